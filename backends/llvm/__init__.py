@@ -1,0 +1,1 @@
+"""LLVM IR from Python functions, by tracing them."""

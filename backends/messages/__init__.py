@@ -1,0 +1,1 @@
+"""Message passing: from a factor graph to native kernels."""

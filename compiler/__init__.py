@@ -1,0 +1,1 @@
+"""From Fun source to a factor graph. Nothing here knows an engine."""

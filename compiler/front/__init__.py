@@ -1,0 +1,1 @@
+"""From Fun source to typed A-normal form."""

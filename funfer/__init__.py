@@ -1,0 +1,1 @@
+"""Funfer: a compiler for the probabilistic language Fun."""

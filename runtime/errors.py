@@ -1,0 +1,108 @@
+"""Places in a model's source, and the errors that point at them."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+_SHOWN_WIDTH = 160
+
+
+@dataclass(frozen=True)
+class Source:
+    """A model's text, with `\\n` for every line end, and the name that messages call it by."""
+
+    name: str
+    text: str = field(repr=False)
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    """The characters `source.text[start:end]`."""
+
+    source: Source = field(repr=False)
+    start: int
+    end: int
+
+    @property
+    def text(self) -> str:
+        return self.source.text[self.start : self.end]
+
+    @property
+    def line(self) -> int:
+        return self.source.text.count("\n", 0, self.start) + 1
+
+    @property
+    def column(self) -> int:
+        return self.start - self.source.text.rfind("\n", 0, self.start)
+
+    def __str__(self) -> str:
+        return f"{self.source.name}:{self.line}:{self.column}"
+
+    def excerpt(self) -> str:
+        """The span's first line, with the place marked beneath it."""
+        offset = self.column - 1
+        line = self.source.text[self.start - offset :].partition("\n")[0].replace("\t", " ")
+        skipped = max(0, offset - _SHOWN_WIDTH // 2) if len(line) > _SHOWN_WIDTH else 0
+        line, offset = line[skipped : skipped + _SHOWN_WIDTH], offset - skipped
+        indent = _width(printable(line[:offset]))
+        marked = _width(printable(line[offset : offset + self.end - self.start]))
+        number = f"{self.line:4}"
+        return f"{number} | {printable(line)}\n{' ' * len(number)} | {' ' * indent}{'^' * max(1, marked)}"
+
+
+class FunferError(Exception):
+    """Anything that Funfer refuses.
+
+    `place` is a file and line of data. When there is also a `span`, the message starts with the data's place and
+    shows the line of the model that objected. `hint` says what would mend the fault.
+    """
+
+    def __init__(self, message: str, span: Span | None = None, hint: str | None = None, place: str | None = None):
+        super().__init__(message, span, hint, place)
+        self.message, self.span, self.hint, self.place = message, span, hint, place
+
+    def __str__(self) -> str:
+        where = self.place or self.span
+        lines = [printable(f"{where}: error: {self.message}" if where else f"error: {self.message}")]
+        if self.span and self.place:
+            lines.append(printable(f"{self.span}: in the model:"))
+        if self.span:
+            lines.append(self.span.excerpt())
+        if self.hint:
+            lines.append(printable(f"hint: {self.hint}"))
+        return "\n".join(lines)
+
+
+class CompileError(FunferError):
+    """A fault in the model."""
+
+
+class DataError(FunferError):
+    """A fault in the data, or a missing input."""
+
+
+class InferenceError(FunferError):
+    """No answer: the observations have probability zero, the engine cannot run the model, or a limit was reached."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The engine stopped before its answer had settled."""
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str | None:
+    """A hint that offers the known names nearest to a wrong one, if any are near."""
+    by_folded = {other.casefold(): other for other in known}
+    near = difflib.get_close_matches(name[:200].casefold(), by_folded, n=3, cutoff=0.7)
+    return f"did you mean {' or '.join(f'`{by_folded[other]}`' for other in near)}?" if near else None
+
+
+def printable(text: str) -> str:
+    """The text with control characters spelled out, so that no label or file name can drive a terminal."""
+    if text.isprintable():
+        return text
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def _width(text: str) -> int:
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)

@@ -1,0 +1,127 @@
+"""The types that data can have, and the flat columns in which engines receive it.
+
+    t ::= Scalar | Index | Tuple | Record | Array | Choice
+
+A value is stored as one `Column` per leaf of its type, in the order that `leaves` gives: an array of records is a
+record of arrays. The compiler lays out Imp's locations in the same order.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Scalar:
+    name: Literal["unit", "bool", "int", "real"]
+
+
+@dataclass(frozen=True)
+class Index:
+    """A member of a finite set, stored as its position. A variant fixes the `cases`; otherwise the data does."""
+
+    name: str
+    cases: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Tuple:
+    items: tuple[Type, ...]
+
+
+@dataclass(frozen=True)
+class Record:
+    """The fields are sorted by name."""
+
+    fields: tuple[tuple[str, Type], ...]
+
+
+@dataclass(frozen=True)
+class Array:
+    """One item per member of `index`, in the members' order, or counted from 0 when there is no index."""
+
+    item: Type
+    index: Index | None = None
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A variant with payloads. `t option` is the choice named `option`, with the cases `None` and `Some of t`.
+
+    Its leaves are the case's position, then those of every payload. The payloads of the other cases hold zeros and
+    empty arrays.
+    """
+
+    name: str
+    cases: tuple[tuple[str, Type | None], ...]
+
+
+Type: TypeAlias = Scalar | Index | Tuple | Record | Array | Choice
+
+
+@dataclass(frozen=True)
+class Input:
+    """A `data` declaration. The default is written as in JSON, since it is read as any other data is."""
+
+    name: str
+    type: Type
+    has_default: bool = False
+    default: Any = None
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """`path` holds the fields, tuple positions (from 1) and cases that lead here; `rank` counts the arrays."""
+
+    path: tuple[str, ...]
+    type: Scalar | Index
+    rank: int
+
+
+@dataclass(frozen=True)
+class Column:
+    """All values of one leaf, flat and contiguous: `float64` for reals, `int64` for all else (`unit` and `true` are 1).
+
+    There is one array of `offsets` per enclosing array, outermost first: item `i` of a level spans
+    `offsets[i] : offsets[i + 1]` of the next level, or of `values`. The outermost is `[0, length]`.
+    """
+
+    values: NDArray[np.float64] | NDArray[np.int64]
+    offsets: tuple[NDArray[np.int64], ...] = ()
+
+
+@dataclass(frozen=True)
+class Data:
+    """A model's inputs, read and checked.
+
+    `place(name, row)` says where an item of that input's outermost array came from, such as `results.csv:17`, or
+    where the input as a whole did when the row is `None`.
+    """
+
+    columns: Mapping[str, tuple[Column, ...]]
+    members: Mapping[str, tuple[str, ...]]
+    place: Callable[[str, int | None], str]
+
+
+def leaves(type: Type, path: tuple[str, ...] = (), rank: int = 0) -> Iterator[Leaf]:
+    match type:
+        case Scalar() | Index():
+            yield Leaf(path, type, rank)
+        case Tuple(items):
+            for position, item in enumerate(items, 1):
+                yield from leaves(item, (*path, str(position)), rank)
+        case Record(fields):
+            for name, item in fields:
+                yield from leaves(item, (*path, name), rank)
+        case Array(item):
+            yield from leaves(item, path, rank + 1)
+        case Choice(name, cases):
+            yield Leaf(path, Index(name, tuple(case for case, _ in cases)), rank)
+            for case, payload in cases:
+                if payload is not None:
+                    yield from leaves(payload, (*path, case), rank)
