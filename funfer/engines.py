@@ -1,0 +1,82 @@
+"""The table of engines, and the choice among them."""
+
+from __future__ import annotations
+
+import importlib
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from funfer.runtime.errors import InferenceError
+
+if TYPE_CHECKING:
+    from funfer.compiler.pipeline import Stages
+    from funfer.runtime.answer import Runner
+
+
+@dataclass(frozen=True)
+class Engine:
+    """`module` is imported at first use. Its `prepare(stages)` gives a `Runner`, or refuses with an `InferenceError`.
+
+    `merit` ends the sentence "auto chose this engine because …".
+    """
+
+    name: str
+    module: str
+    merit: str
+
+    def prepare(self, stages: Stages) -> Runner:
+        runner: Runner = importlib.import_module(self.module).prepare(stages)
+        return runner
+
+
+# In the order in which `auto` tries them.
+ENGINES = (Engine("ep", "funfer.backends.messages", "it has a rule for every factor of this model"),)
+
+
+@dataclass(frozen=True)
+class Chosen:
+    """`reason` says why `auto` took this runner, and is empty when the user named the engine."""
+
+    runner: Runner
+    reason: str = ""
+
+
+def choose(stages: Stages, name: str) -> Chosen:
+    """Makes the model ready for the named engine, or for the first that can run it when the name is `auto`."""
+    if name == "auto":
+        return _first_able(stages)
+    named = next((engine for engine in ENGINES if engine.name == name), None)
+    if named is None:
+        refusal = InferenceError(f"this version of Funfer has no `{name}` engine")
+    else:
+        try:
+            return Chosen(named.prepare(stages))
+        except InferenceError as error:
+            refusal = error
+    able = [engine.name for engine in ENGINES if engine is not named and refusal_of(engine, stages) is None]
+    raise _naming(able, refusal)
+
+
+def refusal_of(engine: Engine, stages: Stages) -> InferenceError | None:
+    """Why the engine cannot run the model, or `None` when it can."""
+    try:
+        engine.prepare(stages)
+    except InferenceError as refusal:
+        return refusal
+    return None
+
+
+def _first_able(stages: Stages) -> Chosen:
+    refusals = []
+    for engine in ENGINES:
+        try:
+            return Chosen(engine.prepare(stages), f"auto chose {engine.name} because {engine.merit}")
+        except InferenceError as refusal:
+            refusals.append(refusal)
+    raise _naming([], refusals[0])
+
+
+def _naming(able: list[str], refusal: InferenceError) -> InferenceError:
+    others = f"engines that can run this model: {', '.join(able)}" if able else "no engine can run this model"
+    hint = f"{refusal.hint.rstrip('.')}; {others}" if refusal.hint else others
+    return InferenceError(refusal.message, refusal.span, hint, refusal.place)

@@ -1,0 +1,65 @@
+"""What an engine is given and what it returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.runtime import schema
+from funfer.runtime.options import Options
+
+Floats: TypeAlias = NDArray[np.float64]
+
+
+@dataclass(slots=True, eq=False)
+class Summary:
+    """The marginal of every item of one result, flat. A result that is no array has one item.
+
+    `type` is an item's, or `None` for a list or a variant with payloads. There is one entry of `axes` and of `offsets`
+    per enclosing array, outermost first; an axis is `None` when it is counted, and `offsets` are those of a
+    `schema.Column`, so the result may be jagged.
+
+    A `real`, `int` or `bool` has `mean` and `variance`. An `int` and all that is not a number have `values` and
+    `probs`, with one row per item and one column per value. `parameters` are the family's own, one number per item.
+
+    The arrays pass to the user, so an engine must not write to them again.
+    """
+
+    type: schema.Scalar | schema.Index | None
+    family: str
+    axes: tuple[schema.Index | None, ...]
+    offsets: tuple[NDArray[np.int64], ...]
+    mean: Floats | None
+    variance: Floats | None
+    values: tuple[int | str, ...] | None = None
+    probs: Floats | None = None
+    parameters: Mapping[str, Floats] = field(default_factory=dict)
+
+
+@dataclass(slots=True, eq=False)
+class Answer:
+    """One run's outcome, with a summary per result in the program's order.
+
+    `compile_seconds` is native compilation done during the call, which is not counted as inference. `note` says how
+    the engine worked, such as which store of Gaussians it used. When `converged` is false the user is warned so, and
+    `warnings` need only add what the engine knows of the reason.
+    """
+
+    engine: str
+    exact: bool
+    converged: bool
+    sweeps: int | None
+    log_evidence: float | None
+    summaries: Mapping[str, Summary]
+    warnings: tuple[str, ...] = ()
+    compile_seconds: float = 0.0
+    effective_samples: float | None = None
+    note: str = ""
+
+
+class Runner(Protocol):
+    """A model made ready for one engine. `run` may be called from several threads at once."""
+
+    def run(self, data: schema.Data, options: Options) -> Answer: ...
