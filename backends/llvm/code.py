@@ -1,0 +1,168 @@
+"""Writing LLVM functions by running Python ones.
+
+    def double(code, table):
+        for i in code.range(table.count):
+            with code.when(table.values[i] > 0.0):
+                table.values[i] *= 2.0
+
+    kernel(double, Table)  # the text of a module that exports `kernel`
+
+The text names no target and holds nothing that a user wrote, so it is portable and needs no escaping.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Concatenate, ParamSpec, TypeAlias
+
+from funfer.backends.llvm.values import BOOL, INT, Cell, Operand, Pointer, Type, Value, View, spell, type_of
+from funfer.runtime.frames import Frame
+
+P = ParamSpec("P")
+Argument: TypeAlias = Value | float | Pointer | View
+
+
+class Code:
+    """One function's instructions. It returns an integer, 0 unless it says otherwise."""
+
+    def __init__(self, module: dict[str, str]) -> None:
+        self.module = module
+        self._cells: list[str] = []
+        self._lines: list[str] = []
+        self._names = 0
+
+    def _name(self, prefix: str) -> str:
+        self._names += 1
+        return f"{prefix}{self._names}"
+
+    def do(self, instruction: str) -> None:
+        self._lines.append(f"  {instruction}")
+
+    def emit(self, type: Type, instruction: str) -> Value:
+        name = self._name("%v")
+        self.do(f"{name} = {instruction}")
+        return Value(self, type, name)
+
+    def value(self, operand: Operand, type: Type | None = None) -> Value:
+        type = type or type_of(operand)
+        return Value(self, type, spell(operand, type))
+
+    def intrinsic(self, name: str, *operands: Operand, returns: Type | None = None) -> Value:
+        type = type_of(*operands)
+        symbol = ".".join(["@llvm", name, *([_mangled(returns)] if returns else []), _mangled(type)])
+        returns = returns or type
+        self.module.setdefault(symbol, f"declare {returns} {symbol}({', '.join([str(type)] * len(operands))})")
+        return self.emit(returns, f"call {returns} {symbol}({', '.join(f'{type} {spell(o, type)}' for o in operands)})")
+
+    def scratch(self, item: Type, count: int) -> Pointer:
+        name = self._name("%c")
+        self._cells.append(f"  {name} = alloca {item}, i64 {count}")
+        return Pointer(self, item, name)
+
+    def cell(self, start: Operand, type: Type | None = None) -> Cell:
+        cell = Cell(self.scratch(type or type_of(start), 1))
+        cell.value = start
+        return cell
+
+    def _enter(self, label: str) -> None:
+        self._lines.append(f"{label}:")
+
+    def _continue_at(self, label: str) -> None:
+        self.do(f"br label %{label}")
+        self._enter(label)
+
+    def leave(self, result: Operand = 0) -> None:
+        self.do(f"ret i64 {spell(result, INT)}")
+        self._enter(self._name("dead"))
+
+    def leave_if(self, condition: Value, result: Operand = 0) -> None:
+        with self.when(condition):
+            self.leave(result)
+
+    @contextmanager
+    def when(self, condition: Value) -> Iterator[None]:
+        then, end = self._name("then"), self._name("end")
+        self.do(f"br i1 {spell(condition, BOOL)}, label %{then}, label %{end}")
+        self._enter(then)
+        yield
+        self._continue_at(end)
+
+    def either(self, condition: Value) -> Iterator[bool]:
+        """`for holds in code.either(c)` writes its body twice, once for each outcome."""
+        then, otherwise, end = self._name("then"), self._name("else"), self._name("end")
+        self.do(f"br i1 {spell(condition, BOOL)}, label %{then}, label %{otherwise}")
+        self._enter(then)
+        yield True
+        self.do(f"br label %{end}")
+        self._enter(otherwise)
+        yield False
+        self._continue_at(end)
+
+    @contextmanager
+    def repeat(self, condition: Callable[[], Value]) -> Iterator[None]:
+        """A `while` loop."""
+        head = self._name("loop")
+        self._continue_at(head)
+        with self.when(condition()):
+            yield
+            self.do(f"br label %{head}")
+            self._enter(self._name("dead"))
+
+    def range(self, first: Operand, stop: Operand | None = None, step: int = 1) -> Iterator[Value]:
+        """As Python's `range`, with the body written once."""
+        end = first if stop is None else stop
+        counter = self.cell(0 if stop is None else first)
+        with self.repeat(lambda: counter.value < end if step > 0 else counter.value > end):
+            position = counter.value
+            yield position
+            counter.value = position + step
+
+    def finish(self, header: str, result: Operand | None) -> str:
+        self.do(f"ret i64 {spell(0 if result is None else result, INT)}")
+        return "\n".join([f"{header} {{", "entry:", *self._cells, *self._lines, "}"])
+
+
+def kernel(body: Callable[..., Operand | None], *frames: type[Frame]) -> str:
+    """A module whose one export, `kernel`, takes the address of each frame."""
+    module: dict[str, str] = {}
+    code = Code(module)
+    views = [View(frame, Value(code, INT, f"%a{i}")) for i, frame in enumerate(frames)]
+    parameters = ", ".join(str(view.address) for view in views)
+    text = code.finish(f"define i64 @kernel({parameters}) #0", body(code, *views))
+    attributes = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
+    return "\n\n".join([text, *module.values(), attributes]) + "\n"
+
+
+def subroutine(body: Callable[Concatenate[Code, P], Operand | None]) -> Callable[Concatenate[Code, P], Value]:
+    """Makes a Python function write a native one, once per module, and each of its calls a native call.
+
+    Its arguments are values, numbers, pointers and views, of the same types at every call. It may call itself.
+    """
+
+    @functools.wraps(body)
+    def call(code: Code, /, *arguments: Any) -> Value:
+        symbol = f"@{body.__module__.rpartition('.')[2]}.{body.__name__}"
+        passed = [a.address if isinstance(a, Pointer | View) else code.value(a) for a in arguments]
+        if symbol not in code.module:
+            code.module[symbol] = ""
+            callee = Code(code.module)
+            parameters = [Value(callee, value.type, f"%a{i}") for i, value in enumerate(passed)]
+            header = f"define internal i64 {symbol}({', '.join(map(str, parameters))}) #0"
+            write: Callable[..., Operand | None] = body
+            code.module[symbol] = callee.finish(header, write(callee, *map(_received, arguments, parameters)))
+        return code.emit(INT, f"call i64 {symbol}({', '.join(map(str, passed))})")
+
+    return call  # type: ignore[return-value]
+
+
+def _received(argument: Argument, parameter: Value) -> Argument:
+    if isinstance(argument, Pointer):
+        return Pointer.at(parameter, argument.item)
+    return View(argument.frame, parameter) if isinstance(argument, View) else parameter
+
+
+def _mangled(type: Type) -> str:
+    scalar = "f64" if type.scalar == "double" else type.scalar
+    return scalar if type.lanes == 1 else f"v{type.lanes}{scalar}"

@@ -1,0 +1,62 @@
+"""From portable LLVM IR to a function that Python can call."""
+
+import ctypes
+import functools
+from dataclasses import dataclass
+
+import llvmlite.binding as llvm
+
+from funfer.runtime.frames import Frame
+
+
+@dataclass(frozen=True)
+class Target:
+    triple: str
+    cpu: str
+    features: str
+
+    def machine(self) -> llvm.TargetMachine:
+        target = llvm.Target.from_triple(self.triple)
+        return target.create_target_machine(self.cpu, self.features, opt=2, reloc="pic", codemodel="small", jit=True)
+
+
+@functools.cache
+def host() -> Target:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+
+
+def optimised(ir: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
+    """Vector code is explicit in the IR, so LLVM's own vectorisers and unroller would only cost time."""
+    module = llvm.parse_assembly(ir, llvm.create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = tuning.loop_interleaving = False
+    passes = llvm.create_pass_builder(machine, tuning)
+    passes.getModulePassManager().run(module, passes)
+    return module
+
+
+def assembly(ir: str) -> str:
+    machine = host().machine()
+    return str(machine.emit_assembly(optimised(ir, machine)))
+
+
+class Kernel:
+    """The function `kernel` of a module. A call releases the GIL. The machine code is freed with this object."""
+
+    def __init__(self, ir: str, target: Target | None = None) -> None:
+        machine = (target or host()).machine()
+        code = machine.emit_object(optimised(ir, machine))
+        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine)
+        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        self._engine.finalize_object()
+        parameters = ir[ir.index("@kernel(") :].partition(")")[0].count("%")
+        signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * parameters)
+        self._function = signature(self._engine.get_function_address("kernel"))
+
+    def __call__(self, *frames: Frame) -> int:
+        result: int = self._function(*[frame.address for frame in frames])
+        return result
