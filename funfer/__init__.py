@@ -1,1 +1,53 @@
-"""Funfer: a compiler for the probabilistic language Fun."""
+"""Funfer: a compiler for the probabilistic language Fun.
+
+model = funfer.load("league.fun")
+posterior = model.infer(matches="league.csv")
+posterior["skill"]["Otters"].mean
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+from funfer.runtime.errors import CompileError, ConvergenceWarning, DataError, FunferError, InferenceError
+from funfer.runtime.options import Options
+
+__all__ = [
+    "CompileError",
+    "ConvergenceWarning",
+    "DataError",
+    "FunferError",
+    "InferenceError",
+    "Marginal",
+    "Model",
+    "Options",
+    "Posterior",
+    "compile",
+    "load",
+]
+
+# Importing `funfer.runtime` runs this file too, and must not pay for the compiler; nor `funfer --help` for NumPy.
+_HOMES = {
+    "Marginal": "funfer.runtime.marginal",
+    "Model": "funfer.model",
+    "Posterior": "funfer.runtime.posterior",
+    "compile": "funfer.model",
+    "load": "funfer.model",
+}
+
+if TYPE_CHECKING:
+    from funfer.model import Model, compile, load
+    from funfer.runtime.marginal import Marginal
+    from funfer.runtime.posterior import Posterior
+
+    __version__: str
+else:
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return importlib.import_module("importlib.metadata").version("funfer")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'funfer' has no attribute {name!r}")
+        return getattr(importlib.import_module(_HOMES[name]), name)
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -1,0 +1,50 @@
+"""The JSON result, which docs/commands.md describes."""
+
+import json
+import math
+from typing import Any
+
+import numpy as np
+
+from funfer.runtime.answer import Floats
+from funfer.runtime.results.report import Report, Result
+
+FORMAT = 1
+
+
+def as_json(report: Report) -> str:
+    """Strict JSON in ASCII. It has no way to write an infinity, so one is `null`."""
+    answer = report.answer
+    evidence = answer.log_evidence
+    document = {
+        "format": FORMAT,
+        "engine": answer.engine,
+        "exact": bool(answer.exact),
+        "converged": bool(answer.converged),
+        "sweeps": None if answer.sweeps is None else int(answer.sweeps),
+        "log_evidence": float(evidence) if evidence is not None and math.isfinite(evidence) else None,
+        **({} if answer.effective_samples is None else {"effective_samples": float(answer.effective_samples)}),
+        "warnings": report.warnings,
+        "seconds": {"compile": report.compile_seconds, "read": report.read_seconds, "infer": report.infer_seconds},
+        "marginals": {result.name: _marginal(result) for result in report.results()},
+    }
+    return json.dumps(document, allow_nan=False) + "\n"
+
+
+def _marginal(result: Result) -> dict[str, Any]:
+    summary, layout = result.summary, result.layout
+    marginal: dict[str, Any] = {"family": summary.family}
+    if any(labels is not None for labels in layout.labels):
+        marginal["labels"] = layout.labels
+    if summary.values is not None:
+        marginal["values"] = [value if isinstance(value, str) else int(value) for value in summary.values]
+    numbers = {"probs": summary.probs, "mean": summary.mean, "variance": summary.variance}
+    for name, flat in {**numbers, **summary.parameters}.items():
+        if flat is not None:
+            marginal[name] = layout.nested(_finite(flat))
+    return marginal
+
+
+def _finite(flat: Floats) -> Any:
+    finite = np.isfinite(flat)
+    return (flat if finite.all() else np.where(finite, flat, np.array(None))).tolist()

@@ -1,0 +1,84 @@
+"""An engine's answer, joined with the data's labels and with all that the user must be told."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from funfer.runtime.answer import Answer, Summary
+from funfer.runtime.errors import InferenceError
+from funfer.runtime.results.layout import Layout
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """One of the model's results, or a part of one such as `skill[Otters]`."""
+
+    name: str
+    summary: Summary
+    layout: Layout
+
+    def item(self, position: int) -> Result:
+        layout, part = self.layout.item(position)
+        whole, labels = self.summary, self.layout.labels[0]
+        summary = replace(
+            whole,
+            axes=whole.axes[1:],
+            offsets=layout.offsets,
+            mean=None if whole.mean is None else whole.mean[part],
+            variance=None if whole.variance is None else whole.variance[part],
+            probs=None if whole.probs is None else whole.probs[part],
+            parameters={name: flat[part] for name, flat in whole.parameters.items()},
+        )
+        return Result(f"{self.name}[{position if labels is None else labels[position]}]", summary, layout)
+
+
+@dataclass(slots=True, eq=False)
+class Report:
+    """One is made per call of `infer`, so it does no work until asked. `reason` is why the engine was chosen."""
+
+    answer: Answer
+    members: Mapping[str, tuple[str, ...]]
+    data_warnings: tuple[str, ...] = ()
+    reason: str = ""
+    compile_seconds: float = 0.0
+    read_seconds: float = 0.0
+    infer_seconds: float = 0.0
+
+    def __post_init__(self) -> None:
+        if self.answer.log_evidence is not None and math.isnan(self.answer.log_evidence):
+            raise self._broken("the evidence")
+
+    @property
+    def engine_warnings(self) -> tuple[str, ...]:
+        answer = self.answer
+        if answer.converged:
+            return answer.warnings
+        after = "" if answer.sweeps is None else f" in {counted(answer.sweeps, 'sweep')}"
+        return (f"{answer.engine} did not converge{after}, so the answer may be far off", *answer.warnings)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return (*self.data_warnings, *self.engine_warnings)
+
+    def result(self, name: str) -> Result:
+        summary = self.answer.summaries[name]
+        signed = [flat for flat in (summary.mean, *summary.parameters.values()) if flat is not None]
+        unsigned = [flat for flat in (summary.variance, summary.probs) if flat is not None]
+        if any(np.isnan(flat).any() for flat in signed) or not all(np.all(flat >= 0) for flat in unsigned):
+            raise self._broken(f"`{name}`")
+        labels = tuple(None if axis is None else axis.cases or self.members[axis.name] for axis in summary.axes)
+        return Result(name, summary, Layout(labels, summary.offsets))
+
+    def results(self) -> Iterator[Result]:
+        return map(self.result, self.answer.summaries)
+
+    def _broken(self, what: str) -> InferenceError:
+        return InferenceError(f"the {self.answer.engine} engine's arithmetic broke down and gave no number for {what}")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
