@@ -52,10 +52,25 @@ def floor(x: Real) -> Real:
     return x.code.intrinsic("floor", x) if isinstance(x, Value) else np.floor(x)
 
 
+def nearest(x: Real) -> Real:
+    """The nearest whole number, for |x| < 2 ** 51. Unlike `floor`, it needs no library call on any CPU."""
+    return (x + _ROUNDER) - _ROUNDER
+
+
 def multiply_add(a: Real, b: Real, c: Real) -> Real:
     """`a * b + c`, in one instruction where the CPU has one. No formula may rely on the single rounding."""
     traced = [x for x in (a, b, c) if isinstance(x, Value)]
     return traced[0].code.intrinsic("fmuladd", a, b, c) if traced else a * b + c
+
+
+def polynomial(coefficients: Sequence[float], x: Real) -> Real:
+    """Σ coefficients[k] * x ** k, by Horner's rule in x²: half the latency for one more multiplication."""
+    square = x * x
+    terms: list[Real] = [multiply_add(x, b, a) for a, b in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    total = coefficients[-1] if len(coefficients) % 2 else terms.pop()
+    for term in reversed(terms):
+        total = multiply_add(total, square, term)
+    return total
 
 
 def power_of_two(k: Real) -> Real:
