@@ -106,6 +106,7 @@ class Data:
     columns: Mapping[str, tuple[Column, ...]]
     members: Mapping[str, tuple[str, ...]]
     place: Callable[[str, int | None], str]
+    warnings: tuple[str, ...] = ()
 
 
 def leaves(type: Type, path: tuple[str, ...] = (), rank: int = 0) -> Iterator[Leaf]:

@@ -1,1 +1,11 @@
-"""Reading and checking a model's inputs."""
+"""Reading and checking a model's inputs.
+
+    file ─files→ Python value or table ─frames→ batch ─encode→ one `schema.Column` per leaf
+
+Everything works on a *batch*, all the values of one place in the type at once, so that no Python runs per row.
+"""
+
+from funfer.runtime.data.arguments import UsageError, from_arguments
+from funfer.runtime.data.reader import MissingInputError, read
+
+__all__ = ["MissingInputError", "UsageError", "from_arguments", "read"]

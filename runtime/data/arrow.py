@@ -1,0 +1,161 @@
+"""All that needs pyarrow: Arrow data, Parquet, and splitting large text tables.
+
+Arrays cross to and from NumPy as bare buffers, because pyarrow's own conversions import pandas, which takes as long
+as reading a million rows.
+"""
+
+import csv
+from collections.abc import Callable, Collection
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+from numpy.typing import NDArray
+
+from funfer.runtime.data.batches import PADDING, Batch, Cells, Coded, Jagged, Mask, Notation, Reals, Table, masked
+from funfer.runtime.data.columns import offsets_of
+from funfer.runtime.data.sites import Ints
+from funfer.runtime.errors import DataError
+
+
+class ArrowCells(Cells):
+    def __init__(self, trimmed: Any, notation: Notation):
+        self._texts, self.notation = trimmed, notation
+
+    def __len__(self) -> int:
+        return len(self._texts)
+
+    def __getitem__(self, row: int) -> str:
+        return str(self._texts[row].as_py())
+
+    def take(self, rows: Ints) -> Cells:
+        positions = pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(np.ascontiguousarray(rows))])
+        return ArrowCells(self._texts.take(positions), self.notation)
+
+    def distinct(self) -> Coded:
+        coded = _whole(self._texts.dictionary_encode())
+        return Coded(coded.dictionary.to_pylist(), _numbers(coded.indices))
+
+    def among(self, texts: Collection[str]) -> Mask:
+        encoded = [text.encode() for text in texts]
+        buffers = [None, pa.py_buffer(offsets_of(list(map(len, encoded)))), pa.py_buffer(b"".join(encoded))]
+        return _numbers(pc.is_in(self._texts, pa.Array.from_buffers(pa.large_string(), len(encoded), buffers)))
+
+    def contain(self, character: str) -> bool:
+        return bool(pc.any(pc.match_substring(self._texts, character)).as_py())
+
+    def floats(self, point: str) -> Reals | None:
+        texts = self._texts if point == "." else pc.replace_substring(self._texts, point, ".")
+        try:
+            return _numbers(texts.cast(pa.float64()))
+        except pa.ArrowInvalid:
+            return None
+
+
+def as_batch(value: Any) -> Batch:
+    if isinstance(value, pa.Table | pa.RecordBatch):
+        return Table(value.column_names, lambda position: as_batch(value.column(position)), value.num_rows)
+    if not isinstance(value, pa.Array | pa.ChunkedArray):
+        value = pa.chunked_array(value) if hasattr(value, "__arrow_c_stream__") else pa.array(value)
+    array = _whole(value)
+    batch = _from_array(array)
+    return masked(batch, _numbers(array.is_null())) if array.null_count else batch
+
+
+def load_parquet(content: bytes, name: str) -> Table:
+    import pyarrow.parquet
+
+    def guarded(work: Callable[[], Any]) -> Any:
+        try:
+            return work()
+        except (pa.ArrowException, OSError, ValueError) as error:
+            raise DataError(f"the Parquet file is damaged: {error}", place=name) from None
+
+    file = guarded(lambda: pyarrow.parquet.ParquetFile(pa.BufferReader(content)))
+    stored = guarded(lambda: file.schema_arrow.names)
+    # pandas stores an unnamed index as a last column; in a text file it is a first column without a name.
+    stored.sort(key=lambda column: column != "__index_level_0__")
+
+    def column(position: int) -> Batch:
+        values = guarded(lambda: file.read([stored[position]]).column(0))
+        guarded(lambda: values.validate(full=True))
+        if len(values) != file.metadata.num_rows:
+            raise DataError("the Parquet file is damaged: its columns differ in length", place=name)
+        return as_batch(values)
+
+    return Table(["" if column == "__index_level_0__" else column for column in stored], column, file.metadata.num_rows)
+
+
+def split(content: bytes, notation: Notation, width: int) -> tuple[Callable[[int], Cells], int] | None:
+    """The columns of a text table and their length, or `None` if Python's `csv` module might split it otherwise."""
+    quoted = b'"' in content
+    if notation.separator == " " or (quoted and not _quotes_are_regular(content, notation.separator)):
+        return None
+    names = [str(position) for position in range(width)]
+    try:
+        table = pyarrow.csv.read_csv(
+            pa.BufferReader(content),
+            pyarrow.csv.ReadOptions(column_names=names),
+            pyarrow.csv.ParseOptions(notation.separator, newlines_in_values=quoted, ignore_empty_lines=width > 1),
+            pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.large_string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if any((pc.max(pc.binary_length(column)).as_py() or 0) > csv.field_size_limit() for column in table.columns):
+        return None
+    return lambda position: ArrowCells(pc.utf8_trim(table.column(position), PADDING), notation), table.num_rows
+
+
+def _quotes_are_regular(content: bytes, separator: str) -> bool:
+    """Whether every quote opens a cell, closes one, or is one of a doubled pair inside."""
+    text = np.frombuffer(b"\n" + content + b"\n", np.uint8)
+    quotes = np.flatnonzero(text == ord('"'))
+    borders = np.zeros(256, bool)
+    borders[list(f'"\n{separator}'.encode())] = True
+    return len(quotes) % 2 == 0 and bool(borders[text[quotes[::2] - 1]].all() and borders[text[quotes[1::2] + 1]].all())
+
+
+def _from_array(array: Any) -> Batch:
+    type, types = array.type, pa.types
+    if types.is_integer(type) or types.is_floating(type) or types.is_boolean(type):
+        return _numbers(array)
+    if types.is_string(type) or types.is_large_string(type) or types.is_string_view(type):
+        texts = array.cast(pa.large_string())
+        if texts.null_count:  # The rows that are masked may hold anything.
+            texts = pa.Array.from_buffers(texts.type, len(texts), [None, *texts.buffers()[1:]], offset=texts.offset)
+        return ArrowCells(pc.utf8_trim(texts, PADDING), Notation())
+    if types.is_dictionary(type):
+        values, codes = array.dictionary.to_pylist(), _numbers(array.indices).astype(np.int64)
+        return Coded([*values, None], np.where(_numbers(array.indices.is_null()), len(values), codes))
+    if types.is_struct(type):
+        return Table([field.name for field in type], lambda position: as_batch(array.field(position)), len(array))
+    if types.is_map(type):
+        return [dict(pairs or ()) for pairs in array.to_pylist()]
+    if types.is_list(type) or types.is_large_list(type) or types.is_fixed_size_list(type):
+        lengths = np.where(_numbers(array.is_null()), 0, _numbers(pc.list_value_length(array)))
+        return Jagged(offsets_of(lengths), as_batch(array.flatten()))
+    if types.is_date(type) or types.is_timestamp(type):
+        return _from_array(array.dictionary_encode())
+    return list(array.to_pylist())
+
+
+def _whole(array: Any) -> Any:
+    if not isinstance(array, pa.ChunkedArray):
+        return array
+    if array.num_chunks == 0:
+        return pa.nulls(0, array.type)
+    return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+
+
+def _numbers(array: Any) -> NDArray[Any]:
+    """A view of an array of numbers or truth values. Its null rows hold anything."""
+    array = _whole(array)
+    if pa.types.is_boolean(array.type):
+        return _numbers(array.cast(pa.uint8())) != 0
+    kind = "f" if pa.types.is_floating(array.type) else "i" if pa.types.is_signed_integer(array.type) else "u"
+    dtype = np.dtype(f"{kind}{array.type.byte_width}")
+    if not len(array):
+        return np.empty(0, dtype)
+    return np.frombuffer(array.buffers()[1], dtype, len(array), array.offset * dtype.itemsize)

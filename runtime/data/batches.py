@@ -1,0 +1,210 @@
+"""The forms in which many values of one type are held before they are checked."""
+
+from __future__ import annotations
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from itertools import pairwise, repeat
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.runtime.data.columns import gather
+from funfer.runtime.data.sites import Ints
+
+Mask: TypeAlias = NDArray[np.bool_]
+Reals: TypeAlias = NDArray[np.float64]
+
+PADDING = " \t\n\r\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+"""What is trimmed from both ends of a text: spaces, and what fixed-width exports and joined files leave behind."""
+
+
+@dataclass(frozen=True)
+class Notation:
+    """What a file shows of how its numbers are written."""
+
+    separator: str = ""
+    decimal_commas: bool = False
+
+
+class Cells(ABC):
+    """Trimmed texts, which the type will make numbers, truth values or labels."""
+
+    notation: Notation
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def __getitem__(self, row: int) -> str: ...
+
+    @abstractmethod
+    def take(self, rows: Ints) -> Cells: ...
+
+    @abstractmethod
+    def distinct(self) -> Coded:
+        """The texts without repeats, in order of first appearance."""
+
+    @abstractmethod
+    def among(self, texts: Collection[str]) -> Mask: ...
+
+    @abstractmethod
+    def contain(self, character: str) -> bool: ...
+
+    @abstractmethod
+    def floats(self, point: str) -> Reals | None:
+        """The values, if all are plain numerals with this decimal mark. Infinities and NaN may slip through."""
+
+
+class ListCells(Cells):
+    def __init__(self, texts: Sequence[str], notation: Notation | None = None):
+        self._texts, self.notation = list(map(str.strip, texts, repeat(PADDING))), notation or Notation()
+
+    def __len__(self) -> int:
+        return len(self._texts)
+
+    def __getitem__(self, row: int) -> str:
+        return self._texts[row]
+
+    def take(self, rows: Ints) -> Cells:
+        return ListCells(_pick(self._texts, rows), self.notation)
+
+    def distinct(self) -> Coded:
+        return factorise(self._texts)
+
+    def among(self, texts: Collection[str]) -> Mask:
+        return np.fromiter(map(frozenset(texts).__contains__, self._texts), bool, len(self))
+
+    def contain(self, character: str) -> bool:
+        return character in "".join(self._texts)
+
+    def floats(self, point: str) -> Reals | None:
+        if self.contain("_"):  # Python alone reads 1_000.
+            return None
+        texts = self._texts if point == "." else map(operator.methodcaller("replace", point, "."), self._texts)
+        try:
+            return np.fromiter(map(float, texts), np.float64, len(self))
+        except ValueError:
+            return None
+
+
+@dataclass(slots=True)
+class Coded:
+    """Row `i` holds `values[codes[i]]`. Values may repeat, and some may be unused."""
+
+    values: list[Any]
+    codes: NDArray[np.integer[Any]]
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+
+@dataclass(slots=True)
+class Table:
+    """Named columns, each converted when first asked for, since the unused ones may hold anything.
+
+    `row_labels` gives a pandas index, if it is more than a count. Its named levels are also the first `levels` columns.
+    """
+
+    names: Sequence[str]
+    column: Callable[[int], Batch]
+    length: int
+    row_labels: Callable[[], Batch] | None = None
+    levels: int = 0
+
+    def __len__(self) -> int:
+        return self.length
+
+
+@dataclass(slots=True)
+class Jagged:
+    """Row `i` holds `items[offsets[i] : offsets[i + 1]]`, and the rows cover the items exactly."""
+
+    offsets: Ints
+    items: Batch
+
+    def __len__(self) -> int:
+        return len(self.offsets) - 1
+
+
+@dataclass(slots=True)
+class Masked:
+    """What `values` holds in the `missing` rows means nothing."""
+
+    values: Batch
+    missing: Mask
+
+    def __len__(self) -> int:
+        return len(self.missing)
+
+
+Batch: TypeAlias = list[Any] | NDArray[Any] | Cells | Coded | Table | Jagged | Masked
+
+
+def masked(values: Batch, missing: Mask) -> Batch:
+    return Masked(values, missing) if missing.any() else values
+
+
+def take(batch: Batch, rows: Ints) -> Batch:
+    match batch:
+        case list():
+            return _pick(batch, rows)
+        case np.ndarray():
+            return batch[rows]
+        case Cells():
+            return batch.take(rows)
+        case Coded(values, codes):
+            return Coded(values, codes[rows])
+        case Table(names, column):
+            return Table(names, lambda position: take(column(position), rows), len(rows), None, batch.levels)
+        case Jagged(offsets, items):
+            offsets, inner = gather(offsets, rows)
+            return Jagged(offsets, take(items, inner))
+        case Masked(values, missing):
+            return masked(take(values, rows), missing[rows])
+
+
+def objects(batch: Batch) -> list[Any]:
+    """One Python value per row: the slow form, to which any other can fall back."""
+    match batch:
+        case list():
+            return batch
+        case np.ndarray():
+            return list(batch) if batch.dtype.kind in "Mm" or batch.ndim > 1 else batch.tolist()
+        case Cells():
+            return objects(batch.distinct())
+        case Coded(values, codes):
+            return _pick(values, codes)
+        case Table(names, column, length):
+            columns = [objects(column(position)) for position in range(len(names))]
+            return [{name: values[row] for name, values in zip(names, columns, strict=True)} for row in range(length)]
+        case Jagged(offsets, items):
+            flat = objects(items)
+            return [flat[start:end] for start, end in pairwise(offsets.tolist())]
+        case Masked(values, missing):
+            present = iter(objects(take(values, np.flatnonzero(~missing))))
+            return [None if absent else next(present) for absent in missing.tolist()]
+
+
+def value_at(batch: Batch, row: int) -> object:
+    return objects(take(batch, np.array([row])))[0]
+
+
+def factorise(values: Sequence[Any]) -> Coded:
+    distinct = list(dict.fromkeys(values))
+    positions = dict(zip(distinct, range(len(distinct)), strict=True))
+    return Coded(distinct, np.fromiter(map(positions.__getitem__, values), np.int64, len(values)))
+
+
+def first_rows(coded: Coded) -> Ints:
+    """The first row that holds each of the values, or the number of rows for an unused one."""
+    first = np.full(len(coded.values), len(coded))
+    np.minimum.at(first, coded.codes, np.arange(len(coded)))
+    return first
+
+
+def _pick(values: list[Any], rows: NDArray[np.integer[Any]]) -> list[Any]:
+    return list(map(values.__getitem__, rows.tolist()))

@@ -1,0 +1,62 @@
+"""Rearranging finished columns. A column's *rows* are the spans of its outermost offsets, or else its values."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from funfer.runtime.data.sites import Ints
+from funfer.runtime.schema import Column
+
+
+def offsets_of(lengths: Ints | Sequence[int]) -> Ints:
+    offsets = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=offsets[1:])
+    return offsets
+
+
+def even_offsets(rows: int, length: int) -> Ints:
+    if length == 0:
+        return np.zeros(rows + 1, np.int64)
+    return np.arange(0, (rows + 1) * length, length, dtype=np.int64)
+
+
+def gather(offsets: Ints, rows: Ints) -> tuple[Ints, Ints]:
+    """The offsets of these rows laid end to end, and the positions that their items had."""
+    lengths = offsets[rows + 1] - offsets[rows]
+    packed = offsets_of(lengths)
+    return packed, np.repeat(offsets[rows] - packed[:-1], lengths) + np.arange(packed[-1])
+
+
+def nest(columns: list[Column], offsets: Ints) -> list[Column]:
+    return [Column(column.values, (offsets, *column.offsets)) for column in columns]
+
+
+def reorder(column: Column, rows: Ints) -> Column:
+    levels = []
+    for offsets in column.offsets:
+        packed, rows = gather(offsets, rows)
+        levels.append(packed)
+    return Column(column.values[rows], tuple(levels))
+
+
+def scatter(column: Column, rows: Ints, length: int) -> Column:
+    """A longer column, with the given one in these rising rows, and zeros or empty arrays between."""
+    if not column.offsets:
+        values = np.zeros_like(column.values, shape=length)
+        values[rows] = column.values
+        return Column(values)
+    lengths = np.zeros(length, np.int64)
+    lengths[rows] = np.diff(column.offsets[0])
+    return Column(column.values, (offsets_of(lengths), *column.offsets[1:]))
+
+
+def interleave(columns: Sequence[Column]) -> Column:
+    """The first row of each column, then the second of each, and so on."""
+    if not columns[0].offsets:
+        return Column(np.stack([column.values for column in columns], axis=1).reshape(-1))
+    levels = zip(*(column.offsets for column in columns), strict=True)
+    joined = Column(
+        np.concatenate([column.values for column in columns]),
+        tuple(offsets_of(np.concatenate([np.diff(offsets) for offsets in level])) for level in levels),
+    )
+    return reorder(joined, np.arange(len(joined.offsets[0]) - 1).reshape(len(columns), -1).T.reshape(-1))

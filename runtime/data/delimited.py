@@ -1,0 +1,172 @@
+"""Tables as text: CSV, TSV and their kin.
+
+Python's `csv` module defines how a file is split. pyarrow splits a large file instead when that is sure to give the
+same cells. All that follows is shared.
+"""
+
+import csv
+import io
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from itertools import islice
+from operator import itemgetter
+
+import numpy as np
+
+from funfer.runtime.data import layout, numerals
+from funfer.runtime.data.batches import PADDING, Cells, ListCells, Table
+from funfer.runtime.data.scalars import scalars
+from funfer.runtime.data.sites import Given, Ints, Path, Root, show
+from funfer.runtime.data.tables import option_of
+from funfer.runtime.errors import DataError
+from funfer.runtime.schema import Array, Input, Record, Tuple
+
+# Below both of these, importing pyarrow takes longer than it saves.
+LARGE_LINES = 100_000
+LARGE_BYTES = 8 * 2**20
+
+_TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me|ma)?:?|gesamt|totale?|totaal|合計|合计|итого", re.IGNORECASE)
+Columns = Callable[[int], Cells]
+
+
+def load(content: bytes, name: str, input: Input, warnings: list[str]) -> Given:
+    found = layout.find(content, input)
+    if found.warning:
+        warnings.append(f"{name}:{max(1, found.skipped + (not any(found.names)))}: {found.warning}")
+    body = _Body(content, name, found)
+    columns, length = body.split(warnings)
+    columns = cache(columns)
+    names = list(found.names)
+    while len(names) > 1 and not names[-1] and columns(len(names) - 1).among([""]).all():
+        names.pop()
+
+    kept = np.ones(length, bool)
+    empty = _rows_equal(columns, [""] * len(names))
+    if not _may_be_empty(input, len(names)):
+        kept[empty] = False
+    elif len(empty):
+        warnings.append(f"{body.place(empty[0])}: an empty row is read as missing values; remove it if it is not a row")
+    if len(names) > 1 and any(names):
+        kept[_rows_equal(columns, names)] = False  # Files joined end to end repeat their header.
+    rows = np.flatnonzero(kept)
+    rows = _without_total(columns, len(names), rows, body, warnings)
+
+    def locate(path: Path) -> str:
+        if path and isinstance(path[0], int) and isinstance(option_of(input.type) or input.type, Array):
+            return body.place(rows[path[0]])
+        return f"{name}:{max(1, found.skipped)}"
+
+    table = Table(names, columns if len(rows) == length else lambda i: columns(i).take(rows), len(rows))
+    return Given(table, locate, warnings)
+
+
+class _Body:
+    """The lines below the header."""
+
+    def __init__(self, content: bytes, name: str, found: layout.Layout):
+        start = 0
+        for _ in range(found.skipped):
+            start = content.find(b"\n", start) + 1 or len(content)
+        self._content = content[start:].rstrip(b"\n \x1a")
+        self._name, self._layout = name, found
+        self._separator, self._width = found.notation.separator, len(found.names)
+
+    def split(self, warnings: list[str]) -> tuple[Columns, int]:
+        """The columns and their length. Blank lines count as rows only where there is one column."""
+        notation = self._layout.notation
+        if len(self._content) > LARGE_BYTES or self._content.count(b"\n") >= LARGE_LINES:
+            from funfer.runtime.data import arrow
+
+            if (split := arrow.split(self._content, notation, self._width)) is not None:
+                return split
+        try:
+            rows = list(self._reader())
+        except csv.Error:
+            rows = []
+        if not rows or set(map(len, rows)) != {self._width}:
+            self._trim_quotes(rows)
+            rows = [cells for _, cells in self._rows(warnings)]
+        return lambda position: ListCells(list(map(itemgetter(position), rows)), notation), len(rows)
+
+    def place(self, row: int) -> str:
+        line, _ = next(islice(self._rows([]), int(row), None))
+        return f"{self._name}:{line}"
+
+    def _reader(self) -> "csv._reader.Reader":
+        lines = io.StringIO(self._content.decode())
+        return csv.reader(lines, delimiter=self._separator, skipinitialspace=True, strict=True)
+
+    def _trim_quotes(self, rows: Sequence[object]) -> None:
+        if not rows and self._separator != " ":
+            self._content = re.sub(rb'" +(?=%b|\n)' % re.escape(self._separator.encode()), b'"', self._content)
+
+    def _rows(self, warnings: list[str]) -> Iterator[tuple[int, list[str]]]:
+        """Each row's first line, and its cells, as many as the header has."""
+        reader, width = self._reader(), self._width
+        named = max((i + 1 for i, name in enumerate(self._layout.names) if name), default=0)
+        line, warned = self._layout.skipped + 1, False
+        try:
+            for cells in reader:
+                place, blank = f"{self._name}:{line}", len(cells) < 2 and not "".join(cells).strip(PADDING)
+                if len(cells) > width and "".join(cells[width:]).strip(PADDING):
+                    hint = f"put quotes around a cell that holds {show(self._separator)}"
+                    raise DataError(f"this row has {len(cells)} cells, but the table has {width}", None, hint, place)
+                if len(cells) < named and not warned and "".join(cells).strip(PADDING):
+                    warned = True
+                    warnings.append(f"{place}: this row has {len(cells)} of {named} cells; the last are read as empty")
+                if width == 1 or not blank:
+                    yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
+                line = self._layout.skipped + reader.line_num + 1
+        except csv.Error as error:
+            problem = "a quote that opens in this row is not closed at the end of a cell"
+            if "limit" in str(error):
+                problem = f"a cell is longer than {csv.field_size_limit()} characters, or its quote is not closed"
+            hint = 'inside a quoted cell, write a quote as ""'
+            raise DataError(problem, hint=hint, place=f"{self._name}:{line}") from None
+
+
+def _rows_equal(columns: Columns, cells: Sequence[str]) -> Ints:
+    rows = np.flatnonzero(columns(0).among(cells[:1]))
+    for position in range(1, len(cells)):
+        if len(rows):
+            rows = rows[columns(position).take(rows).among([cells[position]])]
+    return rows
+
+
+def _may_be_empty(input: Input, width: int) -> bool:
+    """Whether every column is an `option`, so that an empty row can be meant."""
+    match type := layout.row_type(input):
+        case Record(fields):
+            return len(fields) == width and all(option_of(item) for _, item in fields)
+        case Tuple(items):
+            return all(map(option_of, items))
+        case Array(item):
+            return option_of(item) is not None
+    return width == 1 and option_of(type) is not None
+
+
+def _without_total(columns: Columns, width: int, rows: Ints, body: _Body, warnings: list[str]) -> Ints:
+    """Leave out a last row that calls itself a total and holds a column's sum. Warn of one that does half of that."""
+    if len(rows) < 2 or width < 2:
+        return rows
+    last = [columns(position)[int(rows[-1])] for position in range(width)]
+    word = next((cell for cell in last if cell), "")
+    if not _TOTAL.fullmatch(word) or np.count_nonzero(columns(last.index(word)).among([word])) > 1:
+        return rows
+    place = body.place(rows[-1])
+    if any(numerals.is_numeral(cell) and _ends_in_sum(columns(i).take(rows)) for i, cell in enumerate(last)):
+        warnings.append(f"{place}: the last row, {show(word)}, holds the totals of those above, and is left out")
+        return rows[:-1]
+    warnings.append(f"{place}: the last row, {show(word)}, is read as data; remove it if it holds totals")
+    return rows
+
+
+def _ends_in_sum(cells: Cells) -> bool:
+    filled = cells.take(np.flatnonzero(~cells.among(numerals.MISSING_NUMBERS)))
+    try:
+        values = scalars("real", filled, Root("", 0, Given(None)))
+    except DataError:
+        return False
+    with np.errstate(over="ignore", invalid="ignore"):
+        return bool(values[-1] != 0 and abs(values[:-1].sum() - values[-1]) <= 1e-4 * abs(values[-1]))

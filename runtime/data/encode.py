@@ -1,0 +1,135 @@
+"""Checking a batch against its type, and flattening it into one column per leaf."""
+
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain
+from math import prod
+from typing import TypeAlias
+
+import numpy as np
+
+from funfer.runtime.data import columns, keyed, numerals, tables
+from funfer.runtime.data.batches import Batch, Jagged, Masked, Table, take
+from funfer.runtime.data.labels import Membership, cases_of
+from funfer.runtime.data.scalars import missing, scalars
+from funfer.runtime.data.sites import Field, Ints, Item, Root, Site, Subset, fault, trace
+from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type
+
+Pending: TypeAlias = Callable[[], list[Column]]
+"""Gives the columns once the members of every index are settled."""
+
+
+class Encoder:
+    def __init__(self, indexes: Sequence[Index]):
+        self.membership = Membership(indexes)
+        self.warnings: list[str] = []
+
+    def encode(self, type: Type, batch: Batch, site: Site) -> Pending:
+        if isinstance(batch, Table) and isinstance(tables.option_of(type) or type, Scalar | Index):
+            batch, site = tables.only_column(batch, tables.data_columns(batch), _name(site), site)
+        match type:
+            case Scalar():
+                column = Column(scalars(type.name, batch, site))
+                return lambda: [column]
+            case Array():
+                return self._array(type.item, batch, site) if type.index is None else self._keyed(type, batch, site)
+            case Record():
+                parts = tables.fields_of(type, batch, site, self.warnings)
+                return _join([self.encode(item, *part) for (_, item), part in zip(type.fields, parts, strict=True)])
+            case Index():
+                positions = self.membership.note(type, batch, site)
+                return lambda: [Column(positions())]
+            case Tuple(items):
+                parts = tables.components_of(len(items), batch, site)
+                return _join([self.encode(item, *part) for item, part in zip(items, parts, strict=True)])
+            case Choice():
+                payload = tables.option_of(type)
+                return self._choice(type, batch, site) if payload is None else self._option(payload, batch, site)
+
+    def _array(self, item: Type, batch: Batch, site: Site) -> Pending:
+        if isinstance(batch, Table):
+            positions = tables.data_columns(batch)
+            if len(positions) == 1 and _holds_arrays(batch.column(positions[0])):
+                return self._array(item, *tables.column_of(batch, positions[0], site))
+            offsets, items = (
+                columns.even_offsets(len(batch), len(positions)),
+                self._across(item, batch, positions, site),
+            )
+        else:
+            rows = tables.jagged(batch, site, item)
+            offsets, items = rows.offsets, self.encode(item, rows.items, Item(site, rows.offsets))
+        return lambda: columns.nest(items(), offsets)
+
+    def _across(self, item: Type, table: Table, positions: Sequence[int], site: Site) -> Pending:
+        """The cells of these columns, row by row."""
+        if not positions:
+            return self.encode(item, [], site)
+        parts = [self.encode(item, *tables.column_of(table, position, site)) for position in positions]
+        return lambda: [columns.interleave(leaf) for leaf in zip(*(part() for part in parts), strict=True)]
+
+    def _keyed(self, array: Array, batch: Batch, site: Site) -> Pending:
+        entries = keyed.entries_of(array, batch, site, _name(site))
+        keys = [self.membership.note(index, *part) for index, part in zip(entries.indexes, entries.keys, strict=True)]
+        if isinstance(entries.values, keyed.Across):
+            items = self._across(entries.item, entries.values.table, entries.values.positions, site)
+        else:
+            items = self.encode(entries.item, *entries.values)
+
+        def arranged() -> list[Column]:
+            members = [self.membership.members[index.name] for index in entries.indexes]
+            order = keyed.arrange(entries, [key() for key in keys], members, site)
+            sizes = [len(batch), *map(len, members)]
+            if isinstance(site, Root):
+                step = prod(sizes[2:])
+                site.item_path = lambda row: trace(entries.site, int(order[row * step]))[1] if step else ()
+            result = [columns.reorder(column, order) for column in items()]
+            for depth in range(len(members), 0, -1):
+                result = columns.nest(result, columns.even_offsets(prod(sizes[:depth]), sizes[depth]))
+            return result
+
+        return arranged
+
+    def _option(self, payload: Type, batch: Batch, site: Site) -> Pending:
+        words = numerals.MISSING_NUMBERS
+        if isinstance(payload, Index):
+            words = numerals.MISSING_LABELS.difference(payload.cases or ())
+        present = ~missing(batch, words)
+        rows = np.flatnonzero(present)
+        tags = Column(present.astype(np.int64))
+        return _join([lambda: [tags], self._sparse(payload, take(batch, rows), Subset(site, rows), rows, len(batch))])
+
+    def _choice(self, choice: Choice, batch: Batch, site: Site) -> Pending:
+        """A case is written as its name, or with a payload as an object of one entry: `{"Circle": 2.5}`."""
+        values = tables.structures(batch)
+        pairs = [next(iter(v.items())) if isinstance(v, Mapping) and len(v) == 1 else (v, None) for v in values]
+        tags = cases_of(Index(choice.name, tuple(case for case, _ in choice.cases)), [name for name, _ in pairs], site)
+        parts: list[Pending] = [lambda: [Column(tags)]]
+        for position, (case, payload) in enumerate(choice.cases):
+            rows = np.flatnonzero(tags == position)
+            held = [pairs[row][1] for row in rows.tolist()]
+            if payload is not None:
+                parts.append(self._sparse(payload, held, Field(Subset(site, rows), case, 0), rows, len(batch)))
+            elif extra := [row for row, value in zip(rows, held, strict=True) if value is not None]:
+                raise fault(site, extra[0], f"gives a value to `{case}`, which takes none")
+        return _join(parts)
+
+    def _sparse(self, payload: Type, batch: Batch, site: Site, rows: Ints, length: int) -> Pending:
+        inner = self.encode(payload, batch, site)
+        return lambda: [columns.scatter(column, rows, length) for column in inner()]
+
+
+def _join(parts: list[Pending]) -> Pending:
+    return lambda: list(chain.from_iterable([part() for part in parts]))
+
+
+def _name(site: Site) -> str:
+    while not isinstance(site, Root):
+        site = site.parent
+    return site.name
+
+
+def _holds_arrays(batch: Batch) -> bool:
+    if isinstance(batch, Masked):
+        return _holds_arrays(batch.values)
+    if isinstance(batch, Jagged) or not len(batch):
+        return isinstance(batch, Jagged)
+    return isinstance(tables.structures(take(batch, np.array([0])))[0], list | tuple | np.ndarray)

@@ -1,0 +1,162 @@
+"""Arrays with one item per member of an index: finding each item's label, and putting the items in order."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import numpy as np
+
+from funfer.runtime.data import tables
+from funfer.runtime.data.batches import Batch, Coded, Table, objects
+from funfer.runtime.data.columns import even_offsets, offsets_of
+from funfer.runtime.data.frames import as_batch, is_series
+from funfer.runtime.data.scalars import mismatch
+from funfer.runtime.data.sites import Ints, Item, Site, fault, show_all, table_fault
+from funfer.runtime.schema import Array, Index, Record, Tuple, Type
+
+
+@dataclass
+class Across:
+    """Entries that are the cells of these columns, row by row."""
+
+    table: Table
+    positions: Sequence[int]
+
+
+@dataclass
+class Entries:
+    """Labelled items in the data's order. A table with a column for each of several indexes fills as many levels."""
+
+    indexes: list[Index]
+    keys: list[tables.Part]
+    item: Type
+    values: tables.Part | Across
+    site: Item
+
+
+def entries_of(array: Array, batch: Batch, site: Site, name: str) -> Entries:
+    index = array.index
+    assert index is not None
+    if isinstance(batch, Table):
+        return _from_header(index, array.item, batch, site)
+    if isinstance(batch, list) and len(batch) == 1 and not is_series(batch[0]):
+        items = as_batch(batch[0])
+        if isinstance(items, Table):
+            return _from_table(array, items, site, name)
+        if items is not None:
+            batch = [items]
+            if isinstance(items, list) and items and all(isinstance(row, dict) for row in items):
+                table = _table_of_rows(index, items)
+                if table is not None:
+                    return _from_table(array, table, site, name)
+    keys: list[Any] = []
+    values: list[Any] = []
+    lengths = []
+    for row, value in enumerate(tables.structures(batch)):
+        labels, held = _labelled(index, value, site, row)
+        keys += labels
+        values += held
+        lengths.append(len(labels))
+    inner = Item(site, offsets_of(lengths), keys)
+    return Entries([index], [(keys, inner)], array.item, (values, inner), inner)
+
+
+def arrange(entries: Entries, keys: list[Ints], members: list[tuple[str, ...]], site: Site) -> Ints:
+    """The entry that belongs in each slot, after checking that every slot has exactly one."""
+    offsets = entries.site.offsets
+    shape = (len(offsets) - 1, *map(len, members))
+    slots = np.repeat(np.arange(shape[0]), np.diff(offsets))
+    for key, size in zip(keys, shape[1:], strict=True):
+        slots = slots * size + key
+    order = np.argsort(slots, kind="stable")
+    filled = slots[order]
+
+    def locate(slot: int) -> tuple[int, str]:
+        row, *positions = np.unravel_index(slot, shape)
+        return int(row), show_all([labels[position] for labels, position in zip(members, positions, strict=True)])
+
+    if len(repeats := order[1:][filled[1:] == filled[:-1]]):
+        raise fault(entries.site, repeats.min(), f"is a second item for {locate(slots[repeats.min()])[1]}")
+    if len(filled) < prod(shape):
+        row, labels = locate(np.count_nonzero(filled == np.arange(len(filled))))
+        names = " and ".join(f"`{index.name}`" for index in entries.indexes)
+        raise fault(site, row, f"has no item for {labels}", f"it needs one for every member of {names}")
+    return order
+
+
+def _labelled(index: Index, value: Any, site: Site, row: int) -> tuple[list[Any], list[Any]]:
+    if isinstance(value, Mapping):
+        return list(value), list(value.values())
+    items = as_batch(value)
+    if items is not None and is_series(value):
+        return list(value.index), objects(items)
+    if items is not None and not len(items):
+        return [], []
+    if items is None or index.cases is None:
+        hint = 'give each item its label, as in {"label": item}'
+        raise mismatch(site, row, value, f"an object keyed by the labels of `{index.name}`", hint)
+    if len(items) != len(index.cases):
+        raise fault(site, row, f"has {len(items)} items, where `{index.name}` has {len(index.cases)} cases")
+    return list(index.cases), objects(items)
+
+
+def _from_header(index: Index, item: Type, table: Table, site: Site) -> Entries:
+    """Each row is one array, and the columns' names are the labels."""
+    positions = tables.data_columns(table)
+    labels = [table.names[position] for position in positions]
+    inner = Item(site, even_offsets(len(table), len(labels)), labels * len(table))
+    keys = Coded(labels, np.tile(np.arange(len(labels)), len(table)))
+    return Entries([index], [(keys, inner)], item, Across(table, positions), inner)
+
+
+def _table_of_rows(index: Index, rows: list[dict[Any, Any]]) -> Table | None:
+    """A list of objects as a table, if they have an entry named after the index."""
+    names = list(rows[0])
+    if not tables.matches(index.name, list(map(str, names))):
+        return None
+    names = list(dict.fromkeys(name for row in rows for name in row))
+    return Table(list(map(str, names)), lambda position: [row.get(names[position]) for row in rows], len(rows))
+
+
+def _from_table(array: Array, table: Table, site: Site, name: str) -> Entries:
+    """Each row is one item. Its label is in the column named after the index, or else in the first that is spare."""
+    inner = Item(site, np.array([0, len(table)], np.int64))
+    indexes: list[Index] = []
+    labelled: list[int] = []
+    item: Type = array
+    while isinstance(item, Array) and item.index is not None:
+        found = [position for position in tables.matches(item.index.name, table.names) if position not in labelled]
+        if indexes and not found:
+            break
+        indexes.append(item.index)
+        labelled += found[:1]
+        item = item.item
+        if not found:
+            break
+    keys = [tables.column_of(table, position, inner) for position in labelled]
+    spare = [position for position in range(len(table.names)) if position not in labelled]
+    if not keys:
+        if isinstance(item, Record):
+            used = {position for field, _ in item.fields for position in tables.matches(field, table.names)}
+            spare = [position for position in spare if position not in used]
+        if table.row_labels is not None and not _has_label_column(item, spare[table.levels :]):
+            keys = [(table.row_labels(), inner)]
+        elif spare and len(table.names) > 1:
+            labelled = [spare[1] if table.names[spare[0]] == "" and _has_label_column(item, spare[1:]) else spare[0]]
+            keys = [tables.column_of(table, labelled[0], inner)]
+        else:
+            complaint = f"has no column of labels for `{indexes[0].name}`"
+            raise table_fault(inner, complaint, f"add a column named `{indexes[0].name}`")
+    if isinstance(item, Record):
+        return Entries(indexes, keys, item, (table, inner), inner)
+    rest = [position for position in tables.data_columns(table) if position not in labelled]
+    if not isinstance(item, Array | Tuple):
+        return Entries(indexes, keys, item, tables.only_column(table, rest, name, inner), inner)
+    narrowed = Table([table.names[position] for position in rest], lambda i: table.column(rest[i]), len(table))
+    return Entries(indexes, keys, item, (narrowed, inner), inner)
+
+
+def _has_label_column(item: Type, spare: Sequence[int]) -> bool:
+    """Whether these columns are a label and a value, so that an unnamed index before them is a leftover count."""
+    return len(spare) == 2 and not isinstance(item, Array | Tuple | Record)

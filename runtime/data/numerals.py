@@ -1,0 +1,124 @@
+"""Numbers and truth values as people write them.
+
+`1,234` and `1.234` have two readings each. The rest of the column, then of the file, decides; if neither does, the
+cell is refused.
+"""
+
+import math
+import re
+import unicodedata
+from collections.abc import Sequence
+from decimal import Decimal
+
+from funfer.runtime.data.batches import Notation
+
+EXACT_IN_FLOAT = 2**53
+MISSING_LABELS = frozenset({"", "NA", "NaN", "nan"})
+MISSING_NUMBERS = MISSING_LABELS | {"na", "NAN", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "None", "none"}
+TRUTH = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
+
+_PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
+_TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ,.'’])(?:\d{2,3}\1)*\d{3}(?:(?!\1)[.,]\d+)?")
+
+
+class Unreadable(Exception):
+    """A value has no reading. `reason` continues "holds `x`, which …"."""
+
+    def __init__(self, reason: str, hint: str | None = None):
+        self.reason, self.hint = reason, hint
+
+
+def tidy(text: str) -> str:
+    """The text with full-width digits, narrow spaces and typographic minus signs made plain."""
+    if text.isascii():
+        return text
+    # Superscripts and fractions are left to be refused: NFKC would make 10² into 102.
+    plain = (c if unicodedata.category(c) == "No" else unicodedata.normalize("NFKC", c) for c in text)
+    return "".join(plain).replace("−", "-").replace("–", "-")
+
+
+def is_numeral(text: str) -> bool:
+    text = tidy(text)
+    return any(form.fullmatch(text) for form in (_PLAIN, _DECIMAL_COMMA, _GROUPED))
+
+
+def decimal_mark(text: str) -> str | None:
+    """The decimal mark that this numeral proves to be in use, if it proves one."""
+    text = tidy(text)
+    if _TWO_READINGS.fullmatch(text):
+        return None
+    if grouped := _GROUPED.fullmatch(text):
+        return {",": ".", ".": ","}.get(grouped[1]) or next((mark for mark in ".," if mark in text), None)
+    if _DECIMAL_COMMA.fullmatch(text):
+        return ","
+    return "." if "." in text and _PLAIN.fullmatch(text) else None
+
+
+def doubts_points(notation: Notation, whole: bool) -> bool:
+    """Whether the file gives cause to think that `1.000` may be a thousand."""
+    return notation.decimal_commas or (whole and notation.separator == ";")
+
+
+class Numerals:
+    """Reads the numbers of one column, given its distinct texts."""
+
+    def __init__(self, texts: Sequence[str], notation: Notation, whole: bool):
+        self._whole = whole
+        self._readings: dict[str, str] = {}
+        marked = [tidy(text) for text in texts if not text.isdigit()]
+        marks = set(map(decimal_mark, marked))
+        groupings = {m[1] for text in marked if (m := _GROUPED.fullmatch(text)) and not _TWO_READINGS.fullmatch(text)}
+        if "." in groupings and "." not in marks:
+            self._readings["."] = ""
+        elif "," not in marks and ("." in marks or not doubts_points(notation, whole)):
+            self._readings["."] = "."
+        if "," not in marks and ("," in groupings or (whole and notation.separator == ",")):
+            self._readings[","] = ""
+        elif "." not in marks and ("," in marks or notation.decimal_commas):
+            self._readings[","] = "."
+
+    def read(self, text: str) -> float | int:
+        plain = self._plain(tidy(text))
+        value = float(plain)
+        if not math.isfinite(value):
+            raise Unreadable("is too large for a 64-bit number")
+        if not self._whole:
+            return value
+        exact = value if abs(value) < EXACT_IN_FLOAT else Decimal(plain)
+        if exact != int(exact):
+            raise Unreadable("is not a whole number", "declare it as `real`, or round it")
+        if not -(2**63) <= exact < 2**63:
+            raise Unreadable("is too large for a 64-bit `int`")
+        return int(exact)
+
+    def _plain(self, text: str) -> str:
+        if unsure := _TWO_READINGS.fullmatch(text):
+            mark = unsure[1]
+            if mark not in self._readings:
+                raise Unreadable(
+                    f"is ambiguous: its `{mark}` may be a decimal mark or a thousands separator",
+                    "write the numbers without thousands separators, and with one kind of decimal mark",
+                )
+            return text.replace(mark, self._readings[mark])
+        if _PLAIN.fullmatch(text):
+            return text
+        if grouped := _GROUPED.fullmatch(text):
+            return text.replace(grouped[1], "").replace(",", ".")
+        if _DECIMAL_COMMA.fullmatch(text):
+            return text.replace(",", ".")
+        if text.lstrip("+-").lower() in ("inf", "infinity", "∞"):
+            raise Unreadable("is not finite")
+        if (text[:1] + text[-1:] == "()" or text.endswith("-")) and is_numeral(text.strip("()-")):
+            raise Unreadable("is not a number", "write a negative number with a minus sign before it")
+        raise Unreadable("is not a number")
+
+
+def truth(text: str) -> int:
+    text = tidy(text).lower()
+    if text in TRUTH:
+        return TRUTH[text]
+    if re.fullmatch(r"[01](?:[.,]0{1,2}|\.0+e\+0+)?", text):
+        return int(text[0])
+    raise Unreadable("is not a `bool`", "write true or false, yes or no, or 1 or 0")

@@ -1,0 +1,93 @@
+"""From the values and files that a user gives to the columns that an engine takes."""
+
+import os
+import unicodedata
+from collections.abc import Mapping, Sequence
+
+from funfer.runtime.data.batches import Batch, Table
+from funfer.runtime.data.encode import Encoder
+from funfer.runtime.data.files import File, load
+from funfer.runtime.data.frames import as_batch
+from funfer.runtime.data.sites import Given, Root, fault, show, show_all
+from funfer.runtime.data.tables import option_of
+from funfer.runtime.errors import DataError, did_you_mean, printable
+from funfer.runtime.schema import Array, Data, Index, Input, Record, Tuple
+
+
+class MissingInputError(DataError):
+    """An input without a default was not given. `input` is its name."""
+
+    input: str
+
+
+def read(inputs: Sequence[Input], indexes: Sequence[Index], given: Mapping[str, object]) -> Data:
+    """Check each input against its type and flatten it. A column may share memory with an array that was given."""
+    names = [input.name for input in inputs]
+    given = {name if name in names else declared(name, names): value for name, value in given.items()}
+    for input in inputs:
+        if input.name not in given and not input.has_default:
+            raise _missing(input)
+    encoder = Encoder(indexes)
+    roots, pending = {}, {}
+    for position, input in enumerate(inputs):
+        root = roots[input.name] = Root(input.name, position, _source(input, given))
+        encoder.warnings += root.given.warnings
+        pending[input.name] = encoder.encode(input.type, _batch(input, root), root)
+    encoder.warnings += encoder.membership.settle()
+    columns = {name: tuple(finish()) for name, finish in pending.items()}
+
+    def place(name: str, row: int | None) -> str:
+        root = roots[name]
+        return root.place(() if row is None else root.item_path(row) if root.item_path else (int(row),))
+
+    return Data(columns, encoder.membership.members, place, tuple(map(printable, encoder.warnings)))
+
+
+def declared(name: str, names: Sequence[str], place: str | None = None) -> str:
+    """The input's name as the model spells it; accents may be composed differently."""
+    for known in names:
+        if unicodedata.normalize("NFC", known) == unicodedata.normalize("NFC", name):
+            return known
+    hint = did_you_mean(name, names) or (f"its inputs are {show_all(names)}" if names else "it declares no `data`")
+    raise DataError(f"the model has no input {show(name)}", hint=hint, place=place)
+
+
+def _missing(input: Input) -> MissingInputError:
+    option = f"--data {input.name}=FILE" if isinstance(input.type, Array) else f"--set {input.name}=VALUE"
+    error = MissingInputError(
+        f"the input `{input.name}` is not given, and has no default",
+        hint=f"give it with `{option}`, or from Python as `{input.name}=…`",
+    )
+    error.input = input.name
+    return error
+
+
+def _source(input: Input, given: Mapping[str, object]) -> Given:
+    if input.name not in given:
+        return Given(input.default, lambda _: f"the default of `{input.name}`")
+    value = given[input.name]
+    if isinstance(value, Given):
+        return value
+    if isinstance(value, File):
+        return load(value, input)
+    if hasattr(value, "__fspath__") or (
+        isinstance(value, str) and isinstance(option_of(input.type) or input.type, Array | Record | Tuple)
+    ):
+        assert isinstance(value, str | os.PathLike)
+        return load(File.open(os.fsdecode(value)), input)
+    return Given(value)
+
+
+def _batch(input: Input, root: Root) -> Batch:
+    """The input as a batch of one value. A table gives what is not an array by having a single row."""
+    value = root.given.value
+    if isinstance(input.type, Array) or isinstance(value, int | float | str | dict | list | tuple):
+        return [value]
+    if isinstance(option_of(input.type), Array) or not hasattr(value, "__len__"):
+        return [value]
+    table = as_batch(value)
+    if not isinstance(table, Table):
+        return [value]
+    if len(table) != 1:
+        raise fault(root, 0, f"is not an array, so its table needs one row, not {len(table)}")
+    return table

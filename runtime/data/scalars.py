@@ -1,0 +1,165 @@
+"""Batches of numbers and truth values, and what counts as missing."""
+
+import sys
+from collections.abc import Callable
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.runtime.data import numerals
+from funfer.runtime.data.batches import (
+    PADDING,
+    Batch,
+    Cells,
+    Coded,
+    ListCells,
+    Mask,
+    Masked,
+    first_rows,
+    objects,
+)
+from funfer.runtime.data.sites import Site, fault, show
+from funfer.runtime.errors import DataError
+
+_WANTED = {"real": "a number", "int": "a whole number", "bool": "a `bool`"}
+_DTYPES: dict[str, np.dtype[Any]] = {
+    "real": np.dtype(np.float64),
+    "int": np.dtype(np.int64),
+    "bool": np.dtype(np.int64),
+}
+OPTION_HINT = "fill it in, or declare its type as an `option`"
+
+
+def scalars(name: str, batch: Batch, site: Site) -> NDArray[Any]:
+    """The values of a `unit`, `bool`, `int` or `real`. An array that is already right is not copied.
+
+    Whatever the quick routes do not accept is spelled as text, so that one place decides what is an error.
+    """
+    if name == "unit":
+        return _units(batch, site)
+    if isinstance(batch, Cells):
+        return _from_cells(name, batch, site)
+    array = batch if isinstance(batch, np.ndarray) else _uniform(name, batch) if isinstance(batch, list) else None
+    if array is not None and (values := _from_array(name, array)) is not None:
+        return values
+    if isinstance(batch, Coded) and all(isinstance(value, str) for value in batch.values):
+        return _from_cells(name, ListCells(objects(batch)), site)
+    texts = [_spell(name, value, site, row) for row, value in enumerate(objects(batch))]
+    return _from_cells(name, ListCells(texts), site)
+
+
+def missing(batch: Batch, words: frozenset[str]) -> Mask:
+    """The rows that hold nothing, NaN, or one of these words."""
+    match batch:
+        case Cells():
+            return batch.among(words)
+        case Masked(values, mask):
+            return mask | missing(values, words) if not mask.all() else mask
+        case Coded(values, codes):
+            return missing(values, words)[codes]
+        case np.ndarray(ndim=1) if batch.dtype.kind in "biufMm":
+            return np.isnan(batch)
+        case list() | np.ndarray(ndim=1):
+            found = (v.strip(PADDING) in words if isinstance(v, str) else is_nothing(v) for v in objects(batch))
+            return np.fromiter(found, bool, len(batch))
+    return np.zeros(len(batch), bool)
+
+
+def is_nothing(value: object) -> bool:
+    if isinstance(value, float | np.floating | np.datetime64):
+        return bool(value != value)
+    pandas = sys.modules.get("pandas")
+    return value is None or (pandas is not None and (value is pandas.NA or value is pandas.NaT))
+
+
+def mismatch(site: Site, row: int, value: object, wanted: str, hint: str | None = None) -> DataError:
+    if isinstance(value, str) and not value.strip(PADDING):
+        return fault(site, row, f"is empty, where {wanted} is needed", hint or OPTION_HINT)
+    if is_nothing(value) or (isinstance(value, str) and value in numerals.MISSING_NUMBERS):
+        return fault(site, row, f"is missing ({show(value)}), where {wanted} is needed", hint or OPTION_HINT)
+    return fault(site, row, f"holds {show(value)}, where {wanted} is needed", hint)
+
+
+def _units(batch: Batch, site: Site) -> NDArray[np.int64]:
+    for row, value in enumerate(objects(batch)):
+        if not (value is None or (isinstance(value, str | list | tuple) and value in ("", "()", [], ()))):
+            raise mismatch(site, row, value, "`null` for a `unit`")
+    return np.ones(len(batch), np.int64)
+
+
+def _uniform(name: str, values: list[Any]) -> NDArray[Any] | None:
+    """Python numbers as an array, where that loses nothing."""
+    kinds = set(map(type, values))
+    try:
+        if name == "real" and kinds <= {float, int, np.float64}:
+            return np.array(values, np.float64)
+        if kinds <= {int, np.int64} or (name == "bool" and kinds <= {bool, np.bool_}):
+            return np.array(values, np.int64)
+    except OverflowError:
+        return None
+    return np.array(values) if len(kinds) == 1 and issubclass(kinds.pop(), float | np.number) else None
+
+
+def _from_array(name: str, array: NDArray[Any]) -> NDArray[Any] | None:
+    kind = array.dtype.kind
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = array[:, 0]
+    if array.ndim != 1 or kind not in "biuf":
+        return None
+    if kind == "f" and array.itemsize != 8:
+        with np.errstate(over="ignore"):
+            array = array.astype(np.float64)
+    if name == "real":
+        fits = kind != "f" or np.count_nonzero(np.isfinite(array)) == len(array)
+    elif name == "bool":
+        fits = kind == "b" or bool(((array == 0) | (array == 1)).all())
+    elif kind == "f":
+        fits = bool(((np.abs(array) < numerals.EXACT_IN_FLOAT) & (array == np.trunc(array))).all())
+    else:
+        fits = kind != "u" or array.max(initial=0) < 2**63
+    if not fits:
+        return None
+    values = np.ascontiguousarray(array, _DTYPES[name])
+    return values if values.flags.aligned else values.copy()
+
+
+def _spell(name: str, value: object, site: Site, row: int) -> str:
+    match value:
+        case str():
+            return value
+        case bool() | np.bool_():
+            return "true" if value else "false"
+        case np.ndarray(ndim=0):
+            return _spell(name, value.item(), site, row)
+        case int() if value.bit_length() > 1024:
+            raise fault(site, row, f"holds {show(value)}, which is too large for a 64-bit number")
+        case int() | np.integer() | Decimal():
+            return str(value)
+        case Real() if not is_nothing(value):
+            return repr(float(value))
+    raise mismatch(site, row, value, _WANTED[name])
+
+
+def _from_cells(name: str, cells: Cells, site: Site) -> NDArray[Any]:
+    if name != "bool":
+        doubtful = numerals.doubts_points(cells.notation, name == "int") and cells.contain(".")
+        floats = None if doubtful else cells.floats("," if cells.notation.decimal_commas else ".")
+        if floats is not None and (values := _from_array(name, floats)) is not None:
+            return values
+    coded = cells.distinct()
+    read: Callable[[str], float] = numerals.truth
+    if name != "bool":
+        read = numerals.Numerals(coded.values, cells.notation, name == "int").read
+    parsed = np.zeros(len(coded.values), _DTYPES[name])
+    for code, text in enumerate(coded.values):
+        try:
+            parsed[code] = read(text)
+        except numerals.Unreadable as problem:
+            row = int(first_rows(coded)[code])
+            if text in numerals.MISSING_NUMBERS:
+                raise mismatch(site, row, text, _WANTED[name]) from None
+            raise fault(site, row, f"holds {show(text)}, which {problem.reason}", problem.hint) from None
+    return parsed[coded.codes]

@@ -1,0 +1,150 @@
+"""Where the values of a batch stand in their input: for errors, and for the order in which labels first appear."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.runtime.errors import DataError
+
+Ints: TypeAlias = NDArray[np.int64]
+Path: TypeAlias = tuple[int | str, ...]
+"""The positions and keys that lead from an input to one of its values."""
+
+_SHOWN_LENGTH = 60
+_SHOWN_NAMES = 12
+
+
+@dataclass(slots=True)
+class Given:
+    """An input's value. `locate` turns a path into a place such as `results.csv:17`; Python values have none.
+
+    A `document` is nested text, in which a line may hold many values, so errors spell out the whole path.
+    """
+
+    value: object
+    locate: Callable[[Path], str] | None = None
+    warnings: Sequence[str] = ()
+    document: bool = False
+
+
+@dataclass(slots=True)
+class Root:
+    """An input. When it has one item per member of an index, `item_path` finds a member's item."""
+
+    name: str
+    position: int
+    given: Given
+    item_path: Callable[[int], Path] | None = None
+
+    def place(self, path: Path) -> str:
+        return self.given.locate(path) if self.given.locate else _spell(self.name, path[:1])
+
+
+@dataclass(slots=True)
+class Item:
+    """The items of the parent's arrays, end to end. Items of mappings have `keys`."""
+
+    parent: Site
+    offsets: Ints
+    keys: Sequence[object] | None = None
+
+
+@dataclass(slots=True)
+class Field:
+    """A column or a tuple's component, as the data names and orders it."""
+
+    parent: Site
+    name: str | int
+    position: int
+
+
+@dataclass(slots=True)
+class Subset:
+    parent: Site
+    rows: Ints
+
+
+Site: TypeAlias = Root | Item | Field | Subset
+
+
+def trace(site: Site, row: int) -> tuple[Root, Path]:
+    match site:
+        case Root():
+            return site, ()
+        case Item(parent, offsets, keys):
+            outer = int(np.searchsorted(offsets, row, side="right")) - 1
+            root, path = trace(parent, outer)
+            return root, (*path, int(row - offsets[outer]) if keys is None else str(keys[row]))
+        case Field(parent, name):
+            root, path = trace(parent, row)
+            return root, (*path, name)
+        case Subset(parent, rows):
+            return trace(parent, int(rows[row]))
+
+
+def reading_order(site: Site, rows: Ints) -> list[Ints]:
+    """Sort keys, the weightiest first, that put these rows among those of other sites as a reader would meet them."""
+    match site:
+        case Root(_, position):
+            return [np.full(len(rows), position)]
+        case Item(parent, offsets):
+            return [*reading_order(parent, np.searchsorted(offsets, rows, side="right") - 1), rows]
+        case Field(parent, _, position):
+            return [*reading_order(parent, rows), np.full(len(rows), position)]
+        case Subset(parent, kept):
+            return reading_order(parent, kept[rows])
+
+
+def fault(site: Site, row: int, complaint: str, hint: str | None = None) -> DataError:
+    """An error about one value. The complaint continues a sentence whose subject is that value's name."""
+    root, path = trace(site, int(row))
+    match path:
+        case (int(), str(column)) if not root.given.document:
+            subject = f"column {show(column)} of `{root.name}`"
+        case _:
+            subject = f"`{_spell(root.name, path)}`"
+    return DataError(f"{subject} {complaint}", hint=hint, place=root.place(path))
+
+
+def table_fault(site: Site, complaint: str, hint: str | None = None) -> DataError:
+    """An error about all the rows at a site, of which there may be none."""
+    if isinstance(site, Item) and len(site.offsets) == 2:
+        return fault(site.parent, 0, complaint, hint)
+    steps = []
+    while not isinstance(site, Root):
+        if not isinstance(site, Subset):
+            steps.append(f".{site.name}" if isinstance(site, Field) else "[]")
+        site = site.parent
+    return DataError(f"`{site.name}{''.join(reversed(steps))}` {complaint}", hint=hint, place=site.place(()))
+
+
+def show(value: object) -> str:
+    """A value as a message quotes it."""
+    match value:
+        case bool() | np.bool_():
+            text = str(value).lower()
+        case float() | np.floating() if value != value:
+            text = "NaN"
+        case int() if value.bit_length() > 4 * _SHOWN_LENGTH:
+            return f"a number of {value.bit_length()} bits"
+        case None:
+            text = "null"
+        case dict() | list() | tuple() | np.ndarray():
+            return "an object" if isinstance(value, dict) else "a list"
+        case _:
+            text = str(value)
+    return f"`{text[:_SHOWN_LENGTH]}…`" if len(text) > _SHOWN_LENGTH else f"`{text}`"
+
+
+def show_all(values: Sequence[object]) -> str:
+    more = f" and {len(values) - _SHOWN_NAMES} more" if len(values) > _SHOWN_NAMES else ""
+    return ", ".join(map(show, values[:_SHOWN_NAMES])) + more
+
+
+def _spell(name: str, path: Path) -> str:
+    return name + "".join(f".{step[:_SHOWN_LENGTH]}" if isinstance(step, str) else f"[{step}]" for step in path)

@@ -1,0 +1,209 @@
+"""Finding a type's parts in a batch: the columns of records and tuples, and the items of arrays."""
+
+import json
+from collections.abc import Mapping, Sequence
+from itertools import chain
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from funfer.runtime.data.batches import Batch, Jagged, Table, factorise, first_rows, objects, take
+from funfer.runtime.data.columns import offsets_of
+from funfer.runtime.data.frames import as_batch, as_mapping, rows_of
+from funfer.runtime.data.labels import fold
+from funfer.runtime.data.scalars import mismatch
+from funfer.runtime.data.sites import Field, Site, fault, show, show_all, table_fault, trace
+from funfer.runtime.errors import did_you_mean
+from funfer.runtime.schema import Choice, Record, Type
+
+Part = tuple[Batch, Site]
+_ABSENT = object()
+
+
+def option_of(type: Type) -> Type | None:
+    """The `t` of a `t option`."""
+    return type.cases[1][1] if isinstance(type, Choice) and type.name == "option" else None
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
+    """The columns that bear exactly this name, or else those that bear it but for case, spaces, `-` and `_`."""
+    if names.count(wanted) == 1:
+        return [names.index(wanted)]
+    folded = fold(wanted)
+    return [position for position, name in enumerate(names) if fold(name) == folded]
+
+
+def column_of(table: Table, position: int, site: Site) -> Part:
+    return table.column(position), Field(site, table.names[position] or position, position)
+
+
+def data_columns(table: Table) -> list[int]:
+    """The columns, without those that name or count the rows, as pandas and R write them."""
+    counted = len(table.names) > 1 and table.names[0] in ("", "Unnamed: 0") and table.names[1] != ""
+    return list(range(max(table.levels, counted), len(table.names)))
+
+
+def only_column(table: Table, among: Sequence[int], name: str, site: Site) -> Part:
+    """The column to use where one value per row is needed: the only one, or the one that bears the input's name."""
+    found = among if len(among) == 1 else [position for position in matches(name, table.names) if position in among]
+    if len(found) != 1:
+        named = [table.names[position] for position in among if table.names[position]]
+        raise table_fault(
+            site,
+            f"needs one column of values, but there are {len(among)}" + (f": {show_all(named)}" if named else ""),
+            f"name the right column `{name}`, or declare an array of records",
+        )
+    return column_of(table, found[0], site)
+
+
+def fields_of(record: Record, batch: Batch, site: Site, warnings: list[str]) -> list[Part]:
+    if not isinstance(batch, Table):
+        return _fields_of_rows(record, batch, site, warnings)
+    positions = _assign(record, batch.names, site, None)
+    for (field, _), position in zip(record.fields, positions, strict=True):
+        if position is None:
+            raise table_fault(site, f"has no column `{field}`", _names_hint(field, batch.names))
+    return [column_of(batch, position, site) for position in positions if position is not None]
+
+
+def components_of(count: int, batch: Batch, site: Site) -> list[Part]:
+    if isinstance(batch, Table):
+        positions = data_columns(batch)
+        if len(positions) != count:
+            raise table_fault(site, f"has {len(positions)} columns, where its tuples need {count}")
+        return [column_of(batch, position, site) for position in positions]
+    rows = jagged(batch, site, None, f"a list of {count} items")
+    lengths = np.diff(rows.offsets)
+    if len(wrong := np.flatnonzero(lengths != count)):
+        raise fault(site, wrong[0], f"has {lengths[wrong[0]]} items, where its tuple needs {count}")
+    return [(take(rows.items, rows.offsets[:-1] + i), Field(site, i, i)) for i in range(count)]
+
+
+def jagged(batch: Batch, site: Site, item: Type | None, wanted: str = "a list") -> Jagged:
+    """A batch of arrays, as their items end to end. Given the type of item, an array may be a mapping of columns."""
+    if isinstance(batch, Jagged):
+        return batch
+    if isinstance(batch, np.ndarray) and batch.ndim > 1:
+        return rows_of(batch)
+    values = structures(batch)
+    if len(values) == 1:
+        items = _items(values[0], site, 0, item, wanted)
+        return Jagged(np.array((0, len(items)), np.int64), items)
+    if not set(map(type, values)) <= {list, tuple}:
+        values = [_items(value, site, row, item, wanted) for row, value in enumerate(values)]
+        forms = {(part.dtype, part.shape[1:]) if isinstance(part, np.ndarray) else None for part in values}
+        if len(forms) == 1 and None not in forms:
+            return Jagged(offsets_of(list(map(len, values))), np.concatenate(values))
+        values = list(map(objects, values))
+    return Jagged(offsets_of(list(map(len, values))), list(chain.from_iterable(values)))
+
+
+def structures(batch: Batch) -> list[Any]:
+    """The rows as Python values. A cell of text that holds a JSON list or object stands for it."""
+    return batch if isinstance(batch, list) else list(map(_parse_cell, objects(batch)))
+
+
+def table_of(columns: Mapping[Any, Any], site: Site, row: int, item: Type | None) -> Table:
+    """A mapping of columns. Entries that a record does not use may have any length, or none."""
+    names, values = list(map(str, columns)), list(columns.values())
+    used: Sequence[int] = range(len(names))
+    if isinstance(item, Record):
+        used = [position for field, _ in item.fields for position in matches(field, names)]
+    batches: dict[int, Batch] = {}
+    length = 0
+    for position in used:
+        batch = as_batch(values[position])
+        if batch is None and isinstance(values[position], Mapping):  # As pandas' to_dict and to_json write columns.
+            keys = values[used[0]]
+            if isinstance(keys, Mapping) and values[position].keys() == keys.keys():
+                batch = list(map(values[position].__getitem__, keys))
+        if batch is None:
+            raise fault(site, row, f"needs a list, or lists as columns, but {show(names[position])} is not one")
+        if batches and len(batch) != length:
+            first, other = show(names[used[0]]), show(names[position])
+            raise fault(site, row, f"has columns of unequal length: {length} in {first}, {len(batch)} in {other}")
+        batches[position], length = batch, len(batch)
+    return Table(names, batches.__getitem__, length)
+
+
+def _items(value: object, site: Site, row: int, item: Type | None, wanted: str) -> Batch:
+    if item is not None and isinstance(value, dict | Mapping):
+        table = table_of(value, site, row, item)
+        if not table.length and isinstance(item, Record):
+            fields_of(item, table, site, [])  # Among other arrays, an empty table would hide its missing columns.
+        return table
+    items = as_batch(value)
+    if items is None:
+        raise mismatch(site, row, value, wanted)
+    return items
+
+
+def _parse_cell(value: object) -> object:
+    if isinstance(value, str) and value.startswith(("[", "{")):
+        try:
+            return json.loads(value)
+        except (ValueError, RecursionError):
+            pass
+    return value
+
+
+def _assign(record: Record, names: Sequence[str], site: Site, row: int | None) -> list[int | None]:
+    """Each field's column. No column serves two fields."""
+    positions: list[int | None] = []
+    for field, _ in record.fields:
+        found = matches(field, names)
+        if len(found) > 1:
+            complaint = f"has {len(found)} columns that match `{field}`: {show_all([names[i] for i in found])}"
+            hint = "rename or remove all but one"
+            raise table_fault(site, complaint, hint) if row is None else fault(site, row, complaint, hint)
+        if found and names[found[0]] != field and (found[0] in positions or names[found[0]] in dict(record.fields)):
+            found = []
+        positions.append(found[0] if found else None)
+    return positions
+
+
+def _fields_of_rows(record: Record, batch: Batch, site: Site, warnings: list[str]) -> list[Part]:
+    rows = structures(batch)
+    if set(map(type, rows)) - {dict}:
+        rows = [_named(record, value, site, row) for row, value in enumerate(rows)]
+    # Each way of writing the keys is matched once, at the first row that uses it.
+    layouts = factorise(list(map(tuple, rows)))
+    keys: list[list[Any]] = []
+    spelled: dict[int, Field] = {}
+    for layout, row in zip(layouts.values, first_rows(layouts).tolist(), strict=True):
+        names = list(map(str, layout))
+        positions = _assign(record, names, site, row)
+        keys.append([_ABSENT if position is None else layout[position] for position in positions])
+        for i, ((field, type_), position) in enumerate(zip(record.fields, positions, strict=True)):
+            if position is not None:
+                spelled.setdefault(i, Field(site, names[position], position))
+            elif option_of(type_) is None:
+                raise fault(site, row, f"has no field `{field}`", _names_hint(field, names))
+    parts: list[Part] = []
+    for i, (field, _) in enumerate(record.fields):
+        used = {chosen[i] for chosen in keys} - {_ABSENT}
+        if rows and not used:
+            root, path = trace(site, 0)
+            warnings.append(f"{root.place(path)}: no record of `{root.name}` has the field `{field}`, so it is `None`")
+        if len(keys) == 1 and used:
+            values = list(map(itemgetter(used.pop()), rows))
+        else:
+            values = [value.get(keys[layout][i]) for value, layout in zip(rows, layouts.codes.tolist(), strict=True)]
+        parts.append((values, spelled.get(i) or Field(site, field, i)))
+    return parts
+
+
+def _named(record: Record, value: object, site: Site, row: int) -> Mapping[Any, Any]:
+    mapping = as_mapping(value)
+    if mapping is None:
+        fields = show_all([field for field, _ in record.fields])
+        hint = "fields are found by name, not by position" if isinstance(value, list | tuple | np.ndarray) else None
+        raise mismatch(site, row, value, f"a record with the fields {fields}", hint)
+    return mapping
+
+
+def _names_hint(field: str, names: Sequence[str]) -> str:
+    found = f"the data has {show_all(names)}" if names else "the data has none"
+    near = did_you_mean(field, names)
+    return f"{found}; {near}" if near else found
