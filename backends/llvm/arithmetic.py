@@ -44,6 +44,11 @@ def maximum(a: Real, b: Real) -> Real:
     return where(a > b, a, b)
 
 
+def absolute(x: Real) -> Real:
+    """`abs`, with a type that mypy can follow through the union."""
+    return x.__abs__()
+
+
 def sqrt(x: Real) -> Real:
     return x.code.intrinsic("sqrt", x) if isinstance(x, Value) else np.sqrt(x)
 

@@ -9,6 +9,7 @@ import math
 from funfer.backends.llvm import coefficients as fitted
 from funfer.backends.llvm.arithmetic import (
     Real,
+    absolute,
     maximum,
     minimum,
     multiply_add,
@@ -30,7 +31,7 @@ _NEGLIGIBLE = 1e-20  # beside 1; its square is far from subnormal
 
 def _at_least_negligible(x: Real) -> Real:
     """A stand-in for x as the argument of a polynomial."""
-    return where(abs(x) < _NEGLIGIBLE, _NEGLIGIBLE, x)
+    return where(absolute(x) < _NEGLIGIBLE, _NEGLIGIBLE, x)
 
 
 def _reduced(x: Real) -> tuple[Real, Real]:
@@ -45,13 +46,13 @@ def _small_expm1(r: Real) -> Real:
 
 def exp(x: Real) -> Real:
     vanishes = x < _EXP_UNDERFLOWS
-    r, k = _reduced(where(vanishes | (abs(x) < _NEGLIGIBLE), 0.0, minimum(_EXP_OVERFLOWS, x)))
+    r, k = _reduced(where(vanishes | (absolute(x) < _NEGLIGIBLE), 0.0, minimum(_EXP_OVERFLOWS, x)))
     half = nearest(0.5 * k)  # 2ᵏ itself may be out of range
     return where(vanishes, 0.0, (1.0 + _small_expm1(r)) * power_of_two(half) * power_of_two(k - half))
 
 
 def expm1(x: Real) -> Real:
-    tiny = abs(x) < _NEGLIGIBLE
+    tiny = absolute(x) < _NEGLIGIBLE
     r, k = _reduced(where(tiny, 0.0, maximum(-40.0, minimum(_EXP_OVERFLOWS, x))))
     half = power_of_two(k - 1.0)
     return where(tiny, x, 2.0 * multiply_add(half, _small_expm1(r), half - 0.5))
@@ -79,15 +80,15 @@ def log(x: Real) -> Real:
 
 
 def log1p(x: Real) -> Real:
-    tiny = abs(x) < _NEGLIGIBLE
+    tiny = absolute(x) < _NEGLIGIBLE
     f, k = _near_one(1.0 + x)
     # The rounding of 1 + x matters only where the logarithm is small, and there x is the fraction itself.
-    return where(tiny, x, _log_from_parts(1.0 + x, where((k == 0.0) & (abs(x) >= _NEGLIGIBLE), x, f), k))
+    return where(tiny, x, _log_from_parts(1.0 + x, where((k == 0.0) & (absolute(x) >= _NEGLIGIBLE), x, f), k))
 
 
 def log_add(a: Real, b: Real) -> Real:
     """log(eᵃ + eᵇ). Where the result is nearer 0 than both arguments, the error is relative to the larger of them."""
-    return maximum(a, b) + log1p(exp(where(a == b, 0.0, -abs(a - b))))
+    return maximum(a, b) + log1p(exp(where(a == b, 0.0, -absolute(a - b))))
 
 
 def _inverse_square(x: Real) -> Real:
@@ -118,7 +119,7 @@ def _gap(t: Real) -> Real:
 
 
 def _exp_of_square(scale: float, t: Real) -> Real:
-    """exp(scale t²) for a power of two and 0 ≤ t < 64. The rounding of t² would cost three digits, so t is split."""
+    """exp(scale t²), for 0 ≤ t < 64 and a scale that is a power of two. t is split, since t² would be rounded."""
     head = nearest(t * 2.0**20) * 2.0**-20
     rest = _at_least_negligible(scale * (t - head) * (t + head))
     return exp(scale * head * head) * polynomial((1.0, 1.0, 1 / 2, 1 / 6), rest)
@@ -126,13 +127,13 @@ def _exp_of_square(scale: float, t: Real) -> Real:
 
 def erfcx(x: Real) -> Real:
     """exp(x²) erfc(x)."""
-    t = _at_least_negligible(abs(x))
+    t = _at_least_negligible(absolute(x))
     right = (1 / math.sqrt(math.pi)) / multiply_add(_gap(math.sqrt(2) * t), math.sqrt(0.5), t)
     return where(x < 0.0, 2.0 * _exp_of_square(1.0, minimum(27.0, t)) - right, right)
 
 
 def log_normal_cdf(x: Real) -> Real:
-    t, left = _at_least_negligible(abs(x)), x < 0.0
+    t, left = _at_least_negligible(absolute(x)), x < 0.0
     hazard = t + _gap(t)  # φ(t) / Φ(−t)
     tail = _exp_of_square(-0.5, where(left, 0.0, minimum(40.0, t))) / (math.sqrt(2 * math.pi) * hazard)
     logarithm = log1p(where(left, hazard - 1.0, -tail))
@@ -159,7 +160,7 @@ def lgamma(x: Real) -> Real:
 
 def digamma(x: Real) -> Real:
     """ψ(x), the derivative of log Γ, for x ≥ 0."""
-    t, u, inverse = _shifted(x), _inverse_square(x), 1.0 / minimum(1 / _NEGLIGIBLE, abs(x))
+    t, u, inverse = _shifted(x), _inverse_square(x), 1.0 / minimum(1 / _NEGLIGIBLE, absolute(x))
     from_root = t - (fitted.DIGAMMA_ROOT_HEAD - 1.0) - fitted.DIGAMMA_ROOT_REST
     near = from_root * _ratio(fitted.DIGAMMA_TOP, fitted.DIGAMMA_BOTTOM, t) - where(x < 1.0, inverse, 0.0)
     far = log(x) - multiply_add(u, polynomial(fitted.DIGAMMA_FAR, u), 0.5 * inverse)

@@ -1,8 +1,8 @@
 """The moments of a standard Gaussian cut to a set: the EP rule for comparisons.
 
-φ is the Gaussian's density and Φ its distribution function. The mean, variance, shrinkage and gap are each good to
-1e-11 in relative terms, however small; the mean and shrinkage are flushed to 0 below about 1e-290. Lanes that a rare
-branch is not for enter it with harmless arguments, because subnormals slow every lane of a vector.
+φ is the Gaussian's density and Φ its distribution function. Every result is good to 1e-12 in relative terms, except
+that a log mass may also be off by 1e-30, and the mean and shrinkage are flushed to 0 below about 1e-290. Lanes that a
+rare branch is not for enter it with harmless arguments, because subnormals slow every lane of a vector.
 """
 
 import math
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from funfer.backends.llvm.arithmetic import (
     Real,
+    absolute,
     maximum,
     minimum,
     multiply_add,
@@ -41,7 +42,7 @@ class Tilted(NamedTuple):
 
 
 def _density(t: Real) -> Real:
-    """φ(t) to 2e-13, for |t| ≤ 37, in half the operations of `exp`."""
+    """φ(t) to 2e-13, for |t| ≤ 37, without the guards and the last digits that `exp` pays for."""
     exponent = multiply_add(t * t, -0.5 / math.log(2), -0.5 * math.log2(2 * math.pi))
     whole = nearest(exponent)
     return polynomial(EXP2, exponent - whole) * power_of_two(whole)
@@ -49,7 +50,7 @@ def _density(t: Real) -> Real:
 
 def above(lower: Real) -> Tilted:
     """x > lower, which may be −∞."""
-    right, t = lower > 0.0, minimum(_DENSITY_VANISHES, abs(lower))
+    right, t = lower > 0.0, minimum(_DENSITY_VANISHES, absolute(lower))
     top, bottom = near_gap(t)
     hazard = multiply_add(t, bottom, top)  # φ(t) / Φ(−t), times `bottom`
     # The mean is that hazard on the right, and φ(t) / (1 − Φ(−t)) on the left: one division serves both. On the far
@@ -76,7 +77,7 @@ def above(lower: Real) -> Tilted:
 def between(lower: Real, upper: Real, width: Real) -> Tilted:
     """lower < x < upper, both finite. The width is upper − lower, known more precisely than that difference."""
     centre, half = _centre(lower, upper), 0.5 * width
-    wide = (half > _NARROW_HALF_WIDTH) | (abs(centre * half) > _NARROW_TILT)
+    wide = (half > _NARROW_HALF_WIDTH) | (absolute(centre * half) > _NARROW_TILT)
     narrow = _narrow(where(wide, 0.0, centre), where(wide, 1.0, half))
     return Tilted(
         *rarely(wide, lambda: _wide(where(wide, lower, 0.0), where(wide, upper, 4.0), where(wide, width, 4.0)), narrow)
@@ -120,7 +121,7 @@ def _narrow(centre: Real, half: Real) -> Tilted:
 
 def _density_ratio(centre: Real, width: Real) -> tuple[Real, Real]:
     """φ at the bound further from 0 over φ at the nearer, and one less that ratio."""
-    drop = abs(centre) * width
+    drop = absolute(centre) * width
     return exp(where(drop > _FAR_BOUND_VANISHES, -math.inf, -drop)), -expm1(-drop)
 
 
