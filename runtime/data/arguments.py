@@ -37,8 +37,8 @@ def from_arguments(inputs: Sequence[Input], data: Sequence[str], sets: Sequence[
         elif (entries := _entries(file, inputs, names)) is None:
             tables.append(file)
         else:
-            for name in entries.keys() & given.keys() - set(names):
-                raise UsageError(f"the input `{name}` is given twice, the second time in {file.name}")
+            if twice := [name for name in entries if name in given and name not in names]:
+                raise UsageError(f"the input `{twice[0]}` is given twice, the second time in {file.name}")
             given |= {name: value for name, value in entries.items() if name not in names}
     for file in tables:
         given[_owner(file, [input for input in inputs if input.name not in given])] = file
@@ -83,15 +83,17 @@ def _entries(file: File, inputs: Sequence[Input], named: list[str]) -> dict[str,
     tables = [input for input in inputs if isinstance(input.type, Array) and input.name not in named]
     if keys and not set(keys) & set(names) and any(_has_parts(input) for input in tables):
         return None
-    entries = {key: entry(whole, key) for key in keys if key in names}
-    unknown = [key for key in keys if key not in names]
-    for key in unknown:
-        if not entries or did_you_mean(key, set(names) - set(entries) - set(named)):
-            value = entry(whole, key)
-            entries[declared(key, names, value.locate(()) if value.locate else None)] = value
-    if entries and (unused := [key for key in unknown if key not in entries]):
-        first = next((value for name, value in entries.items() if name not in named), Given(None))
-        first.warnings = [*first.warnings, f"{file.name}: the model has no input for {show_all(unused)}"]
+    entries, unused = {}, []
+    for key in keys:
+        # An entry that nothing reads is harmless, unless it is a slip for an input that would then take its default.
+        if key in names or did_you_mean(key, set(names) - set(keys) - set(named)) or set(keys).isdisjoint(names):
+            name = declared(key, names, file.name)
+            entries[name] = entry(whole, key)
+        else:
+            unused.append(key)
+    warnings = [*file.warnings, *([f"{file.name}: the model has no input for {show_all(unused)}"] if unused else [])]
+    for value in entries.values():
+        value.warnings = warnings
     return entries
 
 

@@ -6,6 +6,7 @@ as reading a million rows.
 
 import csv
 from collections.abc import Callable, Collection
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -21,18 +22,22 @@ from funfer.runtime.errors import DataError
 
 
 class ArrowCells(Cells):
-    def __init__(self, trimmed: Any, notation: Notation):
-        self._texts, self.notation = trimmed, notation
+    def __init__(self, texts: Any, notation: Notation):
+        self._raw, self.notation = texts, notation
+
+    @cached_property
+    def _texts(self) -> Any:
+        return pc.utf8_trim(self._raw, PADDING)
 
     def __len__(self) -> int:
-        return len(self._texts)
+        return len(self._raw)
 
     def __getitem__(self, row: int) -> str:
-        return str(self._texts[row].as_py())
+        return str(self._raw[int(row)].as_py()).strip(PADDING)
 
     def take(self, rows: Ints) -> Cells:
         positions = pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(np.ascontiguousarray(rows))])
-        return ArrowCells(self._texts.take(positions), self.notation)
+        return ArrowCells(self._raw.take(positions), self.notation)
 
     def distinct(self) -> Coded:
         coded = _whole(self._texts.dictionary_encode())
@@ -98,14 +103,16 @@ def split(content: bytes, notation: Notation, width: int) -> tuple[Callable[[int
         table = pyarrow.csv.read_csv(
             pa.BufferReader(content),
             pyarrow.csv.ReadOptions(column_names=names),
-            pyarrow.csv.ParseOptions(notation.separator, newlines_in_values=quoted, ignore_empty_lines=width > 1),
+            pyarrow.csv.ParseOptions(
+                delimiter=notation.separator, newlines_in_values=quoted, ignore_empty_lines=width > 1
+            ),
             pyarrow.csv.ConvertOptions(check_utf8=False, column_types=dict.fromkeys(names, pa.large_string())),
         )
     except pa.ArrowInvalid:
         return None
     if any((pc.max(pc.binary_length(column)).as_py() or 0) > csv.field_size_limit() for column in table.columns):
         return None
-    return lambda position: ArrowCells(pc.utf8_trim(table.column(position), PADDING), notation), table.num_rows
+    return lambda position: ArrowCells(table.column(position), notation), table.num_rows
 
 
 def _quotes_are_regular(content: bytes, separator: str) -> bool:
@@ -125,7 +132,7 @@ def _from_array(array: Any) -> Batch:
         texts = array.cast(pa.large_string())
         if texts.null_count:  # The rows that are masked may hold anything.
             texts = pa.Array.from_buffers(texts.type, len(texts), [None, *texts.buffers()[1:]], offset=texts.offset)
-        return ArrowCells(pc.utf8_trim(texts, PADDING), Notation())
+        return ArrowCells(texts, Notation())
     if types.is_dictionary(type):
         values, codes = array.dictionary.to_pylist(), _numbers(array.indices).astype(np.int64)
         return Coded([*values, None], np.where(_numbers(array.indices.is_null()), len(values), codes))
@@ -153,7 +160,7 @@ def _numbers(array: Any) -> NDArray[Any]:
     """A view of an array of numbers or truth values. Its null rows hold anything."""
     array = _whole(array)
     if pa.types.is_boolean(array.type):
-        return _numbers(array.cast(pa.uint8())) != 0
+        return _numbers(array.cast(pa.uint8())).view(np.bool_)
     kind = "f" if pa.types.is_floating(array.type) else "i" if pa.types.is_signed_integer(array.type) else "u"
     dtype = np.dtype(f"{kind}{array.type.byte_width}")
     if not len(array):

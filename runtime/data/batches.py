@@ -6,6 +6,7 @@ import operator
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise, repeat
 from typing import Any, TypeAlias
 
@@ -18,7 +19,10 @@ from funfer.runtime.data.sites import Ints
 Mask: TypeAlias = NDArray[np.bool_]
 Reals: TypeAlias = NDArray[np.float64]
 
-PADDING = " \t\n\r\0\x1a\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+PADDING = (
+    " \t\n\r\v\f\0\x1a\x1c\x1d\x1e\x1f\x85\xa0\u1680\u2028\u2029\u202f\u205f\u3000\ufeff"
+    "\u2000\u2001\u2002\u2003\u2004\u2005\u2006\u2007\u2008\u2009\u200a\u200b"
+)
 """What is trimmed from both ends of a text: spaces, and what fixed-width exports and joined files leave behind."""
 
 
@@ -28,6 +32,11 @@ class Notation:
 
     separator: str = ""
     decimal_commas: bool = False
+    decimal_points: bool = False
+
+    @property
+    def mark(self) -> str:
+        return "," if self.decimal_commas and not self.decimal_points else "."
 
 
 class Cells(ABC):
@@ -60,17 +69,21 @@ class Cells(ABC):
 
 
 class ListCells(Cells):
-    def __init__(self, texts: Sequence[str], notation: Notation | None = None):
-        self._texts, self.notation = list(map(str.strip, texts, repeat(PADDING))), notation or Notation()
+    def __init__(self, texts: list[str], notation: Notation | None = None):
+        self._raw, self.notation = texts, notation or Notation()
+
+    @cached_property
+    def _texts(self) -> list[str]:
+        return list(map(str.strip, self._raw, repeat(PADDING)))
 
     def __len__(self) -> int:
-        return len(self._texts)
+        return len(self._raw)
 
     def __getitem__(self, row: int) -> str:
-        return self._texts[row]
+        return self._raw[row].strip(PADDING)
 
     def take(self, rows: Ints) -> Cells:
-        return ListCells(_pick(self._texts, rows), self.notation)
+        return ListCells(_pick(self._raw, rows), self.notation)
 
     def distinct(self) -> Coded:
         return factorise(self._texts)

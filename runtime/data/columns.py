@@ -1,8 +1,10 @@
 """Rearranging finished columns. A column's *rows* are the spans of its outermost offsets, or else its values."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.data.sites import Ints
 from funfer.runtime.schema import Column
@@ -42,7 +44,7 @@ def reorder(column: Column, rows: Ints) -> Column:
 def scatter(column: Column, rows: Ints, length: int) -> Column:
     """A longer column, with the given one in these rising rows, and zeros or empty arrays between."""
     if not column.offsets:
-        values = np.zeros_like(column.values, shape=length)
+        values: NDArray[Any] = np.zeros(length, column.values.dtype)
         values[rows] = column.values
         return Column(values)
     lengths = np.zeros(length, np.int64)
@@ -52,11 +54,12 @@ def scatter(column: Column, rows: Ints, length: int) -> Column:
 
 def interleave(columns: Sequence[Column]) -> Column:
     """The first row of each column, then the second of each, and so on."""
+    values: list[NDArray[Any]] = [column.values for column in columns]
     if not columns[0].offsets:
-        return Column(np.stack([column.values for column in columns], axis=1).reshape(-1))
+        return Column(np.stack(values, axis=1).reshape(-1))
     levels = zip(*(column.offsets for column in columns), strict=True)
     joined = Column(
-        np.concatenate([column.values for column in columns]),
+        np.concatenate(values),
         tuple(offsets_of(np.concatenate([np.diff(offsets) for offsets in level])) for level in levels),
     )
     return reorder(joined, np.arange(len(joined.offsets[0]) - 1).reshape(len(columns), -1).T.reshape(-1))

@@ -7,9 +7,10 @@ same cells. All that follows is shared.
 import csv
 import io
 import re
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache
-from itertools import islice
+from itertools import chain, islice
 from operator import itemgetter
 
 import numpy as np
@@ -22,9 +23,8 @@ from funfer.runtime.data.tables import option_of
 from funfer.runtime.errors import DataError
 from funfer.runtime.schema import Array, Input, Record, Tuple
 
-# Below both of these, importing pyarrow takes longer than it saves.
-LARGE_LINES = 100_000
-LARGE_BYTES = 8 * 2**20
+# Up to about this many cells, importing pyarrow takes longer than it saves.
+LARGE_CELLS = 250_000
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me|ma)?:?|gesamt|totale?|totaal|合計|合计|итого", re.IGNORECASE)
 Columns = Callable[[int], Cells]
@@ -32,8 +32,7 @@ Columns = Callable[[int], Cells]
 
 def load(content: bytes, name: str, input: Input, warnings: list[str]) -> Given:
     found = layout.find(content, input)
-    if found.warning:
-        warnings.append(f"{name}:{max(1, found.skipped + (not any(found.names)))}: {found.warning}")
+    warnings += [f"{name}:{line}: {doubt}" for line, doubt in found.doubts]
     body = _Body(content, name, found)
     columns, length = body.split(warnings)
     columns = cache(columns)
@@ -50,6 +49,12 @@ def load(content: bytes, name: str, input: Input, warnings: list[str]) -> Given:
     if len(names) > 1 and any(names):
         kept[_rows_equal(columns, names)] = False  # Files joined end to end repeat their header.
     rows = np.flatnonzero(kept)
+    if (
+        len(rows) > 1
+        and len(names) > 1
+        and _are_units(*([columns(i)[row] for i in range(len(names))] for row in rows[:2]))
+    ):
+        warnings.append(f"{body.place(rows[0])}: this row has no numbers; if it holds units or names, remove it")
     rows = _without_total(columns, len(names), rows, body, warnings)
 
     def locate(path: Path) -> str:
@@ -59,6 +64,10 @@ def load(content: bytes, name: str, input: Input, warnings: list[str]) -> Given:
 
     table = Table(names, columns if len(rows) == length else lambda i: columns(i).take(rows), len(rows))
     return Given(table, locate, warnings)
+
+
+class _QuoteError(DataError):
+    pass
 
 
 class _Body:
@@ -75,55 +84,61 @@ class _Body:
     def split(self, warnings: list[str]) -> tuple[Columns, int]:
         """The columns and their length. Blank lines count as rows only where there is one column."""
         notation = self._layout.notation
-        if len(self._content) > LARGE_BYTES or self._content.count(b"\n") >= LARGE_LINES:
+        work = self._content.count(b"\n") * (self._width + 2)  # Starting a row costs as much as two cells.
+        if work >= (LARGE_CELLS // 50 if "pyarrow.compute" in sys.modules else LARGE_CELLS):
             from funfer.runtime.data import arrow
 
             if (split := arrow.split(self._content, notation, self._width)) is not None:
                 return split
         try:
-            rows = list(self._reader())
-        except csv.Error:
-            rows = []
-        if not rows or set(map(len, rows)) != {self._width}:
-            self._trim_quotes(rows)
-            rows = [cells for _, cells in self._rows(warnings)]
-        return lambda position: ListCells(list(map(itemgetter(position), rows)), notation), len(rows)
+            cells = self._cells(warnings)
+        except _QuoteError:
+            if self._separator == " ":
+                raise
+            separator = re.escape(self._separator.encode())
+            self._content = re.sub(rb'" +(?=%b|\n)' % separator, b'"', self._content)
+            cells = self._cells(warnings)
+        return lambda position: ListCells(cells[position :: self._width], notation), len(cells) // self._width
 
     def place(self, row: int) -> str:
         line, _ = next(islice(self._rows([]), int(row), None))
         return f"{self._name}:{line}"
 
-    def _reader(self) -> "csv._reader.Reader":
-        lines = io.StringIO(self._content.decode())
-        return csv.reader(lines, delimiter=self._separator, skipinitialspace=True, strict=True)
-
-    def _trim_quotes(self, rows: Sequence[object]) -> None:
-        if not rows and self._separator != " ":
-            self._content = re.sub(rb'" +(?=%b|\n)' % re.escape(self._separator.encode()), b'"', self._content)
+    def _cells(self, warnings: list[str]) -> list[str]:
+        # One flat list, since keeping a list per row sets the garbage collector to work.
+        noted: list[str] = []
+        cells = list(chain.from_iterable(map(itemgetter(1), self._rows(noted))))
+        warnings += noted
+        return cells
 
     def _rows(self, warnings: list[str]) -> Iterator[tuple[int, list[str]]]:
         """Each row's first line, and its cells, as many as the header has."""
-        reader, width = self._reader(), self._width
-        named = max((i + 1 for i, name in enumerate(self._layout.names) if name), default=0)
-        line, warned = self._layout.skipped + 1, False
+        lines = io.TextIOWrapper(io.BytesIO(self._content), "utf-8", newline="\n")
+        reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True, strict=True)
+        width, first = self._width, self._layout.skipped + 1
+        line = first
         try:
             for cells in reader:
-                place, blank = f"{self._name}:{line}", len(cells) < 2 and not "".join(cells).strip(PADDING)
-                if len(cells) > width and "".join(cells[width:]).strip(PADDING):
-                    hint = f"put quotes around a cell that holds {show(self._separator)}"
-                    raise DataError(f"this row has {len(cells)} cells, but the table has {width}", None, hint, place)
-                if len(cells) < named and not warned and "".join(cells).strip(PADDING):
-                    warned = True
-                    warnings.append(f"{place}: this row has {len(cells)} of {named} cells; the last are read as empty")
-                if width == 1 or not blank:
-                    yield line, cells if len(cells) == width else (cells + [""] * width)[:width]
-                line = self._layout.skipped + reader.line_num + 1
+                if len(cells) == width:
+                    yield line, cells
+                elif width == 1 or len(cells) > 1 or "".join(cells).strip(PADDING):
+                    yield line, self._fit(cells, f"{self._name}:{line}", warnings)
+                line = first + reader.line_num
         except csv.Error as error:
             problem = "a quote that opens in this row is not closed at the end of a cell"
             if "limit" in str(error):
                 problem = f"a cell is longer than {csv.field_size_limit()} characters, or its quote is not closed"
             hint = 'inside a quoted cell, write a quote as ""'
-            raise DataError(problem, hint=hint, place=f"{self._name}:{line}") from None
+            raise _QuoteError(problem, hint=hint, place=f"{self._name}:{line}") from None
+
+    def _fit(self, cells: list[str], place: str, warnings: list[str]) -> list[str]:
+        width = self._width
+        if "".join(cells[width:]).strip(PADDING):
+            hint = f"put quotes around a cell that holds {show(self._separator)}"
+            raise DataError(f"this row has {len(cells)} cells, but the table has {width}", hint=hint, place=place)
+        if not warnings and any(self._layout.names[len(cells) :]) and "".join(cells).strip(PADDING):
+            warnings.append(f"{place}: this row has only {len(cells)} of {width} cells, so the last are read as empty")
+        return (cells + [""] * width)[:width]
 
 
 def _rows_equal(columns: Columns, cells: Sequence[str]) -> Ints:
@@ -132,6 +147,12 @@ def _rows_equal(columns: Columns, cells: Sequence[str]) -> Ints:
         if len(rows):
             rows = rows[columns(position).take(rows).among([cells[position]])]
     return rows
+
+
+def _are_units(first: list[str], second: list[str]) -> bool:
+    """Whether a row without any number has text above a number."""
+    above = [upper for upper, lower in zip(first, second, strict=True) if numerals.is_numeral(lower)]
+    return not any(map(numerals.is_numeral, first)) and not numerals.MISSING_NUMBERS.issuperset(above)
 
 
 def _may_be_empty(input: Input, width: int) -> bool:
@@ -147,7 +168,7 @@ def _may_be_empty(input: Input, width: int) -> bool:
 
 
 def _without_total(columns: Columns, width: int, rows: Ints, body: _Body, warnings: list[str]) -> Ints:
-    """Leave out a last row that calls itself a total and holds a column's sum. Warn of one that does half of that."""
+    """Leave out a last row that calls itself a total and holds a column's sum. If it holds none, warn."""
     if len(rows) < 2 or width < 2:
         return rows
     last = [columns(position)[int(rows[-1])] for position in range(width)]

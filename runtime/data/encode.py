@@ -107,8 +107,10 @@ class Encoder:
             rows = np.flatnonzero(tags == position)
             held = [pairs[row][1] for row in rows.tolist()]
             if payload is not None:
+                if bare := [row for row in rows.tolist() if not isinstance(values[row], Mapping)]:
+                    raise fault(site, bare[0], f"gives no value to `{case}`", f'write {{"{case}": value}}')
                 parts.append(self._sparse(payload, held, Field(Subset(site, rows), case, 0), rows, len(batch)))
-            elif extra := [row for row, value in zip(rows, held, strict=True) if value is not None]:
+            elif extra := [row for row, value in zip(rows.tolist(), held, strict=True) if value is not None]:
                 raise fault(site, extra[0], f"gives a value to `{case}`, which takes none")
         return _join(parts)
 

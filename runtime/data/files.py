@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.data import documents, text
 from funfer.runtime.data.sites import Given, Path
@@ -88,8 +89,7 @@ def entry(whole: Given, key: str) -> Given:
     value = whole.value[key]
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value[()]
-    warnings, whole.warnings = whole.warnings, ()
-    return Given(value, lambda path: locate((key, *path)), warnings, whole.document)
+    return Given(value, lambda path: locate((key, *path)), whole.warnings, whole.document)
 
 
 def _may_own(input: Input, entries: Mapping[str, object]) -> bool:
@@ -152,11 +152,16 @@ def _load_numpy(file: File) -> object:
     try:
         loaded = np.load(io.BytesIO(file.content), allow_pickle=False)
         if isinstance(loaded, np.ndarray):
+            _check_characters(loaded)
             return loaded[()] if loaded.ndim == 0 else loaded
         with loaded:
             if sum(member.file_size for member in loaded.zip.infolist()) > SIZE_LIMIT:
                 raise _too_large(file.name)
             arrays = dict(loaded)
+        if not all(isinstance(array, np.ndarray) for array in arrays.values()):
+            raise DataError("this zip archive is not an .npz file", hint=_FORMATS, place=file.name)
+        for array in arrays.values():
+            _check_characters(array)
     except DataError:
         raise
     except Exception as error:  # A damaged file can raise whatever zipfile, zlib, ast and tokenize do.
@@ -164,9 +169,17 @@ def _load_numpy(file: File) -> object:
             hint = "save numbers, text or a structured array"
             raise DataError("the file holds pickled objects, which are never loaded", None, hint, file.name) from None
         raise DataError(f"the .{file.format} file is damaged: {error}", place=file.name) from None
-    if not all(isinstance(array, np.ndarray) for array in arrays.values()):
-        raise DataError("this zip archive is not an .npz file", hint=_FORMATS, place=file.name)
     return arrays
+
+
+def _check_characters(array: NDArray[Any]) -> None:
+    """NumPy loads any 32 bits as a character, and fails later."""
+    for name in array.dtype.names or ():
+        _check_characters(array[name])
+    if array.dtype.kind == "U":
+        codes = np.frombuffer(array.tobytes(), np.dtype(np.uint32).newbyteorder(array.dtype.byteorder))
+        if codes.max(initial=0) > sys.maxunicode:
+            raise ValueError("its text is not Unicode")
 
 
 def _near(path: str) -> str | None:

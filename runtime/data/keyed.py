@@ -79,7 +79,7 @@ def arrange(entries: Entries, keys: list[Ints], members: list[tuple[str, ...]], 
     if len(repeats := order[1:][filled[1:] == filled[:-1]]):
         raise fault(entries.site, repeats.min(), f"is a second item for {locate(slots[repeats.min()])[1]}")
     if len(filled) < prod(shape):
-        row, labels = locate(np.count_nonzero(filled == np.arange(len(filled))))
+        row, labels = locate(int(np.count_nonzero(filled == np.arange(len(filled)))))
         names = " and ".join(f"`{index.name}`" for index in entries.indexes)
         raise fault(site, row, f"has no item for {labels}", f"it needs one for every member of {names}")
     return order

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from decimal import Decimal
 from itertools import chain
 from typing import Any
-from uuid import UUID
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,9 +35,14 @@ def label_of(value: object) -> str | None:
     """The label that a value stands for, if it can stand for one."""
     match value:
         case enum.Enum():
-            return label_of(value.value if isinstance(value.value, str) else value.name)
+            return label_of(value.name)
         case str():
-            return unicodedata.normalize("NFC", str(value).strip(PADDING)) or None
+            label = str(value).strip(PADDING)
+            if not label.isascii():  # Half a surrogate pair could never be written out again.
+                label = unicodedata.normalize("NFC", label.encode(errors="backslashreplace").decode())
+            return label or None
+        case np.timedelta64():
+            return None if np.isnat(value) else str(value)
         case bool() | np.bool_():
             return "true" if value else "false"
         case int() | np.integer():
@@ -54,9 +58,9 @@ def label_of(value: object) -> str | None:
             return label_of(value.astype("datetime64[us]").item())
         case datetime.datetime() if value.time() == datetime.time() and value.tzinfo is None:
             return str(value.date())
-        case datetime.date() | datetime.time() | Decimal() | UUID():
+        case datetime.date() | datetime.time() | Decimal():
             return str(value)
-    return str(value) if type(value).__name__ in ("Period", "Interval") else None
+    return str(value) if type(value).__name__ in ("Period", "Interval", "UUID") else None
 
 
 def cases_of(index: Index, batch: Batch, site: Site) -> Ints:
@@ -72,7 +76,7 @@ def cases_of(index: Index, batch: Batch, site: Site) -> Ints:
             hint = did_you_mean(label, cases) or f"its cases are {show_all(cases)}"
             raise fault(site, first[code], f"holds {show(label)}, which is not a case of `{index.name}`", hint)
         positions[code] = found[0]
-    return positions[coded.codes]
+    return positions.take(coded.codes)
 
 
 @dataclass(slots=True)
@@ -106,7 +110,7 @@ class Membership:
         def settled() -> Ints:
             positions = np.zeros(len(first), np.int64)
             positions[used] = list(map(self._positions[index.name].__getitem__, labels))
-            return positions[coded.codes]
+            return positions.take(coded.codes)
 
         return settled
 

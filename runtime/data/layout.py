@@ -16,18 +16,19 @@ from funfer.runtime.schema import Array, Index, Input, Record, Scalar, Tuple, Ty
 NO_SEPARATOR = "\x1f"
 """Stands for the separator of a table with one column, in which a comma is part of the cell."""
 _SEPARATORS = ("\t", ";", ",", "|")
+_COMMENT = re.compile(r"#+(\s|$|\w+:)")
 _SAMPLE_BYTES = 2**20
 _SAMPLE_ROWS = 200
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The rows start after `skipped` lines. A table without a header has empty names."""
+    """The rows start after `skipped` lines. Without a header the names are empty. `doubts` are warnings by line."""
 
     notation: Notation
     names: list[str]
     skipped: int
-    warning: str | None = None
+    doubts: tuple[tuple[int, str], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -55,17 +56,31 @@ def find(content: bytes, input: Input) -> Layout:
         samples[NO_SEPARATOR] = _sample(head, NO_SEPARATOR)
     type = row_type(input)
     wanted = [field for field, _ in type.fields] if isinstance(type, Record) else [input.name]
+    if index := _key(input):
+        wanted.append(index.name)
     named = _by_name(samples, {fold(name) for name in wanted})
-    if named is not None and (isinstance(type, Record) or _is_whole_header(samples, *named)):
+    if named is not None and (isinstance(type, Record) or _is_whole_header(samples[named[0]], named[1])):
         separator, at = named
-        return _layout(separator, samples[separator][at:], True)
-    separator = _by_shape(samples, input)
-    if separator == NO_SEPARATOR and _is_spaced(samples[separator]):
+        return _layout(separator, samples[separator][at:], True, [])
+
+    single = not index and isinstance(option_of(type) or type, Scalar | Index)
+    separator = _by_shape(samples, type if single else None)
+    if separator == NO_SEPARATOR and not single and _is_spaced(samples[separator]):
         separator, samples[" "] = " ", _sample(head, " ")
-    rows = _without_titles(samples[separator])
+    rows = samples[separator]
     if not rows:
         return Layout(Notation(separator), [""], content.count(b"\n") + 1)
-    return _layout(separator, rows, *_has_header(rows, input))
+    width, titles = _width(rows), _count_titles(rows)
+    header, doubt = _has_header(rows[titles:], input)
+    doubts = [(rows[titles].start + 1, doubt)] if doubt else []
+    unmarked = [row for row in rows[:titles] if not _COMMENT.match(row.cells[0])]
+    if unmarked and (not header or sum(map(bool, unmarked[-1].cells)) == width):
+        doubts.insert(0, (unmarked[-1].start + 1, "this line is read as a title above the table, not as its header"))
+    return _layout(separator, rows[titles:], header, doubts)
+
+
+def _key(input: Input) -> Index | None:
+    return input.type.index if isinstance(input.type, Array) else None
 
 
 def _sample(head: str, separator: str) -> list[_Row]:
@@ -82,58 +97,68 @@ def _sample(head: str, separator: str) -> list[_Row]:
     return rows
 
 
-def _layout(separator: str, rows: list[_Row], header: bool, warning: str | None = None) -> Layout:
-    cells = {cell for row in rows[header:] for cell in row.cells if "," in cell}
-    commas = separator != "," and any(numerals.decimal_mark(cell) == "," for cell in cells)
+def _layout(separator: str, rows: list[_Row], header: bool, doubts: list[tuple[int, str]]) -> Layout:
+    marks = set()
+    if separator != ",":
+        marks = {numerals.decimal_mark(cell) for row in rows[header:] for cell in row.cells}
     first = rows[0]
     names = first.cells if header else [""] * len(first.cells)
-    return Layout(Notation(separator, commas), names, first.end if header else first.start, warning)
+    notation = Notation(separator, "," in marks, "." in marks)
+    return Layout(notation, names, first.end if header else first.start, tuple(doubts))
 
 
 def _by_name(samples: dict[str, list[_Row]], wanted: set[str]) -> tuple[str, int] | None:
-    """The separator and row that show the most wanted names. Among equals, the fullest row, then the first."""
+    """The separator and the first row that show the most wanted names."""
     best, found = (0, 0), None
     for separator, rows in reversed(samples.items()):
-        for at, row in enumerate(rows):
-            count = len(wanted.intersection(map(fold, row.cells)))
-            score = (count, min(sum(map(bool, row.cells)), _width(rows[at:]) if count else 0))
-            if count and score > best:
-                best, found = score, (separator, at)
-            if count == len(wanted) and (at + 1 == len(rows) or any(map(_is_value, rows[at + 1].cells)) or count > 1):
+        counts = []
+        for row in rows:
+            counts.append(len(wanted.intersection(map(fold, row.cells))))
+            if len(wanted) in counts[-2:-1]:
                 break
+        if not any(counts):
+            continue
+        at = counts.index(max(counts))
+        # A title may be the name of the one column that is wanted.
+        if counts[at + 1 : at + 2] == [counts[at]] and _filled(rows[at]) == 1 and rows[at].cells[0]:
+            at += _filled(rows[at + 1]) > 1
+        if (score := (counts[at], _filled(rows[at]))) > best:
+            best, found = score, (separator, at)
     return found
 
 
-def _is_whole_header(samples: dict[str, list[_Row]], separator: str, at: int) -> bool:
+def _is_whole_header(rows: list[_Row], at: int) -> bool:
     """Whether a row that shows the input's name is the header, and neither a title nor a row of data."""
-    rows = samples[separator]
-    if any(_is_value(cell) for row in rows[:at] if len(row.cells) == len(rows[at].cells) for cell in row.cells):
+    header, below = rows[at], rows[at + 1 : at + 2]
+    above = [row for row in rows[:at] if len(row.cells) == len(header.cells) and not _COMMENT.match(row.cells[0])]
+    if above and above[-1].end == header.start and _filled(above[-1]) >= _filled(header):
         return False
-    if len(rows[at].cells) > 1:
-        return at + 1 == len(rows) or sum(map(bool, rows[at].cells)) > 1 or any(map(_is_value, rows[at + 1].cells))
-    return all(numerals.is_numeral(row.cells[0]) for row in rows[at + 1 : at + 2])
+    if any(_is_value(cell) for row in above for cell in row.cells):
+        return False
+    if len(header.cells) == 1:
+        return all(numerals.is_numeral(row.cells[0]) for row in below)
+    return _filled(header) > 1 or all(any(map(_is_value, row.cells)) for row in below)
 
 
-def _by_shape(samples: dict[str, list[_Row]], input: Input) -> str:
-    """The first separator that splits most rows alike."""
-    keyed = isinstance(input.type, Array) and input.type.index is not None
-    single = not keyed and isinstance(option_of(row_type(input)) or row_type(input), Scalar | Index)
-    whole = samples.get(NO_SEPARATOR, [])
-    if single and whole and all(numerals.is_numeral(row.cells[0]) for row in whole[1:]):
-        first = whole[0].cells[0]
-        # Without a header, 1,2 may as well be two columns.
-        if not any(separator in first for separator in _SEPARATORS):
+def _by_shape(samples: dict[str, list[_Row]], single: Type | None) -> str:
+    """The first separator that splits most rows alike, unless a `single` value per row is wanted and to be had."""
+    whole = samples.get(NO_SEPARATOR)
+    # Without a header, 1,2 may as well be two columns.
+    if single is not None and whole and not any(separator in whole[0].cells[0] for separator in _SEPARATORS):
+        labels = isinstance(option_of(single) or single, Index) and all(row.start == whole[0].end for row in whole[1:2])
+        if labels or all(numerals.is_numeral(row.cells[0]) for row in whole[1:]):
             return NO_SEPARATOR
     return next((separator for separator, rows in samples.items() if _width(rows) > 1), next(reversed(samples)))
 
 
 def _is_spaced(rows: list[_Row]) -> bool:
     """Whether these are columns of numbers with spaces between, as `numpy.savetxt` writes them."""
-    split = [row.cells[0].split() for row in rows[1:] or rows]
-    return bool(split) and all(
-        len(cells) > 1 and all(map(numerals.is_numeral, cells)) and not numerals.is_numeral(" ".join(cells))
-        for cells in split
-    )
+    split = [row.cells[0].split(" ") for row in rows[1:] or rows]
+    return bool(split) and all(len(cells) > 1 and all(map(numerals.is_numeral, filter(None, cells))) for cells in split)
+
+
+def _filled(row: _Row) -> int:
+    return sum(map(bool, row.cells))
 
 
 def _width(rows: list[_Row]) -> int:
@@ -148,21 +173,23 @@ def _is_value(cell: str) -> bool:
     return text in words or numerals.is_numeral(text) or re.match(r"[-+($€£]?\.?\d|#\S+[!?]$", text) is not None
 
 
-def _without_titles(rows: list[_Row]) -> list[_Row]:
-    """A title holds no value, and is narrower than the table or set apart from its header by an empty line."""
+def _count_titles(rows: list[_Row]) -> int:
+    """A title is a comment, or is narrower than the table, or is set apart from the header by an empty line."""
     width = _width(rows)
     for at, (row, below) in enumerate(pairwise(rows)):
-        narrow = sum(map(bool, row.cells)) < width
         above_header = not any(map(_is_value, below.cells))
-        if row.cells[0].startswith("#") and not _is_value(row.cells[0]):
-            continue
-        if any(map(numerals.is_numeral, row.cells)) and not (
-            narrow and not _is_value(row.cells[0]) and len(row.cells) < width
-        ):
-            return rows[at:]
-        if not (len(row.cells) < width or (above_header and (below.start > row.end or (narrow and row.cells[0])))):
-            return rows[at:]
-    return rows[-1:]
+        if _is_value(row.cells[0]):
+            title = False
+        elif _COMMENT.match(row.cells[0]) and (above_header or _filled(row) == 1):
+            title = True
+        elif len(row.cells) < width:
+            title = above_header or (len(row.cells) == 1 and any(map(_is_value, rows[-1].cells)))
+        else:
+            apart = below.start > row.end or (_filled(row) < width and row.cells[0] != "")
+            title = above_header and apart and not any(map(_is_value, row.cells))
+        if not title:
+            return at
+    return len(rows) - 1
 
 
 def _has_header(rows: list[_Row], input: Input) -> tuple[bool, str | None]:
@@ -179,18 +206,24 @@ def _has_header(rows: list[_Row], input: Input) -> tuple[bool, str | None]:
         return True, "this line is read as the header that pandas writes; if it is data, put a header above it"
     kinds = [leaf.type for leaf in leaves(option_of(type) or type)]
     if any(isinstance(kind, Scalar) for kind in kinds):
-        keyed = isinstance(input.type, Array) and input.type.index is not None
-        cells = first[keyed:]
+        cells = first[1:] if _key(input) else first
         if isinstance(type, Tuple) and len(cells) == len(kinds):
             cells = [cell for cell, kind in zip(cells, kinds, strict=True) if isinstance(kind, Scalar)]
         letters = Scalar("bool") in kinds and all(cell in ("T", "F") for cell in cells)
         return not (letters or any(_is_value(cell) or cell.startswith("[") for cell in cells)), None
-    indexes = [kind for kind in kinds if isinstance(kind, Index)]
-    if cases := {fold(case) for index in indexes for case in index.cases or ()}:
-        return cases.isdisjoint(map(fold, first)), None
-    names = {fold(name).removesuffix("s") for name in (input.name, *(index.name for index in indexes))}
-    if any(name in fold(cell) for name in names for cell in first if len(name) > 2 or name == fold(cell)):
+    return _has_header_over_labels(rows, input.name, [kind for kind in kinds if isinstance(kind, Index)])
+
+
+def _has_header_over_labels(rows: list[_Row], name: str, indexes: list[Index]) -> tuple[bool, str | None]:
+    first, below = rows[0].cells, {cell for row in rows[1:] for cell in row.cells}
+    cases = [case for index in indexes for case in index.cases or ()]
+    if not set(map(fold, cases)).isdisjoint(map(fold, first)):
+        return False, None
+    stems = {fold(name).removesuffix("s"), *(fold(index.name) for index in indexes)}
+    # `home_team` names a column of teams, but `Team A` above `Team B` is one of them.
+    telling = {stem for stem in stems if len(stem) > 2 and stem not in fold("".join(below))}
+    if any(cell.removesuffix("s") in stems or any(stem in cell for stem in telling) for cell in map(fold, first)):
         return True, None
-    if any(map(numerals.is_numeral, first)) or {cell for row in rows[1:] for cell in row.cells}.intersection(first):
+    if any(map(numerals.is_numeral, first)) or below.intersection(first) - {""}:
         return False, None
     return True, "this line is read as the header; if it holds labels, put a header above it"

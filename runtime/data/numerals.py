@@ -76,7 +76,7 @@ class Numerals:
             self._readings["."] = "."
         if "," not in marks and ("," in groupings or (whole and notation.separator == ",")):
             self._readings[","] = ""
-        elif "." not in marks and ("," in marks or notation.decimal_commas):
+        elif "." not in marks and ("," in marks or notation.mark == ","):
             self._readings[","] = "."
 
     def read(self, text: str) -> float | int:

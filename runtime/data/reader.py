@@ -27,6 +27,13 @@ def read(inputs: Sequence[Input], indexes: Sequence[Index], given: Mapping[str, 
     for input in inputs:
         if input.name not in given and not input.has_default:
             raise _missing(input)
+    try:
+        return _read(inputs, indexes, given)
+    except MemoryError:
+        raise DataError("the data does not fit in memory") from None
+
+
+def _read(inputs: Sequence[Input], indexes: Sequence[Index], given: Mapping[str, object]) -> Data:
     encoder = Encoder(indexes)
     roots, pending = {}, {}
     for position, input in enumerate(inputs):
@@ -40,7 +47,7 @@ def read(inputs: Sequence[Input], indexes: Sequence[Index], given: Mapping[str, 
         root = roots[name]
         return root.place(() if row is None else root.item_path(row) if root.item_path else (int(row),))
 
-    return Data(columns, encoder.membership.members, place, tuple(map(printable, encoder.warnings)))
+    return Data(columns, encoder.membership.members, place, tuple(map(printable, dict.fromkeys(encoder.warnings))))
 
 
 def declared(name: str, names: Sequence[str], place: str | None = None) -> str:

@@ -42,12 +42,14 @@ def scalars(name: str, batch: Batch, site: Site) -> NDArray[Any]:
         return _units(batch, site)
     if isinstance(batch, Cells):
         return _from_cells(name, batch, site)
-    array = batch if isinstance(batch, np.ndarray) else _uniform(name, batch) if isinstance(batch, list) else None
+    if not isinstance(batch, np.ndarray) or batch.dtype.kind in "OUT":
+        batch = objects(batch)
+    array = batch if isinstance(batch, np.ndarray) else _uniform(name, batch)
     if array is not None and (values := _from_array(name, array)) is not None:
         return values
-    if isinstance(batch, Coded) and all(isinstance(value, str) for value in batch.values):
-        return _from_cells(name, ListCells(objects(batch)), site)
-    texts = [_spell(name, value, site, row) for row, value in enumerate(objects(batch))]
+    texts = objects(batch)
+    if set(map(type, texts)) != {str}:
+        texts = [_spell(name, value, site, row) for row, value in enumerate(texts)]
     return _from_cells(name, ListCells(texts), site)
 
 
@@ -59,9 +61,9 @@ def missing(batch: Batch, words: frozenset[str]) -> Mask:
         case Masked(values, mask):
             return mask | missing(values, words) if not mask.all() else mask
         case Coded(values, codes):
-            return missing(values, words)[codes]
+            return missing(values, words).take(codes)
         case np.ndarray(ndim=1) if batch.dtype.kind in "biufMm":
-            return np.isnan(batch)
+            return np.asarray(np.isnan(batch))
         case list() | np.ndarray(ndim=1):
             found = (v.strip(PADDING) in words if isinstance(v, str) else is_nothing(v) for v in objects(batch))
             return np.fromiter(found, bool, len(batch))
@@ -146,7 +148,7 @@ def _spell(name: str, value: object, site: Site, row: int) -> str:
 def _from_cells(name: str, cells: Cells, site: Site) -> NDArray[Any]:
     if name != "bool":
         doubtful = numerals.doubts_points(cells.notation, name == "int") and cells.contain(".")
-        floats = None if doubtful else cells.floats("," if cells.notation.decimal_commas else ".")
+        floats = None if doubtful else cells.floats(cells.notation.mark)
         if floats is not None and (values := _from_array(name, floats)) is not None:
             return values
     coded = cells.distinct()
@@ -162,4 +164,4 @@ def _from_cells(name: str, cells: Cells, site: Site) -> NDArray[Any]:
             if text in numerals.MISSING_NUMBERS:
                 raise mismatch(site, row, text, _WANTED[name]) from None
             raise fault(site, row, f"holds {show(text)}, which {problem.reason}", problem.hint) from None
-    return parsed[coded.codes]
+    return parsed.take(coded.codes)

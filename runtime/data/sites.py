@@ -108,7 +108,10 @@ def fault(site: Site, row: int, complaint: str, hint: str | None = None) -> Data
             subject = f"column {show(column)} of `{root.name}`"
         case _:
             subject = f"`{_spell(root.name, path)}`"
-    return DataError(f"{subject} {complaint}", hint=hint, place=root.place(path))
+    place = root.place(path)
+    # A doubt about the very line, such as that it holds totals, is the likelier cause.
+    doubts = [doubt.removeprefix(f"{place}: ") for doubt in root.given.warnings if doubt.startswith(f"{place}: ")]
+    return DataError(f"{subject} {complaint}", hint="; ".join(filter(None, [*doubts, hint])) or None, place=place)
 
 
 def table_fault(site: Site, complaint: str, hint: str | None = None) -> DataError:

@@ -35,7 +35,7 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
 
 
 def column_of(table: Table, position: int, site: Site) -> Part:
-    return table.column(position), Field(site, table.names[position] or position, position)
+    return table.column(position), Field(site, table.names[position] or str(position + 1), position)
 
 
 def data_columns(table: Table) -> list[int]:
@@ -124,7 +124,7 @@ def table_of(columns: Mapping[Any, Any], site: Site, row: int, item: Type | None
             first, other = show(names[used[0]]), show(names[position])
             raise fault(site, row, f"has columns of unequal length: {length} in {first}, {len(batch)} in {other}")
         batches[position], length = batch, len(batch)
-    return Table(names, batches.__getitem__, length)
+    return Table(names, lambda position: batches[position] if position in batches else [None] * length, length)
 
 
 def _items(value: object, site: Site, row: int, item: Type | None, wanted: str) -> Batch:
