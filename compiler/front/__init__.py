@@ -1,1 +1,10 @@
-"""From Fun source to typed A-normal form."""
+"""From Fun source to typed A-normal form.
+
+source → tokens → layout → parse → infer → elaborate
+"""
+
+from funfer.compiler.front.limits import MAX_BLOCK_DEPTH
+from funfer.compiler.front.program import to_anf
+from funfer.compiler.front.source import read_source, source_from_text
+
+__all__ = ["MAX_BLOCK_DEPTH", "read_source", "source_from_text", "to_anf"]
