@@ -1,0 +1,80 @@
+"""The `funfer` command.
+
+Each command is a module with `declare(parser)` and `execute(arguments) -> status`. It imports the compiler and NumPy
+inside `execute`, so that `--help` and a wrong command line are answered at once.
+"""
+
+import argparse
+import io
+import os
+import sys
+from collections.abc import Sequence
+
+import funfer
+from funfer.cli import check, run, show
+from funfer.cli.console import Parser, Status, UsageError, complain, emit, status_of
+from funfer.runtime.errors import FunferError, printable
+
+_COMMANDS = {"run": run, "check": check, "show": show}
+
+_EPILOG = """\
+example:
+  funfer run league.fun --data league.csv
+
+exit status:
+  0  an answer
+  1  a fault in the model, the data or a file
+  2  a wrong command line
+  3  no answer: impossible observations, an engine that cannot run the model, or a limit
+"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        return _dispatch(argv)
+    except FunferError as error:
+        complain(str(error))
+        return status_of(error)
+    except KeyboardInterrupt:
+        return Status.INTERRUPTED
+    except BrokenPipeError:
+        return Status.CLOSED_PIPE
+    except MemoryError:
+        complain("error: there is not enough memory for this model and data")
+        return Status.NO_ANSWER
+    except Exception as error:
+        if os.environ.get("FUNFER_TRACEBACK"):
+            raise
+        complain(printable(f"internal error: {type(error).__name__}: {error}"))
+        complain("hint: this is a fault in Funfer; set FUNFER_TRACEBACK=1 for the details to report")
+        return Status.INTERNAL
+
+
+def _dispatch(argv: Sequence[str] | None) -> int:
+    parser = Parser(prog="funfer", description="Compile and run models in the language Fun.", epilog=_EPILOG)
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
+    commands = parser.add_subparsers(title="commands", dest="command", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        module.declare(commands.add_parser(name, help=module.SUMMARY, description=module.__doc__))
+    try:
+        arguments, unknown = parser.parse_known_args(argv)
+        command = commands.choices[arguments.command]
+        if unknown:
+            command.reject(unknown)
+        try:
+            return int(_COMMANDS[arguments.command].execute(arguments))
+        except UsageError as error:
+            command.error(str(error))
+    except SystemExit as stop:
+        return int(stop.code or 0)
+
+
+class _Version(argparse.Action):
+    """argparse's own action needs the version beforehand, and looking it up is slow."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object) -> None:
+        emit(f"funfer {funfer.__version__}\n")
+        parser.exit()

@@ -1,0 +1,49 @@
+"""Output files, which are written whole or not at all."""
+
+import os
+import stat
+from collections.abc import Iterable
+from contextlib import suppress
+
+from funfer.cli.console import UsageError
+from funfer.runtime.errors import FunferError
+
+
+def check_target(path: str, inputs: Iterable[str]) -> None:
+    """Refuses, before any work is done, an output that has nowhere to go or would replace an input."""
+    for source in inputs:
+        with suppress(OSError):
+            if os.path.isfile(path) and os.path.samefile(path, source):
+                raise UsageError(f"-o would overwrite the input `{source}`")
+    if os.path.isdir(path):
+        raise FunferError("cannot write this file: it is a folder", place=path)
+    if not os.path.isdir(os.path.dirname(path) or os.curdir):
+        raise FunferError("cannot write this file: its folder does not exist", place=path)
+
+
+def write_whole(path: str, text: str) -> None:
+    content = text.encode("utf-8", "backslashreplace")
+    try:
+        if os.path.exists(path) and not os.path.isfile(path):
+            # A pipe or a device must not be replaced by a file.
+            with open(path, "wb") as stream:
+                stream.write(content)
+        else:
+            _replace(os.path.realpath(path), content)
+    except OSError as error:
+        raise FunferError(f"cannot write this file: {error.strerror}", place=path) from None
+
+
+def _replace(path: str, content: bytes) -> None:
+    draft = os.path.join(os.path.dirname(path), f".funfer-{os.urandom(8).hex()}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            with suppress(FileNotFoundError):
+                os.chmod(draft, stat.S_IMODE(os.stat(path).st_mode))
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        os.replace(draft, path)
+    finally:
+        with suppress(FileNotFoundError):
+            os.unlink(draft)

@@ -1,0 +1,66 @@
+"""Models, as Python sees them."""
+
+import os
+from collections.abc import Mapping
+from functools import lru_cache, partial
+
+from funfer.compiled import Compiled
+from funfer.compiler import front
+from funfer.runtime.errors import Source
+from funfer.runtime.options import ENGINE_NAMES, Options, require_one_of
+from funfer.runtime.posterior import Posterior, deliver
+
+_DEFAULTS = Options()
+_QUESTIONS_KEPT = 32
+
+
+class Model:
+    """A checked model, made by `load` or `compile`. It serves any data, and any number of threads."""
+
+    def __init__(self, source: Source, engine: str) -> None:
+        require_one_of("engine", engine, ENGINE_NAMES)
+        self._source, self._engine = source, engine
+        self._plain = Compiled(source)
+        # `given` and `prob` change the program, so each set of them is compiled on its own.
+        self._asked = lru_cache(_QUESTIONS_KEPT)(partial(Compiled, source))
+
+    def infer(
+        self, inputs: Mapping[str, object] | None = None, /, *, options: Options | None = None, **named: object
+    ) -> Posterior:
+        """The posterior for this data. The first call compiles native code, which later calls reuse.
+
+        Each `data` declaration is a keyword. Inputs may also come in one mapping, which is the way to pass one that is
+        called `options`.
+        """
+        if options is None:
+            options = _DEFAULTS
+        elif not isinstance(options, Options):
+            raise TypeError(f"options must be a funfer.Options, not a {type(options).__name__}")
+        if inputs is not None:
+            if not isinstance(inputs, Mapping):
+                example = next((declared.name for declared in self._plain.inputs), "name")
+                raise TypeError(f"inputs are passed by name, as in infer({example}=...)")
+            named = dict(**inputs, **named)
+        compiled = self._asked(options.given, options.prob) if options.given or options.prob else self._plain
+        return deliver(compiled.infer(named, options.engine or self._engine, options))
+
+    def __repr__(self) -> str:
+        inputs = ", ".join(declared.name for declared in self._plain.inputs)
+        results = ", ".join(result.name for result in self._plain.program.results)
+        return f"<Model {self._source.name}: ({inputs}) -> {results}>"
+
+    def __reduce__(self) -> tuple[type["Model"], tuple[Source, str]]:
+        """Native code cannot travel to another process, so the source does."""
+        return Model, (self._source, self._engine)
+
+
+def load(path: str | os.PathLike[str], *, engine: str = "auto") -> Model:
+    """Reads and checks the model in a `.fun` file. A fault in it raises `CompileError`."""
+    return Model(front.read_source(os.fspath(path)), engine)
+
+
+def compile(text: str, *, engine: str = "auto") -> Model:
+    """Checks a model given as Fun source. A fault in it raises `CompileError`."""
+    if not isinstance(text, str):
+        raise TypeError(f"compile takes Fun source as text, not a {type(text).__name__}; load takes a path")
+    return Model(front.source_from_text(text, "<model>"), engine)

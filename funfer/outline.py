@@ -1,0 +1,51 @@
+"""What `funfer check` says of a model: its inputs, its results and the engines that can run it."""
+
+import json
+import textwrap
+from collections.abc import Iterator
+
+from funfer import engines
+from funfer.compiler import anf, types
+from funfer.compiler.anf_text import show_type
+from funfer.compiler.pipeline import Stages
+from funfer.runtime.errors import printable
+
+
+def outline(stages: Stages) -> str:
+    lines = [stages.anf.source.name, *(f"  {line}" for line in (*_types(stages.anf), *_verdicts(stages)))]
+    return "".join(f"{printable(line)}\n" for line in lines)
+
+
+def _types(program: anf.Program) -> Iterator[str]:
+    for index in program.indexes:
+        if index.cases is None:
+            yield f"index {index.name}"
+    for declared in program.inputs:
+        line = f"data {declared.declaration.name} : {show_type(declared.variable.type)}"
+        if declared.declaration.has_default:
+            default = json.dumps(declared.declaration.default, ensure_ascii=False)
+            line += f" = {textwrap.shorten(default, 60, placeholder=' ...')}"
+        yield line
+    for result in program.results:
+        yield f"result {result.name} : {show_type(_reached(program.body.value.type, result.path))}"
+
+
+def _reached(whole: types.Type, path: tuple[int, ...]) -> types.Type:
+    match whole:
+        case types.Array(item, index):
+            return types.Array(_reached(item, path), index)
+        case types.Tuple(items) if path:
+            return _reached(items[path[0]], path[1:])
+        case types.Record(fields) if path:
+            return _reached(fields[path[0]][1], path[1:])
+    return whole
+
+
+def _verdicts(stages: Stages) -> Iterator[str]:
+    for engine in engines.ENGINES:
+        refusal = engines.refusal_of(engine, stages)
+        if refusal is None:
+            yield f"engine {engine.name} can run it"
+        else:
+            where = f"{refusal.span}: " if refusal.span else ""
+            yield f"engine {engine.name} cannot: {where}{refusal.message}"
