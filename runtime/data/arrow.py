@@ -134,18 +134,25 @@ def _from_array(array: Any) -> Batch:
             texts = pa.Array.from_buffers(texts.type, len(texts), [None, *texts.buffers()[1:]], offset=texts.offset)
         return ArrowCells(texts, Notation())
     if types.is_dictionary(type):
-        values, codes = array.dictionary.to_pylist(), _numbers(array.indices).astype(np.int64)
+        values, codes = _objects(array.dictionary), _numbers(array.indices).astype(np.int64)
         return Coded([*values, None], np.where(_numbers(array.indices.is_null()), len(values), codes))
     if types.is_struct(type):
         return Table([field.name for field in type], lambda position: as_batch(array.field(position)), len(array))
     if types.is_map(type):
-        return [dict(pairs or ()) for pairs in array.to_pylist()]
+        return [dict(pairs or ()) for pairs in _objects(array)]
     if types.is_list(type) or types.is_large_list(type) or types.is_fixed_size_list(type):
         lengths = np.where(_numbers(array.is_null()), 0, _numbers(pc.list_value_length(array)))
         return Jagged(offsets_of(lengths), as_batch(array.flatten()))
     if types.is_date(type) or types.is_timestamp(type):
         return _from_array(array.dictionary_encode())
-    return list(array.to_pylist())
+    return _objects(array)
+
+
+def _objects(array: Any) -> list[Any]:
+    try:
+        return list(array.to_pylist())
+    except (OverflowError, ValueError) as error:  # Such as a date past the year 9999.
+        raise DataError(f"a column of type {array.type} holds a value out of range: {error}") from None
 
 
 def _whole(array: Any) -> Any:

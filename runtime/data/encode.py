@@ -25,7 +25,7 @@ class Encoder:
 
     def encode(self, type: Type, batch: Batch, site: Site) -> Pending:
         if isinstance(batch, Table) and isinstance(tables.option_of(type) or type, Scalar | Index):
-            batch, site = tables.only_column(batch, tables.data_columns(batch), _name(site), site)
+            batch, site = tables.only_column(batch, tables.data_columns(batch), type, site, self.warnings)
         match type:
             case Scalar():
                 column = Column(scalars(type.name, batch, site))
@@ -67,7 +67,7 @@ class Encoder:
         return lambda: [columns.interleave(leaf) for leaf in zip(*(part() for part in parts), strict=True)]
 
     def _keyed(self, array: Array, batch: Batch, site: Site) -> Pending:
-        entries = keyed.entries_of(array, batch, site, _name(site))
+        entries = keyed.entries_of(array, batch, site, self.warnings)
         keys = [self.membership.note(index, *part) for index, part in zip(entries.indexes, entries.keys, strict=True)]
         if isinstance(entries.values, keyed.Across):
             items = self._across(entries.item, entries.values.table, entries.values.positions, site)
@@ -121,12 +121,6 @@ class Encoder:
 
 def _join(parts: list[Pending]) -> Pending:
     return lambda: list(chain.from_iterable([part() for part in parts]))
-
-
-def _name(site: Site) -> str:
-    while not isinstance(site, Root):
-        site = site.parent
-    return site.name
 
 
 def _holds_arrays(batch: Batch) -> bool:

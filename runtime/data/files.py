@@ -135,6 +135,8 @@ def _identify(name: str, content: bytes) -> File:
     format = _EXTENSIONS.get(extension) or ("json" if re.match(rb"\s*[\[{]", content) else "csv")
     if format == "json" and documents.is_lines(content.decode()):
         format = "jsonl"
+    elif format == "jsonl" and re.match(rb"\s*\[\s*[{\n]", content) and not documents.is_lines(content.decode()):
+        format = "json"
     return File(name, format, content, tuple(warnings))
 
 

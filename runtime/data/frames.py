@@ -20,8 +20,8 @@ def as_batch(value: Any) -> Batch | None:
         return value
     if isinstance(value, str | bytes | Mapping | Set):
         return None
-    if _is(value, "numpy.ma", "MaskedArray") and value.ndim and not value.dtype.names:
-        return _from_masked(value.data, np.ma.getmaskarray(value))
+    if _is(value, "numpy.ma", "MaskedArray"):
+        return _from_masked(value) if value.ndim else None
     if _is(value, "pandas", "DataFrame"):
         return _from_pandas_frame(value)
     if _is(value, "pandas", "Series", "Index", "Categorical"):
@@ -34,7 +34,7 @@ def as_batch(value: Any) -> Batch | None:
         return _from_polars(value)
     if hasattr(value, "__arrow_c_stream__") or hasattr(value, "__arrow_c_array__"):
         return _from_arrow(value)
-    if hasattr(value, "__array__") and not isinstance(value, np.ma.MaskedArray):
+    if hasattr(value, "__array__"):
         return _from_numpy(np.asarray(value))
     return list(value) if isinstance(value, Iterable) else None
 
@@ -81,12 +81,13 @@ def _from_numpy(array: NDArray[Any]) -> Batch | None:
     return Table(names, lambda position: _known(_from_numpy(array[names[position]])), len(array))
 
 
-def _from_masked(array: NDArray[Any], mask: NDArray[np.bool_]) -> Batch:
-    if array.ndim == 1:
-        return masked(array, mask)
-    rows, length, *rest = array.shape
-    shape = (rows * length, *rest)
-    return Jagged(even_offsets(rows, length), _from_masked(array.reshape(shape), mask.reshape(shape)))
+def _from_masked(array: Any) -> Batch:
+    if array.ndim > 1:
+        rows = rows_of(array)
+        return Jagged(rows.offsets, _from_masked(rows.items))
+    if names := array.dtype.names:
+        return Table(names, lambda position: _from_masked(array[names[position]]), len(array))
+    return masked(np.asarray(array.data), np.ma.getmaskarray(array))
 
 
 def _from_pandas_frame(frame: Any) -> Table:
@@ -124,7 +125,7 @@ def _from_pandas(series: Any) -> Batch:
 
 
 def _from_polars(series: Any) -> Batch:
-    if series.dtype.is_object():
+    if series.dtype.is_object() or str(series.dtype).endswith("Int128"):  # Arrow has neither.
         return list(series)
     if (series.dtype.is_float() or str(series.dtype) in ("Int64", "Int32", "Boolean")) and not series.null_count():
         return np.asarray(series.to_numpy())

@@ -12,7 +12,7 @@ from funfer.runtime.data.batches import Batch, Coded, Table, objects
 from funfer.runtime.data.columns import even_offsets, offsets_of
 from funfer.runtime.data.frames import as_batch, is_series
 from funfer.runtime.data.scalars import mismatch
-from funfer.runtime.data.sites import Ints, Item, Site, fault, show_all, table_fault
+from funfer.runtime.data.sites import Ints, Item, Site, fault, root_of, show_all, table_fault
 from funfer.runtime.schema import Array, Index, Record, Tuple, Type
 
 
@@ -35,7 +35,7 @@ class Entries:
     site: Item
 
 
-def entries_of(array: Array, batch: Batch, site: Site, name: str) -> Entries:
+def entries_of(array: Array, batch: Batch, site: Site, warnings: list[str]) -> Entries:
     index = array.index
     assert index is not None
     if isinstance(batch, Table):
@@ -43,13 +43,13 @@ def entries_of(array: Array, batch: Batch, site: Site, name: str) -> Entries:
     if isinstance(batch, list) and len(batch) == 1 and not is_series(batch[0]):
         items = as_batch(batch[0])
         if isinstance(items, Table):
-            return _from_table(array, items, site, name)
+            return _from_table(array, items, site, warnings)
         if items is not None:
             batch = [items]
             if isinstance(items, list) and items and all(isinstance(row, dict) for row in items):
                 table = _table_of_rows(index, items)
                 if table is not None:
-                    return _from_table(array, table, site, name)
+                    return _from_table(array, table, site, warnings)
     keys: list[Any] = []
     values: list[Any] = []
     lengths = []
@@ -119,7 +119,7 @@ def _table_of_rows(index: Index, rows: list[dict[Any, Any]]) -> Table | None:
     return Table(list(map(str, names)), lambda position: [row.get(names[position]) for row in rows], len(rows))
 
 
-def _from_table(array: Array, table: Table, site: Site, name: str) -> Entries:
+def _from_table(array: Array, table: Table, site: Site, warnings: list[str]) -> Entries:
     """Each row is one item. Its label is in the column named after the index, or else in the first that is spare."""
     inner = Item(site, np.array([0, len(table)], np.int64))
     indexes: list[Index] = []
@@ -143,7 +143,7 @@ def _from_table(array: Array, table: Table, site: Site, name: str) -> Entries:
         if table.row_labels is not None and not _has_label_column(item, spare[table.levels :]):
             keys = [(table.row_labels(), inner)]
         elif spare and len(table.names) > 1:
-            labelled = [spare[1] if table.names[spare[0]] == "" and _has_label_column(item, spare[1:]) else spare[0]]
+            labelled = [_label_column(table, spare, item, inner, warnings)]
             keys = [tables.column_of(table, labelled[0], inner)]
         else:
             complaint = f"has no column of labels for `{indexes[0].name}`"
@@ -152,9 +152,21 @@ def _from_table(array: Array, table: Table, site: Site, name: str) -> Entries:
         return Entries(indexes, keys, item, (table, inner), inner)
     rest = [position for position in tables.data_columns(table) if position not in labelled]
     if not isinstance(item, Array | Tuple):
-        return Entries(indexes, keys, item, tables.only_column(table, rest, name, inner), inner)
+        return Entries(indexes, keys, item, tables.only_column(table, rest, item, inner, warnings), inner)
     narrowed = Table([table.names[position] for position in rest], lambda i: table.column(rest[i]), len(table))
     return Entries(indexes, keys, item, (narrowed, inner), inner)
+
+
+def _label_column(table: Table, spare: list[int], item: Type, site: Site, warnings: list[str]) -> int:
+    if table.names[spare[0]] == "" and _has_label_column(item, spare[1:]) and table.names[spare[1]]:
+        spare = spare[1:]
+    if len(table) and len(spare) == 2 and tables.is_numeric(item):
+        first, second = spare
+        if tables.has_numbers(table, first) and not tables.has_numbers(table, second):
+            doubt = "the second column has no numbers, so it is read as the labels and the first as the values"
+            warnings.append(f"{root_of(site).place(())}: {doubt}")
+            return second
+    return spare[0]
 
 
 def _has_label_column(item: Type, spare: Sequence[int]) -> bool:

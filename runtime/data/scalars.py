@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable
 from decimal import Decimal
-from numbers import Real
+from numbers import Rational
 from typing import Any
 
 import numpy as np
@@ -140,7 +140,9 @@ def _spell(name: str, value: object, site: Site, row: int) -> str:
             raise fault(site, row, f"holds {show(value)}, which is too large for a 64-bit number")
         case int() | np.integer() | Decimal():
             return str(value)
-        case Real() if not is_nothing(value):
+        case Rational():
+            return str(Decimal(int(value.numerator)) / int(value.denominator))
+        case float() | np.floating() if not is_nothing(value):
             return repr(float(value))
     raise mismatch(site, row, value, _WANTED[name])
 

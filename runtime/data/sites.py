@@ -72,6 +72,12 @@ class Subset:
 Site: TypeAlias = Root | Item | Field | Subset
 
 
+def root_of(site: Site) -> Root:
+    while not isinstance(site, Root):
+        site = site.parent
+    return site
+
+
 def trace(site: Site, row: int) -> tuple[Root, Path]:
     match site:
         case Root():

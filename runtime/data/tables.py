@@ -12,13 +12,15 @@ from funfer.runtime.data.batches import Batch, Jagged, Table, factorise, first_r
 from funfer.runtime.data.columns import offsets_of
 from funfer.runtime.data.frames import as_batch, as_mapping, rows_of
 from funfer.runtime.data.labels import fold
+from funfer.runtime.data.numerals import is_numeral
 from funfer.runtime.data.scalars import mismatch
-from funfer.runtime.data.sites import Field, Site, fault, show, show_all, table_fault, trace
+from funfer.runtime.data.sites import Field, Site, fault, root_of, show, show_all, table_fault, trace
 from funfer.runtime.errors import did_you_mean
-from funfer.runtime.schema import Choice, Record, Type
+from funfer.runtime.schema import Choice, Record, Scalar, Type
 
 Part = tuple[Batch, Site]
 _ABSENT = object()
+_SAMPLE_ROWS = 200
 
 
 def option_of(type: Type) -> Type | None:
@@ -44,9 +46,25 @@ def data_columns(table: Table) -> list[int]:
     return list(range(max(table.levels, counted), len(table.names)))
 
 
-def only_column(table: Table, among: Sequence[int], name: str, site: Site) -> Part:
-    """The column to use where one value per row is needed: the only one, or the one that bears the input's name."""
+def is_numeric(type: Type) -> bool:
+    return (option_of(type) or type) in (Scalar("int"), Scalar("real"))
+
+
+def has_numbers(table: Table, position: int) -> bool:
+    sample = objects(take(table.column(position), np.arange(min(len(table), _SAMPLE_ROWS))))
+    return any(is_numeral(v) if isinstance(v, str) else isinstance(v, int | float) and v == v for v in sample)
+
+
+def only_column(table: Table, among: Sequence[int], type: Type, site: Site, warnings: list[str]) -> Part:
+    """The column for one value per row: the only one, the one named as the input, or the only one with numbers."""
+    root = root_of(site)
+    name = root.name
     found = among if len(among) == 1 else [position for position in matches(name, table.names) if position in among]
+    if not found and is_numeric(type):
+        found = [position for position in among if has_numbers(table, position)]
+        if len(found) == 1:
+            chosen = show(table.names[found[0]] or found[0] + 1)
+            warnings.append(f"{root.place(())}: `{name}` is read from the column {chosen}, the only one with numbers")
     if len(found) != 1:
         named = [table.names[position] for position in among if table.names[position]]
         raise table_fault(

@@ -66,6 +66,22 @@ def test_a_guess_comes_with_a_warning(read, save, content, warning):
     assert [text[: len(warning)] for text in read.data.warnings] == [warning]
 
 
+@pytest.mark.parametrize(
+    ("type", "content", "expected", "warning"),
+    [
+        ("real[]", "weight,note\n1,ok\n2,", [1, 2], "the column `weight`"),
+        ("real[Team]", "name,seed,note\na,1,ok", {"a": 1}, "the column `seed`"),
+        ("real[Team]", "seed,name\n1,a", {"a": 1}, "the second column"),
+        ("real[]", "Weights\n\ngrams\n2", [2], "t.csv:1: this line is read as a title"),
+        ("Sky[]", "Claer\nCloudy", ["Cloudy"], "t.csv:1: this line is read as the header"),
+        ("Team[]", "Team A\nTeam B", ["Team B"], "t.csv:1: this line is read as the header"),
+    ],
+)
+def test_a_guessed_column_or_header_is_named(read, save, type, content, expected, warning):
+    assert read(type, save(content)) == expected
+    assert warning in read.data.warnings[0]
+
+
 def test_a_team_called_total_stays(read, save):
     assert read("real[Team]", save("team,x\nA,1\nB,2\nTotal,5")) == {"A": 1, "B": 2, "Total": 5}
     assert "read as data" in read.data.warnings[0]

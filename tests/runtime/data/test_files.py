@@ -27,6 +27,7 @@ FILES = {
     "columns.JSON": json.dumps({"K": ["é", "b"], "N": [1.0, "2"]}).encode("utf-16"),
     "entries.json": json.dumps({"xs": ROWS, "other": 1}).encode("utf-8-sig"),
     "rows.jsonl": "\r\n\r\n".join(map(json.dumps, ROWS)).encode(),
+    "array.jsonl": json.dumps(ROWS, indent=1).encode(),
     "unnamed": "\n".join(map(json.dumps, ROWS)).encode(),
     "rows.tsv": "k\tn\né\t1\nb\t2".encode(),
     "rows.npy": written(np.save, np.array([("é", 1), ("b", 2)], [("k", "U1"), ("n", "i4")])),

@@ -3,6 +3,8 @@ import dataclasses
 import datetime
 import subprocess
 import sys
+from decimal import Decimal
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -70,6 +72,9 @@ def test_tables_may_be_empty_jagged_or_faulty(read, make):
         ("int[]", np.array([1.0, 2.0], np.float32), [1, 2]),
         ("int[]", np.arange(6, dtype=">i8")[::-2], [5, 3, 1]),
         ("int[]", range(2), [0, 1]),
+        ("int[]", pl.Series([1], dtype=pl.Int128), [1]),
+        ("real[]", [Fraction(1, 4), Decimal("0.5")], [0.25, 0.5]),
+        ("{ a: int option }[]", np.ma.array([(1,), (2,)], [("a", int)], mask=[(0,), (1,)]), [{"a": 1}, {"a": None}]),
         ("int[]", [2**62 + 1, 2.0, "3"], [2**62 + 1, 2, 3]),
         ("real[]", np.frombuffer(bytes(17), np.float64, 2, 1), [0, 0]),
         ("bool[]", np.array([0, 1]), [False, True]),
@@ -106,6 +111,9 @@ def test_python_values(read, type, value, expected):
         ("int[]", np.array([1.5]), "`1.5`, which is not a whole number"),
         ("int[]", np.array([2**63], np.uint64), "too large"),
         ("real[]", [10**400], "too large"),
+        ("real[]", [Fraction(10**400)], "too large"),
+        ("real[]", np.ma.masked, "where a list is needed"),
+        ("K[]", pa.array([2**62], pa.timestamp("s")), "out of range"),
         ("real[]", np.array([0, np.inf]), "xs[1]: error"),
         ("real[]", np.array([1j]), "where a number is needed"),
         ("real[]", np.ones((2, 2)), "holds a list"),
