@@ -45,8 +45,8 @@ class Span:
         line = self.source.text[self.start - offset :].partition("\n")[0].replace("\t", " ")
         skipped = max(0, offset - _SHOWN_WIDTH // 2) if len(line) > _SHOWN_WIDTH else 0
         line, offset = line[skipped : skipped + _SHOWN_WIDTH], offset - skipped
-        indent = _width(printable(line[:offset]))
-        marked = _width(printable(line[offset : offset + self.end - self.start]))
+        indent = display_width(printable(line[:offset]))
+        marked = display_width(printable(line[offset : offset + self.end - self.start]))
         number = f"{self.line:4}"
         return f"{number} | {printable(line)}\n{' ' * len(number)} | {' ' * indent}{'^' * max(1, marked)}"
 
@@ -104,5 +104,5 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
-def _width(text: str) -> int:
-    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)
+def display_width(text: str) -> int:
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asiandisplay_width(c) in "WF") for c in text)

@@ -63,3 +63,9 @@ def address(array: Any) -> int:
         if not array.flags.c_contiguous:
             raise
         return int(array.ctypes.data)
+
+
+def aligned_zeros(count: int) -> Reals:
+    """On a cache line, so that no vector load straddles two."""
+    memory = np.zeros(count + 7)
+    return memory[-address(memory) % 64 // 8 :][:count]

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import weakref
 from dataclasses import dataclass
 
 import llvmlite.binding as llvm
@@ -50,12 +51,14 @@ class Kernel:
     def __init__(self, ir: str, target: Target | None = None) -> None:
         machine = (target or host()).machine()
         code = machine.emit_object(optimised(ir, machine))
-        self._engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), machine)
-        self._engine.add_object_file(llvm.ObjectFileRef.from_data(code))
-        self._engine.finalize_object()
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+        engine.finalize_object()
+        # Held from outside, so that the cycle collector cannot free the engine's parts in the wrong order.
+        weakref.finalize(self, engine.close).atexit = False
         parameters = ir[ir.index("@kernel(") :].partition(")")[0].count("%")
         signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * parameters)
-        self._function = signature(self._engine.get_function_address("kernel"))
+        self._function = signature(engine.get_function_address("kernel"))
 
     def __call__(self, *frames: Frame) -> int:
         result: int = self._function(*[frame.address for frame in frames])

@@ -28,8 +28,6 @@ class Type:
 
 REAL, INT, ID, BOOL = Type("double"), Type("i64"), Type("i32"), Type("i1")
 
-Operand: TypeAlias = "Value | float"
-
 
 def type_of(*operands: Operand) -> Type:
     """The type in which the operands meet: a Python number follows a traced value, and a scalar a vector."""
@@ -212,6 +210,9 @@ class Value:
         return value if value.type.lanes == 1 else value.lane(0) + value.lane(1)
 
 
+Operand: TypeAlias = Value | float
+
+
 class Pointer:
     """An array in memory. Items of 32 bits are read as, and written from, integers of 64."""
 
@@ -236,6 +237,11 @@ class Pointer:
     def __add__(self, position: Operand) -> Pointer:
         text = f"getelementptr {self.item}, ptr {self.name}, i64 {spell(position, INT)}"
         return Pointer(self.code, self.item, self.code.emit(Type("ptr"), text).name)
+
+    def prefetch(self) -> None:
+        """A hint, which may point anywhere."""
+        self.code.module.setdefault("@llvm.prefetch.p0", "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
+        self.code.do(f"call void @llvm.prefetch.p0(ptr {self.name}, i32 0, i32 3, i32 1)")
 
     def __getitem__(self, position: Operand) -> Value:
         value = self.code.emit(self.item, f"load {self.item}, ptr {(self + position).name}, align 4")

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.answer import Floats
-from funfer.runtime.errors import _width, printable
+from funfer.runtime.errors import display_width, printable
 from funfer.runtime.results.digits import number, probability
 from funfer.runtime.results.intervals import central_interval, is_bool, knows_quantiles
 from funfer.runtime.results.report import Report, Result, counted
@@ -41,9 +41,9 @@ def table(results: Iterable[Result]) -> str:
     means = _right(["mean", *_on_point([row.mean for row in rows])])
     sds = _right(["sd", *_on_point([row.sd for row in rows])])
     names = ["name", *(row.name for row in rows)]
-    width = max(map(_width, names))
+    width = max(map(display_width, names))
     lines = [
-        f"{name}{' ' * (width - _width(name))}   {mean}   {sd}   {interval}".rstrip()
+        f"{name}{' ' * (width - display_width(name))}   {mean}   {sd}   {interval}".rstrip()
         for name, mean, sd, interval in zip(names, means, sds, ["95% interval", *intervals], strict=True)
     ]
     if any(row.mark for row in rows):

@@ -1,0 +1,259 @@
+"""Events on linear forms, and the sites that observing them makes.
+
+Everything observed of one form without noise is first gathered into one constraint. EP would otherwise count a
+repeated inequality twice, and would not notice two that contradict each other.
+"""
+
+import math
+
+from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
+from funfer.backends.messages.binder.forms import Form, Terms, add_row, begin, include, is_finite
+from funfer.backends.messages.binder.heap import fail_if, record, reserve, succeeded
+from funfer.runtime.frames import Frame
+from funfer.runtime.messages.layout import PARAMETERS, Ends, Fault
+
+CLOSED = int(Ends.LOWER_INCLUDED | Ends.UPPER_INCLUDED)
+_SAME = 2.0**-44  # the relative difference within which two computed numbers are one
+
+
+class Event(Frame):
+    form: Form
+    lower: float
+    upper: float
+    ends: int
+
+
+class _Interval(Frame):
+    """Laid out as the parameters of a `constraint`."""
+
+    lower: float
+    upper: float
+    width: float
+    ends: float
+    log_scale: float
+    site: float
+
+
+assert tuple(_Interval.fields) == PARAMETERS["constraint"]
+
+
+def has(ends: Value, flag: Ends) -> Value:
+    return (ends & int(flag)) != 0
+
+
+def contains(lower: Value, upper: Value, ends: Value, x: Operand) -> Value:
+    above = (lower < x) | ((lower == x) & has(ends, Ends.LOWER_INCLUDED))
+    below = (upper > x) | ((upper == x) & has(ends, Ends.UPPER_INCLUDED))
+    return (above & below) ^ has(ends, Ends.OUTSIDE)
+
+
+@subroutine
+def certain(code: Code, binding: View, holds: Value) -> Value:
+    form = begin(code, binding, holds.to(REAL))
+    return record(code, binding, Event, form=form.address, lower=1.0, upper=1.0, ends=CLOSED).address
+
+
+@subroutine
+def negated_if(code: Code, binding: View, event: View, negate: Value) -> Value:
+    ends = event.ends ^ negate.select(int(Ends.OUTSIDE), 0)
+    return record(
+        code, binding, Event, form=event.form.address, lower=event.lower, upper=event.upper, ends=ends
+    ).address
+
+
+@subroutine
+def observe_zero(code: Code, binding: View, form: View, origin: Operand) -> Operand:
+    with code.when(form.noise > 0.0):
+        add_row(code, binding, "equal", form, origin, noise=form.noise, target=-form.offset)
+        code.leave(1)
+    with code.when(form.count == 0):
+        fail_if(code, binding, form.offset != form.offset, Fault.NOT_FINITE, origin=origin)
+        fail_if(code, binding, form.offset != 0.0, Fault.IMPOSSIBLE, origin=origin)
+        code.leave(1)
+    return _constrain(code, binding, form, 0.0, 0.0, CLOSED | int(Ends.POINT), origin)
+
+
+@subroutine
+def observe_event(code: Code, binding: View, event: View, origin: Operand) -> Operand:
+    form, outside = event.form, has(event.ends, Ends.OUTSIDE)
+    is_number = (event.lower == event.lower) & (event.upper == event.upper) & (form.offset == form.offset)
+    fail_if(code, binding, ~is_number, Fault.NOT_FINITE, origin=origin)
+    with code.when((form.count == 0) & (form.noise == 0.0)):
+        fail_if(
+            code, binding, ~contains(event.lower, event.upper, event.ends, form.offset), Fault.IMPOSSIBLE, origin=origin
+        )
+        code.leave(1)
+    code.leave_if(outside & (event.lower > event.upper), 1)
+
+    # The outside of a half line is the other half line.
+    no_lower, no_upper = event.lower == -math.inf, event.upper == math.inf
+    turn = outside & (no_lower | no_upper)
+    lower = turn.select(no_lower.select(event.upper, -math.inf), event.lower)
+    upper = turn.select(no_lower.select(math.inf, event.lower), event.upper)
+    ends = turn.select(_mirrored(event.ends & CLOSED) ^ CLOSED, event.ends)
+    with code.when(outside & ~turn):
+        with code.when(lower < upper):
+            bounds = {"lower": lower - form.offset, "upper": upper - form.offset, "width": upper - lower}
+            add_row(code, binding, "outside", form, origin, noise=form.noise, **bounds)
+        code.leave(1)
+    with code.when(form.noise == 0.0):
+        code.leave(_constrain(code, binding, form, lower, upper, ends, origin))
+    return _truncate(code, binding, form, lower - form.offset, upper - form.offset, upper - lower, origin)
+
+
+def _mirrored(ends: Value) -> Value:
+    return (ends & ~CLOSED) | ((ends & 1) << 1) | ((ends >> 1) & 1)
+
+
+@subroutine
+def _truncate(
+    code: Code, binding: View, form: View, lower: Value, upper: Value, width: Value, origin: Operand
+) -> Value:
+    """Adds the site lower < terms + noise < upper. Returns 2 more than its row, or 1 if it says nothing."""
+    fail_if(code, binding, ~(width > 0.0), Fault.IMPOSSIBLE, origin=origin)
+    code.leave_if(~is_finite(lower) & ~is_finite(upper), 1)
+    with code.when(is_finite(lower) & is_finite(upper)):
+        row = add_row(code, binding, "between", form, origin, noise=form.noise, lower=lower, upper=upper, width=width)
+        code.leave(row + 2)
+    sign, bound = is_finite(lower).select(1.0, -1.0), is_finite(lower).select(lower, -upper)
+    return add_row(code, binding, "above", form, origin, sign, noise=form.noise, lower=bound) + 2
+
+
+def _normalised(code: Code, binding: View, form: View, lower: Value, upper: Value, ends: Value) -> tuple[View, View]:
+    """The same event on a form without offset, whose last variable has the coefficient 1."""
+    last, pivot = code.cell(0), code.cell(1.0)
+    for variable, coefficient in Terms(form):
+        with code.when(variable > last.value):
+            last.value, pivot.value = variable, coefficient
+    a, b, flip = (lower - form.offset) / pivot.value, (upper - form.offset) / pivot.value, pivot.value < 0.0
+    interval = record(
+        code,
+        binding,
+        _Interval,
+        lower=flip.select(b, a),
+        upper=flip.select(a, b),
+        width=(upper - lower) / abs(pivot.value),
+        ends=flip.select(_mirrored(ends), ends).to(REAL),
+        log_scale=-code.intrinsic("log", abs(pivot.value)),
+    )
+    unit = begin(code, binding)
+    include(code, binding, unit, form.address, 1.0 / pivot.value)
+    return unit, interval
+
+
+def _is_same(a: Value, b: Value) -> Value:
+    return (a == b) | (abs(a - b) < _SAME * abs(a + b))
+
+
+@subroutine
+def _bucket(code: Code, binding: View, unit: View) -> Value:
+    """The address of the bucket for the form last built. It holds 1 more than the form's constraint, or 0."""
+    table, terms, key = binding.constraint, Terms(unit), code.cell(0)
+    for variable, coefficient in terms:
+        mixed = (((coefficient * math.pi).bits() >> 28) + (variable << 36)) * 0x2545F4914F6CDD1D
+        key.value += (mixed ^ (mixed >> 32)) * 0x2545F4914F6CDD1D
+    at = code.cell((key.value >> 24) % (2 * table.room))
+    with code.repeat(lambda: binding.buckets[at.value] != 0):
+        start = table.start + (binding.buckets[at.value] - 1)
+        same = code.cell(start[1] - start[0] == unit.count)
+        for k in code.range(start[0], same.value.select(start[1], 0)):
+            slot = binding.slot[table.variable[k]]
+            variable, coefficient = terms[(slot < unit.count).select(slot, 0)]
+            same.value &= (variable == table.variable[k]) & _is_same(coefficient, table.coefficient[k])
+        code.leave_if(same.value, (binding.buckets + at.value).address)
+        at.value = (at.value + 1) % (2 * table.room)
+    address: Value = (binding.buckets + at.value).address
+    return address
+
+
+def _constraint(binding: View, row: Value) -> View:
+    return View(_Interval, (binding.constraint.parameter + row * len(_Interval.fields)).address)
+
+
+def _holds_at(interval: View, point: Value) -> Value:
+    x = _is_same(point, interval.lower).select(
+        interval.lower, _is_same(point, interval.upper).select(interval.upper, point)
+    )
+    return contains(interval.lower, interval.upper, interval.ends.to(INT), x)
+
+
+@subroutine
+def _constrain(
+    code: Code, binding: View, form: View, lower: Operand, upper: Operand, ends: Operand, origin: Operand
+) -> int:
+    fail_if(code, binding, ~is_finite(form.offset), Fault.NOT_FINITE, origin=origin)
+    unit, new = _normalised(code, binding, form, *map(code.value, (lower, upper, ends)))
+    bucket = Pointer.at(_bucket(code, binding, unit), binding.buckets.item)
+    with code.when(bucket[0] == 0):
+        fields = {name: getattr(new, name) for name in _Interval.fields} | {"site": -1.0}
+        bucket[0] = add_row(code, binding, "constraint", unit, origin, **fields) + 1
+        code.leave(1)
+    old = _constraint(binding, bucket[0] - 1)
+    old_ends, new_ends = old.ends.to(INT), new.ends.to(INT)
+    with code.when(has(old_ends, Ends.POINT)):
+        fail_if(code, binding, ~_holds_at(new, old.lower), Fault.IMPOSSIBLE, origin=origin)
+        code.leave(1)
+    with code.when(has(new_ends, Ends.POINT)):
+        fail_if(code, binding, ~_holds_at(old, new.lower), Fault.IMPOSSIBLE, origin=origin)
+        old.lower, old.upper, old.ends, old.log_scale = new.lower, new.upper, new.ends, new.log_scale
+        code.leave(1)
+
+    raised, lowered = new.lower > old.lower, new.upper < old.upper
+    low_end = raised.select(new_ends, (new.lower == old.lower).select(old_ends & new_ends, old_ends))
+    high_end = lowered.select(new_ends, (new.upper == old.upper).select(old_ends & new_ends, old_ends))
+    old.ends = ((low_end & int(Ends.LOWER_INCLUDED)) | (high_end & int(Ends.UPPER_INCLUDED))).to(REAL)
+    old.lower, old.upper = raised.select(new.lower, old.lower), lowered.select(new.upper, old.upper)
+    old.width = (raised ^ lowered).select(old.upper - old.lower, raised.select(new.width, old.width))
+    binding.constraint.origin[bucket[0] - 1] = origin
+    return 1
+
+
+@subroutine
+def constraints_to_sites(code: Code, binding: View) -> int:
+    table, top = binding.constraint, binding.top
+    for row in code.range(table.count):
+        interval, origin, first = _constraint(binding, row), table.origin[row], table.start[row]
+        form = begin(code, binding)
+        form.count = table.start[row + 1] - first
+        reserve(code, binding, 2 * form.count)
+        for j in code.range(form.count):
+            Terms(form)[j] = table.variable[first + j], table.coefficient[first + j]
+        for is_point in code.either(has(interval.ends.to(INT), Ends.POINT)):
+            if is_point:
+                add_row(
+                    code, binding, "exact", form, origin, noise=0.0, target=interval.lower, log_scale=interval.log_scale
+                )
+            else:
+                site = _truncate(code, binding, form, interval.lower, interval.upper, interval.width, origin)
+                interval.site = (succeeded(site) - 2).to(REAL)
+        binding.top = top
+    return 1
+
+
+@subroutine
+def ask_chance(code: Code, binding: View, event: View, origin: Operand) -> int:
+    """Adds a row to `chance`. An event on a constrained form is asked of the cut distribution, not of its Gaussian."""
+    form = event.form
+
+    def ask(of: View, lower: Operand, upper: Operand, ends: Operand, given: Operand = -1.0) -> None:
+        add_row(code, binding, "chance", of, origin, noise=of.noise, lower=lower, upper=upper, ends=ends, given=given)
+        code.leave(1)
+
+    def decided(holds: Value) -> None:
+        ask(begin(code, binding), holds.select(0.0, 1.0), 1.0, float(CLOSED))
+
+    fail_if(code, binding, (event.lower != event.lower) | (event.upper != event.upper), Fault.NOT_FINITE, origin=origin)
+    with code.when((form.noise == 0.0) & (form.count == 0)):
+        decided(contains(event.lower, event.upper, event.ends, form.offset))
+    with code.when((form.noise == 0.0) & (binding.constraint.count > 0)):
+        unit, interval = _normalised(code, binding, form, event.lower, event.upper, event.ends)
+        row = Pointer.at(_bucket(code, binding, unit), binding.buckets.item)[0] - 1
+        with code.when(row >= 0):
+            given = _constraint(binding, row)
+            with code.when(has(given.ends.to(INT), Ends.POINT)):
+                decided(_holds_at(interval, given.lower))
+            with code.when(given.site >= 0.0):
+                ask(unit, interval.lower, interval.upper, interval.ends, row.to(REAL))
+    ask(form, event.lower - form.offset, event.upper - form.offset, event.ends.to(REAL))
+    return 1

@@ -1,0 +1,54 @@
+"""The binder's memory. Every value is one 64-bit word: a number, a truth value, or the address of a record.
+
+A subroutine that fails notes the fault in the binding and returns 0, and so does its caller.
+"""
+
+from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
+from funfer.runtime.frames import Frame, Ints
+from funfer.runtime.messages.layout import Fault
+
+
+class Array(Frame):
+    length: int
+    items: Ints
+
+
+def fail_if(code: Code, binding: View, condition: Value, fault: Fault, **facts: Operand) -> None:
+    with code.when(condition):
+        binding.fault = fault
+        for name, value in facts.items():
+            setattr(binding, name, value)
+        code.leave()
+
+
+def succeeded(result: Value) -> Value:
+    result.code.leave_if(result == 0)
+    return result
+
+
+def reserve(code: Code, binding: View, words: Operand) -> None:
+    fail_if(code, binding, (binding.end - binding.top) >> 3 < words, Fault.HEAP_FULL, found=words)
+
+
+def allocate(code: Code, binding: View, words: Operand) -> Value:
+    reserve(code, binding, words)
+    address: Value = binding.top
+    binding.top = address + 8 * words
+    return address
+
+
+def record(code: Code, binding: View, frame: type[Frame], **fields: Operand | Pointer) -> View:
+    view = View(frame, allocate(code, binding, len(frame.fields)))
+    for name, value in fields.items():
+        setattr(view, name, value)
+    return view
+
+
+def new_array(code: Code, binding: View, length: Operand) -> View:
+    return record(code, binding, Array, length=length, items=Pointer.at(allocate(code, binding, length), INT))
+
+
+def reals(array: Value) -> Pointer:
+    items: Pointer = View(Array, array).items
+    return items.of(REAL)

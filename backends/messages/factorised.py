@@ -1,0 +1,149 @@
+"""Kernels of the factorised store, which keeps one Gaussian per variable and one message per term.
+
+Each is written for any number of lanes. The rows of a block are updated from the same marginals, and their changes are
+then added lane by lane, so that two lanes may hit one variable.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from funfer.backends.llvm.arithmetic import Real, maximum, minimum, multiply_add, where
+from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.values import REAL, Pointer, Value, View
+from funfer.backends.messages.rules import RULES, Tilt, log_site_at_mean
+from funfer.runtime.messages.layout import PARAMETERS
+
+# A cavity below this share of its marginal's precision is lost in rounding. It is taken as that flat, and centred.
+_FLATTEST = 1e-13
+_NO_PRECISION = 1e-250
+_AHEAD = 512  # reals
+
+
+def _gather(pairs: Pointer, variables: Pointer, lanes: int) -> tuple[Value, Value]:
+    """One 16-byte load per lane, which is faster than two gather instructions."""
+    parts = [pairs[variables[lane]] for lane in range(lanes)]
+    while len(parts) > 1:
+        both = list(range(2 * parts[0].type.lanes))
+        parts = [first.shuffle(both, second) for first, second in zip(parts[::2], parts[1::2], strict=True)]
+    if lanes == 1:
+        return parts[0].lane(0), parts[0].lane(1)
+    return parts[0].shuffle(list(range(0, 2 * lanes, 2))), parts[0].shuffle(list(range(1, 2 * lanes, 2)))
+
+
+def _scatter_add(pairs: Pointer, variables: Pointer, first: Value, second: Value) -> None:
+    lanes = first.type.lanes
+    for lane in range(lanes):
+        pairs[variables[lane]] += first.beside(second) if lanes == 1 else first.shuffle([lane, lanes + lane], second)
+
+
+@dataclass(frozen=True)
+class _Term:
+    """One term in every lane of a block, and where its cavity is kept while the block is updated."""
+
+    variables: Pointer
+    coefficient: Value
+    message: Pointer
+    cavity: Pointer
+
+
+class _Rows:
+    def __init__(self, code: Code, name: str, lanes: int, table: View, marginals: View) -> None:
+        self.code, self.name, self.lanes = code, name, lanes
+        self.start, self.variable = table.start, table.variable
+        self.coefficient, self.parameter = table.coefficient.lanes(lanes), table.parameter.lanes(lanes)
+        self.message, self.scratch = table.message.lanes(lanes), marginals.scratch.lanes(lanes)
+        self.natural = marginals.natural.lanes(2)
+        self.coefficient_at, self.parameter_at = table.coefficient_at, table.parameter_at
+
+    def _vector(self, vectors: Pointer, at: Pointer, k: Value) -> Value:
+        return vectors[k if self.lanes == 1 else at[k]]
+
+    def terms(self, block: Value) -> Iterator[_Term]:
+        first = self.start[block]
+        for k in self.code.range(first, self.start[block + 1]):
+            cavity = self.scratch + 2 * (k - first)
+            coefficient = self._vector(self.coefficient, self.coefficient_at, k)
+            yield _Term(self.variable + k * self.lanes, coefficient, self.message + 2 * k, cavity)
+
+    def zero(self) -> Value:
+        return self.code.value(0.0, self.scratch.item)
+
+    def tilt(self, block: Value) -> tuple[Tilt, Value, Value, Value, Value]:
+        """Applies the rule to the cavities. Also returns the form's mean, and its variance in three parts.
+
+        These are the noise, the largest term's share and the other terms'. Keeping the largest apart lets any one term
+        be taken out of the sum again without cancellation.
+        """
+        width = len(PARAMETERS[self.name])
+        noise, *parameters = (self._vector(self.parameter, self.parameter_at, block * width + k) for k in range(width))
+        mean, largest, others = (self.code.cell(self.zero()) for _ in range(3))
+        for term in self.terms(block):
+            if self.lanes > 1:
+                for line in range(0, 2 * self.lanes, 8):
+                    (term.message.of(REAL) + (_AHEAD + line)).prefetch()
+            precision, shift = _gather(self.natural, term.variables, self.lanes)
+            flattest, left = multiply_add(precision, _FLATTEST, _NO_PRECISION), precision - term.message[0]
+            term.cavity[1] = variance = 1.0 / maximum(left, flattest)
+            term.cavity[0] = centre = variance * where(left > flattest, shift - term.message[1], _FLATTEST * shift)
+            share = term.coefficient * term.coefficient * variance
+            mean.value = multiply_add(term.coefficient, centre, mean.value)
+            others.value += minimum(share, largest.value)
+            largest.value = maximum(share, largest.value)
+        tilt = RULES[self.name](mean.value, noise + others.value + largest.value, *parameters)
+        return tilt, mean.value, noise, largest.value, others.value
+
+
+def sweep(name: str, lanes: int, code: Code, table: View, marginals: View) -> None:
+    rows, count, backward = _Rows(code, name, lanes, table, marginals), table.count, marginals.backward != 0
+    damping = marginals.damping.broadcast(lanes)
+    for step in code.range(count):
+        block = backward.select(count - 1 - step, step)
+        tilt, _, noise, largest, others = rows.tilt(block)
+        for term in rows.terms(block):
+            a, mean, variance = term.coefficient, term.cavity[0], term.cavity[1]
+            rest = noise + others + (largest - a * a * variance)
+            gain = a / multiply_add(tilt.curvature, rest, tilt.remaining)
+            pull = tilt.curvature * a
+            fresh = pull * gain, multiply_add(pull, mean, tilt.slope) * gain
+            changes = [damping * (value - term.message[k]) for k, value in enumerate(fresh)]
+            for k, change in enumerate(changes):
+                term.message[k] += change
+            _scatter_add(rows.natural, term.variables, *changes)
+
+
+def weigh(name: str, lanes: int, code: Code, table: View, marginals: View, report: View) -> Value:
+    """Reports each row's cavity and its term of the log evidence. Returns how many blocks met an improper cavity."""
+    rows, improper = _Rows(code, name, lanes, table, marginals), code.cell(0)
+    for block in code.range(table.count):
+        tilt, mean, _, largest, others = rows.tilt(block)
+        total = code.cell(rows.zero() + tilt.log_mass)
+        for term in rows.terms(block):
+            precision, shift = _gather(rows.natural, term.variables, lanes)
+            total.value += log_site_at_mean(precision, term.cavity[0], term.cavity[1], shift / precision)
+            improper.value += (term.message[0] > 1.000001 * precision).any().bits()
+        report.mean.lanes(lanes)[block], report.variance.lanes(lanes)[block] = mean, largest + others
+        is_row = True if lanes == 1 else table.order.lanes(lanes)[block] >= 0
+        report.log_weight.lanes(lanes)[block] = where(is_row, total.value, 0.0)
+    return improper.value
+
+
+def translate(lanes: int, code: Code, table: View, marginals: View) -> None:
+    """Moves the mean of every message by its variable's `step`."""
+    message, variable, step = table.message, table.variable, marginals.step
+    for k in code.range(table.start[table.count]):
+        for lane in code.range(lanes):
+            at = message + (2 * k * lanes + lane)
+            at[lanes] = multiply_add(at[0], step[variable[k * lanes + lane]], at[lanes])
+
+
+def forms(code: Code, table: View, marginals: View, report: View) -> None:
+    """Reports the posterior of each row's form."""
+    natural = marginals.natural
+    for row in code.range(table.count):
+        mean, variance = code.cell(0.0, REAL), code.cell(0.0, REAL)
+        for k in code.range(table.start[row], table.start[row + 1]):
+            at = natural + 2 * table.variable[k]
+            scaled: Real = table.coefficient[k] / at[0]
+            mean.value += scaled * at[1]
+            variance.value += scaled * table.coefficient[k]
+        report.mean[row], report.variance[row] = mean.value, variance.value

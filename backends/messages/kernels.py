@@ -1,0 +1,52 @@
+"""The kernels that are the same for every model, by the names that the driver calls them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from funfer.backends.llvm.code import kernel
+from funfer.backends.messages import chances, dense, factorised, joint, packing
+from funfer.runtime.frames import Frame
+from funfer.runtime.messages.layout import CONJUGATE, LANES, PARAMETERS, TRUNCATED, Dense, Marginals, Report, Table
+
+
+def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]]]:
+    kernels: dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]]] = {
+        "chances": (chances.chances, Table, Table, Report),
+        "factorised arrange": (packing.arrange, Table, Table),
+        "factorised forms": (factorised.forms, Table, Marginals, Report),
+        "factorised unpack": (packing.unpack, Table, Report, Report),
+        "joint start": (dense.start, Dense, Table),
+        "joint accumulate": (dense.accumulate, Dense, Table),
+        "joint factorise": (dense.factorise, Dense),
+        "joint rotate": (dense.rotate, Dense, Table, Report),
+        "joint invert": (dense.invert, Dense),
+        "joint forms": (dense.forms, Dense, Table, Report),
+    }
+    for lanes in (1, LANES):
+        kernels[f"factorised translate {lanes}"] = partial(factorised.translate, lanes), Table, Marginals
+        for name in CONJUGATE + TRUNCATED:
+            kernels[f"factorised sweep {name} {lanes}"] = partial(factorised.sweep, name, lanes), Table, Marginals
+            weigh = partial(factorised.weigh, name, lanes)
+            kernels[f"factorised weigh {name} {lanes}"] = weigh, Table, Marginals, Report
+            kernels[f"factorised pack {name}"] = partial(packing.pack, len(PARAMETERS[name])), Table, Table
+    for name in CONJUGATE:
+        kernels[f"joint fix {name}"] = partial(joint.fix, name), Table
+        kernels[f"joint weigh {name}"] = partial(joint.weigh_fixed, name), Table, Report
+    for name in TRUNCATED:
+        kernels[f"joint update {name}"] = partial(joint.update, name), Dense, Table, Report
+        kernels[f"joint weigh {name}"] = partial(joint.weigh, name), Table, Report
+    return kernels
+
+
+KERNELS = _catalogue()
+
+
+def write(name: str) -> str:
+    """The kernel's LLVM IR."""
+    return kernel(*KERNELS[name])
+
+
+def needed(tables: tuple[str, ...]) -> list[str]:
+    """The kernels that some data may call for, if the binder fills only those tables."""
+    return [name for name in KERNELS if set(name.split()) & PARAMETERS.keys() <= set(tables)]

@@ -1,0 +1,43 @@
+"""What message passing will do for a model, as text."""
+
+from collections.abc import Iterator
+
+from funfer.backends.messages import kernels
+from funfer.backends.messages.binder.sharing import shared
+from funfer.compiler import imp
+from funfer.compiler.graph import Factor, Graph, walk
+from funfer.runtime import jit
+from funfer.runtime.errors import printable
+from funfer.runtime.messages.layout import CONJUGATE, TRUNCATED
+from funfer.runtime.messages.plan import Plan
+
+
+def show(graph: Graph, plan: Plan, stage: str) -> str:
+    if stage == "schedule":
+        return "".join(f"{line}\n" for line in _schedule(graph, plan))
+    modules = {"binder": plan.binder} | {name: kernels.write(name) for name in kernels.needed(plan.tables)}
+    if stage == "llvm":
+        return "\n".join(f"; {name}\n{ir}" for name, ir in modules.items())
+    return "\n".join(f"# {name}\n{jit.assembly(ir)}" for name, ir in modules.items())
+
+
+def _schedule(graph: Graph, plan: Plan) -> Iterator[str]:
+    settled = shared(graph)
+    yield "bind, once:"
+    for node in walk(graph.body):
+        if any(output in settled and output.type == imp.REAL for output in node.outputs):
+            role = "variable"
+        elif isinstance(node, Factor) and node.kind == "draw":
+            role = "noise"
+        elif isinstance(node, Factor) and node.kind == "observe" and node.inputs[0] in graph.random:
+            role = "site"
+        else:
+            continue
+        yield f"    {role:9} line {node.span.line}: {printable(' '.join(node.span.text.split())[:80])}"
+    sites = [name for name in CONJUGATE + TRUNCATED if name in plan.tables and name != "link"]
+    yield "each sweep, with joint Gaussians:"
+    yield from (f"    update the `{name}` sites, all at once" for name in sites if name in TRUNCATED)
+    yield "    factorise the precision matrix"
+    yield "each sweep, with factorised Gaussians:"
+    yield from (f"    update the `{name}` sites in turn" for name in sites)
+    yield "    update the links backward, then forward"

@@ -1,0 +1,42 @@
+"""The stages from typed ANF to the fused factor graph, each computed when first asked for."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+from funfer.compiler import anf, imp
+from funfer.compiler.analysis import analyse
+from funfer.compiler.fuse import fuse
+from funfer.compiler.graph import Graph, translate
+from funfer.compiler.lower import lower
+from funfer.compiler.prune import prune
+from funfer.compiler.text import show_graph, show_imp
+
+PASSES: tuple[Callable[[Graph], Graph], ...] = (prune, fuse, prune)
+
+
+def to_graph(program: imp.Program) -> Graph:
+    return analyse(program.inputs, translate(program.body), program.results)
+
+
+class Stages:
+    def __init__(self, program: anf.Program) -> None:
+        self.anf = program
+
+    @cached_property
+    def imp(self) -> imp.Program:
+        """Raises `InferenceError` if the program is not first-order."""
+        return lower(self.anf)
+
+    @cached_property
+    def graph(self) -> Graph:
+        graph = to_graph(self.imp)
+        for rewrite in PASSES:
+            graph = rewrite(graph)
+        return graph
+
+    def show(self, stage: str) -> str:
+        if stage == "anf":
+            from funfer.compiler import anf_text
+
+            return anf_text.show(self.anf)
+        return show_imp(self.imp) if stage == "imp" else show_graph(self.graph)

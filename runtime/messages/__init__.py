@@ -1,0 +1,1 @@
+"""Running a compiled message-passing plan on data."""

@@ -1,0 +1,138 @@
+"""Running a model's binder on the data, and putting its faults into words."""
+
+import os
+import struct
+
+import numpy as np
+
+from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, Span, did_you_mean
+from funfer.runtime.frames import Ints, address
+from funfer.runtime.jit import Kernel
+from funfer.runtime.messages.layout import LANES, PARAMETERS, Binding, Fault, Table
+from funfer.runtime.messages.plan import Origin, Plan
+from funfer.runtime.schema import Data
+
+_MOST_IDS = 2**31 - 1
+_GROWTH = 4
+
+
+def bind(binder: Kernel, plan: Plan, data: Data) -> Binding:
+    """Guesses the room needed, and starts again with more whenever something fills. Untouched room costs no memory."""
+    columns = [column for name in plan.inputs for column in data.columns[name]]
+    words = [address(array) for column in columns for array in (column.values, *column.offsets)]
+    words += [_look_up(data, *lookup) for lookup in plan.lookups]
+    rows = 256 + max((len(column.values) for column in columns), default=0)
+    binding = Binding(inputs=np.array(words, np.int64))
+    binding.results = np.empty(sum(len(result.axes) + 1 for result in plan.results), np.int64)
+    _make_heap(binding, 16 * rows)
+    _make_variables(binding, 2 * rows)
+    for name in plan.tables:
+        _make_table(binding, name, rows, 4 * rows)
+    while True:
+        _empty(binding, plan)
+        if binder(binding):
+            return binding
+        _mend(binding, plan, data)
+
+
+def heap_array(binding: Binding, at: int) -> Ints:
+    """A copy of the array whose record has that address."""
+    base = address(binding.heap)
+    length, items = binding.heap[(at - base) // 8 :][:2].tolist()
+    return binding.heap[(items - base) // 8 :][:length].copy()
+
+
+def impossible(span: Span | None, place: str | None = None) -> InferenceError:
+    hint = "no run of the model satisfies this observation together with the others"
+    return InferenceError("the observations have probability zero", span, hint, place)
+
+
+def _look_up(data: Data, index: str, label: str | None = None) -> int:
+    members = data.members[index]
+    if label is None:
+        return len(members)
+    return members.index(label) if label in members else -1
+
+
+def _make_heap(binding: Binding, words: int) -> None:
+    binding.heap = np.empty(words + 2, np.int64)
+    binding.end = address(binding.heap) + 8 * words
+
+
+def _make_variables(binding: Binding, room: int) -> None:
+    binding.variable_room, binding.prior, binding.slot = room, np.empty(room), np.empty(room, np.int32)
+    binding.prior[0] = 1.0
+
+
+def _make_table(binding: Binding, name: str, rows: int, terms: int) -> None:
+    table = Table(
+        room=rows,
+        term_room=terms,
+        start=np.empty(rows + 1, np.int64),
+        variable=np.empty(terms, np.int32),
+        coefficient=np.empty(terms),
+        parameter=np.empty((rows + LANES) * len(PARAMETERS[name])),
+        origin=np.empty(rows, np.int32),
+    )
+    table.start[0] = 0
+    setattr(binding, name, table)
+
+
+def _empty(binding: Binding, plan: Plan) -> None:
+    binding.top, binding.variables, binding.row = address(binding.heap), 1, -1
+    binding.buckets = np.zeros(2 * binding.constraint.room, np.int32)
+    for name in plan.tables:
+        getattr(binding, name).count = 0
+
+
+def _mend(binding: Binding, plan: Plan, data: Data) -> None:
+    """Makes more of the room that ran out, or raises the fault."""
+    match binding.fault:
+        case Fault.HEAP_FULL:
+            _make_heap(binding, _affordable(len(binding.heap), binding.found, 8))
+        case Fault.VARIABLES_FULL:
+            _make_variables(binding, _affordable(binding.variable_room, 1, 64, _MOST_IDS))
+        case Fault.TABLE_FULL:
+            name = next(name for name in plan.tables if getattr(binding, name).address == binding.found)
+            table = getattr(binding, name)
+            rows = _affordable(table.room, 1, 64, _MOST_IDS) if table.count == table.room else table.room
+            crowded = table.start[table.count] * rows > table.term_room * table.count or rows == table.room
+            _make_table(binding, name, rows, _affordable(table.term_room, 1, 28) if crowded else table.term_room)
+        case _:
+            raise _error(binding, plan, data)
+
+
+def _affordable(room: int, more: int, bytes_each: int, most: int = 2**62) -> int:
+    most = min(most, _memory() // bytes_each)
+    if room + more > most:
+        hint = "look for an array or a loop that is far larger than intended"
+        raise InferenceError("with this data the model needs more memory than the machine has", hint=hint)
+    return min(most, _GROWTH * room + more)
+
+
+def _memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4
+    except (AttributeError, ValueError):
+        return 2**35
+
+
+def _error(binding: Binding, plan: Plan, data: Data) -> FunferError:
+    origin: Origin = plan.origins[binding.origin]
+    place = data.place(origin.input, None if binding.row < 0 else binding.row) if origin.input else None
+    if binding.fault == Fault.IMPOSSIBLE:
+        return impossible(origin.span, place)
+    hint = None
+    if binding.fault == Fault.NOT_FINITE:
+        message = "a value here is not a finite number"
+        hint = "look for a division by zero, an overflow, or the `log` or `sqrt` of a negative number"
+    elif origin.complaint:
+        found = struct.unpack("d", struct.pack("q", binding.found))[0] if origin.real else binding.found
+        message = origin.complaint.format(found=found, limit=binding.limit)
+    else:
+        index, label = plan.lookups[binding.found]
+        message = f'the data has no `{index}` called "{label}"'
+        return DataError(message, origin.span, did_you_mean(label, data.members[index]))
+    if origin.column:
+        message += f" (from `{origin.column}`)"
+    return (DataError if origin.from_data else CompileError)(message, origin.span, hint, place)

@@ -1,0 +1,96 @@
+"""Deciding, from the marginals after each sweep, how hard to damp and when to stop; and hurrying slow modes.
+
+A small step does not mean a small distance. If each sweep leaves a share ρ of the distance to the fixed point, the
+distance is the step over 1 − ρ, and ρ can be 0.999: in a rating model, only the prior holds the players' common level.
+"""
+
+import math
+
+import numpy as np
+
+from funfer.runtime.frames import Reals
+
+_ROUNDING = 2.0**-48
+_LEAST_DAMPING = 1 / 64
+_SLOW = 0.6
+_MEMORY = 20
+
+
+class Watch:
+    """`hidden` bounds 1 / (1 − ρ) for a slow mode that faster ones might still be hiding."""
+
+    def __init__(self, mean: Reals, variance: Reals, damping: float) -> None:
+        self.damping = damping
+        self.distance = self.size = math.inf
+        self.ratio = 0.0
+        self._mean, self._sd = mean.copy(), np.sqrt(variance)
+        self._step: Reals | None = None
+        self._slowest = 1.0
+        self._calm = 0
+
+    def see(self, mean: Reals, variance: Reals, hidden: float) -> None:
+        sd = np.sqrt(variance)
+        unit = 1.0 / (sd + 1e-300)
+        moved = mean - self._mean
+        # What rounding alone can move is no movement, even for a variable that is all but fixed.
+        moved[(np.abs(moved) <= _ROUNDING * np.abs(mean)) | (sd == 0.0)] = 0.0
+        step = np.concatenate((moved * unit, np.where(sd > 0.0, (sd - self._sd) * unit, 0.0)))
+        size = float(np.abs(step).max(initial=0.0))
+        if self._step is not None and size > 0.0:
+            self._adapt(step, self._step, size)
+        self.distance = size * max(self._slowest, hidden / self.damping)
+        self._mean, self._sd, self._step, self.size = mean.copy(), sd, step, size
+
+    def jumped(self, step: Reals) -> None:
+        """The means were moved between sweeps, so the last step says nothing about the next."""
+        self._mean += step
+        self._step = None
+
+    def _adapt(self, step: Reals, last: Reals, size: float) -> None:
+        if self.size < 1e-100:
+            return
+        along = _inner(step, last) / _inner(last, last)
+        self.ratio = size / self.size
+        self._slowest = 1.0 / (1.0 - min(max(along, 0.0), 0.999))
+        self._calm += 1
+        if along < -0.5 or (self.ratio > 1.0 and along < 0.5):
+            self.damping, self._calm = max(0.7 * self.damping, _LEAST_DAMPING), 0
+        elif self._calm >= 5 and along > 0.5:
+            self.damping, self._calm = min(1.2 * self.damping, 1.0), 0
+
+    @property
+    def is_slow(self) -> bool:
+        return self.ratio > _SLOW and self.size < 0.5
+
+
+class Mixing:
+    """Anderson's method on the means alone: it costs memory per variable, and none per row."""
+
+    def __init__(self, sd: Reals) -> None:
+        self._unit = 1.0 / sd
+        self._last: tuple[Reals, Reals] | None = None
+        # From one sweep to the next: how its move changed, scaled to length 1, and how its end changed with that.
+        self._moves, self._ends = np.empty((2, _MEMORY, len(sd)))
+        self._gram = np.empty((_MEMORY, _MEMORY))
+        self._seen = 0
+
+    def step(self, before: Reals, after: Reals) -> Reals:
+        """How far beyond `after` the fixed point seems to lie."""
+        move, last = (after - before) * self._unit, self._last
+        self._last = move, after
+        if last is None:
+            return np.zeros(len(after))
+        newest, self._seen = self._seen % _MEMORY, self._seen + 1
+        kept = min(self._seen, _MEMORY)
+        change, moves = move - last[0], self._moves[:kept]
+        scale = 1.0 / (math.sqrt(_inner(change, change)) + 1e-300)
+        moves[newest], self._ends[newest] = scale * change, scale * (after - last[1])
+        self._gram[newest, :kept] = self._gram[:kept, newest] = np.einsum("ik,k->i", moves, moves[newest])
+        weights = np.linalg.solve(self._gram[:kept, :kept] + 1e-10 * np.eye(kept), np.einsum("ik,k->i", moves, move))
+        step: Reals = np.einsum("i,ik->k", -weights, self._ends[:kept])
+        return step
+
+
+def _inner(first: Reals, second: Reals) -> float:
+    """Not by BLAS, whose threads would keep spinning on the cores that the sweeps need."""
+    return float(np.einsum("k,k->", first, second))

@@ -1,0 +1,86 @@
+"""From ANF to the fused graph: what each stage keeps, refuses and prints."""
+
+from dataclasses import replace
+
+import pytest
+
+from funfer import InferenceError
+from funfer.compiler import front, imp
+from funfer.compiler.check import Malformed, check_graph, check_imp
+from funfer.compiler.graph import Factor, Gate, walk
+from funfer.compiler.pipeline import PASSES, Stages, to_graph
+
+LEAGUE = """
+index Team
+data games : { home: Team; away: Team; margin: int option }[]
+let skill = [| for t in Team -> sample (Gaussian(0.0, sd = 2.0)) |]
+let unused = exp (sample (Gaussian(0.0, 1.0)))
+for g in games do
+    let lead = sample (Gaussian(skill.[g.home] - skill.[g.away], 1.0))
+    match g.margin with
+    | Some 0 -> observe (-0.5 < lead && lead <= 0.5)
+    | Some m -> observe ((lead > 0.5) = (m > 0))
+    | None -> ()
+{ skill = skill; total = Array.scan (fun sum s -> sum + s) 0.0 skill }
+"""
+
+
+def stages(text):
+    return Stages(front.to_anf(front.source_from_text(text, "m.fun")))
+
+
+def test_every_pass_leaves_a_sound_graph():
+    program = stages(LEAGUE).imp
+    check_imp(program)
+    graph = to_graph(program)
+    for rewrite in PASSES:
+        graph = rewrite(graph)
+        check_graph(graph)
+    factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
+    assert [f.detail for f in factors if f.kind == "within"] == [("<", "<="), ("<", "<")]
+    assert sum(f.kind == "observe" for f in factors) == 2
+    assert not any(f.kind == "exp" for f in factors)
+
+
+def test_only_what_depends_on_a_draw_is_random():
+    graph = stages(LEAGUE).graph
+    assert {"skill", "lead"} <= {location.name for location in graph.random}
+    assert not any(node.selector in graph.random for node in walk(graph.body) if isinstance(node, Gate))
+    assert not any(n.output in graph.random for n in walk(graph.body) if isinstance(n, Factor) and n.kind == "length")
+
+
+def test_the_checker_finds_a_use_before_assignment_and_a_wrong_type():
+    program = stages("let x = sample (Gaussian(0.0, 1.0))\nx + 1.0").imp
+    statements = program.body.statements
+    wrong = replace(statements[-1], operands=(statements[-1].operands[0], imp.TRUE))
+    for broken, words in ((statements[::-1], "scope"), ((*statements[:-1], wrong), "types")):
+        with pytest.raises(Malformed, match=words):
+            check_imp(replace(program, body=replace(program.body, statements=broken)))
+
+
+def test_stages_print():
+    shown = stages(LEAGUE)
+    assert "lead <~ Gaussian(mean = " in shown.show("imp")
+    assert "factor lead ~ Gaussian(mean = " in shown.show("graph")
+    assert "chain" in shown.show("graph")
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("let rec f n = if n = 0 then 0 else f (n - 1)\nf 3", "recursive"),
+        ("List.length [1; 2]", "recursive"),
+        ("force (lazy 1)", "`lazy`"),
+        ("sample (query true)", "`query`"),
+        ("data b : bool\n(if b then (fun x -> x) else (fun x -> x + 1)) 2", "functions"),
+    ],
+)
+def test_general_programs_have_no_graph(text, words):
+    with pytest.raises(InferenceError, match=words):
+        stages(text).show("imp")
+
+
+def test_inlining_that_would_explode_is_refused():
+    text = "let f0 (x: real) = x + 1.0\n" + "".join(f"let f{i + 1} x = f{i} (f{i} x)\n" for i in range(60)) + "f60 0.0"
+    with pytest.raises(InferenceError, match="inlining"):
+        stages(text).show("imp")
