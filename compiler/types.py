@@ -1,6 +1,6 @@
 """Fun's types once inference is done, so without type variables.
 
-    t ::= unit | bool | int | real | symbol | K | t * … * t | { l: t; … } | t[] | t[K] | V | t dist | t lazy | t -> t
+t ::= unit | bool | int | real | symbol | K | t * … * t | { l: t; … } | t[] | t[K] | V | t dist | t lazy | t -> t
 """
 
 from __future__ import annotations

@@ -105,4 +105,4 @@ def printable(text: str) -> str:
 
 
 def display_width(text: str) -> int:
-    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asiandisplay_width(c) in "WF") for c in text)
+    return sum(0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF") for c in text)

@@ -68,7 +68,8 @@ def _add_combination(code: Code, dense: View, count: Value, target: Pointer, mat
 def start(code: Code, dense: View, links: View) -> None:
     """The prior alone: as a precision matrix without the links, or when careful as a factor with them."""
     careful = dense.careful != 0
-    _clear(code, dense.factor, dense.size * dense.stride)
+    for matrix in (dense.factor, dense.second):
+        _clear(code, matrix, dense.size * dense.stride)
     for i in code.range(1, dense.size):
         _row(dense.factor, dense, i)[i] = careful.select(0.0, 1.0 / dense.prior[i])
         dense.residual[i] = dense.prior[i]
@@ -78,12 +79,12 @@ def start(code: Code, dense: View, links: View) -> None:
             for j, a in terms(code, links, row):
                 _row(dense.factor, dense, child)[j] = (j == child).select(0.0, -a)
             dense.residual[child] = links.parameter[2 * row]
-        _note_volumes(code, dense)
+        for i in code.range(1, dense.size):
+            _note_volume(dense, i)
 
 
-def _note_volumes(code: Code, dense: View) -> None:
-    for i in code.range(1, dense.size):
-        dense.log_volume[i] = (dense.residual[i] > 0.0).select(0.5 * (LOG_TWO_PI + log(dense.residual[i])), 0.0)
+def _note_volume(dense: View, i: Value) -> None:
+    dense.log_volume[i] = (dense.residual[i] > 0.0).select(0.5 * (LOG_TWO_PI + log(dense.residual[i])), 0.0)
 
 
 def accumulate(code: Code, dense: View, table: View) -> None:
@@ -101,20 +102,19 @@ def accumulate(code: Code, dense: View, table: View) -> None:
 
 
 def factorise(code: Code, dense: View) -> Operand:
-    """Returns 0 if a pivot has lost too many digits."""
-    for j in code.range(dense.size - 1, 0, -1):
+    """Returns 0 if a pivot has lost too many digits of the diagonal, which `variance` holds."""
+    for j in code.range(dense.stop - 1, (dense.first > 0).select(dense.first - 1, 0), -1):
         row, later = _row(dense.factor, dense, j), _Combination(code, dense)
-        diagonal = row[j]
-        for i in code.range(j + 1, dense.size):
+        for i in code.range(j + 1, dense.stop):
             later.include(i, -_row(dense.factor, dense, i)[j] / dense.residual[i])
         later.add_to(row, dense.factor, j + 1)
-        code.leave_if(~((row[j] > _LEAST_PIVOT * abs(diagonal)) & (row[j] < math.inf)))
+        code.leave_if(~((row[j] > _LEAST_PIVOT * abs(dense.variance[j])) & (row[j] < math.inf)))
         dense.residual[j] = residual = 1.0 / row[j]
         for c in _chunks(code, j):
             row.lanes(CHUNK)[c] *= residual
-        for k in code.range(j, (j // CHUNK + 1) * CHUNK):
+        for k in code.range(j, (dense.stop + (CHUNK - 1)) // CHUNK * CHUNK):
             row[k] = 0.0
-    _note_volumes(code, dense)
+        _note_volume(dense, j)
     return 1
 
 
@@ -163,14 +163,17 @@ def rotate(code: Code, dense: View, table: View, report: View) -> None:
 
 def invert(code: Code, dense: View) -> None:
     """The means, the variances and `second`, each row from those before it."""
-    inverse = dense.inverse != 0
-    _clear(code, dense.second, dense.size * dense.stride)
+    inverse, first = dense.inverse != 0, dense.first
     dense.residual[0], dense.mean[0], dense.variance[0] = 0.0, 0.0, 0.0
-    for i in code.range(1, dense.size):
+    for i in code.range((first > 0).select(first, 1), dense.stop):
         factor, row, earlier = _row(dense.factor, dense, i), _row(dense.second, dense, i), _Combination(code, dense)
-        for j in code.range(1, i):
+        for j in code.range((first > 0).select(first, 1), i):
             earlier.include(j, -factor[j])
         earlier.add_to(row, dense.second, i)
+        with code.when(~inverse):
+            # What the rows above the panel add to its own columns, which they hold only by symmetry.
+            for j in code.range(first, i):
+                row[j] -= _inner(code, factor, _row(dense.second, dense, j), first)
         dense.mean[i] = -factor[0] - _inner(code, factor, dense.mean, i)
         for is_inverse in code.either(inverse):
             if is_inverse:
@@ -178,7 +181,7 @@ def invert(code: Code, dense: View) -> None:
                 dense.variance[i] = _weighted_square(code, dense, row)
             else:
                 dense.variance[i] = row[i] = dense.residual[i] - _inner(code, factor, row, i)
-                for j in code.range(1, i):
+                for j in code.range(first, i):
                     _row(dense.second, dense, j)[i] = row[j]
 
 

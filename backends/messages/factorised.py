@@ -31,9 +31,14 @@ def _gather(pairs: Pointer, variables: Pointer, lanes: int) -> tuple[Value, Valu
 
 
 def _scatter_add(pairs: Pointer, variables: Pointer, first: Value, second: Value) -> None:
+    """The ids are read ahead of the stores, since some CPUs let no load pass a store whose address is unknown."""
     lanes = first.type.lanes
-    for lane in range(lanes):
-        pairs[variables[lane]] += first.beside(second) if lanes == 1 else first.shuffle([lane, lanes + lane], second)
+    if lanes == 1:
+        pairs[variables[0]] += first.beside(second)
+        return
+    for group in range(0, lanes, 8):
+        for lane, variable in [(lane, variables[lane]) for lane in range(group, group + 8)]:
+            pairs[variable] += first.shuffle([lane, lanes + lane], second)
 
 
 @dataclass(frozen=True)

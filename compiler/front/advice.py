@@ -103,8 +103,15 @@ _WORDS = _table(
 )
 _FOREIGN_STATEMENTS = ("def", "function", "while", "elseif", "import", "from", "parameters", "model", "transformed")
 _TERMINALS = {
-    **{"_THEN": "`then`", "DO": "`do`", "_IN": "`in`", "_WITH": "`with`", "_DEFINE": "`=`", "YIELDS": "`->`"},
-    **{"_COLON": "`:`", "EQUALS": "`=`", "NAME": "a name"},
+    "_THEN": "`then`",
+    "DO": "`do`",
+    "_IN": "`in`",
+    "_WITH": "`with`",
+    "_DEFINE": "`=`",
+    "YIELDS": "`->`",
+    "_COLON": "`:`",
+    "EQUALS": "`=`",
+    "NAME": "a name",
 }
 
 

@@ -9,7 +9,11 @@ from funfer.runtime.errors import CompileError, Span, did_you_mean
 _SYNONYMS = {
     **dict.fromkeys(("sigma", "std", "stddev", "scale"), "sd"),
     **dict.fromkeys(("mu", "loc"), "mean"),
-    **{"var": "variance", "tau": "precision", "prob": "p", "lambda": "rate", "cov": "covariance"},
+    "var": "variance",
+    "tau": "precision",
+    "prob": "p",
+    "lambda": "rate",
+    "cov": "covariance",
 }
 
 

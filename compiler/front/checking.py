@@ -171,9 +171,9 @@ class Checker:
     def _check_misspelt_case(self, pattern: s.NamePattern, term: Term) -> None:
         """As a variable, a misspelt case would match everything."""
         term, name = resolve(term), pattern.name
-        candidates = self.scope.cases
-        if isinstance(term, Known) and not pattern.arguments:
-            candidates = self.declarations.cases.get(term.name, {})
+        variant = term.name if isinstance(term, Known) else ""
+        candidates = self.declarations.cases.get(variant, self.scope.cases if pattern.arguments else {})
+        self._budget.spend(len(candidates), name.span)
         near = did_you_mean(name.text, candidates) if pattern.arguments or len(name.text) > 2 else None
         if near or pattern.arguments:
             raise CompileError(f"there is no case `{name.text}`", name.span, near or "declare it with `type`")

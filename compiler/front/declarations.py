@@ -86,7 +86,8 @@ class Declarations:
             return self.payloads[case.variant][case.name], self.types[case.variant]
         item = self._solver.fresh()
         whole = Known(case.variant, (item,))
-        return {"Some": item, "::": Known("tuple", (item, whole))}.get(case.name), whole
+        payloads: dict[str, Term] = {"Some": item, "::": Known("tuple", (item, whole))}
+        return payloads.get(case.name), whole
 
     def term(self, written: s.Type) -> Known:
         term = self._term(written)

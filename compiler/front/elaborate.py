@@ -24,10 +24,9 @@ from funfer.compiler.front.emit import (
     integer,
 )
 from funfer.compiler.front.ground import Grounding
-from funfer.compiler.front.limits import MAX_COPIED, Budget
+from funfer.compiler.front.limits import Budget
 from funfer.compiler.front.matching import Matching
 from funfer.compiler.front.scope import Builtin, Case, Definition, Meaning, Typing, Variable
-from funfer.compiler.front.terms import Solver
 from funfer.runtime.errors import CompileError, Span
 
 
@@ -35,6 +34,9 @@ from funfer.runtime.errors import CompileError, Span
 class _Copy:
     choices: tuple[t.Type, ...]
     variables: dict[Variable, Var] = field(default_factory=dict)
+
+    def of(self, variable: Variable, type: t.Type) -> Var:
+        return self.variables.setdefault(variable, Var(variable.name, type))
 
 
 @dataclass
@@ -47,17 +49,11 @@ class _Copies:
 
 
 class Elaboration:
-    def __init__(self, typing: Typing, ground: Grounding, solver: Solver):
-        self._typing, self._ground, self._solver = typing, ground, solver
-        self.out = Emitter(ground.variants)
+    def __init__(self, typing: Typing, ground: Grounding, budget: Budget):
+        self._typing, self._ground, self._budget = typing, ground, budget
+        self.out = Emitter(ground.variants, budget)
         self.matching = Matching(self.out, typing)
         self._copies: dict[Definition, _Copies] = {}
-        self._copying: Span | None = None
-        self._budget = Budget(
-            MAX_COPIED,
-            f"this function is used at too many types: the copies exceed {MAX_COPIED:,} expressions",
-            "use it at fewer types",
-        )
 
     def atom(self, node: s.Expression) -> Atom:
         return self.out.atom(self._value(node))
@@ -72,8 +68,7 @@ class Elaboration:
         out = self.out
         while isinstance(node, s.Group):
             node = node.inner
-        if self._copying:
-            self._budget.spend(1, self._copying)
+        self._budget.spend(1, node.span)
         if meaning := self._typing.meanings.get(node):
             return self._use(node, meaning)
         match node:
@@ -108,8 +103,8 @@ class Elaboration:
             case s.Match():
                 return self._match(node)
             case s.Loop():
-                array = self._loop(node)
-                return array if node.collects else UNIT
+                collected = self._loop(node)
+                return collected if node.collects else UNIT
             case s.Function():
                 return self._function(node)
         assert isinstance(node, s.Block)
@@ -119,6 +114,7 @@ class Elaboration:
         """A function's uses all follow it, so writing the copies last function first needs no recursion."""
         definitions = []
         for statement in statements:
+            self._budget.spend(1, statement.span)
             match statement:
                 case s.Let() if definition := self._typing.definitions.get(statement):
                     self._copies[definition] = copies = _Copies([])
@@ -144,22 +140,15 @@ class Elaboration:
                 self.matching.bind(pattern, self.out.named(self.matching.name(pattern), self._code(expression)))
 
     def _write_copies(self, definition: Definition) -> None:
-        copies, outer = self._copies[definition], self._copying
-        for number, copy in enumerate(copies.wanted.values()):
+        copies = self._copies[definition]
+        for copy in copies.wanted.values():
             self._ground.choose(zip(definition.generics, copy.choices, strict=True))
-            copies.current, steps = copy, self._ground.steps
-            functions = []
-            for variable, node in definition.functions.items():
-                self._copying = node.span if number else outer
-                name = self._copy_variable(copy, variable, self._type(node))
-                functions.append(anf.Let(name, self.out.function(self._function(node)), node.span))
-            if self._copying:
-                self._budget.spend((self._ground.steps - steps) // 10, self._copying)
+            copies.current = copy
+            functions = [
+                anf.Let(copy.of(variable, self._type(node)), self.out.function(self._function(node)), node.span)
+                for variable, node in definition.functions.items()
+            ]
             copies.room += [anf.LetRec(tuple(functions))] if definition.recursive else functions
-        self._copying = outer
-
-    def _copy_variable(self, copy: _Copy, variable: Variable, type: t.Type) -> Var:
-        return copy.variables.setdefault(variable, Var(variable.name, type))
 
     def _use(self, node: s.Expression, meaning: Meaning) -> Value:
         out, span = self.out, node.span
@@ -170,12 +159,12 @@ class Elaboration:
                 copies = self._copies[definition]
                 choices = tuple(self._ground.type(term, span) for term in self._typing.instances.get(node, ()))
                 copy = copies.current or copies.wanted.setdefault(tuple(map(id, choices)), _Copy(choices))
-                return self._copy_variable(copy, meaning, self._type(node))
+                return copy.of(meaning, self._type(node))
             case Builtin("pi"):
                 return Const(math.pi, t.REAL)
             case Builtin(name):
-                arity = len(signatures.signature(name, self._solver)) - 1
-                return Inline(self._type(node), ("",) * arity, partial(self._builtin, name, span), span)
+                names = ("",) * signatures.arity(name)
+                return Inline(self._type(node), names, partial(self._builtin, name, span), span)
             case Case(name, position, _, siblings) if siblings[name]:
 
                 def construct(arguments: Sequence[Value], type: t.Type) -> Atom:
@@ -223,8 +212,8 @@ class Elaboration:
         out = self.out
         if node.operators[0].text in ("::", "@"):
             *heads, tail = [self.atom(operand) for operand in node.operands]
-            for head, operand, operator in reversed(list(zip(heads, node.operands, node.operators, strict=False))):
-                tail = library.spell(out, operator.text, [head, tail], tail.type, s.joined(operand.span, node.span))
+            for head, operand, word in reversed(list(zip(heads, node.operands, node.operators, strict=False))):
+                tail = library.spell(out, word.text, [head, tail], tail.type, s.joined(operand.span, node.span))
             return tail
         left = self._value(node.operands[0])
         for (operator, _), operand in zip(node.operators, node.operands[1:count], strict=False):

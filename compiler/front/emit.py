@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeAlias
 from funfer.compiler import anf
 from funfer.compiler import types as t
 from funfer.compiler.anf import Atom, Const, Var
-from funfer.compiler.front.limits import MAX_BLOCK_DEPTH
+from funfer.compiler.front.limits import MAX_BLOCK_DEPTH, Budget
 from funfer.compiler.primitives import PRIMITIVES
 from funfer.runtime.errors import CompileError, Span
 
@@ -54,14 +54,15 @@ def parameter_name(function: Value, skipped: int = 0) -> str:
 
 
 class Emitter:
-    def __init__(self, variants: Mapping[str, t.Cases]):
-        self.variants = variants
+    def __init__(self, variants: Mapping[str, t.Cases], budget: Budget):
+        self._variants, self._budget = variants, budget
         # A list among the bindings is room for the copies of a function, which are written later.
         self.bindings: list[Binding | list[Binding]] = []
-        self.sized: dict[str, Span] = {}
+        self.index_uses: dict[str, Span] = {}
         self._depth = 0
 
     def let(self, expression: anf.Expression, type: t.Type, span: Span, name: str = "") -> Var:
+        self._budget.spend(1, span)
         variable = Var(name, type)
         self.bindings.append(anf.Let(variable, expression, span))
         return variable
@@ -104,7 +105,7 @@ class Emitter:
 
     def payload(self, value: Atom, case: int, span: Span, name: str = "") -> Var:
         assert isinstance(value.type, t.Variant)
-        type = t.cases(value.type, self.variants)[case][1]
+        type = t.cases(value.type, self._variants)[case][1]
         assert type is not None
         return self.let(anf.Payload(value, case), type, span, name)
 
@@ -113,7 +114,7 @@ class Emitter:
         return self.let(anf.Item(array, position), array.type.item, span, name)
 
     def size(self, index: t.Index, span: Span) -> Var:
-        self.sized.setdefault(index.name, span)
+        self.index_uses.setdefault(index.name, span)
         return self.let(anf.Size(index), t.INT, span)
 
     def length(self, array: Atom, span: Span) -> Var:

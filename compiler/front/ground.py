@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from funfer.compiler import types as t
 from funfer.compiler.front import terms
 from funfer.compiler.front.declarations import Declarations
-from funfer.compiler.front.limits import MAX_TYPE_SIZE, check_type_extent
+from funfer.compiler.front.limits import MAX_TYPE_SIZE, Budget, check_type_extent
 from funfer.compiler.front.terms import Known, Term, Unknown, resolve
 from funfer.runtime.errors import CompileError, Span
 
@@ -15,9 +15,9 @@ _BASE: dict[str, t.Type] = {base.name: base for base in (t.UNIT, t.BOOL, t.INT, 
 class Grounding:
     """Equal types are one object here, so a type's `id` is a cheap key for it."""
 
-    def __init__(self, declarations: Declarations):
+    def __init__(self, declarations: Declarations, budget: Budget):
         self.indexes = {name: t.Index(name, cases) for name, cases in declarations.indexes.items()}
-        self.steps = 0
+        self._budget = budget
         self._chosen: dict[Unknown, t.Type] = {}
         self._closed: dict[Term, t.Type] = {}
         self._open: dict[Term, t.Type] = {}
@@ -49,7 +49,7 @@ class Grounding:
             names = tuple(sorted(known.positions))
             arguments = [known.arguments[known.positions[name]] for name in names] or known.arguments
             parts = tuple([self.type(argument, span, depth + 1) for argument in arguments])
-            self.steps += len(parts)
+            self._budget.spend(len(parts), span)
             key = (known.head, known.name, names, *map(id, parts))
             if key not in self._interned:
                 extents = [self._extents[id(part)] for part in parts]

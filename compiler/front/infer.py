@@ -14,6 +14,10 @@ from funfer.runtime.errors import CompileError, Span
 _ORDERINGS = ("<", "<=", ">", ">=")
 
 
+def _pipes(node: s.Expression) -> bool:
+    return isinstance(node, s.Chain) and node.operators[-1].text == "|>"
+
+
 class Inference(Checker):
     def infer(self, node: s.Expression) -> Term:
         meaning = self.lookup(node)
@@ -48,8 +52,8 @@ class Inference(Checker):
             case s.Array(_, items):
                 return terms.array(self._alike(items, "the first item is") if items else self.solver.fresh())
             case s.List(span, array):
-                item, key = self.solver.fresh(), self.solver.fresh(terms.KEY)
-                self.solver.unify(self.infer(array), terms.array(item, key), span)
+                item = self.solver.fresh()
+                self.solver.unify(self.infer(array), terms.array(item, self.solver.fresh()), span)
                 return Known("list", (item,))
             case s.Item():
                 return self._item(node)
@@ -89,16 +93,16 @@ class Inference(Checker):
                 self._discard(statement)
 
     def _discard(self, node: s.Expression) -> None:
-        """A call may be made for its observations alone. Any other unused value is a slip that would change the answer."""
+        """A call may be made for its observations alone. Any other unused value is a slip."""
         final = s.last(node)
+        calls = isinstance(final, s.Apply | s.Loop | s.If | s.Match) or _pipes(final)
         match node:
-            case s.Chain(operands=[s.Name(name=name), *_], operators=[s.Word("="), *_]):
+            case s.Chain(operands=[s.Name(name=name), *_], operators=[s.Word("="), *_]) if not calls:
                 hint = f"define it with `let {name} = …`, or condition on it with `observe ({name} = …)`"
                 raise CompileError("`=` compares here, and the answer is not used", node.span, hint)
         term = resolve(self.infer(node))
         if isinstance(term, Unknown) and not term.heads:
             self.solver.unify(term, UNIT, node.span)
-        calls = isinstance(final, s.Apply | s.Loop) or (isinstance(final, s.Chain) and final.operators[-1].text == "|>")
         hint = {
             "bool": "condition on it with `observe (…)`",
             "function": "the call may lack an argument",
@@ -121,16 +125,16 @@ class Inference(Checker):
         if name and (meaning := self.lookup(value)):
             self.scope.bind(name, meaning)
         else:
-            self.bind([(pattern, self.infer_bound(value, pattern.span))])
+            self.bind_value(pattern, value)
         self.defining.pop()
 
-    def infer_bound(self, value: s.Expression, span: Span) -> Term:
-        """The type of a value that is about to get a name."""
+    def bind_value(self, pattern: s.Pattern | None, value: s.Expression) -> None:
+        """Infers a value that is not generalised: that of a `let`, or without a pattern the model's own."""
         self.solver.level += 1
         term = self.infer(value)
+        self.bind([(pattern, term)] if pattern else [])
         self.solver.level -= 1
-        self.solver.settle([term], span)
-        return term
+        self.solver.settle([term], (pattern or value).span)
 
     def _plain_name(self, pattern: s.Pattern) -> str | None:
         match pattern:
@@ -143,9 +147,10 @@ class Inference(Checker):
         self.solver.level += 1
         variables: dict[str, Variable] = {}
         for pattern, value in let.bindings:
-            name, function = self._plain_name(pattern), s.bare(value)
+            name, function = self._plain_name(pattern) or "", s.bare(value)
             if not name or not isinstance(function, s.Function):
-                raise CompileError("`let rec` defines only functions", pattern.span, "write `let rec f x = …`")
+                hint = "write `let rec f x = …`; a function that `mem` remembers cannot call itself"
+                raise CompileError("`let rec` defines only functions", pattern.span, hint)
             if name in variables:
                 raise CompileError(f"`{name}` is defined twice here", pattern.span, "rename one of them")
             variables[name] = Variable(name, self.solver.fresh(), definition)

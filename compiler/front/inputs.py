@@ -22,18 +22,21 @@ def _quotient(left: float, right: float) -> float:
 
 
 _OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
-    **{"+": operator.add, "-": operator.sub, "*": operator.mul},
-    **{"/": _quotient, "**": math.pow},
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": _quotient,
+    "**": math.pow,
 }
 _FUNCTIONS = {"exp": math.exp, "log": math.log, "sqrt": math.sqrt}
 
 
-def declare(node: s.Data, typing: Typing, ground: Grounding) -> schema.Input:
-    type = _Schema(ground, node.type.span).of(ground.type(typing.terms[node], node.span), ())
+def declare(node: s.Data, typing: Typing, ground: Grounding, budget: Budget) -> schema.Input:
+    type = _schema(ground.type(typing.terms[node], node.span), (), ground, budget, node.type.span)
     if node.default is None:
         return schema.Input(node.name.text, type)
     try:
-        return schema.Input(node.name.text, type, True, _Default(typing, ground, node.default.span).of(node.default))
+        return schema.Input(node.name.text, type, True, _Default(typing, ground, budget).of(node.default))
     except (ArithmeticError, ValueError):
         raise CompileError("this default is not a finite number", node.default.span, "check its arithmetic") from None
 
@@ -52,39 +55,36 @@ def indexes_in(type: schema.Type) -> Iterator[str]:
                 yield from indexes_in(part) if part else ()
 
 
-class _Schema:
-    def __init__(self, ground: Grounding, span: Span):
-        self._variants, self._span, self._size = ground.variants, span, 0
+def _schema(type: t.Type, enclosing: tuple[t.Type, ...], ground: Grounding, budget: Budget, span: Span) -> schema.Type:
+    def inner(part: t.Type) -> schema.Type:
+        return _schema(part, (*enclosing, type), ground, budget, span)
 
-    def of(self, type: t.Type, enclosing: tuple[t.Type, ...]) -> schema.Type:
-        self._size += 1
-        check_type_extent(self._size, len(enclosing) + 1, self._span)
-        inside = (*enclosing, type)
-        match type:
-            case t.Base(name) if name != "symbol":
-                return schema.Scalar(name)
-            case t.Index():
-                return type
-            case t.Tuple(items):
-                return schema.Tuple(tuple([self.of(item, inside) for item in items]))
-            case t.Record(fields):
-                return schema.Record(tuple([(name, self.of(part, inside)) for name, part in fields]))
-            case t.Array(item, index):
-                return schema.Array(self.of(item, inside), index)
-            case t.Variant(name) if name != "list" and type not in enclosing:
-                cases = t.cases(type, self._variants)
-                return schema.Choice(name, tuple([(case, part and self.of(part, inside)) for case, part in cases]))
-            case t.Variant():
-                hint = "declare an array, such as `real[]`; `List.ofArray` makes a list of it"
-                raise CompileError("data cannot hold a list or a recursive variant", self._span, hint)
-        hint = "declare the numbers that it is made from"
-        raise CompileError("data cannot hold a function, a distribution, a lazy value or a symbol", self._span, hint)
+    budget.spend(1, span)
+    check_type_extent(1, len(enclosing) + 1, span)
+    match type:
+        case t.Base(name) if name != "symbol":
+            return schema.Scalar(name)
+        case t.Index():
+            return type
+        case t.Tuple(items):
+            return schema.Tuple(tuple(map(inner, items)))
+        case t.Record(fields):
+            return schema.Record(tuple([(name, inner(part)) for name, part in fields]))
+        case t.Array(item, index):
+            return schema.Array(inner(item), index)
+        case t.Variant(name) if name != "list" and type not in enclosing:
+            cases = t.cases(type, ground.variants)
+            return schema.Choice(name, tuple([(case, inner(part) if part else None) for case, part in cases]))
+        case t.Variant():
+            hint = "declare an array, such as `real[]`; `List.ofArray` makes a list of it"
+            raise CompileError("data cannot hold a list or a recursive variant", span, hint)
+    hint = "declare the numbers that it is made from"
+    raise CompileError("data cannot hold a function, a distribution, a lazy value or a symbol", span, hint)
 
 
 class _Default:
-    def __init__(self, typing: Typing, ground: Grounding, span: Span):
-        self._typing, self._ground = typing, ground
-        self._budget = Budget(span.end - span.start + 200_000, "this default is too large", "give it as data")
+    def __init__(self, typing: Typing, ground: Grounding, budget: Budget):
+        self._typing, self._ground, self._budget = typing, ground, budget
 
     def of(self, node: s.Expression) -> Any:
         node, meanings = s.bare(node), self._typing.meanings

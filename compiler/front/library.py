@@ -88,7 +88,7 @@ def cons(out: Emitter, head: Atom, tail: Atom, span: Span) -> Atom:
 
 
 def list_of_array(out: Emitter, array: Atom, span: Span) -> Atom:
-    """Conses from the last item down. An index cannot be counted backwards, so there the list is reversed afterwards."""
+    """Conses from the last item down. An index has no such order, so there the list is reversed afterwards."""
     assert isinstance(array.type, t.Array)
     keyed, type = array.type.index is not None, t.Variant("list", array.type.item)
     count, position, state = out.length(array, span), position_in(array), Var("", type)

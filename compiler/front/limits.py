@@ -6,15 +6,13 @@ from funfer.runtime.errors import CompileError, Span
 
 MAX_SOURCE_LENGTH = 4_000_000
 # Constructs inside one another. Statements, items, arms and the operands of a chain stand side by side.
-MAX_NESTING = 100
+MAX_NESTING = 64
 # Blocks inside one another in the ANF, the program's own block being the first.
 MAX_BLOCK_DEPTH = 100
 MAX_TYPE_DEPTH = 64
 MAX_TYPE_SIZE = 50_000
-# Expressions and types in the second and later copies of polymorphic functions.
-MAX_COPIED = 200_000
-# Steps of unification, or of checking coverage; longer sources get more in proportion.
-BASE_STEPS, STEPS_PER_CHARACTER = 500_000, 10
+# The steps that each of unification, checking coverage and writing ANF may take.
+BASE_STEPS, STEPS_PER_CHARACTER = 200_000, 5
 
 
 @dataclass

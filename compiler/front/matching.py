@@ -35,7 +35,7 @@ class Matching:
 
     def literal(self, node: s.Literal, type: t.Type) -> Atom:
         if isinstance(node.value, str) and isinstance(type, t.Index) and type.cases is None:
-            self._out.sized.setdefault(type.name, node.span)
+            self._out.index_uses.setdefault(type.name, node.span)
             return self._out.let(anf.Label(type, node.value), type, node.span)
         return constant_of(node, type)
 

@@ -150,7 +150,7 @@ class _Builder:
     def binding(self, parts: list[Any]) -> tuple[s.Pattern, s.Expression]:
         pattern, body = parts[0], parts[1]
         if isinstance(pattern, s.TypedPattern):
-            pattern, body = pattern.pattern, s.Group(body.span, body, pattern.type)
+            body, pattern = s.Group(body.span, body, pattern.type), pattern.pattern
         if isinstance(pattern, s.NamePattern) and pattern.arguments and pattern.name.text != "::":
             name = pattern.name
             if pattern.span.start == name.span.start:

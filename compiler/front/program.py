@@ -9,26 +9,36 @@ from funfer.compiler.front import syntax as s
 from funfer.compiler.front.elaborate import Elaboration
 from funfer.compiler.front.ground import Grounding
 from funfer.compiler.front.infer import Inference
-from funfer.compiler.front.limits import BASE_STEPS, STEPS_PER_CHARACTER
+from funfer.compiler.front.limits import BASE_STEPS, STEPS_PER_CHARACTER, Budget
 from funfer.compiler.front.parse import parse
 from funfer.compiler.front.scope import Typing, Variable
 from funfer.compiler.front.source import source_from_text
-from funfer.runtime.errors import CompileError, Source
+from funfer.runtime.errors import CompileError, Source, Span
 
 
 def to_anf(source: Source, given: Sequence[str] = (), prob: Sequence[str] = ()) -> anf.Program:
     """The model as typed ANF.
 
     `given` and `prob` are expressions over the result's names. Each of the first is observed, and each of the second
-    becomes a `bool` result that is named by its text. With any `prob`, the program's value is a tuple of the model's own
-    value and those answers.
+    becomes a `bool` result that is named by its text. With any `prob`, the program's value is a tuple of the model's
+    own value and those answers.
     """
+    try:
+        return _compile(source, given, prob)
+    except RecursionError:
+        # The limits fit Python's default stack, but the caller may have used much of it.
+        hint = "name the inner parts with `let`"
+        raise CompileError("the model is nested too deeply for Python's stack", Span(source, 0, 0), hint) from None
+
+
+def _compile(source: Source, given: Sequence[str], prob: Sequence[str]) -> anf.Program:
     model = parse(source)
-    inference = Inference(BASE_STEPS + STEPS_PER_CHARACTER * sum(map(len, [source.text, *given, *prob])))
+    steps = BASE_STEPS + STEPS_PER_CHARACTER * sum(map(len, [source.text, *given, *prob]))
+    inference = Inference(steps)
     typing = inference.typing
     for statement in model.statements:
         inference.statement(statement)
-    inference.infer_bound(model.value, model.value.span)
+    inference.bind_value(None, model.value)
     inference.check_coverage()
 
     roots = results.roots(model.value, typing)
@@ -36,7 +46,9 @@ def to_anf(source: Source, given: Sequence[str] = (), prob: Sequence[str] = ()) 
     questions = {text: parse(source_from_text(text, "--prob")) for text in prob}
     visible = _infer_queries(inference, model, roots, conditions, list(questions.values()))
 
-    ground = Grounding(inference.declarations)
+    hint = "a function is copied for each type at which it is used, and a default is written out: use fewer or smaller"
+    budget = Budget(steps, "the model expands to too much code here", hint)
+    ground = Grounding(inference.declarations, budget)
     named = results.leaves(roots, ground)
     taken = {result.name for result in named}
     questions = {text: question for text, question in questions.items() if text not in taken}
@@ -44,8 +56,9 @@ def to_anf(source: Source, given: Sequence[str] = (), prob: Sequence[str] = ()) 
         named = [replace(result, path=(0, *result.path)) for result in named]
         named += [anf.Result(text, (n,), question.span) for n, (text, question) in enumerate(questions.items(), 1)]
 
-    elaboration = Elaboration(typing, ground, inference.solver)
-    declared = _inputs(model, typing, ground, elaboration)
+    elaboration = Elaboration(typing, ground, budget)
+    declared = _inputs(model, typing, ground, budget)
+    elaboration.matching.atoms |= {variable: input.variable for variable, input in declared.items()}
 
     def value() -> anf.Atom:
         whole, out = elaboration.atom(model.value), elaboration.out
@@ -60,8 +73,9 @@ def to_anf(source: Source, given: Sequence[str] = (), prob: Sequence[str] = ()) 
         return out.pack([whole, *answers], model.value.span) if answers else whole
 
     body = elaboration.out.block(lambda: elaboration.block(model.statements, value), model.span)
-    program = anf.Program(source, tuple(ground.indexes.values()), ground.variants, declared, body, tuple(named))
-    _check_members(program, elaboration)
+    indexes = tuple(ground.indexes.values())
+    program = anf.Program(source, indexes, ground.variants, tuple(declared.values()), body, tuple(named))
+    _check_members(program, elaboration.out.index_uses)
     return program
 
 
@@ -91,26 +105,26 @@ def _infer_queries(
     return {variable: root for variable, root in variables.items() if variable in used}
 
 
-def _inputs(model: s.Block, typing: Typing, ground: Grounding, elaboration: Elaboration) -> tuple[anf.Input, ...]:
-    declared: dict[str, anf.Input] = {}
+def _inputs(model: s.Block, typing: Typing, ground: Grounding, budget: Budget) -> dict[Variable, anf.Input]:
+    declared: dict[Variable, anf.Input] = {}
+    names = set()
     for node in model.statements:
-        if isinstance(node, s.Data):
-            name, variable = node.name.text, typing.meanings[node]
-            if name in declared:
-                raise CompileError(f"there is already an input `{name}`", node.name.span, "rename one of them")
-            assert isinstance(variable, Variable)
-            atom = elaboration.matching.atoms[variable] = anf.Var(name, ground.type(variable.term, node.span))
-            declared[name] = anf.Input(atom, inputs.declare(node, typing, ground), node.span)
-    return tuple(declared.values())
+        if isinstance(node, s.Data) and isinstance(variable := typing.meanings[node], Variable):
+            if variable.name in names:
+                raise CompileError(f"there is already an input `{variable.name}`", node.name.span, "rename one of them")
+            names.add(variable.name)
+            atom = anf.Var(variable.name, ground.type(variable.term, node.span))
+            declared[variable] = anf.Input(atom, inputs.declare(node, typing, ground, budget), node.span)
+    return declared
 
 
-def _check_members(program: anf.Program, elaboration: Elaboration) -> None:
+def _check_members(program: anf.Program, uses: dict[str, Span]) -> None:
     """An index that no input mentions would be empty, and a loop over it would silently do nothing."""
     filled = {name for declared in program.inputs for name in inputs.indexes_in(declared.declaration.type)}
     for index in program.indexes:
-        if index.cases is None and index.name not in filled and index.name in elaboration.out.sized:
+        if index.cases is None and index.name not in filled and index.name in uses:
             raise CompileError(
                 f"the index `{index.name}` has no members, since no input mentions it",
-                elaboration.out.sized[index.name],
+                uses[index.name],
                 f"declare `data members : {index.name}[]`, or list them with `type {index.name} = A | B`",
             )

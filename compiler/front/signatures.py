@@ -16,6 +16,10 @@ NAMES = (
 MODULES = ("Array", "List")
 
 
+def arity(name: str) -> int:
+    return len(signature(name, Solver(steps=0))) - 1
+
+
 def signature(name: str, solver: Solver) -> Sequence[Term]:
     """The types of a built-in's parameters, and then of its result."""
     a, b, key, number = solver.fresh(), solver.fresh(), solver.fresh(terms.KEY), solver.fresh(terms.NUMBER)

@@ -31,10 +31,23 @@ KEYWORDS = {
 }
 _SYMBOLS = {
     **dict.fromkeys(("+", "-", "/", "%", "@", "<>", "<", "<=", ">", ">=", "|>", "&&", "||", ".."), "OPERATOR"),
-    **{"*": "STAR", "**": "POWER", "::": "CONS", ",": "COMMA", "=": "EQUALS"},
-    **{"|": "BAR", "->": "_ARROW", ":": "_COLON", ";": "_SEP"},
-    **{"(": "LPAR", "[": "LSQB", "[|": "LARRAY", "{": "LBRACE"},
-    **{")": "RPAR", "]": "RSQB", "|]": "RARRAY", "}": "RBRACE"},
+    "*": "STAR",
+    "**": "POWER",
+    "::": "CONS",
+    ",": "COMMA",
+    "=": "EQUALS",
+    "|": "BAR",
+    "->": "_ARROW",
+    ":": "_COLON",
+    ";": "_SEP",
+    "(": "LPAR",
+    "[": "LSQB",
+    "[|": "LARRAY",
+    "{": "LBRACE",
+    ")": "RPAR",
+    "]": "RSQB",
+    "|]": "RARRAY",
+    "}": "RBRACE",
 }
 _CLOSER = {"LPAR": ")", "LSQB": "]", "ITEM": "]", "LARRAY": "|]", "LBRACE": "}"}
 OPENERS = frozenset(_CLOSER)

@@ -27,7 +27,7 @@ JOINT_AT_MOST = 20_000
 
 _DEFAULT_TOLERANCE = Options().tolerance
 _NO_MASS = -1e18
-_SETTLED = 1e-8
+_SETTLED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -139,7 +139,10 @@ def _iterate(store: Store, damping: float, options: Options) -> _Fit | None:
             break
         if isinstance(store, Factorised) and (mixing or watch.is_slow) and sweep < limit and watch.distance > _SETTLED:
             mixing = mixing or Mixing(np.sqrt(variance))
-            step = store.translate(mixing.step(before, mean))
-            watch.jumped(step)
-            mean = mean + step
+            step = mixing.step(before, mean)
+            # A jump costs a pass over the messages, so it must go further than the next sweeps would.
+            if (step * step / variance).max() > 4.0 * watch.size**2:
+                step = store.translate(step)
+                watch.jumped(step)
+                mean = mean + step
     return _Fit(store, sweep, watch.distance)

@@ -7,6 +7,9 @@ from funfer.runtime.messages.layout import CHUNK, CONJUGATE, LANES, PARAMETERS, 
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.store import Weights, new_report
 
+# Kernels work through this many rows at a time. Between such panels, matrix products use the cache far better.
+_PANEL = 2 * CHUNK
+
 
 class Joint:
     def __init__(self, kernels: Library, binding: Binding) -> None:
@@ -55,7 +58,7 @@ class Joint:
             for name, table in self._tables.items():
                 if name != "exact":
                     kernels["joint accumulate"](dense, table)
-            if not kernels["joint factorise"](dense):
+            if not self._factorise():
                 dense.careful = 1
                 kernels["joint start"](dense, self._links)
         rotated = [name for name in self._tables if name == "exact" or (dense.careful and name != "link")]
@@ -67,11 +70,38 @@ class Joint:
                     self._reports[name].log_weight[:] = 0.0
                 kernels["joint rotate"](dense, self._tables[name], self._reports[name])
         dense.inverse = dense.careful or bool(rotated)
-        kernels["joint invert"](dense)
+        self._invert()
         for name in self._truncated:
             kernels["joint forms"](dense, self._tables[name], self._reports[name])
         if any(np.isnan(self._reports[name].log_weight).any() for name in rotated):
             dense.variance[:] = np.nan
+
+    def _factorise(self) -> bool:
+        dense = self._dense
+        factor, size = dense.factor, dense.size
+        dense.variance[:size] = factor.diagonal()
+        for first in reversed(range(0, size, _PANEL)):
+            dense.first, dense.stop = _, stop = first, min(first + _PANEL, size)
+            if stop < size:
+                rows = stop + np.flatnonzero(factor[stop:, first:stop].any(axis=1))
+                later = factor[rows, :stop]
+                factor[first:stop, :stop] -= (later[:, first:].T / dense.residual[rows]) @ later
+            if not self._kernels["joint factorise"](dense):
+                return False
+        return True
+
+    def _invert(self) -> None:
+        dense = self._dense
+        factor, second = dense.factor, dense.second
+        for first in range(0, dense.size, _PANEL):
+            dense.first, dense.stop = _, stop = first, min(first + _PANEL, dense.size)
+            if first:
+                used = np.flatnonzero(factor[first:stop, :first].any(axis=0))
+                earlier = used if 2 * len(used) < first else slice(first)
+                second[first:stop, :first] = -factor[first:stop, earlier] @ second[earlier, :first]
+            self._kernels["joint invert"](dense)
+            if first and not dense.inverse:
+                second[:first, first:stop] = second[first:stop, :first].T
 
     def moments(self) -> tuple[Reals, Reals]:
         return self._dense.mean[1 : self._dense.size], self._dense.variance[1 : self._dense.size]

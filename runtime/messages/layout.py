@@ -9,7 +9,7 @@ from enum import IntEnum, IntFlag
 
 from funfer.runtime.frames import Frame, Ids, Ints, Reals
 
-LANES = 16
+LANES = 32
 CHUNK = 32  # the reals that the joint store's matrices are padded to
 
 # Each table's parameters. Bounds and targets apply to the form plus its noise.
@@ -137,11 +137,14 @@ class Dense(Frame):
     """The joint store, as xᵢ + Σⱼ₍ᵢ factor[i, j] xⱼ ~ N(0, residual[i]), with x₀ = 1.
 
     Matrices have rows of `stride` items. `second` is the covariance, or with `inverse` the inverse of the factor.
+    Factorising and inverting do the rows `first` to `stop`, the driver having added in what the other rows contribute.
     When `careful`, no precision matrix is formed. `log_volume` is each variable's term of the log evidence.
     """
 
     size: int
     stride: int
+    first: int
+    stop: int
     careful: int
     inverse: int
     sign: float

@@ -245,7 +245,10 @@ class _Binder:
                 return array.address
         operands = [self._get(operand) for operand in factor.inputs]
         if factor.kind == "item":
-            return code.value(View(Array, operands[0]).items[operands[1]]).bits(self._type(output))
+            item = code.value(View(Array, operands[0]).items[operands[1]])
+            if output in self.random:
+                Pointer.at(item, INT).prefetch()
+            return item.bits(self._type(output))
         if output not in self.random:
             return known.compute(code, factor.kind, factor.inputs[0].type, operands, check)
         if output.type == imp.BOOL:

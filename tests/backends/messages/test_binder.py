@@ -104,4 +104,4 @@ def test_code_depends_on_no_size_and_is_vectorised():
 
     few, many = shown(10, "llvm"), shown(10_000_000, "llvm")
     assert many.replace(" 10000000", " 10") == few
-    assert "fdiv <16 x double>" in few
+    assert "fdiv <32 x double>" in few

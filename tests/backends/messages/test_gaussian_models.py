@@ -37,7 +37,7 @@ def regression():
     return funfer.compile(REGRESSION, engine="ep")
 
 
-@pytest.mark.parametrize(("rows", "width"), [(1, 1), (5, 3), (2, 40), (300, 33), (700, 70)])
+@pytest.mark.parametrize(("rows", "width"), [(1, 1), (5, 3), (2, 40), (300, 33), (900, 150)])
 def test_linear_regression(regression, rows, width):
     rng = np.random.default_rng(rows)
     x, y = rng.normal(size=(rows, width)) * (rng.random((rows, width)) < 0.7), rng.normal(size=rows)
