@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 from funfer.runtime.errors import CompileError, Span, did_you_mean
@@ -102,6 +103,7 @@ _WORDS = _table(
     ("parameters model transformed generated", _NO_BLOCKS),
 )
 _FOREIGN_STATEMENTS = ("def", "function", "while", "elseif", "import", "from", "parameters", "model", "transformed")
+_STAN_SECTIONS = ("data", "parameters", "model")
 _TERMINALS = {
     "_THEN": "`then`",
     "DO": "`do`",
@@ -137,6 +139,8 @@ def unexpected(token: Token, read: Sequence[Token], expected: Collection[str]) -
     start = next((n for n in reversed(range(len(written))) if written[n].first), 0)
     line = written[start:]
     hint = _syntax_hint(token, line, read[-1].type if read else "", expected)
+    if hint is None and any(a.text in _STAN_SECTIONS and b.type == "LBRACE" for a, b in pairwise(written)):
+        hint = _NO_BLOCKS
     wanted = _wanted(expected)
     if token.text or not line:
         found = f"`{token.span.text[:40]}`"

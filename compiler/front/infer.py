@@ -98,8 +98,8 @@ class Inference(Checker):
         calls = isinstance(final, s.Apply | s.Loop | s.If | s.Match) or _pipes(final)
         match node:
             case s.Chain(operands=[s.Name(name=name), *_], operators=[s.Word("="), *_]) if not calls:
-                hint = f"define it with `let {name} = …`, or condition on it with `observe ({name} = …)`"
-                raise CompileError("`=` compares here, and the answer is not used", node.span, hint)
+                either = f"define it with `let {name} = …`, or condition on it with `observe ({name} = …)`"
+                raise CompileError("`=` compares here, and the answer is not used", node.span, either)
         term = resolve(self.infer(node))
         if isinstance(term, Unknown) and not term.heads:
             self.solver.unify(term, UNIT, node.span)

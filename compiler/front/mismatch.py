@@ -82,6 +82,8 @@ def _remedy(actual: Term, expected: Term, clash: Clash) -> str | None:
         return "take one item with `xs.[i]`, or work on each with `for x in xs do` or `Array.map`"
     if both & terms.MEMBER and "int" in both and head(actual) == head(expected) == "array":
         return "`t[]` counts from 0, and `t[K]` has one item per member of `K`: build it with `[| for k in K -> … |]`"
+    if has <= terms.MEMBER and has and needs == terms.ORDERED:
+        return "an index has no order: compare its members with `=`, or declare `type Level = Low | High`"
     if has == {"bool"} and needs <= terms.NUMBER:
         return "turn a `bool` into a number with `if b then 1 else 0`"
     if isinstance(clash.actual, Known) and isinstance(clash.expected, Known) and both == {"record"}:

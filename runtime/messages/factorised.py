@@ -78,7 +78,7 @@ class Factorised:
     watched = moments
 
     def translate(self, step: Reals) -> Reals:
-        """Moves the posterior means by `step`, by moving every message into each variable alike. Returns the step made."""
+        """Moves the means by `step`, by moving every message into each variable alike. Returns the step made."""
         precision = self._natural[:, 0]
         learned = precision - self._prior
         movable = learned > 1e-6 * precision

@@ -14,7 +14,7 @@ from funfer.runtime.messages.layout import LANES, Report, Table
 class Weights:
     """The terms of the log evidence: one per variable, and the `total` over all rows.
 
-    `by_row` gives each table's own terms and cavities, in the order of its rows. That takes time, so it waits to be called.
+    `by_row` gives each table's own terms and cavities, in the order of its rows. That takes time, so it is lazy.
     """
 
     variables: Reals

@@ -20,7 +20,8 @@ def test_known_arithmetic():
 data n : int
 data x : real
 { ints = [| n / 2; n % 2; abs n; min n 1; max n 1; int x; -9223372036854775807 / -1; Array.sum [| n; 3 |] |]
-  reals = [| x % 2.0; floor x; exp x; log (-x); sqrt (-x); sin x; cos x; logistic x; x ** 2.0; dot [| x; 1.0 |] [| 2.0; x |] |]
+  reals = [| x % 2.0; floor x; exp x; log (-x); sqrt (-x); sin x; cos x; logistic x; x ** 2.0
+             dot [| x; 1.0 |] [| 2.0; x |] |]
   truths = [| (n, [| x |]) = (-7, [| -2.5 |]); Some n = None; [| 1 |] <> [| 1; 2 |]; false < true; x >= 0.0 |] }
 """
     posterior, x = infer(text, n=-7, x=-2.5), -2.5
@@ -51,7 +52,10 @@ let spread w = if w then Gaussian(1.0, sd = 3.0) else Gaussian(2.0, precision = 
     assert (value.mean.tolist(), value.variance.tolist()) == ([1, 2], [9, 0.25])
 
 
-TABLE = "data rows : { at: int; x: real }[]\nlet w = Array.init 3 (fun _ -> sample (Gaussian(0.0, 1.0)))\nfor r in rows do {}\nw"
+TABLE = """data rows : { at: int; x: real }[]
+let w = Array.init 3 (fun _ -> sample (Gaussian(0.0, 1.0)))
+for r in rows do {}
+w"""
 
 
 @pytest.mark.parametrize(
@@ -90,7 +94,8 @@ def test_a_missing_label_suggests_a_near_one():
 
 
 def test_room_grows_until_the_model_fits():
-    text = "data n : int\nlet w = Array.init n (fun _ -> sample (Gaussian(1.0, 2.0)))\n[| for _ in 1 .. 300 -> Array.sum w |]"
+    text = "data n : int\nlet w = Array.init n (fun _ -> sample (Gaussian(1.0, 2.0)))\n"
+    text += "[| for _ in 1 .. 300 -> Array.sum w |]"
     value = infer(text, n=3000)["value"]
     assert (value.mean.tolist(), value.variance.tolist()) == ([3000.0] * 300, pytest.approx([6000.0] * 300))
 

@@ -195,7 +195,8 @@ def test_contradictions_point_at_an_observation(gaussians, text):
 
 @both_stores
 def test_the_chance_of_an_event_respects_what_was_observed(gaussians):
-    text = f"{X}observe (x < 1.0)\n{{ low = x < 1.0; lower = x < -1.0; far = abs x > 0.5; next = sample (Gaussian(5.0, 1.0)) > 6.0 }}"
+    text = f"{X}observe (x < 1.0)\n{{ low = x < 1.0; lower = x < -1.0; far = abs x > 0.5; "
+    text += "next = sample (Gaussian(5.0, 1.0)) > 6.0 }"
     posterior, cdf = infer(text, gaussians), stats.norm(1, 2).cdf
     chances = [posterior[name].mean for name in ("low", "lower", "far", "next")]
     assert chances == pytest.approx([1.0, 2 * cdf(-1), 1 - 2 * (cdf(0.5) - cdf(-0.5)), stats.norm.sf(1)])

@@ -64,7 +64,7 @@ MISTAKES = [
     ("data {\n  int N;\n}", "2:7", "data name : type"),
     ("data xs : real[3]\nxs", "1:16", "no length"),
     ("data s : string\ns", "1:10", "index"),
-    ("let f x y = x + y\nf(1, 2)", "2:2", "`f x y`"),
+    ("let f x y = x + y\nf(1, 2)", "2:3", "`f x y`"),
     ("let x = 1\n0 < x < 2", "2:7", "&&"),
     ("let x = 1\nobserve x > 0\nx", "2:1", "bracket"),
     ("let x = 1\nx > 0\nx", "2:1", "observe"),
