@@ -19,6 +19,7 @@ class Closure:
     function: anf.Lambda
     scope: Scope
     recursive: bool = False
+    name: str = ""
 
 
 @dataclass(frozen=True)

@@ -117,7 +117,7 @@ class _Lowering:
                 step, names = partial(inside, body, [position, state]), (position.name, state.name)
                 return out.chain("scan" if scan else "fold", operand(count), names, _atom(start, scope), step)
             case anf.Lambda():
-                return Closure(expression, scope)
+                return Closure(expression, scope, name=name)
             case anf.Apply(function, argument):
                 return self._inline(cast(Closure, _atom(function, scope)), _atom(argument, scope))
             case anf.General(op):
@@ -129,7 +129,7 @@ class _Lowering:
             raise NotFirstOrder("this call is recursive", self.out.span)
         self._running.append(closure)
         scope = closure.scope.new_child({closure.function.parameter: argument})
-        value = self.block(closure.function.body, scope, self.out.name)
+        value = self.block(closure.function.body, scope, self.out.name or closure.name)
         self._running.pop()
         return value
 

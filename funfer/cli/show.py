@@ -1,11 +1,17 @@
 """Print a model as one stage of the compiler sees it. It needs no data."""
 
+from __future__ import annotations
+
 import argparse
+from typing import TYPE_CHECKING
 
 from funfer.cli.console import Status, UsageError, declare_questions, emit
 from funfer.cli.files import check_target, write_whole
 
-SUMMARY = "print a stage of the compiler as text"
+if TYPE_CHECKING:
+    from funfer.compiler.pipeline import Stages
+
+SUMMARY = "print a stage of the compiler, or draw the factor graph"
 
 _COMPILER_STAGES = {
     "anf": "typed A-normal form",
@@ -24,22 +30,27 @@ def declare(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "stages:\n" + "".join(f"  {name:10}{meaning}\n" for name, meaning in stages.items())
     parser.add_argument("model", metavar="MODEL", help="a .fun file")
     parser.add_argument("--stage", required=True, choices=list(stages), metavar="STAGE", help="one of those below")
-    parser.add_argument("-o", "--output", metavar="FILE", help="write the text to this file")
+    parser.add_argument("-o", "--output", metavar="FILE", help="write to this file; .svg or .dot draws the graph")
     declare_questions(parser)
 
 
 def execute(arguments: argparse.Namespace) -> Status:
     target = arguments.output
+    is_drawing = target is not None and target.lower().endswith((".dot", ".svg"))
+    if is_drawing and arguments.stage != "graph":
+        raise UsageError(f"only `--stage graph` can be drawn as `{target}`; the other stages are text")
     if target is not None:
-        if target.lower().endswith((".dot", ".svg")):
-            raise UsageError(f"this version of Funfer shows stages as text only, so it cannot write `{target}`")
+        if target.lower().endswith((".png", ".pdf", ".jpg", ".jpeg")):
+            raise UsageError(f"cannot write `{target}`: a drawing is a `.svg` or a `.dot` file")
         check_target(target, [arguments.model])
 
     from funfer.compiled import Compiled
     from funfer.compiler.front import read_source
 
     stages = Compiled(read_source(arguments.model), arguments.given, arguments.prob).stages
-    if arguments.stage in _COMPILER_STAGES:
+    if is_drawing:
+        text = _drawing(stages, target)
+    elif arguments.stage in _COMPILER_STAGES:
         text = stages.show(arguments.stage)
     else:
         from funfer.backends import messages
@@ -51,3 +62,16 @@ def execute(arguments: argparse.Namespace) -> Status:
     else:
         write_whole(target, text)
     return Status.ANSWERED
+
+
+def _drawing(stages: Stages, target: str) -> str:
+    """It shows the graph before fusion, whose factors are still the ones that the user wrote."""
+    from funfer.cli.graphviz import to_svg
+    from funfer.compiler.drawing import to_dot
+    from funfer.compiler.figure import sketch
+    from funfer.compiler.pipeline import to_graph
+    from funfer.compiler.prune import prune
+
+    figure = sketch(prune(to_graph(stages.imp)))
+    dot = to_dot(figure)
+    return dot if target.lower().endswith(".dot") else to_svg(dot, len(figure.shapes))
