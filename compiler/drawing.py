@@ -8,7 +8,7 @@ from funfer.compiler.figure import Box, Figure, Role
 from funfer.compiler.formula import MAX_LENGTH
 from funfer.runtime.errors import printable
 
-_LINE = 40
+_LINE = 48
 _FACTOR = 'shape=box, fontsize=10, height=0.25, width=0.25, margin="0.08,0.04"'
 _SHAPES: dict[Role, str] = {
     "variable": "fillcolor=white",
@@ -33,7 +33,8 @@ def to_dot(figure: Figure) -> str:
     def contents(box: Box) -> Iterator[str]:
         for n in box.shapes:
             yield f"n{n} [label={_quoted(figure.shapes[n].label)}, {_SHAPES[figure.shapes[n].role]}]"
-        for below in box.boxes:
+        # Graphviz lays clusters out from right to left.
+        for below in reversed(box.boxes):
             name = f"cluster{next(numbers)}"
             yield f"subgraph {name} {{"
             yield f"  graph [label={_quoted(below.label)}, {_BOXES[below.kind]}]"
@@ -65,5 +66,9 @@ def _first(figure: Figure, box: Box) -> int:
 
 def _quoted(text: str) -> str:
     """Graphviz gives a meaning to `\\` and to entities such as `&lt;`, also between quotes."""
-    lines = textwrap.wrap(printable(text[: 2 * MAX_LENGTH]), _LINE, break_on_hyphens=False)
-    return '"' + "\\n".join(line.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;") for line in lines) + '"'
+    text = printable(text[: 2 * MAX_LENGTH])
+    even_width = len(text) // (len(text) // _LINE + 1) + _LINE // 5
+    lines = textwrap.wrap(text, even_width, break_on_hyphens=False)
+    return (
+        '"' + "\\n".join(line.replace("\\", "\\\\").replace('"', '\\"').replace("&", "&amp;") for line in lines) + '"'
+    )

@@ -77,6 +77,11 @@ class _Sketcher:
         # What a block yields shares the variable of its gate's output, or takes the name of its plate's.
         self._shared: dict[Operand, Formula] = {}
         self._names: dict[Operand, str] = dict(zip(graph.body.values, (r.name for r in graph.results), strict=True))
+        for plate in walk(graph.body):
+            if isinstance(plate, Plate) and plate.states:
+                for start, output in zip(plate.starts, plate.outputs, strict=True):
+                    if isinstance(start, Location) and not self._name(start) and self._name(output):
+                        self._names[start] = f"{self._name(output)}[0]"
         self._taken: Counter[str] = Counter()
         self._positions: list[str] = []
         # By the formula of a plate's position, the array whose items the user calls by that name.
@@ -165,9 +170,11 @@ class _Sketcher:
         (family, *parameters), operands = draw.detail, list(draw.inputs)
         spelled = parameters[-1] if parameters[-1] in ("variance", "rate", "logit", "precision") else ""
         last = self._definitions.get(operands[-1])
-        if isinstance(last, Factor) and last.span == draw.span and last.kind in ("*", "/"):
-            operands[-1] = last.inputs[1]
-            spelled = "sd" if last.kind == "*" else "scale" if family == "Gamma" else "precision"
+        match spelled, last:
+            case "variance", Factor("*", _, (left, right)) if left == right:
+                operands[-1], spelled = right, "sd"
+            case "variance" | "rate", Factor("/", _, (imp.Constant(1.0), right)) if family in ("Gaussian", "Gamma"):
+                operands[-1], spelled = right, "scale" if family == "Gamma" else "precision"
         parts = [self[operand] for operand in operands]
         if spelled and family not in ("Poisson", "Exponential"):
             parts[-1] = replace(parts[-1], text=f"{spelled} = {parts[-1].text}")
@@ -237,7 +244,7 @@ class _Sketcher:
         self._positions.append(position)
         names = [self._name(output) for output in plate.outputs]
         starts = [
-            self.as_variable(start, "") if state in self._random else self[start]
+            self.as_variable(start, self._names.get(start, "")) if state in self._random else self[start]
             for state, start in zip(plate.states, plate.starts, strict=True)
         ]
         with self._inside(Box("plate", title)):
@@ -259,6 +266,8 @@ class _Sketcher:
         match self._definitions.get(plate.count):
             case Factor("size", detail=(index,)):
                 return position, f"{position} in {index}"
+            case Factor("max", _, (imp.Constant(0), repeats)):
+                return position, f"{position} < {self[repeats].text}"
             case Factor("length", _, (array,)):
                 whole = self[array].text
                 if array not in self._definitions:

@@ -1,0 +1,119 @@
+import re
+import shutil
+import sys
+from xml.etree import ElementTree
+
+import pytest
+
+from funfer.cli import graphviz, main
+from funfer.compiler import front
+from funfer.compiler.figure import sketch
+from funfer.compiler.pipeline import Stages, to_graph
+from funfer.compiler.prune import prune
+
+SEEDS = """\
+index Bed
+data seeds : { bed: Bed; height: real }[]
+let differ = sample (Bernoulli(0.4))
+let level = [| for b in Bed -> sample (Gaussian(0.0, sd = 2.0)) |]
+if differ then
+    for s in seeds do
+        observe (s.height = sample (Gaussian(level.[s.bed] + 1.0, sd = 2.0)))
+else
+    observe (sample (Gamma(2.0, 3.0)) > 1.0)
+differ, level
+"""
+ODD_NAME = r'a"]; b [label=<x> &lt; \N'
+ODD = f"let ``{ODD_NAME}`` = sample (Gaussian(0.0, 1.0))\n``{ODD_NAME}``"
+
+
+def figure(text):
+    return sketch(prune(to_graph(Stages(front.to_anf(front.source_from_text(text, "m.fun"))).imp)))
+
+
+def outline(figure, box):
+    return box.kind, box.label, [figure.shapes[n].label for n in box.shapes], [outline(figure, b) for b in box.boxes]
+
+
+@pytest.fixture
+def draw(tmp_path, capsys):
+    def draw(text, name, stage="graph"):
+        (tmp_path / "m.fun").write_text(text)
+        target = tmp_path / name
+        status = main(["show", str(tmp_path / "m.fun"), "--stage", stage, "-o", str(target)])
+        return status, target.read_text("utf-8") if target.exists() else None, capsys.readouterr().err
+
+    return draw
+
+
+def test_plates_and_gates_hold_their_factors():
+    drawn = figure(SEEDS)
+    rows = ("plate", "s in seeds", ["s.height", "Gaussian(level[s.bed] + 1, sd = 2)"], [])
+    otherwise = ("case", "else", ["·₁", "Gamma(2, scale = 3)", "observe ·₁ > 1"], [])
+    assert outline(drawn, drawn.root)[2:] == (
+        ["differ", "Bernoulli(0.4)"],
+        [
+            ("plate", "b in Bed", ["level[b]", "Gaussian(0, sd = 2)"], []),
+            ("gate", "", [], [("case", "if differ", [], [rows]), otherwise]),
+        ],
+    )
+    roles = {shape.label: shape.role for shape in drawn.shapes}
+    assert (roles["differ"], roles["level[b]"], roles["s.height"]) == ("result", "result", "observed")
+    assert [drawn.shapes[n].label for n in drawn.root.boxes[1].selectors] == ["differ"]
+    edges = {(drawn.shapes[a].label, drawn.shapes[b].label) for a, b in drawn.edges}
+    assert {("level[b]", rows[2][1]), (rows[2][1], "s.height")} <= edges
+
+
+def test_a_chain_is_one_step_with_arrows_to_its_state():
+    step = "fun x i -> sample (Gaussian(x, 1.0))"
+    drawn = figure(f"let walk = Array.scan ({step}) (sample (Gaussian(0.0, 1.0))) [| 1; 2 |]\nwalk")
+    steps = [(drawn.shapes[a].label, drawn.shapes[b].label, kind) for a, b, kind in drawn.steps]
+    assert steps == [("walk[0]", "walk[i]", "first"), ("walk[i + 1]", "walk[i]", "next")]
+
+
+def test_shared_arithmetic_does_not_make_labels_explode():
+    text = "let twice (x: real) = x * x + x\nsample (Gaussian(0.0, 1.0))" + " |> twice" * 60
+    assert max(len(shape.label) for shape in figure(text).shapes) < 200
+
+
+def test_a_dot_file_needs_no_graphviz_and_quotes_names(draw, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    status, dot, _ = draw(ODD, "m.dot")
+    assert status == 0
+    assert r'"a\"]; b [label=<x> &amp;lt; \\N"' in re.findall(r'label=("(?:[^"\\]|\\.)*")', dot)
+
+
+@pytest.mark.skipif(not shutil.which("dot"), reason="Graphviz is not installed")
+@pytest.mark.parametrize(("text", "labels"), [(ODD, {ODD_NAME}), (SEEDS, {"if differ", "s in seeds", "level[b]"})])
+def test_the_svg_shows_names_as_written(draw, text, labels):
+    status, svg, _ = draw(text, "m.svg")
+    assert status == 0
+    assert labels <= {element.text for element in ElementTree.fromstring(svg).findall(".//{*}text")}
+
+
+def test_missing_graphviz_is_named(draw, monkeypatch, tmp_path):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    status, svg, error = draw(SEEDS, "m.svg")
+    assert (status, svg) == (1, None)
+    assert "needs Graphviz" in error and ".dot" in error
+
+
+def test_a_failing_graphviz_leaves_no_file(draw, monkeypatch, tmp_path):
+    (tmp_path / "dot").write_text(f"#!{sys.executable}\nprint('<svg')\nraise SystemExit('out of memory')\n")
+    (tmp_path / "dot").chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    status, svg, error = draw(SEEDS, "m.svg")
+    assert (status, svg) == (1, None)
+    assert "out of memory" in error
+
+
+def test_a_huge_drawing_is_refused_before_layout(draw, monkeypatch):
+    monkeypatch.setattr(graphviz, "MAX_SHAPES", 5)
+    status, svg, error = draw(SEEDS, "m.svg")
+    assert (status, svg) == (3, None)
+    assert "the limit is 5" in error
+
+
+@pytest.mark.parametrize(("name", "stage"), [("m.svg", "imp"), ("m.png", "graph")])
+def test_only_the_graph_is_drawn_and_only_as_svg_or_dot(draw, name, stage):
+    assert draw(SEEDS, name, stage)[:2] == (2, None)
