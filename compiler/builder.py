@@ -9,6 +9,8 @@ from funfer.compiler import imp, layout
 from funfer.compiler.layout import Distributions, Value
 from funfer.runtime.errors import InferenceError, Span
 
+MAX_STEPS = 200_000
+
 _Computation: TypeAlias = tuple[str, tuple[imp.Operand, ...], tuple[str, ...]]
 
 
@@ -18,6 +20,12 @@ class NotFirstOrder(InferenceError):
         super().__init__(f"{what}, so the program has no factor graph", span, hint)
 
 
+class TooMuchInlining(InferenceError):
+    def __init__(self, limit: str, span: Span) -> None:
+        hint = "repeat work with `for`, `Array.fold` or `Array.scan`, which are never unrolled"
+        super().__init__(f"inlining the functions gives more than {limit}", span, hint)
+
+
 class Builder:
     """`span` and `name` are those of the Fun binding being lowered."""
 
@@ -25,6 +33,13 @@ class Builder:
         self.span, self.name = span, ""
         self.statements: list[imp.Statement] = []
         self._computed: ChainMap[_Computation, imp.Location] = ChainMap()
+        self._steps = 0
+
+    def spend(self, steps: int) -> None:
+        """An operation on a compound value costs a step per leaf."""
+        self._steps += steps
+        if self._steps > MAX_STEPS:
+            raise TooMuchInlining(f"{MAX_STEPS:,} operations", self.span)
 
     def location(self, type: imp.Type) -> imp.Location:
         return imp.Location(self.name, type)
@@ -37,6 +52,7 @@ class Builder:
         return self._computed[key]
 
     def observe(self, operand: imp.Operand) -> None:
+        self.spend(1)
         self.statements.append(imp.Observe(operand, self.span))
 
     @contextmanager
@@ -50,6 +66,7 @@ class Builder:
         statements: list[imp.Statement] = []
         with self._inside(statements):
             value = body()
+        self.spend(layout.size(value))
         return statements, value
 
     def branch(self, condition: imp.Operand, then: Callable[[], Value], otherwise: Callable[[], Value]) -> Value:
@@ -95,6 +112,7 @@ class Builder:
 
     def array(self, items: list[Value]) -> Value:
         self._refuse_functions(items[0], "an array holds functions")
+        self.spend(len(items) * (layout.size(items[0]) - 1))
         items = self.align(items)
         columns = zip(*map(layout.leaves, items), strict=True)
         return layout.with_leaves(items[0], [self.assign("array", *column) for column in columns])
@@ -103,6 +121,7 @@ class Builder:
         return self.assign("length", next(layout.leaves(array)))
 
     def item(self, array: Value, position: imp.Operand) -> Value:
+        self.spend(layout.size(array))
         checked = self.assign("position", position, self.length(array))
         return layout.map_leaves(lambda leaf: self.assign("item", leaf, checked), array)
 
@@ -119,18 +138,20 @@ class Builder:
         return values
 
     def _merge(self, choices: list[Distributions]) -> list[Value]:
-        """Lays the alternatives end to end. The first keeps its positions, and the others' move up."""
+        """Lists each spelling once. The first choice keeps its positions, so it needs no statement."""
         if choices[0].which.type.rank:
             raise NotFirstOrder("arrays of distributions of different families meet", self.span)
-        spellings = tuple(spelling for choice in choices for spelling in choice.spellings)
-        zeros = [layout.map_leaves(lambda v: layout.zero(v.type), a) for choice in choices for a in choice.arguments]
+        held = [dict(zip(choice.spellings, choice.arguments, strict=True)) for choice in choices]
+        zeros = {s: layout.map_leaves(lambda v: layout.zero(v.type), a) for own in held for s, a in own.items()}
+        spellings = tuple(zeros)
         merged: list[Value] = []
-        before = 0
-        for choice in choices:
-            which = self.assign("+", choice.which, imp.Constant(before, imp.INT)) if before else choice.which
-            arguments = (*zeros[:before], *choice.arguments, *zeros[before + len(choice.arguments) :])
-            merged.append(Distributions(which, spellings, arguments))
-            before += len(choice.arguments)
+        for choice, own in zip(choices, held, strict=True):
+            which, moved = choice.which, [imp.Constant(spellings.index(s), imp.INT) for s in own]
+            if isinstance(which, imp.Constant):
+                which = moved[int(which.value)]
+            elif choice.spellings != spellings[: len(own)]:
+                [which] = layout.leaves(self.item(self.assign("array", *moved), which))
+            merged.append(Distributions(which, spellings, tuple((zeros | own).values())))
         return merged
 
     def _refuse_functions(self, value: Value, what: str) -> None:

@@ -47,6 +47,10 @@ def leaves(value: Value) -> Iterator[imp.Operand]:
             yield from leaves(arguments)
 
 
+def size(value: Value) -> int:
+    return sum(1 for _ in leaves(value))
+
+
 def map_leaves(change: Callable[[imp.Operand], imp.Operand], value: Value) -> Value:
     match value:
         case imp.Location() | imp.Constant():

@@ -6,13 +6,12 @@ from functools import partial
 from typing import cast
 
 from funfer.compiler import anf, imp, layout, types
-from funfer.compiler.builder import Builder, NotFirstOrder
+from funfer.compiler.builder import Builder, NotFirstOrder, TooMuchInlining
 from funfer.compiler.distributions import FAMILIES
 from funfer.compiler.layout import Closure, Distributions, Scope, Value
 from funfer.runtime import schema
 from funfer.runtime.errors import InferenceError, Span
 
-MAX_STEPS = 200_000
 MAX_DEPTH = 120
 
 
@@ -35,17 +34,15 @@ class _Lowering:
     def __init__(self, program: anf.Program) -> None:
         self.variants = program.variants
         self.out = Builder(Span(program.source, 0, 0))
-        self._steps = self._depth = 0
+        self._depth = 0
         self._running: list[Closure] = []
 
     def block(self, block: anf.Block, scope: Scope, name: str = "") -> Value:
         """`name` is given to the block's value, unless it has its own."""
         self._depth += 1
-        self._steps += len(block.bindings) + 1
-        if self._steps > MAX_STEPS or self._depth > MAX_DEPTH:
-            limit = f"{MAX_STEPS:,} operations" if self._steps > MAX_STEPS else f"{MAX_DEPTH} nested calls and branches"
-            hint = "repeat work with `for`, `Array.fold` or `Array.scan`, which are never unrolled"
-            raise InferenceError(f"inlining the functions gives more than {limit}", self.out.span, hint)
+        self.out.spend(len(block.bindings) + 1)
+        if self._depth > MAX_DEPTH:
+            raise TooMuchInlining(f"{MAX_DEPTH} nested calls and branches", self.out.span)
         for binding in block.bindings:
             if isinstance(binding, anf.LetRec):
                 for let in binding.functions:
@@ -134,6 +131,7 @@ class _Lowering:
         return value
 
     def zeros(self, type: types.Type, rank: int = 0, within: tuple[types.Variant, ...] = ()) -> Value:
+        self.out.spend(1)
         match type:
             case types.Base("unit" | "bool" | "int" | "real" as name):
                 return layout.zero(imp.Type("bool" if name == "unit" else name, rank))
@@ -146,9 +144,6 @@ class _Lowering:
             case types.Array(item):
                 return self.zeros(item, rank + 1, within)
             case types.Variant() if type not in within:
-                self._steps += 1
-                if self._steps > MAX_STEPS:
-                    raise InferenceError(f"this value has more than {MAX_STEPS:,} parts", self.out.span)
                 payloads = (payload for _, payload in types.cases(type, self.variants))
                 zeros = (() if payload is None else self.zeros(payload, rank, (*within, type)) for payload in payloads)
                 return (layout.zero(imp.Type("int", rank)), *zeros)

@@ -84,3 +84,23 @@ def test_inlining_that_would_explode_is_refused():
     text = "let f0 (x: real) = x + 1.0\n" + "".join(f"let f{i + 1} x = f{i} (f{i} x)\n" for i in range(60)) + "f60 0.0"
     with pytest.raises(InferenceError, match="inlining"):
         stages(text).show("imp")
+
+
+def test_work_on_wide_values_counts_towards_the_limit():
+    text = "data c : bool\nlet p0 = 1.0\n" + "".join(f"let p{i + 1} = p{i}, p{i}\n" for i in range(12))
+    text += "let f0 x = if c then x else p12\n" + "".join(f"let f{i + 1} x = f{i} (f{i} x)\n" for i in range(12))
+    with pytest.raises(InferenceError, match="inlining"):
+        stages(text + "f12 p12 = p12").show("imp")
+
+
+def test_a_choice_among_distributions_holds_each_family_once():
+    choices = (f"let d{i + 1} = if c then d{i} elif not c then Geometric(0.5) else d{i}\n" for i in range(40))
+    assert (
+        stages("data c : bool\nlet d0 = Poisson(1.0)\n" + "".join(choices) + "sample d40").show("imp").count("<~") == 2
+    )
+
+
+def test_a_model_of_five_thousand_lines_has_a_graph():
+    steps = (f"let x{i + 1} = sample (Gaussian(x{i}, 1.0))\nobserve (x{i + 1} > 0.0)\n" for i in range(2500))
+    graph = stages("let x0 = 0.0\n" + "".join(steps) + "x2500").graph
+    assert sum(isinstance(node, Factor) and node.kind == "observe" for node in walk(graph.body)) == 2500
