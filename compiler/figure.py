@@ -251,10 +251,7 @@ class _Sketcher:
             held = self._chain(plate, names, starts) if plate.states else self._items(plate, names)
         self._elements.pop(self._positions.pop(), None)
         for output, name, item in zip(plate.outputs, names, held, strict=True):
-            if plate.repetition == "fold":
-                unnamed = f"last({item.text})"
-            else:
-                unnamed = f"[{item.text} for {title}]"
+            unnamed = f"last({item.text})" if plate.repetition == "fold" else f"[{item.text} for {title}]"
             self._formulas[output] = formula.joined(name or unnamed, [item])
 
     def _range(self, plate: Plate) -> tuple[str, str]:
