@@ -41,7 +41,10 @@ def to_dot(figure: Figure) -> str:
             yield from (f"  {line}" for line in contents(below))
             yield "}"
             for n in sorted(below.selectors):
-                selections.append(f'n{n} -> n{_first(figure, below)} [lhead={name}, style=dashed, color="{_GATE}"]')
+                first, *others = (_first(figure, case) for case in below.boxes)
+                selections.append(f'n{n} -> n{first} [lhead={name}, style=dashed, color="{_GATE}", minlen=2]')
+                # These keep the cases side by side, below their selector.
+                selections.extend(f"n{n} -> n{other} [style=invis, minlen=2]" for other in others)
 
     lines = [
         "graph [compound=true, newrank=true, fontname=Helvetica, fontsize=11, nodesep=0.3, ranksep=0.35]",

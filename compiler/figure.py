@@ -124,9 +124,10 @@ class _Sketcher:
         return self._box.shapes[-1]
 
     def _variable(self, name: str) -> Formula:
-        self._taken[name] += 1
-        if not name or self._taken[name] > 1:
-            name = (name or "·") + str(self._taken[name]).translate(_SUBSCRIPTS)
+        stem = name or "v"
+        self._taken[stem] += 1
+        if not name or self._taken[stem] > 1:
+            name = stem + str(self._taken[stem]).translate(_SUBSCRIPTS)
         return Formula(name, frozenset([self._shape("variable", name)]))
 
     def _factor(self, role: Role, written: Formula, output: Formula | None = None) -> None:

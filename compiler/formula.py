@@ -30,7 +30,7 @@ def joined(text: str, parts: Iterable[Formula], tightness: int = _ATOM) -> Formu
 
 
 def constant(value: imp.Constant) -> Formula:
-    text = "[]" if value.type.rank else str(value.value).lower().removesuffix(".0")
+    text = "[]" if value.type.rank else value.name or str(value.value).lower().removesuffix(".0")
     return Formula(text, tightness=_TIGHTNESS["negate"] if text[0] == "-" else _ATOM)
 
 

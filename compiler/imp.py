@@ -20,7 +20,7 @@ Invariants:
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from funfer.compiler.distributions import FAMILIES, Range
@@ -64,10 +64,11 @@ class Location:
 
 @dataclass(frozen=True)
 class Constant:
-    """A constant of an array type is the empty array."""
+    """A constant of an array type is the empty array. `name` is that of the variant's case that it stands for."""
 
     value: bool | int | float
     type: Type
+    name: str = field(default="", compare=False)
 
 
 Operand: TypeAlias = Location | Constant

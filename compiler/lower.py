@@ -93,7 +93,8 @@ class _Lowering:
                 payloads[case] = () if payload is None else _atom(payload, scope)
                 return (_int(case), *payloads)
             case anf.IsCase(value, case):
-                return out.assign("=", next(layout.leaves(_atom(value, scope))), _int(case))
+                label, _ = types.cases(cast(types.Variant, value.type), self.variants)[case]
+                return out.assign("=", next(layout.leaves(_atom(value, scope))), imp.Constant(case, imp.INT, label))
             case anf.Payload(value, case):
                 return parts(value)[1 + case]
             case anf.Label(index, text):
@@ -233,6 +234,8 @@ def _atom(atom: anf.Atom, scope: Scope) -> Value:
         return scope[atom]
     if atom.value is None:
         return imp.TRUE
+    if isinstance(atom.type, types.Index) and atom.type.cases:
+        return imp.Constant(atom.value, imp.INT, atom.type.cases[int(atom.value)])
     base = {types.BOOL: imp.BOOL, types.REAL: imp.REAL}.get(cast(types.Base, atom.type), imp.INT)
     return imp.Constant(atom.value, base)
 

@@ -49,7 +49,7 @@ def draw(tmp_path, capsys):
 def test_plates_and_gates_hold_their_factors():
     drawn = figure(SEEDS)
     rows = ("plate", "s in seeds", ["s.height", "Gaussian(level[s.bed] + 1, sd = 2)"], [])
-    otherwise = ("case", "else", ["·₁", "Gamma(2, scale = 3)", "observe ·₁ > 1"], [])
+    otherwise = ("case", "else", ["v₁", "Gamma(2, scale = 3)", "observe v₁ > 1"], [])
     assert outline(drawn, drawn.root)[2:] == (
         ["differ", "Bernoulli(0.4)"],
         [
@@ -117,3 +117,10 @@ def test_a_huge_drawing_is_refused_before_layout(draw, monkeypatch):
 @pytest.mark.parametrize(("name", "stage"), [("m.svg", "imp"), ("m.png", "graph")])
 def test_only_the_graph_is_drawn_and_only_as_svg_or_dot(draw, name, stage):
     assert draw(SEEDS, name, stage)[:2] == (2, None)
+
+
+def test_cases_of_variants_are_called_by_name(draw):
+    declarations = "type Sky = Clear | Grey\ndata sky : Sky\ndata y : real option\n"
+    text = "match y with\n| Some y when sky = Grey -> observe (y > sample (Gaussian(0.0, 1.0)))\n| _ -> ()\n1"
+    _, dot, _ = draw(declarations + text, "m.dot")
+    assert "sky = Grey" in dot and ("y = Some" in dot or "y = None" in dot)
