@@ -298,7 +298,8 @@ class _Sketcher:
         for state, start, value, name in zip(plate.states, starts, plate.body.values, names, strict=True):
             for variable in self[state].variables:
                 following = self.as_variable(value, f"{name}[{position} + 1]")
-                self.figure.steps += [(*start.variables, variable, "first"), (*following.variables, variable, "next")]
+                for source, step in ((start, "first"), (following, "next")):
+                    self.figure.steps += [(held, variable, step) for held in source.variables]
         return [self[state] for state in plate.states]
 
 
