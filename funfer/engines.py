@@ -30,7 +30,10 @@ class Engine:
 
 
 # In the order in which `auto` tries them.
-ENGINES = (Engine("ep", "funfer.backends.messages", "it has a rule for every factor of this model"),)
+ENGINES = (
+    Engine("ep", "funfer.backends.messages", "it has a rule for every factor of this model"),
+    Engine("reference", "funfer.backends.reference", "no faster engine can run this model"),
+)
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,131 @@
+"""The reference semantics: Fun, Imp and factor graphs as transformers of finite measures, after Borgström et al.
+
+It is the judge of the compiler and of the other engines, so it shares no numerics with them.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from funfer.backends.reference import fun, inputs, posterior
+from funfer.backends.reference.control import Block, Meaning, reader, sequence
+from funfer.backends.reference.evaluation import MAX_STEPS, Evaluation, TooBig
+from funfer.backends.reference.graph import product
+from funfer.backends.reference.imp import block
+from funfer.backends.reference.measure import Run, State, settle
+from funfer.backends.reference.operations import compute
+from funfer.backends.reference.terms import NEVER
+from funfer.compiler import anf, imp
+from funfer.compiler.graph import Graph
+from funfer.compiler.lower import lower
+from funfer.compiler.pipeline import Stages, to_graph
+from funfer.runtime.answer import Answer
+from funfer.runtime.errors import InferenceError, Span
+from funfer.runtime.options import Options
+from funfer.runtime.schema import Data
+
+__all__ = ["prepare", "run_fun", "run_graph", "run_imp"]
+
+# An infinite sum leaves out exp(−depth) of its probability. The second depth is tried when that might matter.
+_DEPTHS = 40.0, 700.0
+_LOG_NEGLIGIBLE = -20.0
+
+
+@dataclass(frozen=True)
+class _Runner:
+    program: anf.Program
+
+    def run(self, data: Data, options: Options) -> Answer:
+        return run_fun(self.program, data, options)
+
+
+def prepare(stages: Stages) -> _Runner:
+    """Refuses a program that is not first-order. Whether one is too big is known only with its data."""
+    _ = stages.imp
+    return _Runner(stages.anf)
+
+
+def run_fun(program: anf.Program, data: Data, options: Options) -> Answer:
+    # Lowering only refuses general programs and describes the results. No value comes from it.
+    lowered = lower(program)
+    whole, type = object(), program.body.value.type
+
+    def body(targets: Sequence[Hashable]) -> Meaning:
+        steps = [(fun.Semantics(program.variants).block(program.body, [whole]), _start(lowered.results))]
+        keys = [object() for _ in targets]
+        for key, result in zip(keys, program.results, strict=True):
+            steps.append((compute(key, [whole], partial(fun.component, type=type, path=result.path)), result.span))
+        return sequence(steps, keys, targets)
+
+    def state() -> State:
+        return {given.variable: inputs.whole_value(given.declaration, data) for given in program.inputs}
+
+    def judge_parameters() -> None:
+        # The compiler's analysis says whether constants and data alone decide a parameter, which makes it an error.
+        with suppress(InferenceError):
+            run_imp(lowered, data, options)
+
+    return _run(body, state, lowered.results, data, options, judge_parameters)
+
+
+def run_imp(program: imp.Program, data: Data, options: Options) -> Answer:
+    body = partial(block, to_graph(program).random, program.body)
+    return _run(body, partial(_locations, program.inputs, data), program.results, data, options)
+
+
+def run_graph(graph: Graph, data: Data, options: Options) -> Answer:
+    body = partial(product, graph.random, graph.body)
+    return _run(body, partial(_locations, graph.inputs, data), graph.results, data, options)
+
+
+def _locations(given: Sequence[imp.Input], data: Data) -> State:
+    pairs = (zip(one.locations, inputs.leaf_values(one.declaration, data), strict=True) for one in given)
+    return {location: value for pair in pairs for location, value in pair}
+
+
+def _start(results: Sequence[imp.Result]) -> Span | None:
+    return results[0].span if results else None
+
+
+def _run(
+    body: Block,
+    state: Callable[[], State],
+    results: Sequence[imp.Result],
+    data: Data,
+    options: Options,
+    judge_parameters: Callable[[], None] = lambda: None,
+) -> Answer:
+    """Applies the program's transformer to the measure that gives weight 1 to the state that holds the data."""
+    span, keys = _start(results), [object() for _ in results]
+    if sum(len(column.values) for columns in data.columns.values() for column in columns) > MAX_STEPS // 4:
+        raise TooBig(f"{MAX_STEPS // 4:,} values of data", span)
+
+    def attempt(depth: float) -> tuple[Answer | InferenceError, bool]:
+        """The outcome, and whether deeper sums might change it."""
+        evaluation = Evaluation(data, options, span, depth)
+        measure = settle(*map(reader, keys))(body(keys).transformer([Run(evaluation, state())]))
+        if evaluation.met_bad_parameter:
+            judge_parameters()
+        try:
+            answer = posterior.answer(measure, evaluation, list(zip(keys, results, strict=True)))
+        except InferenceError as refusal:
+            return refusal, evaluation.log_neglected > NEVER
+        if evaluation.log_neglected < (answer.log_evidence or 0.0) + _LOG_NEGLIGIBLE:
+            return answer, False
+        warning = "the far values of a `Poisson` or `Geometric` draw were left out, and may matter"
+        return replace(answer, converged=False, warnings=(*answer.warnings, warning)), True
+
+    try:
+        with np.errstate(all="ignore"):
+            outcome, is_doubtful = attempt(_DEPTHS[0])
+            if is_doubtful:
+                with suppress(TooBig):
+                    outcome, _ = attempt(_DEPTHS[1])
+    except RecursionError:
+        raise InferenceError("this model is nested too deeply for the reference engine", span) from None
+    if isinstance(outcome, InferenceError):
+        raise outcome
+    return outcome

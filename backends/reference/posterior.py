@@ -1,0 +1,162 @@
+"""From the measure that a program denotes to its evidence and marginals."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.backends.reference.evaluation import Evaluation
+from funfer.backends.reference.measure import Measure
+from funfer.backends.reference.terms import NEVER, Term, Value, parts, scalars
+from funfer.compiler.imp import Result
+from funfer.runtime import schema
+from funfer.runtime.answer import Answer, Floats, Summary
+from funfer.runtime.errors import InferenceError
+
+FEWEST_EFFECTIVE = 100
+_MOST_OF_VARIANCE = 0.2
+_MOST_CELLS = 10_000_000
+
+# A run's weight and one of its items: each a single number, or one per sample point.
+_Weighted = tuple[Any, Any]
+
+
+def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Hashable, Result]]) -> Answer:
+    """`results` pairs each result with the variable that holds it."""
+    items = [[scalars(run.state[variable]) for variable, _ in results] for run in measure]
+    values = [run.log_weight for run in measure] + [x for run in items for result in run for x in result]
+    terms = list(dict.fromkeys(value for value in values if isinstance(value, Term)))
+    count, columns = evaluation.points.evaluate(terms)
+    at_points: dict[Value, Any] = dict(zip(terms, columns, strict=True))
+    log_weights = [at_points.get(run.log_weight, run.log_weight) for run in measure]
+
+    counted = _undominated(measure, [bool(np.any(log_weight != NEVER)) for log_weight in log_weights])
+    if not counted:
+        raise _impossible(evaluation, count if terms or evaluation.was_sampled else None)
+    peak = float(np.max([np.max(log_weights[i]) for i in counted]))
+    if not math.isfinite(peak):
+        span = evaluation.losses[-1][0] if evaluation.losses else evaluation.span
+        raise InferenceError("the density of the observations is infinite or undefined", span)
+    weights = [np.exp(log_weights[i] - peak) for i in counted]
+    mass = math.fsum(float(np.mean(weight)) for weight in weights)
+    weights = [weight / mass for weight in weights]
+
+    summaries, warnings = {}, []
+    for r, (variable, result) in enumerate(results):
+        offsets = _offsets([measure[i].state[variable] for i in counted], result)
+        table = [
+            [(weight, at_points.get(x, x)) for weight, x in zip(weights, item, strict=True)]
+            for item in zip(*(items[i][r] for i in counted), strict=True)
+        ]
+        summaries[result.name] = _summary(result, offsets, table, evaluation.data)
+        if result.type == schema.Scalar("real") and any(map(_rests_on_one_point, table)):
+            warnings.append(f"one sample gives much of the variance of `{result.name}`, which may have none")
+
+    effective = None
+    if any(isinstance(x, Term) for i in counted for result in ([measure[i].log_weight], *items[i]) for x in result):
+        effective = count / float(np.mean(np.square(sum(weights))))
+        if effective < FEWEST_EFFECTIVE:
+            warnings = [f"its {count:,} samples are worth only {effective:.0f}; raise `--samples`, or use less data"]
+    is_exact = not terms and not evaluation.was_sampled and evaluation.log_neglected == NEVER
+    note = "" if effective is None else f"{count:,} weighted samples"
+    log_evidence = peak + math.log(mass)
+    return Answer(
+        "reference", is_exact, not warnings, None, log_evidence, summaries, tuple(warnings), 0.0, effective, note
+    )
+
+
+def _undominated(measure: Measure, is_live: list[bool]) -> list[int]:
+    """An atom outweighs any density: a live run puts out those with both fewer atoms and more densities."""
+    kinds = {(run.atoms, run.densities) for run, live in zip(measure, is_live, strict=True) if live}
+    kept = {(a, d) for a, d in kinds if not any(atoms > a and densities < d for atoms, densities in kinds)}
+    return [i for i, run in enumerate(measure) if is_live[i] and (run.atoms, run.densities) in kept]
+
+
+def _impossible(evaluation: Evaluation, samples: int | None) -> InferenceError:
+    """Points at the last place where a run lost all its weight."""
+    losses = evaluation.losses
+    is_live = evaluation.are_live([log_weight for _, *both in losses for log_weight in both])
+    fatal = [loss for loss, before, after in zip(losses, is_live[::2], is_live[1::2], strict=True) if before > after]
+    span = (fatal or losses)[-1][0] if losses else evaluation.span
+    if samples is None:
+        return InferenceError("the observations have probability zero: no run gets past this point", span)
+    message = (
+        f"the observations have probability zero, or too little for {samples:,} samples: none gets past this point"
+    )
+    return InferenceError(message, span)
+
+
+def _offsets(values: list[Value], result: Result) -> tuple[NDArray[np.int64], ...]:
+    def lengths(value: Value) -> list[list[int]]:
+        level, found = [value], []
+        for _ in result.axes:
+            found.append([len(parts(array)) for array in level])
+            level = [item for array in level for item in parts(array)]
+        return found
+
+    shape = lengths(values[0])
+    if any(lengths(value) != shape for value in values[1:]):
+        hint = "return its length, or an array of a fixed length"
+        raise InferenceError(f"the length of the result `{result.name}` is random", result.span, hint)
+    return tuple(np.cumsum([0, *level], dtype=np.int64) for level in shape)
+
+
+def _summary(
+    result: Result, offsets: tuple[NDArray[np.int64], ...], table: list[list[_Weighted]], data: schema.Data
+) -> Summary:
+    summary = Summary(result.type, "Categorical", result.axes, offsets, None, None)
+    if isinstance(result.type, schema.Index):
+        summary.values = result.type.cases or data.members[result.type.name]
+        summary.probs = _probabilities(result, table, np.arange(len(summary.values)))
+        return summary
+    summary.mean, summary.variance = np.array([_moments(item) for item in table]).reshape(-1, 2).T.copy()
+    if not np.isfinite([summary.mean, summary.variance]).all():
+        raise InferenceError(f"the result `{result.name}` is not a finite number", result.span)
+    if result.type.name == "int":
+        seen = [np.unique(_alive(weight, x)[1]) for item in table for weight, x in item]
+        values = np.unique(np.concatenate(seen)) if seen else np.empty(0, np.int64)
+        summary.values, summary.probs = tuple(values.tolist()), _probabilities(result, table, values)
+    elif result.type.name == "bool":
+        summary.family, summary.mean = "Bernoulli", np.clip(summary.mean, 0.0, 1.0)
+    else:
+        summary.family = "Empirical"
+    return summary
+
+
+def _alive(weight: Any, x: Any) -> tuple[Floats, NDArray[Any]]:
+    """The probabilities and the values at the points that have weight. Elsewhere a value may be undefined."""
+    if not isinstance(x, np.ndarray):
+        return np.array([np.mean(weight) if np.ndim(weight) else weight]), np.array([x])
+    weight = np.broadcast_to(weight, x.shape)
+    return weight[weight > 0] / len(x), x[weight > 0]
+
+
+def _pooled(item: list[_Weighted]) -> tuple[Floats, NDArray[Any]]:
+    probabilities, values = zip(*(_alive(weight, x) for weight, x in item), strict=True)
+    return np.concatenate(probabilities), np.concatenate(values)
+
+
+def _moments(item: list[_Weighted]) -> tuple[float, float]:
+    probabilities, values = _pooled(item)
+    values = values.astype(np.float64)
+    # About the likeliest value, so that a constant has no variance and a rare event keeps its digits.
+    centre = values[np.argmax(probabilities)]
+    shift = probabilities @ (values - centre)
+    return centre + shift, probabilities @ (values - centre - shift) ** 2
+
+
+def _rests_on_one_point(item: list[_Weighted]) -> bool:
+    mean, variance = _moments(item)
+    sampled = (_alive(weight, x) for weight, x in item if isinstance(x, np.ndarray))
+    largest = max((np.max(p * (x - mean) ** 2, initial=0.0) for p, x in sampled), default=0.0)
+    return bool(largest > _MOST_OF_VARIANCE * variance)
+
+
+def _probabilities(result: Result, table: list[list[_Weighted]], values: NDArray[np.int64]) -> Floats:
+    if len(table) * len(values) > _MOST_CELLS:
+        message = f"the result `{result.name}` needs a table of {len(table):,} items by {len(values):,} values"
+        raise InferenceError(message, result.span, "leave it out, or return it as a `real`")
+    rows = [np.bincount(np.searchsorted(values, x), p, len(values)) for p, x in map(_pooled, table)]
+    return np.array(rows, dtype=np.float64).reshape(len(table), len(values))

@@ -1,0 +1,140 @@
+"""Values, which may depend on draws that have not been given numbers yet.
+
+    v ::= bool | int | float | compound(v…) | op(v…) | Density(x, parameters…) | Draw(parameters…)
+
+A continuous draw stays a symbol until the program ends, so that an observation can still be solved for it. Operations
+on numbers are done at once. Equal terms are one object, so comparing and hashing them takes constant time.
+"""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any, TypeAlias, cast
+from weakref import WeakValueDictionary
+
+from funfer.backends.reference.arithmetic import OPERATIONS
+from funfer.backends.reference.laws import Law
+
+NEVER = -math.inf
+_ROUNDING = 4e-15
+
+
+@dataclass(frozen=True)
+class Draw:
+    """`serial` tells apart the draws of one run, and rises with each."""
+
+    law: Law
+    serial: int
+
+
+@dataclass(frozen=True)
+class Density:
+    """The logarithm of the law's density, or of its probability."""
+
+    law: Law
+
+
+class Solved(float):
+    """A number that came of solving an observation. Two that differ only by rounding have the difference zero."""
+
+
+class Term:
+    """`latest` is the highest serial of a draw inside, or −1. `summable` is one whose values can be listed."""
+
+    __slots__ = ("__weakref__", "arguments", "latest", "op", "summable")
+
+    def __init__(self, op: Op, arguments: tuple[Value, ...]) -> None:
+        self.op, self.arguments = op, arguments
+        inner = [argument for argument in arguments if isinstance(argument, Term)]
+        self.latest: int = max((term.latest for term in inner), default=-1)
+        self.summable: Term | None = next((term.summable for term in inner if term.summable), None)
+        if isinstance(op, Draw):
+            self.latest = max(self.latest, op.serial)
+            if not inner and op.law.can_list(*arguments):
+                self.summable = self
+
+
+Op: TypeAlias = str | Draw | Density
+Value: TypeAlias = bool | int | float | Term
+
+_TERMS: WeakValueDictionary[object, Term] = WeakValueDictionary()
+_LOCK = threading.Lock()
+
+
+def apply(op: Op, *arguments: Value) -> Value:
+    if op == "times" and (0.0 in arguments or NEVER in arguments):
+        return NEVER if NEVER in arguments else arguments[arguments[0] == 0.0]
+    if op == "and" and not isinstance(arguments[0], Term):
+        return arguments[0] and arguments[1]
+    kinds = tuple(map(type, arguments))
+    if Term in kinds or op == "compound" or isinstance(op, Draw):
+        key = op, arguments, kinds
+        with _LOCK:
+            return _TERMS.get(key) or _TERMS.setdefault(key, Term(op, arguments))
+    number: bool | int | float = function(op)(*arguments).item()
+    if Solved in kinds and isinstance(number, float):
+        cancels = op in ("+", "-") and abs(number) < _ROUNDING * abs(cast(float, arguments[0]))
+        return Solved(0.0 if cancels else number)
+    return number
+
+
+def function(op: str | Density) -> Callable[..., Any]:
+    return OPERATIONS[op] if isinstance(op, str) else op.law.log_density
+
+
+def compound(items: Iterable[Value]) -> Value:
+    """A tuple, a record or an array."""
+    return apply("compound", *items)
+
+
+def parts(value: Value) -> tuple[Value, ...]:
+    return cast(Term, value).arguments
+
+
+def is_compound(value: Value) -> bool:
+    return isinstance(value, Term) and value.op == "compound"
+
+
+def scalars(value: Value) -> list[Value]:
+    return [scalar for part in parts(value) for scalar in scalars(part)] if is_compound(value) else [value]
+
+
+def every(conditions: Iterable[Value]) -> Value:
+    return reduce(lambda a, b: apply("and", a, b), conditions, cast(Value, True))
+
+
+def total(values: Iterable[Value], zero: Value = 0.0) -> Value:
+    return reduce(lambda a, b: apply("+", a, b), values, zero)
+
+
+def dot(left: Iterable[Value], right: Iterable[Value]) -> Value:
+    return total(apply("*", a, b) for a, b in zip(left, right, strict=True))
+
+
+def subterms(roots: Iterable[Value], enter: Callable[[Term], bool] = lambda _: True) -> list[Term]:
+    """Each term once, after its arguments. Those of a term that is not to be entered are left out."""
+    order: list[Term] = []
+    seen: set[Term] = set()
+    pending = [(root, False) for root in roots if isinstance(root, Term)][::-1]
+    while pending:
+        term, is_done = pending.pop()
+        if is_done:
+            order.append(term)
+        elif term not in seen:
+            seen.add(term)
+            pending.append((term, True))
+            if enter(term):
+                pending += [(inner, False) for inner in reversed(term.arguments) if isinstance(inner, Term)]
+    return order
+
+
+def substitute(values: list[Value], old: Term, new: Value) -> list[Value]:
+    changed: dict[Value, Value] = {old: new}
+    for term in subterms(values, lambda term: term.latest >= old.latest and term is not old):
+        if term.latest >= old.latest and any(argument in changed for argument in term.arguments):
+            changed[term] = apply(term.op, *(changed.get(argument, argument) for argument in term.arguments))
+    return [changed.get(value, value) for value in values]
