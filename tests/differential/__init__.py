@@ -1,0 +1,1 @@
+"""Generated programs, on which every semantics, pass and engine must agree. See docs/testing.md."""

@@ -1,0 +1,37 @@
+"""The table of families."""
+
+from dataclasses import dataclass
+
+from hypothesis import strategies as st
+
+from .conjugate import Conjugate, Gated, Mixed
+from .finite import Faulty, Finite
+from .gaussian import Extremum, Inequality, Linear
+from .trees import Tree
+
+
+@dataclass(frozen=True)
+class Family:
+    """`share` is its part of a run. `engines` must answer most of its programs, and `exact` ones answer exactly."""
+
+    writer: type
+    share: int
+    engines: tuple = ("ep",)
+    exact: tuple = ()
+
+    @property
+    def programs(self):
+        return st.composite(lambda draw: self.writer(draw).program())()
+
+
+FAMILIES = {
+    "finite": Family(Finite, 4),
+    "faulty": Family(Faulty, 1),
+    "tree": Family(Tree, 2, exact=("ep",)),
+    "linear": Family(Linear, 1, exact=("ep",)),
+    "inequality": Family(Inequality, 2, exact=("ep",)),
+    "extremum": Family(Extremum, 1, exact=("ep",)),
+    "conjugate": Family(Conjugate, 1, exact=("ep",)),
+    "gated": Family(Gated, 1, exact=("ep",)),
+    "mixed": Family(Mixed, 1),
+}

@@ -1,0 +1,61 @@
+"""The quick run must notice a fault put in on purpose, and blame the right stage."""
+
+from dataclasses import replace
+
+import pytest
+
+from funfer.backends import messages
+from funfer.backends.messages import kernels, rules
+from funfer.compiler import graph, imp, pipeline, prune
+from funfer.compiler.builder import Builder
+from funfer.runtime.messages.library import Library
+
+from .agreement import Disagreement
+from .trial import QUICK, try_family
+
+
+def caught(family):
+    with pytest.raises(Disagreement) as raised:
+        try_family(family, QUICK, shrink=False)
+    return str(raised.value)
+
+
+def test_lowering_if_without_the_observations_of_its_else(monkeypatch):
+    branch = Builder.branch
+
+    def forgetful(self, condition, then, otherwise):
+        def unobserved():
+            before, value = len(self.statements), otherwise()
+            self.statements[before:] = [s for s in self.statements[before:] if not isinstance(s, imp.Observe)]
+            return value
+
+        return branch(self, condition, then, unobserved)
+
+    monkeypatch.setattr(Builder, "branch", forgetful)
+    assert caught("finite").startswith("Imp")
+
+
+def test_translating_if_to_a_gate_with_its_cases_swapped(monkeypatch):
+    translate = graph._node
+
+    def swapped(statement):
+        node = translate(statement)
+        return replace(node, then=node.otherwise, otherwise=node.then) if isinstance(node, graph.Gate) else node
+
+    monkeypatch.setattr(graph, "_node", swapped)
+    assert caught("finite").startswith("the graph")
+
+
+def test_a_pass_that_drops_observations(monkeypatch):
+    monkeypatch.setattr(prune, "_has_effect", lambda node: False)
+    assert caught("tree").startswith(f"pass {pipeline.PASSES.index(prune.prune) + 1}, prune")
+
+
+def test_a_message_rule_that_moves_the_mean_too_little(monkeypatch):
+    def timid(*cavity_and_bound):
+        tilt = rules.above(*cavity_and_bound)
+        return tilt._replace(slope=0.9 * tilt.slope)
+
+    monkeypatch.setitem(rules.RULES, "above", timid)
+    monkeypatch.setattr(messages, "_KERNELS", Library(kernels.write))
+    assert caught("inequality").startswith("ep")

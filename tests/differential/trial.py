@@ -1,0 +1,101 @@
+"""Running a family's programs through every semantics, pass and engine."""
+
+import os
+from collections import Counter
+
+from hypothesis import HealthCheck, Phase, assume, given, note, seed, settings
+
+from funfer import engines
+from funfer.backends import reference
+from funfer.compiler import front, pipeline
+from funfer.compiler.check import check_graph, check_imp
+from funfer.compiler.drawing import to_dot
+from funfer.compiler.figure import sketch
+from funfer.runtime import data
+from funfer.runtime.options import Options
+
+from .agreement import Failure, is_refusal, outcome, require_same, require_sound
+from .families import FAMILIES
+
+QUICK = 140
+PROGRAMS = int(os.environ.get("FUNFER_PROGRAMS", QUICK))
+SEED = int(os.environ.get("FUNFER_SEED", 0))
+
+_SEMANTICS, _YARDSTICK = Options(samples=2**13), Options(samples=2**17)
+_ENGINE = Options(tolerance=1e-9)
+
+
+def try_family(name, programs=PROGRAMS, shrink=True):
+    """Checks the family's share of that many programs, and counts what became of them."""
+    family, tally, passed = FAMILIES[name], Counter(), {}
+    count = -(-programs * family.share // sum(other.share for other in FAMILIES.values()))
+
+    @seed(SEED)
+    @settings(
+        max_examples=count,
+        phases=[Phase.generate, *[Phase.shrink] * shrink],
+        database=None,
+        deadline=None,
+        report_multiple_bugs=False,
+        suppress_health_check=list(HealthCheck),
+    )
+    @given(family.programs)
+    def holds(program):
+        is_searching = tally["programs"] == len(passed)
+        assume(not is_searching or _is_novel(program, passed))
+        note(str(program))
+        tally["programs"] += 1
+        tally.update(try_program(program, family))
+        passed[str(program)] = program
+
+    holds()
+    return tally
+
+
+def _is_novel(program, passed):
+    """Hypothesis follows each program with slight variations of it, which would use up the run."""
+    last = next(reversed(passed), "")
+    repeated = sum(len(line) for line in program.text.splitlines() if line in last)
+    return str(program) not in passed and repeated < 0.75 * len(program.text)
+
+
+def try_program(program, family):
+    """Raises `Disagreement`, or yields the names of the events to count."""
+    stages = pipeline.Stages(front.to_anf(front.source_from_text(program.text, "generated.fun")))
+    inputs = data.read([given.declaration for given in stages.anf.inputs], stages.anf.indexes, program.inputs)
+    meaning = outcome(reference.run_fun, stages.anf, inputs, _SEMANTICS)
+    if is_refusal(meaning):
+        yield "reference refused"
+        return
+    yield meaning.kind if isinstance(meaning, Failure) else "answered"
+    for what, found in _translations(stages, inputs):
+        require_same(what, meaning, found)
+    if not isinstance(meaning, Failure) and not meaning.exact:
+        meaning = reference.run_fun(stages.anf, inputs, _YARDSTICK)
+    for engine in family.engines:
+        found = outcome(_infer, engine, stages, inputs)
+        if is_refusal(found):
+            yield f"{engine} refused"
+        elif engine in family.exact or isinstance(found, Failure) or found.exact:
+            require_same(engine, meaning, found)
+            yield f"{engine} agreed"
+        elif not isinstance(meaning, Failure):
+            require_sound(engine, meaning, found)
+
+
+def _translations(stages, inputs):
+    check_imp(stages.imp)
+    yield "Imp (Theorem 2)", outcome(reference.run_imp, stages.imp, inputs, _SEMANTICS)
+    graph = pipeline.to_graph(stages.imp)
+    check_graph(graph)
+    to_dot(sketch(graph))
+    yield "the graph (Theorem 3)", outcome(reference.run_graph, graph, inputs, _SEMANTICS)
+    for number, rewrite in enumerate(pipeline.PASSES, 1):
+        graph = rewrite(graph)
+        check_graph(graph)
+        yield f"pass {number}, {rewrite.__name__}", outcome(reference.run_graph, graph, inputs, _SEMANTICS)
+
+
+def _infer(engine, stages, inputs):
+    [named] = (candidate for candidate in engines.ENGINES if candidate.name == engine)
+    return named.prepare(stages).run(inputs, _ENGINE)
