@@ -28,7 +28,7 @@ class Compiled:
     def infer(self, given: Mapping[str, object], engine: str, options: Options) -> Report:
         # The data comes first: its faults are quick to find, and hold whichever engine is chosen.
         start = perf_counter()
-        columns = self._read(given)
+        columns = self.read(given)
         read = perf_counter()
         chosen = self._chosen.get(engine) or self._choose(engine)
         prepared = perf_counter()
@@ -44,7 +44,7 @@ class Compiled:
             infer_seconds=max(0.0, done - prepared - answer.compile_seconds),
         )
 
-    def _read(self, given: Mapping[str, object]) -> schema.Data:
+    def read(self, given: Mapping[str, object]) -> schema.Data:
         try:
             return data.read(self.inputs, self.program.indexes, given)
         except data.MissingInputError as error:

@@ -17,6 +17,7 @@ from funfer.backends.reference.graph import product
 from funfer.backends.reference.imp import block
 from funfer.backends.reference.measure import Run, State, settle
 from funfer.backends.reference.operations import compute
+from funfer.backends.reference.posterior import Impossible
 from funfer.backends.reference.terms import NEVER
 from funfer.compiler import anf, imp
 from funfer.compiler.graph import Graph
@@ -27,7 +28,7 @@ from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.options import Options
 from funfer.runtime.schema import Data
 
-__all__ = ["prepare", "run_fun", "run_graph", "run_imp"]
+__all__ = ["Impossible", "prepare", "run_fun", "run_graph", "run_imp"]
 
 # An infinite sum leaves out exp(−depth) of its probability. The second depth is tried when that might matter.
 _DEPTHS = 40.0, 700.0
@@ -112,7 +113,10 @@ def _run(
         try:
             answer = posterior.answer(measure, evaluation, list(zip(keys, results, strict=True)))
         except InferenceError as refusal:
-            return refusal, evaluation.log_neglected > NEVER
+            if evaluation.log_neglected == NEVER:
+                raise
+            hint = "the far values of a `Poisson` or `Geometric` draw were left out"
+            return InferenceError(refusal.message, refusal.span, refusal.hint or hint), True
         if evaluation.log_neglected < (answer.log_evidence or 0.0) + _LOG_NEGLIGIBLE:
             return answer, False
         warning = "the far values of a `Poisson` or `Geometric` draw were left out, and may matter"

@@ -14,7 +14,7 @@ MAX_STEPS = 1_000_000
 
 class TooBig(InferenceError):
     def __init__(self, what: str, span: Span | None) -> None:
-        hint = "it is meant for small models: try a few rows of the data, or return fewer discrete results"
+        hint = "try a few rows of data or fewer discrete results; `funfer check` says what a faster engine lacks"
         super().__init__(f"the reference engine would need more than {what} here", span, hint)
 
 

@@ -60,8 +60,8 @@ class Semantics:
                 return _with_unit(x, Meaning(observation, frozenset([left, right]), ()))
             case anf.Pack(items) | anf.ArrayOf(items):
                 return compute(x, items, _pack if x.type != types.UNIT else lambda: True)
-            case anf.Project(value, position):
-                return compute(x, [value], lambda whole: parts(whole)[position])
+            case anf.Project(value, field):
+                return compute(x, [value], lambda whole: parts(whole)[field])
             case anf.Construct(case, payload):
                 return compute(x, [] if payload is None else [payload], partial(_pack, case))
             case anf.IsCase(value, case):

@@ -15,8 +15,8 @@ from typing import NamedTuple, TypeAlias, cast
 import numpy as np
 
 from funfer.backends.reference.evaluation import Evaluation
-from funfer.backends.reference.solve import Solution, smooth_part, solve
-from funfer.backends.reference.terms import NEVER, Density, Draw, Term, Value, apply, substitute, subterms
+from funfer.backends.reference.solve import smooth_part, solve
+from funfer.backends.reference.terms import NEVER, Density, Draw, Term, Value, apply, holds, substitute, subterms
 from funfer.runtime.errors import InferenceError
 
 State: TypeAlias = Mapping[Hashable, Value]
@@ -230,12 +230,13 @@ def _observe_real(run: Run) -> Iterator[Run]:
             yield from _observe_real(run.at(kink, piece).where(condition))
     elif not draws:
         yield run.where(apply("=", value, 0.0))._replace(atoms=run.atoms + 1)
-    elif isinstance(solution := solve(cast(Term, value), draws), Solution):
+    elif solution := solve(cast(Term, value), draws):
         _refuse_if_sampled(run, solution.draw)
         for root in solution.roots:
             yield run.given(solution.draw, root.value).times(root.log_jacobian)._replace(densities=run.densities + 1)
-    elif solution is not None:
-        yield from _observe_real(run._replace(state={**run.state, _OBSERVED: solution}))
+        cancels = apply("=", solution.slope, 0.0)
+        if cancels is not False and evaluation.are_live([apply("indicator", cancels)])[0]:
+            yield from _observe_real(run._replace(state={**run.state, _OBSERVED: solution.offset}).where(cancels))
     else:
         hint = "observe a noisy measurement of it, as in `observe (y = sample (Gaussian(x, 0.01)))`"
         raise InferenceError("the reference engine cannot solve this for any of its draws", evaluation.span, hint)
@@ -252,6 +253,6 @@ def _refuse_if_sampled(run: Run, draw: Term) -> None:
     """The runs split by sampled values need not include the value that the draw is about to be given."""
     if run.evaluation.was_sampled:
         splits = (t for t in subterms([run.log_weight], lambda t: t.latest >= draw.latest) if t.op == "sampled =")
-        if draw in subterms(splits):
+        if holds(splits, draw):
             message = "the reference engine cannot observe a draw that has already decided a position or a count"
             raise InferenceError(message, run.evaluation.span, "move this observation before that use")

@@ -54,8 +54,10 @@ class Points:
     def _axis(self, axis: int, count: int) -> Floats:
         """Far axes of a Sobol' set gain nothing over random numbers. The half step keeps clear of 0 and 1."""
         if axis < _SOBOL_AXES:
-            return _sobol((self._count - 1).bit_length(), self._seed)[:count, axis] + 0.5 / 2**_BITS
-        return (np.random.default_rng([self._seed, axis]).integers(2**_BITS, size=count) + 0.5) / 2**_BITS
+            grid = _sobol((self._count - 1).bit_length(), self._seed)[:count, axis]
+        else:
+            grid = np.random.default_rng([self._seed, axis]).integers(2**_BITS, size=count) / 2**_BITS
+        return np.asarray(grid + 0.5 / 2**_BITS)
 
 
 @lru_cache(1)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 from funfer.backends.reference.evaluation import Evaluation
 from funfer.backends.reference.measure import Measure
@@ -13,7 +14,7 @@ from funfer.backends.reference.terms import NEVER, Term, Value, parts, scalars
 from funfer.compiler.imp import Result
 from funfer.runtime import schema
 from funfer.runtime.answer import Answer, Floats, Summary
-from funfer.runtime.errors import InferenceError
+from funfer.runtime.errors import InferenceError, Span
 
 FEWEST_EFFECTIVE = 100
 _MOST_OF_VARIANCE = 0.2
@@ -21,6 +22,10 @@ _MOST_CELLS = 10_000_000
 
 # A run's weight and one of its items: each a single number, or one per sample point.
 _Weighted = tuple[Any, Any]
+
+
+class Impossible(InferenceError):
+    """The observations have probability zero for certain, and not just at every sample point."""
 
 
 def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Hashable, Result]]) -> Answer:
@@ -32,7 +37,8 @@ def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Has
     at_points: dict[Value, Any] = dict(zip(terms, columns, strict=True))
     log_weights = [at_points.get(run.log_weight, run.log_weight) for run in measure]
 
-    counted = _undominated(measure, [bool(np.any(log_weight != NEVER)) for log_weight in log_weights])
+    is_live = [bool(np.any(log_weight != NEVER)) for log_weight in log_weights]
+    counted = _undominated(measure, is_live)
     if not counted:
         raise _impossible(evaluation, count if terms or evaluation.was_sampled else None)
     peak = float(np.max([np.max(log_weights[i]) for i in counted]))
@@ -62,6 +68,11 @@ def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Has
     is_exact = not terms and not evaluation.was_sampled and evaluation.log_neglected == NEVER
     note = "" if effective is None else f"{count:,} weighted samples"
     log_evidence = peak + math.log(mass)
+    # A run that no sample survives may still have had about 1 / count of its weight left.
+    for span, log_weight in [] if all(is_live) else _fatal(evaluation):
+        if span and log_weight - math.log(count) > log_evidence - math.log(FEWEST_EFFECTIVE):
+            warnings.append(f"no sample gets past the observation at {span}, which may be rare and not impossible")
+            break
     return Answer(
         "reference", is_exact, not warnings, None, log_evidence, summaries, tuple(warnings), 0.0, effective, note
     )
@@ -74,18 +85,26 @@ def _undominated(measure: Measure, is_live: list[bool]) -> list[int]:
     return [i for i, run in enumerate(measure) if is_live[i] and (run.atoms, run.densities) in kept]
 
 
+def _fatal(evaluation: Evaluation, sampled_only: bool = True) -> list[tuple[Span | None, float]]:
+    """Where a run lost its weight at every sample point, with the logarithm of the weight that it had."""
+    losses = [loss for loss in evaluation.losses if isinstance(loss[2], Term) or not sampled_only]
+    _, found = evaluation.points.evaluate([log_weight for _, *both in losses for log_weight in both])
+    return [
+        (span, float(special.logsumexp(before)) - math.log(np.size(before)))
+        for (span, _, _), before, after in zip(losses, found[::2], found[1::2], strict=True)
+        if np.any(before != NEVER) and np.all(after == NEVER)
+    ]
+
+
 def _impossible(evaluation: Evaluation, samples: int | None) -> InferenceError:
     """Points at the last place where a run lost all its weight."""
-    losses = evaluation.losses
-    is_live = evaluation.are_live([log_weight for _, *both in losses for log_weight in both])
-    fatal = [loss for loss, before, after in zip(losses, is_live[::2], is_live[1::2], strict=True) if before > after]
-    span = (fatal or losses)[-1][0] if losses else evaluation.span
+    span = (_fatal(evaluation, sampled_only=False) or evaluation.losses or [(evaluation.span,)])[-1][0]
     if samples is None:
-        return InferenceError("the observations have probability zero: no run gets past this point", span)
+        return Impossible("the observations have probability zero: no run gets past this point", span)
     message = (
         f"the observations have probability zero, or too little for {samples:,} samples: none gets past this point"
     )
-    return InferenceError(message, span)
+    return InferenceError(message, span, "if they are only unlikely, raise `--samples` or use less data")
 
 
 def _offsets(values: list[Value], result: Result) -> tuple[NDArray[np.int64], ...]:

@@ -6,7 +6,7 @@ For a draw x of density p, ∫ p(x) δ(t(x)) dx is the sum of p(r) / |t′(r)| o
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from funfer.backends.reference.terms import Draw, Solved, Term, Value, apply, subterms
+from funfer.backends.reference.terms import Draw, Solved, Term, Value, apply, holds, subterms
 
 _STEPS = ("floor", "real")
 
@@ -19,8 +19,12 @@ class Root(NamedTuple):
 
 
 class Solution(NamedTuple):
+    """Wherever `slope` is zero the draw cancels out, and the term is `offset`."""
+
     draw: Term
     roots: list[Root]
+    slope: Value
+    offset: Value
 
 
 class _Affine(NamedTuple):
@@ -40,19 +44,18 @@ def smooth_part(term: Term) -> list[Term]:
     return subterms([term], lambda inner: not isinstance(inner.op, Draw) and inner.op not in _STEPS)
 
 
-def solve(term: Term, draws: list[Term]) -> Solution | Value | None:
-    """The roots in the first of the draws that can be isolated; or a simpler term, if that draw cancels out."""
+def solve(term: Term, draws: list[Term]) -> Solution | None:
+    """The roots in the first of the draws that can be isolated."""
     for draw in draws:
         forms = _affine_forms(term, draw)
-        if forms[term].slope == 0.0:
-            return forms[term].offset
+        slope, _, offset = forms[term]
         try:
-            roots = list(_roots(term, Root(Solved(0.0), 0.0), draw, forms))
+            roots = [] if slope == 0.0 else list(_roots(term, Root(Solved(0.0), 0.0), draw, forms))
         except _Unsolvable:
             continue
         # A root may not be made of a later draw that has this one as a parameter.
-        if draw not in subterms((root.value for root in roots), lambda inner: inner.latest >= draw.latest):  # noqa: B023
-            return Solution(draw, roots)
+        if not holds([root.value for root in roots], draw):
+            return Solution(draw, roots, slope, offset)
     return None
 
 

@@ -132,6 +132,10 @@ def subterms(roots: Iterable[Value], enter: Callable[[Term], bool] = lambda _: T
     return order
 
 
+def holds(values: Iterable[Value], draw: Term) -> bool:
+    return draw in subterms(values, lambda term: term.latest >= draw.latest)
+
+
 def substitute(values: list[Value], old: Term, new: Value) -> list[Value]:
     changed: dict[Value, Value] = {old: new}
     for term in subterms(values, lambda term: term.latest >= old.latest and term is not old):

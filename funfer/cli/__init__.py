@@ -11,11 +11,11 @@ import sys
 from collections.abc import Sequence
 
 import funfer
-from funfer.cli import check, run, show
+from funfer.cli import check, run, show, verify
 from funfer.cli.console import Parser, Status, UsageError, complain, emit, status_of
 from funfer.runtime.errors import FunferError, printable
 
-_COMMANDS = {"run": run, "check": check, "show": show}
+_COMMANDS = {"run": run, "check": check, "show": show, "verify": verify}
 
 _EPILOG = """\
 example:
@@ -23,7 +23,7 @@ example:
 
 exit status:
   0  an answer
-  1  a fault in the model, the data or a file
+  1  a fault in the model, the data or a file; a disagreement under verify
   2  a wrong command line
   3  no answer: impossible observations, an engine that cannot run the model, or a limit
 """
