@@ -19,6 +19,7 @@ Invariants:
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
@@ -69,6 +70,11 @@ class Constant:
     value: bool | int | float
     type: Type
     name: str = field(default="", compare=False)
+    # Python takes 0.0 and -0.0 for equal, but division tells them apart.
+    _sign: float = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_sign", math.copysign(1.0, self.value))
 
 
 Operand: TypeAlias = Location | Constant

@@ -7,16 +7,21 @@ from typing import TypeVar
 
 from funfer.compiler import imp
 from funfer.compiler.analysis import analyse, reachable
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Subgraph, copies, inner, read, walk
+from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, copies, inner, read, walk
 from funfer.compiler.imp import Location, Operand
 
 T = TypeVar("T")
+
+_NONE = imp.Constant(0, imp.INT)
 
 
 def prune(graph: Graph) -> Graph:
     needs: defaultdict[Operand | Node, list[Operand | Node]] = defaultdict(list)
     roots: list[Operand | Node] = list(graph.body.values)
+    counts: set[Operand] = set()
     for node in walk(graph.body):
+        if _is_a_count(node):
+            counts.update(node.outputs)
         needs[node] += node.inputs if isinstance(node, Factor) else read(node)[:1]
         for output in node.outputs:
             needs[output].append(node)
@@ -25,13 +30,23 @@ def prune(graph: Graph) -> Graph:
         for case in inner(node):
             for below in case.nodes:
                 needs[below].append(node)
-        if _has_effect(node):
+        if _has_effect(node, counts):
             roots.append(node)
     live = reachable(roots, needs)
     return analyse(graph.inputs, _keep(graph.body, graph.body.values, live), graph.results)
 
 
-def _has_effect(node: Node) -> bool:
+def _is_a_count(node: Node) -> bool:
+    """Whether the node's output is never negative."""
+    if not isinstance(node, Factor):
+        return False
+    return node.kind in ("length", "size", "same_length") or (node.kind == "max" and _NONE in node.inputs)
+
+
+def _has_effect(node: Node, counts: set[Operand]) -> bool:
+    if isinstance(node, Plate):
+        # A negative count is an error.
+        return node.count.value < 0 if isinstance(node.count, imp.Constant) else node.count not in counts
     if not isinstance(node, Factor):
         return False
     if node.kind == "draw":
