@@ -33,11 +33,16 @@ def outcome(run, *arguments):
             raise Disagreement(f"this error names no line: {error}") from error
         if not isinstance(error, InferenceError):
             return Failure("fault", error)
-        return Failure("impossible" if "probability zero" in error.message else "refusal", error)
+        is_certain = "probability zero" in error.message and "samples" not in error.message
+        return Failure("impossible" if is_certain else "refusal", error)
 
 
 def is_refusal(outcome):
     return isinstance(outcome, Failure) and outcome.kind == "refusal"
+
+
+def is_fault(outcome):
+    return isinstance(outcome, Failure) and outcome.kind == "fault"
 
 
 def require_same(what, expected, found):

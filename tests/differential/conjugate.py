@@ -95,7 +95,12 @@ class Mixed(Gated):
         for _ in range(self.between(1, 2)):
             self.results.append(name := self.let(self.one_of(self._branch, self._position, self._threshold)))
             self.terms.append(name)
-        self.lines.append(self.measurement())
+        self.lines.append(self.one_of(self.measurement, self._atom))
+
+    def _atom(self):
+        """Where the value may be the constant, that outweighs the density of the other case."""
+        b = self.selector(f"Bernoulli({self.probability()})")
+        return f"observe ((if {b} then {self.gaussian(self.form())} else {self.pick('1.0', '0.0')}) = 1.0)"
 
     def _branch(self):
         b = self.selector(f"Bernoulli({self.probability()})")

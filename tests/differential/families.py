@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from hypothesis import strategies as st
 
 from .conjugate import Conjugate, Gated, Mixed
+from .distributions import Distributions
 from .finite import Faulty, Finite
-from .gaussian import Extremum, Inequality, Linear
+from .gaussian import Extremum, Inequality, Pinned
 from .trees import Tree
 
 
@@ -28,10 +29,11 @@ FAMILIES = {
     "finite": Family(Finite, 4),
     "faulty": Family(Faulty, 1),
     "tree": Family(Tree, 2, exact=("ep",)),
-    "linear": Family(Linear, 1, exact=("ep",)),
+    "linear": Family(Pinned, 1, exact=("ep",)),
     "inequality": Family(Inequality, 2, exact=("ep",)),
     "extremum": Family(Extremum, 1, exact=("ep",)),
     "conjugate": Family(Conjugate, 1, exact=("ep",)),
     "gated": Family(Gated, 1, exact=("ep",)),
     "mixed": Family(Mixed, 1),
+    "distributions": Family(Distributions, 1, engines=()),
 }

@@ -59,7 +59,7 @@ class Finite(Writer):
             self._bind(self._sample(type, 0), type)
         for _ in range(self.between(2, 5)):
             self.one_of(self._let, self._let, self._statement, self._statement, self._function, self._data)
-        self.results = [name for name, type in self._scope if _is_reportable(type) and not self.one_in(5)]
+        self.results += [name for name, type in self._scope if _is_reportable(type) and not self.one_in(5)]
         self.results.append(self.value(self.pick(INT, BOOL), 2))
 
     def _bind(self, value, type):
@@ -70,7 +70,13 @@ class Finite(Writer):
         self._bind(self.value(type, self.between(1, 3)), type)
 
     def _statement(self):
-        self.lines.append(self._effect(2))
+        self.lines.append(self.one_of(lambda: self._effect(2), lambda: self._effect(2), self._bounded))
+
+    def _bounded(self):
+        """Two bounds on one real, which fusion joins, around a position that only the first makes safe."""
+        x = self.let(f"real (1 - {self.position(3, 0)})")
+        inside = f"let _ = [| 1; 2 |].[int {x}] in {self._effect(0)}"
+        return f"(observe ({x} > -0.5); {inside}; observe ({x} {self.pick('< 1.5', '<= 1.0', '< 1.0')}))"
 
     def _function(self):
         name, parameter, result, before = self.fresh("f"), self._type(1), self._type(1), self._bits
@@ -80,6 +86,12 @@ class Finite(Writer):
         self._bind(f"{name} {self.value(parameter, 1)}", result)
 
     def _data(self):
+        if self.one_in(3):
+            jagged = self.given("int[][]", [[1, 0], [], [2]])
+            rows = f"[| for xs in {jagged} -> Array.fold (fun s x -> s + x) {self.value(INT, 0)} xs |]"
+            self._bind(rows, Array(INT, 3))
+            self.results.append(f"[| for xs in {jagged} -> [| for x in xs -> x < {self.value(INT, 0)} |] |]")
+            return
         type, value = self.pick((BOOL, True), (BOOL, False), (INT, 2), (REAL, 0.5), (Array(INT, 2), [1, 0]))
         self._scope.append((self.given(self._spelled(type), value), type))
 
@@ -180,6 +192,8 @@ class Finite(Writer):
         if depth and self.one_in(4):
             then, otherwise = (self._distribution(type, depth - 1) for _ in range(2))
             return f"(if {self.value(BOOL, depth - 1)} then {then} else {otherwise})"
+        if depth and self.one_in(6):
+            return f"{array(self._distribution(type, depth - 1) for _ in range(3))}.[{self.position(3, depth - 1)}]"
         if type == BOOL:
             return f"(Bernoulli({self._chance(depth)}))"
         if type == LEVEL:
@@ -212,6 +226,8 @@ class Finite(Writer):
 
     def _bool(self, depth):
         ordered, order = self.pick(INT, INT, REAL, LEVEL, BOOL), self.pick("<", "<=", ">", ">=")
+        if self.one_in(8) and self.rows:
+            return f'({self.table}.[{self.position(len(self.rows), depth)}].team = "{self.rows[0]["team"]}")'
         compared = self._type(1)
         return self._apply(
             depth,
@@ -291,7 +307,13 @@ class Finite(Writer):
             if result == type and self._affords(bits):
                 return f"({name} {self.value(parameter, depth)})"
         other = self._type(0)
-        return self._apply(depth, ("fst {}", pair(type, other)), ("snd {}", pair(other, type)))
+        return self._apply(
+            depth,
+            ("fst {}", pair(type, other)),
+            ("snd {}", pair(other, type)),
+            ("let r = {} in {{ r with a = {} }}.a", Product((("a", type), ("b", other))), type),
+            ("let flip f x y = f y x in flip (fun x _ -> x) {} {}", other, type),
+        )
 
     def _source(self, length, depth):
         """An array of that length, and the type of its items."""

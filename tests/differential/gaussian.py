@@ -85,6 +85,15 @@ class Linear(Writer):
         return self.each_row(f"(match row.y with | Some y when row.level <> High -> {seen} | _ -> ())")
 
 
+class Pinned(Linear):
+    """Some programs end with an observation that has no noise."""
+
+    def write(self):
+        super().write()
+        if self.one_in(3):
+            self.lines.append(f"observe ({self.form()} = {self.number()})")
+
+
 class Inequality(Linear):
     """With one site that is not Gaussian, EP's means, variances and evidence are exact."""
 

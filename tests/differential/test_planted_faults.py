@@ -47,7 +47,7 @@ def test_translating_if_to_a_gate_with_its_cases_swapped(monkeypatch):
 
 
 def test_a_pass_that_drops_observations(monkeypatch):
-    monkeypatch.setattr(prune, "_has_effect", lambda node: False)
+    monkeypatch.setattr(prune, "_has_effect", lambda *_: False)
     assert caught("tree").startswith(f"pass {pipeline.PASSES.index(prune.prune) + 1}, prune")
 
 

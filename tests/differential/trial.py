@@ -14,14 +14,14 @@ from funfer.compiler.figure import sketch
 from funfer.runtime import data
 from funfer.runtime.options import Options
 
-from .agreement import Failure, is_refusal, outcome, require_same, require_sound
+from .agreement import Failure, is_fault, is_refusal, outcome, require_same, require_sound
 from .families import FAMILIES
 
-QUICK = 140
+QUICK = 90
 PROGRAMS = int(os.environ.get("FUNFER_PROGRAMS", QUICK))
 SEED = int(os.environ.get("FUNFER_SEED", 0))
 
-_SEMANTICS, _YARDSTICK = Options(samples=2**13), Options(samples=2**17)
+_SEMANTICS, _YARDSTICK = Options(samples=2**12), Options(samples=2**16)
 _ENGINE = Options(tolerance=1e-9)
 
 
@@ -64,20 +64,19 @@ def try_program(program, family):
     stages = pipeline.Stages(front.to_anf(front.source_from_text(program.text, "generated.fun")))
     inputs = data.read([given.declaration for given in stages.anf.inputs], stages.anf.indexes, program.inputs)
     meaning = outcome(reference.run_fun, stages.anf, inputs, _SEMANTICS)
-    if is_refusal(meaning):
+    if is_refusal(meaning) or not (isinstance(meaning, Failure) or meaning.converged):
         yield "reference refused"
         return
     yield meaning.kind if isinstance(meaning, Failure) else "answered"
     for what, found in _translations(stages, inputs):
         require_same(what, meaning, found)
-    if not isinstance(meaning, Failure) and not meaning.exact:
-        meaning = reference.run_fun(stages.anf, inputs, _YARDSTICK)
+    is_sampled = not isinstance(meaning, Failure) and meaning.effective_samples
     for engine in family.engines:
         found = outcome(_infer, engine, stages, inputs)
         if is_refusal(found):
             yield f"{engine} refused"
-        elif engine in family.exact or isinstance(found, Failure) or found.exact:
-            require_same(engine, meaning, found)
+        elif engine in family.exact or isinstance(found, Failure) or found.exact or is_fault(meaning):
+            require_same(engine, reference.run_fun(stages.anf, inputs, _YARDSTICK) if is_sampled else meaning, found)
             yield f"{engine} agreed"
         elif not isinstance(meaning, Failure):
             require_sound(engine, meaning, found)

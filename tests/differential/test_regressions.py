@@ -1,0 +1,37 @@
+"""Programs on which two stages once disagreed, or that generation seldom reaches."""
+
+import pytest
+
+from .families import FAMILIES
+from .trial import try_program
+from .writer import Program
+
+PROGRAMS = {
+    "a bound guards a position": """
+        let x = real (sample (DiscreteUniform(3)) - 1)
+        observe (x > -0.5)
+        let y = [| 1; 2 |].[int x]
+        observe (x < 1.5)
+        y""",
+    "distributions meet in another order": """
+        let flip () = sample (Bernoulli(0.4))
+        let a = if flip () then DiscreteUniform(2) else Binomial(2, 0.3)
+        let b = if flip () then Categorical([| 1.0; 3.0 |]) elif flip () then Binomial(3, 0.6) else DiscreteUniform(4)
+        sample (if flip () then a else b)""",
+    "zeros of two signs": """
+        let flip = sample (Bernoulli(0.4))
+        logistic (1.0 / (if flip then 0.0 else -0.0))""",
+    "bounds that overlap or cross": """
+        let x = sample (Gaussian(0.0, 1.0))
+        (x < 1.0 || x > -1.0), (x > 1.0 && x < -1.0), (abs x < -1.0), (abs x > -1.0)""",
+}
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_the_stages_agree(name):
+    assert "answered" in list(try_program(Program(PROGRAMS[name], {}), FAMILIES["finite"]))
+
+
+def test_an_unused_array_of_negative_length_is_still_an_error():
+    program = Program("data n : int\nlet unused = Array.create n 0\nn", {"n": -1})
+    assert "fault" in list(try_program(program, FAMILIES["finite"]))
