@@ -380,6 +380,10 @@ class Finite(Writer):
 class Faulty(Finite):
     """Positions, divisors and probabilities may be out of range."""
 
+    def write(self):
+        super().write()
+        self._bind(self.one_of(lambda: f"6 / {self.divisor(0)}", lambda: self._item(INT, 0)), INT)
+
     def position(self, length, depth):
         return self.value(INT, depth) if self.one_in(3) else super().position(length, depth)
 

@@ -11,8 +11,13 @@ class Tree(Writer):
         self._components, self._joined = [], []
 
     def write(self):
+        # One chain at most, since the reference lists all its paths.
+        ways = [lambda: self._define("bool"), lambda: self._define("int"), self._observe, self._chain]
         for _ in range(self.between(2, 5)):
-            self.one_of(lambda: self._define("bool"), lambda: self._define("int"), self._observe, self._chain)
+            way = self.pick(*ways)
+            way()
+            if way == self._chain:
+                ways.pop()
             self._components.append(self._joined)
             self._joined = []
         self.results = self.results or ["true"]
