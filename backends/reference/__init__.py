@@ -12,7 +12,7 @@ import numpy as np
 
 from funfer.backends.reference import fun, inputs, posterior
 from funfer.backends.reference.control import Block, Meaning, reader, sequence
-from funfer.backends.reference.evaluation import MAX_STEPS, Evaluation, TooBig
+from funfer.backends.reference.evaluation import MAX_DATA, Evaluation, TooBig
 from funfer.backends.reference.graph import product
 from funfer.backends.reference.imp import block
 from funfer.backends.reference.measure import Run, State, settle
@@ -101,8 +101,8 @@ def _run(
 ) -> Answer:
     """Applies the program's transformer to the measure that gives weight 1 to the state that holds the data."""
     span, keys = _start(results), [object() for _ in results]
-    if sum(len(column.values) for columns in data.columns.values() for column in columns) > MAX_STEPS // 4:
-        raise TooBig(f"{MAX_STEPS // 4:,} values of data", span)
+    if sum(len(column.values) for columns in data.columns.values() for column in columns) > MAX_DATA:
+        raise TooBig(f"{MAX_DATA:,} values of data", span)
 
     def attempt(depth: float) -> tuple[Answer | InferenceError, bool]:
         """The outcome, and whether deeper sums might change it."""

@@ -14,7 +14,8 @@ from funfer.runtime.errors import Span
 Operand: TypeAlias = Hashable
 
 _EMPTY = compound(())
-_ROUNDS_TO_JUDGE = 64
+# A loop's cost is extrapolated once it has run this many rounds, or holds this many states.
+_ROUNDS_TO_JUDGE, _RUNS_TO_JUDGE = 64, 1000
 
 
 class Meaning(NamedTuple):
@@ -118,12 +119,16 @@ def loop(
         evaluation = measure[0].evaluation
         if rounds < 0 and any(evaluation.are_live([run.log_weight for run in measure])):
             raise evaluation.fault(f"an array cannot have {rounds} items")
-        measure, before = compose(*begin)(measure), evaluation.steps
+        measure, before, earlier = compose(*begin)(measure), evaluation.steps, len(measure)
         for i in range(rounds):
             if not measure:
                 break
             if i >= _ROUNDS_TO_JUDGE:
                 evaluation.foresee((evaluation.steps - before) / i * (rounds - i))
+            if repetition != "fold" and earlier > _RUNS_TO_JUDGE:
+                # States that hold different arrays never merge, so growth goes on.
+                evaluation.hold(len(measure) * (len(measure) / earlier) ** min(rounds - i, _ROUNDS_TO_JUDGE))
+            earlier = len(measure)
             evaluation.spend(len(measure))
             measure = following(body.transformer([run._replace(state={**run.state, position: i}) for run in measure]))
         return drop(states)(end(measure))

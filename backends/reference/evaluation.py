@@ -8,8 +8,9 @@ from funfer.runtime import schema
 from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, Span
 from funfer.runtime.options import Options
 
-MAX_RUNS = 50_000
-MAX_STEPS = 1_000_000
+MAX_RUNS = 20_000
+MAX_STEPS = 300_000
+MAX_DATA = 100_000
 
 
 class TooBig(InferenceError):
@@ -39,7 +40,7 @@ class Evaluation:
         if self.steps + steps > MAX_STEPS:
             raise TooBig(f"{MAX_STEPS:,} steps", self.span)
 
-    def hold(self, runs: int) -> None:
+    def hold(self, runs: float) -> None:
         if runs > MAX_RUNS:
             raise TooBig(f"{MAX_RUNS:,} different states", self.span)
 

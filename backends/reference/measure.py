@@ -40,7 +40,7 @@ class Run(NamedTuple):
         return self.times(apply("indicator", condition))
 
     def at(self, old: Term, new: Value) -> Run:
-        log_weight, *values = substitute([self.log_weight, *self.state.values()], old, new)
+        log_weight, *values = substitute([self.log_weight, *self.state.values()], old, new, self.evaluation.spend)
         return self._replace(state=dict(zip(self.state, values, strict=True)), log_weight=log_weight)
 
     def given(self, draw: Term, value: Value) -> Run:
@@ -186,8 +186,8 @@ def _cases(run: Run, value: Value) -> Iterator[tuple[int, Run]]:
         yield cast(int, value), run
     elif _is_truth(value):
         for truth, condition in ((True, value), (False, apply("not", value))):
-            state = dict(zip(run.state, substitute(list(run.state.values()), value, truth), strict=True))
-            yield truth, run._replace(state=state).where(condition)
+            values = substitute(list(run.state.values()), value, truth, run.evaluation.spend)
+            yield truth, run._replace(state=dict(zip(run.state, values, strict=True))).where(condition)
     else:
         run.evaluation.was_sampled = True
         numbers, log_weights = np.broadcast_arrays(*run.evaluation.points.evaluate([value, run.log_weight])[1])
@@ -220,10 +220,10 @@ def _observe_truth(run: Run) -> Iterator[Run]:
 
 def _observe_real(run: Run) -> Iterator[Run]:
     value, evaluation = run.state[_OBSERVED], run.evaluation
-    evaluation.spend(1)
     if isinstance(value, float) and math.isnan(value) and evaluation.are_live([run.log_weight])[0]:
         raise InferenceError("the value observed here is not a number", evaluation.span)
     smooth = smooth_part(value) if isinstance(value, Term) else []
+    evaluation.spend(1 + len(smooth) // 4)
     draws = sorted((term for term in smooth if isinstance(term.op, Draw)), key=lambda draw: -draw.latest)
     if kink := next((term for term in smooth if term.op in ("abs", "min", "max")), None):
         for piece, condition in _pieces(kink):

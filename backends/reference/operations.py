@@ -84,8 +84,11 @@ def decided_by(operands: Sequence[imp.Operand], random: frozenset[imp.Location])
 
 def insist(run: Run, holds: Value, message: str) -> bool:
     """Raises the error if the condition fails with positive probability. Otherwise says whether the run can go on."""
-    if holds is not True and run.evaluation.are_live([run.where(apply("not", holds)).log_weight])[0]:
-        raise run.evaluation.fault(message)
+    if holds is not True:
+        fails = apply("indicator", apply("not", holds))
+        # The condition alone is tried first, since the weight may be a large term.
+        if all(run.evaluation.are_live([log_weight])[0] for log_weight in (fails, run.times(fails).log_weight)):
+            raise run.evaluation.fault(message)
     return holds is not False
 
 

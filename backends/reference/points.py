@@ -23,16 +23,18 @@ _BITS = 30
 class Points:
     def __init__(self, count: int, seed: int, span: Span | None) -> None:
         self._count, self._seed, self._span = min(count, MOST_POINTS), seed, span
+        self._operations = 0
         self._axes: dict[int, int] = {}
 
     def evaluate(self, values: Sequence[Value]) -> tuple[int, list[Any]]:
         """How many points were used, and each scalar at all of them. Large terms get only the first points."""
         order, kept = subterms(values), set(values)
         affordable = min(_MOST_OPERATIONS // (len(order) or 1), _MOST_KEPT // (len(kept) or 1))
-        if order and affordable < min(_FEWEST_POINTS, self._count):
+        count = min(self._count, 1 << max(affordable, 1).bit_length() - 1)
+        self._operations += len(order) * max(count, _FEWEST_POINTS)
+        if (order and affordable < min(_FEWEST_POINTS, self._count)) or self._operations > 4 * _MOST_OPERATIONS:
             hint = "try it on a few rows of the data"
             raise InferenceError("this model has too many terms for the reference engine to sample", self._span, hint)
-        count = min(self._count, 1 << max(affordable, 1).bit_length() - 1)
         for serial in sorted({term.op.serial for term in order if isinstance(term.op, Draw)}):
             self._axes.setdefault(serial, len(self._axes))
 

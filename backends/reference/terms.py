@@ -136,9 +136,12 @@ def holds(values: Iterable[Value], draw: Term) -> bool:
     return draw in subterms(values, lambda term: term.latest >= draw.latest)
 
 
-def substitute(values: list[Value], old: Term, new: Value) -> list[Value]:
+def substitute(values: list[Value], old: Term, new: Value, spend: Callable[[int], None]) -> list[Value]:
+    """`spend` is told how many steps the search was worth."""
     changed: dict[Value, Value] = {old: new}
-    for term in subterms(values, lambda term: term.latest >= old.latest and term is not old):
+    order = subterms(values, lambda term: term.latest >= old.latest and term is not old)
+    spend(len(order) // 16)
+    for term in order:
         if term.latest >= old.latest and any(argument in changed for argument in term.arguments):
             changed[term] = apply(term.op, *(changed.get(argument, argument) for argument in term.arguments))
     return [changed.get(value, value) for value in values]

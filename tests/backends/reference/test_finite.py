@@ -68,7 +68,8 @@ def test_data_of_every_shape_reaches_the_program(each):
     text = """index K
 data rows : { k: K; xs: int[]; y: real option }[]
 let pick = rows.[sample (Categorical([| 1.0; 3.0 |]))]
-{ k = pick.k; y = (match pick.y with | Some y -> y | None -> 0.0); xs = [| for r in rows -> r.xs |]; b = pick.k = "b" }"""
+let y = match pick.y with | Some y -> y | None -> 0.0
+{ k = pick.k; y = y; xs = [| for r in rows -> r.xs |]; b = pick.k = "b" }"""
     found = each(text, rows=[{"k": "a", "xs": [1, 2], "y": 2.0}, {"k": "b", "xs": [], "y": None}]).summaries
     assert (found["k"].values, found["k"].probs[0]) == (("a", "b"), pytest.approx([0.25, 0.75]))
     assert (*found["y"].mean, *found["b"].mean) == pytest.approx((0.5, 0.75))
@@ -109,6 +110,7 @@ def test_faults_in_the_model(each, text, says):
         ("let a = die ()\nobserve (a > 2)\nobserve (a < 2)\nobserve (a > 0)\na", "m.fun:4:.*probability zero"),
         ("let x = sample (Gaussian(0, 1))\nobserve (x > 2.0)\nobserve (x * x < 1.0)\nobserve (x < 9.0)\nx", "m.fun:4:"),
         ("[| for i in 1 .. 40 -> sample (DiscreteUniform(300)) + 1 |]", "m.fun:2:.*more than"),
+        ("[| for i in 1 .. 40 -> sample (Bernoulli(0.5)) |]", "m.fun:2:.*states"),
         ("for i in 1 .. 1000000000 do observe (die () > 1)\n1", "m.fun:2:.*steps"),
         ("let rec f n = if n = 0 then 0 else f (n - 1)\nf 3", "m.fun:2:.*recursive"),
         ("observe (sin (sample (Gaussian(0, 1))))\n1", "m.fun:2:.*cannot solve"),
