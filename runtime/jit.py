@@ -9,6 +9,9 @@ import llvmlite.binding as llvm
 
 from funfer.runtime.frames import Frame
 
+# The optimiser's time grows with the square of a function's length, and a very long model makes a very long binder.
+MOST_LINES_OPTIMISED = 30_000
+
 
 @dataclass(frozen=True)
 class Target:
@@ -16,9 +19,9 @@ class Target:
     cpu: str
     features: str
 
-    def machine(self) -> llvm.TargetMachine:
+    def machine(self, opt: int = 2) -> llvm.TargetMachine:
         target = llvm.Target.from_triple(self.triple)
-        return target.create_target_machine(self.cpu, self.features, opt=2, reloc="pic", codemodel="small", jit=True)
+        return target.create_target_machine(self.cpu, self.features, opt=opt, reloc="pic", codemodel="small", jit=True)
 
 
 @functools.cache
@@ -28,11 +31,16 @@ def host() -> Target:
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
 
 
-def optimised(ir: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
-    """Vector code is explicit in the IR, so LLVM's own vectorisers and unroller would only cost time."""
+def _parsed(ir: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     module = llvm.parse_assembly(ir, llvm.create_context())
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
+    return module
+
+
+def optimised(ir: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
+    """Vector code is explicit in the IR, so LLVM's own vectorisers and unroller would only cost time."""
+    module = _parsed(ir, machine)
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     tuning.loop_vectorization = tuning.slp_vectorization = tuning.loop_unrolling = tuning.loop_interleaving = False
     passes = llvm.create_pass_builder(machine, tuning)
@@ -40,17 +48,23 @@ def optimised(ir: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     return module
 
 
+def _ready(ir: str, target: Target) -> tuple[llvm.TargetMachine, llvm.ModuleRef]:
+    is_long = ir.count("\n") > MOST_LINES_OPTIMISED
+    machine = target.machine(opt=0 if is_long else 2)
+    return machine, (_parsed if is_long else optimised)(ir, machine)
+
+
 def assembly(ir: str) -> str:
-    machine = host().machine()
-    return str(machine.emit_assembly(optimised(ir, machine)))
+    machine, module = _ready(ir, host())
+    return str(machine.emit_assembly(module))
 
 
 class Kernel:
     """The function `kernel` of a module. A call releases the GIL. The machine code is freed with this object."""
 
     def __init__(self, ir: str, target: Target | None = None) -> None:
-        machine = (target or host()).machine()
-        code = machine.emit_object(optimised(ir, machine))
+        machine, module = _ready(ir, target or host())
+        code = machine.emit_object(module)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()

@@ -1,0 +1,18 @@
+import pytest
+
+import funfer
+from funfer.runtime import jit
+
+
+def test_a_long_model_is_compiled_without_the_optimiser_and_is_still_right(monkeypatch):
+    optimised, steps = jit.optimised, 300
+
+    def only_when_short(ir, machine):
+        assert ir.count("\n") <= jit.MOST_LINES_OPTIMISED
+        return optimised(ir, machine)
+
+    monkeypatch.setattr(jit, "optimised", only_when_short)
+    step = "let x = sample (Gaussian(x, 1.0))\nobserve (1.0 = sample (Gaussian(x, 1.0)))\n"
+    last = funfer.compile("let x = 0.0\n" + step * steps + "x", engine="ep").infer()["x"]
+    # The Kalman filter settles where v = (v + 1) / (v + 2).
+    assert (last.mean, last.variance) == pytest.approx((1.0, (5**0.5 - 1) / 2))
