@@ -89,9 +89,10 @@ def _is_typed(node: Factor | Gate | Plate) -> bool:
             return len(inputs) == 1 and not outputs
         case "within":
             return inputs == [REAL] * 3 and outputs == [BOOL]
-        case "draw":
+        case "draw" | "density":
             sorts = [FAMILIES[node.detail[0]].parameter(name).sort for name in node.detail[1:]]
-            return _fit(inputs, sorts) and outputs == [imp.drawn_type(node.detail[0])]
+            drawn = outputs + inputs[: -len(sorts)]
+            return _fit(inputs[-len(sorts) :], sorts) and drawn == [imp.drawn_type(node.detail[0])]
         case "array":
             fits = len(set(inputs)) == 1
         case "item" | "length":

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from funfer.compiler import imp
 from funfer.compiler.analysis import analyse
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph
+from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, may_fail
 from funfer.compiler.imp import Location, Operand
 from funfer.runtime.errors import Span
 
@@ -40,6 +40,8 @@ class _Fusion:
         return fused
 
     def _add(self, node: Node) -> None:
+        if self._half_bounded and may_fail(node):
+            self._half_bounded.clear()
         self._nodes.append(node)
         self._definitions.update(dict.fromkeys(node.outputs, node))
 

@@ -15,8 +15,8 @@ any other just tells which rows have which factors. Nodes are listed with each v
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 from funfer.compiler import imp
@@ -35,7 +35,8 @@ class Factor:
 
     Fusion adds:
 
-    - `within(x, lower, upper)`: as a comparison, with `<` or `<=` for each bound in `detail`.
+    - `within(x, lower, upper)`: as a comparison, with `<` or `<=` for each bound in `detail`;
+    - `density(v, parameters…)`: as `draw`, but without an output and at the value v.
     """
 
     kind: str
@@ -114,6 +115,24 @@ def walk(subgraph: Subgraph) -> Iterator[Node]:
         node = pending.pop()
         yield node
         pending += [below for case in reversed(inner(node)) for below in reversed(case.nodes)]
+
+
+def may_fail(node: Node) -> bool:
+    """Whether it can be an error in some run. An observation before it may be what rules that run out."""
+    inside = walk(Subgraph((node,), ()))
+    return any(isinstance(part, Factor) and imp.can_fail(part.kind, part.inputs) for part in inside)
+
+
+def rewritten(subgraph: Subgraph, rewrite: Callable[[Subgraph], Subgraph]) -> Subgraph:
+    """Rewrites every subgraph, each after those inside it."""
+
+    def inside(node: Node) -> Node:
+        cases = [rewritten(case, rewrite) for case in inner(node)]
+        if isinstance(node, Gate):
+            return replace(node, then=cases[0], otherwise=cases[1])
+        return replace(node, body=cases[0]) if isinstance(node, Plate) else node
+
+    return rewrite(Subgraph(tuple(map(inside, subgraph.nodes)), subgraph.values))
 
 
 def copies(node: Node) -> Iterator[tuple[Operand, Location]]:

@@ -7,11 +7,13 @@ from funfer.compiler import anf, imp
 from funfer.compiler.analysis import analyse
 from funfer.compiler.fuse import fuse
 from funfer.compiler.graph import Graph, translate
+from funfer.compiler.likelihoods import fuse_likelihoods
 from funfer.compiler.lower import lower
+from funfer.compiler.piecewise import split_pieces
 from funfer.compiler.prune import prune
 from funfer.compiler.text import show_graph, show_imp
 
-PASSES: tuple[Callable[[Graph], Graph], ...] = (prune, fuse, prune)
+PASSES: tuple[Callable[[Graph], Graph], ...] = (prune, fuse, prune, split_pieces, fuse_likelihoods)
 
 
 def to_graph(program: imp.Program) -> Graph:

@@ -45,6 +45,9 @@ class Names:
                 return (
                     f"{self(*factor.outputs)} ~ {self.distribution(factor.detail[0], factor.detail[1:], factor.inputs)}"
                 )
+            case "density":
+                value, *parameters = factor.inputs
+                return f"observe {self(value)} ~ {self.distribution(factor.detail[0], factor.detail[1:], parameters)}"
             case "observe":
                 return f"observe {self(*factor.inputs)}"
             case "require":
@@ -97,7 +100,9 @@ def show_graph(graph: Graph) -> str:
         for node in body.nodes:
             match node:
                 case Factor():
-                    yield mark(*(node.outputs or node.inputs)) + names.factor(node)
+                    yield (
+                        "factor " if node.kind == "density" else mark(*(node.outputs or node.inputs))
+                    ) + names.factor(node)
                 case Gate():
                     for case, outcome in ((node.then, ""), (node.otherwise, "not ")):
                         yield f"{'gate' if node.selector in graph.random else 'where'} {outcome}{names(node.selector)}"

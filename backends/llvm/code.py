@@ -89,6 +89,19 @@ class Code:
         yield
         self._continue_at(end)
 
+    @contextmanager
+    def skippable(self) -> Iterator[Callable[[Value], None]]:
+        """Gives a function that skips the rest of the block if its condition holds."""
+        end = self._name("skip")
+
+        def skip_if(condition: Value) -> None:
+            rest = self._name("rest")
+            self.do(f"br i1 {spell(condition, BOOL)}, label %{end}, label %{rest}")
+            self._enter(rest)
+
+        yield skip_if
+        self._continue_at(end)
+
     def either(self, condition: Value) -> Iterator[bool]:
         """`for holds in code.either(c)` writes its body twice, once for each outcome."""
         then, otherwise, end = self._name("then"), self._name("else"), self._name("end")

@@ -2,7 +2,6 @@
 
 from funfer.backends.messages import kernels, schedule
 from funfer.backends.messages.binder.program import plan
-from funfer.backends.messages.support import require_rules
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.messages.driver import Driver
 from funfer.runtime.messages.library import Library
@@ -11,11 +10,9 @@ _KERNELS = Library(kernels.write)
 
 
 def prepare(stages: Stages) -> Driver:
-    require_rules(stages.graph)
     return Driver(plan(stages.graph), _KERNELS)
 
 
 def show(stages: Stages, stage: str) -> str:
     """`stage` is `schedule`, `llvm` or `asm`."""
-    require_rules(stages.graph)
     return schedule.show(stages.graph, plan(stages.graph), stage)

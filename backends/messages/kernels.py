@@ -5,14 +5,35 @@ from functools import partial
 from typing import Any
 
 from funfer.backends.llvm.code import kernel
-from funfer.backends.messages import chances, dense, factorised, joint, packing
+from funfer.backends.messages import chances, dense, elimination, factorised, joint, packing
+from funfer.backends.messages.gates import conjugates, sweep
 from funfer.runtime.frames import Frame
-from funfer.runtime.messages.layout import CONJUGATE, LANES, PARAMETERS, TRUNCATED, Dense, Marginals, Report, Table
+from funfer.runtime.messages.layout import (
+    CONJUGATE,
+    LANES,
+    PARAMETERS,
+    TRUNCATED,
+    Binding,
+    Dense,
+    Gates,
+    Groups,
+    Marginals,
+    Network,
+    Report,
+    Table,
+)
 
 
 def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]]]:
     kernels: dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]]] = {
         "chances": (chances.chances, Table, Table, Report),
+        "conjugates": (conjugates.weigh, Binding, Report),
+        "discrete plan": (elimination.plan, Network),
+        "discrete collect": (elimination.collect, Network),
+        "discrete circulate": (elimination.circulate, Network),
+        "discrete distribute": (elimination.distribute, Network),
+        "discrete connect": (elimination.connect, Groups),
+        "gates": (sweep.sweep, Gates, Network, Binding),
         "factorised arrange": (packing.arrange, Table, Table),
         "factorised forms": (factorised.forms, Table, Marginals, Report),
         "factorised unpack": (packing.unpack, Table, Report, Report),
@@ -49,4 +70,7 @@ def write(name: str) -> str:
 
 def needed(tables: tuple[str, ...]) -> list[str]:
     """The kernels that some data may call for, if the binder fills only those tables."""
-    return [name for name in KERNELS if set(name.split()) & PARAMETERS.keys() <= set(tables)]
+    serves = {"conjugates": "components", "discrete": "listings", "gates": "listings"} | {
+        name: name for name in PARAMETERS
+    }
+    return [name for name in KERNELS if all(serves[word] in tables for word in name.split() if word in serves)]

@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from funfer.backends.messages import kernels
-from funfer.backends.messages.binder.sharing import shared
+from funfer.backends.messages.binder.kinds import Kinds
 from funfer.compiler import imp
-from funfer.compiler.graph import Factor, Graph, walk
+from funfer.compiler.graph import Factor, Gate, Graph, Node, read, walk
 from funfer.runtime import jit
 from funfer.runtime.errors import printable
 from funfer.runtime.messages.layout import CONJUGATE, TRUNCATED
@@ -22,16 +22,10 @@ def show(graph: Graph, plan: Plan, stage: str) -> str:
 
 
 def _schedule(graph: Graph, plan: Plan) -> Iterator[str]:
-    settled = shared(graph)
+    kinds = Kinds(graph)
     yield "bind, once:"
     for node in walk(graph.body):
-        if any(output in settled and output.type == imp.REAL for output in node.outputs):
-            role = "variable"
-        elif isinstance(node, Factor) and node.kind == "draw":
-            role = "noise"
-        elif isinstance(node, Factor) and node.kind == "observe" and node.inputs[0] in graph.random:
-            role = "site"
-        else:
+        if not (role := _role(node, graph, kinds)):
             continue
         yield f"    {role:9} line {node.span.line}: {printable(' '.join(node.span.text.split())[:80])}"
     sites = [name for name in CONJUGATE + TRUNCATED if name in plan.tables and name != "link"]
@@ -41,3 +35,18 @@ def _schedule(graph: Graph, plan: Plan) -> Iterator[str]:
     yield "each sweep, with factorised Gaussians:"
     yield from (f"    update the `{name}` sites in turn" for name in sites)
     yield "    update the links backward, then forward"
+    if kinds.has_cases:
+        yield "each sweep, with either:"
+        yield "    update the gates in turn"
+        yield "    pass the discrete variables' messages up the junction tree, then down"
+
+
+def _role(node: Node, graph: Graph, kinds: Kinds) -> str:
+    if any(output in kinds.shared and output.type == imp.REAL for output in node.outputs):
+        return "variable"
+    if isinstance(node, Gate) and kinds.held(node.selector).is_cased:
+        return "gate"
+    if isinstance(node, Factor) and node.kind == "draw":
+        return "noise" if node.detail[0] == "Gaussian" else "variable"
+    is_observed = isinstance(node, Factor) and node.kind in ("observe", "density")
+    return "site" if is_observed and graph.random.intersection(read(node)) else ""

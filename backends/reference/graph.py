@@ -11,7 +11,7 @@ from funfer.backends.reference.control import Meaning, branch, loop, sequence
 from funfer.backends.reference.operations import assign, compute, condition, decided_by, draw, require
 from funfer.backends.reference.terms import Value, apply
 from funfer.compiler.graph import Factor, Gate, Node, Plate, Subgraph
-from funfer.compiler.imp import Location
+from funfer.compiler.imp import BOOL, REAL, Location
 
 
 def product(random: frozenset[Location], subgraph: Subgraph, targets: Sequence[Hashable]) -> Meaning:
@@ -22,6 +22,11 @@ def _node(random: frozenset[Location], node: Node) -> Meaning:
     match node:
         case Factor("draw", output, inputs, _, (family, *_, spelling)):
             return draw(output, family, spelling, inputs, decided_by(inputs, random))
+        case Factor("density", _, (value, *inputs), span, detail):
+            drawn, miss = Location("", value.type), Location("", REAL if value.type == REAL else BOOL)
+            sample = Factor("draw", drawn, tuple(inputs), span, detail)
+            compare = Factor("-" if value.type == REAL else "=", miss, (value, drawn), span)
+            return product(random, Subgraph((sample, compare, Factor("observe", None, (miss,), span)), ()), ())
         case Factor("observe", _, (value,)):
             return condition(value, value.type.base)
         case Factor("require", _, (value,), _, (allowed, what)):

@@ -8,26 +8,42 @@ import numpy as np
 from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, Span, did_you_mean
 from funfer.runtime.frames import Ints, address
 from funfer.runtime.jit import Kernel
-from funfer.runtime.messages.layout import LANES, PARAMETERS, Binding, Fault, Table
+from funfer.runtime.messages.layout import (
+    LANES,
+    MOST_CASES,
+    PARAMETERS,
+    Binding,
+    Complaint,
+    Fault,
+    Table,
+    Vector,
+    records,
+)
 from funfer.runtime.messages.plan import Origin, Plan
 from funfer.runtime.schema import Data
 
 _MOST_IDS = 2**31 - 1
 _GROWTH = 4
+_NOTHING = Vector(items=np.empty(0, np.int64))
 
 
-def bind(binder: Kernel, plan: Plan, data: Data) -> Binding:
+def bind(binder: Kernel, plan: Plan, data: Data, reach: float) -> Binding:
     """Guesses the room needed, and starts again with more whenever something fills. Untouched room costs no memory."""
     columns = [column for name in plan.inputs for column in data.columns[name]]
     words = [address(array) for column in columns for array in (column.values, *column.offsets)]
     words += [_look_up(data, *lookup) for lookup in plan.lookups]
     rows = 256 + max((len(column.values) for column in columns), default=0)
-    binding = Binding(inputs=np.array(words, np.int64))
+    binding = Binding(
+        inputs=np.array(words, np.int64), reach=reach, components=_NOTHING, tallies=_NOTHING, wanted=_NOTHING
+    )
     binding.results = np.empty(sum(len(result.axes) + 1 for result in plan.results), np.int64)
     _make_heap(binding, 16 * rows)
     _make_variables(binding, 2 * rows)
     for name in plan.tables:
-        _make_table(binding, name, rows, 4 * rows)
+        if name in PARAMETERS:
+            _make_table(binding, name, rows, 4 * rows)
+        else:
+            _make_vector(binding, name, 32 * rows)
     while True:
         _empty(binding, plan)
         if binder(binding):
@@ -40,6 +56,12 @@ def heap_array(binding: Binding, at: int) -> Ints:
     base = address(binding.heap)
     length, items = binding.heap[(at - base) // 8 :][:2].tolist()
     return binding.heap[(items - base) // 8 :][:length].copy()
+
+
+def complaint(binding: Binding, plan: Plan, data: Data, number: int) -> FunferError:
+    binding.fault = Fault.CHECK_FAILED
+    binding.origin, binding.found, binding.limit, binding.row = records(binding.complaints, Complaint)[number].tolist()
+    return _error(binding, plan, data)
 
 
 def impossible(span: Span | None, place: str | None = None) -> InferenceError:
@@ -61,7 +83,12 @@ def _make_heap(binding: Binding, words: int) -> None:
 
 def _make_variables(binding: Binding, room: int) -> None:
     binding.variable_room, binding.prior, binding.slot = room, np.empty(room), np.empty(room, np.int32)
+    binding.spread = np.empty(room)
     binding.prior[0] = 1.0
+
+
+def _make_vector(binding: Binding, name: str, room: int) -> None:
+    setattr(binding, name, Vector(room=room, items=np.empty(room, np.int64)))
 
 
 def _make_table(binding: Binding, name: str, rows: int, terms: int) -> None:
@@ -83,6 +110,9 @@ def _empty(binding: Binding, plan: Plan) -> None:
     binding.buckets = np.zeros(2 * binding.constraint.room, np.int32)
     for name in plan.tables:
         getattr(binding, name).count = 0
+    binding.log_weight, binding.observed = 0.0, 0
+    if "sizes" in plan.tables:
+        binding.sizes.count = binding.sizes.items[0] = 1
 
 
 def _mend(binding: Binding, plan: Plan, data: Data) -> None:
@@ -98,6 +128,9 @@ def _mend(binding: Binding, plan: Plan, data: Data) -> None:
             rows = _affordable(table.room, 1, 64, _MOST_IDS) if table.count == table.room else table.room
             crowded = table.start[table.count] * rows > table.term_room * table.count or rows == table.room
             _make_table(binding, name, rows, _affordable(table.term_room, 1, 28) if crowded else table.term_room)
+        case Fault.VECTOR_FULL:
+            name = next(name for name in plan.tables if getattr(binding, name).address == binding.found)
+            _make_vector(binding, name, _affordable(getattr(binding, name).room, binding.limit, 48))
         case _:
             raise _error(binding, plan, data)
 
@@ -122,6 +155,10 @@ def _error(binding: Binding, plan: Plan, data: Data) -> FunferError:
     place = data.place(origin.input, None if binding.row < 0 else binding.row) if origin.input else None
     if binding.fault == Fault.IMPOSSIBLE:
         return impossible(origin.span, place)
+    if binding.fault == Fault.TOO_MANY_CASES:
+        return InferenceError(f"`ep` would have to list more than {MOST_CASES:,} cases here", origin.span)
+    if binding.fault == Fault.RANDOM_LENGTH:
+        return InferenceError("`ep` has no rule for an array whose length is random", origin.span)
     hint = None
     if binding.fault == Fault.NOT_FINITE:
         message = "a value here is not a finite number"

@@ -7,32 +7,37 @@ import numpy as np
 
 from funfer.runtime.answer import Answer
 from funfer.runtime.errors import InferenceError, Span
-from funfer.runtime.frames import Reals
-from funfer.runtime.messages.binding import bind, impossible
+from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.messages.binding import bind, complaint, impossible
 from funfer.runtime.messages.convergence import Mixing, Watch
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.feasibility import Feasibility
-from funfer.runtime.messages.joint import Joint
-from funfer.runtime.messages.layout import Binding
+from funfer.runtime.messages.grouping import Grouping, group
+from funfer.runtime.messages.layout import Binding, Role
 from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.results import summarise
-from funfer.runtime.messages.store import Store, Weights
+from funfer.runtime.messages.state import State
+from funfer.runtime.messages.store import Weights
 from funfer.runtime.options import Options
 from funfer.runtime.schema import Data
 
 MAX_SWEEPS = 1000
 JOINT_BY_DEFAULT = 2000
 JOINT_AT_MOST = 20_000
+MOST_GATE_WORK = 1e11  # multiplications in one update of one gate
 
 _DEFAULT_TOLERANCE = Options().tolerance
 _NO_MASS = -1e18
 _SETTLED = 1e-6
+_REACHES = (9.0, 20.0, 45.0, 100.0, 300.0, 1000.0)
+_NEAR_THE_EDGE = 1e-6
 
 
 @dataclass(frozen=True)
 class _Fit:
-    store: Store
+    state: State
     sweeps: int
     distance: float
 
@@ -44,67 +49,116 @@ class Driver:
 
     def run(self, data: Data, options: Options) -> Answer:
         compiling = self._own.seconds + self._kernels.seconds
-        binding = bind(self._own["binder"], self._plan, data)
-        joint = _is_joint(binding.variables - 1, options)
         with np.errstate(all="ignore"):
-            fit = self._fit(binding, joint, options)
-            weights = fit.store.weigh()
-            log_evidence = self._log_evidence(binding, fit.store, weights)
-            summaries = summarise(self._kernels, self._plan, data, binding, fit.store, weights)
+            fit = self._fit_wide_enough(data, options)
+            state = fit.state
+            log_evidence, weights, is_proper = state.weigh()
+            self._raise_faults(state, data)
+            if not math.isfinite(log_evidence) or log_evidence < _NO_MASS:
+                raise impossible(self._worst(state, weights))
+            summaries = summarise(self._kernels, self._plan, data, state, weights)
         converged = fit.distance <= (options.tolerance or _DEFAULT_TOLERANCE)
         warnings = []
         if not converged and math.isfinite(fit.distance):
             warnings.append(f"the means and sds may still be {fit.distance:.2g} sds from their fixed point")
-        if weights.improper:
+        if not is_proper:
             warnings.append(
                 "the posterior is far from Gaussian, perhaps with several peaks, so these figures are rough"
             )
+        if state.discrete and not state.discrete.is_exact:
+            warnings.append("the discrete variables have too many loops to be summed out, so these figures are rough")
+        store = "factorised" if isinstance(state.store, Factorised) else "joint"
         return Answer(
             engine="ep",
-            exact=fit.store.is_direct,
+            exact=state.is_exact,
             converged=converged,
             sweeps=fit.sweeps,
             log_evidence=log_evidence,
             summaries=summaries,
             warnings=tuple(warnings),
             compile_seconds=self._own.seconds + self._kernels.seconds - compiling,
-            note=f"{'joint' if joint else 'factorised'} Gaussians",
+            note=f"{store} Gaussians" if state.binding.variables > 1 else "",
         )
 
-    def _fit(self, binding: Binding, joint: bool, options: Options) -> _Fit:
+    def _fit_wide_enough(self, data: Data, options: Options) -> _Fit:
+        """Unbounded counts are cut, and cut again further out for as long as the posterior reaches the cut."""
+        for reach in _REACHES:
+            fit = self._fit_atoms(bind(self._own["binder"], self._plan, data, reach), options)
+            state = fit.state
+            if not state.discrete or not len(edges := state.listings.having(Role.EDGE)):
+                return fit
+            chances = state.discrete.chances(edges)
+            if chances.max() < _NEAR_THE_EDGE if state.log_mass > -math.inf else reach >= _REACHES[2]:
+                return fit
+        origin = state.listings.all["origin"][edges[chances.argmax()]]
+        raise InferenceError("`ep` cannot list the values of this count: its tail is too long", self._span(origin))
+
+    def _fit_atoms(self, binding: Binding, options: Options) -> _Fit:
+        """Where an observed real turns out to have a possible atom, fits again without its densities."""
+        none = np.empty(0, np.int64)
+        if "listings" not in self._plan.tables:
+            return self._fit(binding, options, None, none)
+        listings = Listings(binding)
+        grouping = group(self._kernels, binding, listings)
+        if grouping.work.max(initial=0.0) > MOST_GATE_WORK:
+            origin = listings.all["origin"][grouping.sites.member[grouping.sites.start[grouping.work.argmax()]]]
+            message = "`ep` cannot do this branch on a random value: it has too many cases and variables inside"
+            raise InferenceError(message, self._span(origin), "run each branch as a model, and compare the evidence")
+        fit = self._fit(binding, options, grouping, none)
+        assert fit.state.discrete
+        atoms, densities = listings.having(Role.ATOM), listings.having(Role.DENSITY)
+        possible = listings.all["mark"][atoms[fit.state.discrete.chances(atoms) > 0.0]]
+        outweighed = densities[np.isin(listings.all["mark"][densities], possible)]
+        if not len(outweighed):
+            return fit
+        fit.state.withdraw()
+        fit = self._fit(binding, options, grouping, outweighed)
+        if fit.state.log_mass == -math.inf:
+            message = "`ep` cannot weigh these observations: each has an atom only where another has a density"
+            raise InferenceError(message, self._span(listings.all["origin"][outweighed[0]]))
+        return fit
+
+    def _fit(self, binding: Binding, options: Options, grouping: Grouping | None, ruled_out: Ints) -> _Fit:
         """Starts again more gently if a sweep leaves no proper posterior."""
         for damping in (1.0, 0.3, 0.05):
-            store = (Joint if joint else Factorised)(self._kernels, binding)
-            feasibility = Feasibility(binding, store)
-            fit = _iterate(store, damping, options)
+            state = State(self._kernels, binding, _is_joint(binding.variables - 1, options), grouping, ruled_out)
+            feasibility = Feasibility(binding, state.store)
+            fit = _iterate(state, damping, options)
             if (origin := feasibility.contradiction(fit is not None and fit.distance <= 0.1)) is not None:
-                raise impossible(self._plan.origins[origin].span)
+                raise impossible(self._span(origin))
             if fit:
                 return fit
+            state.withdraw()
         hint = "the observations may contradict each other, or leave a posterior with several peaks"
         raise InferenceError(
-            "`ep` found no Gaussian that fits the posterior", self._worst(binding, store.weigh()), hint
+            "`ep` found no Gaussian that fits the posterior", self._worst(state, state.store.weigh()), hint
         )
 
-    def _log_evidence(self, binding: Binding, store: Store, weights: Weights) -> float:
-        mean, prior = store.moments()[0], binding.prior[1 : binding.variables]
-        priors = np.where(prior < np.inf, np.log(2 * np.pi * prior) + mean * mean / prior, 0.0)
-        total = float((weights.variables - 0.5 * priors).sum()) + weights.total
-        if not math.isfinite(total) or total < _NO_MASS:
-            raise impossible(self._worst(binding, weights))
-        return total
+    def _raise_faults(self, state: State, data: Data) -> None:
+        """A check that failed in some case is an error if that case is possible."""
+        if state.discrete and len(faults := state.listings.having(Role.FAULT)):
+            leaves = state.listings.leaves(faults)[0]
+            if state.log_mass > -math.inf:
+                leaves = leaves[state.discrete.beliefs(faults) > 0.0]
+            if leaves.any():
+                raise complaint(state.binding, self._plan, data, int(leaves[leaves != 0][0]) - 1)
 
-    def _worst(self, binding: Binding, weights: Weights) -> Span | None:
+    def _span(self, origin: int) -> Span:
+        return self._plan.origins[origin].span
+
+    def _worst(self, state: State, weights: Weights) -> Span | None:
         """The observation that the rest of the model makes least likely."""
+        if state.log_mass == -math.inf:
+            return self._span(state.culprit())
         candidates = [
-            (np.nan_to_num(report.log_weight, nan=-np.inf), getattr(binding, name).origin)
+            (np.nan_to_num(report.log_weight, nan=-np.inf), getattr(state.binding, name).origin)
             for name, report in weights.by_row().items()
             if name != "link"
         ]
         if not candidates:
             return None
         log_weights, origins = min(candidates, key=lambda pair: pair[0].min())
-        return self._plan.origins[int(origins[log_weights.argmin()])].span
+        return self._span(int(origins[log_weights.argmin()]))
 
 
 def _is_joint(variables: int, options: Options) -> bool:
@@ -118,18 +172,22 @@ def _is_proper(mean: Reals, variance: Reals) -> bool:
     return math.isfinite(mean.sum() + variance.sum()) and variance.min(initial=0.0) >= 0.0
 
 
-def _iterate(store: Store, damping: float, options: Options) -> _Fit | None:
-    limit = options.max_sweeps or MAX_SWEEPS
-    mean, prior = store.watched()
+def _iterate(state: State, damping: float, options: Options) -> _Fit | None:
+    limit, store = options.max_sweeps or MAX_SWEEPS, state.store
+    if state.is_direct:
+        state.sweep(1.0)
+    mean, prior = state.watched()
     if not _is_proper(mean, prior):
         return None
-    if store.is_direct:
-        return _Fit(store, 1 if options.tolerance else limit, 0.0)
+    if state.is_direct:
+        return _Fit(state, 1 if options.tolerance else limit, 0.0)
     watch, mixing = Watch(mean, prior, damping), None
     for sweep in range(1, limit + 1):
         before = mean
-        store.sweep(watch.damping)
-        mean, variance = store.watched()
+        state.sweep(watch.damping)
+        if state.log_mass == -math.inf:
+            return _Fit(state, sweep, 0.0)
+        mean, variance = state.watched()
         if not _is_proper(mean, variance):
             return None
         # Where a variable has learned far more than its prior knew, the factorised store can creep as slowly.
@@ -137,7 +195,8 @@ def _iterate(store: Store, damping: float, options: Options) -> _Fit | None:
         watch.see(mean, variance, hidden)
         if options.tolerance and watch.distance <= options.tolerance:
             break
-        if isinstance(store, Factorised) and (mixing or watch.is_slow) and sweep < limit and watch.distance > _SETTLED:
+        can_jump = isinstance(store, Factorised) and not state.discrete and sweep < limit and watch.distance > _SETTLED
+        if isinstance(store, Factorised) and can_jump and (mixing or watch.is_slow):
             mixing = mixing or Mixing(np.sqrt(variance))
             step = mixing.step(before, mean)
             # A jump costs a pass over the messages, so it must go further than the next sweeps would.
@@ -145,4 +204,4 @@ def _iterate(store: Store, damping: float, options: Options) -> _Fit | None:
                 step = store.translate(step)
                 watch.jumped(step)
                 mean = mean + step
-    return _Fit(store, sweep, watch.distance)
+    return _Fit(state, sweep, watch.distance)

@@ -30,9 +30,9 @@ class Factorised:
     def __init__(self, kernels: Library, binding: Binding) -> None:
         self._kernels = kernels
         self._prior = 1.0 / binding.prior[: binding.variables]
-        self._natural = aligned_zeros(2 * binding.variables).reshape(-1, 2)
-        self._natural[:, 0] = self._prior
-        self._marginals = Marginals(natural=self._natural)
+        self.natural = aligned_zeros(2 * binding.variables).reshape(-1, 2)
+        self.natural[:, 0] = self._prior
+        self._marginals = Marginals(natural=self.natural)
         tables = {name: table for name in CONJUGATE + TRUNCATED if (table := getattr(binding, name)).count}
         self._sites = [self._arrange(name, table) for name, table in tables.items()]
         widths = (int(np.diff(s.table.start[: s.table.count + 1]).max()) * s.lanes for s in self._sites)
@@ -72,21 +72,21 @@ class Factorised:
         self._update(self._links, 1.0)
 
     def moments(self) -> tuple[Reals, Reals]:
-        variance = 1.0 / self._natural[1:, 0]
-        return self._natural[1:, 1] * variance, variance
+        variance = 1.0 / self.natural[1:, 0]
+        return self.natural[1:, 1] * variance, variance
 
     watched = moments
 
     def translate(self, step: Reals) -> Reals:
         """Moves the means by `step`, by moving every message into each variable alike. Returns the step made."""
-        precision = self._natural[:, 0]
+        precision = self.natural[:, 0]
         learned = precision - self._prior
         movable = learned > 1e-6 * precision
         self._marginals.step = scaled = np.zeros(len(precision))
         np.divide(np.append(0.0, step) * precision, learned, out=scaled, where=movable)
         for sites in self._sites:
             self._kernels[f"factorised translate {sites.lanes}"](sites.table, self._marginals)
-        self._natural[:, 1] += scaled * learned
+        self.natural[:, 1] += scaled * learned
         return step * movable[1:]
 
     def forms(self, table: Table) -> Report:
@@ -109,7 +109,7 @@ class Factorised:
             }
 
         total = sum(float(report.log_weight.sum()) for report in reports)
-        return Weights(0.5 * np.log(2 * np.pi / self._natural[1:, 0]), total, by_row, improper > 0)
+        return Weights(0.5 * np.log(2 * np.pi / self.natural[1:, 0]), total, by_row, improper > 0)
 
     def _unpacked(self, sites: _Sites, report: Report) -> Report:
         if sites.lanes == 1:

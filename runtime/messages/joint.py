@@ -17,7 +17,7 @@ class Joint:
         size = binding.variables
         stride = (size // CHUNK + 1) * CHUNK
         memory = aligned_zeros((2 * size + 7) * stride).reshape(-1, stride)
-        self._dense = Dense(
+        self.dense = Dense(
             size=size,
             stride=stride,
             prior=binding.prior,
@@ -40,19 +40,21 @@ class Joint:
                 width = len(PARAMETERS[name])
                 table.parameter[table.count * width :][: LANES * width] = 1.0
             elif kernels[f"joint fix {name}"](table) and name != "exact":
-                self._dense.careful = 1
+                self.dense.careful = 1
         self.is_direct = not self._truncated
+        self._pull: Reals | None = None
+        self._log_volume = 0.0
         self._solve()
 
     def sweep(self, damping: float) -> None:
-        self._dense.damping = damping
+        self.dense.damping = damping
         for name in self._truncated:
-            self._kernels[f"joint update {name}"](self._dense, self._tables[name], self._reports[name])
+            self._kernels[f"joint update {name}"](self.dense, self._tables[name], self._reports[name])
         if self._truncated:
             self._solve()
 
     def _solve(self) -> None:
-        dense, kernels = self._dense, self._kernels
+        dense, kernels = self.dense, self._kernels
         kernels["joint start"](dense, self._links)
         if not dense.careful:
             for name, table in self._tables.items():
@@ -69,15 +71,46 @@ class Joint:
                 if sign > 0:
                     self._reports[name].log_weight[:] = 0.0
                 kernels["joint rotate"](dense, self._tables[name], self._reports[name])
-        dense.inverse = dense.careful or bool(rotated)
+        dense.inverse = dense.careful or bool(rotated) or self._pull is not None
         self._invert()
-        for name in self._truncated:
-            kernels["joint forms"](dense, self._tables[name], self._reports[name])
+        if self._pull is not None:
+            size = dense.size
+            self._ungated = dense.mean[:size].copy(), dense.second[:size, :size] * np.sqrt(dense.residual[:size])
+            self._apply_pull(self._pull)
+        self._report()
         if any(np.isnan(self._reports[name].log_weight).any() for name in rotated):
             dense.variance[:] = np.nan
 
+    def _report(self) -> None:
+        for name in self._truncated:
+            self._kernels["joint forms"](self.dense, self._tables[name], self._reports[name])
+
+    def pull(self, message: Reals) -> bool:
+        """Sets the gates' message: a precision matrix, with the shifts in row 0. Returns if the posterior is proper."""
+        is_first, self._pull = self._pull is None, message
+        if is_first:
+            self._solve()
+        is_proper = self._apply_pull(message)
+        self._report()
+        return is_proper
+
+    def _apply_pull(self, message: Reals) -> bool:
+        """Works in the units of the posterior without the gates, whose covariance is root × rootᵀ."""
+        (mean, root), dense, size = self._ungated, self.dense, self.dense.size
+        try:
+            factor = np.linalg.cholesky(np.eye(size) + root.T @ message @ root)
+        except np.linalg.LinAlgError:
+            dense.variance[:] = np.nan
+            return False
+        half = np.linalg.solve(factor, root.T)
+        dense.second[:size, :size], dense.inverse = half.T @ half, False
+        dense.mean[:size] = mean + half.T @ (half @ (message[0] - message @ mean))
+        dense.variance[:size] = dense.second.diagonal()
+        self._log_volume = -float(np.log(factor.diagonal()).sum())
+        return True
+
     def _factorise(self) -> bool:
-        dense = self._dense
+        dense = self.dense
         factor, size = dense.factor, dense.size
         dense.variance[:size] = factor.diagonal()
         for first in reversed(range(0, size, _PANEL)):
@@ -91,7 +124,7 @@ class Joint:
         return True
 
     def _invert(self) -> None:
-        dense = self._dense
+        dense = self.dense
         factor, second = dense.factor, dense.second
         for first in range(0, dense.size, _PANEL):
             dense.first, dense.stop = _, stop = first, min(first + _PANEL, dense.size)
@@ -104,7 +137,7 @@ class Joint:
                 second[:first, first:stop] = second[first:stop, :first].T
 
     def moments(self) -> tuple[Reals, Reals]:
-        return self._dense.mean[1 : self._dense.size], self._dense.variance[1 : self._dense.size]
+        return self.dense.mean[1 : self.dense.size], self.dense.variance[1 : self.dense.size]
 
     def watched(self) -> tuple[Reals, Reals]:
         """The sites' forms too, since a difference can still be moving when its far less certain terms seem not to."""
@@ -114,7 +147,7 @@ class Joint:
 
     def forms(self, table: Table) -> Report:
         report = new_report(table.count)
-        self._kernels["joint forms"](self._dense, table, report)
+        self._kernels["joint forms"](self.dense, table, report)
         return report
 
     def weigh(self) -> Weights:
@@ -123,5 +156,5 @@ class Joint:
             reports[name] = report = self.forms(table)
             report.log_weight[:] = self._reports[name].log_weight
             improper += self._kernels[f"joint weigh {name}"](table, report)
-        total = sum(float(report.log_weight.sum()) for report in reports.values())
-        return Weights(self._dense.log_volume[1 : self._dense.size], total, lambda: reports, improper > 0)
+        total = self._log_volume + sum(float(report.log_weight.sum()) for report in reports.values())
+        return Weights(self.dense.log_volume[1 : self.dense.size], total, lambda: reports, improper > 0)

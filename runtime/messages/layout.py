@@ -3,9 +3,15 @@
 Binding a model to data gives numbered Gaussian variables and tables of rows. A row is one site: a function of one
 linear form Σ aⱼ xⱼ plus Gaussian noise of its own. Variables are measured from their prior means, so a mean of 1e9
 costs no digits. Variable 0 is no variable: it pads rows, and holds the constant column of the joint store.
+
+It also gives numbered discrete variables, again from 1, with listings over them, and the components of Beta, Dirichlet
+and Gamma variables.
 """
 
 from enum import IntEnum, IntFlag
+
+import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.frames import Frame, Ids, Ints, Reals
 
@@ -23,12 +29,23 @@ PARAMETERS = {
     "outside": ("noise", "lower", "upper", "width"),
     # All that is observed of one form without noise, and the row of the site which that became.
     "constraint": ("lower", "upper", "width", "ends", "log_scale", "site"),
+    # A site that holds only in some cases: an `Interval`, whose `site` is its form's constraint, or −1 if it has noise.
+    # A row with a `stand_in` defines its last variable, and divides out that variable's prior of this variance.
+    "gated": ("lower", "upper", "width", "ends", "log_scale", "site", "noise", "stand_in"),
     # Results: a real, and the chance of an event, `given` a row of `constraint` or −1.
     "query": ("noise", "offset"),
     "chance": ("noise", "lower", "upper", "ends", "given"),
 }
 CONJUGATE = ("link", "equal", "exact")
 TRUNCATED = ("above", "between", "outside")
+FOR_CASES = ("gated", "sizes", "listings", "scopes", "entries", "complaints")
+FOR_SHARES = ("components", "tallies", "wanted")
+
+MOST_CASES = 2**24
+GATE_LANES = 8
+DEAD = 0x7FF8_DEAD_0000_0001  # the leaf of a case that no run reaches; as a real, a NaN that no arithmetic gives
+NEVER = -1  # the leaf of an impossible case, in a listing of sites
+IN_GATE = -2  # the `site` of a constraint that a gate takes care of
 
 
 class Ends(IntFlag):
@@ -38,6 +55,99 @@ class Ends(IntFlag):
     UPPER_INCLUDED = 2
     OUTSIDE = 4
     POINT = 8
+
+
+class Interval(Frame):
+    """The parameters of a `constraint`."""
+
+    lower: float
+    upper: float
+    width: float
+    ends: float
+    log_scale: float
+    site: float
+
+
+assert tuple(Interval.fields) == PARAMETERS["constraint"] == PARAMETERS["gated"][: len(Interval.fields)]
+
+
+class Vector(Frame):
+    """Words that the binder appends to, often as records."""
+
+    count: int
+    room: int
+    items: Ints
+
+
+class Role(IntEnum):
+    """What a listing's leaves are. Sites and complaints are named by their numbers plus 1, so that 0 is none."""
+
+    WEIGHT = 0  # log weights
+    RESULT = 1  # a result's values
+    FAULT = 2  # complaints
+    EDGE = 3  # 1 near where an unbounded count was cut
+    ATOM = 4  # 1 where the `mark`-th observed real is 0 outright
+    DENSITY = 5  # 1 where it has a density
+    GAUSSIAN = 6  # rows of `gated`
+    TALLY = 7  # tallies
+    SHARE = 8  # the shares wanted for a result
+
+
+class Listing(Frame):
+    """A table over the `count` variables in `scopes` from `scope`, with the `size` leaves in `entries` from `first`.
+
+    `mark` is −1 if the table defines its last variable, and so takes no weight away.
+    """
+
+    role: int
+    origin: int
+    mark: int
+    scope: int
+    count: int
+    first: int
+    size: int
+
+
+class Complaint(Frame):
+    """A failed check, as in `Binding`."""
+
+    origin: int
+    found: int
+    limit: int
+    row: int
+
+
+class Component(Frame):
+    """One of the `width` counts of a Dirichlet that starts at `first`. With `width` 0, a Gamma's shape or rate."""
+
+    prior: float
+    posterior: float
+    first: int
+    width: int
+
+
+class Tally(Frame):
+    """A conjugate factor: it adds to two components, either of which may be −1, and has a constant factor."""
+
+    component: int
+    count: float
+    other: int
+    other_count: float
+    log_scale: float
+
+
+class Wanted(Frame):
+    """A Dirichlet's component; `scale` times or over a Gamma variable; or with `component` −1 just `scale`."""
+
+    component: int
+    scale: float
+    is_inverse: int
+
+
+def records(vector: Vector, frame: type[Frame]) -> NDArray[np.void]:
+    """The vector's words as an array with the frame's fields."""
+    fields = [(name, np.float64 if kind is float else np.int64) for name, kind in frame.fields.items()]
+    return vector.items[: vector.count].view(np.dtype(fields))
 
 
 class Table(Frame):
@@ -84,14 +194,19 @@ class Fault(IntEnum):
     CHECK_FAILED = 4
     NOT_FINITE = 5
     IMPOSSIBLE = 6
+    VECTOR_FULL = 7
+    TOO_MANY_CASES = 8
+    RANDOM_LENGTH = 9
 
 
 class Binding(Frame):
     """What a model's binder reads and writes.
 
     `inputs` holds the addresses of each column's values and offsets, then the sizes of indexes and the positions of
-    labels. `prior` is each variable's variance, infinite where a link defines it. `results` is left pointing at one
-    array per result and axis, which holds the offsets, and one more for the values of each known result.
+    labels. `prior` is each variable's variance, infinite where a link defines it, and `spread` its rough size even then.
+    `sizes` is the number of values of each discrete variable. An unbounded count is cut where its tail is like a
+    Gaussian's beyond `reach` sds. `log_weight` is the factor common to all runs, and `observed` counts observed reals.
+    `results` is left pointing at the arrays that describe the results.
 
     After a fault, `origin` is its place in the model, `found` and `limit` are the values concerned, and `row` is the
     row of data or −1.
@@ -104,6 +219,7 @@ class Binding(Frame):
     variables: int
     variable_room: int
     prior: Reals
+    spread: Reals
     slot: Ids
     link: Table
     equal: Table
@@ -115,6 +231,18 @@ class Binding(Frame):
     buckets: Ids
     query: Table
     chance: Table
+    gated: Table
+    sizes: Vector
+    listings: Vector
+    scopes: Vector
+    entries: Vector
+    complaints: Vector
+    components: Vector
+    tallies: Vector
+    wanted: Vector
+    reach: float
+    log_weight: float
+    observed: int
     results: Ints
     fault: int
     origin: int
@@ -158,3 +286,107 @@ class Dense(Frame):
     log_volume: Reals
     work: Reals
     sources: Ints
+
+
+class Network(Frame):
+    """Tables over discrete variables: first the `given` ones, then one message per variable eliminated.
+
+    Table `t` has the variables `scope[start[t] : stop[t]]`, and its entries begin at `first[t]`. A message is the sum,
+    over the variable `scope[stop[t]]`, of the product of the tables that are its children. That product is its
+    cluster, whose entries begin at `cluster[t]` in `conditional`. A table whose `parent` is −1 has not been absorbed.
+
+    The tables that are left with variables form the core. `edge` gives the place in `messages` of each position of their
+    scopes, and `node` the place of each variable in `marginals`.
+    """
+
+    variables: int
+    sizes: Ints
+    given: int
+    count: int
+    start: Ints
+    stop: Ints
+    scope: Ints
+    first: Ints
+    cluster: Ints
+    parent: Ints
+    child: Ints
+    sibling: Ints
+    widest: int
+    budget: int
+    lists: Ints
+    log_table: Reals
+    belief: Reals
+    conditional: Reals
+    positions: Ints
+    work: Reals
+    core: Ints
+    core_count: int
+    edge: Ints
+    node: Ints
+    messages: Reals
+    marginals: Reals
+    damping: float
+    log_mass: float
+
+
+class Groups(Frame):
+    """The members of group `g` are `member[start[g] : start[g + 1]]`."""
+
+    count: int
+    start: Ints
+    member: Ints
+
+
+class Gates(Frame):
+    """Gate `g` is table `first_table + g` of the network. It has sites, Gaussian variables and components.
+
+    Its message to the Gaussians begins at `message_at[g]`: shifts, then precisions, which are a whole matrix if
+    `is_joint`. It then reads `mean` and `covariance`, and otherwise reads and updates `natural`. Its messages to the
+    components are in `sent`, beside their members. `moments` has a mean and a variance for each listing of shares.
+    `log_weight` is its term of the log evidence, and NaN if its cavity was improper.
+    """
+
+    first_table: int
+    sites: Groups
+    gaussians: Groups
+    components: Groups
+    is_joint: int
+    mean: Reals
+    covariance: Reals
+    stride: int
+    natural: Reals
+    message_at: Ints
+    message: Reals
+    sent: Reals
+    moments: Reals
+    log_weight: Reals
+    damping: float
+    gaussian_place: Ints
+    component_place: Ints
+    chosen: Ints
+    constraint_place: Ints
+    active: Reals
+    work: Reals
+    counts: Reals
+
+
+class Active(Frame):
+    """A row of `gated` in the case at hand: its parameters, its form's posterior, and its own message."""
+
+    lower: float
+    upper: float
+    width: float
+    ends: float
+    log_scale: float
+    site: float
+    noise: float
+    stand_in: float
+    row: int
+    is_open: int
+    mean: float
+    variance: float
+    scale: float
+    precision: float
+    slope: float
+    anchor: float
+    level: float

@@ -24,16 +24,19 @@ class Origin:
 
 @dataclass(frozen=True)
 class Result:
+    """`kind` is how the binder holds an item, and `is_cased` whether it depends on discrete variables."""
+
     name: str
     type: schema.Scalar | schema.Index
     axes: tuple[schema.Index | None, ...]
-    random: bool
+    kind: str
+    is_cased: bool
     span: Span
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`binder` is LLVM IR, and fills only the `tables` named.
+    """`binder` is LLVM IR, and fills only the `tables` and vectors named.
 
     It reads the columns of `inputs`, then one integer per entry of `lookups`: the size of an index, or the position of
     the label that follows the index's name.

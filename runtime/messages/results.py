@@ -1,4 +1,6 @@
-"""Reading a model's results off a fitted store."""
+"""Reading a model's results off a fitted state."""
+
+import dataclasses
 
 import numpy as np
 
@@ -7,32 +9,39 @@ from funfer.runtime.answer import Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.binding import heap_array
-from funfer.runtime.messages.layout import Binding, Table, column
+from funfer.runtime.messages.layout import DEAD, Binding, Component, Table, Wanted, column, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan, Result
+from funfer.runtime.messages.state import State, component_moments
 from funfer.runtime.messages.store import Store, Weights
 
 _REAL, _BOOL = schema.Scalar("real"), schema.Scalar("bool")
+_FAMILIES = {"beta": "Beta", "dirichlet": "Dirichlet", "component": "Beta", "gamma": "Gamma", "inverse": "InverseGamma"}
 _MOST_CELLS = 10**8
 
 
-def summarise(
-    kernels: Library, plan: Plan, data: schema.Data, binding: Binding, store: Store, weights: Weights
-) -> dict[str, Summary]:
-    means, variances = _reals(binding.query, store)
-    chances = _chances(kernels, binding, store, weights)
+def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, weights: Weights) -> dict[str, Summary]:
+    binding = state.binding
+    means, variances = _reals(binding.query, state.store)
+    chances = _chances(kernels, binding, state.store, weights)
     arrays = iter(binding.results.tolist())
     summaries = {}
     for result in plan.results:
         offsets = tuple(heap_array(binding, next(arrays)) for _ in result.axes)
         count = int(offsets[-1][-1]) if offsets else 1
-        if not result.random:
-            summary = _known(result, offsets, heap_array(binding, next(arrays)), data)
-        elif result.type == _REAL:
-            summary = Summary(result.type, "Gaussian", result.axes, offsets, means[:count], variances[:count])
+        summary = Summary(result.type, "Gaussian", result.axes, offsets, None, None)
+        if result.kind == "gaussian":
+            summary.mean, summary.variance = means[:count], variances[:count]
             means, variances = means[count:], variances[count:]
+        elif result.kind == "event":
+            summary, chances = _truths(summary, chances[:count]), chances[count:]
+        elif result.kind == "known":
+            summary = _listed(summary, result, heap_array(binding, next(arrays)), state, data)
         else:
-            summary, chances = _truths(result, offsets, chances[:count]), chances[count:]
+            summary = _shares(summary, result, heap_array(binding, next(arrays)), state)
+        if summary.mean is not None and not np.isfinite(summary.mean + summary.variance).all():
+            what = "has no finite variance" if result.kind == "inverse" else "is not a finite number"
+            raise InferenceError(f"the result `{result.name}` {what}", result.span)
         summaries[result.name] = summary
     return summaries
 
@@ -65,26 +74,61 @@ def _chances(kernels: Library, binding: Binding, store: Store, weights: Weights)
     return report.mean
 
 
-def _truths(result: Result, offsets: tuple[Ints, ...], chance: Reals) -> Summary:
-    return Summary(result.type, "Bernoulli", result.axes, offsets, chance, chance * (1.0 - chance))
+def _truths(summary: Summary, chance: Reals) -> Summary:
+    chance = np.minimum(chance, 1.0)
+    return dataclasses.replace(summary, family="Bernoulli", mean=chance, variance=chance * (1.0 - chance))
 
 
-def _known(result: Result, offsets: tuple[Ints, ...], words: Ints, data: schema.Data) -> Summary:
-    if result.type == _BOOL:
-        return _truths(result, offsets, words.astype(np.float64))
-    if result.type == _REAL:
-        if not np.isfinite(words.view(np.float64)).all():
-            raise InferenceError(f"the result `{result.name}` is not a finite number", result.span)
-        return Summary(result.type, "Gaussian", result.axes, offsets, words.view(np.float64), np.zeros(len(words)))
-    values: tuple[int | str, ...]
+def _listed(summary: Summary, result: Result, words: Ints, state: State, data: schema.Data) -> Summary:
+    """A value that is known, or known in each case."""
+    count = len(words)
+    item, chance = np.arange(count), np.ones(count)
+    if result.is_cased and state.discrete:
+        chance = state.discrete.beliefs(words)
+        words, item = state.listings.leaves(words)
+        possible = (chance > 0.0) & (words != DEAD)
+        words, item, chance = words[possible], item[possible], chance[possible]
     if isinstance(result.type, schema.Index):
-        values, positions, mean, variance = data.members[result.type.name], words, None, None
+        summary.values, positions = data.members[result.type.name], words
     else:
+        numbers = words.view(np.float64) if result.type == _REAL else words.astype(np.float64)
+        summary.mean = mean = np.bincount(item, chance * numbers, count).astype(np.float64)
+        summary.variance = np.bincount(item, chance * (numbers - mean[item]) ** 2, count).astype(np.float64)
+        if result.type == _BOOL:
+            return _truths(summary, mean)
+        if result.type == _REAL:
+            return dataclasses.replace(summary, family="Mixture") if result.is_cased else summary
         distinct, positions = np.unique(words, return_inverse=True)
-        values, mean, variance = tuple(distinct.tolist()), words.astype(np.float64), np.zeros(len(words))
-    if len(words) * len(values) > _MOST_CELLS:
-        message = f"the result `{result.name}` needs a table of {len(words):,} items by {len(values):,} values"
+        summary.values = tuple(distinct.tolist())
+    width = len(summary.values)
+    if count * width > _MOST_CELLS:
+        message = f"the result `{result.name}` needs a table of {count:,} items by {width:,} values"
         raise InferenceError(message, result.span, "leave it out, or return it as a `real`")
-    probs = np.zeros((len(words), len(values)))
-    probs[np.arange(len(words)), positions] = 1.0
-    return Summary(result.type, "Categorical", result.axes, offsets, mean, variance, values, probs)
+    summary.family = "Categorical"
+    summary.probs = (
+        np.bincount(item * width + positions, chance, count * width).astype(np.float64).reshape(count, width)
+    )
+    return summary
+
+
+def _shares(summary: Summary, result: Result, words: Ints, state: State) -> Summary:
+    if result.is_cased:
+        moments = state.gating.frame.moments.reshape(-1, 2)[words] if state.gating else np.empty((0, 2))
+        return dataclasses.replace(summary, family="Mixture", mean=moments[:, 0].copy(), variance=moments[:, 1].copy())
+    wanted, components = records(state.binding.wanted, Wanted)[words - 1], records(state.binding.components, Component)
+    is_drawn, scale = wanted["component"] >= 0, wanted["scale"]
+    at, mean, variance = wanted["component"][is_drawn], scale.copy(), np.zeros(len(words))
+    counts = components["posterior"]
+    mean[is_drawn], variance[is_drawn] = (moments[at] for moments in component_moments(state.binding))
+    parameters = {"counts" if result.kind == "dirichlet" else "a": counts[at]}
+    if result.kind in ("gamma", "inverse"):
+        shape, rate, scale = counts[at], counts[at + 1], scale[is_drawn]
+        unit = scale / rate if result.kind == "gamma" else scale * rate
+        mean[is_drawn] = unit * (shape if result.kind == "gamma" else 1.0 / (shape - 1.0))
+        variance[is_drawn] = mean[is_drawn] ** 2 / (shape if result.kind == "gamma" else np.maximum(shape - 2.0, 0.0))
+        parameters = {"shape": shape, "scale": unit}
+    elif result.kind != "dirichlet":
+        parameters["b"] = np.bincount(components["first"], counts)[components["first"][at]] - counts[at]
+    if is_drawn.all():
+        summary.parameters = parameters
+    return dataclasses.replace(summary, family=_FAMILIES[result.kind], mean=mean, variance=variance)

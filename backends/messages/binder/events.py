@@ -8,10 +8,11 @@ import math
 
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
+from funfer.backends.messages.binder import cases
 from funfer.backends.messages.binder.forms import Form, Terms, add_row, begin, include, is_finite
 from funfer.backends.messages.binder.heap import fail_if, record, reserve, succeeded
 from funfer.runtime.frames import Frame
-from funfer.runtime.messages.layout import PARAMETERS, Ends, Fault
+from funfer.runtime.messages.layout import IN_GATE, Ends, Fault, Interval, Role
 
 CLOSED = int(Ends.LOWER_INCLUDED | Ends.UPPER_INCLUDED)
 _SAME = 2.0**-44  # the relative difference within which two computed numbers are one
@@ -22,20 +23,6 @@ class Event(Frame):
     lower: float
     upper: float
     ends: int
-
-
-class _Interval(Frame):
-    """Laid out as the parameters of a `constraint`."""
-
-    lower: float
-    upper: float
-    width: float
-    ends: float
-    log_scale: float
-    site: float
-
-
-assert tuple(_Interval.fields) == PARAMETERS["constraint"]
 
 
 def has(ends: Value, flag: Ends) -> Value:
@@ -86,13 +73,8 @@ def observe_event(code: Code, binding: View, event: View, origin: Operand) -> Op
         code.leave(1)
     code.leave_if(outside & (event.lower > event.upper), 1)
 
-    # The outside of a half line is the other half line.
-    no_lower, no_upper = event.lower == -math.inf, event.upper == math.inf
-    turn = outside & (no_lower | no_upper)
-    lower = turn.select(no_lower.select(event.upper, -math.inf), event.lower)
-    upper = turn.select(no_lower.select(math.inf, event.lower), event.upper)
-    ends = turn.select(_mirrored(event.ends & CLOSED) ^ CLOSED, event.ends)
-    with code.when(outside & ~turn):
+    lower, upper, ends = turned(event)
+    with code.when(has(ends, Ends.OUTSIDE)):
         with code.when(lower < upper):
             bounds = {"lower": lower - form.offset, "upper": upper - form.offset, "width": upper - lower}
             add_row(code, binding, "outside", form, origin, noise=form.noise, **bounds)
@@ -102,7 +84,16 @@ def observe_event(code: Code, binding: View, event: View, origin: Operand) -> Op
     return _truncate(code, binding, form, lower - form.offset, upper - form.offset, upper - lower, origin)
 
 
-def _mirrored(ends: Value) -> Value:
+def turned(event: View) -> tuple[Value, Value, Value]:
+    """The event's bounds and ends, with the outside of a half line as the other half line."""
+    no_lower, no_upper = event.lower == -math.inf, event.upper == math.inf
+    turn = has(event.ends, Ends.OUTSIDE) & (no_lower | no_upper)
+    lower = turn.select(no_lower.select(event.upper, -math.inf), event.lower)
+    upper = turn.select(no_lower.select(math.inf, event.lower), event.upper)
+    return lower, upper, turn.select(mirrored(event.ends & CLOSED) ^ CLOSED, event.ends)
+
+
+def mirrored(ends: Value) -> Value:
     return (ends & ~CLOSED) | ((ends & 1) << 1) | ((ends >> 1) & 1)
 
 
@@ -120,7 +111,7 @@ def _truncate(
     return add_row(code, binding, "above", form, origin, sign, noise=form.noise, lower=bound) + 2
 
 
-def _normalised(code: Code, binding: View, form: View, lower: Value, upper: Value, ends: Value) -> tuple[View, View]:
+def normalised(code: Code, binding: View, form: View, lower: Value, upper: Value, ends: Value) -> tuple[View, View]:
     """The same event on a form without offset, whose last variable has the coefficient 1."""
     last, pivot = code.cell(0), code.cell(1.0)
     for variable, coefficient in Terms(form):
@@ -130,11 +121,11 @@ def _normalised(code: Code, binding: View, form: View, lower: Value, upper: Valu
     interval = record(
         code,
         binding,
-        _Interval,
+        Interval,
         lower=flip.select(b, a),
         upper=flip.select(a, b),
         width=(upper - lower) / abs(pivot.value),
-        ends=flip.select(_mirrored(ends), ends).to(REAL),
+        ends=flip.select(mirrored(ends), ends).to(REAL),
         log_scale=-code.intrinsic("log", abs(pivot.value)),
     )
     unit = begin(code, binding)
@@ -167,8 +158,8 @@ def _bucket(code: Code, binding: View, unit: View) -> Value:
     return address
 
 
-def _constraint(binding: View, row: Value) -> View:
-    return View(_Interval, (binding.constraint.parameter + row * len(_Interval.fields)).address)
+def constraint(binding: View, row: Value) -> View:
+    return View(Interval, (binding.constraint.parameter + row * len(Interval.fields)).address)
 
 
 def _holds_at(interval: View, point: Value) -> Value:
@@ -179,25 +170,40 @@ def _holds_at(interval: View, point: Value) -> Value:
 
 
 @subroutine
+def _constraint_on(code: Code, binding: View, unit: View, origin: Operand) -> Value:
+    bucket = Pointer.at(_bucket(code, binding, unit), binding.buckets.item)
+    with code.when(bucket[0] == 0):
+        anywhere = {"lower": -math.inf, "upper": math.inf, "width": math.inf, "ends": 0.0, "log_scale": 0.0}
+        bucket[0] = add_row(code, binding, "constraint", unit, origin, 1.0, site=-1.0, **anywhere) + 1
+    return bucket[0]
+
+
+def constraint_on(code: Code, binding: View, unit: View, origin: Operand) -> Value:
+    """The row of the constraint on the form last built, which says nothing if it is new."""
+    return succeeded(_constraint_on(code, binding, unit, origin)) - 1
+
+
+@subroutine
 def _constrain(
     code: Code, binding: View, form: View, lower: Operand, upper: Operand, ends: Operand, origin: Operand
 ) -> int:
     fail_if(code, binding, ~is_finite(form.offset), Fault.NOT_FINITE, origin=origin)
-    unit, new = _normalised(code, binding, form, *map(code.value, (lower, upper, ends)))
-    bucket = Pointer.at(_bucket(code, binding, unit), binding.buckets.item)
-    with code.when(bucket[0] == 0):
-        fields = {name: getattr(new, name) for name in _Interval.fields} | {"site": -1.0}
-        bucket[0] = add_row(code, binding, "constraint", unit, origin, **fields) + 1
-        code.leave(1)
-    old = _constraint(binding, bucket[0] - 1)
+    unit, new = normalised(code, binding, form, *map(code.value, (lower, upper, ends)))
+    row = constraint_on(code, binding, unit, origin)
+    fail_if(code, binding, intersect(code, constraint(binding, row), new) == 0, Fault.IMPOSSIBLE, origin=origin)
+    binding.constraint.origin[row] = origin
+    return 1
+
+
+@subroutine
+def intersect(code: Code, old: View, new: View) -> int:
+    """Narrows the old interval to the new. Returns 0 if either is a point that the other does not hold."""
     old_ends, new_ends = old.ends.to(INT), new.ends.to(INT)
-    with code.when(has(old_ends, Ends.POINT)):
-        fail_if(code, binding, ~_holds_at(new, old.lower), Fault.IMPOSSIBLE, origin=origin)
-        code.leave(1)
+    code.leave_if(has(old_ends, Ends.POINT), _holds_at(new, old.lower).bits())
     with code.when(has(new_ends, Ends.POINT)):
-        fail_if(code, binding, ~_holds_at(old, new.lower), Fault.IMPOSSIBLE, origin=origin)
+        holds = _holds_at(old, new.lower)
         old.lower, old.upper, old.ends, old.log_scale = new.lower, new.upper, new.ends, new.log_scale
-        code.leave(1)
+        code.leave(holds.bits())
 
     raised, lowered = new.lower > old.lower, new.upper < old.upper
     low_end = raised.select(new_ends, (new.lower == old.lower).select(old_ends & new_ends, old_ends))
@@ -205,29 +211,45 @@ def _constrain(
     old.ends = ((low_end & int(Ends.LOWER_INCLUDED)) | (high_end & int(Ends.UPPER_INCLUDED))).to(REAL)
     old.lower, old.upper = raised.select(new.lower, old.lower), lowered.select(new.upper, old.upper)
     old.width = (raised ^ lowered).select(old.upper - old.lower, raised.select(new.width, old.width))
-    binding.constraint.origin[bucket[0] - 1] = origin
     return 1
 
 
-@subroutine
-def constraints_to_sites(code: Code, binding: View) -> int:
+def constraints_to_sites(code: Code, binding: View, has_gates: bool) -> None:
     table, top = binding.constraint, binding.top
     for row in code.range(table.count):
-        interval, origin, first = _constraint(binding, row), table.origin[row], table.start[row]
+        interval, origin, first = constraint(binding, row), table.origin[row], table.start[row]
         form = begin(code, binding)
         form.count = table.start[row + 1] - first
         reserve(code, binding, 2 * form.count)
         for j in code.range(form.count):
             Terms(form)[j] = table.variable[first + j], table.coefficient[first + j]
-        for is_point in code.either(has(interval.ends.to(INT), Ends.POINT)):
-            if is_point:
-                add_row(
-                    code, binding, "exact", form, origin, noise=0.0, target=interval.lower, log_scale=interval.log_scale
-                )
-            else:
-                site = _truncate(code, binding, form, interval.lower, interval.upper, interval.width, origin)
-                interval.site = (succeeded(site) - 2).to(REAL)
+        is_gated = interval.site == float(IN_GATE)
+        if has_gates:
+            with code.when(is_gated):
+                succeeded(_constraint_to_gate(code, binding, form, interval, row))
+        with code.when(~is_gated):
+            succeeded(_constraint_to_site(code, binding, form, interval, origin))
         binding.top = top
+
+
+@subroutine
+def _constraint_to_site(code: Code, binding: View, form: View, interval: View, origin: Value) -> int:
+    with code.when(has(interval.ends.to(INT), Ends.POINT)):
+        add_row(code, binding, "exact", form, origin, noise=0.0, target=interval.lower, log_scale=interval.log_scale)
+        code.leave(1)
+    site = _truncate(code, binding, form, interval.lower, interval.upper, interval.width, origin)
+    interval.site = (succeeded(site) - 2).to(REAL)
+    return 1
+
+
+@subroutine
+def _constraint_to_gate(code: Code, binding: View, form: View, interval: View, row: Value) -> int:
+    """Some case says more of this form, so what holds in all cases joins that case's gate."""
+    code.leave_if((interval.lower == -math.inf) & (interval.upper == math.inf), 1)
+    fields = {name: getattr(interval, name) for name in Interval.fields} | {"site": row.to(REAL)}
+    origin = binding.constraint.origin[row]
+    leaf = add_row(code, binding, "gated", form, origin, 1.0, noise=0.0, stand_in=0.0, **fields) + 1
+    succeeded(cases.list_table(code, binding, cases.constant(code, binding, leaf), Role.GAUSSIAN, origin))
     return 1
 
 
@@ -247,10 +269,10 @@ def ask_chance(code: Code, binding: View, event: View, origin: Operand) -> int:
     with code.when((form.noise == 0.0) & (form.count == 0)):
         decided(contains(event.lower, event.upper, event.ends, form.offset))
     with code.when((form.noise == 0.0) & (binding.constraint.count > 0)):
-        unit, interval = _normalised(code, binding, form, event.lower, event.upper, event.ends)
+        unit, interval = normalised(code, binding, form, event.lower, event.upper, event.ends)
         row = Pointer.at(_bucket(code, binding, unit), binding.buckets.item)[0] - 1
         with code.when(row >= 0):
-            given = _constraint(binding, row)
+            given = constraint(binding, row)
             with code.when(has(given.ends.to(INT), Ends.POINT)):
                 decided(_holds_at(interval, given.lower))
             with code.when(given.site >= 0.0):

@@ -116,6 +116,14 @@ def add_row(
     return row
 
 
+def spread(code: Code, binding: View, form: View) -> Value:
+    """The size of the form's prior variance, taking its terms as independent."""
+    total = code.cell(form.noise)
+    for variable, coefficient in Terms(form):
+        total.value += coefficient * coefficient * binding.spread[variable]
+    return total.value
+
+
 @subroutine
 def settle(code: Code, binding: View, form: View, most_terms: Operand, origin: Operand) -> Value:
     """The same value as a form that may be used many times: its noise becomes a variable.
@@ -128,6 +136,7 @@ def settle(code: Code, binding: View, form: View, most_terms: Operand, origin: O
     fail_if(code, binding, ~is_finite(form.noise), Fault.NOT_FINITE, origin=origin)
     binding.variables = variable + 1
     binding.prior[variable], binding.slot[variable] = (form.count == 0).select(form.noise, math.inf), 0
+    binding.spread[variable] = spread(code, binding, form)
     with code.when(form.count > 0):
         link = binding.link
         end = link.start + (add_row(code, binding, "link", form, origin, noise=form.noise, target=0.0) + 1)

@@ -45,8 +45,25 @@ def record(code: Code, binding: View, frame: type[Frame], **fields: Operand | Po
     return view
 
 
+def new_words(code: Code, binding: View, count: Operand) -> Pointer:
+    return Pointer.at(allocate(code, binding, count), INT)
+
+
 def new_array(code: Code, binding: View, length: Operand) -> View:
-    return record(code, binding, Array, length=length, items=Pointer.at(allocate(code, binding, length), INT))
+    return record(code, binding, Array, length=length, items=new_words(code, binding, length))
+
+
+def push(code: Code, binding: View, vector: View, words: Operand) -> Value:
+    """The address of that many more words at the end of the vector."""
+    count = vector.count
+    fail_if(code, binding, vector.room - count < words, Fault.VECTOR_FULL, found=vector.address, limit=words)
+    vector.count = count + words
+    address: Value = (vector.items + count).address
+    return address
+
+
+def records(vector: View, frame: type[Frame], number: Operand) -> View:
+    return View(frame, (vector.items + number * len(frame.fields)).address)
 
 
 def reals(array: Value) -> Pointer:

@@ -14,8 +14,11 @@ from funfer.compiler.imp import Operand
 _MANY = 2
 
 
-def shared(graph: Graph) -> set[Operand]:
-    """The values that may hold no noise. For an array or an event, that goes for the reals that it was made from."""
+def shared(graph: Graph, discretised: set[Operand]) -> set[Operand]:
+    """The values that may hold no noise. For an array or an event, that goes for the reals that it was made from.
+
+    A `discretised` event is a variable itself.
+    """
     repeated: set[Operand] = set()
     made_from: defaultdict[Operand, list[Operand]] = defaultdict(list)
     checked: dict[Operand, Operand] = {}
@@ -26,7 +29,7 @@ def shared(graph: Graph) -> set[Operand]:
         if isinstance(node, Plate) and node.repetition == "scan":
             repeated.update(node.starts, node.body.values)
         elif isinstance(node, Factor) and node.output and node.output.type == imp.BOOL:
-            made_from[node.output] += node.inputs
+            made_from[node.output] += () if node.output in discretised or node.kind == "draw" else node.inputs
         elif isinstance(node, Factor) and node.output and node.kind == "position":
             checked[node.output] = node.inputs[0]
 

@@ -1,0 +1,138 @@
+"""Operations on values of every kind, done case by case."""
+
+from collections.abc import Sequence
+from functools import partial
+
+from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
+from funfer.backends.messages.binder import cases, events, forms, gated, known, shares
+from funfer.backends.messages.binder.events import Event
+from funfer.backends.messages.binder.forms import Form
+from funfer.backends.messages.binder.heap import new_array, record, succeeded
+from funfer.backends.messages.binder.kinds import SHARES, Shape
+from funfer.backends.messages.binder.shares import Share
+from funfer.backends.messages.binder.writer import Held, Writer
+from funfer.compiler import imp
+
+# A form that depends on more discrete variables than this becomes a variable of its own.
+_MOST_SELECTORS = 4
+
+
+def operate(out: Writer, op: str, operands: Sequence[Held], shape: Shape, detail: Sequence[str] = ()) -> Held:
+    if op == "array":
+        items = [out.as_shape(item, shape.item) for item in operands]
+        array = new_array(out.code, out.binding, len(items))
+        for i, item in enumerate(items):
+            array.items[i] = item.value.bits()
+        return Held(array.address, shape)
+    return bounded(out, out.in_cases(operands, partial(_in_one_case, out, op, shape, detail)))
+
+
+def bounded(out: Writer, held: Held) -> Held:
+    if held.shape != Shape(imp.REAL, "gaussian").table:
+        return held
+    table = out.code.cell(held.value)
+    with out.code.when(held.table.count > _MOST_SELECTORS):
+        table.value = cases.constant(out.code, out.binding, unite(out, held).value).address
+    return Held(table.value, held.shape)
+
+
+def unite(out: Writer, held: Held) -> Held:
+    if not held.shape.is_cased:
+        return held
+    return Held(succeeded(gated.united(out.code, out.binding, held.table, out.place.origin)), held.shape.leaf)
+
+
+def settle(out: Writer, held: Held, most_terms: int) -> Held:
+    def in_one_case(leaf: Held) -> Held:
+        form = forms.settle(out.code, out.binding, View(Form, leaf.value), most_terms, out.place.origin)
+        return Held(succeeded(form), leaf.shape)
+
+    return out.in_cases([held], in_one_case)
+
+
+def discretise(out: Writer, held: Held) -> Held:
+    table = out.as_shape(held, held.shape.table).table
+    return Held(succeeded(gated.discretised(out.code, out.binding, table, out.place.origin)), Shape(imp.BOOL).table)
+
+
+def _in_one_case(out: Writer, op: str, shape: Shape, detail: Sequence[str], *operands: Held) -> Held:
+    values, kinds = [operand.value for operand in operands], {operand.shape.kind for operand in operands}
+    if op == "item":
+        item = operands[0].item(values[1])
+        if item.shape.kind != "known":
+            Pointer.at(item.value, INT).prefetch()
+        return item
+    if op in ("sum", "dot") and any(operand.shape.cased for operand in operands):
+        return _running_total(out, operands, shape.table)
+    if op == "within":
+        ends = sum(bit for bit, strictness in zip((1, 2), detail, strict=True) if strictness == "<=")
+        if kinds == {"known"}:
+            return Held(events.contains(values[1], values[2], out.code.value(ends), values[0]), Shape(imp.BOOL))
+        event = record(out.code, out.binding, Event, form=values[0], lower=values[1], upper=values[2], ends=ends)
+        return Held(event.address, Shape(imp.BOOL, "event"))
+    if op == "length" or kinds == {"known"}:
+        return Held(known.compute(out.code, op, operands[0].shape.type, values, out.check), Shape(shape.type))
+    random = 0 if operands[0].shape.kind != "known" else 1
+    if shape.kind == "event":
+        negate = ~values[1 - random] if op == "=" else out.code.value(True)
+        return Held(
+            succeeded(events.negated_if(out.code, out.binding, View(Event, values[random]), negate)), shape.leaf
+        )
+    if shape.kind in SHARES:
+        return Held(_rescaled(out, op, View(Share, values[random]), values[1 - random], random), shape.leaf)
+    return Held(linear(out, op, operands).address, shape.leaf)
+
+
+def _running_total(out: Writer, arrays: Sequence[Held], shape: Shape) -> Held:
+    """A sum or a dot product of cased items is a chain of additions."""
+    length = arrays[0].array.length
+    if len(arrays) == 2:
+        known.require_same_length(length, arrays[1].array.length, out.check)
+    zero = Held(out.code.value(0, known.TYPES[shape.type.base]), Shape(shape.type))
+    total = out.code.cell(out.as_shape(zero, shape).value)
+    for i in out.code.range(length):
+        items = [array.item(i) for array in arrays]
+        term = operate(out, "*", items, shape) if len(items) == 2 else items[0]
+        total.value = operate(out, "+", [Held(total.value, shape), term], shape).value
+    return Held(total.value, shape)
+
+
+def _rescaled(out: Writer, op: str, share: View, other: Value, position: int) -> Value:
+    """`position` is the share's among the operands."""
+    if op == "-":
+        return shares.share(
+            out.code, out.binding, shares.partner(out.code, out.binding, share.component), 1 - share.scale
+        )
+    scale = other * share.scale if op == "*" else other / share.scale if position else share.scale / other
+    return shares.share(out.code, out.binding, share.component, scale)
+
+
+def linear(out: Writer, op: str, operands: Sequence[Held]) -> View:
+    code, binding = out.code, out.binding
+    form = forms.begin(code, binding)
+
+    def add(term: Held, scale: Operand = 1.0) -> None:
+        if term.shape.kind == "known":
+            form.offset += scale * term.value
+        else:
+            forms.include(code, binding, form, term.value, scale)
+
+    random, factor = operands[0], operands[-1]
+    if op in ("*", "dot") and random.shape.kind == "known":
+        random, factor = factor, random
+    match op:
+        case "+" | "-":
+            add(operands[0])
+            add(operands[1], 1.0 if op == "+" else -1.0)
+        case "copy" | "negate":
+            add(random, 1.0 if op == "copy" else -1.0)
+        case "*" | "/":
+            add(random, factor.value if op == "*" else 1.0 / factor.value)
+        case "sum":
+            for i in code.range(random.array.length):
+                add(random.item(i))
+        case "dot":
+            known.require_same_length(operands[0].array.length, operands[1].array.length, out.check)
+            for i in code.range(random.array.length):
+                add(random.item(i), factor.item(i).value)
+    return form

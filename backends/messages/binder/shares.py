@@ -1,0 +1,94 @@
+"""Beta, Dirichlet and Gamma variables, and the tallies that their conjugate factors add to them.
+
+Such a variable is a run of `Component`s: a Dirichlet's counts, of which a Beta has two, or a Gamma's shape and rate.
+"""
+
+import math
+
+from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.values import Operand, Pointer, Value, View
+from funfer.backends.messages.binder import cases
+from funfer.backends.messages.binder.heap import fail_if, push, record, records, succeeded
+from funfer.runtime.frames import Frame
+from funfer.runtime.messages.layout import NEVER, Component, Fault, Tally
+
+_SHIFT = 2  # a subroutine's 0 means a fault, so leaves are returned with this added
+
+
+class Share(Frame):
+    """`scale` times a Gamma variable, or over it; or a Dirichlet's component; or with `component` −1 just `scale`.
+
+    A Dirichlet's `scale` is only a value at which densities are evaluated to find their constant factors.
+    """
+
+    component: int
+    scale: float
+
+
+@subroutine
+def _share(code: Code, binding: View, component: Value, scale: Value) -> Value:
+    return record(code, binding, Share, component=(scale == 0.0).select(-1, component), scale=scale).address
+
+
+def share(code: Code, binding: View, component: Operand, scale: Operand) -> Value:
+    return succeeded(_share(code, binding, code.value(component), code.value(scale)))
+
+
+def component(binding: View, number: Operand) -> View:
+    return records(binding.components, Component, number)
+
+
+@subroutine
+def _variable(code: Code, binding: View, prior: Pointer, count: Operand, width: Operand) -> Value:
+    first: Value = binding.components.count // len(Component.fields)
+    push(code, binding, binding.components, count * len(Component.fields))
+    for k in code.range(count):
+        own = component(binding, first + k)
+        own.prior, own.posterior, own.first, own.width = prior[k], prior[k], first, width
+    return first + 1
+
+
+def dirichlet(code: Code, binding: View, counts: Pointer, width: Operand) -> Value:
+    """The first component of a new variable."""
+    return succeeded(_variable(code, binding, counts, width, width)) - 1
+
+
+def pair(code: Code, binding: View, first: Value, second: Value, is_gamma: bool) -> Value:
+    """A new Beta or Gamma variable."""
+    prior = code.scratch(first.type, 2)
+    prior[0], prior[1] = first, second
+    number = succeeded(_variable(code, binding, prior, 2, 0 if is_gamma else 2)) - 1
+    return share(code, binding, number, 1.0 if is_gamma else 0.5)
+
+
+def partner(code: Code, binding: View, number: Value) -> Value:
+    """The other component of a Beta or a Gamma, or −1 for −1."""
+    other = code.cell(-1)
+    with code.when(number >= 0):
+        other.value = 2 * component(binding, number).first + 1 - number
+    return other.value
+
+
+@subroutine
+def _tally(code: Code, binding: View, tally: View, is_gated: Value, origin: Operand) -> Value:
+    with code.when(~is_gated):
+        succeeded(cases.weigh(code, binding, tally.log_scale, origin))
+        for number, count in ((tally.component, tally.count), (tally.other, tally.other_count)):
+            with code.when(number >= 0):
+                component(binding, number).posterior += count
+        code.leave(_SHIFT)
+    code.leave_if(tally.log_scale == -math.inf, NEVER + _SHIFT)
+    fail_if(code, binding, ~(tally.log_scale < math.inf), Fault.NOT_FINITE, origin=origin)
+    copy = View(Tally, push(code, binding, binding.tallies, len(Tally.fields)))
+    for name in Tally.fields:
+        setattr(copy, name, getattr(tally, name))
+    leaf: Value = binding.tallies.count // len(Tally.fields)
+    return leaf + _SHIFT
+
+
+def tally(code: Code, binding: View, is_gated: Value, origin: Operand, **fields: Operand) -> Value:
+    """Counts it at once, or if it `is_gated` keeps it and returns its leaf. After a fault it returns less than NEVER."""
+    view = View(Tally, code.scratch(binding.top.type, len(Tally.fields)).address)
+    for name, value in fields.items():
+        setattr(view, name, value)
+    return _tally(code, binding, view, is_gated, origin) - _SHIFT

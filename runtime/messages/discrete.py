@@ -1,0 +1,114 @@
+"""The store of discrete variables: a junction tree where that is affordable, and otherwise messages around the loops."""
+
+import math
+
+import numpy as np
+
+from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.messages.layout import MOST_CASES, Groups, Network, Role
+from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.listings import Listings, spans, starts
+
+# The entries that a junction tree may have beyond a multiple of the given ones, and a cluster's size where it fails.
+_BUDGET, _MULTIPLE = 2**25, 16
+_NARROW = 512
+
+
+class Discrete:
+    """Its tables are the listings that are no sites, then one for each gate, over the variables in `gate_scopes`."""
+
+    def __init__(self, kernels: Library, listings: Listings, gate_scopes: Groups) -> None:
+        self._kernels, self._listings = kernels, listings
+        self.numbers = listings.having(Role.WEIGHT, Role.RESULT, Role.FAULT, Role.EDGE, Role.ATOM, Role.DENSITY)
+        own = listings.all[self.numbers]
+        counts = np.concatenate((own["count"], np.diff(gate_scopes.start)))
+        scope = np.concatenate((listings.variables(self.numbers)[0], gate_scopes.member))
+        self.network = network = _planned(kernels, listings.sizes, counts, scope)
+        count = network.count
+        network.log_table, network.belief = np.zeros((2, network.first[count]))
+        network.conditional = np.empty(network.cluster[count])
+        weights = listings.having(Role.WEIGHT)
+        network.log_table[self._places(weights)] = listings.leaves(weights)[0].view(np.float64)
+        sizes, has_variables = np.diff(network.first[: count + 1]), network.stop[:count] > network.start[:count]
+        network.core = np.flatnonzero((network.parent[:count] < 0) & has_variables)
+        network.core_count = len(network.core)
+        largest = int(sizes[network.core].max(initial=0))
+        clusters = np.diff(network.cluster[network.given : count + 1])
+        network.positions, network.work = np.empty(clusters.max(initial=largest), np.int64), np.empty(4 * largest)
+        self.is_exact = not network.core_count
+        if network.core_count:
+            self._lay_out_core()
+
+    def _lay_out_core(self) -> None:
+        network = self.network
+        at, _ = spans(network.start[network.core], (network.stop - network.start[:-1])[network.core])
+        sizes, variables = network.sizes, np.unique(network.scope[at])
+        network.edge, network.node = np.empty(at.max() + 1, np.int64), np.full(network.variables, -1)
+        edges, nodes = starts(sizes[network.scope[at]]), starts(sizes[variables])
+        network.edge[at], network.node[variables] = edges[:-1], nodes[:-1]
+        network.messages, network.marginals = np.zeros(edges[-1]), np.zeros(nodes[-1])
+
+    def _places(self, numbers: Ints) -> Ints:
+        first = self.network.first[np.searchsorted(self.numbers, numbers)]
+        return spans(first, self._listings.all["size"][numbers])[0]
+
+    def propagate(self, damping: float) -> float:
+        """Brings the beliefs up to date with the tables, and returns the logarithm of their total mass."""
+        network = self.network
+        self._kernels["discrete collect"](network)
+        if network.core_count:
+            network.damping = damping
+            self._kernels["discrete circulate"](network)
+        self._kernels["discrete distribute"](network)
+        return network.log_mass
+
+    def beliefs(self, numbers: Ints) -> Reals:
+        """The probability of each case of those listings, end to end."""
+        return self.network.belief[self._places(numbers)]
+
+    def chances(self, numbers: Ints) -> Reals:
+        """For each of those listings, the probability that its leaf is not 0."""
+        leaves, owner = self._listings.leaves(numbers)
+        return np.bincount(owner, self.beliefs(numbers) * (leaves != 0), len(numbers)).astype(np.float64)
+
+    def rule_out(self, numbers: Ints) -> None:
+        """Gives the weight zero to the cases of those listings whose leaf is not 0."""
+        self.network.log_table[self._places(numbers)[self._listings.leaves(numbers)[0] != 0]] = -math.inf
+
+    def watched(self) -> Reals:
+        """The beliefs that can still move when no gate does."""
+        network = self.network
+        return network.belief[spans(network.first[network.core], np.diff(network.first)[network.core])[0]]
+
+    def culprit(self, order: Ints) -> int:
+        """Taking the tables in that order, the first that leaves no run. It uses up the store."""
+        network, low, high = self.network, 0, network.given - 1
+        given = network.log_table[: network.first[network.given]]
+        whole, rank = given.copy(), np.repeat(np.argsort(order), np.diff(network.first[: network.given + 1]))
+        while low < high:
+            middle = (low + high) // 2
+            given[:] = np.where(rank <= middle, whole, 0.0)
+            if network.core_count:
+                network.messages[:] = network.marginals[:] = 0.0
+            is_possible = min(self.propagate(1.0) for _ in range(8 if network.core_count else 1)) > -math.inf
+            low, high = (middle + 1, high) if is_possible else (low, middle)
+        return int(order[low])
+
+
+def _planned(kernels: Library, sizes: Ints, counts: Ints, scope: Ints) -> Network:
+    given, variables = len(counts), len(sizes)
+    room = len(scope) + variables * (MOST_CASES.bit_length() + 1)
+    start, first, cluster = np.empty((3, given + variables + 1), np.int64)
+    stop, parent, child, sibling = np.empty((4, given + variables), np.int64)
+    network = Network(variables=variables, sizes=sizes, given=given, start=start, first=first, cluster=cluster)
+    network.stop, network.parent, network.child, network.sibling = stop, parent, child, sibling
+    network.scope, network.lists = np.empty(room, np.int64), np.empty(4 * variables + 2 * room, np.int64)
+    start[: given + 1], network.scope[: len(scope)] = starts(counts), scope
+    stop[:given] = start[1 : given + 1]
+    products = np.multiply.reduceat(np.append(sizes[scope], 1), start[:given])
+    first[: given + 1] = starts(np.where(counts > 0, products, 1))
+    network.budget = _BUDGET + _MULTIPLE * int(first[given])
+    for network.widest in (MOST_CASES, _NARROW):
+        if not kernels["discrete plan"](network):
+            break
+    return network
