@@ -30,7 +30,7 @@ def outcome(run, *arguments):
         return run(*arguments)
     except FunferError as error:
         if error.span is None:
-            raise Disagreement(f"this error names no line: {error}") from error
+            raise AssertionError(f"this error names no line: {error}") from error
         if not isinstance(error, InferenceError):
             return Failure("fault", error)
         is_certain = "probability zero" in error.message and "samples" not in error.message

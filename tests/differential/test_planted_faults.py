@@ -48,7 +48,7 @@ def test_translating_if_to_a_gate_with_its_cases_swapped(monkeypatch):
 
 def test_a_pass_that_drops_observations(monkeypatch):
     monkeypatch.setattr(prune, "_has_effect", lambda *_: False)
-    assert caught("tree").startswith(f"pass {pipeline.PASSES.index(prune.prune) + 1}, prune")
+    assert caught("finite").startswith(f"pass {pipeline.PASSES.index(prune.prune) + 1}, prune")
 
 
 def test_a_message_rule_that_moves_the_mean_too_little(monkeypatch):

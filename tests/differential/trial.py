@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from dataclasses import replace
 
 from hypothesis import HealthCheck, Phase, assume, given, note, seed, settings
 
@@ -14,7 +15,7 @@ from funfer.compiler.figure import sketch
 from funfer.runtime import data
 from funfer.runtime.options import Options
 
-from .agreement import Failure, is_fault, is_refusal, outcome, require_same, require_sound
+from .agreement import Disagreement, Failure, is_fault, is_refusal, outcome, require_same, require_sound
 from .families import FAMILIES
 
 QUICK = 90
@@ -41,11 +42,17 @@ def try_family(name, programs=PROGRAMS, shrink=True):
     )
     @given(family.programs)
     def holds(program):
+        nonlocal family
         is_searching = tally["programs"] == len(passed)
         assume(not is_searching or _is_novel(program, passed))
         note(str(program))
         tally["programs"] += 1
-        tally.update(try_program(program, family))
+        try:
+            tally.update(try_program(program, family))
+        except Disagreement as disagreement:
+            # Compiling for an engine takes most of the time, so shrinking leaves out those that are not blamed.
+            family = replace(family, engines=tuple(filter(str(disagreement).startswith, family.engines)))
+            raise
         passed[str(program)] = program
 
     holds()
