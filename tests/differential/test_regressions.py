@@ -20,7 +20,7 @@ PROGRAMS = {
         sample (if flip () then a else b)""",
     "zeros of two signs": """
         let flip = sample (Bernoulli(0.4))
-        logistic (1.0 / (if flip then 0.0 else -0.0))""",
+        flip, logistic (1.0 / (if flip then 0.0 else -0.0))""",
     "bounds that overlap or cross": """
         let x = sample (Gaussian(0.0, 1.0))
         (x < 1.0 || x > -1.0), (x > 1.0 && x < -1.0), (abs x < -1.0), (abs x > -1.0)""",
