@@ -50,6 +50,19 @@ def analyse(inputs: tuple[imp.Input, ...], body: Subgraph, results: tuple[imp.Re
     return Graph(inputs, body, results, random, from_data)
 
 
+def continuous(graph: Graph) -> set[Operand]:
+    """The reals that are computed from continuous draws. Any other random value takes one of a few exact values."""
+    affects: defaultdict[Operand, list[Operand]] = defaultdict(list)
+    draws: list[Operand] = []
+    for node in walk(graph.body):
+        edges = [(x, y) for x in node.inputs for y in node.outputs] if isinstance(node, Factor) else copies(node)
+        for source, target in edges:
+            affects[source] += [target] if target.type.base == "real" else []
+        if isinstance(node, Factor) and node.kind == "draw" and node.outputs[0].type.base == "real":
+            draws += node.outputs
+    return reachable(draws, affects)
+
+
 def reachable(starts: Iterable[T], edges: Mapping[T, Iterable[T]]) -> set[T]:
     pending = list(starts)
     found = set(pending)

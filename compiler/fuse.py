@@ -1,14 +1,14 @@
 """Fusion: rewriting groups of factors as one, so that an observation becomes a single site.
 
-Every comparison of a random real becomes `within(x, lower, upper)` with known bounds. `abs x < m`, two bounds on one
-value joined by `&&` or `||`, and two such bounds observed in turn, are each one interval.
+Every comparison of a continuous value becomes `within(x, lower, upper)`, with bounds that are not. `abs x < m`, two
+bounds on one value joined by `&&` or `||`, and two such bounds observed in turn, are each one interval.
 """
 
 import math
 from dataclasses import replace
 
 from funfer.compiler import imp
-from funfer.compiler.analysis import analyse
+from funfer.compiler.analysis import analyse, continuous
 from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, may_fail
 from funfer.compiler.imp import Location, Operand
 from funfer.runtime.errors import Span
@@ -24,7 +24,7 @@ def fuse(graph: Graph) -> Graph:
 
 class _Fusion:
     def __init__(self, graph: Graph) -> None:
-        self._random = set(graph.random)
+        self._random, self._continuous = graph.random, continuous(graph)
         self._definitions: dict[Operand, Node] = {}
         self._nodes: list[Node] = []
         # The observations of the current subgraph that bound a value on one side, by that value.
@@ -49,8 +49,6 @@ class _Fusion:
         self, kind: str, type: imp.Type, span: Span, *inputs: Operand, detail: tuple[str, ...] = ()
     ) -> Location:
         output = Location("", type)
-        if self._random.intersection(inputs):
-            self._random.add(output)
         self._add(Factor(kind, output, inputs, span, detail))
         return output
 
@@ -60,9 +58,7 @@ class _Fusion:
 
     def _node(self, node: Node) -> None:
         match node:
-            case Factor(kind, output, (left, right)) if (
-                kind in _MIRRORED and left.type == imp.REAL and output in self._random
-            ):
+            case Factor(kind, _, (left, right)) if kind in _MIRRORED and self._continuous.intersection(node.inputs):
                 self._compare(node, kind, left, right)
             case Factor("observe", _, (value,)):
                 self._observe(value, node.span)
@@ -76,9 +72,9 @@ class _Fusion:
                 self._add(node)
 
     def _compare(self, node: Factor, op: str, value: Operand, bound: Operand) -> None:
-        if value not in self._random:
+        if value not in self._continuous:
             op, value, bound = _MIRRORED[op], bound, value
-        if bound in self._random:
+        if bound in self._continuous:
             value, bound = self._compute("-", imp.REAL, node.span, value, bound), imp.ZERO
         magnitude = self._defined_by("abs", value)
         if magnitude and op != "=":
@@ -88,9 +84,9 @@ class _Fusion:
         elif op == "=":
             self._interval(node.outputs[0], (value, bound, bound), ("<=", "<="), node.span)
         elif op[0] == "<":
-            self._interval(node.outputs[0], (value, _BELOW_ALL, bound), ("<", op), node.span)
+            self._interval(node.outputs[0], (value, _BELOW_ALL, bound), ("<=", op), node.span)
         else:
-            self._interval(node.outputs[0], (value, bound, _ABOVE_ALL), (_MIRRORED[op], "<"), node.span)
+            self._interval(node.outputs[0], (value, bound, _ABOVE_ALL), (_MIRRORED[op], "<="), node.span)
 
     def _interval(
         self, output: Location, inputs: tuple[Operand, ...], detail: tuple[str, ...], span: Span, outside: bool = False

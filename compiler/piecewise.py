@@ -1,10 +1,10 @@
-"""`min`, `max` and `abs` of random reals, written as the gates that they are. Each case is then linear."""
+"""`min`, `max` and `abs` of continuous values, written as the gates that they are. Each case is then linear."""
 
 import math
 from collections.abc import Iterator
 
 from funfer.compiler import imp
-from funfer.compiler.analysis import analyse
+from funfer.compiler.analysis import analyse, continuous
 from funfer.compiler.graph import Factor, Gate, Graph, Node, Subgraph, rewritten
 from funfer.compiler.imp import Location, Operand
 
@@ -12,10 +12,12 @@ _ABOVE_ALL = imp.Constant(math.inf, imp.REAL)
 
 
 def split_pieces(graph: Graph) -> Graph:
+    varying = continuous(graph)
+
     def pieces(node: Node) -> Iterator[Node]:
         match node:
-            case Factor("min" | "max" | "abs", Location(type=imp.REAL) as output) if output in graph.random:
-                yield from _gate(node, graph.random)
+            case Factor("min" | "max" | "abs", output) if output in varying:
+                yield from _gate(node, varying)
             case _:
                 yield node
 
@@ -25,17 +27,17 @@ def split_pieces(graph: Graph) -> Graph:
     return analyse(graph.inputs, rewritten(graph.body, split), graph.results)
 
 
-def _gate(factor: Factor, random: frozenset[Location]) -> Iterator[Node]:
+def _gate(factor: Factor, varying: set[Operand]) -> Iterator[Node]:
     span, derived, is_above = factor.span, Location("", imp.REAL), Location("", imp.BOOL)
-    x, *others = sorted(factor.inputs, key=lambda operand: operand not in random)
+    x, *others = sorted(factor.inputs, key=lambda operand: operand not in varying)
     compared: tuple[Operand, Operand] = x, imp.ZERO
     if factor.kind == "abs":
         other = Subgraph((Factor("negate", derived, (x,), span),), (derived,))
     else:
         other, compared = Subgraph((), (others[0],)), (x, others[0])
-        if others[0] in random:
+        if others[0] in varying:
             yield Factor("-", derived, compared, span)
             compared = derived, imp.ZERO
-    yield Factor("within", is_above, (*compared, _ABOVE_ALL), span, ("<", "<"))
+    yield Factor("within", is_above, (*compared, _ABOVE_ALL), span, ("<", "<="))
     same = Subgraph((), (x,))
     yield Gate(factor.outputs, is_above, *((other, same) if factor.kind == "min" else (same, other)), span)

@@ -260,7 +260,7 @@ def connect(code: Code, pairs: View) -> None:
         with code.repeat(lambda: parent[at.value] != at.value):
             parent[at.value] = parent[parent[at.value]]
             at.value = parent[at.value]
-        return at.value
+        return code.value(at.value)
 
     for pair in code.range(pairs.count):
         parent[root(pairs.member[2 * pair])] = root(pairs.member[2 * pair + 1])

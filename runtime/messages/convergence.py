@@ -14,6 +14,8 @@ _ROUNDING = 2.0**-48
 _LEAST_DAMPING = 1 / 64
 _SLOW = 0.6
 _MEMORY = 20
+_SETTLED = 1e-6
+_ASTRAY = 5.0
 
 
 class Watch:
@@ -27,6 +29,7 @@ class Watch:
         self._step: Reals | None = None
         self._slowest = 1.0
         self._calm = 0
+        self._ceiling = 1.0
 
     def see(self, mean: Reals, variance: Reals, hidden: float) -> None:
         sd = np.sqrt(variance)
@@ -54,13 +57,41 @@ class Watch:
         self._slowest = 1.0 / (1.0 - min(max(along, 0.0), 0.999))
         self._calm += 1
         if along < -0.5 or (self.ratio > 1.0 and along < 0.5):
-            self.damping, self._calm = max(0.7 * self.damping, _LEAST_DAMPING), 0
+            self._brake()
         elif self._calm >= 5 and along > 0.5:
-            self.damping, self._calm = min(1.2 * self.damping, 1.0), 0
+            self.damping, self._calm = min(1.2 * self.damping, self._ceiling), 0
+
+    def _brake(self) -> None:
+        """Damping relaxes again later, but never quite to where it has already failed."""
+        self._ceiling = max(0.9 * self.damping, self._ceiling * 0.8)
+        self.damping, self._calm = max(0.7 * self.damping, _LEAST_DAMPING), 0
 
     @property
     def is_slow(self) -> bool:
         return self.ratio > _SLOW and self.size < 0.5
+
+
+class Hurry:
+    """Says when to jump, and how far. The means are not the whole state, so a run of jumps can go astray.
+
+    It is then given up, and each time the plain sweeps get twice as long to recover.
+    """
+
+    def __init__(self) -> None:
+        self._mixing: Mixing | None = None
+        self._least, self._wait, self._pause = math.inf, 0, 4
+
+    def step(self, watch: Watch, before: Reals, after: Reals, variance: Reals) -> Reals | None:
+        self._wait -= 1
+        if self._mixing and watch.size > _ASTRAY * self._least:
+            self._mixing, self._wait, self._pause = None, self._pause, 2 * self._pause
+        if not self._mixing and watch.is_slow and self._wait <= 0:
+            self._mixing, self._least = Mixing(np.sqrt(variance)), math.inf
+        if not self._mixing or watch.distance <= _SETTLED:
+            return None
+        self._least, step = min(self._least, watch.size), self._mixing.step(before, after)
+        # A jump costs a pass over the messages, so it must go further than the next sweeps would.
+        return step if (step * step / variance).max() > 4.0 * watch.size**2 else None
 
 
 class Mixing:

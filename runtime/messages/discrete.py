@@ -1,4 +1,4 @@
-"""The store of discrete variables: a junction tree where that is affordable, and otherwise messages around the loops."""
+"""The store of discrete variables: a junction tree where that is affordable, or else messages around the loops."""
 
 import math
 
@@ -82,7 +82,7 @@ class Discrete:
 
     def culprit(self, order: Ints) -> int:
         """Taking the tables in that order, the first that leaves no run. It uses up the store."""
-        network, low, high = self.network, 0, network.given - 1
+        network, low, high = self.network, 0, len(order) - 1
         given = network.log_table[: network.first[network.given]]
         whole, rank = given.copy(), np.repeat(np.argsort(order), np.diff(network.first[: network.given + 1]))
         while low < high:

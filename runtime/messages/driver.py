@@ -9,7 +9,7 @@ from funfer.runtime.answer import Answer
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.binding import bind, complaint, impossible
-from funfer.runtime.messages.convergence import Mixing, Watch
+from funfer.runtime.messages.convergence import Hurry, Watch
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.feasibility import Feasibility
 from funfer.runtime.messages.grouping import Grouping, group
@@ -30,7 +30,6 @@ MOST_GATE_WORK = 1e11  # multiplications in one update of one gate
 
 _DEFAULT_TOLERANCE = Options().tolerance
 _NO_MASS = -1e18
-_SETTLED = 1e-6
 _REACHES = (9.0, 20.0, 45.0, 100.0, 300.0, 1000.0)
 _NEAR_THE_EDGE = 1e-6
 
@@ -181,7 +180,7 @@ def _iterate(state: State, damping: float, options: Options) -> _Fit | None:
         return None
     if state.is_direct:
         return _Fit(state, 1 if options.tolerance else limit, 0.0)
-    watch, mixing = Watch(mean, prior, damping), None
+    watch, hurry = Watch(mean, prior, damping), Hurry()
     for sweep in range(1, limit + 1):
         before = mean
         state.sweep(watch.damping)
@@ -195,13 +194,9 @@ def _iterate(state: State, damping: float, options: Options) -> _Fit | None:
         watch.see(mean, variance, hidden)
         if options.tolerance and watch.distance <= options.tolerance:
             break
-        can_jump = isinstance(store, Factorised) and not state.discrete and sweep < limit and watch.distance > _SETTLED
-        if isinstance(store, Factorised) and can_jump and (mixing or watch.is_slow):
-            mixing = mixing or Mixing(np.sqrt(variance))
-            step = mixing.step(before, mean)
-            # A jump costs a pass over the messages, so it must go further than the next sweeps would.
-            if (step * step / variance).max() > 4.0 * watch.size**2:
-                step = store.translate(step)
-                watch.jumped(step)
+        if isinstance(store, Factorised) and not state.discrete and sweep < limit:
+            step = hurry.step(watch, before, mean, variance)
+            if step is not None:
+                watch.jumped(step := store.translate(step))
                 mean = mean + step
     return _Fit(state, sweep, watch.distance)

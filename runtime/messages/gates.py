@@ -66,4 +66,5 @@ class Gating:
     def _pull(self, message: Reals) -> bool:
         size = self._binding.variables
         assert isinstance(self._store, Joint)
-        return not self._pulls or self._store.pull(np.bincount(self._cells, message, size * size).reshape(size, size))
+        total = np.bincount(self._cells, message, size * size).astype(np.float64, copy=False)
+        return not self._pulls or self._store.pull(total.reshape(size, size))

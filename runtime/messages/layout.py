@@ -203,7 +203,7 @@ class Binding(Frame):
     """What a model's binder reads and writes.
 
     `inputs` holds the addresses of each column's values and offsets, then the sizes of indexes and the positions of
-    labels. `prior` is each variable's variance, infinite where a link defines it, and `spread` its rough size even then.
+    labels. `prior` is each variable's variance, infinite where a link defines it, and `spread` its size even then.
     `sizes` is the number of values of each discrete variable. An unbounded count is cut where its tail is like a
     Gaussian's beyond `reach` sds. `log_weight` is the factor common to all runs, and `observed` counts observed reals.
     `results` is left pointing at the arrays that describe the results.
@@ -295,7 +295,7 @@ class Network(Frame):
     over the variable `scope[stop[t]]`, of the product of the tables that are its children. That product is its
     cluster, whose entries begin at `cluster[t]` in `conditional`. A table whose `parent` is −1 has not been absorbed.
 
-    The tables that are left with variables form the core. `edge` gives the place in `messages` of each position of their
+    The tables left with variables form the core. `edge` gives the place in `messages` of each position of their
     scopes, and `node` the place of each variable in `marginals`.
     """
 

@@ -39,7 +39,7 @@ def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, wei
             summary = _listed(summary, result, heap_array(binding, next(arrays)), state, data)
         else:
             summary = _shares(summary, result, heap_array(binding, next(arrays)), state)
-        if summary.mean is not None and not np.isfinite(summary.mean + summary.variance).all():
+        if not all(np.isfinite(moment).all() for moment in (summary.mean, summary.variance) if moment is not None):
             what = "has no finite variance" if result.kind == "inverse" else "is not a finite number"
             raise InferenceError(f"the result `{result.name}` {what}", result.span)
         summaries[result.name] = summary

@@ -51,7 +51,9 @@ def site(
     code: Code, binding: View, form: View, lower: Operand, upper: Operand, ends: Operand, origin: Operand
 ) -> Value:
     """The leaf for the form lying in the interval."""
-    return succeeded(_site(code, binding, form, *map(code.value, (lower, upper, ends)), origin)) - _SHIFT
+    return (
+        succeeded(_site(code, binding, form, code.value(lower), code.value(upper), code.value(ends), origin)) - _SHIFT
+    )
 
 
 def event_site(code: Code, binding: View, event: View, origin: Operand) -> Value:

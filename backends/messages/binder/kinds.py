@@ -5,7 +5,7 @@
 | `known` | itself |
 | `gaussian` | a linear `Form` |
 | `event` | an `Event`: a form and an interval |
-| `beta`, `dirichlet`, `component` | a `Share` of a Dirichlet variable: one of two, one of a whole vector, or a loose one |
+| `beta`, `dirichlet`, `component` | a `Share` of a Dirichlet: one of two, one of a whole vector, or a loose one |
 | `gamma`, `inverse` | a `Share`: a multiple of a Gamma variable, or of its reciprocal |
 
 Whatever depends on discrete variables is *cased*: a table of such values, one for each case of those variables.

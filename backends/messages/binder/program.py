@@ -179,7 +179,7 @@ class _Binder:
             sides.append([cell.value for cell in cells])
             out.guard, longest = outside, (binding.observed > longest).select(binding.observed, longest)
         binding.observed = longest
-        chosen = (cases.choose(code, binding, selector, *pair, origin) for pair in zip(*sides, strict=True))
+        chosen = (cases.choose(code, binding, selector, yes, no, origin) for yes, no in zip(*sides, strict=True))
         return [operations.bounded(out, Held(table, shape)) for table, shape in zip(chosen, shapes, strict=True)]
 
     def _repeat(self, plate: Plate) -> list[Held]:

@@ -45,7 +45,7 @@ def _variable(code: Code, binding: View, prior: Pointer, count: Operand, width: 
     for k in code.range(count):
         own = component(binding, first + k)
         own.prior, own.posterior, own.first, own.width = prior[k], prior[k], first, width
-    return first + 1
+    return code.value(first + 1)
 
 
 def dirichlet(code: Code, binding: View, counts: Pointer, width: Operand) -> Value:
@@ -66,7 +66,7 @@ def partner(code: Code, binding: View, number: Value) -> Value:
     other = code.cell(-1)
     with code.when(number >= 0):
         other.value = 2 * component(binding, number).first + 1 - number
-    return other.value
+    return code.value(other.value)
 
 
 @subroutine
@@ -82,12 +82,11 @@ def _tally(code: Code, binding: View, tally: View, is_gated: Value, origin: Oper
     copy = View(Tally, push(code, binding, binding.tallies, len(Tally.fields)))
     for name in Tally.fields:
         setattr(copy, name, getattr(tally, name))
-    leaf: Value = binding.tallies.count // len(Tally.fields)
-    return leaf + _SHIFT
+    return code.value(binding.tallies.count // len(Tally.fields) + _SHIFT)
 
 
 def tally(code: Code, binding: View, is_gated: Value, origin: Operand, **fields: Operand) -> Value:
-    """Counts it at once, or if it `is_gated` keeps it and returns its leaf. After a fault it returns less than NEVER."""
+    """Counts it at once, or if it `is_gated` keeps it and returns its leaf. A fault gives less than NEVER."""
     view = View(Tally, code.scratch(binding.top.type, len(Tally.fields)).address)
     for name, value in fields.items():
         setattr(view, name, value)

@@ -140,7 +140,7 @@ def _is_open(code: Code, case: View, site: View) -> int:
 
 @subroutine
 def _update(code: Code, case: View, site: View) -> None:
-    """The site stands in for exp(level + slope (u − anchor) − precision (u − anchor)² / 2), which `log_mass` includes."""
+    """The message is exp(level + slope (u − anchor) − precision (u − anchor)² / 2), which `log_mass` includes."""
     _measure(code, case, site)
     mean, variance, apart = site.mean, site.variance, site.mean - site.anchor
     old_slope, left = site.slope - site.precision * apart, 1.0 - site.precision * variance
@@ -182,4 +182,4 @@ def solve(code: Code, case: View) -> None:
         for k in code.range(case.count):
             with code.when((_active(case, k).is_open != 0) & (case.log_mass > -math.inf)):
                 _update(code, case, _active(case, k))
-        code.leave_if(case.change < _CALM)
+        code.leave_if(code.value(case.change) < _CALM)
