@@ -203,7 +203,7 @@ class Finite(Writer):
             lambda: f"(DiscreteUniform({self.pick(2, 3, 1)}))",
             lambda: f"(DiscreteUniform(1 + {self.position(3, depth)}))",
             lambda: f"(Binomial(2, {self._chance(depth)}))",
-            lambda: f"(Binomial({self.position(3, depth)}, {self.probability()}))",
+            lambda: f"(Binomial(0 + {self.position(3, depth)}, {self.probability()}))",
             lambda: f"(Categorical([| 1.0; {self.pick('2.0', '0.0')}; abs {self.value(REAL, depth)} |]))",
         )
 
