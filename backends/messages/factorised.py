@@ -7,7 +7,7 @@ then added lane by lane, so that two lanes may hit one variable.
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from funfer.backends.llvm.arithmetic import Real, maximum, minimum, multiply_add, where
+from funfer.backends.llvm.arithmetic import Real, multiply_add, where
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
 from funfer.backends.messages.rules import RULES, Tilt, log_site_at_mean
@@ -88,12 +88,15 @@ class _Rows:
                     (term.message.of(REAL) + (_AHEAD + line)).prefetch()
             precision, shift = _gather(self.natural, term.variables, self.lanes)
             flattest, left = multiply_add(precision, _FLATTEST, _NO_PRECISION), precision - term.message[0]
-            term.cavity[1] = variance = 1.0 / maximum(left, flattest)
-            term.cavity[0] = centre = variance * where(left > flattest, shift - term.message[1], _FLATTEST * shift)
+            # A link is Gaussian, so it can take a cavity of negative precision, which a mixture may send.
+            is_kept = (abs(left) if self.name == "link" else left) > flattest
+            term.cavity[1] = variance = 1.0 / is_kept.select(left, flattest)
+            term.cavity[0] = centre = variance * where(is_kept, shift - term.message[1], _FLATTEST * shift)
             share = term.coefficient * term.coefficient * variance
             mean.value = multiply_add(term.coefficient, centre, mean.value)
-            others.value += minimum(share, largest.value)
-            largest.value = maximum(share, largest.value)
+            is_larger = abs(share) > abs(largest.value) if self.name == "link" else share > largest.value
+            others.value += is_larger.select(largest.value, share)
+            largest.value = is_larger.select(share, largest.value)
         tilt = RULES[self.name](mean.value, noise + others.value + largest.value, *parameters)
         return tilt, mean.value, noise, largest.value, others.value
 
@@ -125,7 +128,8 @@ def weigh(name: str, lanes: int, code: Code, table: View, marginals: View, repor
         for term in rows.terms(block):
             precision, shift = _gather(rows.natural, term.variables, lanes)
             total.value += log_site_at_mean(precision, term.cavity[0], term.cavity[1], shift / precision)
-            improper.value += (term.message[0] > 1.000001 * precision).any().bits()
+            if name != "link":
+                improper.value += (term.message[0] > 1.000001 * precision).any().bits()
         report.mean.lanes(lanes)[block], report.variance.lanes(lanes)[block] = mean, largest + others
         is_row = True if lanes == 1 else table.order.lanes(lanes)[block] >= 0
         report.log_weight.lanes(lanes)[block] = where(is_row, total.value, 0.0)

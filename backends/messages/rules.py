@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from funfer.backends.llvm.arithmetic import Real, sqrt
+from funfer.backends.llvm.arithmetic import Real, absolute, sqrt
 from funfer.backends.llvm.special import log
 from funfer.backends.messages import truncation
 
@@ -29,7 +29,9 @@ class Tilt(NamedTuple):
 
 def equal(mean: Real, variance: Real, target: Real) -> Tilt:
     precision, miss = 1.0 / variance, target - mean
-    return Tilt(-0.5 * (LOG_TWO_PI + log(variance) + miss * miss * precision), miss * precision, precision, 0.0)
+    return Tilt(
+        -0.5 * (LOG_TWO_PI + log(absolute(variance)) + miss * miss * precision), miss * precision, precision, 0.0
+    )
 
 
 def exact(mean: Real, variance: Real, target: Real, log_scale: Real) -> Tilt:
@@ -74,4 +76,4 @@ def log_site_at_mean(precision: Real, cavity_mean: Real, cavity_variance: Real, 
     it is log Z plus this, avoids differences of large quadratic forms.
     """
     miss = mean - cavity_mean
-    return 0.5 * (log(precision * cavity_variance) + miss * miss / cavity_variance)
+    return 0.5 * (log(absolute(precision * cavity_variance)) + miss * miss / cavity_variance)

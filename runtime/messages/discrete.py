@@ -1,8 +1,11 @@
 """The store of discrete variables: a junction tree where that is affordable, or else messages around the loops."""
 
 import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.layout import MOST_CASES, Groups, Network, Role
@@ -80,19 +83,23 @@ class Discrete:
         network = self.network
         return network.belief[spans(network.first[network.core], np.diff(network.first)[network.core])[0]]
 
-    def culprit(self, order: Ints) -> int:
-        """Taking the tables in that order, the first that leaves no run. It uses up the store."""
-        network, low, high = self.network, 0, len(order) - 1
-        given = network.log_table[: network.first[network.given]]
-        whole, rank = given.copy(), np.repeat(np.argsort(order), np.diff(network.first[: network.given + 1]))
-        while low < high:
-            middle = (low + high) // 2
-            given[:] = np.where(rank <= middle, whole, 0.0)
-            if network.core_count:
-                network.messages[:] = network.marginals[:] = 0.0
-            is_possible = min(self.propagate(1.0) for _ in range(8 if network.core_count else 1)) > -math.inf
-            low, high = (middle + 1, high) if is_possible else (low, middle)
-        return int(order[low])
+    @contextmanager
+    def hypothetically(self) -> Iterator[Callable[[NDArray[np.bool_]], bool]]:
+        """Gives a function that propagates only the tables picked out, and says whether they leave any run."""
+        network = self.network
+        given, sizes = network.log_table[: network.first[network.given]], np.diff(network.first[: network.given + 1])
+        kept = [given, network.belief, *((network.messages, network.marginals) if network.core_count else ())]
+        saved = [array.copy() for array in kept]
+
+        def is_possible(picked: NDArray[np.bool_]) -> bool:
+            given[:] = np.where(np.repeat(picked, sizes), saved[0], 0.0)
+            for messages in kept[2:]:
+                messages[:] = 0.0
+            return min(self.propagate(1.0) for _ in range(8 if network.core_count else 1)) > -math.inf
+
+        yield is_possible
+        for array, copy in zip(kept, saved, strict=True):
+            array[:] = copy
 
 
 def _planned(kernels: Library, sizes: Ints, counts: Ints, scope: Ints) -> Network:

@@ -8,6 +8,7 @@ import numpy as np
 from funfer.runtime.answer import Answer
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.messages import blame
 from funfer.runtime.messages.binding import bind, complaint, impossible
 from funfer.runtime.messages.convergence import Hurry, Watch
 from funfer.runtime.messages.factorised import Factorised
@@ -52,7 +53,8 @@ class Driver:
             fit = self._fit_wide_enough(data, options)
             state = fit.state
             log_evidence, weights, is_proper = state.weigh()
-            self._raise_faults(state, data)
+            if (number := blame.possible_complaint(state)) is not None:
+                raise complaint(state.binding, self._plan, data, number)
             if not math.isfinite(log_evidence) or log_evidence < _NO_MASS:
                 raise impossible(self._worst(state, weights))
             summaries = summarise(self._kernels, self._plan, data, state, weights)
@@ -133,22 +135,13 @@ class Driver:
             "`ep` found no Gaussian that fits the posterior", self._worst(state, state.store.weigh()), hint
         )
 
-    def _raise_faults(self, state: State, data: Data) -> None:
-        """A check that failed in some case is an error if that case is possible."""
-        if state.discrete and len(faults := state.listings.having(Role.FAULT)):
-            leaves = state.listings.leaves(faults)[0]
-            if state.log_mass > -math.inf:
-                leaves = leaves[state.discrete.beliefs(faults) > 0.0]
-            if leaves.any():
-                raise complaint(state.binding, self._plan, data, int(leaves[leaves != 0][0]) - 1)
-
     def _span(self, origin: int) -> Span:
         return self._plan.origins[origin].span
 
     def _worst(self, state: State, weights: Weights) -> Span | None:
         """The observation that the rest of the model makes least likely."""
         if state.log_mass == -math.inf:
-            return self._span(state.culprit())
+            return self._span(blame.impossible_observation(state))
         candidates = [
             (np.nan_to_num(report.log_weight, nan=-np.inf), getattr(state.binding, name).origin)
             for name, report in weights.by_row().items()

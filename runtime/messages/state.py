@@ -22,7 +22,7 @@ class State:
     def __init__(
         self, kernels: Library, binding: Binding, is_joint: bool, grouping: Grouping | None, ruled_out: Ints
     ) -> None:
-        self._kernels, self.binding, self._grouping = kernels, binding, grouping
+        self._kernels, self.binding, self.grouping = kernels, binding, grouping
         self.store = (Joint if is_joint else Factorised)(kernels, binding)
         self.discrete: Discrete | None = None
         self.gating: Gating | None = None
@@ -40,7 +40,7 @@ class State:
     @property
     def is_direct(self) -> bool:
         """Whether one sweep reaches the fixed point."""
-        gates = self._grouping.sites.count if self._grouping else 0
+        gates = self.grouping.sites.count if self.grouping else 0
         return self.store.is_direct and gates <= 1 and (not self.discrete or self.discrete.is_exact)
 
     def sweep(self, damping: float) -> None:
@@ -78,14 +78,6 @@ class State:
         priors = np.where(prior < math.inf, np.log(2 * np.pi * prior) + mean * mean / prior, 0.0)
         total += float((weights.variables - 0.5 * priors).sum()) + weights.total + self.log_mass
         return float(total), weights, is_proper and not weights.improper
-
-    def culprit(self) -> int:
-        """The origin of the observation that left no case of the discrete variables possible."""
-        assert self.discrete and self._grouping
-        sites = self._grouping.sites
-        numbers = np.concatenate((self.discrete.numbers, sites.member[sites.start[1:] - 1]))
-        is_observation = self.listings.all["mark"][numbers] >= 0
-        return int(self.listings.all["origin"][numbers[self.discrete.culprit(np.lexsort((numbers, is_observation)))]])
 
     def withdraw(self) -> None:
         """Takes the gates' messages out of the binding, so that another run can start."""

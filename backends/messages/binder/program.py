@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from funfer.backends.llvm.code import Code, kernel
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
 from funfer.backends.messages.binder import cases, events, known, observations, operations, outputs
-from funfer.backends.messages.binder.cases import Cases
 from funfer.backends.messages.binder.draws import Draws
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import Array, new_array, record, succeeded
@@ -171,13 +170,12 @@ class _Binder:
                 continue
             binding.observed = first
             whole = cases.constant(code, binding, True).address if outside is None else outside
-            out.guard = succeeded(cases.narrowed(code, binding, whole, selector, holds, origin))
             cells = [code.cell(cases.constant(code, binding, DEAD).address) for _ in shapes]
-            with code.when(cases.is_possible(code, View(Cases, out.guard)) != 0):
+            with out.guarded(succeeded(cases.narrowed(code, binding, whole, selector, holds, origin))):
                 for cell, value in zip(cells, self._case(case, shapes), strict=True):
                     cell.value = value
             sides.append([cell.value for cell in cells])
-            out.guard, longest = outside, (binding.observed > longest).select(binding.observed, longest)
+            longest = (binding.observed > longest).select(binding.observed, longest)
         binding.observed = longest
         chosen = (cases.choose(code, binding, selector, yes, no, origin) for yes, no in zip(*sides, strict=True))
         return [operations.bounded(out, Held(table, shape)) for table, shape in zip(chosen, shapes, strict=True)]

@@ -9,11 +9,11 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TypeAlias
 
 from funfer.backends.llvm.code import Code, subroutine
-from funfer.backends.llvm.values import INT, Cell, Operand, Type, Value, View
+from funfer.backends.llvm.values import INT, Operand, Type, Value, View
 from funfer.backends.messages.binder import cases, events, forms, known, shares
 from funfer.backends.messages.binder.cases import Cases
 from funfer.backends.messages.binder.heap import Array, new_array, push, succeeded
@@ -67,11 +67,12 @@ class Place:
 
 
 @dataclass
-class _Case:
-    joint: View
-    number: Value
-    complaints: Cell
+class _Attempt:
+    """A case or a guarded branch, which a failed check abandons. `complain` is given the complaint's number plus 1."""
+
+    complain: Callable[[Value], None]
     skip: Skip
+    is_case: bool
     is_checked: bool = False
 
 
@@ -81,7 +82,7 @@ class Writer:
     def __init__(self, code: Code, binding: View, origins: Origins) -> None:
         self.code, self.binding, self.origins = code, binding, origins
         self.guard: Value | None = None
-        self._case: _Case | None = None
+        self._attempt: _Attempt | None = None
 
     # Faults
 
@@ -99,24 +100,36 @@ class Writer:
 
     def check(self, holds: Value, complaint: str, found: Operand = 0, limit: Operand = 0) -> None:
         """A failure in one case is an error only if that case turns out to be possible."""
-        binding, value, place, case = self.binding, self.code.value(found), self.place, self._case
+        binding, value, place, attempt = self.binding, self.code.value(found), self.place, self._attempt
         origin = self.origins.add(place.span, place.operands, complaint, value.is_real)
-        if case is None:
+        if attempt is None:
             with self.failing_if(~holds):
                 binding.fault, binding.origin = Fault.CHECK_FAILED, origin
                 binding.found, binding.limit = value.bits(), limit
             return
-        case.is_checked = True
+        attempt.is_checked = True
         with self.code.when(~holds):
-            facts = origin, value.bits(), limit, place.row
-            complaints = _complain(self.code, binding, case.joint, case.complaints.value, case.number, *facts)
-            case.complaints.value = succeeded(complaints)
-            case.skip(self.code.value(True))
+            attempt.complain(succeeded(_complaint(self.code, binding, origin, value.bits(), limit, place.row)))
+            attempt.skip(self.code.value(True))
 
     def pass_over_unless(self, holds: Value) -> None:
         """Leaves the case at hand, if there is one."""
-        if self._case:
-            self._case.skip(~holds)
+        if self._attempt and self._attempt.is_case:
+            self._attempt.skip(~holds)
+
+    @contextmanager
+    def guarded(self, guard: Value) -> Iterator[None]:
+        """A branch that runs if the guard holds in some case, and only as far as its first failed check."""
+        code, outside, complaint = self.code, (self.guard, self._attempt, self.place), self.code.cell(0)
+        with code.skippable() as skip:
+            skip(cases.is_possible(code, View(Cases, guard)) == 0)
+            self.guard, self._attempt = guard, (attempt := _Attempt(partial(setattr, complaint, "value"), skip, False))
+            yield
+        if attempt.is_checked:
+            with code.when(complaint.value != 0):
+                self.place = outside[2]
+                self.mark(cases.constant(code, self.binding, complaint.value).address, Role.FAULT)
+        self.guard, self._attempt, self.place = outside
 
     # Cases
 
@@ -126,8 +139,13 @@ class Writer:
 
     def each_case(self, joint: View, operands: Sequence[Held]) -> Iterator[tuple[Value, list[Held], Skip]]:
         """Loops over the cases of `join(operands)` in which no operand is dead."""
-        code, outside = self.code, self._case
-        complaints = code.cell(0)
+        code, outside, complaints = self.code, self._attempt, self.code.cell(0)
+
+        def complain(number: Value, complaint: Value) -> None:
+            with code.when(complaints.value == 0):
+                complaints.value = cases.like(code, self.binding, joint).address
+            View(Cases, complaints.value).leaves[number] = complaint
+
         for number in code.range(joint.size):
             with code.skippable() as skip:
                 leaves, column = [], 0
@@ -136,10 +154,10 @@ class Writer:
                         word, column = joint.operands[column * joint.size + number], column + 1
                         skip(word == DEAD)
                     leaves.append(from_word(word, operand.shape.leaf) if operand.shape.is_cased else operand)
-                self._case = case = _Case(joint, number, complaints, skip)
+                self._attempt = attempt = _Attempt(partial(complain, number), skip, True)
                 yield number, leaves, skip
-        self._case = outside
-        if case.is_checked:
+        self._attempt = outside
+        if attempt.is_checked:
             with code.when(complaints.value != 0):
                 self.mark(complaints.value, Role.FAULT)
 
@@ -233,15 +251,10 @@ class Writer:
 
 
 @subroutine
-def _complain(code: Code, binding: View, joint: View, so_far: Value, case: Value, *facts: Operand) -> Value:
-    """Notes a failed check in the table of complaints, which it makes if there is none so far."""
-    table = code.cell(so_far)
-    with code.when(so_far == 0):
-        table.value = cases.like(code, binding, joint).address
+def _complaint(code: Code, binding: View, *facts: Operand) -> Value:
     complaint = View(Complaint, push(code, binding, binding.complaints, len(Complaint.fields)))
     complaint.origin, complaint.found, complaint.limit, complaint.row = facts
-    View(Cases, table.value).leaves[case] = binding.complaints.count // len(Complaint.fields)
-    return table.value
+    return code.value(binding.complaints.count // len(Complaint.fields))
 
 
 @subroutine
