@@ -27,7 +27,7 @@ class Family:
 
 FAMILIES = {
     "finite": Family(Finite, 4),
-    "faulty": Family(Faulty, 1),
+    "faulty": Family(Faulty, 2),
     "tree": Family(Tree, 2, exact=("ep",)),
     "linear": Family(Pinned, 1, exact=("ep",)),
     "inequality": Family(Inequality, 2, exact=("ep",)),

@@ -21,6 +21,9 @@ PROGRAMS = {
     "zeros of two signs": """
         let flip = sample (Bernoulli(0.4))
         flip, logistic (1.0 / (if flip then 0.0 else -0.0))""",
+    "comparisons of what is not finite": """
+        let k = real (sample (DiscreteUniform(2)))
+        log k < 1.0, 1.0 / k > 0.0, log k <= log k, abs (sqrt (k - 1.0)) > 1.0""",
     "bounds that overlap or cross": """
         let x = sample (Gaussian(0.0, 1.0))
         (x < 1.0 || x > -1.0), (x > 1.0 && x < -1.0), (abs x < -1.0), (abs x > -1.0)""",

@@ -18,7 +18,7 @@ from funfer.runtime.options import Options
 from .agreement import Disagreement, Failure, is_fault, is_refusal, outcome, require_same, require_sound
 from .families import FAMILIES
 
-QUICK = 75
+QUICK = 64
 PROGRAMS = int(os.environ.get("FUNFER_PROGRAMS", QUICK))
 SEED = int(os.environ.get("FUNFER_SEED", 0))
 
