@@ -37,7 +37,7 @@ def test_every_pass_leaves_a_sound_graph():
         graph = rewrite(graph)
         check_graph(graph)
     factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
-    assert [f.detail for f in factors if f.kind == "within"] == [("<", "<="), ("<", "<")]
+    assert [f.detail for f in factors if f.kind == "within"] == [("<", "<="), ("<", "<=")]
     assert sum(f.kind == "observe" for f in factors) == 2
     assert not any(f.kind == "exp" for f in factors)
 
