@@ -48,10 +48,10 @@ def optimised(ir: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
     return module
 
 
-def _ready(ir: str, target: Target) -> tuple[llvm.TargetMachine, llvm.ModuleRef]:
-    is_long = ir.count("\n") > MOST_LINES_OPTIMISED
-    machine = target.machine(opt=0 if is_long else 2)
-    return machine, (_parsed if is_long else optimised)(ir, machine)
+def _ready(ir: str, target: Target, is_quick: bool = False) -> tuple[llvm.TargetMachine, llvm.ModuleRef]:
+    is_quick |= ir.count("\n") > MOST_LINES_OPTIMISED
+    machine = target.machine(opt=0 if is_quick else 2)
+    return machine, (_parsed if is_quick else optimised)(ir, machine)
 
 
 def assembly(ir: str) -> str:
@@ -60,10 +60,13 @@ def assembly(ir: str) -> str:
 
 
 class Kernel:
-    """The function `kernel` of a module. A call releases the GIL. The machine code is freed with this object."""
+    """The function `kernel` of a module. A call releases the GIL. The machine code is freed with this object.
 
-    def __init__(self, ir: str, target: Target | None = None) -> None:
-        machine, module = _ready(ir, target or host())
+    One that `is_quick` compiles in a tenth of the time, and runs several times slower.
+    """
+
+    def __init__(self, ir: str, target: Target | None = None, is_quick: bool = False) -> None:
+        machine, module = _ready(ir, target or host(), is_quick)
         code = machine.emit_object(module)
         engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))

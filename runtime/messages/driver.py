@@ -30,6 +30,7 @@ JOINT_AT_MOST = 20_000
 MOST_GATE_WORK = 1e11  # multiplications in one update of one gate
 
 _DEFAULT_TOLERANCE = Options().tolerance
+_SMALL_DATA = 2000  # values
 _NO_MASS = -1e18
 _REACHES = (9.0, 20.0, 45.0, 100.0, 300.0, 1000.0)
 _NEAR_THE_EDGE = 1e-6
@@ -45,7 +46,7 @@ class _Fit:
 class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self._plan, self._kernels = plan, kernels
-        self._own = Library(lambda _: plan.binder)
+        self._own = Library(lambda _: plan.binder, quick=["small"])
 
     def run(self, data: Data, options: Options) -> Answer:
         compiling = self._own.seconds + self._kernels.seconds
@@ -83,8 +84,11 @@ class Driver:
 
     def _fit_wide_enough(self, data: Data, options: Options) -> _Fit:
         """Unbounded counts are cut, and cut again further out for as long as the posterior reaches the cut."""
+        values = sum(len(column.values) for columns in data.columns.values() for column in columns)
         for reach in _REACHES:
-            fit = self._fit_atoms(bind(self._own["binder"], self._plan, data, reach), options)
+            fit = self._fit_atoms(
+                bind(self._own["small" if values < _SMALL_DATA else "large"], self._plan, data, reach), options
+            )
             state = fit.state
             if not state.discrete or not len(edges := state.listings.having(Role.EDGE)):
                 return fit

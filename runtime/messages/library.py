@@ -2,16 +2,16 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 
 from funfer.runtime.jit import Kernel
 
 
 class Library:
-    """`write` gives a kernel's LLVM IR."""
+    """`write` gives a kernel's LLVM IR. Those named in `quick` have too little to do to be worth optimising."""
 
-    def __init__(self, write: Callable[[str], str]) -> None:
-        self._write = write
+    def __init__(self, write: Callable[[str], str], quick: Container[str] = ()) -> None:
+        self._write, self._quick = write, quick
         self._kernels: dict[str, Kernel] = {}
         self._lock = threading.Lock()
         self._spent = threading.local()
@@ -21,7 +21,7 @@ class Library:
             start = time.perf_counter()
             with self._lock:
                 if name not in self._kernels:
-                    self._kernels[name] = Kernel(self._write(name))
+                    self._kernels[name] = Kernel(self._write(name), is_quick=name in self._quick)
             self._spent.seconds = self.seconds + time.perf_counter() - start
         return self._kernels[name]
 
