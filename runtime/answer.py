@@ -1,8 +1,8 @@
 """What an engine is given and what it returns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,6 +45,9 @@ class Answer:
     `compile_seconds` is native compilation done during the call, which is not counted as inference. `note` says how
     the engine worked, such as which store of Gaussians it used. When `converged` is false the user is warned so, and
     `warnings` need only add what the engine knows of the reason.
+
+    `sampler` makes that many joint draws: per result, an array with a row per draw and a column per item. Members of an
+    index are given as positions.
     """
 
     engine: str
@@ -57,6 +60,7 @@ class Answer:
     compile_seconds: float = 0.0
     effective_samples: float | None = None
     note: str = ""
+    sampler: Callable[[int, np.random.Generator], Mapping[str, NDArray[Any]]] | None = None
 
 
 class Runner(Protocol):
