@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from funfer.runtime.errors import InferenceError
+from funfer.runtime.program import Chosen
 
 if TYPE_CHECKING:
     from funfer.compiler.pipeline import Stages
@@ -36,14 +37,6 @@ ENGINES = (
 )
 
 
-@dataclass(frozen=True)
-class Chosen:
-    """`reason` says why `auto` took this runner, and is empty when the user named the engine."""
-
-    runner: Runner
-    reason: str = ""
-
-
 def choose(stages: Stages, name: str) -> Chosen:
     """Makes the model ready for the named engine, or for the first that can run it when the name is `auto`."""
     if name == "auto":
@@ -53,7 +46,7 @@ def choose(stages: Stages, name: str) -> Chosen:
         refusal = InferenceError(f"this version of Funfer has no `{name}` engine")
     else:
         try:
-            return Chosen(named.prepare(stages))
+            return Chosen(named.name, named.prepare(stages))
         except InferenceError as error:
             refusal = error
     able = [engine.name for engine in ENGINES if engine is not named and refusal_of(engine, stages) is None]
@@ -73,7 +66,7 @@ def _first_able(stages: Stages) -> Chosen:
     refusals = []
     for engine in ENGINES:
         try:
-            return Chosen(engine.prepare(stages), f"auto chose {engine.name} because {engine.merit}")
+            return Chosen(engine.name, engine.prepare(stages), f"auto chose {engine.name} because {engine.merit}")
         except InferenceError as refusal:
             refusals.append(refusal)
     raise _naming([], refusals[0])

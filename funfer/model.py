@@ -2,16 +2,13 @@
 
 import os
 from collections.abc import Mapping
-from functools import lru_cache, partial
 
 from funfer.compiled import Compiled
 from funfer.compiler import front
 from funfer.runtime.errors import Source
 from funfer.runtime.options import ENGINE_NAMES, Options, require_one_of
 from funfer.runtime.posterior import Posterior, deliver
-
-_DEFAULTS = Options()
-_QUESTIONS_KEPT = 32
+from funfer.runtime.program import answer
 
 
 class Model:
@@ -21,8 +18,6 @@ class Model:
         require_one_of("engine", engine, ENGINE_NAMES)
         self._source, self._engine = source, engine
         self._plain = Compiled(source)
-        # `given` and `prob` change the program, so each set of them is compiled on its own.
-        self._asked = lru_cache(_QUESTIONS_KEPT)(partial(Compiled, source))
 
     def infer(
         self, inputs: Mapping[str, object] | None = None, /, *, options: Options | None = None, **named: object
@@ -32,17 +27,12 @@ class Model:
         Each `data` declaration is a keyword. Inputs may also come in one mapping, which is the way to pass one that is
         called `options`.
         """
-        if options is None:
-            options = _DEFAULTS
-        elif not isinstance(options, Options):
-            raise TypeError(f"options must be a funfer.Options, not a {type(options).__name__}")
         if inputs is not None:
             if not isinstance(inputs, Mapping):
                 example = next((declared.name for declared in self._plain.inputs), "name")
                 raise TypeError(f"inputs are passed by name, as in infer({example}=...)")
             named = dict(**inputs, **named)
-        compiled = self._asked(options.given, options.prob) if options.given or options.prob else self._plain
-        return deliver(compiled.infer(named, options.engine or self._engine, options))
+        return deliver(answer(self._plain, named, self._engine, options))
 
     def __repr__(self) -> str:
         inputs = ", ".join(declared.name for declared in self._plain.inputs)

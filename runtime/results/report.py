@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -47,6 +47,8 @@ class Report:
     compile_seconds: float = 0.0
     read_seconds: float = 0.0
     infer_seconds: float = 0.0
+    # Runs the model on the same data with more `given` and more `prob`.
+    again: Callable[[Sequence[str], Sequence[str]], Report] | None = None
 
     def __post_init__(self) -> None:
         if self.answer.log_evidence is not None and math.isnan(self.answer.log_evidence):
