@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,8 +39,11 @@ class Notation:
         return "," if self.decimal_commas and not self.decimal_points else "."
 
 
-class Cells(ABC):
-    """Trimmed texts, which the type will make numbers, truth values or labels."""
+class Cells:
+    """Trimmed texts, which the type will make numbers, truth values or labels.
+
+    Not an `ABC`, since every batch is tested against it and that test would be ten times slower.
+    """
 
     notation: Notation
 
@@ -182,11 +185,11 @@ def take(batch: Batch, rows: Ints) -> Batch:
 
 def objects(batch: Batch) -> list[Any]:
     """One Python value per row: the slow form, to which any other can fall back."""
+    if isinstance(batch, list):
+        return batch
+    if isinstance(batch, np.ndarray):
+        return list(batch) if batch.dtype.kind in "Mm" or batch.ndim > 1 else batch.tolist()
     match batch:
-        case list():
-            return batch
-        case np.ndarray():
-            return list(batch) if batch.dtype.kind in "Mm" or batch.ndim > 1 else batch.tolist()
         case Cells():
             return objects(batch.distinct())
         case Coded(values, codes):
@@ -210,6 +213,11 @@ def factorise(values: Sequence[Any]) -> Coded:
     distinct = list(dict.fromkeys(values))
     positions = dict(zip(distinct, range(len(distinct)), strict=True))
     return Coded(distinct, np.fromiter(map(positions.__getitem__, values), np.int64, len(values)))
+
+
+def first_places(values: Sequence[Any]) -> dict[Any, int]:
+    """The distinct values, in no useful order, each with the first row that holds it."""
+    return dict(zip(reversed(values), range(len(values) - 1, -1, -1), strict=False))
 
 
 def first_rows(coded: Coded) -> Ints:

@@ -1,6 +1,6 @@
 """Rearranging finished columns. A column's *rows* are the spans of its outermost offsets, or else its values."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,8 +29,8 @@ def gather(offsets: Ints, rows: Ints) -> tuple[Ints, Ints]:
     return packed, np.repeat(offsets[rows] - packed[:-1], lengths) + np.arange(packed[-1])
 
 
-def nest(columns: list[Column], offsets: Ints) -> list[Column]:
-    return [Column(column.values, (offsets, *column.offsets)) for column in columns]
+def nest(columns: Iterable[Column], outer: tuple[Ints, ...]) -> list[Column]:
+    return [Column(column.values, outer + column.offsets) for column in columns]
 
 
 def reorder(column: Column, rows: Ints) -> Column:

@@ -1,7 +1,6 @@
 """Checking a batch against its type, and flattening it into one column per leaf."""
 
 from collections.abc import Callable, Mapping, Sequence
-from itertools import chain
 from math import prod
 from typing import TypeAlias
 
@@ -14,8 +13,8 @@ from funfer.runtime.data.scalars import missing, scalars
 from funfer.runtime.data.sites import Field, Ints, Item, Root, Site, Subset, fault, trace
 from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type
 
-Pending: TypeAlias = Callable[[], list[Column]]
-"""Gives the columns once the members of every index are settled."""
+Pending: TypeAlias = Callable[[tuple[Ints, ...]], list[Column]]
+"""Gives the columns, inside arrays with these offsets, once the members of every index are settled."""
 
 
 class Encoder:
@@ -24,26 +23,25 @@ class Encoder:
         self.warnings: list[str] = []
 
     def encode(self, type: Type, batch: Batch, site: Site) -> Pending:
-        if isinstance(batch, Table) and isinstance(tables.option_of(type) or type, Scalar | Index):
+        # Class patterns and unions of types would double the time that a small table takes.
+        if isinstance(batch, Table) and isinstance(tables.option_of(type) or type, (Scalar, Index)):
             batch, site = tables.only_column(batch, tables.data_columns(batch), type, site, self.warnings)
-        match type:
-            case Scalar():
-                column = Column(scalars(type.name, batch, site))
-                return lambda: [column]
-            case Array():
-                return self._array(type.item, batch, site) if type.index is None else self._keyed(type, batch, site)
-            case Record():
-                parts = tables.fields_of(type, batch, site, self.warnings)
-                return _join([self.encode(item, *part) for (_, item), part in zip(type.fields, parts, strict=True)])
-            case Index():
-                positions = self.membership.note(type, batch, site)
-                return lambda: [Column(positions())]
-            case Tuple(items):
-                parts = tables.components_of(len(items), batch, site)
-                return _join([self.encode(item, *part) for item, part in zip(items, parts, strict=True)])
-            case Choice():
-                payload = tables.option_of(type)
-                return self._choice(type, batch, site) if payload is None else self._option(payload, batch, site)
+        if isinstance(type, Scalar):
+            values = scalars(type.name, batch, site)
+            return lambda outer: [Column(values, outer)]
+        if isinstance(type, Index):
+            positions = self.membership.note(type, batch, site)
+            return lambda outer: [Column(positions(), outer)]
+        if isinstance(type, Array):
+            return self._array(type.item, batch, site) if type.index is None else self._keyed(type, batch, site)
+        if isinstance(type, Record):
+            parts = tables.fields_of(type, batch, site, self.warnings)
+            return _join([self.encode(type.fields[i][1], *part) for i, part in enumerate(parts)])
+        if isinstance(type, Tuple):
+            parts = tables.components_of(len(type.items), batch, site)
+            return _join([self.encode(item, *part) for item, part in zip(type.items, parts, strict=True)])
+        payload = tables.option_of(type)
+        return self._choice(type, batch, site) if payload is None else self._option(payload, batch, site)
 
     def _array(self, item: Type, batch: Batch, site: Site) -> Pending:
         if isinstance(batch, Table):
@@ -57,14 +55,16 @@ class Encoder:
         else:
             rows = tables.jagged(batch, site, item)
             offsets, items = rows.offsets, self.encode(item, rows.items, Item(site, rows.offsets))
-        return lambda: columns.nest(items(), offsets)
+        return lambda outer: items((*outer, offsets))
 
     def _across(self, item: Type, table: Table, positions: Sequence[int], site: Site) -> Pending:
         """The cells of these columns, row by row."""
         if not positions:
             return self.encode(item, [], site)
         parts = [self.encode(item, *tables.column_of(table, position, site)) for position in positions]
-        return lambda: [columns.interleave(leaf) for leaf in zip(*(part() for part in parts), strict=True)]
+        return lambda outer: columns.nest(
+            map(columns.interleave, zip(*(part(()) for part in parts), strict=True)), outer
+        )
 
     def _keyed(self, array: Array, batch: Batch, site: Site) -> Pending:
         entries = keyed.entries_of(array, batch, site, self.warnings)
@@ -74,17 +74,15 @@ class Encoder:
         else:
             items = self.encode(entries.item, *entries.values)
 
-        def arranged() -> list[Column]:
+        def arranged(outer: tuple[Ints, ...]) -> list[Column]:
             members = [self.membership.members[index.name] for index in entries.indexes]
             order = keyed.arrange(entries, [key() for key in keys], members, site)
             sizes = [len(batch), *map(len, members)]
             if isinstance(site, Root):
                 step = prod(sizes[2:])
                 site.item_path = lambda row: trace(entries.site, int(order[row * step]))[1] if step else ()
-            result = [columns.reorder(column, order) for column in items()]
-            for depth in range(len(members), 0, -1):
-                result = columns.nest(result, columns.even_offsets(prod(sizes[:depth]), sizes[depth]))
-            return result
+            levels = [columns.even_offsets(prod(sizes[:depth]), sizes[depth]) for depth in range(1, len(sizes))]
+            return columns.nest([columns.reorder(column, order) for column in items(())], (*outer, *levels))
 
         return arranged
 
@@ -94,15 +92,16 @@ class Encoder:
             words = numerals.MISSING_LABELS.difference(payload.cases or ())
         present = ~missing(batch, words)
         rows = np.flatnonzero(present)
-        tags = Column(present.astype(np.int64))
-        return _join([lambda: [tags], self._sparse(payload, take(batch, rows), Subset(site, rows), rows, len(batch))])
+        tags = present.astype(np.int64)
+        held = self._sparse(payload, take(batch, rows), Subset(site, rows), rows, len(batch))
+        return lambda outer: [Column(tags, outer), *held(outer)]
 
     def _choice(self, choice: Choice, batch: Batch, site: Site) -> Pending:
         """A case is written as its name, or with a payload as an object of one entry: `{"Circle": 2.5}`."""
         values = tables.structures(batch)
         pairs = [next(iter(v.items())) if isinstance(v, Mapping) and len(v) == 1 else (v, None) for v in values]
         tags = cases_of(Index(choice.name, tuple(case for case, _ in choice.cases)), [name for name, _ in pairs], site)
-        parts: list[Pending] = [lambda: [Column(tags)]]
+        parts: list[Pending] = [lambda outer: [Column(tags, outer)]]
         for position, (case, payload) in enumerate(choice.cases):
             rows = np.flatnonzero(tags == position)
             held = [pairs[row][1] for row in rows.tolist()]
@@ -116,11 +115,11 @@ class Encoder:
 
     def _sparse(self, payload: Type, batch: Batch, site: Site, rows: Ints, length: int) -> Pending:
         inner = self.encode(payload, batch, site)
-        return lambda: [columns.scatter(column, rows, length) for column in inner()]
+        return lambda outer: columns.nest([columns.scatter(column, rows, length) for column in inner(())], outer)
 
 
 def _join(parts: list[Pending]) -> Pending:
-    return lambda: list(chain.from_iterable([part() for part in parts]))
+    return lambda outer: [column for part in parts for column in part(outer)]
 
 
 def _holds_arrays(batch: Batch) -> bool:

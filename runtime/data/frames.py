@@ -16,9 +16,9 @@ def as_batch(value: Any) -> Batch | None:
     """The items of an ordered collection, or the rows of a frame. Anything else, mappings included, gives `None`."""
     if type(value) is np.ndarray:
         return _from_numpy(value)
-    if isinstance(value, list | Table | Cells | Coded | Jagged | Masked):
+    if isinstance(value, (list, Table, Cells, Coded, Jagged, Masked)):
         return value
-    if isinstance(value, str | bytes | Mapping | Set):
+    if isinstance(value, (str, bytes, dict, Mapping, Set)):
         return None
     if _is(value, "numpy.ma", "MaskedArray"):
         return _from_masked(value) if value.ndim else None

@@ -4,22 +4,24 @@ import datetime
 import enum
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import chain
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from funfer.runtime.data.batches import PADDING, Batch, Cells, Coded, factorise, first_rows, objects
+from funfer.runtime.data.batches import PADDING, Batch, Cells, Coded, first_places, first_rows, objects
 from funfer.runtime.data.scalars import is_nothing, mismatch
 from funfer.runtime.data.sites import Ints, Site, fault, reading_order, show, show_all, trace
 from funfer.runtime.errors import did_you_mean
 from funfer.runtime.schema import Index
 
 _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\xad\u200b-\u200f\u2060]")
+_OWN_CODES = frozenset({str, int, np.str_})
+_FEW_ROWS = 200  # Python tells so many integers apart before NumPy has started.
 _PANDAS_HINT = (
     "fill it in, or declare its type as an `option`; "
     "pandas reads the label NA as missing unless it is given keep_default_na=False"
@@ -33,20 +35,24 @@ def fold(name: str) -> str:
 
 def label_of(value: object) -> str | None:
     """The label that a value stands for, if it can stand for one."""
+    if type(value) is str:
+        label = value.strip(PADDING)
+        if not label.isascii():  # Half a surrogate pair could never be written out again.
+            label = unicodedata.normalize("NFC", label.encode(errors="backslashreplace").decode())
+        return label or None
+    if type(value) is int:
+        return str(value) if value.bit_length() <= 1024 else None
     match value:
         case enum.Enum():
             return label_of(value.name)
         case str():
-            label = str(value).strip(PADDING)
-            if not label.isascii():  # Half a surrogate pair could never be written out again.
-                label = unicodedata.normalize("NFC", label.encode(errors="backslashreplace").decode())
-            return label or None
+            return label_of(str.__str__(value))
         case np.timedelta64():
             return None if np.isnat(value) else str(value)
         case bool() | np.bool_():
             return "true" if value else "false"
         case int() | np.integer():
-            return str(value) if int(value).bit_length() <= 1024 else None
+            return label_of(int(value))
         case bytes():
             return label_of(value.decode(errors="backslashreplace"))
         case _ if is_nothing(value):
@@ -66,26 +72,40 @@ def label_of(value: object) -> str | None:
 def cases_of(index: Index, batch: Batch, site: Site) -> Ints:
     """The position of each row's label among the fixed cases of a variant."""
     cases = index.cases or ()
-    coded, first = _labelled(index, batch, site)
+    seen = _sight(index, batch, site)
     exact = {label_of(case): position for position, case in enumerate(cases)}
-    positions = np.zeros(len(first), np.int64)
-    for code in np.argsort(first)[: np.count_nonzero(first < len(coded))].tolist():
-        label = coded.values[code]
+    positions = {}
+    for row, label in sorted(zip(seen.rows, seen.labels, strict=True)):
         found = [exact[label]] if label in exact else [i for i, case in enumerate(cases) if fold(case) == fold(label)]
         if len(found) != 1:
             hint = did_you_mean(label, cases) or f"its cases are {show_all(cases)}"
-            raise fault(site, first[code], f"holds {show(label)}, which is not a case of `{index.name}`", hint)
-        positions[code] = found[0]
-    return positions.take(coded.codes)
+            raise fault(site, row, f"holds {show(label)}, which is not a case of `{index.name}`", hint)
+        positions[label] = found[0]
+    return seen.spread(positions)
 
 
 @dataclass(slots=True)
 class _Sighting:
-    """The labels met at one site, with the row in which each first stands."""
+    """The labels met at one site, with the row in which each first stands.
+
+    Row `i` has the label of the key `codes[i]`. Keys are the values themselves, or else their positions in a `Coded`.
+    """
 
     site: Site
     labels: list[str]
-    rows: Ints
+    rows: list[int]
+    keys: list[Any]
+    codes: list[Any] | NDArray[np.integer[Any]]
+
+    def spread(self, positions: dict[str, int]) -> Ints:
+        """The position of each row's label."""
+        found = map(positions.__getitem__, self.labels)
+        if isinstance(self.codes, list):
+            by_key = positions if self.keys == self.labels else dict(zip(self.keys, found, strict=True))
+            return np.fromiter(map(by_key.__getitem__, self.codes), np.int64, len(self.codes))
+        by_code = np.zeros(self.keys[-1] + 1 if self.keys else 0, np.int64)
+        by_code[self.keys] = list(found)
+        return by_code.take(self.codes)
 
 
 class Membership:
@@ -102,57 +122,61 @@ class Membership:
             self.members.setdefault(index.name, index.cases)
             positions = cases_of(index, batch, site)
             return lambda: positions
-        coded, first = _labelled(index, batch, site)
-        used = np.flatnonzero(first < len(coded))
-        labels = [coded.values[code] for code in used.tolist()]
-        self._sightings.setdefault(index.name, []).append(_Sighting(site, labels, first[used]))
+        sighting = _sight(index, batch, site)
+        self._sightings.setdefault(index.name, []).append(sighting)
+        return lambda: sighting.spread(self._positions[index.name])
 
-        def settled() -> Ints:
-            positions = np.zeros(len(first), np.int64)
-            positions[used] = list(map(self._positions[index.name].__getitem__, labels))
-            return positions.take(coded.codes)
-
-        return settled
-
-    def settle(self) -> Iterator[str]:
-        """Fix the members, and yield a warning for each index in which two look like one."""
+    def settle(self) -> list[str]:
+        """Fix the members, and give a warning for each index in which two look like one."""
+        warnings = []
         for name, sightings in self._sightings.items():
-            keys = [reading_order(sighting.site, sighting.rows) for sighting in sightings]
-            depth = max(map(len, keys))
-            padded = np.concatenate([[*key, *[key[0]] * (depth - len(key))] for key in keys], axis=1)
-            labels = list(chain.from_iterable(sighting.labels for sighting in sightings))
-            members = tuple(dict.fromkeys(map(labels.__getitem__, np.lexsort(padded[::-1]).tolist())))
-            self.members[name] = members
-            self._positions[name] = dict(zip(members, range(len(members)), strict=True))
+            labels: list[str] = []
+            places: list[tuple[int, ...]] = []
+            for sighting in sightings:
+                labels += sighting.labels
+                places += zip(*reading_order(sighting.site, sighting.rows), strict=False)
+            positions = self._positions[name] = {}
+            for met in sorted(range(len(labels)), key=places.__getitem__):
+                positions.setdefault(labels[met], len(positions))
+            members = self.members[name] = tuple(positions)
             if alike := _lookalikes(members):
-                yield _warn_alike(name, alike, sightings)
+                warnings.append(_warn_alike(name, alike, sightings))
+        return warnings
 
 
-def _labelled(index: Index, batch: Batch, site: Site) -> tuple[Coded, Ints]:
-    """The batch with labels for values, and the first row of each."""
-    coded = _distinct(batch)
-    first = first_rows(coded)
-    labels = list(map(label_of, coded.values))
+def _sight(index: Index, batch: Batch, site: Site) -> _Sighting:
+    codes: list[Any] | NDArray[np.integer[Any]]
+    distinct = _distinct(batch)
+    if isinstance(distinct, list):
+        places = first_places(distinct)
+        values = keys = list(places)
+        rows, codes = list(places.values()), distinct
+    else:
+        first, codes = first_rows(distinct), distinct.codes
+        used = first < len(codes)
+        values, keys = list(compress(distinct.values, used.tolist())), used.nonzero()[0].tolist()
+        rows = first[used].tolist()
+    labels: list[Any] = list(map(label_of, values))
     if None in labels:
-        row, code = min((first[code], code) for code, label in enumerate(labels) if label is None)
-        if row < len(coded):
-            value = coded.values[code]
-            hint = _PANDAS_HINT if is_nothing(value) and trace(site, row)[0].given.locate is None else None
-            raise mismatch(site, row, value, f"a label of `{index.name}`", hint)
-    return Coded(labels, coded.codes), first
+        row, code = min((rows[code], code) for code, label in enumerate(labels) if label is None)
+        hint = _PANDAS_HINT if is_nothing(values[code]) and trace(site, row)[0].given.locate is None else None
+        raise mismatch(site, row, values[code], f"a label of `{index.name}`", hint)
+    return _Sighting(site, labels, rows, keys, codes)
 
 
-def _distinct(batch: Batch) -> Coded:
-    match batch:
-        case Coded():
-            return batch
-        case Cells():
-            return batch.distinct()
-        case np.ndarray(ndim=1) if batch.dtype.kind in "biufM":
+def _distinct(batch: Batch) -> Coded | list[Any]:
+    """The batch with a code for each value, or as a list of values that are their own codes."""
+    if isinstance(batch, Coded):
+        return batch
+    if isinstance(batch, Cells):
+        return batch.distinct()
+    if isinstance(batch, np.ndarray) and batch.ndim == 1:
+        kind = batch.dtype.kind
+        if kind in "bfM" or (kind in "iu" and len(batch) > _FEW_ROWS):
             return _distinct_numbers(batch)
     values = objects(batch)
-    if set(map(type, values)) <= {str, int}:
-        return factorise(values)
+    if _OWN_CODES.issuperset(map(type, values)):
+        return values
     return Coded(values, np.arange(len(values)))  # Other values may be unhashable, or equal as 1 and True are.
 
 
@@ -182,7 +206,7 @@ def _lookalikes(members: Sequence[str]) -> list[tuple[str, str]]:
 def _warn_alike(name: str, pairs: list[tuple[str, str]], sightings: list[_Sighting]) -> str:
     earlier, later = pairs[0]
     sighting = next(sighting for sighting in sightings if later in sighting.labels)
-    root, path = trace(sighting.site, int(sighting.rows[sighting.labels.index(later)]))
+    root, path = trace(sighting.site, min(compress(sighting.rows, map(later.__eq__, sighting.labels))))
     more = f" ({len(pairs)} such pairs in all)" if len(pairs) > 1 else ""
     return (
         f"{root.place(path)}: {show(later)} and {show(earlier)} differ only in case, width, spacing or a final point, "

@@ -23,9 +23,10 @@ class MissingInputError(DataError):
 def read(inputs: Sequence[Input], indexes: Sequence[Index], given: Mapping[str, object]) -> Data:
     """Check each input against its type and flatten it. A column may share memory with an array that was given."""
     names = [input.name for input in inputs]
-    given = {name if name in names else declared(name, names): value for name, value in given.items()}
+    if not all(map(names.__contains__, given)):
+        given = {name if name in names else declared(name, names): value for name, value in given.items()}
     for input in inputs:
-        if input.name not in given and not input.has_default:
+        if not input.has_default and input.name not in given:
             raise _missing(input)
     try:
         return _read(inputs, indexes, given)
@@ -35,19 +36,21 @@ def read(inputs: Sequence[Input], indexes: Sequence[Index], given: Mapping[str, 
 
 def _read(inputs: Sequence[Input], indexes: Sequence[Index], given: Mapping[str, object]) -> Data:
     encoder = Encoder(indexes)
-    roots, pending = {}, {}
+    roots, pending, columns = {}, {}, {}
     for position, input in enumerate(inputs):
         root = roots[input.name] = Root(input.name, position, _source(input, given))
         encoder.warnings += root.given.warnings
         pending[input.name] = encoder.encode(input.type, _batch(input, root), root)
     encoder.warnings += encoder.membership.settle()
-    columns = {name: tuple(finish()) for name, finish in pending.items()}
+    for name, finish in pending.items():
+        columns[name] = tuple(finish(()))
 
     def place(name: str, row: int | None) -> str:
         root = roots[name]
         return root.place(() if row is None else root.item_path(row) if root.item_path else (int(row),))
 
-    return Data(columns, encoder.membership.members, place, tuple(map(printable, dict.fromkeys(encoder.warnings))))
+    warnings = tuple(map(printable, dict.fromkeys(encoder.warnings))) if encoder.warnings else ()
+    return Data(columns, encoder.membership.members, place, warnings)
 
 
 def declared(name: str, names: Sequence[str], place: str | None = None) -> str:
@@ -88,7 +91,7 @@ def _source(input: Input, given: Mapping[str, object]) -> Given:
 def _batch(input: Input, root: Root) -> Batch:
     """The input as a batch of one value. A table gives what is not an array by having a single row."""
     value = root.given.value
-    if isinstance(input.type, Array) or isinstance(value, int | float | str | dict | list | tuple):
+    if isinstance(input.type, Array) or isinstance(value, (float, int, str, dict, list, tuple)):
         return [value]
     if isinstance(option_of(input.type), Array) or not hasattr(value, "__len__"):
         return [value]

@@ -3,6 +3,7 @@
 import sys
 from collections.abc import Callable
 from decimal import Decimal
+from math import isfinite
 from numbers import Rational
 from typing import Any
 
@@ -30,6 +31,7 @@ _DTYPES: dict[str, np.dtype[Any]] = {
     "int": np.dtype(np.int64),
     "bool": np.dtype(np.int64),
 }
+_EXACT = {"real": {float, int, np.float64}, "int": {int, np.int64}, "bool": {bool, np.bool_}}
 OPTION_HINT = "fill it in, or declare its type as an `option`"
 
 
@@ -42,10 +44,11 @@ def scalars(name: str, batch: Batch, site: Site) -> NDArray[Any]:
         return _units(batch, site)
     if isinstance(batch, Cells):
         return _from_cells(name, batch, site)
-    if not isinstance(batch, np.ndarray) or batch.dtype.kind in "OUT":
-        batch = objects(batch)
-    array = batch if isinstance(batch, np.ndarray) else _uniform(name, batch)
-    if array is not None and (values := _from_array(name, array)) is not None:
+    if isinstance(batch, np.ndarray) and batch.dtype.kind not in "OUT":
+        values = _from_array(name, batch)
+    else:
+        values = _from_objects(name, batch := objects(batch))
+    if values is not None:
         return values
     texts = objects(batch)
     if set(map(type, texts)) != {str}:
@@ -92,17 +95,19 @@ def _units(batch: Batch, site: Site) -> NDArray[np.int64]:
     return np.ones(len(batch), np.int64)
 
 
-def _uniform(name: str, values: list[Any]) -> NDArray[Any] | None:
+def _from_objects(name: str, values: list[Any]) -> NDArray[Any] | None:
     """Python numbers as an array, where that loses nothing."""
     kinds = set(map(type, values))
     try:
-        if name == "real" and kinds <= {float, int, np.float64}:
-            return np.array(values, np.float64)
-        if kinds <= {int, np.int64} or (name == "bool" and kinds <= {bool, np.bool_}):
-            return np.array(values, np.int64)
+        if kinds <= _EXACT[name]:
+            # A sum that is finite has no infinity or NaN among its terms.
+            is_finite = name != "real" or isfinite(sum(map(float, values)))
+            return np.array(values, _DTYPES[name]) if is_finite else None
+        if kinds <= _EXACT["int"] or (len(kinds) == 1 and issubclass(kinds.pop(), (float, np.number))):
+            return _from_array(name, np.array(values))
     except OverflowError:
-        return None
-    return np.array(values) if len(kinds) == 1 and issubclass(kinds.pop(), float | np.number) else None
+        pass
+    return None
 
 
 def _from_array(name: str, array: NDArray[Any]) -> NDArray[Any] | None:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from typing import TypeAlias
 
 import numpy as np
@@ -93,17 +94,16 @@ def trace(site: Site, row: int) -> tuple[Root, Path]:
             return trace(parent, int(rows[row]))
 
 
-def reading_order(site: Site, rows: Ints) -> list[Ints]:
+def reading_order(site: Site, rows: list[int]) -> list[Iterable[int]]:
     """Sort keys, the weightiest first, that put these rows among those of other sites as a reader would meet them."""
-    match site:
-        case Root(_, position):
-            return [np.full(len(rows), position)]
-        case Item(parent, offsets):
-            return [*reading_order(parent, np.searchsorted(offsets, rows, side="right") - 1), rows]
-        case Field(parent, _, position):
-            return [*reading_order(parent, rows), np.full(len(rows), position)]
-        case Subset(parent, kept):
-            return reading_order(parent, kept[rows])
+    if isinstance(site, Field):
+        return [*reading_order(site.parent, rows), repeat(site.position)]
+    if isinstance(site, Root):
+        return [[site.position] * len(rows)]
+    if isinstance(site, Subset):
+        return reading_order(site.parent, site.rows[rows].tolist())
+    outer = [0] * len(rows) if len(site.offsets) == 2 else (site.offsets.searchsorted(rows, "right") - 1).tolist()
+    return [*reading_order(site.parent, outer), rows]
 
 
 def fault(site: Site, row: int, complaint: str, hint: str | None = None) -> DataError:

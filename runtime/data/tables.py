@@ -2,13 +2,14 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import chain
 from operator import itemgetter
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from funfer.runtime.data.batches import Batch, Jagged, Table, factorise, first_rows, objects, take
+from funfer.runtime.data.batches import Batch, Jagged, Table, first_places, objects, take
 from funfer.runtime.data.columns import offsets_of
 from funfer.runtime.data.frames import as_batch, as_mapping, rows_of
 from funfer.runtime.data.labels import fold
@@ -78,11 +79,13 @@ def only_column(table: Table, among: Sequence[int], type: Type, site: Site, warn
 def fields_of(record: Record, batch: Batch, site: Site, warnings: list[str]) -> list[Part]:
     if not isinstance(batch, Table):
         return _fields_of_rows(record, batch, site, warnings)
-    positions = _assign(record, batch.names, site, None)
-    for (field, _), position in zip(record.fields, positions, strict=True):
+    parts = []
+    for i, position in enumerate(_assign(record, batch.names, site, None)):
         if position is None:
+            field = record.fields[i][0]
             raise table_fault(site, f"has no column `{field}`", _names_hint(field, batch.names))
-    return [column_of(batch, position, site) for position in positions if position is not None]
+        parts.append(column_of(batch, position, site))
+    return parts
 
 
 def components_of(count: int, batch: Batch, site: Site) -> list[Part]:
@@ -125,9 +128,7 @@ def structures(batch: Batch) -> list[Any]:
 def table_of(columns: Mapping[Any, Any], site: Site, row: int, item: Type | None) -> Table:
     """A mapping of columns. Entries that a record does not use may have any length, or none."""
     names, values = list(map(str, columns)), list(columns.values())
-    used: Sequence[int] = range(len(names))
-    if isinstance(item, Record):
-        used = [position for field, _ in item.fields for position in matches(field, names)]
+    used = _matching(_field_names(item), tuple(names)).used if isinstance(item, Record) else range(len(names))
     batches: dict[int, Batch] = {}
     length = 0
     for position in used:
@@ -146,7 +147,9 @@ def table_of(columns: Mapping[Any, Any], site: Site, row: int, item: Type | None
 
 
 def _items(value: object, site: Site, row: int, item: Type | None, wanted: str) -> Batch:
-    if item is not None and isinstance(value, dict | Mapping):
+    if isinstance(value, (list, np.ndarray)) and (items := as_batch(value)) is not None:
+        return items
+    if item is not None and isinstance(value, (dict, Mapping)):
         table = table_of(value, site, row, item)
         if not table.length and isinstance(item, Record):
             fields_of(item, table, site, [])  # Among other arrays, an empty table would hide its missing columns.
@@ -166,49 +169,80 @@ def _parse_cell(value: object) -> object:
     return value
 
 
-def _assign(record: Record, names: Sequence[str], site: Site, row: int | None) -> list[int | None]:
-    """Each field's column. No column serves two fields."""
+class _Matching(NamedTuple):
+    """Each field's column, all the columns that match a field, and the first field that several match."""
+
+    positions: tuple[int | None, ...]
+    used: tuple[int, ...]
+    ambiguous: str | None
+
+
+@lru_cache(maxsize=256)
+def _matching(fields: tuple[str, ...], names: tuple[str, ...]) -> _Matching:
+    """No column serves two fields."""
     positions: list[int | None] = []
-    for field, _ in record.fields:
+    used, ambiguous = [], None
+    for field in fields:
         found = matches(field, names)
+        used += found
         if len(found) > 1:
-            complaint = f"has {len(found)} columns that match `{field}`: {show_all([names[i] for i in found])}"
-            hint = "rename or remove all but one"
-            raise table_fault(site, complaint, hint) if row is None else fault(site, row, complaint, hint)
-        if found and names[found[0]] != field and (found[0] in positions or names[found[0]] in dict(record.fields)):
+            ambiguous = ambiguous or field
+        if found and names[found[0]] != field and (found[0] in positions or names[found[0]] in fields):
             found = []
         positions.append(found[0] if found else None)
+    return _Matching(tuple(positions), tuple(used), ambiguous)
+
+
+def _field_names(record: Record) -> tuple[str, ...]:
+    return tuple(dict(record.fields))
+
+
+def _assign(record: Record, names: Sequence[str], site: Site, row: int | None) -> Sequence[int | None]:
+    positions, _, field = _matching(_field_names(record), tuple(names))
+    if field is not None:
+        found = [names[position] for position in matches(field, names)]
+        complaint, hint = (
+            f"has {len(found)} columns that match `{field}`: {show_all(found)}",
+            "rename or remove all but one",
+        )
+        raise table_fault(site, complaint, hint) if row is None else fault(site, row, complaint, hint)
     return positions
 
 
 def _fields_of_rows(record: Record, batch: Batch, site: Site, warnings: list[str]) -> list[Part]:
     rows = structures(batch)
-    if set(map(type, rows)) - {dict}:
+    if set(map(type, rows)) != {dict}:
         rows = [_named(record, value, site, row) for row, value in enumerate(rows)]
     # Each way of writing the keys is matched once, at the first row that uses it.
-    layouts = factorise(list(map(tuple, rows)))
-    keys: list[list[Any]] = []
+    layouts = list(map(tuple, rows))
+    first = first_places(layouts)
+    keys: list[dict[tuple[Any, ...], Any]] = [{} for _ in record.fields]
     spelled: dict[int, Field] = {}
-    for layout, row in zip(layouts.values, first_rows(layouts).tolist(), strict=True):
-        names = list(map(str, layout))
-        positions = _assign(record, names, site, row)
-        keys.append([_ABSENT if position is None else layout[position] for position in positions])
-        for i, ((field, type_), position) in enumerate(zip(record.fields, positions, strict=True)):
+    for layout in sorted(first, key=first.__getitem__):
+        names = tuple(map(str, layout))
+        for i, position in enumerate(_assign(record, names, site, first[layout])):
             if position is not None:
-                spelled.setdefault(i, Field(site, names[position], position))
-            elif option_of(type_) is None:
-                raise fault(site, row, f"has no field `{field}`", _names_hint(field, names))
+                keys[i][layout] = layout[position]
+                if i not in spelled:
+                    spelled[i] = Field(site, names[position], position)
+            elif option_of(record.fields[i][1]) is None:
+                field = record.fields[i][0]
+                raise fault(site, first[layout], f"has no field `{field}`", _names_hint(field, names))
     parts: list[Part] = []
-    for i, (field, _) in enumerate(record.fields):
-        used = {chosen[i] for chosen in keys} - {_ABSENT}
-        if rows and not used:
-            root, path = trace(site, 0)
-            warnings.append(f"{root.place(path)}: no record of `{root.name}` has the field `{field}`, so it is `None`")
-        if len(keys) == 1 and used:
-            values = list(map(itemgetter(used.pop()), rows))
+    for i, key in enumerate(keys):
+        if len(first) == len(key) == 1:
+            values = list(map(itemgetter(*key.values()), rows))
         else:
-            values = [value.get(keys[layout][i]) for value, layout in zip(rows, layouts.codes.tolist(), strict=True)]
-        parts.append((values, spelled.get(i) or Field(site, field, i)))
+            values = [row.get(key.get(layout, _ABSENT)) for row, layout in zip(rows, layouts, strict=True)]
+        if not key:
+            field = record.fields[i][0]
+            spelled[i] = Field(site, field, i)
+            if rows:
+                root, path = trace(site, 0)
+                warnings.append(
+                    f"{root.place(path)}: no record of `{root.name}` has the field `{field}`, so it is `None`"
+                )
+        parts.append((values, spelled[i]))
     return parts
 
 
