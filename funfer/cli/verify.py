@@ -7,7 +7,7 @@ import math
 from typing import TYPE_CHECKING
 
 from funfer.cli import inference
-from funfer.cli.console import Status, UsageError, complain, emit, interruptible
+from funfer.cli.console import Status, UsageError, complain, emit
 from funfer.runtime.errors import FunferError, InferenceError, display_width, printable
 
 if TYPE_CHECKING:
@@ -40,16 +40,15 @@ def execute(arguments: argparse.Namespace) -> Status:
     from funfer.runtime.results.report import Report
 
     compiled = Compiled(read_source(arguments.model), options.given, options.prob)
-    with interruptible():
-        data = compiled.read(inference.inputs(compiled.inputs, arguments))
-        answer = engines.choose(compiled.stages, options.engine or "auto").runner.run(data, options)
-        if answer.engine == "reference":
-            truth, answer = answer, reference.run_graph(compiled.stages.graph, data, options)
-        else:
-            try:
-                truth = reference.run_fun(compiled.program, data, options)
-            except reference.Impossible as error:
-                raise FunferError(f"{answer.engine} gave an answer, but {error.message}", error.span) from None
+    data = compiled.read(inference.inputs(compiled.inputs, arguments))
+    answer = engines.choose(compiled.stages, options.engine or "auto").runner.run(data, options)
+    if answer.engine == "reference":
+        truth, answer = answer, reference.run_graph(compiled.stages.graph, data, options)
+    else:
+        try:
+            truth = reference.run_fun(compiled.program, data, options)
+        except reference.Impossible as error:
+            raise FunferError(f"{answer.engine} gave an answer, but {error.message}", error.span) from None
     if not truth.converged:
         raise InferenceError(f"the reference cannot judge this run: {truth.warnings[0]}")
 
