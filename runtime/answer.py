@@ -11,6 +11,7 @@ from funfer.runtime import schema
 from funfer.runtime.options import Options
 
 Floats: TypeAlias = NDArray[np.float64]
+Quantile: TypeAlias = Callable[[Floats, NDArray[np.intp]], Floats]
 
 
 @dataclass(slots=True, eq=False)
@@ -24,6 +25,9 @@ class Summary:
     A `real`, `int` or `bool` has `mean` and `variance`. An `int` and all that is not a number have `values` and
     `probs`, with one row per item and one column per value. `parameters` are the family's own, one number per item.
 
+    A `real` whose family has no formula may have `quantile(levels, places)`, with a row per level and a column for each
+    of the items at these places. Levels lie from 0 to 1, both included. Intervals, plots and SciPy then follow it.
+
     The arrays pass to the user, so an engine must not write to them again.
     """
 
@@ -36,6 +40,7 @@ class Summary:
     values: tuple[int | str, ...] | None = None
     probs: Floats | None = None
     parameters: Mapping[str, Floats] = field(default_factory=dict)
+    quantile: Quantile | None = None
 
 
 @dataclass(slots=True, eq=False)

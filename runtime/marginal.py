@@ -78,6 +78,24 @@ class Marginal:
         positions = range(len(self))
         return zip(self.labels[0] or positions, self, strict=True)
 
+    def to_scipy(self) -> Any:
+        """A frozen distribution of `scipy.stats`. What is not a number is given by its position in `values`."""
+        from funfer.runtime.results.as_scipy import as_scipy
+
+        return as_scipy(self._result)
+
+    def to_pandas(self) -> Any:
+        """A `DataFrame` with a row per item, indexed by its labels."""
+        from funfer.runtime.results.as_pandas import by_item
+
+        return by_item(self._result)
+
+    def plot(self) -> Any:
+        """A Matplotlib `Figure`."""
+        from funfer.runtime.plots import plot
+
+        return plot([self._result])
+
     def __len__(self) -> int:
         if not self._result.layout.rank:
             raise TypeError(f"`{self._result.name}` is not an array")
@@ -104,6 +122,11 @@ class Marginal:
         else:
             numbers = f"mean {number(self.mean, self.sd)}, sd {number(self.sd, self.sd)}"
         return printable(f"<{result.name}: {self.family}, {numbers}>")
+
+    def _repr_html_(self) -> str:
+        from funfer.runtime.results.as_html import as_html
+
+        return as_html([self._result])
 
     def _position(self, key: str | SupportsIndex) -> int:
         name, length, positions = self._result.name, len(self), self._result.layout.positions

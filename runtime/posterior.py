@@ -4,12 +4,17 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeVar, Self
 
-from funfer.runtime.errors import ConvergenceWarning, did_you_mean, printable
+import numpy as np
+
+from funfer.runtime.errors import ConvergenceWarning, InferenceError, did_you_mean, printable
 from funfer.runtime.marginal import Marginal
-from funfer.runtime.results.as_table import as_table, table
-from funfer.runtime.results.report import Report
+from funfer.runtime.results.as_table import as_table, status, table
+from funfer.runtime.results.report import Report, Result
+
+P = TypeVar("P", bound="Posterior")
 
 
 class Results:
@@ -60,7 +65,29 @@ class Results:
         return [*super().__dir__(), *filter(str.isidentifier, {name.partition(".")[0] for name in self})]
 
     def __repr__(self) -> str:
-        return table(self._report.result(self._prefix + name) for name in self)
+        return table(self._results())
+
+    def _repr_html_(self) -> str:
+        from funfer.runtime.results.as_html import as_html
+
+        return as_html(self._results(), self._remarks())
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    def __copy__(self) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Report, str]]:
+        """The marginals travel to another process. The model and the engine's state hold native code, and stay."""
+        report = replace(self._report, answer=replace(self._report.answer, sampler=None), again=None)
+        return type(self), (report, self._prefix)
+
+    def _results(self) -> list[Result]:
+        return [self._report.result(self._prefix + name) for name in self]
+
+    def _remarks(self) -> list[str]:
+        return []
 
     def _unknown(self, name: str) -> str:
         known = ", ".join(f"`{other}`" for other in self) or "none"
@@ -70,10 +97,11 @@ class Results:
 class Posterior(Results):
     """The marginal of each result, as `posterior["skill"]` or `posterior.skill`, and how far to trust them.
 
-    Iterating gives the results' names. One that is also the name of a property below is reached with brackets.
+    Iterating gives the results' names. One that is also the name of a member below is reached with brackets.
     """
 
-    __slots__ = ()
+    __slots__ = ("_generator",)
+    _generator: np.random.Generator
 
     @property
     def engine(self) -> str:
@@ -107,14 +135,79 @@ class Posterior(Results):
     def warnings(self) -> tuple[str, ...]:
         return self._report.warnings
 
+    def sample(self, n: int = 1000, *, seed: int | np.random.Generator | None = None) -> dict[str, Any]:
+        """For each result, an array with `n` draws along its first axis, joint as far as the engine knows the joint.
+
+        Without a `seed`, each call continues one stream, which starts from the seed in the run's options.
+        """
+        from funfer.runtime.results.draws import as_arrays, draw
+
+        draws = draw(self._report, n, self._random(seed))
+        return {result.name: as_arrays(result, draws[result.name]) for result in self._results()}
+
+    def prob(self, event: str) -> float:
+        """The probability of a Fun expression over the results' names. The model is run again with this question."""
+        report = self._again((), (event,))
+        _warn(report, stacklevel=2 + depth)
+        return float(Marginal(report.result(event)).mean)
+
+    def condition(self, observation: str) -> Self:
+        """The posterior after one more `observe`, of a Fun expression over the results' names. This one is kept."""
+        report = self._again((observation,), ())
+        _warn(report, stacklevel=2 + depth)
+        return type(self)(report)
+
+    def to_pandas(self) -> Any:
+        """A `DataFrame` of all results, with a row per item and a row per value of a discrete item."""
+        from funfer.runtime.results.as_pandas import long_table
+
+        return long_table(self._results())
+
+    def to_arviz(self, n: int = 1000, *, seed: int | np.random.Generator | None = None) -> Any:
+        """The draws of `sample` as one chain in ArviZ's `posterior` group, with the labels as coordinates."""
+        from funfer.runtime.results.draws import as_arviz, draw
+
+        return as_arviz(self._report, draw(self._report, n, self._random(seed)))
+
+    def plot(self, *names: str) -> Any:
+        """A Matplotlib `Figure` with a panel for each of these results, or for all."""
+        from funfer.runtime.plots import plot
+
+        views = [self[name] for name in names] or [self]
+        return plot(
+            [one for view in views for one in (view._results() if isinstance(view, Results) else [view._result])]
+        )
+
     def __repr__(self) -> str:
         return as_table(self._report)
 
+    def _remarks(self) -> list[str]:
+        return [status(self._report), *(f"warning: {text}" for text in self.warnings)]
 
-def deliver(report: Report) -> Posterior:
-    """The posterior, with its warnings issued against the line that called this function's caller."""
+    def _random(self, seed: int | np.random.Generator | None) -> np.random.Generator:
+        if seed is not None:
+            return np.random.default_rng(seed)
+        if not hasattr(self, "_generator"):
+            self._generator = np.random.default_rng(self._report.seed)
+        return self._generator
+
+    def _again(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Report:
+        for text in (*given, *prob):
+            if not isinstance(text, str):
+                raise TypeError(f'expected a Fun expression as text, such as "x > 0.0", not a {type(text).__name__}')
+        if self._report.again is None:
+            raise InferenceError("this posterior is a copy without its model and data", hint="ask the original")
+        return self._report.again(given, prob)
+
+
+def deliver(report: Report, kind: type[P], depth: int = 1) -> P:
+    """The posterior, with its warnings issued against the user's line, which is `depth` calls above the caller."""
+    _warn(report, stacklevel=4)
+    return kind(report)
+
+
+def _warn(report: Report, stacklevel: int) -> None:
     for text in report.warnings if report.answer.converged else report.data_warnings:
-        warnings.warn(printable(text), UserWarning, stacklevel=3)
+        warnings.warn(printable(text), UserWarning, stacklevel=stacklevel)
     if not report.answer.converged:
-        warnings.warn(printable("; ".join(report.engine_warnings)), ConvergenceWarning, stacklevel=3)
-    return Posterior(report)
+        warnings.warn(printable("; ".join(report.engine_warnings)), ConvergenceWarning, stacklevel=stacklevel)

@@ -84,6 +84,7 @@ class Program(ABC):
             read_seconds=read_seconds,
             infer_seconds=max(0.0, done - prepared - answer.compile_seconds),
             again=partial(self._again, columns, engine, options),
+            seed=options.seed,
         )
 
     def _again(

@@ -1,7 +1,8 @@
 """From the measure that a program denotes to its evidence and marginals."""
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from funfer.runtime.errors import InferenceError, Span
 FEWEST_EFFECTIVE = 100
 _MOST_OF_VARIANCE = 0.2
 _MOST_CELLS = 10_000_000
+_DTYPES: dict[object, type] = {schema.Scalar("real"): np.float64, schema.Scalar("bool"): np.bool_}
 
 # A run's weight and one of its items: each a single number, or one per sample point.
 _Weighted = tuple[Any, Any]
@@ -49,10 +51,10 @@ def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Has
     mass = math.fsum(float(np.mean(weight)) for weight in weights)
     weights = [weight / mass for weight in weights]
 
-    summaries, warnings = {}, []
+    summaries, tables, warnings = {}, {}, []
     for r, (variable, result) in enumerate(results):
         offsets = _offsets([measure[i].state[variable] for i in counted], result)
-        table = [
+        tables[result.name] = table = [
             [(weight, at_points.get(x, x)) for weight, x in zip(weights, item, strict=True)]
             for item in zip(*(items[i][r] for i in counted), strict=True)
         ]
@@ -74,7 +76,16 @@ def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Has
             warnings.append(f"no sample gets past the observation at {span}, which may be rare and not impossible")
             break
     return Answer(
-        "reference", is_exact, not warnings, None, log_evidence, summaries, tuple(warnings), 0.0, effective, note
+        "reference",
+        is_exact,
+        not warnings,
+        None,
+        log_evidence,
+        summaries,
+        tuple(warnings),
+        effective_samples=effective,
+        note=note,
+        sampler=partial(_resample, weights, tables, summaries),
     )
 
 
@@ -140,8 +151,42 @@ def _summary(
     elif result.type.name == "bool":
         summary.family, summary.mean = "Bernoulli", np.clip(summary.mean, 0.0, 1.0)
     else:
-        summary.family = "Empirical"
+        summary.family, summary.quantile = "Empirical", partial(_quantiles, table)
     return summary
+
+
+def _quantiles(table: list[list[_Weighted]], levels: Floats, places: NDArray[np.intp]) -> Floats:
+    found = np.empty((len(levels), len(places)))
+    for column, place in enumerate(places):
+        probabilities, values = _pooled(table[place])
+        found[:, column] = np.quantile(values, levels, weights=probabilities, method="inverted_cdf")
+    return found
+
+
+def _resample(
+    weights: list[Any],
+    tables: Mapping[str, list[list[_Weighted]]],
+    summaries: Mapping[str, Summary],
+    count: int,
+    generator: np.random.Generator,
+) -> dict[str, NDArray[Any]]:
+    """Each draw picks a run and then one of its sample points, by weight, and reads every result there."""
+    masses = np.array([np.mean(weight) for weight in weights])
+    runs = generator.choice(len(weights), count, p=masses / masses.sum())
+    draws = {
+        name: np.empty((count, len(tables[name])), _DTYPES.get(summary.type, np.int64))
+        for name, summary in summaries.items()
+    }
+    for run in np.unique(runs):
+        rows, weight = np.flatnonzero(runs == run), weights[run]
+        items = [(draws[name], i, item[run][1]) for name, table in tables.items() for i, item in enumerate(table)]
+        if np.ndim(weight):
+            points = generator.choice(len(weight), len(rows), p=weight / weight.sum())
+        else:
+            points = generator.integers(max((np.size(x) for _, _, x in items), default=1), size=len(rows))
+        for drawn, column, x in items:
+            drawn[rows, column] = x[points] if np.ndim(x) else x
+    return draws
 
 
 def _alive(weight: Any, x: Any) -> tuple[Floats, NDArray[Any]]:

@@ -21,8 +21,9 @@ def check_target(path: str, inputs: Iterable[str]) -> None:
         raise FunferError("cannot write this file: its folder does not exist", place=path)
 
 
-def write_whole(path: str, text: str) -> None:
-    content = text.encode("utf-8", "backslashreplace")
+def write_whole(path: str, content: str | bytes) -> None:
+    if isinstance(content, str):
+        content = content.encode("utf-8", "backslashreplace")
     try:
         if os.path.exists(path) and not os.path.isfile(path):
             # A pipe or a device must not be replaced by a file.

@@ -2,19 +2,24 @@
 
 import argparse
 import os
+import warnings
 from time import perf_counter
+from typing import TYPE_CHECKING
 
 from funfer.cli import inference
 from funfer.cli.console import Status, UsageError, complain, emit, interruptible
 from funfer.cli.files import check_target, write_whole
-from funfer.runtime.errors import printable
+from funfer.runtime.errors import FunferError, printable
+
+if TYPE_CHECKING:
+    from funfer.runtime.results.report import Report
 
 SUMMARY = "infer, and print the posterior"
 
 _EXAMPLES = """\
 examples:
   funfer run league.fun --data league.csv
-  funfer run league.fun --data matches=league.csv --set draw_margin=0.3 -o skills.csv
+  funfer run league.fun --data matches=league.csv --set draw_margin=0.3 -o skills.csv --plot skills.png
 """
 
 
@@ -24,15 +29,13 @@ def declare(parser: argparse.ArgumentParser) -> None:
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print JSON in place of the table")
     output.add_argument("-o", "--output", metavar="FILE", help="also write every item to a .json or .csv file")
+    output.add_argument("--plot", metavar="FILE", help="also draw the results in a .png, .svg or .pdf file")
 
 
 def execute(arguments: argparse.Namespace) -> Status:
     options = inference.options(arguments)
     target = arguments.output
-    if target is not None:
-        if _suffix(target) not in (".json", ".csv"):
-            raise UsageError(f"-o writes a .json or a .csv file, not `{target}`")
-        check_target(target, [arguments.model, *arguments.data, *(text.partition("=")[2] for text in arguments.data)])
+    _check_targets(arguments)
 
     from funfer.compiled import Compiled
     from funfer.compiler.front import read_source
@@ -53,10 +56,39 @@ def execute(arguments: argparse.Namespace) -> Status:
     try:
         if target is not None:
             write_whole(target, as_csv(report) if _suffix(target) == ".csv" else as_json(report))
+        if arguments.plot is not None:
+            _plot(arguments.plot, report)
     finally:
         # A file that cannot be written must not cost the user the answer, nor a closed pipe the file.
         emit(as_json(report) if arguments.json else as_table(report) + "\n")
     return Status.ANSWERED
+
+
+def _check_targets(arguments: argparse.Namespace) -> None:
+    if arguments.output is not None and _suffix(arguments.output) not in (".json", ".csv"):
+        raise UsageError(f"-o writes a .json or a .csv file, not `{arguments.output}`")
+    if arguments.plot is not None:
+        if _suffix(arguments.plot) not in (".png", ".svg", ".pdf"):
+            raise UsageError(f"--plot writes a .png, .svg or .pdf file, not `{arguments.plot}`")
+        from funfer.runtime.results.extras import require
+
+        try:
+            require("matplotlib", "--plot")
+        except ModuleNotFoundError as error:
+            raise FunferError(str(error)) from None
+    for target in filter(None, [arguments.output, arguments.plot]):
+        check_target(target, [arguments.model, *arguments.data, *(text.partition("=")[2] for text in arguments.data)])
+
+
+def _plot(path: str, report: "Report") -> None:
+    from funfer.runtime.plots import picture
+
+    with warnings.catch_warnings(record=True, action="always") as caught, interruptible():
+        content = picture(list(report.results()), _suffix(path)[1:])
+    write_whole(path, content)
+    # An SVG file holds text, which its viewer draws with its own fonts.
+    if _suffix(path) != ".svg" and any("missing from" in str(warning.message) for warning in caught):
+        complain("warning: no installed font has all the labels' characters; a .svg file keeps them as text")
 
 
 def _suffix(path: str) -> str:

@@ -7,11 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from funfer.runtime.results.intervals import central_interval
+from funfer.runtime.results.intervals import DESCRIPTION, described
 from funfer.runtime.results.layout import Key
 from funfer.runtime.results.report import Report, Result
 
-_MOMENTS = ("mean", "sd", "lower95", "upper95")
 # A spreadsheet evaluates a cell that starts so, unless the whole cell is a plain number.
 _FORMULA = re.compile(r"(?![-+][0-9]+(\.[0-9]+)?\Z)(\s*[-+=@＝＋－＠]|[\t\r\n])")
 
@@ -21,7 +20,7 @@ def as_csv(report: Report) -> str:
     rank = max((result.layout.rank for result in results), default=0)
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow(["name", *(f"index{axis}" for axis in range(1, rank + 1)), *_MOMENTS, "value", "probability"])
+    writer.writerow(["name", *(f"index{axis}" for axis in range(1, rank + 1)), *DESCRIPTION, "value", "probability"])
     for result in results:
         writer.writerows(_rows(result, rank))
     return text.getvalue()
@@ -30,10 +29,7 @@ def as_csv(report: Report) -> str:
 def _rows(result: Result, rank: int) -> Iterator[list[object]]:
     """For each item, a row of moments if it is a number, then a row per value if it is discrete."""
     summary, layout = result.summary, result.layout
-    moments = None
-    if summary.mean is not None and summary.variance is not None:
-        columns = [summary.mean, np.sqrt(summary.variance), *central_interval(summary, 0.95)]
-        moments = np.column_stack(columns).tolist()
+    moments = None if summary.mean is None else described(summary).tolist()
     name, values = _inert(result.name), [_inert(value) for value in summary.values or ()]
     for place, keys in enumerate(layout.keys(np.arange(layout.size))):
         item = [name, *map(_inert, keys), *[""] * (rank - len(keys))]
@@ -41,7 +37,7 @@ def _rows(result: Result, rank: int) -> Iterator[list[object]]:
             yield [*item, *moments[place], "", ""]
         if summary.probs is not None:
             for value, probability in zip(values, summary.probs[place].tolist(), strict=True):
-                yield [*item, *[""] * len(_MOMENTS), value, probability]
+                yield [*item, *[""] * len(DESCRIPTION), value, probability]
 
 
 def _inert(cell: Key) -> Key:

@@ -16,10 +16,11 @@ _MOST_ROWS = 20
 _VALUES_PER_ITEM = 3
 _LONGEST_TEXT = 60
 _APPROXIMATE = "~"
+FOOTNOTE = f"{_APPROXIMATE} the interval of a Gaussian with this mean and sd"
 
 
 @dataclass(frozen=True)
-class _Row:
+class Row:
     name: str
     mean: str = ""
     sd: str = ""
@@ -29,11 +30,11 @@ class _Row:
 
 
 def as_table(report: Report) -> str:
-    return "\n\n".join(filter(None, [table(report.results()), _status(report)]))
+    return "\n\n".join(filter(None, [table(report.results()), status(report)]))
 
 
 def table(results: Iterable[Result]) -> str:
-    rows = [row for result in results for row in _rows(result)]
+    rows = [row for result in results for row in result_rows(result)]
     if not rows:
         return ""
     lower, upper = _on_point([row.lower for row in rows]), _on_point([row.upper for row in rows])
@@ -47,11 +48,11 @@ def table(results: Iterable[Result]) -> str:
         for name, mean, sd, interval in zip(names, means, sds, ["95% interval", *intervals], strict=True)
     ]
     if any(row.mark for row in rows):
-        lines.append(f"{_APPROXIMATE} the interval of a Gaussian with this mean and sd")
+        lines.append(FOOTNOTE)
     return "\n".join(lines)
 
 
-def _status(report: Report) -> str:
+def status(report: Report) -> str:
     answer = report.answer
     state = "exact" if answer.exact and answer.converged else "converged" if answer.converged else "NOT converged"
     parts = [state + ("" if answer.sweeps is None else f" after {counted(answer.sweeps, 'sweep')}")]
@@ -63,10 +64,10 @@ def _status(report: Report) -> str:
     return printable("; ".join(filter(None, [f"{engine}: {', '.join(parts)}", report.reason])))
 
 
-def _rows(result: Result) -> Iterator[_Row]:
+def result_rows(result: Result) -> Iterator[Row]:
     size, mean = result.layout.size, result.summary.mean
     if size == 0:
-        yield _Row(f"{_text(result.name)} (empty)")
+        yield Row(f"{shortened(result.name)} (empty)")
         return
     most = _MOST_ROWS if mean is not None else _MOST_ROWS // 2
     if size <= most:
@@ -74,43 +75,45 @@ def _rows(result: Result) -> Iterator[_Row]:
         return
     order = np.arange(size) if mean is None else np.argsort(-mean, kind="stable")
     yield from _item_rows(result, order[: most // 2])
-    yield _Row(f"... {size - most:,} more")
+    yield Row(f"... {size - most:,} more")
     yield from _item_rows(result, order[-(most // 2) :])
 
 
-def _item_rows(result: Result, places: NDArray[np.intp]) -> Iterator[_Row]:
+def _item_rows(result: Result, places: NDArray[np.intp]) -> Iterator[Row]:
     summary = result.summary
-    names = [_text(result.name) + "".join(f"[{_text(key)}]" for key in keys) for keys in result.layout.keys(places)]
+    names = [
+        shortened(result.name) + "".join(f"[{shortened(key)}]" for key in keys) for keys in result.layout.keys(places)
+    ]
     if summary.mean is None or summary.variance is None:
         assert summary.probs is not None and summary.values is not None
         most = _VALUES_PER_ITEM if result.layout.rank else _MOST_ROWS
         for name, probs in zip(names, summary.probs[places], strict=True):
             yield from _value_rows(name, summary.values, probs, most)
     elif is_bool(summary):
-        yield from map(_Row, names, map(probability, summary.mean[places]))
+        yield from map(Row, names, map(probability, summary.mean[places]))
     else:
-        lower, upper = central_interval(summary, 0.95)
+        lower, upper = central_interval(summary, 0.95, places)
         mark = "" if knows_quantiles(summary) else _APPROXIMATE
-        for name, place in zip(names, places, strict=True):
+        for name, place, low, high in zip(names, places, lower, upper, strict=True):
             sd = float(np.sqrt(summary.variance[place]))
             resolution = sd if summary.probs is None else 0.0
-            ends = number(lower[place], resolution), number(upper[place], resolution)
-            yield _Row(name, number(summary.mean[place], sd), number(sd, sd), *ends, mark)
+            ends = number(low, resolution), number(high, resolution)
+            yield Row(name, number(summary.mean[place], sd), number(sd, sd), *ends, mark)
 
 
-def _value_rows(name: str, values: tuple[int | str, ...], probs: Floats, most: int) -> Iterator[_Row]:
+def _value_rows(name: str, values: tuple[int | str, ...], probs: Floats, most: int) -> Iterator[Row]:
     order = np.arange(len(values)) if len(values) <= most + 1 else np.argsort(-probs, kind="stable")
     shown = order if len(values) <= most + 1 else order[:most]
     for position in shown:
-        yield _Row(f"{name} = {_text(values[position])}", probability(probs[position]))
+        yield Row(f"{name} = {shortened(values[position])}", probability(probs[position]))
     if len(shown) < len(values):
-        yield _Row(f"{name}: {len(values) - most:,} other values", probability(probs[order[most:]].sum()))
+        yield Row(f"{name}: {len(values) - most:,} other values", probability(probs[order[most:]].sum()))
 
 
-def _text(value: int | str) -> str:
+def shortened(value: int | str, longest: int = _LONGEST_TEXT) -> str:
     """Cut in the middle, since long labels tend to differ at their ends."""
-    text, kept = printable(str(value)), _LONGEST_TEXT // 2 - 2
-    return text if len(text) <= _LONGEST_TEXT else f"{text[:kept]}...{text[-kept:]}"
+    text, kept = printable(str(value)), longest // 2 - 2
+    return text if len(text) <= longest else f"{text[:kept]}...{text[-kept:]}"
 
 
 def _on_point(cells: list[str]) -> list[str]:

@@ -1,15 +1,17 @@
-"""Central intervals of marginals."""
+"""Quantiles and central intervals of marginals."""
 
 from statistics import NormalDist
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.answer import Floats, Summary
 from funfer.runtime.schema import Scalar
 
-_SCALED = ("Gamma",)
-_PROPORTIONS = ("Beta", "Dirichlet")
-_BELLS = ("Gaussian", "MultivariateGaussian")
+BELLS = ("Gaussian", "MultivariateGaussian")
+PROPORTIONS = ("Beta", "Dirichlet")
+SKEWED = ("Gamma", "InverseGamma", *PROPORTIONS)
+DESCRIPTION = ("mean", "sd", "lower95", "upper95")
 
 
 def is_bool(summary: Summary) -> bool:
@@ -17,30 +19,61 @@ def is_bool(summary: Summary) -> bool:
 
 
 def knows_quantiles(summary: Summary) -> bool:
-    """Where this is false, the interval is that of the Gaussian with the same mean and variance."""
-    return summary.probs is not None or is_bool(summary) or summary.family in (*_BELLS, *_SCALED, *_PROPORTIONS)
+    """Where this is false, the quantiles are those of the Gaussian with the same mean and variance."""
+    is_listed = summary.probs is not None or is_bool(summary)
+    return is_listed or summary.quantile is not None or summary.family in (*BELLS, *SKEWED)
 
 
-def central_interval(summary: Summary, mass: float) -> tuple[Floats, Floats]:
-    """The ends, for each item of a number, that leave out at most `(1 - mass) / 2` on either side."""
-    mean, variance = summary.mean, summary.variance
-    assert mean is not None and variance is not None
-    tail = (1 - mass) / 2
-    if not len(mean):
-        return mean, mean
+def moments(summary: Summary) -> tuple[Floats, Floats]:
+    assert summary.mean is not None and summary.variance is not None
+    return summary.mean, summary.variance
+
+
+def described(summary: Summary) -> Floats:
+    """For each item of a number, a row of what `DESCRIPTION` names."""
+    mean, variance = moments(summary)
+    return np.column_stack([mean, np.sqrt(variance), *central_interval(summary, 0.95)])
+
+
+def central_interval(summary: Summary, mass: float, places: NDArray[np.intp] | None = None) -> tuple[Floats, Floats]:
+    """The ends, for these items of a number or for all, that leave out at most `(1 - mass) / 2` on either side."""
+    mean, tail = moments(summary)[0], (1 - mass) / 2
+    places = np.arange(len(mean)) if places is None else places
+    if not len(places):
+        return mean[places], mean[places]
     if is_bool(summary):
-        return _discrete(np.array([0.0, 1.0]), np.column_stack([1 - mean, mean]), tail)
+        return _discrete(np.array([0.0, 1.0]), np.column_stack([1 - mean[places], mean[places]]), tail)
     if summary.probs is not None:
-        return _discrete(np.array(summary.values, dtype=float), summary.probs, tail)
+        return _discrete(np.array(summary.values, dtype=float), summary.probs[places], tail)
+    lower, upper = quantiles(summary, np.array([tail, min(1 - tail, np.nextafter(1.0, 0.0))]), places)
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
 
-    reach = -NormalDist().inv_cdf(tail) * np.sqrt(variance)
+
+def quantiles(summary: Summary, levels: Floats, places: NDArray[np.intp]) -> Floats:
+    """Of a `real`: a row per level, strictly between 0 and 1, and a column per place."""
+    if summary.quantile is not None:
+        return summary.quantile(levels, places)
+    mean, variance = (flat[places] for flat in moments(summary))
     with np.errstate(all="ignore"):
-        ends = np.array([mean - reach, mean + reach])
-        if summary.family in (*_SCALED, *_PROPORTIONS):
-            # A point mass has no shape parameters; the Gaussian interval is its limit.
-            own = _skewed(summary.family, mean, variance, tail)
-            ends = np.where(np.isfinite(own), own, ends)
-    return np.where(np.isnan(ends[0]), -np.inf, ends[0]), np.where(np.isnan(ends[1]), np.inf, ends[1])
+        bell: Floats = mean + np.outer([NormalDist().inv_cdf(level) for level in levels], np.sqrt(variance))
+        if summary.family not in SKEWED:
+            return bell
+        # A point mass has no shape parameters; the Gaussian is its limit.
+        own = _skewed(summary.family, *shapes(summary, places), levels[:, np.newaxis])
+        return np.where(np.isfinite(own), own, bell)
+
+
+def shapes(summary: Summary, places: NDArray[np.intp]) -> tuple[Floats, Floats]:
+    """The `a` and `b` of a proportion, or the shape and scale of a Gamma or its inverse. Not finite at a point mass."""
+    if {"shape", "scale"} <= summary.parameters.keys():
+        return summary.parameters["shape"][places], summary.parameters["scale"][places]
+    mean, variance = (flat[places] for flat in moments(summary))
+    with np.errstate(all="ignore"):
+        if summary.family in PROPORTIONS:
+            total = mean * (1 - mean) / variance - 1
+            return mean * total, (1 - mean) * total
+        ratio = mean**2 / variance
+        return (ratio, variance / mean) if summary.family == "Gamma" else (ratio + 2, mean * (ratio + 1))
 
 
 def _discrete(values: Floats, probs: Floats, tail: float) -> tuple[Floats, Floats]:
@@ -51,12 +84,13 @@ def _discrete(values: Floats, probs: Floats, tail: float) -> tuple[Floats, Float
     return values[lowest], values[::-1][highest]
 
 
-def _skewed(family: str, mean: Floats, variance: Floats, tail: float) -> Floats:
+def _skewed(family: str, first: Floats, second: Floats, levels: Floats) -> Floats:
     from scipy import special
 
-    levels = np.array([[tail], [1 - tail]])
-    if family in _SCALED:
-        scale = variance / mean
-        return np.asarray(special.gammaincinv(mean / scale, levels) * scale)
-    total = mean * (1 - mean) / variance - 1
-    return np.asarray(special.betaincinv(mean * total, (1 - mean) * total, levels))
+    if family in PROPORTIONS:
+        return np.asarray(special.betaincinv(first, second, levels))
+    # A negative scale mirrors the distribution.
+    levels = np.where(second < 0, 1 - levels, levels)
+    if family == "Gamma":
+        return np.asarray(second * special.gammaincinv(first, levels))
+    return np.asarray(second / special.gammainccinv(first, levels))

@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
-from funfer.runtime.answer import Answer, Summary
+from funfer.runtime.answer import Answer, Floats, Quantile, Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.results.layout import Layout
 
@@ -21,6 +23,14 @@ class Result:
     summary: Summary
     layout: Layout
 
+    @property
+    def axis_names(self) -> list[str]:
+        """An index's name, or `index1` and so on for a counted axis and for a second one over the same index."""
+        names: list[str] = []
+        for position, axis in enumerate(self.summary.axes, 1):
+            names.append(f"index{position}" if axis is None or axis.name in names else axis.name)
+        return names
+
     def item(self, position: int) -> Result:
         layout, part = self.layout.item(position)
         whole, labels = self.summary, self.layout.labels[0]
@@ -32,6 +42,7 @@ class Result:
             variance=None if whole.variance is None else whole.variance[part],
             probs=None if whole.probs is None else whole.probs[part],
             parameters={name: flat[part] for name, flat in whole.parameters.items()},
+            quantile=whole.quantile and partial(_shifted, whole.quantile, part.start),
         )
         return Result(f"{self.name}[{position if labels is None else labels[position]}]", summary, layout)
 
@@ -49,6 +60,7 @@ class Report:
     infer_seconds: float = 0.0
     # Runs the model on the same data with more `given` and more `prob`.
     again: Callable[[Sequence[str], Sequence[str]], Report] | None = None
+    seed: int = 0
 
     def __post_init__(self) -> None:
         if self.answer.log_evidence is not None and math.isnan(self.answer.log_evidence):
@@ -80,6 +92,10 @@ class Report:
 
     def _broken(self, what: str) -> InferenceError:
         return InferenceError(f"the {self.answer.engine} engine's arithmetic broke down and gave no number for {what}")
+
+
+def _shifted(quantile: Quantile, start: int, levels: Floats, places: NDArray[np.intp]) -> Floats:
+    return quantile(levels, places + start)
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,0 +1,83 @@
+"""Marginals as frozen SciPy distributions."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from funfer.runtime.answer import Floats
+from funfer.runtime.results.intervals import BELLS, PROPORTIONS, SKEWED, is_bool, moments, shapes
+from funfer.runtime.results.report import Result
+
+_BISECTIONS = 52
+_DENSITY_WINDOW = 0.01
+
+
+def as_scipy(result: Result) -> Any:
+    """An array's items become the array parameters of one distribution, where SciPy has a family for that."""
+    summary, layout = result.summary, result.layout
+    if layout.shape is None:
+        raise _pick_one(result, "is jagged")
+    if is_bool(summary):
+        return stats.bernoulli(layout.shaped(moments(summary)[0].copy()))
+    if summary.probs is None and summary.quantile is None and (frozen := _parametric(result)) is not None:
+        return frozen
+    if layout.rank:
+        raise _pick_one(result, "has items that no one SciPy family describes")
+    if summary.probs is not None:
+        [probs] = summary.probs
+        values = range(len(probs)) if summary.mean is None else summary.values
+        return stats.rv_discrete(values=(values, probs / probs.sum()))()
+    [mean], [variance] = moments(summary)
+    if variance == 0:
+        return stats.rv_discrete(values=([mean], [1.0]))()
+    if (quantile := summary.quantile) is None:
+        raise ValueError(f"only the mean and variance of `{result.name}` are known; `sample` gives draws of it")
+    return _from_quantiles(lambda u: quantile(np.ravel(u), np.zeros(1, np.intp)).reshape(np.shape(u)), mean, variance)
+
+
+def _parametric(result: Result) -> Any:
+    summary, shaped = result.summary, result.layout.shaped
+    mean, variance = moments(summary)
+    if summary.family in BELLS and (result.layout.rank or variance[0] > 0):
+        # SciPy answers NaN for a scale of 0, so a known item among others gets the least scale that there is.
+        return stats.norm(shaped(mean.copy()), shaped(np.maximum(np.sqrt(variance), np.finfo(float).tiny)))
+    if summary.family not in SKEWED:
+        return None
+    first, second = shapes(summary, np.arange(len(mean)))
+    if not np.all(np.isfinite([first, second]) & (np.array([first, second]) > 0)):
+        return None
+    if summary.family in PROPORTIONS:
+        return stats.beta(shaped(first), shaped(second))
+    return (stats.gamma if summary.family == "Gamma" else stats.invgamma)(shaped(first), scale=shaped(second))
+
+
+def _from_quantiles(quantile: Callable[[Floats], Floats], mean: float, variance: float) -> Any:
+    class Tabulated(stats.rv_continuous):  # type: ignore[misc]
+        def _ppf(self, level: Floats) -> Floats:
+            return quantile(level)
+
+        def _cdf(self, x: Floats) -> Floats:
+            level = np.zeros(np.shape(x))
+            for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
+                level += step * (quantile(level + step) <= x)
+            return level
+
+        def _pdf(self, x: Floats) -> Floats:
+            """Averaged over a window of probability, since the quantiles of samples are a staircase."""
+            level = self._cdf(x)
+            below, above = np.maximum(level - _DENSITY_WINDOW, 0.0), np.minimum(level + _DENSITY_WINDOW, 1.0)
+            with np.errstate(divide="ignore"):
+                return (above - below) / (quantile(above) - quantile(below))
+
+        def _stats(self) -> tuple[float, float, None, None]:
+            return mean, variance, None, None
+
+    least, greatest = quantile(np.array([0.0, 1.0]))
+    # SciPy takes the distribution function to be 0 at the support's lower end, where there may be an atom.
+    return Tabulated(a=np.nextafter(least, -np.inf), b=greatest, name="tabulated")()
+
+
+def _pick_one(result: Result, fault: str) -> ValueError:
+    return ValueError(f"`{result.name}` {fault}; pick one item, as in `{result.name}{'[0]' * result.layout.rank}`")
