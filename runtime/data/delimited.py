@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 from itertools import chain, islice
 from operator import itemgetter
+from typing import Literal
 
 import numpy as np
 
@@ -27,6 +28,8 @@ from funfer.runtime.schema import Array, Input, Record, Tuple
 LARGE_CELLS = 250_000
 
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me|ma)?:?|gesamt|totale?|totaal|合計|合计|итого", re.IGNORECASE)
+_SUMMARY = re.compile(r".*\b(totals?|sum|all|overall|average|avg|mean)\b.*", re.IGNORECASE)
+_NOTE = re.compile(rb'\s*"?(#+ |\*+ ?\w|\(\d+ rows|(data )?(sources?|notes?|quelle|fuente)\s*:)', re.IGNORECASE)
 Columns = Callable[[int], Cells]
 
 
@@ -34,6 +37,7 @@ def load(content: bytes, name: str, input: Input, warnings: list[str]) -> Given:
     found = layout.find(content, input)
     warnings += [f"{name}:{line}: {doubt}" for line, doubt in found.doubts]
     body = _Body(content, name, found)
+    body.drop_notes(warnings)
     columns, length = body.split(warnings)
     columns = cache(columns)
     names = list(found.names)
@@ -80,6 +84,25 @@ class _Body:
         self._content = content[start:].rstrip(b"\n \x1a")
         self._name, self._layout = name, found
         self._separator, self._width = found.notation.separator, len(found.names)
+        self._has_quoting = True
+
+    def drop_notes(self, warnings: list[str]) -> None:
+        """Leave out the lines at the end that have one cell, and start as a comment or a footnote does."""
+        content, filler = self._content, b" \n" + self._separator.encode()
+        end, scanned = len(content), len(content)
+        while self._width > 1 and scanned > 0:
+            start = content.rfind(b"\n", 0, scanned) + 1
+            line = content[start:scanned].rstrip(filler)
+            if line:
+                is_one_cell = filler[2:] not in line or re.fullmatch(rb'"[^"]*"', line)
+                if not (_NOTE.match(line) and is_one_cell) or line.count(b'"') % 2:
+                    break
+                end = start
+            scanned = start - 1
+        if end < len(content):
+            line_number = self._layout.skipped + content.count(b"\n", 0, end) + 1
+            warnings.append(f"{self._name}:{line_number}: from here on the lines are read as notes below the table")
+            self._content = content[:end].rstrip(b"\n ")
 
     def split(self, warnings: list[str]) -> tuple[Columns, int]:
         """The columns and their length. Blank lines count as rows only where there is one column."""
@@ -96,8 +119,16 @@ class _Body:
             if self._separator == " ":
                 raise
             separator = re.escape(self._separator.encode())
-            self._content = re.sub(rb'" +(?=%b|\n)' % separator, b'"', self._content)
-            cells = self._cells(warnings)
+            as_saved, self._content = self._content, re.sub(rb'" +(?=%b|\n|$)' % separator, b'"', self._content)
+            try:
+                cells = self._cells(warnings)
+            except _QuoteError as error:
+                # Many programs write tab-separated text without any quoting.
+                if self._separator != "\t" or re.search(rb'(?m)(^|\t)"[^"\t\n]*"(\t|$)', as_saved):
+                    raise
+                self._content, self._has_quoting = as_saved, False
+                cells = self._cells(warnings)
+                warnings.append(f"{error.place}: a quote does not enclose its cell, so all quotes are read as text")
         return lambda position: ListCells(cells[position :: self._width], notation), len(cells) // self._width
 
     def place(self, row: int) -> str:
@@ -114,13 +145,16 @@ class _Body:
     def _rows(self, warnings: list[str]) -> Iterator[tuple[int, list[str]]]:
         """Each row's first line, and its cells, as many as the header has."""
         lines = io.TextIOWrapper(io.BytesIO(self._content), "utf-8", newline="\n")
-        reader = csv.reader(lines, delimiter=self._separator, skipinitialspace=True, strict=True)
+        quote = '"' if self._has_quoting else None
+        reader = csv.reader(lines, delimiter=self._separator, quotechar=quote, skipinitialspace=True, strict=True)
         width, first = self._width, self._layout.skipped + 1
-        line = first
+        line, comments = first, []
         try:
             for cells in reader:
                 if len(cells) == width:
                     yield line, cells
+                elif len(cells) == 1 and cells[0].startswith("# "):
+                    comments.append(line)
                 elif width == 1 or len(cells) > 1 or "".join(cells).strip(PADDING):
                     yield line, self._fit(cells, f"{self._name}:{line}", warnings)
                 line = first + reader.line_num
@@ -130,6 +164,10 @@ class _Body:
                 problem = f"a cell is longer than {csv.field_size_limit()} characters, or its quote is not closed"
             hint = 'inside a quoted cell, write a quote as ""'
             raise _QuoteError(problem, hint=hint, place=f"{self._name}:{line}") from None
+        if comments:
+            warnings.append(
+                f"{self._name}:{comments[0]}: a line of one cell that starts with `# ` is read as a comment"
+            )
 
     def _fit(self, cells: list[str], place: str, warnings: list[str]) -> list[str]:
         width = self._width
@@ -168,26 +206,43 @@ def _may_be_empty(input: Input, width: int) -> bool:
 
 
 def _without_total(columns: Columns, width: int, rows: Ints, body: _Body, warnings: list[str]) -> Ints:
-    """Leave out a last row that calls itself a total and holds a column's sum. If it holds none, warn."""
+    """Leave out a last row that calls itself a total and holds a column's sum. Warn of other rows that may be such."""
     if len(rows) < 2 or width < 2:
         return rows
-    last = [columns(position)[int(rows[-1])] for position in range(width)]
-    word = next((cell for cell in last if cell), "")
-    if not _TOTAL.fullmatch(word) or np.count_nonzero(columns(last.index(word)).among([word])) > 1:
-        return rows
-    place = body.place(rows[-1])
-    if any(numerals.is_numeral(cell) and _ends_in_sum(columns(i).take(rows)) for i, cell in enumerate(last)):
-        warnings.append(f"{place}: the last row, {show(word)}, holds the totals of those above, and is left out")
-        return rows[:-1]
-    warnings.append(f"{place}: the last row, {show(word)}, is read as data; remove it if it holds totals")
+    for which, at, others in (("first", rows[0], rows[1:]), ("last", rows[-1], rows[:-1])):
+        cells = [columns(position)[int(at)] for position in range(width)]
+        word = next((cell for cell in cells if cell), "")
+        is_total = bool(_TOTAL.fullmatch(word))
+        if not (is_total or _SUMMARY.fullmatch(word)):
+            if which == "first" or cells[0] or len(rows) < 3:
+                continue
+            word = ""
+        if np.count_nonzero(columns(cells.index(word)).take(rows).among([word])) > 1:
+            continue
+        numeric = [columns(i).take(np.append(others, at)) for i, cell in enumerate(cells) if numerals.is_numeral(cell)]
+        held = set(map(_last_of, numeric))
+        row = f"{body.place(at)}: the {which} row, {show(word) if word else 'which has no name'},"
+        if is_total and which == "last" and "sum" in held:
+            warnings.append(f"{row} holds the totals of those above, and is left out")
+            return others
+        if (is_total and which == "last") or "sum" in held or (word and "mean" in held):
+            warnings.append(f"{row} is read as data; remove it if it holds totals or averages")
     return rows
 
 
-def _ends_in_sum(cells: Cells) -> bool:
+def _last_of(cells: Cells) -> Literal["sum", "mean"] | None:
+    """What the last number is of those above it."""
     filled = cells.take(np.flatnonzero(~cells.among(numerals.MISSING_NUMBERS)))
     try:
         values = scalars("real", filled, Root("", 0, Given(None)))
     except DataError:
-        return False
+        return None
+    last = float(values[-1])
+    if last == 0 or len(values) < 2:
+        return None
     with np.errstate(over="ignore", invalid="ignore"):
-        return bool(values[-1] != 0 and abs(values[:-1].sum() - values[-1]) <= 1e-4 * abs(values[-1]))
+        total = float(values[:-1].sum())
+    if abs(total - last) <= 1e-4 * abs(last):
+        return "sum"
+    # An average is saved as it is shown, rounded.
+    return "mean" if abs(total / (len(values) - 1) - last) <= 1e-2 * abs(last) else None

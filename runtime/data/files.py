@@ -45,6 +45,15 @@ class File:
             raise DataError(f"cannot read the file: {reason.lower()}", hint=_near(path), place=path[:300]) from None
 
     @staticmethod
+    def of_stream(stream: Any) -> File:
+        """What is left of an open file, binary or text."""
+        name = name if isinstance(name := getattr(stream, "name", None), str) and name else "<stream>"
+        try:
+            return _identify(name, _drain(stream, name))
+        except (OSError, ValueError) as error:
+            raise DataError(f"cannot read the file: {error}", place=name) from None
+
+    @staticmethod
     def standard_input() -> File:
         if sys.stdin is None:
             raise DataError("standard input is closed")
@@ -104,7 +113,7 @@ def _may_own(input: Input, entries: Mapping[str, object]) -> bool:
 def _drain(stream: Any, name: str) -> bytes:
     chunks, size = [], 0
     while chunk := stream.read(_CHUNK):
-        chunks.append(chunk)
+        chunks.append(chunk.encode(errors="surrogateescape") if isinstance(chunk, str) else chunk)
         size += len(chunk)
         if size > SIZE_LIMIT:
             raise _too_large(name)
@@ -130,8 +139,10 @@ def _identify(name: str, content: bytes) -> File:
         raise DataError(f"the file does not start as a {extension} file does", hint=_FORMATS, place=name)
     warnings: list[str] = []
     content = text.to_utf8(content, name, warnings)
-    if not re.search(rb"\S", content) and _EXTENSIONS.get(extension) != "jsonl":
-        raise DataError("the file is empty", place=name)
+    if not re.search(rb"\S", content):
+        if _EXTENSIONS.get(extension) != "jsonl":
+            raise DataError("the file is empty", place=name)
+        warnings.append(f"{name}: the file is empty, and is read as no rows")
     format = _EXTENSIONS.get(extension) or ("json" if re.match(rb"\s*[\[{]", content) else "csv")
     if format == "json" and documents.is_lines(content.decode()):
         format = "jsonl"

@@ -58,6 +58,13 @@ def is_series(value: object) -> bool:
     return _is(value, "pandas", "Series")
 
 
+def are_shuffled(one: Any, other: Any) -> bool:
+    """Whether these are pandas series with the same row labels in different orders."""
+    if not (is_series(one) and is_series(other)) or one.index.equals(other.index):
+        return False
+    return bool(one.index.isin(other.index).all() and other.index.isin(one.index).all())
+
+
 def rows_of(array: NDArray[Any]) -> Jagged:
     """An array of two or more dimensions as an array of arrays."""
     rows, length, *rest = array.shape

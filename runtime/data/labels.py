@@ -5,6 +5,7 @@ import enum
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from itertools import compress
@@ -20,6 +21,7 @@ from funfer.runtime.errors import did_you_mean
 from funfer.runtime.schema import Index
 
 _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\xad\u200b-\u200f\u2060]")
+_PLAIN_MARKS = str.maketrans("‘’‚ʼ`´“”„‐‑‒–—−", "''''''\"\"\"------")
 _OWN_CODES = frozenset({str, int, np.str_})
 _FEW_ROWS = 200  # Python tells so many integers apart before NumPy has started.
 _PANDAS_HINT = (
@@ -39,6 +41,7 @@ def label_of(value: object) -> str | None:
         label = value.strip(PADDING)
         if not label.isascii():  # Half a surrogate pair could never be written out again.
             label = unicodedata.normalize("NFC", label.encode(errors="backslashreplace").decode())
+            label = label.replace("\xa0", " ").replace("\u202f", " ")  # Spaces that do not break.
         return label or None
     if type(value) is int:
         return str(value) if value.bit_length() <= 1024 else None
@@ -196,7 +199,11 @@ def _lookalikes(members: Sequence[str]) -> list[tuple[str, str]]:
     for label in members:
         look = label
         if not (label.isascii() and label.isalnum()):
-            look = " ".join(_UNSEEN.sub("", " ".join(unicodedata.normalize("NFKC", label).split())).split())
+            if not look.isascii():
+                with suppress(UnicodeError):  # UTF-8 that was once read as Windows-1252.
+                    look = look.encode("cp1252").decode()
+                look = unicodedata.normalize("NFKC", look.translate(_PLAIN_MARKS))
+            look = " ".join(_UNSEEN.sub("", " ".join(look.split())).split()).strip('"')
             look = look.removesuffix(".0").removesuffix(".") or look
         if (earlier := seen.setdefault(look.casefold(), label)) is not label:
             pairs.append((earlier, label))
@@ -209,6 +216,6 @@ def _warn_alike(name: str, pairs: list[tuple[str, str]], sightings: list[_Sighti
     root, path = trace(sighting.site, min(compress(sighting.rows, map(later.__eq__, sighting.labels))))
     more = f" ({len(pairs)} such pairs in all)" if len(pairs) > 1 else ""
     return (
-        f"{root.place(path)}: {show(later)} and {show(earlier)} differ only in case, width, spacing or a final point, "
+        f"{root.place(path)}: {show(later)} and {show(earlier)} differ only in case, spacing, punctuation or encoding, "
         f"and are read as two members of `{name}`{more}"
     )

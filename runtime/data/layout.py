@@ -17,6 +17,7 @@ NO_SEPARATOR = "\x1f"
 """Stands for the separator of a table with one column, in which a comma is part of the cell."""
 _SEPARATORS = ("\t", ";", ",", "|")
 _COMMENT = re.compile(r"#+(\s|$|\w+:)")
+_RULE = re.compile(r":?[-=]{3,}:?")
 _SAMPLE_BYTES = 2**20
 _SAMPLE_ROWS = 200
 
@@ -58,7 +59,13 @@ def find(content: bytes, input: Input) -> Layout:
     wanted = [field for field, _ in type.fields] if isinstance(type, Record) else [input.name]
     if index := _key(input):
         wanted.append(index.name)
-    named = _by_name(samples, {fold(name) for name in wanted})
+    folded = {fold(name) for name in wanted}
+    named = _by_name(samples, folded)
+    if isinstance(type, Record) and not declared:
+        fields = {fold(field) for field, _ in type.fields}
+        is_whole = named is not None and fields <= set(map(fold, samples[named[0]][named[1]].cells))
+        if not is_whole and (found := _by_fields(head, samples, fields)):
+            return found
     if named is not None and (isinstance(type, Record) or _is_whole_header(samples[named[0]], named[1])):
         separator, at = named
         return _layout(separator, samples[separator][at:], True, [])
@@ -102,9 +109,27 @@ def _layout(separator: str, rows: list[_Row], header: bool, doubts: list[tuple[i
     if separator != ",":
         marks = {numerals.decimal_mark(cell) for row in rows[header:] for cell in row.cells}
     first = rows[0]
+    if header and rows[1:] and all(_RULE.fullmatch(cell) for cell in rows[1].cells if cell) and _filled(rows[1]) > 1:
+        first = _Row(first.cells, first.start, rows[1].end)
     names = first.cells if header else [""] * len(first.cells)
     notation = Notation(separator, "," in marks, "." in marks)
     return Layout(notation, names, first.end if header else first.start, tuple(doubts))
+
+
+def _by_fields(head: str, samples: dict[str, list[_Row]], fields: set[str]) -> Layout | None:
+    """A header with every field, though it stands behind a `#` or between spaces, as NumPy's `savetxt` writes it."""
+    bare = re.sub(r"(?m)^# *", "", head)
+    for separator in (*samples, " "):
+        rows = _sample(bare, separator)
+        for at, (row, below) in enumerate(pairwise(rows)):
+            # A title may hold the fields' names among its words.
+            if (
+                fields <= set(map(fold, row.cells))
+                and len(row.cells) == len(below.cells)
+                and any(map(_is_value, below.cells))
+            ):
+                return _layout(separator, rows[at:], True, [])
+    return None
 
 
 def _by_name(samples: dict[str, list[_Row]], wanted: set[str]) -> tuple[str, int] | None:

@@ -15,7 +15,9 @@ from funfer.runtime.data.batches import Notation
 EXACT_IN_FLOAT = 2**53
 MISSING_LABELS = frozenset({"", "NA", "NaN", "nan"})
 MISSING_NUMBERS = MISSING_LABELS | {"na", "NAN", "N/A", "n/a", "#N/A", "<NA>", "null", "NULL", "None", "none"}
-TRUTH = {"true": 1, "yes": 1, "t": 1, "y": 1, "false": 0, "no": 0, "f": 0, "n": 0}
+# A spreadsheet saves truth values in its own language.
+TRUTH = dict.fromkeys(("true", "yes", "t", "y", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar"), 1)
+TRUTH |= dict.fromkeys(("false", "no", "f", "n", "falsch", "faux", "falso", "onwaar"), 0)
 
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")

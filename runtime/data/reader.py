@@ -1,8 +1,11 @@
 """From the values and files that a user gives to the columns that an engine takes."""
 
+import io
 import os
 import unicodedata
 from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from funfer.runtime.data.batches import Batch, Table
 from funfer.runtime.data.encode import Encoder
@@ -80,6 +83,10 @@ def _source(input: Input, given: Mapping[str, object]) -> Given:
         return value
     if isinstance(value, File):
         return load(value, input)
+    if isinstance(value, (dict, list, np.ndarray)):
+        return Given(value)
+    if isinstance(value, io.IOBase):
+        return load(File.of_stream(value), input)
     if hasattr(value, "__fspath__") or (
         isinstance(value, str) and isinstance(option_of(input.type) or input.type, Array | Record | Tuple)
     ):

@@ -11,7 +11,7 @@ import numpy as np
 
 from funfer.runtime.data.batches import Batch, Jagged, Table, first_places, objects, take
 from funfer.runtime.data.columns import offsets_of
-from funfer.runtime.data.frames import as_batch, as_mapping, rows_of
+from funfer.runtime.data.frames import are_shuffled, as_batch, as_mapping, rows_of
 from funfer.runtime.data.labels import fold
 from funfer.runtime.data.numerals import is_numeral
 from funfer.runtime.data.scalars import mismatch
@@ -142,6 +142,10 @@ def table_of(columns: Mapping[Any, Any], site: Site, row: int, item: Type | None
         if batches and len(batch) != length:
             first, other = show(names[used[0]]), show(names[position])
             raise fault(site, row, f"has columns of unequal length: {length} in {first}, {len(batch)} in {other}")
+        if batch is not values[position] and are_shuffled(values[used[0]], values[position]):
+            first, other = show(names[used[0]]), show(names[position])
+            hint = "put the series in a DataFrame, which aligns them"
+            raise fault(site, row, f"has its rows in one order in {first}, and in another in {other}", hint)
         batches[position], length = batch, len(batch)
     return Table(names, lambda position: batches[position] if position in batches else [None] * length, length)
 

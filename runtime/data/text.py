@@ -37,10 +37,13 @@ def to_utf8(content: bytes, name: str, warnings: list[str]) -> bytes:
     if b"\r" in content:
         # Two returns are what Python's csv module writes on Windows to a file opened as text.
         content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if b"\n" not in content.rstrip():
+        content = re.sub(rb"\xc2\x85|\xe2\x80[\xa8\xa9]", b"\n", content)  # Unicode's own line ends.
     if (fence := _FENCE.match(content)) and content.rstrip().endswith(b"\n```"):
         content = fence[1] + content.rstrip()[fence.end() : -3]
     if content.isascii():
         return content
+    content = content.replace(b"\n" + codecs.BOM_UTF8, b"\n")  # Files joined end to end.
     try:
         content.decode()
     except UnicodeDecodeError as error:

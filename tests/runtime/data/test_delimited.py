@@ -2,6 +2,7 @@ import gzip
 import random
 import unicodedata
 
+import numpy as np
 import pytest
 
 from funfer.runtime.data import arrow, delimited
@@ -43,6 +44,14 @@ SAVED = {
     "truth": CLEAN.replace("true", "YES").replace("false", "0"),
     "numerals": CLEAN.replace(",3,", ",3.0,").replace("1200", "1.2E3").replace("-", "−"),
     "joined files": CLEAN.replace("Wed", "\ufeff" + CLEAN.splitlines()[0] + "\nWed"),
+    "joined and quoted": CLEAN.replace("Wed", '\ufeff"' + CLEAN.splitlines()[0].replace(",", '","') + '"\nWed'),
+    "next line": CLEAN.replace("\n", "\x85"),
+    "line separator": CLEAN.replace("\n", "\u2028"),
+    "truth in German": SEMICOLONS.replace("true", "WAHR").replace("false", "FALSCH"),
+    "spaces for commas": CLEAN.replace(",", "  "),
+    "markdown": "".join(
+        f"| {line.replace(',', ' | ')} |\n" for line in CLEAN.replace("\n", "\n---,:---,---:,---,---\n", 1).splitlines()
+    ),
     "fence": f"```csv\n{CLEAN}```\n",
 }
 
@@ -58,6 +67,9 @@ def test_a_table_reads_the_same_however_it_was_saved(read, save, content):
     [
         (CLEAN.encode("cp1252"), "t.csv:2: the encoding is not UTF-8"),
         (CLEAN + "Total,,1203,1235.75,\n", "t.csv:5: the last row, `Total`, holds the totals"),
+        (CLEAN + "\nSource: the league,,,,\n# saved today\n", "t.csv:6: from here on the lines are read as notes"),
+        (CLEAN.replace("Wed", "# postponed\nWed"), "t.csv:4: a line of one cell that starts with `# `"),
+        (CLEAN.replace(",", "\t").replace("Tue", '"Super" Tue'), "t.csv:3: a quote does not enclose its cell"),
         (CLEAN.replace("won", "won,note"), "t.csv:2: this row has only 5 of 6 cells"),
     ],
 )
@@ -85,6 +97,43 @@ def test_a_guessed_column_or_header_is_named(read, save, type, content, expected
 def test_a_team_called_total_stays(read, save):
     assert read("real[Team]", save("team,x\nA,1\nB,2\nTotal,5")) == {"A": 1, "B": 2, "Total": 5}
     assert "read as data" in read.data.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("rows", "line"),
+    [
+        ("a,1\nb,2\n,3", 4),
+        ("a,1\nb,2\nAll teams,3", 4),
+        ("a,1\nb,2\nAverage,1.5", 4),
+        ("Total,3\na,1\nb,2", 2),
+        ("a,1\nb,2\nc,3", None),
+        ("a,1\nb,2\n,4", None),
+        ("a,1\nb,2\nAll Blacks,4", None),
+    ],
+)
+def test_a_row_that_may_sum_up_the_others_is_named(read, save, rows, line):
+    assert len(read("{ x: real }[]", save("team,x\n" + rows))) == 3
+    assert [text[:8] for text in read.data.warnings if "totals" in text] == [f"t.csv:{line}:"] * bool(line)
+
+
+def test_a_row_that_only_starts_like_a_note_is_data(read, save):
+    assert read("real[Team]", save("team,x\nA,1\nSource: B,2\n# 3,3")) == {"A": 1, "Source: B": 2, "# 3": 3}
+
+
+@pytest.mark.parametrize("separator", [" ", ",", "\t"])
+def test_a_header_as_numpy_writes_it(read, save, separator):
+    np.savetxt(save(""), [[1, 2.5], [3, 4]], delimiter=separator, header=f"x and y, measured\nx{separator}y")
+    assert read("{ x: int; y: real }[]", "t.csv") == [{"x": 1, "y": 2.5}, {"x": 3, "y": 4}]
+
+
+def test_a_space_that_does_not_break_is_a_space(read):
+    assert read("Team[]", ["El Salvador", "El\xa0Salvador"]) == ["El Salvador"] * 2
+
+
+@pytest.mark.parametrize("pair", [("d'Or", "d’Or"), ("A-B", "A–B"), ("Curaçao", "CuraÃ§ao"), ("A", '"A"')])
+def test_labels_that_a_program_may_have_altered_draw_a_warning(read, pair):
+    assert read("Team[]", pair) == list(pair)
+    assert "two members of `Team`" in read.data.warnings[0]
 
 
 def test_labels_that_look_alike_stay_apart_with_a_warning(read, save):
