@@ -26,6 +26,7 @@ from funfer.compiler.pipeline import Stages, to_graph
 from funfer.runtime.answer import Answer
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.options import Options
+from funfer.runtime.progress import progress
 from funfer.runtime.schema import Data
 
 __all__ = ["Impossible", "prepare", "run_fun", "run_graph", "run_imp"]
@@ -106,7 +107,7 @@ def _run(
 
     def attempt(depth: float) -> tuple[Answer | InferenceError, bool]:
         """The outcome, and whether deeper sums might change it."""
-        evaluation = Evaluation(data, options, span, depth)
+        evaluation = Evaluation(data, options, span, depth, show)
         measure = settle(*map(reader, keys))(body(keys).transformer([Run(evaluation, state())]))
         if evaluation.met_bad_parameter:
             judge_parameters()
@@ -123,7 +124,7 @@ def _run(
         return replace(answer, converged=False, warnings=(*answer.warnings, warning)), True
 
     try:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), progress(options, "reference") as show:
             outcome, is_doubtful = attempt(_DEPTHS[0])
             if is_doubtful:
                 with suppress(TooBig):

@@ -7,6 +7,7 @@ from funfer.backends.reference.terms import NEVER, Value
 from funfer.runtime import schema
 from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, Span
 from funfer.runtime.options import Options
+from funfer.runtime.progress import Show
 
 MAX_RUNS = 20_000
 MAX_STEPS = 300_000
@@ -22,8 +23,8 @@ class TooBig(InferenceError):
 class Evaluation:
     """`span` is that of the statement being run. Infinite sums stop where exp(−`depth`) of the probability is left."""
 
-    def __init__(self, data: schema.Data, options: Options, span: Span | None, depth: float) -> None:
-        self.data, self.span, self.depth = data, span, depth
+    def __init__(self, data: schema.Data, options: Options, span: Span | None, depth: float, show: Show) -> None:
+        self.data, self.span, self.depth, self._show = data, span, depth, show
         self.points = Points(options.samples or DEFAULT_POINTS, options.seed, span)
         self.steps = 0
         self.log_neglected = NEVER
@@ -35,6 +36,7 @@ class Evaluation:
     def spend(self, steps: int) -> None:
         self.foresee(steps)
         self.steps += steps
+        self._show(None, f"step {self.steps:,}")
 
     def foresee(self, steps: float) -> None:
         if self.steps + steps > MAX_STEPS:
