@@ -58,9 +58,9 @@ def options(arguments: argparse.Namespace) -> Options:
 
 
 def inputs(declared: Sequence["schema.Input"], arguments: argparse.Namespace) -> Mapping[str, object]:
-    from funfer.runtime import data
+    from funfer.runtime.data import arguments as given
 
     try:
-        return data.from_arguments(declared, arguments.data, arguments.set)
-    except data.UsageError as error:
+        return given.from_arguments(declared, arguments.data, arguments.set)
+    except given.UsageError as error:
         raise UsageError("; ".join(filter(None, [error.message, error.hint]))) from None

@@ -3,9 +3,9 @@
     file ─files→ Python value or table ─frames→ batch ─encode→ one `schema.Column` per leaf
 
 Everything works on a *batch*, all the values of one place in the type at once, so that no Python runs per row.
+A module that only some inputs need is imported when they need it, since a generated module should start quickly.
 """
 
-from funfer.runtime.data.arguments import UsageError, from_arguments
 from funfer.runtime.data.reader import MissingInputError, read
 
-__all__ = ["MissingInputError", "UsageError", "from_arguments", "read"]
+__all__ = ["MissingInputError", "read"]

@@ -6,7 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from funfer.runtime.data import columns, keyed, numerals, tables
+from funfer.runtime.data import columns, numerals, tables
 from funfer.runtime.data.batches import Batch, Jagged, Masked, Table, take
 from funfer.runtime.data.labels import Membership, cases_of
 from funfer.runtime.data.scalars import missing, scalars
@@ -67,6 +67,8 @@ class Encoder:
         )
 
     def _keyed(self, array: Array, batch: Batch, site: Site) -> Pending:
+        from funfer.runtime.data import keyed
+
         entries = keyed.entries_of(array, batch, site, self.warnings)
         keys = [self.membership.note(index, *part) for index, part in zip(entries.indexes, entries.keys, strict=True)]
         if isinstance(entries.values, keyed.Across):

@@ -203,8 +203,9 @@ def _lookalikes(members: Sequence[str]) -> list[tuple[str, str]]:
                 with suppress(UnicodeError):  # UTF-8 that was once read as Windows-1252.
                     look = look.encode("cp1252").decode()
                 look = unicodedata.normalize("NFKC", look.translate(_PLAIN_MARKS))
-            look = " ".join(_UNSEEN.sub("", " ".join(look.split())).split()).strip('"')
-            look = look.removesuffix(".0").removesuffix(".") or look
+            if "  " in look or not (look.isascii() and look.isprintable()):
+                look = " ".join(_UNSEEN.sub("", " ".join(look.split())).split())
+            look = look.strip('"').removesuffix(".0").removesuffix(".") or look
         if (earlier := seen.setdefault(look.casefold(), label)) is not label:
             pairs.append((earlier, label))
     return pairs

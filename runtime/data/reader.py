@@ -9,7 +9,6 @@ import numpy as np
 
 from funfer.runtime.data.batches import Batch, Table
 from funfer.runtime.data.encode import Encoder
-from funfer.runtime.data.files import File, load
 from funfer.runtime.data.frames import as_batch
 from funfer.runtime.data.sites import Given, Root, fault, show, show_all
 from funfer.runtime.data.tables import option_of
@@ -81,10 +80,13 @@ def _source(input: Input, given: Mapping[str, object]) -> Given:
     value = given[input.name]
     if isinstance(value, Given):
         return value
+    if isinstance(value, (dict, list, np.ndarray, float, int)):
+        return Given(value)
+
+    from funfer.runtime.data.files import File, load
+
     if isinstance(value, File):
         return load(value, input)
-    if isinstance(value, (dict, list, np.ndarray)):
-        return Given(value)
     if isinstance(value, io.IOBase):
         return load(File.of_stream(value), input)
     if hasattr(value, "__fspath__") or (

@@ -3,7 +3,7 @@ import io
 import numpy as np
 import pytest
 
-from funfer.runtime.data import UsageError, from_arguments
+from funfer.runtime.data.arguments import UsageError, from_arguments
 from funfer.runtime.errors import DataError
 from funfer.runtime.schema import Input, Scalar
 
