@@ -22,6 +22,7 @@ __all__ = [
     "Options",
     "Posterior",
     "compile",
+    "install_import_hook",
     "load",
 ]
 
@@ -31,10 +32,12 @@ _HOMES = {
     "Model": "funfer.model",
     "Posterior": "funfer.runtime.posterior",
     "compile": "funfer.model",
+    "install_import_hook": "funfer.building.importing",
     "load": "funfer.model",
 }
 
 if TYPE_CHECKING:
+    from funfer.building.importing import install_import_hook
     from funfer.model import Model, compile, load
     from funfer.runtime.marginal import Marginal
     from funfer.runtime.posterior import Posterior

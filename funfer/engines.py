@@ -12,11 +12,14 @@ from funfer.runtime.program import Chosen
 if TYPE_CHECKING:
     from funfer.compiler.pipeline import Stages
     from funfer.runtime.answer import Runner
+    from funfer.runtime.generated import StoredRunner
 
 
 @dataclass(frozen=True)
 class Engine:
     """`module` is imported at first use. Its `prepare(stages)` gives a `Runner`, or refuses with an `InferenceError`.
+
+    It may also have `store(stages)`, whose `StoredRunner` lets a generated module run without the compiler.
 
     `merit` ends the sentence "auto chose this engine because …".
     """
@@ -51,6 +54,12 @@ def choose(stages: Stages, name: str) -> Chosen:
             refusal = error
     able = [engine.name for engine in ENGINES if engine is not named and refusal_of(engine, stages) is None]
     raise _naming(able, refusal)
+
+
+def stored_form(stages: Stages, name: str) -> StoredRunner | None:
+    """What a generated module holds for this engine, which can run the model; `None` if it needs the source."""
+    [module] = (importlib.import_module(engine.module) for engine in ENGINES if engine.name == name)
+    return module.store(stages) if hasattr(module, "store") else None
 
 
 def refusal_of(engine: Engine, stages: Stages) -> InferenceError | None:

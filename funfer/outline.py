@@ -20,14 +20,22 @@ def _types(program: anf.Program) -> Iterator[str]:
     for index in program.indexes:
         if index.cases is None:
             yield f"index {index.name}"
-    for declared in program.inputs:
-        line = f"data {declared.declaration.name} : {show_type(declared.variable.type)}"
-        if declared.declaration.has_default:
-            default = json.dumps(declared.declaration.default, ensure_ascii=False)
-            line += f" = {textwrap.shorten(default, 60, placeholder=' ...')}"
-        yield line
+    yield from map(declaration, program.inputs)
+    for name, type in result_types(program):
+        yield f"result {name} : {type}"
+
+
+def declaration(declared: anf.Input) -> str:
+    line = f"data {declared.declaration.name} : {show_type(declared.variable.type)}"
+    if declared.declaration.has_default:
+        default = json.dumps(declared.declaration.default, ensure_ascii=False)
+        line += f" = {textwrap.shorten(default, 60, placeholder=' ...')}"
+    return line
+
+
+def result_types(program: anf.Program) -> Iterator[tuple[str, str]]:
     for result in program.results:
-        yield f"result {result.name} : {show_type(_reached(program.body.value.type, result.path))}"
+        yield result.name, show_type(_reached(program.body.value.type, result.path))
 
 
 def _reached(whole: types.Type, path: tuple[int, ...]) -> types.Type:

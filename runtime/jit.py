@@ -3,14 +3,20 @@
 import ctypes
 import functools
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import llvmlite
 import llvmlite.binding as llvm
 
+from funfer.runtime import cache, fingerprint
 from funfer.runtime.frames import Frame
 
 # The optimiser's time grows with the square of a function's length, and a very long model makes a very long binder.
 MOST_LINES_OPTIMISED = 30_000
+
+# This file chooses the passes, so it is part of what the machine code depends on.
+_TOOLS = f"LLVM {llvm.llvm_version_info}, llvmlite {llvmlite.__version__}, {fingerprint.of_source(__file__)}"
 
 
 @dataclass(frozen=True)
@@ -59,6 +65,14 @@ def assembly(ir: str) -> str:
     return str(machine.emit_assembly(module))
 
 
+def _machine_code(ir: str, target: Target, is_quick: bool) -> bytes:
+    def emit() -> bytes:
+        machine, module = _ready(ir, target, is_quick)
+        return bytes(machine.emit_object(module))
+
+    return cache.remembered(("code", _TOOLS, repr(target), "quick" if is_quick else "optimised", ir), emit)
+
+
 class Kernel:
     """The function `kernel` of a module. A call releases the GIL. The machine code is freed with this object.
 
@@ -66,9 +80,9 @@ class Kernel:
     """
 
     def __init__(self, ir: str, target: Target | None = None, is_quick: bool = False) -> None:
-        machine, module = _ready(ir, target or host(), is_quick)
-        code = machine.emit_object(module)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+        target = target or host()
+        code = _machine_code(ir, target, is_quick)
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target.machine())
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         # Held from outside, so that the cycle collector cannot free the engine's parts in the wrong order.
@@ -76,6 +90,10 @@ class Kernel:
         parameters = ir[ir.index("@kernel(") :].partition(")")[0].count("%")
         signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * parameters)
         self._function = signature(engine.get_function_address("kernel"))
+
+    def on(self, *frames: Frame) -> Callable[[], int]:
+        """The call with these frames, which is quicker to repeat. The caller keeps them and the kernel alive."""
+        return functools.partial(self._function, *[ctypes.c_int64(frame.address) for frame in frames])
 
     def __call__(self, *frames: Frame) -> int:
         result: int = self._function(*[frame.address for frame in frames])

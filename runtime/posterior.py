@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, TypeVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -13,8 +13,6 @@ from funfer.runtime.errors import ConvergenceWarning, InferenceError, did_you_me
 from funfer.runtime.marginal import Marginal
 from funfer.runtime.results.as_table import as_table, status, table
 from funfer.runtime.results.report import Report, Result
-
-P = TypeVar("P", bound="Posterior")
 
 
 class Results:
@@ -148,13 +146,13 @@ class Posterior(Results):
     def prob(self, event: str) -> float:
         """The probability of a Fun expression over the results' names. The model is run again with this question."""
         report = self._again((), (event,))
-        _warn(report, stacklevel=2 + depth)
+        _warn(report, stacklevel=3)
         return float(Marginal(report.result(event)).mean)
 
     def condition(self, observation: str) -> Self:
         """The posterior after one more `observe`, of a Fun expression over the results' names. This one is kept."""
         report = self._again((observation,), ())
-        _warn(report, stacklevel=2 + depth)
+        _warn(report, stacklevel=3)
         return type(self)(report)
 
     def to_pandas(self) -> Any:
@@ -200,9 +198,9 @@ class Posterior(Results):
         return self._report.again(given, prob)
 
 
-def deliver(report: Report, kind: type[P], depth: int = 1) -> P:
+def deliver(report: Report, kind: type[Posterior] = Posterior, depth: int = 1) -> Posterior:
     """The posterior, with its warnings issued against the user's line, which is `depth` calls above the caller."""
-    _warn(report, stacklevel=4)
+    _warn(report, stacklevel=3 + depth)
     return kind(report)
 
 

@@ -11,11 +11,11 @@ import sys
 from collections.abc import Sequence
 
 import funfer
-from funfer.cli import check, run, show, verify
-from funfer.cli.console import Parser, Status, UsageError, complain, emit, status_of
+from funfer.cli import build, check, run, show, verify
+from funfer.cli.console import Parser, Status, UsageError, complain, emit, interruptible, status_of
 from funfer.runtime.errors import FunferError, printable
 
-_COMMANDS = {"run": run, "check": check, "show": show, "verify": verify}
+_COMMANDS = {"run": run, "check": check, "build": build, "show": show, "verify": verify}
 
 _EPILOG = """\
 example:
@@ -23,7 +23,7 @@ example:
 
 exit status:
   0  an answer
-  1  a fault in the model, the data or a file; a disagreement under verify
+  1  a fault in the model, the data or a file; a stale module; a disagreement under verify
   2  a wrong command line
   3  no answer: impossible observations, an engine that cannot run the model, or a limit
 """
@@ -34,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     try:
-        return _dispatch(argv)
+        with interruptible():
+            return _dispatch(argv)
     except FunferError as error:
         complain(str(error))
         return status_of(error)

@@ -1,0 +1,96 @@
+"""All that a generated module asks of Funfer.
+
+Modules of format 1 are promised to work for ever. They call `restore` as it is called here, call what it returns, and
+otherwise use only the public `funfer.Options`, `funfer.Marginal` and `funfer.Posterior`, which they subclass.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol, TypeVar, cast
+
+from funfer.runtime import fingerprint
+from funfer.runtime.answer import Runner
+from funfer.runtime.errors import CompileError, Source
+from funfer.runtime.options import Options
+from funfer.runtime.payload import rebuild
+from funfer.runtime.posterior import Posterior, deliver
+from funfer.runtime.program import Chosen, Declarations, Program, answer
+
+FORMAT = 1
+
+P = TypeVar("P", bound=Posterior)
+
+
+class StoredRunner(Protocol):
+    """A dataclass that `payload` can flatten, from which an engine runs without the compiler."""
+
+    def runner(self) -> Runner: ...
+
+
+@dataclass(frozen=True)
+class Stored:
+    """A module's payload. `engine` and `reason` are the choice made at the build; not every engine has a `form`."""
+
+    declarations: Declarations
+    engine: str
+    reason: str
+    form: StoredRunner | None
+
+
+class _Restored(Program):
+    """Answers from the stored form what that can answer, and all else from the source."""
+
+    def __init__(self, source: Source, engine: str, stored: Stored) -> None:
+        super().__init__(stored.declarations)
+        self._source, self._engine, self._stored = source, engine, stored
+
+    @cached_property
+    def _compiled(self) -> Program:
+        return _compile(self._source)
+
+    def choose(self, engine: str) -> Chosen:
+        stored = self._stored
+        if stored.form is None or engine not in (self._engine, stored.engine):
+            return self._compiled.choose(engine)
+        return Chosen(stored.engine, stored.form.runner(), stored.reason if engine == self._engine else "")
+
+    def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
+        return self._compiled.asking(given, prob)
+
+
+class Module:
+    """Does no work before its first call, so that importing a generated module is quick."""
+
+    def __init__(self, source: Source, engine: str, interface: str | None, payload: object) -> None:
+        self._source, self._engine, self._interface, self._payload = source, engine, interface, payload
+
+    @cached_property
+    def _program(self) -> Program:
+        if self._interface is None or self._interface != fingerprint.interface():
+            return _compile(self._source)
+        return _Restored(self._source, self._engine, rebuild(self._payload, self._source))
+
+    def __call__(self, posterior: type[P], inputs: Mapping[str, object], options: Options | None) -> P:
+        """An input that is `...` takes its default."""
+        given = {name: value for name, value in inputs.items() if value is not ...}
+        return cast(P, deliver(answer(self._program, given, self._engine, options), posterior, depth=2))
+
+
+def restore(
+    format: int, *, name: str, source: str, engine: str, interface: str | None, payload: object, **_later: object
+) -> Module:
+    """The payload is ignored unless `interface` is the installed fingerprint."""
+    if format != FORMAT:
+        hint = "upgrade Funfer, or run `funfer build` again"
+        raise CompileError(f"this module has format {format}, and Funfer reads format {FORMAT}", hint=hint, place=name)
+    return Module(Source(name, source), engine, interface, payload)
+
+
+def _compile(source: Source) -> Program:
+    # The runtime's one import from above, made only when a stored form will not do.
+    from funfer.compiled import Compiled
+
+    return Compiled(source)
