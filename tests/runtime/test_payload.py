@@ -1,0 +1,23 @@
+import ast
+import math
+
+import numpy as np
+import pytest
+
+from funfer.runtime.errors import Source, Span
+from funfer.runtime.messages.layout import Role
+from funfer.runtime.messages.plan import Origin
+from funfer.runtime.options import Options
+from funfer.runtime.payload import flatten, rebuild
+
+SOURCE = Source("m.fun", "1.0")
+
+
+def test_a_value_comes_back_from_its_literal():
+    value = (Origin(Span(SOURCE, 0, 3)), [-math.inf, ()], {"a": Role.ATOM}, {(1,): frozenset([2])}, np.eye(2))
+    assert repr(rebuild(ast.literal_eval(repr(flatten(value))), SOURCE)) == repr(value)
+
+
+def test_a_class_outside_the_fingerprint_is_not_stored():
+    with pytest.raises(TypeError, match="does not cover"):
+        flatten(Options())
