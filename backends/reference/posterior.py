@@ -173,7 +173,7 @@ def _resample(
     """Each draw picks a run and then one of its sample points, by weight, and reads every result there."""
     masses = np.array([np.mean(weight) for weight in weights])
     runs = generator.choice(len(weights), count, p=masses / masses.sum())
-    draws = {
+    draws: dict[str, NDArray[Any]] = {
         name: np.empty((count, len(tables[name])), _DTYPES.get(summary.type, np.int64))
         for name, summary in summaries.items()
     }

@@ -53,7 +53,8 @@ def _ends(count: int, most: int) -> NDArray[np.intp]:
 
 
 def _title(result: Result, count: int, most: int, where: str = "") -> str:
-    return result.name + (f": the {most // 2} highest and lowest{where}, of {count:,}" if count > most else "")
+    cut = f": the {most // 2} highest and {most // 2} lowest{where}, of {count:,}"
+    return result.name + (cut if count > most else "")
 
 
 def _labels(result: Result, places: NDArray[np.intp]) -> list[str]:
@@ -103,7 +104,7 @@ def _bands(result: Result, chains: list[_Chain], axes: Any) -> None:
     if is_bool(summary):
         axes.set(ylim=(-0.02, 1.02), ylabel="probability")
     else:
-        axes.set_xlabel(caption(summary, "95% band"))
+        axes.set_xlabel(f"along the array: {caption(summary, '95% band')}")
     if result.layout.rank > 1:
         # A legend leaves out a name that starts with an underscore.
         axes.legend(

@@ -69,7 +69,7 @@ def _from_quantiles(quantile: Callable[[Floats], Floats], mean: float, variance:
             level = self._cdf(x)
             below, above = np.maximum(level - _DENSITY_WINDOW, 0.0), np.minimum(level + _DENSITY_WINDOW, 1.0)
             with np.errstate(divide="ignore"):
-                return (above - below) / (quantile(above) - quantile(below))
+                return np.asarray((above - below) / (quantile(above) - quantile(below)))
 
         def _stats(self) -> tuple[float, float, None, None]:
             return mean, variance, None, None

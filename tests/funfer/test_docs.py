@@ -1,5 +1,9 @@
 import re
 import runpy
+import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -18,18 +22,33 @@ def in_the_checkout(monkeypatch):
     monkeypatch.chdir(ROOT)
 
 
+@pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
 @pytest.mark.parametrize("page", ["README.md", "docs/python.md"])
-def test_the_python_examples_run(page, tmp_path):
+def test_the_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("MPLBACKEND", "agg")
     script = tmp_path / "example.py"
     script.write_text("".join(blocks(page, "python")))
     assert runpy.run_path(str(script))["posterior"].converged
 
 
-def test_the_readme_s_model_is_the_example():
+def test_the_tutorial_can_be_followed(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "league"))
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    assert Path("league.csv").read_text().startswith(*blocks("docs/tutorial.md", "csv"))
+    for command, *shown in map(str.splitlines, blocks("docs/tutorial.md", "console")):
+        assert main(shlex.split(command.removeprefix("$ funfer "))) == 0
+        assert set(shown) <= set(capsys.readouterr().out.splitlines())
+    Path("tutorial.py").write_text("".join(blocks("docs/tutorial.md", "python")))
+    subprocess.run([sys.executable, "tutorial.py"], check=True)
+    assert all(Path(name).stat().st_size for name in ("league.png", "first_season.png", "skills.csv"))
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
+def test_the_model_shown_is_the_example(page):
     def code(text):
         return [line for line in text.splitlines() if line and not line.startswith("//")]
 
-    assert code(*blocks("README.md", "fsharp")) == code(Path("examples/league.fun").read_text())
+    assert code(*blocks(page, "fsharp")) == code(Path("examples/league.fun").read_text())
 
 
 def test_check_prints_what_the_manual_shows(capsys):
