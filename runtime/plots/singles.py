@@ -62,7 +62,7 @@ def _real(result: Result, axes: Any) -> None:
         label = f"exactly {number(mean, 0)}" if variance == 0 else label
     elif not knows_quantiles(summary):
         # A curve would claim a shape that the engine does not know.
-        axes.errorbar(mean, 1, upper - mean, fmt="o", color=INK, capsize=3)
+        axes.errorbar(mean, 1, xerr=upper - mean, fmt="o", color=INK, capsize=3)
         label = caption(summary, "95% interval").replace(" of a", "\nof a")
     elif summary.quantile is not None:
         # Bins show an atom as a spike, and smooth the steps between samples.

@@ -58,6 +58,11 @@ def test_a_density_is_the_family_s(make):
     assert density == pytest.approx(truth.pdf(x), rel=1e-3)
 
 
+def test_a_mixture_is_only_an_interval(make):
+    [line] = panel(make, make.real(3, 4, family="Mixture")).collections[0].get_segments()
+    assert line[:, 0] == pytest.approx(stats.norm(3, 2).interval(0.95))
+
+
 def test_only_an_ordered_smooth_array_is_a_band(make):
     noise = np.random.default_rng(0).normal(size=50)
     assert "band" not in panel(make, make.real(noise, [1] * 50, [[0, 50]])).get_xlabel()
