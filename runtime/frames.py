@@ -6,6 +6,7 @@ array or of another frame. The code generator reads the same declarations, so th
 
 import ctypes
 import inspect
+import operator
 from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
@@ -32,6 +33,9 @@ class Frame:
         layout = [(name, ctypes.c_double if kind is float else ctypes.c_int64) for name, kind in cls.fields.items()]
         cls._structure = type(cls.__name__, (ctypes.Structure,), {"_fields_": layout, "__slots__": ()})
         cls._dtypes = {name: _DTYPES[kind] for name, kind in cls.fields.items() if kind in _DTYPES}
+        for name, kind in cls.fields.items():
+            if kind in (int, float):
+                setattr(cls, name, property(operator.attrgetter(f"_memory.{name}")))
 
     def __init__(self, **values: Any) -> None:
         memory = self._structure()

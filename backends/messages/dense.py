@@ -102,7 +102,9 @@ def accumulate(code: Code, dense: View, table: View) -> None:
 
 
 def factorise(code: Code, dense: View) -> Operand:
-    """Returns 0 if a pivot has lost too many digits of the diagonal, which `variance` holds."""
+    """Returns 0 if a pivot has lost too many digits of the diagonal, which the first panel keeps in `variance`."""
+    for i in code.range((dense.stop == dense.size).select(dense.size, 0)):
+        dense.variance[i] = _row(dense.factor, dense, i)[i]
     for j in code.range(dense.stop - 1, (dense.first > 0).select(dense.first - 1, 0), -1):
         row, later = _row(dense.factor, dense, j), _Combination(code, dense)
         for i in code.range(j + 1, dense.stop):

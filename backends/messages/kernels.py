@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from funfer.backends.llvm.code import kernel
-from funfer.backends.messages import chances, dense, elimination, factorised, joint, packing
+from funfer.backends.messages import chances, dense, elimination, factorised, joint, packing, watching
 from funfer.backends.messages.gates import conjugates, sweep
 from funfer.runtime.frames import Frame
 from funfer.runtime.messages.layout import (
@@ -21,6 +21,7 @@ from funfer.runtime.messages.layout import (
     Network,
     Report,
     Table,
+    Track,
 )
 
 
@@ -34,6 +35,8 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "discrete distribute": (elimination.distribute, Network),
         "discrete connect": (elimination.connect, Groups),
         "gates": (sweep.sweep, Gates, Network, Binding),
+        "priors": (watching.priors, Binding, Track),
+        "watch": (watching.watch, Track),
         "factorised arrange": (packing.arrange, Table, Table),
         "factorised forms": (factorised.forms, Table, Marginals, Report),
         "factorised unpack": (packing.unpack, Table, Report, Report),

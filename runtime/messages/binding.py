@@ -24,36 +24,38 @@ from funfer.runtime.schema import Data
 
 _MOST_IDS = 2**31 - 1
 _GROWTH = 4
-_NOTHING = Vector(items=np.empty(0, np.int64))
 
 
-def bind(binder: Kernel, plan: Plan, data: Data, reach: float) -> Binding:
-    """Guesses the room needed, and starts again with more whenever something fills. Untouched room costs no memory."""
+def bind(binder: Kernel, plan: Plan, data: Data, reach: float, used: Binding | None = None) -> Binding:
+    """Guesses the room needed, and starts again with more whenever something fills. Untouched room costs no memory.
+
+    A `used` binding is written over, if it has room enough.
+    """
     columns = [column for name in plan.inputs for column in data.columns[name]]
     words = [address(array) for column in columns for array in (column.values, *column.offsets)]
     words += [_look_up(data, *lookup) for lookup in plan.lookups]
+    if used:
+        used.inputs[:], used.reach = words, reach
+        if binder(used):
+            return used
     rows = 256 + max((len(column.values) for column in columns), default=0)
-    binding = Binding(
-        inputs=np.array(words, np.int64), reach=reach, components=_NOTHING, tallies=_NOTHING, wanted=_NOTHING
-    )
+    binding = Binding(inputs=np.array(words, np.int64), reach=reach)
     binding.results = np.empty(sum(len(result.axes) + 1 for result in plan.results), np.int64)
     _make_heap(binding, 16 * rows)
     _make_variables(binding, 2 * rows)
-    for name in plan.tables:
-        if name in PARAMETERS:
+    for name, kind in Binding.fields.items():
+        if kind is Table and name in plan.tables:
             _make_table(binding, name, rows, 4 * rows)
-        else:
-            _make_vector(binding, name, 32 * rows)
-    while True:
-        _empty(binding, plan)
-        if binder(binding):
-            return binding
+        elif kind is Vector:
+            _make_vector(binding, name, 32 * rows if name in plan.tables else 0)
+    while not binder(binding):
         _mend(binding, plan, data)
+    return binding
 
 
 def heap_array(binding: Binding, at: int) -> Ints:
     """A copy of the array whose record has that address."""
-    base = address(binding.heap)
+    base = binding.end - 8 * (len(binding.heap) - 2)
     length, items = binding.heap[(at - base) // 8 :][:2].tolist()
     return binding.heap[(items - base) // 8 :][:length].copy()
 
@@ -103,16 +105,8 @@ def _make_table(binding: Binding, name: str, rows: int, terms: int) -> None:
     )
     table.start[0] = 0
     setattr(binding, name, table)
-
-
-def _empty(binding: Binding, plan: Plan) -> None:
-    binding.top, binding.variables, binding.row = address(binding.heap), 1, -1
-    binding.buckets = np.zeros(2 * binding.constraint.room, np.int32)
-    for name in plan.tables:
-        getattr(binding, name).count = 0
-    binding.log_weight, binding.observed = 0.0, 0
-    if "sizes" in plan.tables:
-        binding.sizes.count = binding.sizes.items[0] = 1
+    if name == "constraint":
+        binding.buckets, binding.has_buckets = np.zeros(2 * rows, np.int32), 0
 
 
 def _mend(binding: Binding, plan: Plan, data: Data) -> None:

@@ -5,12 +5,14 @@ distance is the step over 1 − ρ, and ρ can be 0.999: in a rating model, only
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from funfer.runtime.frames import Reals
+from funfer.runtime.messages.layout import Track
+from funfer.runtime.messages.library import Library
 
-_ROUNDING = 2.0**-48
 _LEAST_DAMPING = 1 / 64
 _SLOW = 0.6
 _MEMORY = 20
@@ -18,41 +20,41 @@ _SETTLED = 1e-6
 _ASTRAY = 5.0
 
 
+def tracks(marginals: Sequence[tuple[Reals, Reals]]) -> list[Track]:
+    """A linked list over these means and variances, which their owner updates in place."""
+    linked: list[Track] = []
+    for mean, variance in reversed(marginals):
+        following = linked[0].address if linked else 0
+        linked.insert(
+            0, Track(count=len(mean), mean=mean, variance=variance, memory=np.empty(5 * len(mean)), next=following)
+        )
+    return linked
+
+
 class Watch:
-    """`hidden` bounds 1 / (1 − ρ) for a slow mode that faster ones might still be hiding."""
+    """Where `may_creep`, a slow mode can hide behind faster ones, with 1 / (1 − ρ) as large as what has been learned."""
 
-    def __init__(self, mean: Reals, variance: Reals, damping: float) -> None:
-        self.damping = damping
+    def __init__(self, kernels: Library, head: Track, damping: float, may_creep: bool) -> None:
+        self.damping, self._head, self._may_creep = damping, head, may_creep
         self.distance = self.size = math.inf
-        self.ratio = 0.0
-        self._mean, self._sd = mean.copy(), np.sqrt(variance)
-        self._step: Reals | None = None
-        self._slowest = 1.0
-        self._calm = 0
-        self._ceiling = 1.0
+        self.ratio, self._slowest, self._calm, self._ceiling = 0.0, 1.0, 0, 1.0
+        self._look, self._has_jumped, head.is_first = kernels["watch"].on(head), False, 1
+        self.is_proper = bool(self._look())
 
-    def see(self, mean: Reals, variance: Reals, hidden: float) -> None:
-        sd = np.sqrt(variance)
-        unit = 1.0 / (sd + 1e-300)
-        moved = mean - self._mean
-        # What rounding alone can move is no movement, even for a variable that is all but fixed.
-        moved[(np.abs(moved) <= _ROUNDING * np.abs(mean)) | (sd == 0.0)] = 0.0
-        step = np.concatenate((moved * unit, np.where(sd > 0.0, (sd - self._sd) * unit, 0.0)))
-        size = float(np.abs(step).max(initial=0.0))
-        if self._step is not None and size > 0.0:
-            self._adapt(step, self._step, size)
-        self.distance = size * max(self._slowest, hidden / self.damping)
-        self._mean, self._sd, self._step, self.size = mean.copy(), sd, step, size
+    def see(self) -> None:
+        self.is_proper, head = bool(self._look()), self._head
+        size, along = head.size, head.along
+        if size > 0.0 and along == along and not self._has_jumped:
+            self._adapt(along, size)
+        hidden = min(head.learned, 1e3) if self._may_creep else 1.0
+        self.distance, self.size, self._has_jumped = size * max(self._slowest, hidden / self.damping), size, False
 
     def jumped(self, step: Reals) -> None:
         """The means were moved between sweeps, so the last step says nothing about the next."""
-        self._mean += step
-        self._step = None
+        self._head.memory[: len(step)] += step
+        self._has_jumped = True
 
-    def _adapt(self, step: Reals, last: Reals, size: float) -> None:
-        if self.size < 1e-100:
-            return
-        along = _inner(step, last) / _inner(last, last)
+    def _adapt(self, along: float, size: float) -> None:
         self.ratio = size / self.size
         self._slowest = 1.0 / (1.0 - min(max(along, 0.0), 0.999))
         self._calm += 1

@@ -2,14 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from funfer.runtime.answer import Answer
+from funfer.runtime.answer import Answer, Summary
 from funfer.runtime.errors import InferenceError, Span
-from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages import blame
-from funfer.runtime.messages.binding import bind, complaint, impossible
+from funfer.runtime.frames import Ints
+from funfer.runtime.jit import Kernel
+from funfer.runtime.messages import blame, sampling
+from funfer.runtime.messages.binding import complaint, impossible
 from funfer.runtime.messages.convergence import Hurry, Watch
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.feasibility import Feasibility
@@ -21,7 +25,9 @@ from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.results import summarise
 from funfer.runtime.messages.state import State
 from funfer.runtime.messages.store import Weights
+from funfer.runtime.messages.workspace import Workspace
 from funfer.runtime.options import Options
+from funfer.runtime.progress import progress
 from funfer.runtime.schema import Data
 
 MAX_SWEEPS = 1000
@@ -31,6 +37,8 @@ MOST_GATE_WORK = 1e11  # multiplications in one update of one gate
 
 _DEFAULT_TOLERANCE = Options().tolerance
 _SMALL_DATA = 2000  # values
+_MOST_WORDS_KEPT = 2**16
+_NONE = np.empty(0, np.int64)
 _NO_MASS = -1e18
 _REACHES = (9.0, 20.0, 45.0, 100.0, 300.0, 1000.0)
 _NEAR_THE_EDGE = 1e-6
@@ -47,18 +55,17 @@ class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self._plan, self._kernels = plan, kernels
         self._own = Library(lambda _: plan.binder, quick=["small"])
+        self._spare: list[Workspace] = []
 
     def run(self, data: Data, options: Options) -> Answer:
         compiling = self._own.seconds + self._kernels.seconds
-        with np.errstate(all="ignore"):
-            fit = self._fit_wide_enough(data, options)
-            state = fit.state
-            log_evidence, weights, is_proper = state.weigh()
-            if (number := blame.possible_complaint(state)) is not None:
-                raise complaint(state.binding, self._plan, data, number)
-            if not math.isfinite(log_evidence) or log_evidence < _NO_MASS:
-                raise impossible(self._worst(state, weights))
-            summaries = summarise(self._kernels, self._plan, data, state, weights)
+        is_small = _is_small(data)
+        try:
+            workspace = (self._spare if is_small else []).pop()
+        except IndexError:
+            workspace = Workspace(self._plan, self._kernels)
+        fit, log_evidence, is_proper, summaries = self._solve(workspace, data, options, is_small)
+        state = fit.state
         converged = fit.distance <= (options.tolerance or _DEFAULT_TOLERANCE)
         warnings = []
         if not converged and math.isfinite(fit.distance):
@@ -70,6 +77,9 @@ class Driver:
         if state.discrete and not state.discrete.is_exact:
             warnings.append("the discrete variables have too many loops to be summed out, so these figures are rough")
         store = "factorised" if isinstance(state.store, Factorised) else "joint"
+        note = f"{store} Gaussians" if state.binding.variables > 1 else ""
+        if is_small and len(state.binding.heap) < _MOST_WORDS_KEPT:
+            self._spare.append(workspace)
         return Answer(
             engine="ep",
             exact=state.is_exact,
@@ -79,16 +89,33 @@ class Driver:
             summaries=summaries,
             warnings=tuple(warnings),
             compile_seconds=self._own.seconds + self._kernels.seconds - compiling,
-            note=f"{store} Gaussians" if state.binding.variables > 1 else "",
+            note=note,
+            sampler=partial(self._sample, data, options),
         )
 
-    def _fit_wide_enough(self, data: Data, options: Options) -> _Fit:
+    def _sample(self, data: Data, options: Options, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+        """It fits again, so that a posterior need not hold on to the messages."""
+        fit, _, _, summaries = self._solve(Workspace(self._plan, self._kernels), data, options, _is_small(data))
+        with np.errstate(all="ignore"):
+            return sampling.draw(self._plan, fit.state, summaries, count, rng)
+
+    @np.errstate(all="ignore")
+    def _solve(
+        self, workspace: Workspace, data: Data, options: Options, is_small: bool
+    ) -> tuple[_Fit, float, bool, dict[str, Summary]]:
+        """The fit, the log evidence, whether all cavities were proper, and the results."""
+        fit = self._fit_wide_enough(workspace, self._own["small" if is_small else "large"], data, options)
+        log_evidence, weights, is_proper = fit.state.weigh()
+        if (number := blame.possible_complaint(fit.state)) is not None:
+            raise complaint(fit.state.binding, self._plan, data, number)
+        if not math.isfinite(log_evidence) or log_evidence < _NO_MASS:
+            raise impossible(self._worst(fit.state, weights))
+        return fit, log_evidence, is_proper, summarise(self._kernels, self._plan, data, fit.state, weights)
+
+    def _fit_wide_enough(self, workspace: Workspace, binder: Kernel, data: Data, options: Options) -> _Fit:
         """Unbounded counts are cut, and cut again further out for as long as the posterior reaches the cut."""
-        values = sum(len(column.values) for columns in data.columns.values() for column in columns)
         for reach in _REACHES:
-            fit = self._fit_atoms(
-                bind(self._own["small" if values < _SMALL_DATA else "large"], self._plan, data, reach), options
-            )
+            fit = self._fit_atoms(workspace, workspace.bind(binder, data, reach), options)
             state = fit.state
             if not state.discrete or not len(edges := state.listings.having(Role.EDGE)):
                 return fit
@@ -98,18 +125,17 @@ class Driver:
         origin = state.listings.all["origin"][edges[chances.argmax()]]
         raise InferenceError("`ep` cannot list the values of this count: its tail is too long", self._span(origin))
 
-    def _fit_atoms(self, binding: Binding, options: Options) -> _Fit:
+    def _fit_atoms(self, workspace: Workspace, binding: Binding, options: Options) -> _Fit:
         """Where an observed real turns out to have a possible atom, fits again without its densities."""
-        none = np.empty(0, np.int64)
         if "listings" not in self._plan.tables:
-            return self._fit(binding, options, None, none)
+            return self._fit(workspace, binding, options, None, _NONE)
         listings = Listings(binding)
         grouping = group(self._kernels, binding, listings)
         if grouping.work.max(initial=0.0) > MOST_GATE_WORK:
             origin = listings.all["origin"][grouping.sites.member[grouping.sites.start[grouping.work.argmax()]]]
             message = "`ep` cannot do this branch on a random value: it has too many cases and variables inside"
             raise InferenceError(message, self._span(origin), "run each branch as a model, and compare the evidence")
-        fit = self._fit(binding, options, grouping, none)
+        fit = self._fit(workspace, binding, options, grouping, _NONE)
         assert fit.state.discrete
         atoms, densities = listings.having(Role.ATOM), listings.having(Role.DENSITY)
         possible = listings.all["mark"][atoms[fit.state.discrete.chances(atoms) > 0.0]]
@@ -117,18 +143,26 @@ class Driver:
         if not len(outweighed):
             return fit
         fit.state.withdraw()
-        fit = self._fit(binding, options, grouping, outweighed)
+        fit = self._fit(workspace, binding, options, grouping, outweighed)
         if fit.state.log_mass == -math.inf:
             message = "`ep` cannot weigh these observations: each has an atom only where another has a density"
             raise InferenceError(message, self._span(listings.all["origin"][outweighed[0]]))
         return fit
 
-    def _fit(self, binding: Binding, options: Options, grouping: Grouping | None, ruled_out: Ints) -> _Fit:
+    def _fit(
+        self, workspace: Workspace, binding: Binding, options: Options, grouping: Grouping | None, ruled_out: Ints
+    ) -> _Fit:
         """Starts again more gently if a sweep leaves no proper posterior."""
         for damping in (1.0, 0.3, 0.05):
-            state = State(self._kernels, binding, _is_joint(binding.variables - 1, options), grouping, ruled_out)
+            state = State(
+                self._kernels,
+                binding,
+                workspace.store(binding, _is_joint(binding.variables - 1, options)),
+                grouping,
+                ruled_out,
+            )
             feasibility = Feasibility(binding, state.store)
-            fit = _iterate(state, damping, options)
+            fit = _iterate(self._kernels, state, damping, options)
             if (origin := feasibility.contradiction(fit is not None and fit.distance <= 0.1)) is not None:
                 raise impossible(self._span(origin))
             if fit:
@@ -164,36 +198,35 @@ def _is_joint(variables: int, options: Options) -> bool:
     return variables <= JOINT_BY_DEFAULT if options.gaussians == "auto" else options.gaussians == "joint"
 
 
-def _is_proper(mean: Reals, variance: Reals) -> bool:
-    return math.isfinite(mean.sum() + variance.sum()) and variance.min(initial=0.0) >= 0.0
+def _is_small(data: Data) -> bool:
+    return sum([len(column.values) for columns in data.columns.values() for column in columns]) < _SMALL_DATA
 
 
-def _iterate(state: State, damping: float, options: Options) -> _Fit | None:
+def _iterate(kernels: Library, state: State, damping: float, options: Options) -> _Fit | None:
     limit, store = options.max_sweeps or MAX_SWEEPS, state.store
     if state.is_direct:
         state.sweep(1.0)
-    mean, prior = state.watched()
-    if not _is_proper(mean, prior):
+    watch, hurry = Watch(kernels, state.track, damping, isinstance(store, Factorised)), Hurry()
+    if not watch.is_proper:
         return None
     if state.is_direct:
         return _Fit(state, 1 if options.tolerance else limit, 0.0)
-    watch, hurry = Watch(mean, prior, damping), Hurry()
-    for sweep in range(1, limit + 1):
-        before = mean
-        state.sweep(watch.damping)
-        if state.log_mass == -math.inf:
-            return _Fit(state, sweep, 0.0)
-        mean, variance = state.watched()
-        if not _is_proper(mean, variance):
-            return None
-        # Where a variable has learned far more than its prior knew, the factorised store can creep as slowly.
-        hidden = min(float((prior / variance).max(initial=1.0)), 1e3) if isinstance(store, Factorised) else 1.0
-        watch.see(mean, variance, hidden)
-        if options.tolerance and watch.distance <= options.tolerance:
-            break
-        if isinstance(store, Factorised) and not state.discrete and sweep < limit:
-            step = hurry.step(watch, before, mean, variance)
-            if step is not None:
-                watch.jumped(step := store.translate(step))
-                mean = mean + step
+    mean = state.track.mean.copy()
+    with progress(options, "ep") as show:
+        for sweep in range(1, limit + 1):
+            state.sweep(watch.damping)
+            if state.log_mass == -math.inf:
+                return _Fit(state, sweep, 0.0)
+            watch.see()
+            if not watch.is_proper:
+                return None
+            if options.tolerance and watch.distance <= options.tolerance:
+                break
+            if options.progress:
+                show(None if options.tolerance else sweep / limit, f"sweep {sweep}, {watch.distance:.1g} sds to go")
+            if isinstance(store, Factorised) and not state.discrete and sweep < limit:
+                before, mean = mean, state.track.mean.copy()
+                if (step := hurry.step(watch, before, mean, state.track.variance)) is not None:
+                    watch.jumped(step := store.translate(step))
+                    mean = mean + step
     return _Fit(state, sweep, watch.distance)

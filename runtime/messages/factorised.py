@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from funfer.runtime.frames import Reals, aligned_zeros
+from funfer.runtime.messages.convergence import tracks
 from funfer.runtime.messages.layout import CONJUGATE, LANES, PARAMETERS, TRUNCATED, Binding, Marginals, Report, Table
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.store import Weights, new_report
@@ -32,6 +33,7 @@ class Factorised:
         self._prior = 1.0 / binding.prior[: binding.variables]
         self.natural = aligned_zeros(2 * binding.variables).reshape(-1, 2)
         self.natural[:, 0] = self._prior
+        self.tracks = tracks([(np.empty(binding.variables - 1), np.empty(binding.variables - 1))])
         self._marginals = Marginals(natural=self.natural)
         tables = {name: table for name in CONJUGATE + TRUNCATED if (table := getattr(binding, name)).count}
         self._sites = [self._arrange(name, table) for name, table in tables.items()]
@@ -72,10 +74,14 @@ class Factorised:
         self._update(self._links, 1.0)
 
     def moments(self) -> tuple[Reals, Reals]:
-        variance = 1.0 / self.natural[1:, 0]
-        return self.natural[1:, 1] * variance, variance
+        """It also brings the tracks up to date."""
+        mean, variance = self.tracks[0].mean, self.tracks[0].variance
+        np.multiply(self.natural[1:, 1], np.reciprocal(self.natural[1:, 0], out=variance), out=mean)
+        return mean, variance
 
-    watched = moments
+    def sample(self, count: int, rng: np.random.Generator) -> Reals:
+        precision, shift = self.natural[:, :1], self.natural[:, 1:]
+        return (shift + np.sqrt(precision) * rng.standard_normal((len(precision), count))) / precision
 
     def translate(self, step: Reals) -> Reals:
         """Moves the means by `step`, by moving every message into each variable alike. Returns the step made."""
@@ -109,7 +115,7 @@ class Factorised:
             }
 
         total = sum(float(report.log_weight.sum()) for report in reports)
-        return Weights(0.5 * np.log(2 * np.pi / self.natural[1:, 0]), total, by_row, improper > 0)
+        return Weights(total + 0.5 * float(np.log(2 * np.pi / self.natural[1:, 0]).sum()), by_row, improper > 0)
 
     def _unpacked(self, sites: _Sites, report: Report) -> Report:
         if sites.lanes == 1:

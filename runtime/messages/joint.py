@@ -3,6 +3,7 @@
 import numpy as np
 
 from funfer.runtime.frames import Reals, aligned_zeros
+from funfer.runtime.messages.convergence import tracks
 from funfer.runtime.messages.layout import CHUNK, CONJUGATE, LANES, PARAMETERS, TRUNCATED, Binding, Dense, Report, Table
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.store import Weights, new_report
@@ -13,7 +14,7 @@ _PANEL = 2 * CHUNK
 
 class Joint:
     def __init__(self, kernels: Library, binding: Binding) -> None:
-        self._kernels, self._links = kernels, binding.link
+        self._kernels = kernels
         size = binding.variables
         stride = (size // CHUNK + 1) * CHUNK
         memory = aligned_zeros((2 * size + 7) * stride).reshape(-1, stride)
@@ -34,56 +35,75 @@ class Joint:
         self._tables: dict[str, Table] = {name: table for name, table in tables if table.count}
         self._reports = {name: new_report(table.count) for name, table in self._tables.items()}
         self._truncated = [name for name in self._tables if name in TRUNCATED]
+        self._messages = {name: np.empty(2 * (table.count + LANES)) for name, table in self._tables.items()}
+        self.is_direct, dense = not self._truncated, self.dense
+        truncated = [(name, self._tables[name], self._reports[name]) for name in self._truncated]
+        # The sites' forms too, since a difference can still be moving when its far less certain terms seem not to.
+        self.tracks = tracks([self.moments(), *((report.mean, report.variance) for *_, report in truncated)])
+        self._start = kernels["joint start"].on(dense, binding.link)
+        self._updates = [kernels[f"joint update {name}"].on(dense, *frames) for name, *frames in truncated]
+        self._forms = [kernels["joint forms"].on(dense, *frames) for _, *frames in truncated]
+        self._sums = [kernels["joint accumulate"].on(dense, t) for name, t in self._tables.items() if name != "exact"]
+        self._factorise_panel, self._invert_panel = (
+            kernels[f"joint {step}"].on(dense) for step in ("factorise", "invert")
+        )
+        self._pull: Reals | None = None
+
+    def begin(self) -> None:
+        """Reads the binding's rows, and holds their prior."""
+        self._pull, self._log_volume, self.dense.careful = None, 0.0, 0
         for name, table in self._tables.items():
-            table.message = np.zeros(2 * (table.count + LANES))
+            table.message = self._messages[name]
+            table.message.fill(0.0)
+            self._reports[name].log_weight.fill(0.0)
             if name in TRUNCATED:
                 width = len(PARAMETERS[name])
-                table.parameter[table.count * width :][: LANES * width] = 1.0
-            elif kernels[f"joint fix {name}"](table) and name != "exact":
+                table.parameter[table.count * width : (table.count + LANES) * width] = 1.0
+            elif self._kernels[f"joint fix {name}"](table) and name != "exact":
                 self.dense.careful = 1
-        self.is_direct = not self._truncated
-        self._pull: Reals | None = None
-        self._log_volume = 0.0
         self._solve()
 
     def sweep(self, damping: float) -> None:
         self.dense.damping = damping
-        for name in self._truncated:
-            self._kernels[f"joint update {name}"](self.dense, self._tables[name], self._reports[name])
-        if self._truncated:
+        for update in self._updates:
+            update()
+        if self._updates:
             self._solve()
 
     def _solve(self) -> None:
-        dense, kernels = self.dense, self._kernels
-        kernels["joint start"](dense, self._links)
+        dense = self.dense
+        self._start()
         if not dense.careful:
-            for name, table in self._tables.items():
-                if name != "exact":
-                    kernels["joint accumulate"](dense, table)
+            for accumulate in self._sums:
+                accumulate()
             if not self._factorise():
                 dense.careful = 1
-                kernels["joint start"](dense, self._links)
-        rotated = [name for name in self._tables if name == "exact" or (dense.careful and name != "link")]
-        # Negative precisions go last, so that the factor is proper after every row.
-        for sign in (1.0, -1.0) if rotated else ():
-            dense.sign = sign
-            for name in rotated:
-                if sign > 0:
-                    self._reports[name].log_weight[:] = 0.0
-                kernels["joint rotate"](dense, self._tables[name], self._reports[name])
-        dense.inverse = dense.careful or bool(rotated) or self._pull is not None
+                self._start()
+        is_rotated = dense.careful or "exact" in self._tables
+        is_proper = not is_rotated or self._rotate()
+        dense.inverse = is_rotated or self._pull is not None
         self._invert()
         if self._pull is not None:
             size = dense.size
             self._ungated = dense.mean[:size].copy(), dense.second[:size, :size] * np.sqrt(dense.residual[:size])
             self._apply_pull(self._pull)
         self._report()
-        if any(np.isnan(self._reports[name].log_weight).any() for name in rotated):
+        if not is_proper:
             dense.variance[:] = np.nan
 
+    def _rotate(self) -> bool:
+        """Negative precisions go last, so that the factor is proper after every row, if it is in the end."""
+        rotated = [name for name in self._tables if name == "exact" or (self.dense.careful and name != "link")]
+        for name in rotated:
+            self._reports[name].log_weight[:] = 0.0
+        for self.dense.sign in (1.0, -1.0):
+            for name in rotated:
+                self._kernels["joint rotate"](self.dense, self._tables[name], self._reports[name])
+        return not any(np.isnan(self._reports[name].log_weight).any() for name in rotated)
+
     def _report(self) -> None:
-        for name in self._truncated:
-            self._kernels["joint forms"](self.dense, self._tables[name], self._reports[name])
+        for forms in self._forms:
+            forms()
 
     def pull(self, message: Reals) -> bool:
         """Sets the gates' message: a precision matrix, with the shifts in row 0. Returns if the posterior is proper."""
@@ -112,14 +132,13 @@ class Joint:
     def _factorise(self) -> bool:
         dense = self.dense
         factor, size = dense.factor, dense.size
-        dense.variance[:size] = factor.diagonal()
         for first in reversed(range(0, size, _PANEL)):
             dense.first, dense.stop = _, stop = first, min(first + _PANEL, size)
             if stop < size:
                 rows = stop + np.flatnonzero(factor[stop:, first:stop].any(axis=1))
                 later = factor[rows, :stop]
                 factor[first:stop, :stop] -= (later[:, first:].T / dense.residual[rows]) @ later
-            if not self._kernels["joint factorise"](dense):
+            if not self._factorise_panel():
                 return False
         return True
 
@@ -132,18 +151,23 @@ class Joint:
                 used = np.flatnonzero(factor[first:stop, :first].any(axis=0))
                 earlier = used if 2 * len(used) < first else slice(first)
                 second[first:stop, :first] = -factor[first:stop, earlier] @ second[earlier, :first]
-            self._kernels["joint invert"](dense)
+            self._invert_panel()
             if first and not dense.inverse:
                 second[:first, first:stop] = second[first:stop, :first].T
 
     def moments(self) -> tuple[Reals, Reals]:
         return self.dense.mean[1 : self.dense.size], self.dense.variance[1 : self.dense.size]
 
-    def watched(self) -> tuple[Reals, Reals]:
-        """The sites' forms too, since a difference can still be moving when its far less certain terms seem not to."""
-        (mean, variance), reports = self.moments(), [self._reports[name] for name in self._truncated]
-        variances = np.concatenate([variance, *(report.variance for report in reports)])
-        return np.concatenate([mean, *(report.mean for report in reports)]), variances
+    def sample(self, count: int, rng: np.random.Generator) -> Reals:
+        dense, size = self.dense, self.dense.size
+        if dense.inverse:
+            root = dense.second[:size, :size] * np.sqrt(dense.residual[:size])
+        else:
+            sd = np.sqrt(dense.variance[:size])
+            unit = np.divide(1.0, sd, out=np.zeros(size), where=sd > 0.0)
+            spreads, axes = np.linalg.eigh(dense.second[:size, :size] * unit * unit[:, None])
+            root = sd[:, None] * axes * np.sqrt(np.maximum(spreads, 0.0))
+        return np.asarray(dense.mean[:size, None] + root @ rng.standard_normal((size, count)))
 
     def forms(self, table: Table) -> Report:
         report = new_report(table.count)
@@ -151,10 +175,13 @@ class Joint:
         return report
 
     def weigh(self) -> Weights:
-        reports, improper = {}, 0
+        """It leaves cavities in the reports, so no sweep may follow."""
+        dense, improper = self.dense, 0
+        total = self._log_volume + dense.log_volume[1 : dense.size].sum()
         for name, table in self._tables.items():
-            reports[name] = report = self.forms(table)
-            report.log_weight[:] = self._reports[name].log_weight
+            report = self._reports[name]
+            if name not in TRUNCATED:
+                self._kernels["joint forms"](dense, table, report)
             improper += self._kernels[f"joint weigh {name}"](table, report)
-        total = self._log_volume + sum(float(report.log_weight.sum()) for report in reports.values())
-        return Weights(self.dense.log_volume[1 : self.dense.size], total, lambda: reports, improper > 0)
+            total += report.log_weight.sum()
+        return Weights(float(total), lambda: self._reports, improper > 0)

@@ -229,6 +229,7 @@ class Binding(Frame):
     outside: Table
     constraint: Table
     buckets: Ids
+    has_buckets: int
     query: Table
     chance: Table
     gated: Table
@@ -390,3 +391,21 @@ class Active(Frame):
     slope: float
     anchor: float
     level: float
+
+
+class Track(Frame):
+    """Marginals that must settle, with five numbers of `memory` each, and the address of the `next` track or 0.
+
+    The first track of a list says what a sweep did to them all. `size` is the largest step, in sds. `along` is the step
+    as a multiple of the one before, or NaN. `learned` is the largest ratio of a first variance to the present one.
+    """
+
+    count: int
+    mean: Reals
+    variance: Reals
+    memory: Reals
+    next: int
+    is_first: int
+    size: float
+    along: float
+    learned: float

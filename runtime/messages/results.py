@@ -39,7 +39,8 @@ def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, wei
             summary = _listed(summary, result, heap_array(binding, next(arrays)), state, data)
         else:
             summary = _shares(summary, result, heap_array(binding, next(arrays)), state)
-        if not all(np.isfinite(moment).all() for moment in (summary.mean, summary.variance) if moment is not None):
+        moments = summary.mean, summary.variance
+        if moments[0] is not None and moments[1] is not None and not np.isfinite(moments[0] + moments[1]).all():
             what = "has no finite variance" if result.kind == "inverse" else "is not a finite number"
             raise InferenceError(f"the result `{result.name}` {what}", result.span)
         summaries[result.name] = summary
@@ -48,9 +49,8 @@ def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, wei
 
 def _reals(query: Table, store: Store) -> tuple[Reals, Reals]:
     report = store.forms(query)
-    return report.mean + column(query, "query", "offset"), np.maximum(report.variance, 0.0) + column(
-        query, "query", "noise"
-    )
+    parameters = query.parameter[: 2 * query.count]
+    return report.mean + parameters[1::2], np.maximum(report.variance, 0.0) + parameters[::2]
 
 
 def _chances(kernels: Library, binding: Binding, store: Store, weights: Weights) -> Reals:

@@ -1,10 +1,9 @@
 """One run of EP: the stores of Gaussian, discrete and conjugate variables, and the gates between them."""
 
-import math
-
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.messages.convergence import tracks
 from funfer.runtime.messages.discrete import Discrete
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.gates import Gating
@@ -20,10 +19,10 @@ class State:
     """`grouping` is `None` for a model without discrete variables. `ruled_out` are listings of densities."""
 
     def __init__(
-        self, kernels: Library, binding: Binding, is_joint: bool, grouping: Grouping | None, ruled_out: Ints
+        self, kernels: Library, binding: Binding, store: Joint | Factorised, grouping: Grouping | None, ruled_out: Ints
     ) -> None:
         self._kernels, self.binding, self.grouping = kernels, binding, grouping
-        self.store = (Joint if is_joint else Factorised)(kernels, binding)
+        self.store = store
         self.discrete: Discrete | None = None
         self.gating: Gating | None = None
         self.log_mass = 0.0
@@ -35,13 +34,15 @@ class State:
         if grouping and self.discrete and grouping.sites.count:
             self.gating = Gating(kernels, binding, grouping, self.discrete.network, self.store)
             self._counts = records(binding.components, Component)["posterior"].copy()
-        self.is_exact = self.store.is_direct and not self.gating and (not self.discrete or self.discrete.is_exact)
-
-    @property
-    def is_direct(self) -> bool:
-        """Whether one sweep reaches the fixed point."""
-        gates = self.grouping.sites.count if self.grouping else 0
-        return self.store.is_direct and gates <= 1 and (not self.discrete or self.discrete.is_exact)
+        is_closed = store.is_direct and (not self.discrete or self.discrete.is_exact)
+        self.is_exact = is_closed and not self.gating
+        # Whether one sweep reaches the fixed point.
+        self.is_direct = is_closed and (not grouping or grouping.sites.count <= 1)
+        self.track = store.tracks[0]
+        if self.discrete:
+            [self.track] = tracks([self._unsettled(self.discrete)])
+            self.track.next = store.tracks[0].address
+        store.moments()
 
     def sweep(self, damping: float) -> None:
         self.store.sweep(damping)
@@ -49,19 +50,16 @@ class State:
             self.gating.sweep(damping)
         if self.discrete and (self.gating or not self.discrete.is_exact):
             self.log_mass = self.discrete.propagate(damping)
+            self.track.mean[:], self.track.variance[:] = self._unsettled(self.discrete)
+        if isinstance(self.store, Factorised):
+            self.store.moments()
 
-    def watched(self) -> tuple[Reals, Reals]:
-        """The means and variances that must all settle. A probability counts as if its sd were ½."""
-        mean, variance = self.store.watched()
-        if not self.discrete:
-            return mean, variance
-        network = self.discrete.network
-        gates = network.belief[network.first[len(self.discrete.numbers)] : network.first[network.given]]
-        chances = np.concatenate((gates, self.discrete.watched()))
-        means, variances = component_moments(self.binding)
-        return np.concatenate((mean, means, chances)), np.concatenate(
-            (variance, variances, np.full(len(chances), 0.25))
-        )
+    def _unsettled(self, discrete: Discrete) -> tuple[Reals, Reals]:
+        """The other means and variances that must settle. A probability counts as if its sd were ½."""
+        network = discrete.network
+        gates = network.belief[network.first[len(discrete.numbers)] : network.first[network.given]]
+        chances, (means, variances) = np.concatenate((gates, discrete.watched())), component_moments(self.binding)
+        return np.concatenate((means, chances)), np.concatenate((variances, np.full(len(chances), 0.25)))
 
     def weigh(self) -> tuple[float, Weights, bool]:
         """The log evidence, the Gaussian sites' part in it, and whether every cavity was proper."""
@@ -74,9 +72,9 @@ class State:
         if binding.components.count:
             self._kernels["conjugates"](binding, report := new_report(1))
             total += report.log_weight[0]
-        weights, mean, prior = self.store.weigh(), self.store.moments()[0], binding.prior[1 : binding.variables]
-        priors = np.where(prior < math.inf, np.log(2 * np.pi * prior) + mean * mean / prior, 0.0)
-        total += float((weights.variables - 0.5 * priors).sum()) + weights.total + self.log_mass
+        weights, variables = self.store.weigh(), self.store.tracks[0]
+        self._kernels["priors"](binding, variables)
+        total += variables.size + weights.total + self.log_mass
         return float(total), weights, is_proper and not weights.improper
 
     def withdraw(self) -> None:

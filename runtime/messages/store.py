@@ -7,26 +7,26 @@ from typing import Protocol
 import numpy as np
 
 from funfer.runtime.frames import Reals
-from funfer.runtime.messages.layout import LANES, Report, Table
+from funfer.runtime.messages.layout import LANES, Report, Table, Track
 
 
 @dataclass(frozen=True)
 class Weights:
-    """The terms of the log evidence: one per variable, and the `total` over all rows.
+    """`total` is the log evidence but for the priors' densities at the mean.
 
     `by_row` gives each table's own terms and cavities, in the order of its rows. That takes time, so it is lazy.
     """
 
-    variables: Reals
     total: float
     by_row: Callable[[], dict[str, Report]]
     improper: bool
 
 
 class Store(Protocol):
-    """`is_direct` says that one sweep gives the exact posterior."""
+    """`is_direct` says that one sweep gives the exact posterior. `tracks` starts with the variables."""
 
     is_direct: bool
+    tracks: list[Track]
 
     def sweep(self, damping: float) -> None:
         """Updates every site once, moving its message that share of the way."""
@@ -34,8 +34,8 @@ class Store(Protocol):
     def moments(self) -> tuple[Reals, Reals]:
         """Every variable's mean and variance, which are not finite and positive if the sweep failed."""
 
-    def watched(self) -> tuple[Reals, Reals]:
-        """The means and variances that must all settle, starting with the variables'."""
+    def sample(self, count: int, rng: np.random.Generator) -> Reals:
+        """A row of draws per variable, from variable 0."""
 
     def forms(self, table: Table) -> Report:
         """The posterior of each row's form."""
@@ -45,5 +45,5 @@ class Store(Protocol):
 
 def new_report(rows: int) -> Report:
     """Zeros, with room for a last whole vector."""
-    mean, variance, log_weight = np.zeros((3, rows + LANES))[:, :rows]
-    return Report(mean=mean, variance=variance, log_weight=log_weight)
+    memory = np.zeros((3, rows + LANES))
+    return Report(mean=memory[0, :rows], variance=memory[1, :rows], log_weight=memory[2, :rows])

@@ -87,7 +87,10 @@ def _list(code: Code, binding: View, table: View, role: Operand, origin: Operand
         is_blank.value &= table.leaves[case] == 0
     code.leave_if(is_blank.value, 1)
     with code.when((table.count == 0) & (role == int(Role.WEIGHT))):
-        code.leave(weigh(code, binding, table.leaves.of(REAL)[0], origin))
+        log_weight = table.leaves.of(REAL)[0]
+        # An error that may have come first is for the sweeps to find.
+        with code.when((log_weight != -math.inf) | (binding.complaints.count == 0)):
+            code.leave(weigh(code, binding, log_weight, origin))
     listing = View(Listing, push(code, binding, binding.listings, len(Listing.fields)))
     listing.role, listing.origin, listing.mark, listing.count, listing.size = (
         role,

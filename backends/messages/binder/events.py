@@ -174,6 +174,7 @@ def _constraint_on(code: Code, binding: View, unit: View, origin: Operand) -> Va
     bucket = Pointer.at(_bucket(code, binding, unit), binding.buckets.item)
     with code.when(bucket[0] == 0):
         anywhere = {"lower": -math.inf, "upper": math.inf, "width": math.inf, "ends": 0.0, "log_scale": 0.0}
+        binding.has_buckets = 1
         bucket[0] = add_row(code, binding, "constraint", unit, origin, 1.0, site=-1.0, **anywhere) + 1
     return bucket[0]
 

@@ -26,15 +26,31 @@ def plan(graph: Graph) -> Plan:
     kinds, origins = Kinds(graph), Origins(graph)
     factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
     lookups = tuple(dict.fromkeys(factor.detail for factor in factors if factor.kind in ("size", "label")))
-    ir = kernel(lambda code, binding: _Binder(code, binding, graph, kinds, origins, lookups).write(), Binding)
+    tables = [name for name in PARAMETERS if name not in FOR_CASES]
+    tables += [*(FOR_CASES if kinds.has_cases else ()), *(FOR_SHARES if kinds.has_shares else ())]
+
+    def write(code: Code, binding: View) -> int:
+        _empty(code, binding, tables)
+        return _Binder(code, binding, graph, kinds, origins, lookups).write()
+
+    ir = kernel(write, Binding)
     results = tuple(
         Result(result.name, result.type, result.axes, shape.kind, bool(shape.cased), result.span)
         for result, shape in zip(graph.results, map(kinds.held, graph.body.values), strict=True)
     )
     inputs = tuple(given.declaration.name for given in graph.inputs)
-    tables = [name for name in PARAMETERS if name not in FOR_CASES]
-    tables += [*(FOR_CASES if kinds.has_cases else ()), *(FOR_SHARES if kinds.has_shares else ())]
     return Plan(ir, inputs, lookups, tuple(tables), tuple(origins.all), results)
+
+
+def _empty(code: Code, binding: View, tables: Sequence[str]) -> None:
+    binding.top, binding.variables, binding.row = binding.heap.address, 1, -1
+    for bucket in code.range(binding.has_buckets * 2 * binding.constraint.room):
+        binding.buckets[bucket] = 0
+    binding.log_weight, binding.observed, binding.has_buckets = 0.0, 0, 0
+    for name in tables:
+        getattr(binding, name).count = 0
+    if "sizes" in tables:
+        binding.sizes.count = binding.sizes.items[0] = 1
 
 
 class _Binder:

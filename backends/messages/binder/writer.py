@@ -83,6 +83,7 @@ class Writer:
         self.code, self.binding, self.origins = code, binding, origins
         self.guard: Value | None = None
         self._attempt: _Attempt | None = None
+        self._may_have_complaints = False
 
     # Faults
 
@@ -107,7 +108,7 @@ class Writer:
                 binding.fault, binding.origin = Fault.CHECK_FAILED, origin
                 binding.found, binding.limit = value.bits(), limit
             return
-        attempt.is_checked = True
+        attempt.is_checked = self._may_have_complaints = True
         with self.code.when(~holds):
             attempt.complain(succeeded(_complaint(self.code, binding, origin, value.bits(), limit, place.row)))
             attempt.skip(self.code.value(True))
@@ -193,7 +194,7 @@ class Writer:
         return self.guard is not None or any(operand.shape.is_cased for operand in operands)
 
     def weigh(self, operands: Sequence[Held], log_weight: Callable[..., Operand]) -> None:
-        if self.is_conditional(operands):
+        if self.is_conditional(operands) or self._may_have_complaints:
             self.effect(operands, Role.WEIGHT, lambda _, *leaves: log_weight(*leaves))
         else:
             self.done(cases.weigh(self.code, self.binding, self.code.value(log_weight(*operands)), self.place.origin))
