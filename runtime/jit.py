@@ -82,7 +82,11 @@ class Kernel:
     def __init__(self, ir: str, target: Target | None = None, is_quick: bool = False) -> None:
         target = target or host()
         code = _machine_code(ir, target, is_quick)
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), target.machine())
+        # The engine only links. It must be made with a module, and even an empty one takes milliseconds to compile.
+        empty = llvm.parse_assembly("")
+        engine = llvm.create_mcjit_compiler(empty, Target(target.triple, "", "").machine(opt=0))
+        engine.remove_module(empty)
+        empty.close()
         engine.add_object_file(llvm.ObjectFileRef.from_data(code))
         engine.finalize_object()
         # Held from outside, so that the cycle collector cannot free the engine's parts in the wrong order.

@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 
 import funfer
@@ -16,3 +18,13 @@ def test_a_long_model_is_compiled_without_the_optimiser_and_is_still_right(monke
     last = funfer.compile("let x = 0.0\n" + step * steps + "x", engine="ep").infer()["x"]
     # The Kalman filter settles where v = (v + 1) / (v + 2).
     assert (last.mean, last.variance) == pytest.approx((1.0, (5**0.5 - 1) / 2))
+
+
+def test_a_dropped_model_frees_its_machine_code():
+    def kernels_after(means):
+        for mean in means:
+            assert funfer.compile(f"sample (Gaussian({mean}.0, 1.0))").infer()["value"].mean == mean
+        gc.collect()
+        return sum(type(held) is jit.llvm.ExecutionEngine for held in gc.get_objects())
+
+    assert kernels_after([1]) == kernels_after(range(2, 12)) > 0
