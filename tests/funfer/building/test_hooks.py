@@ -10,6 +10,8 @@ from pathlib import Path
 
 import pytest
 
+from funfer.cli import main
+
 ROOT = Path(__file__).parents[3]
 MANUAL = (ROOT / "docs" / "building.md").read_text("utf-8")
 PROJECT = '[project]\nname = "app"\nversion = "1.0"\n'
@@ -65,6 +67,13 @@ def test_the_make_rule_builds_once(model):
     assert run("make", PATH=os.path.dirname(sys.executable) + os.pathsep + os.environ["PATH"])[0] == 0
     assert Path("app/mean.py").exists()
     assert run("make", "--question")[0] == 0
+
+
+def test_the_manual_s_python_runs(model):
+    shutil.copytree(ROOT / "examples", "examples")
+    assert main(block("sh", "funfer build").split()[1:]) == 0
+    script = block("python", "from app") + block("python", "install_import_hook") + "print(league.__file__)"
+    assert run(sys.executable, "-c", script) == (0, f"{Path('examples/league.fun').resolve()}\n")
 
 
 def test_the_import_hook_finds_models_but_hides_no_module(model):
