@@ -1,5 +1,7 @@
 """Expectation propagation from data to an answer: bind, sweep to the fixed point, weigh, and read off the results."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 from functools import partial

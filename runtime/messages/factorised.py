@@ -1,5 +1,7 @@
 """The factorised store: an independent Gaussian per variable, in time and memory proportional to the data."""
 
+from __future__ import annotations
+
 import functools
 from dataclasses import dataclass
 

@@ -1,5 +1,7 @@
 """The joint store: one Gaussian over all variables, with every covariance."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from funfer.runtime.frames import Reals, aligned_zeros

@@ -1,5 +1,7 @@
 """Joint draws of the results from a fitted state. Variables in different stores are drawn independently."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

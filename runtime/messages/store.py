@@ -1,5 +1,7 @@
 """What the driver needs of a store of Gaussian variables."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol

@@ -49,7 +49,7 @@ def test_a_module_answers_without_its_source_file_or_the_compiler(model, build):
     script = "import mean, sys; print(mean.infer(matches=sys.argv[1]).home_advantage.mean, *sys.modules)"
     mean, *loaded = python("-c", script, str(LEAGUE)).split()
     assert float(mean) == expected
-    assert not {"funfer.compiler", "funfer.backends", "lark", "networkx", "scipy"} & set(loaded)
+    assert not {"funfer.compiler", "funfer.backends", "lark", "networkx", "scipy", "numpy.random"} & set(loaded)
 
 
 def test_the_stored_form_serves_any_size_store_and_thread(model, build, monkeypatch):
