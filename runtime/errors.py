@@ -1,6 +1,5 @@
 """Places in a model's source, and the errors that point at them."""
 
-import difflib
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -92,6 +91,8 @@ class ConvergenceWarning(UserWarning):
 
 def did_you_mean(name: str, known: Iterable[str]) -> str | None:
     """A hint that offers the known names nearest to a wrong one, if any are near."""
+    import difflib
+
     by_folded = {other.casefold(): other for other in known}
     near = difflib.get_close_matches(name[:200].casefold(), by_folded, n=3, cutoff=0.7)
     return f"did you mean {' or '.join(f'`{by_folded[other]}`' for other in near)}?" if near else None

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import llvmlite
 import llvmlite.binding as llvm
@@ -19,8 +19,7 @@ MOST_LINES_OPTIMISED = 30_000
 _TOOLS = f"LLVM {llvm.llvm_version_info}, llvmlite {llvmlite.__version__}, {fingerprint.of_source(__file__)}"
 
 
-@dataclass(frozen=True)
-class Target:
+class Target(NamedTuple):
     triple: str
     cpu: str
     features: str

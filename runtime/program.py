@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
+from typing import NamedTuple
 
 from funfer.runtime import data, schema
 from funfer.runtime.answer import Runner
@@ -27,8 +28,7 @@ class Declarations:
     indexes: tuple[schema.Index, ...]
 
 
-@dataclass(frozen=True)
-class Chosen:
+class Chosen(NamedTuple):
     """`reason` says why `auto` took this runner, and is empty when the user named the engine."""
 
     engine: str

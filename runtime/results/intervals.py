@@ -1,7 +1,5 @@
 """Quantiles and central intervals of marginals."""
 
-from statistics import NormalDist
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -55,6 +53,8 @@ def quantiles(summary: Summary, levels: Floats, places: NDArray[np.intp]) -> Flo
         return summary.quantile(levels, places)
     mean, variance = (flat[places] for flat in moments(summary))
     with np.errstate(all="ignore"):
+        from statistics import NormalDist
+
         bell: Floats = mean + np.outer([NormalDist().inv_cdf(level) for level in levels], np.sqrt(variance))
         if summary.family not in SKEWED:
             return bell
