@@ -1,7 +1,7 @@
 """What the data decides: every location is a constant, known once the data is, or random."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import TypeVar
 
 from funfer.compiler import imp
@@ -30,7 +30,7 @@ def analyse(inputs: tuple[imp.Input, ...], body: Subgraph, results: tuple[imp.Re
                 decides(node.selector, node.outputs)
             case Plate():
                 decides(node.count, node.outputs)
-            case Factor("draw", Location() as output):
+            case Factor("draw" | "latent" | "choice", Location() as output):
                 draws.append(output)
                 for parameter in node.inputs:
                     affects[parameter].append(output)
@@ -50,8 +50,8 @@ def analyse(inputs: tuple[imp.Input, ...], body: Subgraph, results: tuple[imp.Re
     return Graph(inputs, body, results, random, from_data)
 
 
-def continuous(graph: Graph) -> set[Operand]:
-    """The reals that are computed from continuous draws. Any other random value takes one of a few exact values."""
+def continuous(graph: Graph, without: Collection[Operand] = ()) -> set[Operand]:
+    """The reals that are computed from continuous draws, leaving some out. Other random values take a few exact ones."""
     affects: defaultdict[Operand, list[Operand]] = defaultdict(list)
     draws: list[Operand] = []
     for node in walk(graph.body):
@@ -60,7 +60,7 @@ def continuous(graph: Graph) -> set[Operand]:
             affects[source] += [target] if target.type.base == "real" else []
         if isinstance(node, Factor) and node.kind == "draw" and node.outputs[0].type.base == "real":
             draws += node.outputs
-    return reachable(draws, affects)
+    return reachable((draw for draw in draws if draw not in without), affects)
 
 
 def reachable(starts: Iterable[T], edges: Mapping[T, Iterable[T]]) -> set[T]:

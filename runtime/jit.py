@@ -92,7 +92,8 @@ class Kernel:
         weakref.finalize(self, engine.close).atexit = False
         parameters = ir[ir.index("@kernel(") :].partition(")")[0].count("%")
         signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * parameters)
-        self._function = signature(engine.get_function_address("kernel"))
+        self.address: int = engine.get_function_address("kernel")
+        self._function = signature(self.address)
 
     def on(self, *frames: Frame) -> Callable[[], int]:
         """The call with these frames, which is quicker to repeat. The caller keeps them and the kernel alive."""

@@ -13,11 +13,11 @@ The text names no target and holds nothing that a user wrote, so it is portable 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, Concatenate, ParamSpec, TypeAlias
 
-from funfer.backends.llvm.values import BOOL, INT, Cell, Operand, Pointer, Type, Value, View, spell, type_of
+from funfer.backends.llvm.values import BOOL, INT, REAL, Cell, Operand, Pointer, Type, Value, View, spell, type_of
 from funfer.runtime.frames import Frame
 
 P = ParamSpec("P")
@@ -60,6 +60,18 @@ class Code:
         name = self._name("%c")
         self._cells.append(f"  {name} = alloca {item}, i64 {count}")
         return Pointer(self, item, name)
+
+    def local(self, frame: type[Frame]) -> View:
+        """A frame on the stack, whose fields are not yet set."""
+        return View(frame, self.scratch(INT, len(frame.fields)).address)
+
+    def vector(self, numbers: Sequence[float]) -> Value:
+        items = ", ".join(f"{REAL} {spell(float(number), REAL)}" for number in numbers)
+        return Value(self, Type(REAL.scalar, len(numbers)), f"<{items}>")
+
+    def call(self, address: Value, *frames: View) -> Value:
+        """Calls another module's kernel."""
+        return self.emit(INT, f"call i64 {Pointer.at(address, INT).name}({', '.join(str(f.address) for f in frames)})")
 
     def cell(self, start: Operand, type: Type | None = None) -> Cell:
         cell = Cell(self.scratch(type or type_of(start), 1))

@@ -102,7 +102,10 @@ def accumulate(code: Code, dense: View, table: View) -> None:
 
 
 def factorise(code: Code, dense: View) -> Operand:
-    """Returns 0 if a pivot has lost too many digits of the diagonal, which the first panel keeps in `variance`."""
+    """Returns 0 if a pivot has lost too many digits of the diagonal, which the first panel keeps in `variance`.
+
+    Returns −1 if it is plainly negative.
+    """
     for i in code.range((dense.stop == dense.size).select(dense.size, 0)):
         dense.variance[i] = _row(dense.factor, dense, i)[i]
     for j in code.range(dense.stop - 1, (dense.first > 0).select(dense.first - 1, 0), -1):
@@ -110,6 +113,7 @@ def factorise(code: Code, dense: View) -> Operand:
         for i in code.range(j + 1, dense.stop):
             later.include(i, -_row(dense.factor, dense, i)[j] / dense.residual[i])
         later.add_to(row, dense.factor, j + 1)
+        code.leave_if(row[j] < -_LEAST_PIVOT * abs(dense.variance[j]), -1)
         code.leave_if(~((row[j] > _LEAST_PIVOT * abs(dense.variance[j])) & (row[j] < math.inf)))
         dense.residual[j] = residual = 1.0 / row[j]
         for c in _chunks(code, j):

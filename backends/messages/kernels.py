@@ -6,6 +6,7 @@ from typing import Any
 
 from funfer.backends.llvm.code import kernel
 from funfer.backends.messages import chances, dense, elimination, factorised, joint, packing, watching
+from funfer.backends.messages.curves import sweeps
 from funfer.backends.messages.gates import conjugates, sweep
 from funfer.runtime.frames import Frame
 from funfer.runtime.messages.layout import (
@@ -20,6 +21,7 @@ from funfer.runtime.messages.layout import (
     Marginals,
     Network,
     Report,
+    Sweep,
     Table,
     Track,
 )
@@ -34,9 +36,14 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "discrete circulate": (elimination.circulate, Network),
         "discrete distribute": (elimination.distribute, Network),
         "discrete connect": (elimination.connect, Groups),
-        "gates": (sweep.sweep, Gates, Network, Binding),
+        "gates": (partial(sweep.sweep, False), Gates, Network, Binding),
+        "gates curves": (partial(sweep.sweep, True), Gates, Network, Binding),
         "priors": (watching.priors, Binding, Track),
         "watch": (watching.watch, Track),
+        "curves joint": (sweeps.joint, Sweep, Binding, Report),
+        "curves factorised": (sweeps.factorised, Sweep, Binding, Marginals, Report),
+        "curves ask": (sweeps.ask, Sweep, Binding, Report, Report),
+        "curves evaluate": (sweeps.evaluate, Sweep, Binding, Report),
         "factorised arrange": (packing.arrange, Table, Table),
         "factorised forms": (factorised.forms, Table, Marginals, Report),
         "factorised unpack": (packing.unpack, Table, Report, Report),
@@ -73,7 +80,7 @@ def write(name: str) -> str:
 
 def needed(tables: tuple[str, ...]) -> list[str]:
     """The kernels that some data may call for, if the binder fills only those tables."""
-    serves = {"conjugates": "components", "discrete": "listings", "gates": "listings"} | {
+    serves = {"conjugates": "components", "discrete": "listings", "gates": "listings", "curves": "sites"} | {
         name: name for name in PARAMETERS
     }
     return [name for name in KERNELS if all(serves[word] in tables for word in name.split() if word in serves)]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from funfer.backends.messages import kernels
 from funfer.backends.messages.binder.kinds import Kinds
+from funfer.backends.messages.holding import hold
 from funfer.compiler import imp
 from funfer.compiler.graph import Factor, Gate, Graph, Node, read, walk
 from funfer.runtime import jit
@@ -16,21 +17,23 @@ def show(graph: Graph, plan: Plan, stage: str) -> str:
     if stage == "schedule":
         return "".join(f"{line}\n" for line in _schedule(graph, plan))
     modules = {"binder": plan.binder} | {name: kernels.write(name) for name in kernels.needed(plan.tables)}
+    modules |= {f"curve {number}": rule.ir for number, rule in enumerate(plan.rules)}
     if stage == "llvm":
         return "\n".join(f"; {name}\n{ir}" for name, ir in modules.items())
     return "\n".join(f"# {name}\n{jit.assembly(ir)}" for name, ir in modules.items())
 
 
 def _schedule(graph: Graph, plan: Plan) -> Iterator[str]:
-    kinds = Kinds(graph)
+    straightened, kinds = hold(graph)
+    graph = straightened.graph
     yield "bind, once:"
     for node in walk(graph.body):
         if not (role := _role(node, graph, kinds)):
             continue
         yield f"    {role:9} line {node.span.line}: {printable(' '.join(node.span.text.split())[:80])}"
-    sites = [name for name in CONJUGATE + TRUNCATED if name in plan.tables and name != "link"]
+    sites = [name for name in (*CONJUGATE, *TRUNCATED, "curve") if name in plan.tables and name != "link"]
     yield "each sweep, with joint Gaussians:"
-    yield from (f"    update the `{name}` sites, all at once" for name in sites if name in TRUNCATED)
+    yield from (f"    update the `{name}` sites, all at once" for name in sites if name not in CONJUGATE)
     yield "    factorise the precision matrix"
     yield "each sweep, with factorised Gaussians:"
     yield from (f"    update the `{name}` sites in turn" for name in sites)
@@ -46,7 +49,7 @@ def _role(node: Node, graph: Graph, kinds: Kinds) -> str:
         return "variable"
     if isinstance(node, Gate) and kinds.held(node.selector).is_cased:
         return "gate"
-    if isinstance(node, Factor) and node.kind == "draw":
-        return "noise" if node.detail[0] == "Gaussian" else "variable"
-    is_observed = isinstance(node, Factor) and node.kind in ("observe", "density")
+    if isinstance(node, Factor) and node.kind in ("draw", "latent", "choice"):
+        return "noise" if node.detail[:1] == ("Gaussian",) else "variable"
+    is_observed = isinstance(node, Factor) and node.kind in ("observe", "density", "likelihood")
     return "site" if is_observed and graph.random.intersection(read(node)) else ""

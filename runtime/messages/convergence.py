@@ -41,13 +41,18 @@ class Watch:
         self._look, self._has_jumped, head.is_first = kernels["watch"].on(head), False, 1
         self.is_proper = bool(self._look())
 
-    def see(self) -> None:
+    def see(self, share: float) -> None:
+        """`share` is how much of its step the sweep could take."""
         self.is_proper, head = bool(self._look()), self._head
         size, along = head.size, head.along
         if size > 0.0 and along == along and not self._has_jumped:
             self._adapt(along, size)
         hidden = min(head.learned, 1e3) if self._may_creep else 1.0
-        self.distance, self.size, self._has_jumped = size * max(self._slowest, hidden / self.damping), size, False
+        self.distance, self.size, self._has_jumped = (
+            size * max(self._slowest, hidden / self.damping) / share,
+            size,
+            False,
+        )
 
     def jumped(self, step: Reals) -> None:
         """The means were moved between sweeps, so the last step says nothing about the next."""

@@ -56,7 +56,7 @@ class _Fit:
 class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self._plan, self._kernels = plan, kernels
-        self._own = Library(lambda _: plan.binder, quick=["small"])
+        self._own = Library(lambda name: plan.rules[int(name)].ir if name.isdigit() else plan.binder, quick=["small"])
         self._spare: list[Workspace] = []
 
     def run(self, data: Data, options: Options) -> Answer:
@@ -65,7 +65,7 @@ class Driver:
         try:
             workspace = (self._spare if is_small else []).pop()
         except IndexError:
-            workspace = Workspace(self._plan, self._kernels)
+            workspace = self._workspace()
         fit, log_evidence, is_proper, summaries = self._solve(workspace, data, options, is_small)
         state = fit.state
         converged = fit.distance <= (options.tolerance or _DEFAULT_TOLERANCE)
@@ -95,11 +95,15 @@ class Driver:
             sampler=partial(self._sample, data, options),
         )
 
+    def _workspace(self) -> Workspace:
+        rules = [(self._own[str(number)].address, rule.is_closed) for number, rule in enumerate(self._plan.rules)]
+        return Workspace(self._plan, self._kernels, np.array(rules, np.int64).ravel())
+
     def _sample(self, data: Data, options: Options, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
         """It fits again, so that a posterior need not hold on to the messages."""
-        fit, _, _, summaries = self._solve(Workspace(self._plan, self._kernels), data, options, _is_small(data))
+        fit, _, _, summaries = self._solve(self._workspace(), data, options, _is_small(data))
         with np.errstate(all="ignore"):
-            return sampling.draw(self._plan, fit.state, summaries, count, rng)
+            return sampling.draw(self._kernels, self._plan, fit.state, summaries, count, rng)
 
     @np.errstate(all="ignore")
     def _solve(
@@ -216,10 +220,10 @@ def _iterate(kernels: Library, state: State, damping: float, options: Options) -
     mean = state.track.mean.copy()
     with progress(options, "ep") as show:
         for sweep in range(1, limit + 1):
-            state.sweep(watch.damping)
+            share = state.sweep(watch.damping)
             if state.log_mass == -math.inf:
                 return _Fit(state, sweep, 0.0)
-            watch.see()
+            watch.see(share)
             if not watch.is_proper:
                 return None
             if options.tolerance and watch.distance <= options.tolerance:

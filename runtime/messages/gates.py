@@ -6,7 +6,7 @@ from funfer.runtime.frames import Reals, aligned_zeros
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.grouping import Grouping
 from funfer.runtime.messages.joint import Joint
-from funfer.runtime.messages.layout import GATE_LANES, Active, Binding, Component, Gates, Listing, Network
+from funfer.runtime.messages.layout import CURVE_WORDS, GATE_LANES, Active, Binding, Component, Gates, Listing, Network
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import spans, starts
 
@@ -17,7 +17,8 @@ class Gating:
     def __init__(
         self, kernels: Library, binding: Binding, grouping: Grouping, network: Network, store: Joint | Factorised
     ) -> None:
-        self._kernel, self._binding, self._network, self._store = kernels["gates"], binding, network, store
+        self._kernel = kernels["gates curves" if grouping.has_curves else "gates"]
+        self._binding, self._network, self._store = binding, network, store
         count, sizes = grouping.sites.count, np.diff(grouping.gaussians.start)
         is_joint, largest = isinstance(store, Joint), int(sizes.max())
         message_at = starts(sizes + (sizes * sizes if is_joint else sizes))
@@ -37,6 +38,7 @@ class Gating:
             chosen=np.zeros(network.variables, np.int64),
             constraint_place=np.zeros(binding.constraint.count, np.int64),
             active=np.empty((np.diff(grouping.sites.start).max() + 1) * len(Active.fields)),
+            curves=np.empty(np.diff(grouping.sites.start).max() * CURVE_WORDS),
             work=aligned_zeros(4 * (largest + 2) * (largest + GATE_LANES)),
             counts=np.zeros(4 * np.diff(grouping.components.start).max() + 1),
         )

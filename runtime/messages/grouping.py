@@ -10,12 +10,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import DEAD, Binding, Component, Groups, Role, Tally, Wanted, column, records
+from funfer.runtime.messages.layout import (
+    DEAD,
+    Binding,
+    Component,
+    Groups,
+    Role,
+    Site,
+    Table,
+    Tally,
+    Wanted,
+    column,
+    records,
+)
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import Listings, grouped, spans
 
 _MOST_CASES = 4096
 _CHEAP = 3e7  # multiplications in a sweep
+_CURVE_WORK = 5000
 _MOST_OVERHEAD = 16  # times the work of keeping the sites apart
 
 
@@ -28,20 +41,25 @@ class Grouping:
     gaussians: Groups
     components: Groups
     work: Reals
+    has_curves: bool
 
 
 class _Sites:
     """What each site touches, as pairs of arrays: the things, and the sites that they belong to."""
 
     def __init__(self, binding: Binding, listings: Listings) -> None:
-        self.numbers, self._sizes = listings.having(Role.GAUSSIAN, Role.TALLY, Role.SHARE), listings.sizes
+        self.numbers, self._sizes = listings.having(Role.GAUSSIAN, Role.TALLY, Role.SHARE, Role.CURVE), listings.sizes
         self.variables = listings.variables(self.numbers)
         leaves, owner = listings.leaves(self.numbers)
         roles = np.where((leaves > 0) & (leaves != DEAD), listings.all["role"][self.numbers][owner], -1)
         rows, sites = leaves[roles == Role.GAUSSIAN] - 1, owner[roles == Role.GAUSSIAN]
         gated = binding.gated
-        terms, row_of = spans(gated.start[rows], gated.start[rows + 1] - gated.start[rows])
-        self.gaussians = gated.variable[terms].astype(np.int64), sites[row_of]
+        self.gaussians = _terms(gated, rows, np.ones_like(rows), sites)
+        self._has_curves = bool((roles == Role.CURVE).any())
+        if self._has_curves:
+            curves = records(binding.sites, Site)[leaves[roles == Role.CURVE] - 1]
+            variables, owners = _terms(binding.aside, curves["row"], curves["rows"], owner[roles == Role.CURVE])
+            self.gaussians = np.append(self.gaussians[0], variables), np.append(self.gaussians[1], owners)
         forms = column(gated, "gated", "site")[rows].astype(np.int64)
         self.forms = forms[forms >= 0], sites[forms >= 0]
         named = np.full(len(leaves), -1)
@@ -60,8 +78,12 @@ class _Sites:
         members, owner = spans(conjugates.member, np.where(widths > 0, widths, 2))
         components = grouped(count, _group_of(conjugates)[owner], members)
         sites, size = grouped(count, gate, self.numbers), np.diff(gaussians.start) + 4.0
-        per_case = (np.diff(sites.start) + 2) * size**2 + 50.0 * np.diff(components.start)
-        return Grouping(sites, scopes, gaussians, components, self.cases(scopes) * per_case + 3 * size**3)
+        per_case = (np.diff(sites.start) + 2) * (size**2 + _CURVE_WORK * self._has_curves) + 50.0 * np.diff(
+            components.start
+        )
+        return Grouping(
+            sites, scopes, gaussians, components, self.cases(scopes) * per_case + 3 * size**3, self._has_curves
+        )
 
     def cases(self, scopes: Groups) -> Reals:
         logs = np.bincount(_group_of(scopes), np.log2(self._sizes[scopes.member]), scopes.count)
@@ -81,6 +103,11 @@ class _Sites:
         roots = np.arange(max(count, int(nodes.max(initial=0)) + 1))
         kernels["discrete connect"](Groups(count=len(nodes), start=roots, member=pairs))
         return np.unique(roots[:count], return_inverse=True)[1]
+
+
+def _terms(table: Table, first: Ints, rows: Ints, owner: Ints) -> tuple[Ints, Ints]:
+    terms, run = spans(table.start[first], table.start[first + rows] - table.start[first])
+    return table.variable[terms].astype(np.int64), owner[run]
 
 
 def _group_of(groups: Groups) -> Ints:

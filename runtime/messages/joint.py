@@ -6,17 +6,30 @@ import numpy as np
 
 from funfer.runtime.frames import Reals, aligned_zeros
 from funfer.runtime.messages.convergence import tracks
-from funfer.runtime.messages.layout import CHUNK, CONJUGATE, LANES, PARAMETERS, TRUNCATED, Binding, Dense, Report, Table
+from funfer.runtime.messages.layout import (
+    CHUNK,
+    CONJUGATE,
+    LANES,
+    PARAMETERS,
+    SITES,
+    TRUNCATED,
+    Binding,
+    Dense,
+    Report,
+    Sweep,
+    Table,
+)
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.store import Weights, new_report
 
 # Kernels work through this many rows at a time. Between such panels, matrix products use the cache far better.
 _PANEL = 2 * CHUNK
+_HALVINGS, _MOST_WIDENING = 30, 100.0
 
 
 class Joint:
     def __init__(self, kernels: Library, binding: Binding) -> None:
-        self._kernels = kernels
+        self._kernels, self._binding = kernels, binding
         size = binding.variables
         stride = (size // CHUNK + 1) * CHUNK
         memory = aligned_zeros((2 * size + 7) * stride).reshape(-1, stride)
@@ -33,17 +46,19 @@ class Joint:
             work=memory[-3],
             sources=memory[-2].view(np.int64),
         )
-        tables = ((name, getattr(binding, name)) for name in CONJUGATE + TRUNCATED)
-        self._tables: dict[str, Table] = {name: table for name, table in tables if table.count}
+        tables = ((name, getattr(binding, name)) for name in SITES)
+        self._tables: dict[str, Table] = {name: table for name, table in tables if table and table.count}
         self._reports = {name: new_report(table.count) for name, table in self._tables.items()}
-        self._truncated = [name for name in self._tables if name in TRUNCATED]
+        self._truncated = [name for name in self._tables if name not in CONJUGATE]
         self._messages = {name: np.empty(2 * (table.count + LANES)) for name, table in self._tables.items()}
         self.is_direct, dense = not self._truncated, self.dense
         truncated = [(name, self._tables[name], self._reports[name]) for name in self._truncated]
         # The sites' forms too, since a difference can still be moving when its far less certain terms seem not to.
         self.tracks = tracks([self.moments(), *((report.mean, report.variance) for *_, report in truncated)])
         self._start = kernels["joint start"].on(dense, binding.link)
-        self._updates = [kernels[f"joint update {name}"].on(dense, *frames) for name, *frames in truncated]
+        self._updates = [
+            kernels[f"joint update {name}"].on(dense, *frames) for name, *frames in truncated if name != "curve"
+        ]
         self._forms = [kernels["joint forms"].on(dense, *frames) for _, *frames in truncated]
         self._sums = [kernels["joint accumulate"].on(dense, t) for name, t in self._tables.items() if name != "exact"]
         self._factorise_panel, self._invert_panel = (
@@ -58,19 +73,38 @@ class Joint:
             table.message = self._messages[name]
             table.message.fill(0.0)
             self._reports[name].log_weight.fill(0.0)
-            if name in TRUNCATED:
+            if name == "curve":
+                self._curves(Sweep(is_starting=1))
+            elif name in TRUNCATED:
                 width = len(PARAMETERS[name])
                 table.parameter[table.count * width : (table.count + LANES) * width] = 1.0
             elif self._kernels[f"joint fix {name}"](table) and name != "exact":
                 self.dense.careful = 1
         self._solve()
 
-    def sweep(self, damping: float) -> None:
+    def _curves(self, sweep: Sweep) -> int:
+        return self._kernels["curves joint"](sweep, self._binding, self._reports["curve"])
+
+    def sweep(self, damping: float) -> float:
+        """Curves may send negative precisions, and then move only as far as leaves the posterior proper."""
         self.dense.damping = damping
         for update in self._updates:
             update()
-        if self._updates:
+        if "curve" not in self._tables:
+            if self._updates:
+                self._solve()
+            return 1.0
+        message = self._messages["curve"]
+        before, variance = message.copy(), self.moments()[1].copy()
+        self._curves(Sweep(damping=damping))
+        for halvings in range(_HALVINGS):
             self._solve()
+            if (self.moments()[1] <= _MOST_WIDENING * variance).all() or (
+                halvings > 3 and self.dense.variance[1] >= 0.0
+            ):
+                break
+            message[:] = 0.5 * (message + before)
+        return 0.5**halvings
 
     def _solve(self) -> None:
         dense = self.dense
@@ -78,7 +112,10 @@ class Joint:
         if not dense.careful:
             for accumulate in self._sums:
                 accumulate()
-            if not self._factorise():
+            if (outcome := self._factorise()) < 0:
+                dense.variance[:] = np.nan
+                return
+            if not outcome:
                 dense.careful = 1
                 self._start()
         is_rotated = dense.careful or "exact" in self._tables
@@ -131,7 +168,7 @@ class Joint:
         self._log_volume = -float(np.log(factor.diagonal()).sum())
         return True
 
-    def _factorise(self) -> bool:
+    def _factorise(self) -> int:
         dense = self.dense
         factor, size = dense.factor, dense.size
         for first in reversed(range(0, size, _PANEL)):
@@ -140,9 +177,9 @@ class Joint:
                 rows = stop + np.flatnonzero(factor[stop:, first:stop].any(axis=1))
                 later = factor[rows, :stop]
                 factor[first:stop, :stop] -= (later[:, first:].T / dense.residual[rows]) @ later
-            if not self._factorise_panel():
-                return False
-        return True
+            if (outcome := self._factorise_panel()) < 1:
+                return outcome
+        return 1
 
     def _invert(self) -> None:
         dense = self.dense
@@ -182,8 +219,10 @@ class Joint:
         total = self._log_volume + dense.log_volume[1 : dense.size].sum()
         for name, table in self._tables.items():
             report = self._reports[name]
-            if name not in TRUNCATED:
+            if name in CONJUGATE:
                 self._kernels["joint forms"](dense, table, report)
-            improper += self._kernels[f"joint weigh {name}"](table, report)
+            improper += (
+                self._curves(Sweep()) if name == "curve" else self._kernels[f"joint weigh {name}"](table, report)
+            )
             total += report.log_weight.sum()
         return Weights(float(total), lambda: self._reports, improper > 0)

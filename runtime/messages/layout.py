@@ -32,15 +32,21 @@ PARAMETERS = {
     # A site that holds only in some cases: an `Interval`, whose `site` is its form's constraint, or −1 if it has noise.
     # A row with a `stand_in` defines its last variable, and divides out that variable's prior of this variance.
     "gated": ("lower", "upper", "width", "ends", "log_scale", "site", "noise", "stand_in"),
+    # The inputs of curves: of those that always hold, and of those in gates and results.
+    "curve": ("noise", "offset"),
+    "aside": ("noise", "offset"),
     # Results: a real, and the chance of an event, `given` a row of `constraint` or −1.
     "query": ("noise", "offset"),
     "chance": ("noise", "lower", "upper", "ends", "given"),
 }
 CONJUGATE = ("link", "equal", "exact")
 TRUNCATED = ("above", "between", "outside")
+SITES = (*CONJUGATE, *TRUNCATED, "curve")
 FOR_CASES = ("gated", "sizes", "listings", "scopes", "entries", "complaints")
 FOR_SHARES = ("components", "tallies", "wanted")
+FOR_CURVES = ("curve", "aside", "sites", "givens")
 
+NODES = 16
 MOST_CASES = 2**24
 GATE_LANES = 8
 DEAD = 0x7FF8_DEAD_0000_0001  # the leaf of a case that no run reaches; as a real, a NaN that no arithmetic gives
@@ -91,6 +97,7 @@ class Role(IntEnum):
     GAUSSIAN = 6  # rows of `gated`
     TALLY = 7  # tallies
     SHARE = 8  # the shares wanted for a result
+    CURVE = 9  # sites of curves
 
 
 class Listing(Frame):
@@ -206,7 +213,8 @@ class Binding(Frame):
     labels. `prior` is each variable's variance, infinite where a link defines it, and `spread` its size even then.
     `sizes` is the number of values of each discrete variable. An unbounded count is cut where its tail is like a
     Gaussian's beyond `reach` sds. `log_weight` is the factor common to all runs, and `observed` counts observed reals.
-    `results` is left pointing at the arrays that describe the results.
+    `rules` has each curve's address and whether it is closed. Unless `tasks` is empty, each site leaves its latest one
+    there. `results` is left pointing at the arrays that describe the results.
 
     After a fault, `origin` is its place in the model, `found` and `limit` are the values concerned, and `row` is the
     row of data or −1.
@@ -241,6 +249,12 @@ class Binding(Frame):
     components: Vector
     tallies: Vector
     wanted: Vector
+    curve: Table
+    aside: Table
+    sites: Vector
+    givens: Vector
+    rules: Ints
+    tasks: Vector
     reach: float
     log_weight: float
     observed: int
@@ -367,6 +381,7 @@ class Gates(Frame):
     chosen: Ints
     constraint_place: Ints
     active: Reals
+    curves: Reals
     work: Reals
     counts: Reals
 
@@ -409,3 +424,93 @@ class Track(Frame):
     size: float
     along: float
     learned: float
+
+
+class Use(IntEnum):
+    ALWAYS = 0
+    GATED = 1
+    ASKED = 2
+
+
+class Site(Frame):
+    """A curve on the `rows` from `row`, in `curve` or `aside`, with its values in `givens` from `given`.
+
+    If it is a variable's prior, its first input starts with the variance `start`.
+    """
+
+    rule: int
+    use: int
+    row: int
+    rows: int
+    given: int
+    start: float
+    value: float
+    is_improper: int
+
+
+class ActiveCurve(Frame):
+    """A site in the case at hand, with its term of the log mass. The messages of its three rows follow."""
+
+    site: Site
+    log_weight: float
+
+
+CURVE_WORDS = len(ActiveCurve.fields) + 6
+
+
+class Nodes(Frame):
+    """A curve's kernel reads `NODES` values of its inputs u and v, and writes its `log` at each.
+
+    A quantity writes its `mean` and its variance, the `spread`, or if `value` is 0 or more the chance of that count.
+    A closed curve takes u as the mean of a Gaussian with that `variance`, and writes the mass and how it moves and spreads u.
+    """
+
+    given: Reals
+    value: float
+    variance: float
+    u: Reals
+    v: Reals
+    log: Reals
+    mean: Reals
+    spread: Reals
+
+
+class Sweep(Frame):
+    """A pass over the curves sets their first messages, or moves them by `damping`, or if that is 0 weighs them."""
+
+    is_starting: int
+    damping: float
+    value: float
+    count: int
+    lists: Ints
+
+
+class Task(Frame):
+    """One curve to integrate. Its inputs are v = `v` + a and u = `u` + `slope` a + b.
+
+    In the posterior a and b are independent about 0, with the variances `a_base` and `b_base`. In the cavity,
+    a ~ N(`a_mean`, `a_variance`), and b given a is N(`b_mean` + `b_slope` a, `b_variance`). The curve sees u plus `noise`.
+
+    A quantity of one variable lists, by `next`, the curves that have that variable alone as their last input. `gain` is
+    its coefficient in each.
+    """
+
+    rule: int
+    nodes: Nodes
+    given: Reals
+    is_closed: int
+    is_quantity: int
+    is_outer: int
+    noise: float
+    u: float
+    v: float
+    slope: float
+    a_base: float
+    b_base: float
+    a_mean: float
+    a_variance: float
+    b_mean: float
+    b_slope: float
+    b_variance: float
+    gain: float
+    next: int

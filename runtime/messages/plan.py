@@ -24,7 +24,10 @@ class Origin:
 
 @dataclass(frozen=True)
 class Result:
-    """`kind` is how the binder holds an item, and `is_cased` whether it depends on discrete variables."""
+    """`kind` is how the binder holds an item, and `is_cased` whether it depends on discrete variables.
+
+    A `quantity` names the `family` that it is closest to.
+    """
 
     name: str
     type: schema.Scalar | schema.Index
@@ -32,6 +35,15 @@ class Result:
     kind: str
     is_cased: bool
     span: Span
+    family: str = ""
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A curve's kernel, as LLVM IR."""
+
+    ir: str
+    is_closed: bool
 
 
 @dataclass(frozen=True)
@@ -48,3 +60,4 @@ class Plan:
     tables: tuple[str, ...]
     origins: tuple[Origin, ...]
     results: tuple[Result, ...]
+    rules: tuple[Rule, ...]

@@ -12,6 +12,7 @@ from funfer.runtime.messages.binding import heap_array
 from funfer.runtime.messages.layout import DEAD, Binding, Component, Table, Wanted, column, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan, Result
+from funfer.runtime.messages.quantities import Quantities
 from funfer.runtime.messages.state import State, component_moments
 from funfer.runtime.messages.store import Store, Weights
 
@@ -25,7 +26,7 @@ def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, wei
     means, variances = _reals(binding.query, state.store)
     chances = _chances(kernels, binding, state.store, weights)
     arrays = iter(binding.results.tolist())
-    summaries = {}
+    summaries, quantities = {}, None
     for result in plan.results:
         offsets = tuple(heap_array(binding, next(arrays)) for _ in result.axes)
         count = int(offsets[-1][-1]) if offsets else 1
@@ -37,11 +38,14 @@ def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, wei
             summary, chances = _truths(summary, chances[:count]), chances[count:]
         elif result.kind == "known":
             summary = _listed(summary, result, heap_array(binding, next(arrays)), state, data)
+        elif result.kind == "quantity":
+            quantities = quantities or Quantities(kernels, state)
+            summary = quantities.summary(summary, result, heap_array(binding, next(arrays)))
         else:
             summary = _shares(summary, result, heap_array(binding, next(arrays)), state)
         moments = summary.mean, summary.variance
         if moments[0] is not None and moments[1] is not None and not np.isfinite(moments[0] + moments[1]).all():
-            what = "has no finite variance" if result.kind == "inverse" else "is not a finite number"
+            what = "has no finite variance" if result.kind in ("inverse", "quantity") else "is not a finite number"
             raise InferenceError(f"the result `{result.name}` {what}", result.span)
         summaries[result.name] = summary
     return summaries

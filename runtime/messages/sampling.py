@@ -12,12 +12,14 @@ from funfer.runtime.answer import Summary
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.binding import heap_array
 from funfer.runtime.messages.layout import Component, Ends, Network, Table, Wanted, column, records
+from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan, Result
+from funfer.runtime.messages.quantities import Quantities
 from funfer.runtime.messages.state import State
 
 
 def draw(
-    plan: Plan, state: State, summaries: dict[str, Summary], count: int, rng: np.random.Generator
+    kernels: Library, plan: Plan, state: State, summaries: dict[str, Summary], count: int, rng: np.random.Generator
 ) -> dict[str, NDArray[Any]]:
     """Arrays are built with one row per item, and turned at the end."""
     binding, variables = state.binding, state.store.sample(count, rng)
@@ -36,9 +38,18 @@ def draw(
             own = np.where(is_given[:items, None], rng.random((items, count)) < _means(summary), truths[:items])
             truths, is_given = truths[items:], is_given[items:]
         else:
-            own = _listed(result, heap_array(binding, next(arrays)), state, values, shares)
-        if result.kind not in ("gaussian", "event", "known") and result.is_cased:
-            own = _matched(result, summary, rng, count)
+            words = heap_array(binding, next(arrays))
+            if result.kind == "known":
+                own = _typed(result, _leaves(result, words, state, values))
+            elif result.kind == "quantity":
+                inputs = (
+                    _forms(binding.aside, "aside", variables, rng) + column(binding.aside, "aside", "offset")[:, None]
+                )
+                own = Quantities(kernels, state).draws(
+                    result, summary, _leaves(result, words, state, values), inputs, rng
+                )
+            else:
+                own = _matched(result, summary, rng, count) if result.is_cased else shares[words - 1]
         draws[result.name] = np.ascontiguousarray(own.T)
     return draws
 
@@ -110,13 +121,15 @@ def _shares(state: State, count: int, rng: np.random.Generator) -> Reals:
     return np.where(at[:, None] < 0, scale, np.where(is_gamma[at, None], scale * drawn, drawn))
 
 
-def _listed(result: Result, words: Ints, state: State, values: Ints, shares: Reals) -> NDArray[Any]:
-    if result.kind != "known":
-        return shares[:0] if result.is_cased else shares[words - 1]
+def _leaves(result: Result, words: Ints, state: State, values: Ints) -> Ints:
     leaves = np.repeat(words[:, None], values.shape[1], axis=1)
     for item in range(len(words) if result.is_cased else 0):
         scope, own = (read(words[item : item + 1])[0] for read in (state.listings.variables, state.listings.leaves))
         leaves[item] = own[_case(scope, state.listings.sizes, values)]
+    return leaves
+
+
+def _typed(result: Result, leaves: Ints) -> NDArray[Any]:
     if result.type == schema.Scalar("real"):
         return leaves.view(np.float64)
     return leaves != 0 if result.type == schema.Scalar("bool") else leaves

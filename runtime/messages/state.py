@@ -9,10 +9,13 @@ from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.gates import Gating
 from funfer.runtime.messages.grouping import Grouping
 from funfer.runtime.messages.joint import Joint
-from funfer.runtime.messages.layout import Binding, Component, records
+from funfer.runtime.messages.layout import Binding, Component, Site, Task, Vector, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.store import Weights, new_report
+
+# With more curves than this, results are read off the Gaussians alone.
+_MOST_REMEMBERED = 200_000
 
 
 class State:
@@ -25,7 +28,7 @@ class State:
         self.store = store
         self.discrete: Discrete | None = None
         self.gating: Gating | None = None
-        self.log_mass = 0.0
+        self.log_mass, binding.tasks.count = 0.0, 0
         if grouping:
             self.listings = Listings(binding)
             self.discrete = Discrete(kernels, self.listings, grouping.scopes)
@@ -35,7 +38,7 @@ class State:
             self.gating = Gating(kernels, binding, grouping, self.discrete.network, self.store)
             self._counts = records(binding.components, Component)["posterior"].copy()
         is_closed = store.is_direct and (not self.discrete or self.discrete.is_exact)
-        self.is_exact = is_closed and not self.gating
+        self.is_exact = is_closed and not self.gating and not binding.sites.count
         # Whether one sweep reaches the fixed point.
         self.is_direct = is_closed and (not grouping or grouping.sites.count <= 1)
         self.track = store.tracks[0]
@@ -44,8 +47,9 @@ class State:
             self.track.next = store.tracks[0].address
         store.moments()
 
-    def sweep(self, damping: float) -> None:
-        self.store.sweep(damping)
+    def sweep(self, damping: float) -> float:
+        """Returns the share of the step that could be taken."""
+        share = self.store.sweep(damping)
         if self.gating:
             self.gating.sweep(damping)
         if self.discrete and (self.gating or not self.discrete.is_exact):
@@ -53,6 +57,7 @@ class State:
             self.track.mean[:], self.track.variance[:] = self._unsettled(self.discrete)
         if isinstance(self.store, Factorised):
             self.store.moments()
+        return share
 
     def _unsettled(self, discrete: Discrete) -> tuple[Reals, Reals]:
         """The other means and variances that must settle. A probability counts as if its sd were ½."""
@@ -72,6 +77,8 @@ class State:
         if binding.components.count:
             self._kernels["conjugates"](binding, report := new_report(1))
             total += report.log_weight[0]
+        if 0 < (sites := binding.sites.count // len(Site.fields)) <= _MOST_REMEMBERED:
+            binding.tasks = Vector(count=sites, items=np.empty(sites * len(Task.fields), np.int64))
         weights, variables = self.store.weigh(), self.store.tracks[0]
         self._kernels["priors"](binding, variables)
         total += variables.size + weights.total + self.log_mass

@@ -30,8 +30,8 @@ class Store(Protocol):
     is_direct: bool
     tracks: list[Track]
 
-    def sweep(self, damping: float) -> None:
-        """Updates every site once, moving its message that share of the way."""
+    def sweep(self, damping: float) -> float:
+        """Updates every site once, moving its message that share of the way. Returns how much of that it could."""
 
     def moments(self) -> tuple[Reals, Reals]:
         """Every variable's mean and variance, which are not finite and positive if the sweep failed."""

@@ -1,10 +1,11 @@
 """The memory of one run. For small data it is kept for the next, since laying it out takes longer than the run."""
 
+from funfer.runtime.frames import Ints
 from funfer.runtime.jit import Kernel
 from funfer.runtime.messages.binding import bind
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.joint import Joint
-from funfer.runtime.messages.layout import CONJUGATE, TRUNCATED, Binding
+from funfer.runtime.messages.layout import SITES, Binding
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.schema import Data
@@ -13,22 +14,23 @@ _MOST_STORES, _MOST_VARIABLES = 32, 100
 
 
 class Workspace:
-    def __init__(self, plan: Plan, kernels: Library) -> None:
-        self._plan, self._kernels = plan, kernels
+    def __init__(self, plan: Plan, kernels: Library, rules: Ints) -> None:
+        self._plan, self._kernels, self._rules = plan, kernels, rules
+        self._sites = [name for name in SITES if name in plan.tables]
         self._binding: Binding | None = None
         self._stores: dict[tuple[int, ...], Joint] = {}
 
     def bind(self, binder: Kernel, data: Data, reach: float) -> Binding:
         binding = bind(binder, self._plan, data, reach, self._binding)
         if binding is not self._binding:
-            self._binding, self._stores = binding, {}
+            self._binding, self._stores, binding.rules = binding, {}, self._rules
         return binding
 
     def store(self, binding: Binding, is_joint: bool) -> Joint | Factorised:
         """Holding the prior."""
         if not is_joint:
             return Factorised(self._kernels, binding)
-        shape = (binding.variables, *[getattr(binding, name).count for name in CONJUGATE + TRUNCATED])
+        shape = (binding.variables, *[getattr(binding, name).count for name in self._sites])
         if not (store := self._stores.get(shape)):
             store = Joint(self._kernels, binding)
             if len(self._stores) < _MOST_STORES and binding.variables <= _MOST_VARIABLES:

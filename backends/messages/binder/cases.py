@@ -115,6 +115,14 @@ def list_table(code: Code, binding: View, table: View, role: Role, origin: Opera
     return _list(code, binding, table, int(role), origin, mark)
 
 
+def watch_edge(code: Code, binding: View, count: View, edge: Value, origin: Operand) -> None:
+    """Asks how likely a count that was cut is to lie beyond the edge."""
+    beyond = like(code, binding, count)
+    for value in code.range(edge, count.size):
+        beyond.leaves[value] = 1
+    succeeded(list_table(code, binding, beyond, Role.EDGE, origin))
+
+
 @subroutine
 def weigh(code: Code, binding: View, log_weight: Value, origin: Operand) -> int:
     """Multiplies the weight of every run."""

@@ -11,7 +11,7 @@ from funfer.backends.llvm.arithmetic import minimum
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.special import log1p
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
-from funfer.backends.messages.binder import cases, observations, operations, shares
+from funfer.backends.messages.binder import cases, observations, operations, shares, vectors
 from funfer.backends.messages.binder.heap import new_array, reals, succeeded
 from funfer.backends.messages.binder.kinds import SHARES, Shape
 from funfer.backends.messages.binder.shares import Share
@@ -116,6 +116,8 @@ class Draws:
         self.out.pass_over_unless(self._are_in_range(parameters))
         first, last = parameters[0], parameters[-1]
         match self.family:
+            case "MultivariateGaussian":
+                return vectors.draw(self.out, self.names[-1] == "precision", first, last)
             case "Gaussian":
                 form = operations.linear(self.out, "copy", [first])
                 form.noise += last.value
@@ -201,10 +203,7 @@ class Draws:
         succeeded(cases.list_table(code, binding, table, Role.TALLY if self.is_conjugate else Role.WEIGHT, origin, -1))
         drawn = cases.newest(code, binding, table, values.value)
         if self._is_unbounded:
-            beyond = cases.like(code, binding, drawn)
-            for value in code.range(edge.value, values.value):
-                beyond.leaves[value] = 1
-            succeeded(cases.list_table(code, binding, beyond, Role.EDGE, origin))
+            cases.watch_edge(code, binding, drawn, edge.value, origin)
         return Held(drawn.address, shape)
 
     @property

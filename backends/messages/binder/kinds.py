@@ -19,12 +19,13 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias, TypeVar
 
 from funfer.backends.messages.binder.sharing import shared
+from funfer.backends.messages.curves.expressions import CurveFactor
 from funfer.backends.messages.densities import CONJUGATES, LOG_DENSITIES
+from funfer.backends.messages.refusal import NoRule
 from funfer.compiler import imp
 from funfer.compiler.analysis import reachable
 from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, copies, inner, read, walk
 from funfer.compiler.imp import Location, Operand
-from funfer.runtime.errors import InferenceError
 
 Kind: TypeAlias = Literal["known", "gaussian", "event", "beta", "dirichlet", "component", "gamma", "inverse"]
 Levels: TypeAlias = frozenset[int]
@@ -36,6 +37,7 @@ _CASED: Levels = frozenset([0])
 _ONE = imp.Constant(1.0, imp.REAL)
 _DRAWN: dict[str, Kind] = {
     "Gaussian": "gaussian",
+    "MultivariateGaussian": "gaussian",
     "Beta": "beta",
     "Dirichlet": "dirichlet",
     "Gamma": "gamma",
@@ -164,6 +166,10 @@ class Kinds:
     def _result(self, factor: Factor, kinds: list[Kind]) -> Kind:
         if factor.kind in ("draw", "density"):
             return _drawn(factor, kinds)
+        if isinstance(factor, CurveFactor):
+            if shares := [kind for kind in kinds if kind in SHARES]:
+                raise _refusal(f"a nonlinear function of {_WORDS[shares[0]]}", factor)
+            return "gaussian" if factor.kind == "latent" else "known"
         match factor.kind, *kinds:
             case ("not", "event") | ("=", "event", "known") | ("=", "known", "event") if self._passes_events(factor):
                 return "event"
@@ -221,7 +227,7 @@ class Kinds:
                 sources[target].append(source)
             if isinstance(node, Factor) and node.kind == "observe" and node.inputs[0].type == imp.REAL:
                 observed += node.inputs
-            elif isinstance(node, Factor) and node.output and node.kind not in ("draw", "within"):
+            elif isinstance(node, Factor) and node.output and node.kind not in ("draw", "latent", "within"):
                 sources[node.output] += node.inputs
         return reachable(observed, sources)
 
@@ -253,14 +259,16 @@ class Kinds:
             pending = {plate.count} if isinstance(plate, Plate) else set()
             while pending := {operand for operand in pending if self.held(operand).is_cased}:
                 made = [makers.get(x) if isinstance(x, Location) else None for x in pending]
-                arithmetic = [m for m in made if isinstance(m, Factor) and m.kind not in ("draw", "item", "within")]
+                arithmetic = [
+                    m for m in made if isinstance(m, Factor) and m.kind not in ("draw", "choice", "item", "within")
+                ]
                 if len(arithmetic) < len(made):
                     raise _refusal("a loop of random length", plate)
                 pending = {operand for maker in arithmetic if maker.kind != "length" for operand in maker.inputs}
 
 
 def _is_discrete_draw(factor: Factor) -> bool:
-    return factor.kind == "draw" and factor.outputs[0].type in (imp.BOOL, imp.INT)
+    return factor.kind in ("draw", "choice") and factor.outputs[0].type in (imp.BOOL, imp.INT)
 
 
 def _drawn(factor: Factor, kinds: list[Kind]) -> Kind:
@@ -270,7 +278,7 @@ def _drawn(factor: Factor, kinds: list[Kind]) -> Kind:
         raise _refusal(f"a draw from `{family}`", factor)
     kinds = ["known" if kind == "event" else kind for kind in kinds]
     allowed: list[set[Kind]] = [{"known"} for _ in kinds]
-    if family == "Gaussian" and kinds[-1] == "known":
+    if _DRAWN.get(family) == "gaussian" and kinds[-1] == "known":
         for place in allowed[:-1]:
             place.add("gaussian")
     elif family == "Categorical":
@@ -283,5 +291,5 @@ def _drawn(factor: Factor, kinds: list[Kind]) -> Kind:
     return "known" if is_weighed else _DRAWN[family]
 
 
-def _refusal(what: str, node: Node) -> InferenceError:
-    return InferenceError(f"`ep` has no rule for {what}", node.span)
+def _refusal(what: str, node: Node) -> NoRule:
+    return NoRule(what, node.span, operands=[*read(node), *(source for source, _ in copies(node))])

@@ -5,17 +5,21 @@ from collections.abc import Sequence
 from funfer.backends.llvm.code import Code, kernel
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
 from funfer.backends.messages.binder import cases, events, known, observations, operations, outputs
+from funfer.backends.messages.binder.curves import Curves
 from funfer.backends.messages.binder.draws import Draws
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import Array, new_array, record, succeeded
 from funfer.backends.messages.binder.kinds import Kinds, Shape
 from funfer.backends.messages.binder.origins import Origins
 from funfer.backends.messages.binder.writer import Held, Place, Writer, machine_type
+from funfer.backends.messages.curves import evaluation
+from funfer.backends.messages.curves.expressions import Curve, CurveFactor
+from funfer.backends.messages.holding import hold
 from funfer.compiler import imp
 from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, read, walk
 from funfer.runtime.errors import Span
-from funfer.runtime.messages.layout import DEAD, FOR_CASES, FOR_SHARES, PARAMETERS, Binding
-from funfer.runtime.messages.plan import Plan, Result
+from funfer.runtime.messages.layout import DEAD, FOR_CASES, FOR_CURVES, FOR_SHARES, PARAMETERS, Binding
+from funfer.runtime.messages.plan import Plan, Result, Rule
 
 MAX_REPEATS = 2**31 - 2
 _STATE_TERMS = 64
@@ -23,23 +27,29 @@ _FORM = Shape(imp.REAL, "gaussian")
 
 
 def plan(graph: Graph) -> Plan:
-    kinds, origins = Kinds(graph), Origins(graph)
+    straightened, kinds = hold(graph)
+    graph = straightened.graph
+    origins = Origins(graph)
     factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
     lookups = tuple(dict.fromkeys(factor.detail for factor in factors if factor.kind in ("size", "label")))
-    tables = [name for name in PARAMETERS if name not in FOR_CASES]
+    curves = list(dict.fromkeys(factor.curve for factor in factors if isinstance(factor, CurveFactor)))
+    tables = [name for name in PARAMETERS if name not in FOR_CASES + FOR_CURVES] + list(FOR_CURVES if curves else ())
     tables += [*(FOR_CASES if kinds.has_cases else ()), *(FOR_SHARES if kinds.has_shares else ())]
 
     def write(code: Code, binding: View) -> int:
         _empty(code, binding, tables)
-        return _Binder(code, binding, graph, kinds, origins, lookups).write()
+        return _Binder(code, binding, graph, kinds, origins, lookups, curves).write()
 
     ir = kernel(write, Binding)
     results = tuple(
-        Result(result.name, result.type, result.axes, shape.kind, bool(shape.cased), result.span)
-        for result, shape in zip(graph.results, map(kinds.held, graph.body.values), strict=True)
+        Result(r.name, r.type, r.axes, "quantity" if family else shape.kind, bool(shape.cased), r.span, family or "")
+        for r, shape, family in zip(
+            graph.results, map(kinds.held, graph.body.values), straightened.families, strict=True
+        )
     )
+    rules = tuple(Rule(evaluation.write(curve), curve.is_closed) for curve in curves)
     inputs = tuple(given.declaration.name for given in graph.inputs)
-    return Plan(ir, inputs, lookups, tuple(tables), tuple(origins.all), results)
+    return Plan(ir, inputs, lookups, tuple(tables), tuple(origins.all), results, rules)
 
 
 def _empty(code: Code, binding: View, tables: Sequence[str]) -> None:
@@ -62,9 +72,11 @@ class _Binder:
         kinds: Kinds,
         origins: Origins,
         lookups: Sequence[tuple[str, ...]],
+        curves: Sequence[Curve],
     ) -> None:
         self.code, self.binding, self.graph, self.kinds, self.origins = code, binding, graph, kinds, origins
         self.out = Writer(code, binding, origins)
+        self.rules = {curve: number for number, curve in enumerate(curves)}
         self.has_atoms = kinds.may_meet_atoms(graph.body)
         self.values: dict[imp.Operand, Held] = {}
         at = 0
@@ -142,6 +154,9 @@ class _Binder:
         if isinstance(node, Plate):
             return self._repeat(node)
         out, operands = self.out, [self._get(operand) for operand in node.inputs]
+        if isinstance(node, CurveFactor):
+            shape = self.kinds.made(node.output) if node.output else None
+            return Curves(out, node, self.rules[node.curve]).bind(operands, shape)
         match node.kind:
             case "observe":
                 observations.observe(out, operands[0], self.has_atoms)

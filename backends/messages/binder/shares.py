@@ -87,7 +87,7 @@ def _tally(code: Code, binding: View, tally: View, is_gated: Value, origin: Oper
 
 def tally(code: Code, binding: View, is_gated: Value, origin: Operand, **fields: Operand) -> Value:
     """Counts it at once, or if it `is_gated` keeps it and returns its leaf. A fault gives less than NEVER."""
-    view = View(Tally, code.scratch(binding.top.type, len(Tally.fields)).address)
+    view = code.local(Tally)
     for name, value in fields.items():
         setattr(view, name, value)
     return _tally(code, binding, view, is_gated, origin) - _SHIFT

@@ -29,7 +29,11 @@ def shared(graph: Graph, discretised: set[Operand]) -> set[Operand]:
         if isinstance(node, Plate) and node.repetition == "scan":
             repeated.update(node.starts, node.body.values)
         elif isinstance(node, Factor) and node.output and node.output.type == imp.BOOL:
-            made_from[node.output] += () if node.output in discretised or node.kind == "draw" else node.inputs
+            made_from[node.output] += (
+                () if node.output in discretised or node.kind in ("draw", "choice") else node.inputs
+            )
+        elif isinstance(node, Factor) and node.kind == "draw" and node.outputs[0].type.rank:
+            made_from[node.outputs[0]] += node.inputs
         elif isinstance(node, Factor) and node.output and node.kind == "position":
             checked[node.output] = node.inputs[0]
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from funfer.backends.llvm.arithmetic import maximum, minimum
 from funfer.backends.llvm.code import Code
-from funfer.backends.llvm.values import INT, Pointer, Value, View
+from funfer.backends.llvm.values import Pointer, Value, View
 from funfer.backends.messages.gates import inside, matrices
 from funfer.backends.messages.gates.matrices import row
 
@@ -26,9 +26,10 @@ class Gaussians:
         )
         stride = self.cavity.stride
         self.centre, self.pivots, self.floors, direction = (self.mixture.vector + k * stride for k in range(1, 5))
-        self.case = case = View(inside.Case, code.scratch(INT, len(inside.Case.fields)).address)
+        self.case = case = code.local(inside.Case)
         case.rows, case.place, case.constraint_place = binding.gated, gates.gaussian_place, gates.constraint_place
         case.cavity, case.posterior, case.direction, case.active = self.cavity, posterior, direction, gates.active
+        case.curves = gates.curves
 
     def _sent(self, i: Value) -> Iterator[tuple[Value, Pointer]]:
         """The columns of row i in which the message has a precision, and where that is kept."""

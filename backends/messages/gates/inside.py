@@ -1,6 +1,7 @@
 """The Gaussian posterior inside one case of a gate: points exactly, then EP among the intervals."""
 
 import math
+from collections.abc import Callable
 
 from funfer.backends.llvm.arithmetic import maximum, sqrt
 from funfer.backends.llvm.code import Code, subroutine
@@ -16,7 +17,7 @@ from funfer.runtime.messages.layout import PARAMETERS, Active, Ends, Interval, T
 
 _FIXED = 1e-13  # a form with less than this share of its cavity's variance is a constant
 _PASSES = 200
-_CALM = 1e-8
+_CALM, _CALM_CURVES = 1e-8, 1e-5
 
 
 class Case(Frame):
@@ -30,6 +31,8 @@ class Case(Frame):
     direction: Reals
     active: Reals
     count: int
+    curves: Reals
+    curve_count: int
     log_mass: float
     change: float
 
@@ -57,9 +60,9 @@ def activate(code: Code, case: View, row: Value) -> None:
 
 
 @subroutine
-def _measure(code: Code, case: View, site: View) -> None:
+def measure(code: Code, case: View, rows: View, site: View) -> None:
     """Sets the site's `mean`, `variance` and `scale`, and the `direction` in which its form moves the variables."""
-    posterior, rows, direction = case.posterior, case.rows, case.direction
+    posterior, direction = case.posterior, case.direction
     site.mean = site.variance = site.scale = 0.0
     for j in code.range(posterior.stride):
         direction[j] = 0.0
@@ -87,7 +90,7 @@ def _log_truth(site: View) -> Value:
 
 @subroutine
 def _condition(code: Code, case: View, site: View) -> None:
-    _measure(code, case, site)
+    measure(code, case, case.rows, site)
     with code.when((site.noise == 0.0) & _is_fixed(site)):
         case.log_mass += _log_truth(site)
         code.leave()
@@ -125,7 +128,7 @@ def _tilt(code: Code, site: View, mean: Value, variance: Value) -> Tilt:
 @subroutine
 def _is_open(code: Code, case: View, site: View) -> int:
     """Whether an interval needs EP. One that the points have decided is weighed here."""
-    _measure(code, case, site)
+    measure(code, case, case.rows, site)
     with code.when((site.noise == 0.0) & _is_fixed(site)):
         case.log_mass += _log_truth(site)
         code.leave()
@@ -141,7 +144,7 @@ def _is_open(code: Code, case: View, site: View) -> int:
 @subroutine
 def _update(code: Code, case: View, site: View) -> None:
     """The message is exp(level + slope (u − anchor) − precision (u − anchor)² / 2), which `log_mass` includes."""
-    _measure(code, case, site)
+    measure(code, case, case.rows, site)
     mean, variance, apart = site.mean, site.variance, site.mean - site.anchor
     old_slope, left = site.slope - site.precision * apart, 1.0 - site.precision * variance
     code.leave_if(left < 1e-9)  # the site is so narrow that nothing else has a say
@@ -164,8 +167,7 @@ def _update(code: Code, case: View, site: View) -> None:
         case.log_mass = -math.inf
 
 
-@subroutine
-def solve(code: Code, case: View) -> None:
+def solve(code: Code, case: View, update_curves: Callable[[], object]) -> None:
     """Applies the active sites, and multiplies `log_mass` by their mass. That is NaN if the posterior is improper."""
     matrices.copy(code, case.posterior, case.cavity)
     intervals = code.cell(0)
@@ -177,9 +179,11 @@ def solve(code: Code, case: View) -> None:
         with code.when(~has(site.ends.to(INT), Ends.POINT) & (case.log_mass > -math.inf)):
             site.is_open = _is_open(code, case, site)
             intervals.value += site.is_open
-    for _ in code.range((intervals.value > 1).select(_PASSES, intervals.value)):
-        case.change = 0.0
-        for k in code.range(case.count):
-            with code.when((_active(case, k).is_open != 0) & (case.log_mass > -math.inf)):
-                _update(code, case, _active(case, k))
-        code.leave_if(code.value(case.change) < _CALM)
+    with code.skippable() as done:
+        for _ in code.range((intervals.value + 2 * case.curve_count > 1).select(_PASSES, intervals.value)):
+            case.change = 0.0
+            for k in code.range(case.count):
+                with code.when((_active(case, k).is_open != 0) & (case.log_mass > -math.inf)):
+                    _update(code, case, _active(case, k))
+            update_curves()
+            done(code.value(case.change) < (case.curve_count > 0).select(_CALM_CURVES, _CALM))

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from funfer.backends.llvm.arithmetic import maximum
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.special import log
-from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
+from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
 from funfer.runtime.frames import Frame, Reals
 from funfer.runtime.messages.layout import GATE_LANES
 
@@ -22,7 +22,7 @@ class Moments(Frame):
 
 def moments_at(code: Code, memory: Pointer, size: Value, number: int) -> View:
     """Zeros, in that place of the memory."""
-    view = View(Moments, code.scratch(INT, len(Moments.fields)).address)
+    view = code.local(Moments)
     view.size, view.stride = size, (size // GATE_LANES + 1) * GATE_LANES
     view.matrix = memory + number * (size + 1) * view.stride
     view.vector = row(view, size)

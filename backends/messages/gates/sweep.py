@@ -2,20 +2,24 @@
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.special import exp, log, log_add
 from funfer.backends.llvm.values import Value, View
 from funfer.backends.messages.binder.heap import records
-from funfer.backends.messages.gates import inside
+from funfer.backends.messages.gates import curves, inside
 from funfer.backends.messages.gates.conjugates import Conjugates
 from funfer.backends.messages.gates.gaussians import Gaussians
 from funfer.runtime.messages.layout import DEAD, NEVER, Listing, Role
 
 
-def sweep(code: Code, gates: View, network: View, binding: View) -> None:
+def sweep(has_curves: bool, code: Code, gates: View, network: View, binding: View) -> None:
+    def update(code: Code, gates: View, network: View, binding: View, gate: Value) -> None:
+        _update(has_curves, code, gates, network, binding, gate)
+
     for gate in code.range(gates.sites.count):
-        _update(code, gates, network, binding, gate)
+        subroutine(update)(code, gates, network, binding, gate)
 
 
 def _leaves(code: Code, gates: View, binding: View, gate: Value) -> Iterator[tuple[Value, Value, Value]]:
@@ -29,8 +33,7 @@ def _leaves(code: Code, gates: View, binding: View, gate: Value) -> Iterator[tup
         yield number, listing.role, binding.entries.items[listing.first + at.value]
 
 
-@subroutine
-def _update(code: Code, gates: View, network: View, binding: View, gate: Value) -> None:
+def _update(has_curves: bool, code: Code, gates: View, network: View, binding: View, gate: Value) -> None:
     gaussians, conjugates = Gaussians(code, gates, binding, gate), Conjugates(code, gates, binding, gate)
     gates.log_weight[gate] = log_weight = gaussians.divide() + conjugates.divide()
     code.leave_if(log_weight != log_weight)
@@ -42,7 +45,7 @@ def _update(code: Code, gates: View, network: View, binding: View, gate: Value) 
             for position in code.range(network.start[table], network.stop[table]):
                 size = network.sizes[network.scope[position]]
                 gates.chosen[network.scope[position]], rest.value = rest.value % size, rest.value // size
-            case.count, case.log_mass = 0, 0.0
+            case.count, case.curve_count, case.log_mass = 0, 0, 0.0
             conjugates.begin()
             for _, role, leaf in _leaves(code, gates, binding, gate):
                 case.log_mass += (leaf == NEVER).select(-math.inf, 0.0)
@@ -50,7 +53,10 @@ def _update(code: Code, gates: View, network: View, binding: View, gate: Value) 
                     inside.activate(code, case, leaf - 1)
                 with code.when((leaf > 0) & (role == int(Role.TALLY))):
                     case.log_mass += conjugates.activate(leaf - 1)
-            inside.solve(code, case)
+                if has_curves:
+                    with code.when((leaf > 0) & (role == int(Role.CURVE))):
+                        curves.activate(code, case, binding, leaf - 1)
+            inside.solve(code, case, partial(curves.update, code, case, binding) if has_curves else lambda: None)
             log_mass = case.log_mass + conjugates.log_mass()
             with code.when(~(log_mass < math.inf)):
                 gates.log_weight[gate] = math.nan

@@ -1,0 +1,114 @@
+"""Binding the factors that are curves. Each makes a `Site`, with rows for its inputs and a run of given values."""
+
+import math
+from collections.abc import Sequence
+
+from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
+from funfer.backends.messages.binder import cases, forms, operations
+from funfer.backends.messages.binder.forms import Form
+from funfer.backends.messages.binder.heap import push, succeeded
+from funfer.backends.messages.binder.kinds import Shape
+from funfer.backends.messages.binder.writer import Held, Writer
+from funfer.backends.messages.curves.expressions import CurveFactor
+from funfer.compiler import imp
+from funfer.runtime.messages.layout import NEVER, Role, Site, Use
+
+# The stores' prior for a variable whose real prior is a curve. It is flat but for a constant, which is taken out again.
+_BROAD = 1e60
+_FORM = Shape(imp.REAL, "gaussian")
+
+
+@subroutine
+def _add_site(code: Code, binding: View, rule: Operand, use: Value, u: View, v: View, origin: Operand) -> Value:
+    """`v` has the address 0 if there is one input. Returns the site's number plus 1."""
+    site = View(Site, push(code, binding, binding.sites, len(Site.fields)))
+    site.rule, site.use, site.given, site.rows = rule, use, binding.givens.count, (v.address == 0).select(1, 3)
+    site.start, site.value = 0.0, 0.0
+    table = View(binding.curve.frame, (use == int(Use.ALWAYS)).select(binding.curve.address, binding.aside.address))
+
+    def add(form: View) -> None:
+        row = succeeded(forms.add_terms(code, binding, table, form, 1.0, origin)) - 1
+        table.parameter[2 * row], table.parameter[2 * row + 1] = form.noise, form.offset
+
+    site.row = table.count
+    add(u)
+    with code.when(v.address != 0):
+        settled = View(Form, succeeded(forms.settle(code, binding, v, v.count, origin)))
+        add(settled)
+        both = forms.begin(code, binding)
+        for form in (u, settled):
+            forms.include(code, binding, both, form.address)
+        add(both)
+    return code.value(binding.sites.count // len(Site.fields))
+
+
+class Curves:
+    def __init__(self, out: Writer, factor: CurveFactor, rule: int) -> None:
+        self.out, self.code, self.binding, self.rule = out, out.code, out.binding, rule
+        self.kind, self.inputs = factor.kind, factor.curve.inputs
+
+    def bind(self, operands: Sequence[Held], shape: Shape | None) -> list[Held]:
+        out = self.out
+        if shape is None:
+            if out.is_conditional(operands):
+                out.effect(operands, Role.CURVE, self._likelihood)
+            else:
+                self._likelihood(self.code.value(False), *operands)
+            return []
+        if self.kind == "latent":
+            return [operations.bounded(out, out.in_cases(operands, self._latent))]
+        if self.kind == "quantity":
+            return [out.in_cases(operands, lambda *leaves: Held(self._site(Use.ASKED, leaves) - 1, Shape(imp.INT)))]
+        return [self._choice(operands, shape)]
+
+    def _site(self, use: Operand, leaves: Sequence[Held]) -> Value:
+        code, binding = self.code, self.binding
+        inputs = [self.out.as_shape(leaf, _FORM).value for leaf in leaves[: self.inputs]]
+        u = View(Form, inputs[0]) if inputs else forms.begin(code, binding)
+        v = View(Form, inputs[1] if len(inputs) > 1 else code.value(0))
+        number = succeeded(_add_site(code, binding, self.rule, code.value(use, INT), u, v, self.out.place.origin))
+        given = Pointer.at(push(code, binding, binding.givens, len(leaves) - self.inputs), REAL)
+        for k, leaf in enumerate(leaves[self.inputs :]):
+            given[k] = leaf.value.to(REAL)
+        return number
+
+    def _last(self) -> View:
+        return View(Site, (self.binding.sites.items + (self.binding.sites.count - len(Site.fields))).address)
+
+    def _likelihood(self, is_gated: Value, *leaves: Held) -> Value:
+        return self._site(is_gated.select(int(Use.GATED), int(Use.ALWAYS)), leaves) * is_gated.bits()
+
+    def _latent(self, location: Held, start: Held, *leaves: Held) -> Held:
+        code, binding, out = self.code, self.binding, self.out
+        out.pass_over_unless((start.value > 0.0) & (start.value < math.inf))
+        location, variable = out.as_shape(location, _FORM), binding.variables
+        drawn = Held(forms.begin(code, binding, View(Form, location.value).offset, _BROAD).address, _FORM)
+        drawn = operations.settle(out, drawn, 0)
+        binding.spread[variable] = start.value + forms.spread(code, binding, View(Form, location.value))
+        binding.log_weight += 0.5 * math.log(2 * math.pi * _BROAD)
+        own = operations.linear(out, "-", [drawn, location])
+        self._site(Use.ALWAYS, [Held(own.address, _FORM), *leaves])
+        self._last().start = start.value
+        return drawn
+
+    def _choice(self, operands: Sequence[Held], shape: Shape) -> Held:
+        """As a discrete draw, with a site for each value. How far a count reaches is not known until it is inferred."""
+        out, code, binding, origin = self.out, self.code, self.binding, self.out.place.origin
+        joint, values, is_cut = out.join(operands), code.cell(1), code.cell(False)
+        for _, (most, *_), _ in out.each_case(joint, operands):
+            is_cut.value |= most.value < 0
+            needed = (most.value < 0).select((binding.reach * binding.reach).to(INT), most.value) + 1
+            values.value = ((needed > values.value) | (needed < 0)).select(abs(needed), values.value)
+        table = cases.widened(code, binding, joint, values.value, origin)
+        for at in code.range(joint.size, table.size):
+            table.leaves[at] = NEVER
+        for case, (_, *leaves), _ in out.each_case(joint, operands):
+            for value in code.range(values.value):
+                table.leaves[value * joint.size + case] = self._site(Use.GATED, leaves)
+                self._last().value = value.to(REAL)
+        succeeded(cases.list_table(code, binding, table, Role.CURVE, origin, -1))
+        drawn = cases.newest(code, binding, table, values.value)
+        with code.when(is_cut.value):
+            cases.watch_edge(code, binding, drawn, values.value // 2, origin)
+        return Held(drawn.address, shape)

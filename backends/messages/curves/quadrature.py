@@ -1,0 +1,264 @@
+"""The moments of a Gaussian cavity times a curve, by quadrature that is centred on the posterior.
+
+Along one line, 16 Gauss–Hermite nodes on the current posterior usually suffice, and the last coefficients of the
+interpolating polynomial tell when they do. Otherwise the peak is searched for, and Gauss–Legendre panels are laid out
+from it in t, where x = peak + width sinh t, and halved wherever they are rough. So cliffs, kinks, heavy tails and a
+cavity a billion times too wide are all handled. Two inputs are integrated one inside the other.
+"""
+
+import math
+
+import numpy as np
+from numpy.polynomial import hermite_e, legendre
+
+from funfer.backends.llvm.arithmetic import maximum, sqrt
+from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.special import LOG_SQRT_TWO_PI, exp, log
+from funfer.backends.llvm.values import REAL, Pointer, Value, View
+from funfer.runtime.frames import Frame
+from funfer.runtime.messages.layout import NODES, Task
+
+_SMOOTH_ENOUGH = 3e-5  # the error of a smooth integrand is about its square
+_NEGLIGIBLE = 1e-12
+_PANEL, _FURTHEST, _MOST_PANELS, _DEEPEST = 1.5, 200.0, 600, 36
+_SEARCHES, _ZOOM = 60, 6.0
+
+
+def _rule(nodes: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> list[list[float]]:
+    """Nodes, weights, and the two highest orthonormal polynomials at the nodes."""
+    last = basis[:, -2:] / np.sqrt(weights @ basis[:, -2:] ** 2 / weights.sum())
+    return [nodes.tolist(), weights.tolist(), *last.T.round(12).tolist()]
+
+
+# Rounded, so that the generated code does not depend on the last bit that some LAPACK gives.
+_Z, _W = (np.array([float(f"{x:.13e}") for x in part]) for part in hermite_e.hermegauss(NODES))
+_T, _V = (np.array([float(f"{x:.13e}") for x in part]) for part in legendre.leggauss(NODES))
+_HERMITE = _rule(_Z, _W, hermite_e.hermevander(_Z, NODES - 1))
+_LEGENDRE = _rule(_T, _V, legendre.legvander(_T, NODES - 1))
+
+
+class Tilted(Frame):
+    """The mass, and the means and covariances of x, which is integrated over, and of y, which comes with it."""
+
+    log_mass: float
+    x: float
+    y: float
+    xx: float
+    xy: float
+    yy: float
+    roughness: float
+    edge: float
+
+
+class _Line(Frame):
+    """x is a if it `is_outer`, and otherwise b plus the noise at some a, for which the curve's input is `origin` + x."""
+
+    is_outer: int
+    origin: float
+    mean: float
+    variance: float
+    base: float
+
+
+def _vector(pointer: Pointer, k: int = 0) -> Value:
+    return pointer.lanes(NODES)[k]
+
+
+def _largest(vector: Value) -> Value:
+    while (half := vector.type.lanes // 2) > 1:
+        vector = vector.code.value(
+            maximum(vector.shuffle(list(range(half))), vector.shuffle(list(range(half, 2 * half))))
+        )
+    return vector.code.value(maximum(vector.lane(0), vector.lane(1)))
+
+
+def _without_noise(task: View, mean: Value, shift: Value, spread: Value) -> tuple[Value, Value]:
+    """The moments of b, given those of b plus the noise as a shift from the cavity's mean."""
+    share = (task.noise > 0.0).select(task.b_variance / (task.b_variance + task.noise), 1.0)
+    return mean + share * shift, share * (task.noise + share * spread)
+
+
+@subroutine
+def _inner(code: Code, task: View, a: Value, out: View) -> None:
+    """Integrates over b. Then y is the quantity, or else b."""
+    line = code.local(_Line)
+    line.is_outer, line.origin, line.mean = 0, task.u + task.slope * a, task.b_mean + task.b_slope * a
+    line.variance, line.base = task.b_variance + task.noise, task.b_base + task.noise
+    task.nodes.v.lanes(NODES)[0] = task.v + a
+    _integrate(code, task, line, out)
+    with code.when(task.is_quantity == 0):
+        out.y, out.yy = _without_noise(task, line.mean, out.x - line.mean, out.xx)
+
+
+@subroutine
+def _evaluate(code: Code, task: View, line: View, work: Pointer) -> None:
+    """`work` holds vectors of x, and gets the log integrand, and the mean and variance of y."""
+    nodes, x, vectors = task.nodes, _vector(work), work.lanes(NODES)
+    for is_nested in code.either((line.is_outer != 0) & (task.is_closed == 0)):
+        if is_nested:
+            inner = code.local(Tilted)
+            for k in code.range(NODES):
+                _inner(code, task, work[k], inner)
+                work[NODES + k], work[2 * NODES + k], work[3 * NODES + k] = inner.log_mass, inner.y, inner.yy
+            continue
+        mean = task.b_mean + task.b_slope * x
+        for is_outer in code.either(line.is_outer != 0):
+            nodes.u.lanes(NODES)[0] = task.u + task.slope * x + mean if is_outer else line.origin + x
+            if is_outer:
+                nodes.v.lanes(NODES)[0], nodes.variance = task.v + x, task.b_variance + task.noise
+            code.call(task.rule, nodes)
+            moments = _vector(nodes.mean), _vector(nodes.spread)
+            vectors[1] = _vector(nodes.log)
+            vectors[2], vectors[3] = _without_noise(task, mean, *moments) if is_outer else moments
+    with code.when((task.is_quantity != 0) & (task.next != 0)):
+        _correct(code, task, work)
+    cavity = (line.variance > 0.0).select(-0.5 / line.variance, 0.0) * (x - line.mean) * (x - line.mean)
+    vectors[1] = (vectors[1] < math.inf).select(vectors[1] + cavity, -math.inf)
+
+
+@subroutine
+def _correct(code: Code, task: View, work: Pointer) -> None:
+    """Puts the true curves on a quantity's variable in the place of their Gaussian messages, each given its cavity."""
+    at, line, own = code.cell(task.next), code.local(_Line), code.scratch(REAL, 4 * NODES)
+    with code.repeat(lambda: at.value != 0):
+        other = View(Task, at.value)
+        is_outer = other.is_outer != 0
+        other.nodes.given, line.is_outer, line.origin = other.given, other.is_outer, other.u
+        line.mean = is_outer.select(other.a_mean, other.b_mean)
+        line.variance = is_outer.select(other.a_variance, other.b_variance)
+        own.lanes(NODES)[0] = x = _vector(work) * (other.gain / task.gain)
+        _evaluate(code, other, line, own)
+        work.lanes(NODES)[1] += _vector(own, 1) + x * x * (0.5 / is_outer.select(other.a_base, other.b_base))
+        at.value = other.next
+
+
+@subroutine
+def _batch(code: Code, task: View, line: View, work: Pointer, out: View) -> None:
+    """The moments over the nodes in `work`, whose vectors 4 to 6 hold weights and two polynomials to test with."""
+    _evaluate(code, task, line, work)
+    x, logs, y, spread, weights, *tests = (_vector(work, k) for k in range(7))
+    top = _largest(logs)
+    with code.when(top == -math.inf):
+        for name in Tilted.fields:
+            setattr(out, name, -math.inf if name == "log_mass" else 0.0)
+        code.leave()
+    masses = weights * exp(maximum(logs - top, -600.0)) * (logs > top - 600.0).to(REAL)
+    total = masses.total()
+    p, is_live = masses * (1.0 / total), masses > 0.0
+    y, spread = is_live.select(y, 0.0), is_live.select(spread, 0.0)
+    out.log_mass, out.x, out.y = top + log(total), (p * x).total(), (p * y).total()
+    x, y = x - out.x, is_live.select(y - out.y, 0.0)
+    out.xx, out.xy, out.yy = (p * x * x).total(), (p * x * y).total(), (p * (y * y + spread)).total()
+
+    def roughness(values: Value) -> Value:
+        return abs((values * tests[0]).total()) + abs((values * tests[1]).total())
+
+    out.roughness, out.edge = roughness(p), p.lane(NODES - 1) / weights.lane(NODES - 1) * weights.total()
+    with code.when(task.is_quantity != 0):
+        unit = out.yy + 1e-14 * out.y * out.y + 1e-300
+        out.roughness += roughness(p * y) / sqrt(unit) + roughness(p * (y * y + spread)) / unit
+        out.edge *= 1.0 + (y * y + spread).lane(NODES - 1) / unit
+
+
+def _merged(code: Code, whole: View, part: View) -> tuple[dict[str, Value], Value]:
+    """The moments of both together, and the part's largest share in the mass or in either variance."""
+    odds = code.value(exp(-abs(whole.log_mass - part.log_mass)))
+    share = (part.log_mass > whole.log_mass).select(1.0, odds) / (1.0 + odds)
+    rest, dx, dy = (part.log_mass > whole.log_mass).select(odds, 1.0) / (1.0 + odds), part.x - whole.x, part.y - whole.y
+    merged = {"log_mass": code.value(maximum(whole.log_mass, part.log_mass) + log(1.0 + odds))}
+    merged |= {"x": rest * whole.x + share * part.x, "y": rest * whole.y + share * part.y}
+    importance = share
+    for name, apart in (("xx", dx * dx), ("xy", dx * dy), ("yy", dy * dy)):
+        own = share * (getattr(part, name) + rest * apart)
+        merged[name] = rest * getattr(whole, name) + own
+        if name != "xy":
+            importance = code.value(maximum(own / merged[name], importance))
+    return merged, importance
+
+
+def _find_peak(code: Code, task: View, line: View, work: Pointer) -> tuple[Value, Value]:
+    """Slides and rescales a grid until several of its nodes are near the top. Returns the peak and its width."""
+    centre, step, near = code.cell(0.0), code.cell(0.5 * sqrt(line.base)), code.cell(0)
+    has_zoomed = code.cell(False)
+    with code.skippable() as done:
+        for _ in code.range(_SEARCHES):
+            work.lanes(NODES)[0] = centre.value + step.value * code.vector([k - NODES // 2 for k in range(NODES)])
+            _evaluate(code, task, line, work)
+            logs, best = work + NODES, code.cell(NODES // 2)
+            for k in code.range(NODES):
+                best.value = (logs[k] > logs[best.value]).select(k, best.value)
+            near.value = (_vector(logs) > logs[best.value] - 2.0).to(REAL).total().to(best.value.type)
+            centre.value, is_at_edge = work[best.value], (best.value == 0) | (best.value == NODES - 1)
+            is_too_close = (near.value == 0) | is_at_edge | ((near.value == NODES) & ~has_zoomed.value)
+            done(~is_too_close & ((near.value >= 3) | (step.value < 1e-13 * abs(line.origin + centre.value))))
+            step.value *= is_too_close.select(_ZOOM, 1.0 / _ZOOM)
+            has_zoomed.value |= ~is_too_close
+    return centre.value, 0.25 * step.value * near.value.to(REAL)
+
+
+@subroutine
+def _adapt(code: Code, task: View, line: View, work: Pointer, out: View) -> None:
+    peak, width = _find_peak(code, task, line, work)
+    out.log_mass, out.x, out.y, out.xx, out.xy, out.yy = -math.inf, 0.0, 0.0, 0.0, 0.0, 0.0
+    code.leave_if(width == 0.0)
+    nodes, weights, work.lanes(NODES)[5], work.lanes(NODES)[6] = map(code.vector, _LEGENDRE)
+    part, lengths, budget = code.local(Tilted), code.scratch(REAL, _DEEPEST + 2), code.cell(_MOST_PANELS)
+    for side in code.range(2):
+        sign, at, depth = (side == 0).select(1.0, -1.0), code.cell(0.0), code.cell(0)
+        lengths[0] = _PANEL
+        with code.repeat(lambda: at.value < _FURTHEST), code.skippable() as again:  # noqa: B023
+            length = lengths[depth.value]
+            growth = exp(at.value + 0.5 * length * (1.0 + nodes))
+            work.lanes(NODES)[0] = peak + sign * 0.5 * width * (growth - 1.0 / growth)
+            work.lanes(NODES)[4] = 0.25 * length * width * weights * (growth + 1.0 / growth)
+            _batch(code, task, line, work, part)
+            budget.value -= 1
+            weight = code.cell(0.0)
+            with code.when(part.log_mass > -math.inf):
+                merged, weight.value = _merged(code, out, part)
+                is_rough = (weight.value * part.roughness > _SMOOTH_ENOUGH) & (length > _PANEL * 2.0**-_DEEPEST)
+                with code.when(is_rough & (budget.value > 0)):
+                    lengths[depth.value] = lengths[depth.value + 1] = 0.5 * length
+                    depth.value += 1
+                    again(code.value(True))
+                for name, value in merged.items():
+                    setattr(out, name, value)
+            # A likelihood with heavy tails may leave a second peak where the cavity has its own.
+            is_past = sign * (work[NODES - 1] - line.mean) > -sqrt(line.variance)
+            is_over = (depth.value == 0) & is_past & ~(weight.value * part.edge > _NEGLIGIBLE)
+            at.value = is_over.select(_FURTHEST, at.value + length)
+            lengths[0] = (depth.value == 0).select(_PANEL, lengths[0])
+            depth.value -= (depth.value > 0).bits()
+
+
+@subroutine
+def _integrate(code: Code, task: View, line: View, out: View) -> None:
+    work, sd = code.scratch(REAL, 7 * NODES), sqrt(line.base)
+    nodes, weights, *tests = _HERMITE
+    flattened = [float(f"{w * math.exp(0.5 * z * z):.13e}") for z, w in zip(nodes, weights, strict=True)]
+    vectors, is_point = work.lanes(NODES), ~(line.variance > 0.0)
+    vectors[0], vectors[4] = sd * code.vector(nodes), is_point.select(1.0 / NODES, sd * code.vector(flattened))
+    vectors[5], vectors[6] = map(code.vector, tests)
+    _batch(code, task, line, work, out)
+    code.leave_if(is_point)
+    with code.when(~(out.roughness < _SMOOTH_ENOUGH) | (out.log_mass == -math.inf)):
+        _adapt(code, task, line, work, out)
+    out.log_mass -= LOG_SQRT_TWO_PI + 0.5 * log(line.variance)
+
+
+@subroutine
+def tilt(code: Code, task: View, out: View) -> None:
+    """x is a, and y is the quantity, or else b."""
+    with code.when((task.a_variance == 0.0) & (task.is_closed == 0)):
+        _inner(code, task, code.value(0.0), out)
+        out.x = out.xx = out.xy = 0.0
+        code.leave()
+    line = code.local(_Line)
+    line.is_outer, line.origin, line.mean, line.variance, line.base = (
+        1,
+        task.v,
+        task.a_mean,
+        task.a_variance,
+        task.a_base,
+    )
+    _integrate(code, task, line, out)

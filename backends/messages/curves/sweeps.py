@@ -1,0 +1,163 @@
+"""The kernels that run through the curves: for each store, and for the results."""
+
+import math
+from collections.abc import Iterator
+
+from funfer.backends.llvm.arithmetic import maximum, minimum
+from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
+from funfer.backends.messages.curves import sites
+from funfer.backends.messages.curves.quadrature import Tilted, tilt
+from funfer.backends.messages.curves.sites import FLATTEST, inverse, site_at
+from funfer.backends.messages.rules import log_site_at_mean
+from funfer.runtime.messages.layout import NODES, Site, Use
+
+
+def _sites(code: Code, binding: View, use: Use, backward: Operand = 0) -> Iterator[tuple[Value, View]]:
+    count = binding.sites.count // len(Site.fields)
+    for step in code.range(count):
+        number = (code.value(backward) != 0).select(count - 1 - step, step)
+        with code.when(site_at(binding, number).use == int(use)):
+            yield number, site_at(binding, number)
+
+
+def joint(code: Code, sweep: View, binding: View, report: View) -> Value:
+    """Starts, updates or weighs the sites, as `layout.Sweep` says. Returns how many met an improper cavity."""
+    table, improper = binding.curve, code.cell(0)
+    for _, site in _sites(code, binding, Use.ALWAYS):
+        message = table.message + 2 * site.row
+        for is_starting in code.either(sweep.is_starting != 0):
+            if is_starting:
+                message[0] = inverse(site.start)
+                continue
+            mean, variance = report.mean + site.row, report.variance + site.row
+            log_weight = sites.refresh(code, binding, site, table, mean, variance, message, sweep.damping)
+            report.log_weight[site.row] += (sweep.damping == 0.0).select(log_weight, 0.0)
+            improper.value += site.is_improper
+    return improper.value
+
+
+class _Input:
+    """One row of a site in the factorised store. `cavities` gets a mean and a variance per term."""
+
+    def __init__(self, code: Code, table: View, natural: Pointer, row: Value, count: Value, cavities: Pointer) -> None:
+        self.code, self.table, self.natural, self.cavities = code, table, natural, cavities
+        self.first = table.start[row]
+        self.count = count * (table.start[row + count] - self.first)
+        mean, base, shift, largest, others = (code.cell(0.0) for _ in range(5))
+        for a, marginal, message, cavity in self._terms():
+            left = marginal[0] - message[0]
+            is_kept, centre = left > 1e-6 * FLATTEST * marginal[0], marginal[1] / marginal[0]
+            cavity[1] = variance = 1.0 / is_kept.select(left, 1e-6 * FLATTEST * marginal[0])
+            cavity[0] = centre + is_kept.select(variance * (message[0] * centre - message[1]), 0.0)
+            mean.value += a * centre
+            base.value += a * a / marginal[0]
+            shift.value += a * (cavity[0] - centre)
+            others.value += minimum(a * a * variance, largest.value)
+            largest.value = maximum(a * a * variance, largest.value)
+        self.mean, self.base, self.shift = mean.value, base.value, shift.value
+        self.largest, self.others, self.variance = largest.value, others.value, largest.value + others.value
+
+    def _terms(self) -> Iterator[tuple[Value, Pointer, Pointer, Pointer]]:
+        table = self.table
+        for j in self.code.range(self.count):
+            k = self.first + j
+            yield (
+                table.coefficient[k],
+                self.natural + 2 * table.variable[k],
+                table.message + 2 * k,
+                self.cavities + 2 * j,
+            )
+
+    def send(self, mean: Value, variance: Value, damping: Value) -> None:
+        """Given the tilted moments, with the mean measured from the posterior's."""
+        remaining, slope = variance / self.variance, (mean - self.shift) / self.variance
+        curvature = (1.0 - remaining) / self.variance
+        for a, marginal, message, cavity in self._terms():
+            gain = a / (remaining + curvature * (self.others + (self.largest - a * a * cavity[1])))
+            fresh = curvature * a * gain, (curvature * a * cavity[0] + slope) * gain
+            with self.code.when(abs(fresh[0] + fresh[1]) < math.inf):
+                for k, value in enumerate(fresh):
+                    change = damping * (value - message[k])
+                    message[k] += change
+                    marginal[k] += change
+
+    def weigh(self, site: View) -> Value:
+        total = self.code.cell(0.0)
+        for _, marginal, message, cavity in self._terms():
+            total.value += log_site_at_mean(marginal[0], cavity[0], cavity[1], marginal[1] / marginal[0])
+            site.is_improper |= (message[0] > 1.001 * marginal[0]).bits()
+        return total.value
+
+
+@subroutine
+def _update(code: Code, sweep: View, binding: View, marginals: View, site: View) -> Value:
+    table, natural = binding.curve, marginals.natural
+    u = _Input(code, table, natural, site.row, code.value(1), marginals.scratch)
+    with code.when(sweep.is_starting != 0):
+        with code.when(site.start > 0.0):
+            share = site.start / (site.start + u.variance)
+            u.send(share * u.shift + (share - 1.0) * u.mean, share * u.variance, code.value(1.0))
+        code.leave()
+    v = _Input(code, table, natural, site.row + 1, (site.rows > 1).bits(), marginals.scratch + 2 * u.count)
+    task, tilted = sites.new_task(code, binding, site, table, (u.mean, v.mean)), code.local(Tilted)
+    task.b_base, task.b_mean, task.b_variance = u.base, u.shift, u.variance
+    task.a_base, task.a_mean, task.a_variance = v.base, v.shift, v.variance
+    site.is_improper = 0
+    sites.remember(code, binding, site, task)
+    tilt(code, task, tilted)
+    code.leave_if(sweep.damping == 0.0, (tilted.log_mass + u.weigh(site) + v.weigh(site)).bits())
+    with code.when(tilted.log_mass > -math.inf):
+        u.send(tilted.y, tilted.yy, sweep.damping)
+        v.send(tilted.x, tilted.xx, sweep.damping)
+    return code.value(0)
+
+
+def factorised(code: Code, sweep: View, binding: View, marginals: View, report: View) -> Value:
+    """As `joint`, but each site in turn. Its two inputs are taken as independent."""
+    improper = code.cell(0)
+    for _, site in _sites(code, binding, Use.ALWAYS):
+        report.log_weight[site.row] = _update(code, sweep, binding, marginals, site).bits(REAL)
+        improper.value += site.is_improper
+    return improper.value
+
+
+def _alone(code: Code, table: View, row: Value) -> Iterator[tuple[Value, Value]]:
+    """The row's variable and its coefficient, if that is all it has."""
+    first = table.start[row]
+    with code.when((table.start[row + 1] == first + 1) & (table.parameter[2 * row] == 0.0)):
+        yield table.variable[first], table.coefficient[first]
+
+
+def ask(code: Code, sweep: View, binding: View, forms: View, out: View) -> None:
+    """Reports each quantity's mean and variance by its site's number; or if `value` is 0 or more, that count's chance."""
+    tilted, nodes = code.local(Tilted), sites.nodes_for(code, binding, site_at(binding, 0))
+    for variable in code.range(binding.variables):
+        sweep.lists[variable] = 0
+    for _, site in _sites(code, binding, Use.ALWAYS):
+        task = sites.remembered(binding, site)
+        with code.when(binding.tasks.count > 0):
+            for variable, task.gain in _alone(code, binding.curve, site.row + task.is_outer):
+                task.nodes, task.next, sweep.lists[variable] = nodes, sweep.lists[variable], task.address
+    for number, site in _sites(code, binding, Use.ASKED):
+        site.value = sweep.value
+        task = sites.posterior_task(
+            code, binding, site, binding.aside, forms.mean + site.row, forms.variance + site.row
+        )
+        task.is_quantity, task.a_variance, task.b_variance = 1, task.a_base, task.b_base
+        with code.when((site.rows == 1) & (task.b_base > 0.0)):
+            for variable, task.gain in _alone(code, binding.aside, site.row):
+                task.next = sweep.lists[variable]
+        tilt(code, task, tilted)
+        out.mean[number], out.variance[number] = (tilted.log_mass > -math.inf).select(tilted.y, math.nan), tilted.yy
+
+
+def evaluate(code: Code, sweep: View, binding: View, draws: View) -> None:
+    """Turns `count` draws of the inputs of quantity number `value`, in `mean` and `variance`, into its moments."""
+    site = site_at(binding, sweep.value.to(sweep.count.type))
+    nodes = sites.nodes_for(code, binding, site)
+    nodes.value = -1.0
+    for block in code.range(sweep.count // NODES):
+        nodes.u = nodes.mean = draws.mean + block * NODES
+        nodes.v = nodes.spread = draws.variance + block * NODES
+        code.call(binding.rules[2 * site.rule], nodes)
