@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numpy.polynomial import hermite_e, legendre
 
-from funfer.backends.llvm.arithmetic import maximum, sqrt
+from funfer.backends.llvm.arithmetic import maximum, minimum, sqrt
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.special import LOG_SQRT_TWO_PI, exp, log
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
@@ -20,6 +20,7 @@ from funfer.runtime.messages.layout import NODES, Task
 
 _SMOOTH_ENOUGH = 3e-5  # the error of a smooth integrand is about its square
 _NEGLIGIBLE = 1e-12
+_TRUSTED = 4.5  # sds
 _PANEL, _FURTHEST, _MOST_PANELS, _DEEPEST = 1.5, 200.0, 600, 36
 _SEARCHES, _ZOOM = 60, 6.0
 
@@ -126,7 +127,9 @@ def _correct(code: Code, task: View, work: Pointer) -> None:
         other.nodes.given, line.is_outer, line.origin = other.given, other.is_outer, other.u
         line.mean = is_outer.select(other.a_mean, other.b_mean)
         line.variance = is_outer.select(other.a_variance, other.b_variance)
-        own.lanes(NODES)[0] = x = _vector(work) * (other.gain / task.gain)
+        # Curves that share other variables are not independent, and far out their product can grow without bound.
+        reach = is_outer.select(_TRUSTED * sqrt(other.a_base), math.inf)
+        own.lanes(NODES)[0] = x = maximum(minimum(_vector(work) * (other.gain / task.gain), reach), -reach)
         _evaluate(code, other, line, own)
         work.lanes(NODES)[1] += _vector(own, 1) + x * x * (0.5 / is_outer.select(other.a_base, other.b_base))
         at.value = other.next
