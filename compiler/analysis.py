@@ -51,7 +51,7 @@ def analyse(inputs: tuple[imp.Input, ...], body: Subgraph, results: tuple[imp.Re
 
 
 def continuous(graph: Graph, without: Collection[Operand] = ()) -> set[Operand]:
-    """The reals that are computed from continuous draws, leaving some out. Other random values take a few exact ones."""
+    """The reals that are computed from continuous draws, but not from those left out."""
     affects: defaultdict[Operand, list[Operand]] = defaultdict(list)
     draws: list[Operand] = []
     for node in walk(graph.body):

@@ -32,7 +32,7 @@ def tracks(marginals: Sequence[tuple[Reals, Reals]]) -> list[Track]:
 
 
 class Watch:
-    """Where `may_creep`, a slow mode can hide behind faster ones, with 1 / (1 − ρ) as large as what has been learned."""
+    """Where `may_creep`, a slow mode can hide behind faster ones, with 1 / (1 − ρ) up to what has been learned."""
 
     def __init__(self, kernels: Library, head: Track, damping: float, may_creep: bool) -> None:
         self.damping, self._head, self._may_creep = damping, head, may_creep

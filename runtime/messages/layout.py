@@ -462,7 +462,8 @@ class Nodes(Frame):
     """A curve's kernel reads `NODES` values of its inputs u and v, and writes its `log` at each.
 
     A quantity writes its `mean` and its variance, the `spread`, or if `value` is 0 or more the chance of that count.
-    A closed curve takes u as the mean of a Gaussian with that `variance`, and writes the mass and how it moves and spreads u.
+    A closed curve takes u as the mean of a Gaussian with that `variance`, and writes the mass and the
+    shift and variance that it leaves.
     """
 
     given: Reals
@@ -489,10 +490,11 @@ class Task(Frame):
     """One curve to integrate. Its inputs are v = `v` + a and u = `u` + `slope` a + b.
 
     In the posterior a and b are independent about 0, with the variances `a_base` and `b_base`. In the cavity,
-    a ~ N(`a_mean`, `a_variance`), and b given a is N(`b_mean` + `b_slope` a, `b_variance`). The curve sees u plus `noise`.
+    a ~ N(`a_mean`, `a_variance`), and b given a is N(`b_mean` + `b_slope` a, `b_variance`).
+    The curve sees u plus `noise`.
 
     A quantity of one variable lists, by `next`, the curves that have that variable alone as their last input. `gain` is
-    its coefficient in each.
+    its coefficient in each. It is also weighed by a Gaussian `overlap`. That, and u's slope, hold only within `reach`.
     """
 
     rule: int
@@ -513,4 +515,7 @@ class Task(Frame):
     b_slope: float
     b_variance: float
     gain: float
+    reach: float
+    overlap: float
+    overlap_shift: float
     next: int

@@ -77,7 +77,7 @@ class Quantities:
     def draws(
         self, result: Result, summary: Summary, numbers: Ints, inputs: Reals, rng: np.random.Generator
     ) -> NDArray[Any]:
-        """`numbers` has a site per item and draw, and `inputs` the draws of every row. A prediction's noise is Gaussian."""
+        """`numbers` has a site per item and draw, and `inputs` every row's draws. Noise is taken as Gaussian."""
         count = numbers.shape[1]
         if summary.probs is not None and summary.values is not None:
             passed = np.cumsum(summary.probs, axis=1)[:, :-1]

@@ -20,7 +20,6 @@ from funfer.runtime.messages.layout import NODES, Task
 
 _SMOOTH_ENOUGH = 3e-5  # the error of a smooth integrand is about its square
 _NEGLIGIBLE = 1e-12
-_TRUSTED = 4.5  # sds
 _PANEL, _FURTHEST, _MOST_PANELS, _DEEPEST = 1.5, 200.0, 600, 36
 _SEARCHES, _ZOOM = 60, 6.0
 
@@ -52,7 +51,7 @@ class Tilted(Frame):
 
 
 class _Line(Frame):
-    """x is a if it `is_outer`, and otherwise b plus the noise at some a, for which the curve's input is `origin` + x."""
+    """x is a if it `is_outer`. Otherwise it is b plus the noise, and the curve's input is `origin` + x."""
 
     is_outer: int
     origin: float
@@ -73,6 +72,10 @@ def _largest(vector: Value) -> Value:
     return vector.code.value(maximum(vector.lane(0), vector.lane(1)))
 
 
+def _within_reach(task: View, x: Value) -> Value:
+    return x.code.value(maximum(minimum(x, task.reach), -task.reach))
+
+
 def _without_noise(task: View, mean: Value, shift: Value, spread: Value) -> tuple[Value, Value]:
     """The moments of b, given those of b plus the noise as a shift from the cavity's mean."""
     share = (task.noise > 0.0).select(task.b_variance / (task.b_variance + task.noise), 1.0)
@@ -83,7 +86,8 @@ def _without_noise(task: View, mean: Value, shift: Value, spread: Value) -> tupl
 def _inner(code: Code, task: View, a: Value, out: View) -> None:
     """Integrates over b. Then y is the quantity, or else b."""
     line = code.local(_Line)
-    line.is_outer, line.origin, line.mean = 0, task.u + task.slope * a, task.b_mean + task.b_slope * a
+    near = _within_reach(task, a)
+    line.is_outer, line.origin, line.mean = 0, task.u + task.slope * near, task.b_mean + task.b_slope * near
     line.variance, line.base = task.b_variance + task.noise, task.b_base + task.noise
     task.nodes.v.lanes(NODES)[0] = task.v + a
     _integrate(code, task, line, out)
@@ -102,9 +106,10 @@ def _evaluate(code: Code, task: View, line: View, work: Pointer) -> None:
                 _inner(code, task, work[k], inner)
                 work[NODES + k], work[2 * NODES + k], work[3 * NODES + k] = inner.log_mass, inner.y, inner.yy
             continue
-        mean = task.b_mean + task.b_slope * x
+        near = _within_reach(task, x)
+        mean = task.b_mean + task.b_slope * near
         for is_outer in code.either(line.is_outer != 0):
-            nodes.u.lanes(NODES)[0] = task.u + task.slope * x + mean if is_outer else line.origin + x
+            nodes.u.lanes(NODES)[0] = task.u + task.slope * near + mean if is_outer else line.origin + x
             if is_outer:
                 nodes.v.lanes(NODES)[0], nodes.variance = task.v + x, task.b_variance + task.noise
             code.call(task.rule, nodes)
@@ -119,20 +124,23 @@ def _evaluate(code: Code, task: View, line: View, work: Pointer) -> None:
 
 @subroutine
 def _correct(code: Code, task: View, work: Pointer) -> None:
-    """Puts the true curves on a quantity's variable in the place of their Gaussian messages, each given its cavity."""
+    """Multiplies in the curves that a quantity lists, each summed over the cavity of its other input."""
     at, line, own = code.cell(task.next), code.local(_Line), code.scratch(REAL, 4 * NODES)
     with code.repeat(lambda: at.value != 0):
         other = View(Task, at.value)
-        is_outer = other.is_outer != 0
-        other.nodes.given, line.is_outer, line.origin = other.given, other.is_outer, other.u
-        line.mean = is_outer.select(other.a_mean, other.b_mean)
-        line.variance = is_outer.select(other.a_variance, other.b_variance)
-        # Curves that share other variables are not independent, and far out their product can grow without bound.
-        reach = is_outer.select(_TRUSTED * sqrt(other.a_base), math.inf)
-        own.lanes(NODES)[0] = x = maximum(minimum(_vector(work) * (other.gain / task.gain), reach), -reach)
+        other.nodes.given, line.is_outer, line.origin, line.mean, line.variance = (
+            other.given,
+            other.is_outer,
+            other.u,
+            0.0,
+            0.0,
+        )
+        own.lanes(NODES)[0] = _vector(work) * (other.gain / task.gain)
         _evaluate(code, other, line, own)
-        work.lanes(NODES)[1] += _vector(own, 1) + x * x * (0.5 / is_outer.select(other.a_base, other.b_base))
+        work.lanes(NODES)[1] += _vector(own, 1)
         at.value = other.next
+    near = _within_reach(task, _vector(work))
+    work.lanes(NODES)[1] += (task.overlap_shift - 0.5 * task.overlap * near) * near
 
 
 @subroutine

@@ -35,6 +35,7 @@ def new_task(code: Code, binding: View, site: View, table: View, means: tuple[Op
         setattr(task, name, 0.0 if kind is float else 0)
     task.rule, task.is_closed = binding.rules[2 * site.rule], binding.rules[2 * site.rule + 1]
     task.nodes, task.noise, task.u = nodes_for(code, binding, site), parameters[0], parameters[1] + means[0]
+    task.reach = math.inf
     task.given, task.is_outer = task.nodes.given, (site.rows > 1).bits()
     with code.when(site.rows > 1):
         task.v = parameters[3] + means[1]

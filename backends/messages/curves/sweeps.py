@@ -3,14 +3,17 @@
 import math
 from collections.abc import Iterator
 
-from funfer.backends.llvm.arithmetic import maximum, minimum
+from funfer.backends.llvm.arithmetic import maximum, minimum, sqrt
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
 from funfer.backends.messages.curves import sites
 from funfer.backends.messages.curves.quadrature import Tilted, tilt
 from funfer.backends.messages.curves.sites import FLATTEST, inverse, site_at
 from funfer.backends.messages.rules import log_site_at_mean
-from funfer.runtime.messages.layout import NODES, Site, Use
+from funfer.runtime.messages.layout import NODES, Site, Task, Use
+
+_OVERLAP = 0.1
+_TRUSTED = 2.5  # sds
 
 
 def _sites(code: Code, binding: View, use: Use, backward: Operand = 0) -> Iterator[tuple[Value, View]]:
@@ -129,16 +132,51 @@ def _alone(code: Code, table: View, row: Value) -> Iterator[tuple[Value, Value]]
         yield table.variable[first], table.coefficient[first]
 
 
+def _divide_out(code: Code, task: View) -> None:
+    """Makes a quantity's cavity what is left without the messages of the curves that it lists.
+
+    Where those curves share other variables their messages overlap, and what is left may even be negative.
+    It is then trusted only near the posterior, as is the way that each curve's other input leans on the variable.
+    """
+    at, precision, shift = code.cell(task.next), code.cell(1.0), code.cell(0.0)
+    with code.repeat(lambda: at.value != 0):
+        other = View(Task, at.value)
+        is_outer = other.is_outer != 0
+        base, variance = (
+            is_outer.select(other.a_base, other.b_base),
+            is_outer.select(other.a_variance, other.b_variance),
+        )
+        precision.value -= 1.0 - base / variance
+        shift.value += is_outer.select(other.a_mean, other.b_mean) / variance * other.gain / task.gain
+        other.reach, at.value = _TRUSTED * sqrt(base), other.next
+    is_left = precision.value > _OVERLAP
+    task.b_variance = task.b_base / is_left.select(precision.value, FLATTEST)
+    task.b_mean = is_left.select(shift.value * task.b_variance, 0.0)
+    task.overlap, task.overlap_shift = (
+        is_left.select(0.0, precision.value / task.b_base),
+        is_left.select(0.0, shift.value),
+    )
+    task.reach = _TRUSTED * sqrt(task.b_base)
+
+
 def ask(code: Code, sweep: View, binding: View, forms: View, out: View) -> None:
-    """Reports each quantity's mean and variance by its site's number; or if `value` is 0 or more, that count's chance."""
+    """Reports each quantity's mean and variance by its site's number, or if `value` ≥ 0 that count's chance.
+
+    For a function of one variable, the curves on that variable count as they are, and not by their Gaussian messages.
+    """
     tilted, nodes = code.local(Tilted), sites.nodes_for(code, binding, site_at(binding, 0))
     for variable in code.range(binding.variables):
         sweep.lists[variable] = 0
     for _, site in _sites(code, binding, Use.ALWAYS):
         task = sites.remembered(binding, site)
         with code.when(binding.tasks.count > 0):
-            for variable, task.gain in _alone(code, binding.curve, site.row + task.is_outer):
-                task.nodes, task.next, sweep.lists[variable] = nodes, sweep.lists[variable], task.address
+            for variable, gain in _alone(code, binding.curve, site.row + task.is_outer):
+                task.nodes, task.gain, task.next, sweep.lists[variable] = (
+                    nodes,
+                    gain,
+                    sweep.lists[variable],
+                    task.address,
+                )
     for number, site in _sites(code, binding, Use.ASKED):
         site.value = sweep.value
         task = sites.posterior_task(
@@ -146,8 +184,9 @@ def ask(code: Code, sweep: View, binding: View, forms: View, out: View) -> None:
         )
         task.is_quantity, task.a_variance, task.b_variance = 1, task.a_base, task.b_base
         with code.when((site.rows == 1) & (task.b_base > 0.0)):
-            for variable, task.gain in _alone(code, binding.aside, site.row):
-                task.next = sweep.lists[variable]
+            for variable, gain in _alone(code, binding.aside, site.row):
+                task.gain, task.next = gain, sweep.lists[variable]
+                _divide_out(code, task)
         tilt(code, task, tilted)
         out.mean[number], out.variance[number] = (tilted.log_mass > -math.inf).select(tilted.y, math.nan), tilted.yy
 
