@@ -16,14 +16,18 @@ from funfer.runtime.messages.layout import (
     Binding,
     Dense,
     Report,
+    Site,
     Sweep,
     Table,
+    Use,
+    records,
 )
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.store import Weights, new_report
 
 # Kernels work through this many rows at a time. Between such panels, matrix products use the cache far better.
 _PANEL = 2 * CHUNK
+_LONGEST_STEP = 2.0  # in the logarithm of a scale, whose likelihood is far from quadratic
 _HALVINGS, _MOST_WIDENING = 30, 100.0
 
 
@@ -74,6 +78,8 @@ class Joint:
             table.message.fill(0.0)
             self._reports[name].log_weight.fill(0.0)
             if name == "curve":
+                sites = records(self._binding.sites, Site)
+                self._scale_rows = sites["row"][(sites["is_scaled"] != 0) & (sites["use"] == Use.ALWAYS)] + 1
                 self._curves(Sweep(is_starting=1))
             elif name in TRUNCATED:
                 width = len(PARAMETERS[name])
@@ -95,13 +101,14 @@ class Joint:
                 self._solve()
             return 1.0
         message = self._messages["curve"]
-        before, variance = message.copy(), self.moments()[1].copy()
+        scales, before, variance = self._reports["curve"].mean, message.copy(), self.moments()[1].copy()
+        old_scales = scales[self._scale_rows]
         self._curves(Sweep(damping=damping))
         for halvings in range(_HALVINGS):
             self._solve()
-            if (self.moments()[1] <= _MOST_WIDENING * variance).all() or (
-                halvings > 3 and self.dense.variance[1] >= 0.0
-            ):
+            is_calm = halvings > 3 or (self.moments()[1] <= _MOST_WIDENING * variance).all()
+            is_near = np.abs(scales[self._scale_rows] - old_scales).max(initial=0.0) <= _LONGEST_STEP
+            if is_calm and is_near and not np.isnan(self.dense.variance[0]):
                 break
             message[:] = 0.5 * (message + before)
         return 0.5**halvings

@@ -435,7 +435,8 @@ class Use(IntEnum):
 class Site(Frame):
     """A curve on the `rows` from `row`, in `curve` or `aside`, with its values in `givens` from `given`.
 
-    If it is a variable's prior, its first input starts with the variance `start`.
+    If it is a variable's prior, its first input starts with the variance `start`. If it `is_scaled`, its second input is a
+    scale, and its message keeps the two apart: their dependence is not linear, and a linear one makes the scale too sure.
     """
 
     rule: int
@@ -445,6 +446,7 @@ class Site(Frame):
     given: int
     start: float
     value: float
+    is_scaled: int
     is_improper: int
 
 

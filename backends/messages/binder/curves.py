@@ -46,7 +46,7 @@ def _add_site(code: Code, binding: View, rule: Operand, use: Value, u: View, v: 
 class Curves:
     def __init__(self, out: Writer, factor: CurveFactor, rule: int) -> None:
         self.out, self.code, self.binding, self.rule = out, out.code, out.binding, rule
-        self.kind, self.inputs = factor.kind, factor.curve.inputs
+        self.kind, self.inputs, self.is_scaled = factor.kind, factor.curve.inputs, factor.curve.is_scaled
 
     def bind(self, operands: Sequence[Held], shape: Shape | None) -> list[Held]:
         out = self.out
@@ -68,6 +68,7 @@ class Curves:
         u = View(Form, inputs[0]) if inputs else forms.begin(code, binding)
         v = View(Form, inputs[1] if len(inputs) > 1 else code.value(0))
         number = succeeded(_add_site(code, binding, self.rule, code.value(use, INT), u, v, self.out.place.origin))
+        self._last().is_scaled = int(self.is_scaled)
         given = Pointer.at(push(code, binding, binding.givens, len(leaves) - self.inputs), REAL)
         for k, leaf in enumerate(leaves[self.inputs :]):
             given[k] = leaf.value.to(REAL)

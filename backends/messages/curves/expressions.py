@@ -14,6 +14,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
+from funfer.backends.messages.curves.uses import LOCATED
 from funfer.compiler import imp
 from funfer.compiler.graph import Factor
 from funfer.compiler.imp import Location, Operand
@@ -55,6 +56,14 @@ class Curve:
         match self.expression:
             case Op("density" | "mass", (*others, Slot("form", 0), variance), ("Gaussian", *_)):
                 return self.inputs == 2 and all(Slot("form", 0) not in leaves(e) for e in (*others, variance))
+        return False
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether the first input is a location, and the second only sets the scale."""
+        match self.expression:
+            case Op("density" | "mass", (*others, scale), (family, *_)) if family in LOCATED and self.inputs == 2:
+                return Slot("form", 0) not in leaves(scale) and all(Slot("form", 1) not in leaves(e) for e in others)
         return False
 
 

@@ -116,8 +116,9 @@ def _refresh(
     tilted = code.local(Tilted)
     tilt(code, task, tilted)
     with code.when((tilted.log_mass > -math.inf) & (damping > 0.0)):
-        lean = (task.a_base > 0.0).select(tilted.xy / tilted.xx, 0.0)
-        left = maximum(tilted.yy - lean * tilted.xy, _COLLINEAR * tilted.yy)
+        is_joined = (task.a_base > 0.0) & (site.is_scaled == 0)
+        lean = is_joined.select(tilted.xy / tilted.xx, task.b_slope)
+        left = maximum(tilted.yy - lean * (2.0 * tilted.xy - lean * tilted.xx), _COLLINEAR * tilted.yy)
         new = _natural(
             tilted.x,
             (own_a > 0.0).select(1.0 / tilted.xx, 0.0),
