@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -19,7 +20,8 @@ if TYPE_CHECKING:
 class Engine:
     """`module` is imported at first use. Its `prepare(stages)` gives a `Runner`, or refuses with an `InferenceError`.
 
-    It may also have `store(stages)`, whose `StoredRunner` lets a generated module run without the compiler.
+    It may also have `store(stages)`, whose `StoredRunner` lets a generated module run without the compiler, and
+    `defers_to(stages)`, which names an engine that `auto` should try first, and says why.
 
     `merit` ends the sentence "auto chose this engine because …".
     """
@@ -36,6 +38,7 @@ class Engine:
 # In the order in which `auto` tries them.
 ENGINES = (
     Engine("ep", "funfer.backends.messages", "it has a rule for every factor of this model"),
+    Engine("vmp", "funfer.backends.messages.variational.engine", "ep cannot run this model"),
     Engine("reference", "funfer.backends.reference", "no faster engine can run this model"),
 )
 
@@ -75,9 +78,16 @@ def _first_able(stages: Stages) -> Chosen:
     refusals = []
     for engine in ENGINES:
         try:
-            return Chosen(engine.name, engine.prepare(stages), f"auto chose {engine.name} because {engine.merit}")
+            runner = engine.prepare(stages)
         except InferenceError as refusal:
             refusals.append(refusal)
+            continue
+        module = importlib.import_module(engine.module)
+        name, reason = (module.defers_to(stages) if hasattr(module, "defers_to") else None) or ("", "")
+        for better in (other for other in ENGINES if other.name == name):
+            with suppress(InferenceError):
+                return Chosen(name, better.prepare(stages), f"auto chose {name} because {reason}")
+        return Chosen(engine.name, runner, f"auto chose {engine.name} because {engine.merit}")
     raise _naming([], refusals[0])
 
 

@@ -8,6 +8,7 @@ from funfer.backends.llvm.code import kernel
 from funfer.backends.messages import chances, dense, elimination, factorised, joint, packing, watching
 from funfer.backends.messages.curves import sweeps
 from funfer.backends.messages.gates import conjugates, sweep
+from funfer.backends.messages.variational import gaussians, rows
 from funfer.runtime.frames import Frame
 from funfer.runtime.messages.layout import (
     CONJUGATE,
@@ -15,6 +16,8 @@ from funfer.runtime.messages.layout import (
     PARAMETERS,
     TRUNCATED,
     Binding,
+    Blend,
+    Blocks,
     Dense,
     Gates,
     Groups,
@@ -25,6 +28,7 @@ from funfer.runtime.messages.layout import (
     Table,
     Track,
 )
+from funfer.runtime.messages.plan import Plan
 
 
 def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]]]:
@@ -44,6 +48,12 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "curves factorised": (sweeps.factorised, Sweep, Binding, Marginals, Report),
         "curves ask": (sweeps.ask, Sweep, Binding, Report, Report),
         "curves evaluate": (sweeps.evaluate, Sweep, Binding, Report),
+        "vmp partition": (gaussians.partition, Blocks),
+        "vmp gaussians": (gaussians.update, Blocks),
+        "vmp moments": (gaussians.moments, Blocks),
+        "vmp gammas": (rows.gammas, Sweep, Report),
+        "vmp features": (rows.features, Blend),
+        "vmp positions": (rows.positions, Blend),
         "factorised arrange": (packing.arrange, Table, Table),
         "factorised forms": (factorised.forms, Table, Marginals, Report),
         "factorised unpack": (packing.unpack, Table, Report, Report),
@@ -78,9 +88,10 @@ def write(name: str) -> str:
     return kernel(*KERNELS[name])
 
 
-def needed(tables: tuple[str, ...]) -> list[str]:
-    """The kernels that some data may call for, if the binder fills only those tables."""
-    serves = {"conjugates": "components", "discrete": "listings", "gates": "listings", "curves": "sites"} | {
-        name: name for name in PARAMETERS
-    }
-    return [name for name in KERNELS if all(serves[word] in tables for word in name.split() if word in serves)]
+def needed(plan: Plan) -> list[str]:
+    """The kernels that some data may call for."""
+    serves = {"conjugates": "components", "discrete": "listings", "gates": "listings", "curves": "sites"}
+    serves |= {name: name for name in PARAMETERS}
+    fitting = [name for name in KERNELS if all(serves[word] in plan.tables for word in name.split() if word in serves)]
+    shared = ("discrete", "watch")
+    return [name for name in fitting if name.startswith(shared) or name.startswith("vmp") == (plan.engine == "vmp")]

@@ -12,3 +12,6 @@ class NoRule(InferenceError):
     def __init__(self, what: str, span: Span, hint: str | None = None, operands: Sequence[Operand] = ()) -> None:
         super().__init__(f"`ep` has no rule for {what}", span, hint)
         self.what, self.operands = what, operands
+
+    def of(self, engine: str) -> InferenceError:
+        return InferenceError(f"`{engine}` has no rule for {self.what}", self.span, self.hint)

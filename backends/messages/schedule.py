@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 from funfer.backends.messages import kernels
 from funfer.backends.messages.binder.kinds import Kinds
-from funfer.backends.messages.holding import hold
 from funfer.compiler import imp
 from funfer.compiler.graph import Factor, Gate, Graph, Node, read, walk
 from funfer.runtime import jit
@@ -13,24 +12,27 @@ from funfer.runtime.messages.layout import CONJUGATE, TRUNCATED
 from funfer.runtime.messages.plan import Plan
 
 
-def show(graph: Graph, plan: Plan, stage: str) -> str:
+def show(graph: Graph, kinds: Kinds, plan: Plan, stage: str) -> str:
     if stage == "schedule":
-        return "".join(f"{line}\n" for line in _schedule(graph, plan))
-    modules = {"binder": plan.binder} | {name: kernels.write(name) for name in kernels.needed(plan.tables)}
+        return "".join(f"{line}\n" for line in _schedule(graph, kinds, plan))
+    modules = {"binder": plan.binder} | {name: kernels.write(name) for name in kernels.needed(plan)}
     modules |= {f"curve {number}": rule.ir for number, rule in enumerate(plan.rules)}
     if stage == "llvm":
         return "\n".join(f"; {name}\n{ir}" for name, ir in modules.items())
     return "\n".join(f"# {name}\n{jit.assembly(ir)}" for name, ir in modules.items())
 
 
-def _schedule(graph: Graph, plan: Plan) -> Iterator[str]:
-    straightened, kinds = hold(graph)
-    graph = straightened.graph
+def _schedule(graph: Graph, kinds: Kinds, plan: Plan) -> Iterator[str]:
     yield "bind, once:"
     for node in walk(graph.body):
         if not (role := _role(node, graph, kinds)):
             continue
         yield f"    {role:9} line {node.span.line}: {printable(' '.join(node.span.text.split())[:80])}"
+    if kinds.is_variational:
+        yield "each sweep:"
+        yield "    update the blocks of Gaussians in turn, then the Dirichlets, Gammas and Wisharts"
+        yield "    sum out each mixture's rows, then pass the discrete variables' messages up and down"
+        return
     sites = [name for name in (*CONJUGATE, *TRUNCATED, "curve") if name in plan.tables and name != "link"]
     yield "each sweep, with joint Gaussians:"
     yield from (f"    update the `{name}` sites, all at once" for name in sites if name not in CONJUGATE)
@@ -51,5 +53,5 @@ def _role(node: Node, graph: Graph, kinds: Kinds) -> str:
         return "gate"
     if isinstance(node, Factor) and node.kind in ("draw", "latent", "choice"):
         return "noise" if node.detail[:1] == ("Gaussian",) else "variable"
-    is_observed = isinstance(node, Factor) and node.kind in ("observe", "density", "likelihood")
+    is_observed = isinstance(node, Factor) and node.kind in ("observe", "density", "likelihood", "row")
     return "site" if is_observed and graph.random.intersection(read(node)) else ""

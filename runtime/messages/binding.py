@@ -24,6 +24,17 @@ from funfer.runtime.schema import Data
 
 _MOST_IDS = 2**31 - 1
 _GROWTH = 4
+_SMALL_DATA = 2000  # values
+_LACKING: dict[int, str] = {
+    Fault.RANDOM_LENGTH: "an array whose length is random",
+    Fault.NO_NOISE: "an observation without noise",
+    Fault.FIXED_WEIGHTS: "a mixture with some weights drawn and some fixed",
+}
+
+
+def is_small(data: Data) -> bool:
+    """Whether binding it is not worth an optimised binder."""
+    return sum([len(column.values) for columns in data.columns.values() for column in columns]) < _SMALL_DATA
 
 
 def bind(binder: Kernel, plan: Plan, data: Data, reach: float, used: Binding | None = None) -> Binding:
@@ -150,9 +161,9 @@ def _error(binding: Binding, plan: Plan, data: Data) -> FunferError:
     if binding.fault == Fault.IMPOSSIBLE:
         return impossible(origin.span, place)
     if binding.fault == Fault.TOO_MANY_CASES:
-        return InferenceError(f"`ep` would have to list more than {MOST_CASES:,} cases here", origin.span)
-    if binding.fault == Fault.RANDOM_LENGTH:
-        return InferenceError("`ep` has no rule for an array whose length is random", origin.span)
+        return InferenceError(f"`{plan.engine}` would have to list more than {MOST_CASES:,} cases here", origin.span)
+    if binding.fault in _LACKING:
+        return InferenceError(f"`{plan.engine}` has no rule for {_LACKING[binding.fault]}", origin.span)
     hint = None
     if binding.fault == Fault.NOT_FINITE:
         message = "a value here is not a finite number"

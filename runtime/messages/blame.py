@@ -6,21 +6,20 @@ import numpy as np
 
 from funfer.runtime.frames import Ints
 from funfer.runtime.messages.layout import Role
-from funfer.runtime.messages.state import State
+from funfer.runtime.messages.state import Fitted
 
 _MOST_TRIALS = 100
 
 
-def _places(state: State) -> tuple[Ints, Ints]:
+def _places(state: Fitted) -> tuple[Ints, Ints]:
     """Each table's listing, a gate's being its last; and its place in the run, or −1 if it takes no weight away."""
-    assert state.discrete and state.grouping
-    sites = state.grouping.sites
-    numbers = np.concatenate((state.discrete.numbers, sites.member[sites.start[1:] - 1]))
+    assert state.discrete
+    numbers = np.concatenate((state.discrete.numbers, state.last_sites))
     places = np.where(state.listings.all["mark"][numbers] < 0, -1, numbers)
     return numbers, places
 
 
-def impossible_observation(state: State) -> int:
+def impossible_observation(state: Fitted) -> int:
     """The origin of the first observation that leaves no run."""
     assert state.discrete
     numbers, places = _places(state)
@@ -30,7 +29,7 @@ def impossible_observation(state: State) -> int:
     return int(state.listings.all["origin"][numbers[order[first]]])
 
 
-def possible_complaint(state: State) -> int | None:
+def possible_complaint(state: Fitted) -> int | None:
     """A check that failed in some case is an error, unless the observations before it rule that case out."""
     if not state.discrete or not len(faults := state.listings.having(Role.FAULT)):
         return None

@@ -34,7 +34,8 @@ def tracks(marginals: Sequence[tuple[Reals, Reals]]) -> list[Track]:
 class Watch:
     """Where `may_creep`, a slow mode can hide behind faster ones, with 1 / (1 − ρ) up to what has been learned."""
 
-    def __init__(self, kernels: Library, head: Track, damping: float, may_creep: bool) -> None:
+    def __init__(self, kernels: Library, head: Track, damping: float, may_creep: bool, may_brake: bool = True) -> None:
+        self._may_brake = may_brake
         self.damping, self._head, self._may_creep = damping, head, may_creep
         self.distance = self.size = math.inf
         self.ratio, self._slowest, self._calm, self._ceiling = 0.0, 1.0, 0, 1.0
@@ -63,7 +64,7 @@ class Watch:
         self.ratio = size / self.size
         self._slowest = 1.0 / (1.0 - min(max(along, 0.0), 0.999))
         self._calm += 1
-        if along < -0.5 or (self.ratio > 1.0 and along < 0.5):
+        if self._may_brake and (along < -0.5 or (self.ratio > 1.0 and along < 0.5)):
             self._brake()
         elif self._calm >= 5 and along > 0.5:
             self.damping, self._calm = min(1.2 * self.damping, self._ceiling), 0

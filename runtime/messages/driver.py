@@ -15,7 +15,7 @@ from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.frames import Ints
 from funfer.runtime.jit import Kernel
 from funfer.runtime.messages import blame, sampling
-from funfer.runtime.messages.binding import complaint, impossible
+from funfer.runtime.messages.binding import complaint, impossible, is_small
 from funfer.runtime.messages.convergence import Hurry, Watch
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.feasibility import Feasibility
@@ -38,7 +38,6 @@ JOINT_AT_MOST = 20_000
 MOST_GATE_WORK = 1e11  # multiplications in one update of one gate
 
 _DEFAULT_TOLERANCE = Options().tolerance
-_SMALL_DATA = 2000  # values
 _MOST_WORDS_KEPT = 2**16
 _NONE = np.empty(0, np.int64)
 _NO_MASS = -1e18
@@ -61,12 +60,12 @@ class Driver:
 
     def run(self, data: Data, options: Options) -> Answer:
         compiling = self._own.seconds + self._kernels.seconds
-        is_small = _is_small(data)
+        small = is_small(data)
         try:
-            workspace = (self._spare if is_small else []).pop()
+            workspace = (self._spare if small else []).pop()
         except IndexError:
             workspace = self._workspace()
-        fit, log_evidence, is_proper, summaries = self._solve(workspace, data, options, is_small)
+        fit, log_evidence, is_proper, summaries = self._solve(workspace, data, options, small)
         state = fit.state
         converged = fit.distance <= (options.tolerance or _DEFAULT_TOLERANCE)
         warnings = []
@@ -76,11 +75,16 @@ class Driver:
             warnings.append(
                 "the posterior is far from Gaussian, perhaps with several peaks, so these figures are rough"
             )
+        if self._plan.may_be_symmetric and state.has_twins():
+            warnings.append(
+                "`ep` has not told some interchangeable components apart, so it reports their average: "
+                "give them different priors, or conjugate ones for `vmp`"
+            )
         if state.discrete and not state.discrete.is_exact:
             warnings.append("the discrete variables have too many loops to be summed out, so these figures are rough")
         store = "factorised" if isinstance(state.store, Factorised) else "joint"
         note = f"{store} Gaussians" if state.binding.variables > 1 else ""
-        if is_small and len(state.binding.heap) < _MOST_WORDS_KEPT:
+        if small and len(state.binding.heap) < _MOST_WORDS_KEPT:
             self._spare.append(workspace)
         return Answer(
             engine="ep",
@@ -101,16 +105,16 @@ class Driver:
 
     def _sample(self, data: Data, options: Options, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
         """It fits again, so that a posterior need not hold on to the messages."""
-        fit, _, _, summaries = self._solve(self._workspace(), data, options, _is_small(data))
+        fit, _, _, summaries = self._solve(self._workspace(), data, options, is_small(data))
         with np.errstate(all="ignore"):
             return sampling.draw(self._kernels, self._plan, fit.state, summaries, count, rng)
 
     @np.errstate(all="ignore")
     def _solve(
-        self, workspace: Workspace, data: Data, options: Options, is_small: bool
+        self, workspace: Workspace, data: Data, options: Options, small: bool
     ) -> tuple[_Fit, float, bool, dict[str, Summary]]:
         """The fit, the log evidence, whether all cavities were proper, and the results."""
-        fit = self._fit_wide_enough(workspace, self._own["small" if is_small else "large"], data, options)
+        fit = self._fit_wide_enough(workspace, self._own["small" if small else "large"], data, options)
         log_evidence, weights, is_proper = fit.state.weigh()
         if (number := blame.possible_complaint(fit.state)) is not None:
             raise complaint(fit.state.binding, self._plan, data, number)
@@ -202,10 +206,6 @@ def _is_joint(variables: int, options: Options) -> bool:
         message = f"the joint store holds at most {JOINT_AT_MOST:,} variables, and this data gives {variables:,}"
         raise InferenceError(message, hint="use `--gaussians factorised`")
     return variables <= JOINT_BY_DEFAULT if options.gaussians == "auto" else options.gaussians == "joint"
-
-
-def _is_small(data: Data) -> bool:
-    return sum([len(column.values) for columns in data.columns.values() for column in columns]) < _SMALL_DATA
 
 
 def _iterate(kernels: Library, state: State, damping: float, options: Options) -> _Fit | None:

@@ -35,6 +35,9 @@ PARAMETERS = {
     # The inputs of curves: of those that always hold, and of those in gates and results.
     "curve": ("noise", "offset"),
     "aside": ("noise", "offset"),
+    # For VMP: a term −½ `precision` × (form + `offset`)², and the pairs of factors whose sum a `variable` stands for.
+    "square": ("offset", "precision", "component", "tally"),
+    "product": ("variable",),
     # Results: a real, and the chance of an event, `given` a row of `constraint` or −1.
     "query": ("noise", "offset"),
     "chance": ("noise", "lower", "upper", "ends", "given"),
@@ -45,6 +48,7 @@ SITES = (*CONJUGATE, *TRUNCATED, "curve")
 FOR_CASES = ("gated", "sizes", "listings", "scopes", "entries", "complaints")
 FOR_SHARES = ("components", "tallies", "wanted")
 FOR_CURVES = ("curve", "aside", "sites", "givens")
+FOR_VMP = ("square", "product", "parts", "runs", "blended")
 
 NODES = 16
 MOST_CASES = 2**24
@@ -125,7 +129,10 @@ class Complaint(Frame):
 
 
 class Component(Frame):
-    """One of the `width` counts of a Dirichlet that starts at `first`. With `width` 0, a Gamma's shape or rate."""
+    """One of the `width` counts of a Dirichlet that starts at `first`. With `width` 0, a Gamma's shape or rate.
+
+    With a negative `width`, a component of a Wishart of that size.
+    """
 
     prior: float
     posterior: float
@@ -204,6 +211,8 @@ class Fault(IntEnum):
     VECTOR_FULL = 7
     TOO_MANY_CASES = 8
     RANDOM_LENGTH = 9
+    NO_NOISE = 10
+    FIXED_WEIGHTS = 11
 
 
 class Binding(Frame):
@@ -255,6 +264,11 @@ class Binding(Frame):
     givens: Vector
     rules: Ints
     tasks: Vector
+    square: Table
+    product: Table
+    parts: Vector
+    runs: Vector
+    blended: Vector
     reach: float
     log_weight: float
     observed: int
@@ -521,3 +535,97 @@ class Task(Frame):
     overlap: float
     overlap_shift: float
     next: int
+
+
+class Side(IntEnum):
+    LEFT = 0
+    RIGHT = 1
+
+
+class Blocks(Frame):
+    """VMP's Gaussians. Square `s` has the terms `start[s] : start[s + 1]`, each `coefficient` × `left` × `right`.
+
+    Variable 0 is the constant 1. A variable has a `place` in its `block`, and its `row` of that block's covariance
+    begins there in `covariance`. `incident` lists each block's squares, as twice the square plus the side that it is on.
+    `groups` has the pairs of factors of each product. `weight` is each square's whole precision.
+    """
+
+    variables: int
+    squares: int
+    start: Ints
+    left: Ints
+    right: Ints
+    coefficient: Reals
+    offset: Reals
+    precision: Reals
+    weight: Reals
+    groups: Groups
+    widest: int
+    widest_factor: int
+    block: Ints
+    place: Ints
+    row: Ints
+    members: Groups
+    incident: Groups
+    mean: Reals
+    variance: Reals
+    covariance: Reals
+    form_mean: Reals
+    form_variance: Reals
+    entropy: float
+    work: Reals
+
+
+class Blending(IntEnum):
+    GAUSSIAN = 0
+    CATEGORICAL = 1
+    BETA = 2
+    GAMMA = 3
+
+
+class Part(Frame):
+    """One component of a mixture.
+
+    A Gaussian one has `count` squares from `first`, and the tally `other`. A categorical one has `count` components
+    from `first`. Any other is a share: the components `first` and `other`, and a `scale`.
+    """
+
+    blend: int
+    blending: int
+    first: int
+    count: int
+    other: int
+    scale: float
+
+
+class Run(Frame):
+    """`rows` of a mixture, of so many `words` each from `first`, whose weights are `width` components from `weights`."""
+
+    blend: int
+    weights: int
+    width: int
+    origin: int
+    first: int
+    rows: int
+    words: int
+
+
+class Blend(Frame):
+    """A pass over a mixture's `runs`. It reads the weights from `expected`, and adds the rows' choices to `counts`.
+
+    Each row is a position, or a column of `values`, whose rows lie `stride` apart. `slopes` and `sums` then have a row
+    per part: first for the constant 1, then for each of the `features`.
+    """
+
+    parts: int
+    features: int
+    stride: int
+    runs: Vector
+    values: Reals
+    positions: Ints
+    expected: Reals
+    slopes: Reals
+    counts: Reals
+    sums: Reals
+    work: Reals
+    log_mass: float

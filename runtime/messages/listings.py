@@ -40,6 +40,11 @@ class Listings:
         at, owner = spans(self.all["scope"][numbers], self.all["count"][numbers])
         return self._scopes[at], owner
 
+    def first_variable(self, numbers: Ints) -> Ints:
+        """Of each of those listings, or 0 if it has none."""
+        has_one = self.all["count"][numbers] > 0
+        return np.where(has_one, self._scopes[self.all["scope"][numbers] * has_one], 0)
+
     def leaves(self, numbers: Ints) -> tuple[Ints, Ints]:
         """Likewise their leaves."""
         at, owner = spans(self.all["first"][numbers], self.all["size"][numbers])

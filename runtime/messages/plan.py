@@ -61,3 +61,5 @@ class Plan:
     origins: tuple[Origin, ...]
     results: tuple[Result, ...]
     rules: tuple[Rule, ...]
+    engine: str
+    may_be_symmetric: bool = False

@@ -9,11 +9,11 @@ from funfer.runtime.answer import Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.binding import heap_array
-from funfer.runtime.messages.layout import DEAD, Binding, Component, Table, Wanted, column, records
+from funfer.runtime.messages.layout import Binding, Component, Table, Wanted, column, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan, Result
 from funfer.runtime.messages.quantities import Quantities
-from funfer.runtime.messages.state import State, component_moments
+from funfer.runtime.messages.state import Fitted, State, component_moments
 from funfer.runtime.messages.store import Store, Weights
 
 _REAL, _BOOL = schema.Scalar("real"), schema.Scalar("bool")
@@ -37,18 +37,28 @@ def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, wei
         elif result.kind == "event":
             summary, chances = _truths(summary, chances[:count]), chances[count:]
         elif result.kind == "known":
-            summary = _listed(summary, result, heap_array(binding, next(arrays)), state, data)
+            summary = listed(summary, result, heap_array(binding, next(arrays)), state, data)
         elif result.kind == "quantity":
             quantities = quantities or Quantities(kernels, state)
             summary = quantities.summary(summary, result, heap_array(binding, next(arrays)))
         else:
             summary = _shares(summary, result, heap_array(binding, next(arrays)), state)
-        moments = summary.mean, summary.variance
-        if moments[0] is not None and moments[1] is not None and not np.isfinite(moments[0] + moments[1]).all():
-            what = "has no finite variance" if result.kind in ("inverse", "quantity") else "is not a finite number"
-            raise InferenceError(f"the result `{result.name}` {what}", result.span)
-        summaries[result.name] = summary
+        summaries[result.name] = checked(summary, result)
     return summaries
+
+
+def checked(summary: Summary, result: Result) -> Summary:
+    mean, variance = summary.mean, summary.variance
+    if mean is not None and variance is not None and not np.isfinite(mean + variance).all():
+        what = "has no finite variance" if result.kind in ("inverse", "quantity") else "is not a finite number"
+        raise InferenceError(f"the result `{result.name}` {what}", result.span)
+    return summary
+
+
+def mixed(means: Reals, variances: Reals | float, item: Ints, chance: Reals, count: int) -> tuple[Reals, Reals]:
+    """Each item's mean and variance, from those of its cases."""
+    mean = np.bincount(item, chance * means, count).astype(np.float64)
+    return mean, np.bincount(item, chance * (variances + (means - mean[item]) ** 2), count).astype(np.float64)
 
 
 def _reals(query: Table, store: Store) -> tuple[Reals, Reals]:
@@ -83,21 +93,15 @@ def _truths(summary: Summary, chance: Reals) -> Summary:
     return dataclasses.replace(summary, family="Bernoulli", mean=chance, variance=chance * (1.0 - chance))
 
 
-def _listed(summary: Summary, result: Result, words: Ints, state: State, data: schema.Data) -> Summary:
+def listed(summary: Summary, result: Result, words: Ints, state: Fitted, data: schema.Data) -> Summary:
     """A value that is known, or known in each case."""
-    count = len(words)
-    item, chance = np.arange(count), np.ones(count)
-    if result.is_cased and state.discrete:
-        chance = state.discrete.beliefs(words)
-        words, item = state.listings.leaves(words)
-        possible = (chance > 0.0) & (words != DEAD)
-        words, item, chance = words[possible], item[possible], chance[possible]
+    count, (words, item, chance) = len(words), state.cases(words, result.is_cased)
     if isinstance(result.type, schema.Index):
         summary.values, positions = data.members[result.type.name], words
     else:
         numbers = words.view(np.float64) if result.type == _REAL else words.astype(np.float64)
-        summary.mean = mean = np.bincount(item, chance * numbers, count).astype(np.float64)
-        summary.variance = np.bincount(item, chance * (numbers - mean[item]) ** 2, count).astype(np.float64)
+        mean, summary.variance = mixed(numbers, 0.0, item, chance, count)
+        summary.mean = mean
         if result.type == _BOOL:
             return _truths(summary, mean)
         if result.type == _REAL:
@@ -119,11 +123,15 @@ def _shares(summary: Summary, result: Result, words: Ints, state: State) -> Summ
     if result.is_cased:
         moments = state.gating.frame.moments.reshape(-1, 2)[words] if state.gating else np.empty((0, 2))
         return dataclasses.replace(summary, family="Mixture", mean=moments[:, 0].copy(), variance=moments[:, 1].copy())
-    wanted, components = records(state.binding.wanted, Wanted)[words - 1], records(state.binding.components, Component)
+    return shares(summary, result, words, state.binding)
+
+
+def shares(summary: Summary, result: Result, words: Ints, binding: Binding) -> Summary:
+    wanted, components = records(binding.wanted, Wanted)[words - 1], records(binding.components, Component)
     is_drawn, scale = wanted["component"] >= 0, wanted["scale"]
     at, mean, variance = wanted["component"][is_drawn], scale.copy(), np.zeros(len(words))
     counts = components["posterior"]
-    mean[is_drawn], variance[is_drawn] = (moments[at] for moments in component_moments(state.binding))
+    mean[is_drawn], variance[is_drawn] = (moments[at] for moments in component_moments(binding))
     parameters = {"counts" if result.kind == "dirichlet" else "a": counts[at]}
     if result.kind in ("gamma", "inverse"):
         shape, rate, scale = counts[at], counts[at + 1], scale[is_drawn]

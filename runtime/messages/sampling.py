@@ -11,11 +11,11 @@ from funfer.runtime import schema
 from funfer.runtime.answer import Summary
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.binding import heap_array
-from funfer.runtime.messages.layout import Component, Ends, Network, Table, Wanted, column, records
+from funfer.runtime.messages.layout import Binding, Component, Ends, Network, Table, Wanted, column, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan, Result
 from funfer.runtime.messages.quantities import Quantities
-from funfer.runtime.messages.state import State
+from funfer.runtime.messages.state import Fitted, State
 
 
 def draw(
@@ -25,8 +25,8 @@ def draw(
     binding, variables = state.binding, state.store.sample(count, rng)
     reals = _forms(binding.query, "query", variables, rng) + column(binding.query, "query", "offset")[:, None]
     truths, is_given = _events(binding.chance, variables, rng), column(binding.chance, "chance", "given") >= 0
-    values = _choices(state.discrete.network, count, rng) if state.discrete else np.zeros((1, count), np.int64)
-    shares, arrays, draws = _shares(state, count, rng), iter(binding.results.tolist()), {}
+    values = choices(state.discrete.network, count, rng) if state.discrete else np.zeros((1, count), np.int64)
+    wanted, arrays, draws = shares(binding, count, rng), iter(binding.results.tolist()), {}
     for result in plan.results:
         summary, _ = summaries[result.name], [next(arrays) for _ in result.axes]
         items = int(summary.offsets[-1][-1]) if result.axes else 1
@@ -40,16 +40,16 @@ def draw(
         else:
             words = heap_array(binding, next(arrays))
             if result.kind == "known":
-                own = _typed(result, _leaves(result, words, state, values))
+                own = typed(result, leaves(result, words, state, values))
             elif result.kind == "quantity":
                 inputs = (
                     _forms(binding.aside, "aside", variables, rng) + column(binding.aside, "aside", "offset")[:, None]
                 )
                 own = Quantities(kernels, state).draws(
-                    result, summary, _leaves(result, words, state, values), inputs, rng
+                    result, summary, leaves(result, words, state, values), inputs, rng
                 )
             else:
-                own = _matched(result, summary, rng, count) if result.is_cased else shares[words - 1]
+                own = _matched(result, summary, rng, count) if result.is_cased else wanted[words - 1]
         draws[result.name] = np.ascontiguousarray(own.T)
     return draws
 
@@ -78,7 +78,7 @@ def _events(table: Table, variables: Reals, rng: np.random.Generator) -> NDArray
     return np.asarray(inside ^ is_outside)
 
 
-def _choices(network: Network, count: int, rng: np.random.Generator) -> Ints:
+def choices(network: Network, count: int, rng: np.random.Generator) -> Ints:
     """The core's variables by their marginals, then each eliminated one given those that outlasted it."""
     values, sizes = np.zeros((network.variables, count), np.int64), network.sizes
 
@@ -104,9 +104,9 @@ def _case(scope: Any, sizes: Ints, values: Ints) -> Ints:
     return case
 
 
-def _shares(state: State, count: int, rng: np.random.Generator) -> Reals:
+def shares(binding: Binding, count: int, rng: np.random.Generator) -> Reals:
     """Each wanted share. Gammas are drawn as logarithms, since one of a small shape underflows."""
-    components, wanted = records(state.binding.components, Component), records(state.binding.wanted, Wanted)
+    components, wanted = records(binding.components, Component), records(binding.wanted, Wanted)
     if not len(components):
         return np.empty((0, count))
     counts, first, is_gamma = components["posterior"][:, None], components["first"], components["width"] == 0
@@ -121,18 +121,18 @@ def _shares(state: State, count: int, rng: np.random.Generator) -> Reals:
     return np.where(at[:, None] < 0, scale, np.where(is_gamma[at, None], scale * drawn, drawn))
 
 
-def _leaves(result: Result, words: Ints, state: State, values: Ints) -> Ints:
-    leaves = np.repeat(words[:, None], values.shape[1], axis=1)
+def leaves(result: Result, words: Ints, state: Fitted, values: Ints) -> Ints:
+    found = np.repeat(words[:, None], values.shape[1], axis=1)
     for item in range(len(words) if result.is_cased else 0):
         scope, own = (read(words[item : item + 1])[0] for read in (state.listings.variables, state.listings.leaves))
-        leaves[item] = own[_case(scope, state.listings.sizes, values)]
-    return leaves
+        found[item] = own[_case(scope, state.listings.sizes, values)]
+    return found
 
 
-def _typed(result: Result, leaves: Ints) -> NDArray[Any]:
+def typed(result: Result, words: Ints) -> NDArray[Any]:
     if result.type == schema.Scalar("real"):
-        return leaves.view(np.float64)
-    return leaves != 0 if result.type == schema.Scalar("bool") else leaves
+        return words.view(np.float64)
+    return words != 0 if result.type == schema.Scalar("bool") else words
 
 
 def _matched(result: Result, summary: Summary, rng: np.random.Generator, count: int) -> Reals:

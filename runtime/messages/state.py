@@ -9,7 +9,7 @@ from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.gates import Gating
 from funfer.runtime.messages.grouping import Grouping
 from funfer.runtime.messages.joint import Joint
-from funfer.runtime.messages.layout import Binding, Component, Site, Task, Vector, records
+from funfer.runtime.messages.layout import DEAD, Binding, Component, Site, Task, Vector, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.store import Weights, new_report
@@ -18,19 +18,38 @@ from funfer.runtime.messages.store import Weights, new_report
 _MOST_REMEMBERED = 200_000
 
 
-class State:
+class Fitted:
+    """What EP and VMP both hold. `last_sites` has a listing for each table of `discrete` that stands for sites."""
+
+    listings: Listings
+    last_sites: Ints
+
+    def __init__(self, binding: Binding) -> None:
+        self.binding, self.log_mass = binding, 0.0
+        self.discrete: Discrete | None = None
+
+    def cases(self, words: Ints, is_cased: bool) -> tuple[Ints, Ints, Reals]:
+        """The leaves that a result's items may be, the item of each, and its chance."""
+        if not (is_cased and self.discrete):
+            return words, np.arange(len(words)), np.ones(len(words))
+        chance, (words, item) = self.discrete.beliefs(words), self.listings.leaves(words)
+        is_possible = (chance > 0.0) & (words != DEAD)
+        return words[is_possible], item[is_possible], chance[is_possible]
+
+
+class State(Fitted):
     """`grouping` is `None` for a model without discrete variables. `ruled_out` are listings of densities."""
 
     def __init__(
         self, kernels: Library, binding: Binding, store: Joint | Factorised, grouping: Grouping | None, ruled_out: Ints
     ) -> None:
-        self._kernels, self.binding, self.grouping = kernels, binding, grouping
+        super().__init__(binding)
+        self._kernels = kernels
         self.store = store
-        self.discrete: Discrete | None = None
         self.gating: Gating | None = None
-        self.log_mass, binding.tasks.count = 0.0, 0
+        binding.tasks.count = 0
         if grouping:
-            self.listings = Listings(binding)
+            self.listings, self.last_sites = Listings(binding), grouping.sites.member[grouping.sites.start[1:] - 1]
             self.discrete = Discrete(kernels, self.listings, grouping.scopes)
             self.discrete.rule_out(ruled_out)
             self.log_mass = self.discrete.propagate(1.0)
@@ -84,6 +103,18 @@ class State:
         total += variables.size + weights.total + self.log_mass
         return float(total), weights, is_proper and not weights.improper
 
+    def has_twins(self) -> bool:
+        """Whether two cases of most gates are equally likely, or two variables are still at their prior means."""
+        if not (self.gating and self.discrete):
+            mean, variance = self.store.moments()
+            return bool((np.abs(mean) < 1e-6 * np.sqrt(variance)).sum() > 1)
+        network = self.discrete.network
+        first = network.first[len(self.discrete.numbers) : network.given + 1]
+        logs = network.log_table[first[0] : first[-1]]
+        gate = np.repeat(np.arange(len(first) - 1), np.diff(first))
+        is_twin = (np.abs(np.diff(logs[np.lexsort((logs, gate))])) < 1e-6) & (np.diff(gate) == 0)
+        return 2 * len(np.unique(gate[1:][is_twin])) > len(first) - 1
+
     def withdraw(self) -> None:
         """Takes the gates' messages out of the binding, so that another run can start."""
         if self.gating:
@@ -93,7 +124,7 @@ class State:
 def component_moments(binding: Binding) -> tuple[Reals, Reals]:
     """The mean and variance of each Dirichlet component. Both components of a Gamma have the variable's."""
     components = records(binding.components, Component)
-    counts, first, is_gamma = components["posterior"], components["first"], components["width"] == 0
+    counts, first, is_gamma = components["posterior"], components["first"], components["width"] <= 0
     total = np.bincount(first, counts)[first]
     rate = counts[first + is_gamma]
     mean = np.where(is_gamma, counts[first] / rate, counts / total)

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from funfer.runtime.messages.driver import Driver
+from funfer.runtime.answer import Runner
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan
 
@@ -15,5 +15,12 @@ class StoredDriver:
     plan: Plan
     kernels: Mapping[str, str]
 
-    def runner(self) -> Driver:
-        return Driver(self.plan, Library(self.kernels.__getitem__))
+    def runner(self) -> Runner:
+        kernels = Library(self.kernels.__getitem__)
+        if self.plan.engine == "ep":
+            from funfer.runtime.messages.driver import Driver
+
+            return Driver(self.plan, kernels)
+        from funfer.runtime.messages.variational.driver import VariationalDriver
+
+        return VariationalDriver(self.plan, kernels)

@@ -57,5 +57,5 @@ def test_a_message_rule_that_moves_the_mean_too_little(monkeypatch):
         return tilt._replace(slope=0.9 * tilt.slope)
 
     monkeypatch.setitem(rules.RULES, "above", timid)
-    monkeypatch.setattr(messages, "_KERNELS", Library(kernels.write))
+    monkeypatch.setattr(messages, "KERNELS", Library(kernels.write))
     assert caught("inequality").startswith("ep")

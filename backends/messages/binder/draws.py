@@ -11,7 +11,8 @@ from funfer.backends.llvm.arithmetic import minimum
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.special import log1p
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
-from funfer.backends.messages.binder import cases, observations, operations, shares, vectors
+from funfer.backends.messages.binder import cases, forms, known, observations, operations, shares, squares, vectors
+from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import new_array, reals, succeeded
 from funfer.backends.messages.binder.kinds import SHARES, Shape
 from funfer.backends.messages.binder.shares import Share
@@ -23,6 +24,7 @@ from funfer.runtime.messages.layout import MOST_CASES, NEVER, Role
 
 # An unbounded count is cut further out if much of its posterior lies beyond this share of the reach.
 _EDGE = 0.7
+_FORM = Shape(imp.REAL, "gaussian")
 
 
 @functools.cache
@@ -32,6 +34,10 @@ def _log_density(spelling: tuple[str, str]) -> Callable[..., Value]:
 
     native.__name__ = "_".join(spelling)
     return subroutine(native)
+
+
+def log_density(code: Code, spelling: tuple[str, str], arguments: Sequence[Value]) -> Value:
+    return _log_density(spelling)(code, *arguments).bits(REAL)
 
 
 class Draws:
@@ -55,14 +61,15 @@ class Draws:
         out, operands = self.out, [value, *self.parameters]
         if has_atoms and value.shape.type == imp.REAL:
             observations.note_density(out, [], lambda: True)
-        if any(operand.shape.kind == "gaussian" for operand in operands):
+        is_gaussian = any(operand.shape.kind == "gaussian" for operand in operands)
+        if out.is_variational and (is_gaussian or self.family == "MultivariateGaussian"):
+            out.tally([out.gathered(value), *self.parameters], self.squares)
+        elif is_gaussian:
             observations.observe_form(out, out.in_cases(operands, self._miss))
         elif not self.is_conjugate:
             out.weigh(operands, lambda *leaves: self._leaf(self.code.value(True), *leaves))
-        elif out.is_conditional(operands):
-            out.effect(operands, Role.TALLY, self._leaf)
         else:
-            self._leaf(self.code.value(False), *operands)
+            out.tally(operands, self._leaf)
 
     # Parameters
 
@@ -116,6 +123,12 @@ class Draws:
         self.out.pass_over_unless(self._are_in_range(parameters))
         first, last = parameters[0], parameters[-1]
         match self.family:
+            case "Wishart":
+                return squares.wishart(self.out, parameters, shape.leaf)
+            case "Gaussian" | "MultivariateGaussian" if self.is_conjugate:
+                drawn = self._free(first)
+                self.squares(code.value(False), drawn, first, last)
+                return drawn
             case "MultivariateGaussian":
                 return vectors.draw(self.out, self.names[-1] == "precision", first, last)
             case "Gaussian":
@@ -123,13 +136,36 @@ class Draws:
                 form.noise += last.value
                 return Held(form.address, shape.leaf)
             case "Dirichlet":
-                number = shares.dirichlet(code, binding, reals(first.value), first.array.length)
+                number = shares.variable(code, binding, reals(first.value), first.array.length, first.array.length)
                 array = new_array(code, binding, first.array.length)
                 for i in code.range(array.length):
                     array.items[i] = shares.share(code, binding, number + i, 1.0)
                 return Held(array.address, shape.leaf)
         leading = code.value(1.0) if self.family == "Exponential" else first.value
         return Held(shares.pair(code, binding, leading, last.value, self.family != "Beta"), shape.leaf)
+
+    def _free(self, mean: Held) -> Held:
+        code, binding = self.code, self.binding
+        if not mean.shape.type.rank:
+            centre = View(Form, self.out.as_shape(mean, _FORM).value).offset
+            return Held(forms.free(code, binding, centre, 1.0, self.out.place.origin).address, _FORM)
+        array = new_array(code, binding, mean.array.length)
+        for i in code.range(array.length):
+            array.items[i] = self._free(mean.item(i)).value
+        return Held(array.address, Shape(imp.REAL.array, "gaussian"))
+
+    def squares(self, is_gated: Value, value: Held, mean: Held, spread: Held) -> Value:
+        """The leaf of a Gaussian's density under VMP."""
+        out = self.out
+        out.pass_over_unless(self._are_in_range([mean, spread]))
+        if self.family == "Gaussian":
+            return squares.gaussian(out, is_gated, operations.linear(out, "-", [mean, value]), spread)
+        known.require_same_length(value.array.length, mean.array.length, out.check)
+        misses = new_array(self.code, self.binding, mean.array.length)
+        for i in self.code.range(misses.length):
+            miss = operations.linear(out, "-", [mean.item(i), value.item(i)])
+            misses.items[i] = succeeded(forms.settle(self.code, self.binding, miss, miss.count, out.place.origin))
+        return squares.multivariate(out, is_gated, misses, spread, self.names[-1] == "precision")
 
     def _miss(self, value: Held, mean: Held, variance: Held) -> Held:
         self.out.pass_over_unless(self._are_in_range([mean, variance]))
@@ -159,8 +195,8 @@ class Draws:
                     weight.value = self._number(last.item(value))
                     number.value = View(Share, last.item(value).value).component if self.is_conjugate else -1
                 arguments = [value.to(REAL), weight.value, total]
-            log_density = _log_density(self.spelling)(code, *arguments).bits(REAL)
-            return self._tally(is_gated, number.value, arguments, log_density) if self.is_conjugate else log_density
+            own = log_density(code, self.spelling, arguments)
+            return self._tally(is_gated, number.value, arguments, own) if self.is_conjugate else own
 
         return weigh
 

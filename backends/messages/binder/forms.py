@@ -14,6 +14,7 @@ from funfer.runtime.frames import Frame
 from funfer.runtime.messages.layout import PARAMETERS, Fault
 
 _ROUNDING = 2.0**-50
+_BROAD = 1e60
 
 
 class Form(Frame):
@@ -147,3 +148,15 @@ def settle(code: Code, binding: View, form: View, most_terms: Operand, origin: O
     Terms(settled)[0], settled.count = (variable, 1.0), 1
     binding.top += 16
     return settled.address
+
+
+def free(code: Code, binding: View, centre: Operand, spread: Operand, origin: Operand) -> View:
+    """A new variable about that centre, whose prior is for other factors to give.
+
+    The stores need a proper one, so it gets one that is flat but for a constant, and that constant is taken out again.
+    """
+    variable = binding.variables
+    form = View(Form, succeeded(settle(code, binding, begin(code, binding, centre, _BROAD), 0, origin)))
+    binding.spread[variable] = spread
+    binding.log_weight += 0.5 * math.log(2 * math.pi * _BROAD)
+    return form

@@ -7,6 +7,7 @@
 | `event` | an `Event`: a form and an interval |
 | `beta`, `dirichlet`, `component` | a `Share` of a Dirichlet: one of two, one of a whole vector, or a loose one |
 | `gamma`, `inverse` | a `Share`: a multiple of a Gamma variable, or of its reciprocal |
+| `wishart`, `element` | a `Share` of a Wishart variable: one of a whole matrix, or a loose one |
 
 Whatever depends on discrete variables is *cased*: a table of such values, one for each case of those variables.
 """
@@ -27,28 +28,35 @@ from funfer.compiler.analysis import reachable
 from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, copies, inner, read, walk
 from funfer.compiler.imp import Location, Operand
 
-Kind: TypeAlias = Literal["known", "gaussian", "event", "beta", "dirichlet", "component", "gamma", "inverse"]
+Kind: TypeAlias = Literal[
+    "known", "gaussian", "event", "beta", "dirichlet", "component", "gamma", "inverse", "wishart", "element"
+]
 Levels: TypeAlias = frozenset[int]
 T = TypeVar("T")
 
-SHARES = ("beta", "dirichlet", "component", "gamma", "inverse")
+SHARES = ("beta", "dirichlet", "component", "gamma", "inverse", "wishart", "element")
 _PLAIN: Levels = frozenset()
 _CASED: Levels = frozenset([0])
 _ONE = imp.Constant(1.0, imp.REAL)
 _DRAWN: dict[str, Kind] = {
     "Gaussian": "gaussian",
     "MultivariateGaussian": "gaussian",
+    "Wishart": "wishart",
     "Beta": "beta",
     "Dirichlet": "dirichlet",
     "Gamma": "gamma",
     "Exponential": "gamma",
     "InverseGamma": "inverse",
 }
+_WHOLES: dict[Kind, tuple[int, Kind]] = {"dirichlet": (1, "component"), "wishart": (2, "element")}
 _WORDS = {
     "gaussian": "a Gaussian value",
     "beta": "a `Beta` draw",
     "dirichlet": "a `Dirichlet` draw",
     "component": "an item of a `Dirichlet` draw",
+    "event": "a comparison",
+    "wishart": "a `Wishart` draw",
+    "element": "a part of a `Wishart` draw",
     "gamma": "a `Gamma` draw",
     "inverse": "the reciprocal of a `Gamma` draw",
 }
@@ -83,10 +91,12 @@ class Shape:
 class Kinds:
     """`discretised` holds the comparisons that become discrete variables, because something needs their outcome.
 
-    A `shared` Gaussian that is cased becomes one variable, unless it is `pinned` by an observation without noise.
+    A `shared` Gaussian that is cased becomes one variable, unless it is `pinned` by an observation without noise,
+    or by VMP.
     """
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, is_variational: bool = False) -> None:
+        self.is_variational = is_variational
         self._graph, self._nodes = graph, list(walk(graph.body))
         self.discretised: set[Operand] = set()
         self._kinds: dict[Operand, Kind] = {}
@@ -96,7 +106,7 @@ class Kinds:
         self._kinds.clear()
         self._solve(self._kinds, self._kinds_made)
         self.shared = shared(graph, self.discretised)
-        self.pinned = self._pinned()
+        self.pinned = self.shared if is_variational else self._pinned()
         self._solve(self._cased, self._levels_made)
         self._refuse_random_lengths()
 
@@ -157,15 +167,16 @@ class Kinds:
             return
         for source, target in copies(node):
             kinds = {self._kind(source), self._kind(target)} - {"known"}
-            if "dirichlet" in kinds and (not target.type.rank or "component" in kinds):
-                kinds = kinds - {"dirichlet"} | {"component"}
+            for whole, (rank, loose) in _WHOLES.items():
+                if whole in kinds and (target.type.rank < rank or loose in kinds):
+                    kinds = kinds - {whole} | {loose}
             if len(kinds) > 1:
                 raise _refusal("a value that may be " + " or ".join(sorted(_WORDS[kind] for kind in kinds)), node)
             yield target, kinds.pop() if kinds else "known"
 
     def _result(self, factor: Factor, kinds: list[Kind]) -> Kind:
         if factor.kind in ("draw", "density"):
-            return _drawn(factor, kinds)
+            return _drawn(factor, kinds, self.is_variational)
         if isinstance(factor, CurveFactor):
             if shares := [kind for kind in kinds if kind in SHARES]:
                 raise _refusal(f"a nonlinear function of {_WORDS[shares[0]]}", factor)
@@ -173,11 +184,15 @@ class Kinds:
         match factor.kind, *kinds:
             case ("not", "event") | ("=", "event", "known") | ("=", "known", "event") if self._passes_events(factor):
                 return "event"
-            case op, *_ if op in ("length", "require") or set(kinds) <= {"known", "event"}:
+            case op, *_ if op != "mass" and (
+                op in ("length", "require", "part", "row") or set(kinds) <= {"known", "event"}
+            ):
                 return "known"
             case "observe", "gaussian":
                 return "known"
-            case "within", "gaussian", *_:
+            case "*" | "dot", "gaussian", "gaussian" if self.is_variational:
+                return "gaussian"
+            case "within", "gaussian", *_ if not self.is_variational:
                 return "known" if factor.output in self.discretised else "event"
             case "+" | "-" | "negate" | "sum", *_ if set(kinds) <= {"known", "gaussian"}:
                 return "gaussian"
@@ -190,6 +205,8 @@ class Kinds:
             case "-", "known", "beta" if factor.inputs[0] == _ONE:
                 return "beta"
         what = " and ".join(_WORDS[kind] for kind in kinds if kind in _WORDS)
+        if factor.kind == "mass":
+            raise _refusal("a bound on a draw", factor)
         operation = {"within": "a comparison", "observe": "an observation"}.get(factor.kind, f"`{factor.kind}`")
         raise _refusal(f"{operation} of {what}", factor)
 
@@ -271,16 +288,18 @@ def _is_discrete_draw(factor: Factor) -> bool:
     return factor.kind in ("draw", "choice") and factor.outputs[0].type in (imp.BOOL, imp.INT)
 
 
-def _drawn(factor: Factor, kinds: list[Kind]) -> Kind:
+def _drawn(factor: Factor, kinds: list[Kind], is_variational: bool) -> Kind:
     family, names = factor.detail[0], factor.detail[1:]
     is_weighed = factor.kind == "density" or _is_discrete_draw(factor)
-    if not ((family, names[-1]) in LOG_DENSITIES if is_weighed else family in _DRAWN):
+    has_rule = (family, names[-1]) in LOG_DENSITIES if is_weighed else family in _DRAWN and family != "Wishart"
+    if not (has_rule or (is_variational and family in ("MultivariateGaussian", "Wishart")[: 2 - is_weighed])):
         raise _refusal(f"a draw from `{family}`", factor)
     kinds = ["known" if kind == "event" else kind for kind in kinds]
     allowed: list[set[Kind]] = [{"known"} for _ in kinds]
-    if _DRAWN.get(family) == "gaussian" and kinds[-1] == "known":
+    if _DRAWN.get(family) == "gaussian" and (kinds[-1] == "known" or is_variational):
         for place in allowed[:-1]:
             place.add("gaussian")
+        allowed[-1].add("inverse" if family == "Gaussian" else "wishart" if names[-1] == "precision" else "known")
     elif family == "Categorical":
         allowed[-1].add("dirichlet")
     elif is_weighed and (family, names[-1]) in CONJUGATES:

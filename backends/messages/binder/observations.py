@@ -8,11 +8,11 @@ import math
 from collections.abc import Callable, Sequence
 
 from funfer.backends.llvm.values import BOOL, REAL, Operand, Value, View
-from funfer.backends.messages.binder import events, gated, known
+from funfer.backends.messages.binder import events, gated, known, squares
 from funfer.backends.messages.binder.events import Event
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import succeeded
-from funfer.backends.messages.binder.kinds import SHARES
+from funfer.backends.messages.binder.kinds import SHARES, Shape
 from funfer.backends.messages.binder.shares import Share
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.compiler import imp
@@ -67,6 +67,10 @@ def _observe(out: Writer, held: Held, always: Callable[[Value], Value], in_gate:
 
 def observe_form(out: Writer, held: Held) -> None:
     code, binding, origin = out.code, out.binding, out.place.origin
+    if out.is_variational:
+        none = Held(code.value(0.0), Shape(imp.REAL))
+        out.tally([held], lambda is_gated, leaf: squares.gaussian(out, is_gated, View(Form, leaf.value), none))
+        return
     _observe(
         out,
         held,
@@ -89,7 +93,7 @@ def _observe_event(out: Writer, held: Held) -> None:
 
 
 def require(out: Writer, held: Held, range: str, what: str) -> None:
-    if held.shape.kind == "gaussian":
+    if held.shape.kind in ("gaussian", "wishart"):
         return
     if held.shape.cased:
         out.weigh([out.gathered(held)], lambda leaf: is_in_range(out, leaf, range).select(0.0, -math.inf))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
-from funfer.backends.messages.binder import cases, events, forms, gated, known, shares
+from funfer.backends.messages.binder import cases, events, forms, gated, known, shares, squares
 from funfer.backends.messages.binder.events import Event
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import new_array, record, succeeded
@@ -28,7 +28,7 @@ def operate(out: Writer, op: str, operands: Sequence[Held], shape: Shape, detail
 
 
 def bounded(out: Writer, held: Held) -> Held:
-    if held.shape != Shape(imp.REAL, "gaussian").table:
+    if held.shape != Shape(imp.REAL, "gaussian").table or out.is_variational:
         return held
     table = out.code.cell(held.value)
     with out.code.when(held.table.count > _MOST_SELECTORS):
@@ -80,6 +80,8 @@ def _in_one_case(out: Writer, op: str, shape: Shape, detail: Sequence[str], *ope
         )
     if shape.kind in SHARES:
         return Held(_rescaled(out, op, View(Share, values[random]), values[1 - random], random), shape.leaf)
+    if op in ("*", "dot") and kinds == {"gaussian"}:
+        return Held(squares.product(out, *operands), shape.leaf)
     return Held(linear(out, op, operands).address, shape.leaf)
 
 

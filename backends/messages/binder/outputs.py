@@ -1,13 +1,14 @@
 """Asking for a model's results.
 
-A result leaves one array of offsets per axis. A Gaussian or an event then adds a row per item to `query` or `chance`.
-Any other result leaves one more array, with a word per item: the value if it is known, or else the number of a listing.
+A result leaves one array of offsets per axis. Under EP a Gaussian or an event then adds a row per item to `query` or
+`chance`. Any other result leaves one more array, with a word per item: a value or the number of a record, or if
+it is cased the number of a listing of those.
 """
 
 from collections.abc import Iterator
 
 from funfer.backends.llvm.values import Value, View
-from funfer.backends.messages.binder import cases, events, forms, operations
+from funfer.backends.messages.binder import cases, events, forms, operations, squares
 from funfer.backends.messages.binder.events import Event
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import new_array, push, succeeded
@@ -29,7 +30,7 @@ def ask(out: Writer, result: Held) -> Iterator[View]:
             at.value += 1
             offsets.items[at.value] = count.value
         yield offsets
-    if kind in ("gaussian", "event"):
+    if kind in ("gaussian", "event") and not out.is_variational:
         for item in _items(out, result, rank):
             if kind == "event":
                 succeeded(events.ask_chance(code, binding, View(Event, item.value), out.place.origin))
@@ -47,7 +48,7 @@ def ask(out: Writer, result: Held) -> Iterator[View]:
 def united(out: Writer, result: Held) -> Held:
     """The same Gaussians, none of them cased. This makes sites, so it comes before the constraints are closed."""
     shape = Shape(result.shape.type, "gaussian")
-    if result.shape.kind != "gaussian" or not result.shape.cased:
+    if result.shape.kind != "gaussian" or not result.shape.cased or out.is_variational:
         return result
     if not shape.type.rank:
         return operations.unite(out, result)
@@ -73,7 +74,9 @@ def _items(out: Writer, held: Held, depth: int) -> Iterator[Held]:
 def _word(out: Writer, item: Held) -> Value:
     role = Role.RESULT
     if item.shape.kind in SHARES:
-        item, role = out.in_cases([item], lambda leaf: _wanted(out, leaf)), Role.SHARE
+        item, role = out.in_cases([item], lambda leaf: _wanted(out, leaf)), role if out.is_variational else Role.SHARE
+    elif item.shape.kind == "gaussian":
+        item = out.in_cases([item], lambda leaf: Held(squares.ask(out, View(Form, leaf.value)), Shape(imp.INT)))
     if not item.shape.is_cased:
         return item.value.bits()
     succeeded(cases.list_table(out.code, out.binding, item.table, role, out.place.origin))

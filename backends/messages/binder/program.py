@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from funfer.backends.llvm.code import Code, kernel
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
-from funfer.backends.messages.binder import cases, events, known, observations, operations, outputs
+from funfer.backends.messages.binder import blends, cases, events, known, observations, operations, outputs
 from funfer.backends.messages.binder.curves import Curves
 from funfer.backends.messages.binder.draws import Draws
 from funfer.backends.messages.binder.forms import Form
@@ -14,11 +14,11 @@ from funfer.backends.messages.binder.origins import Origins
 from funfer.backends.messages.binder.writer import Held, Place, Writer, machine_type
 from funfer.backends.messages.curves import evaluation
 from funfer.backends.messages.curves.expressions import Curve, CurveFactor
-from funfer.backends.messages.holding import hold
+from funfer.backends.messages.curves.straighten import Straightened
 from funfer.compiler import imp
 from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, read, walk
 from funfer.runtime.errors import Span
-from funfer.runtime.messages.layout import DEAD, FOR_CASES, FOR_CURVES, FOR_SHARES, PARAMETERS, Binding
+from funfer.runtime.messages.layout import DEAD, FOR_CASES, FOR_CURVES, FOR_SHARES, FOR_VMP, PARAMETERS, Binding
 from funfer.runtime.messages.plan import Plan, Result, Rule
 
 MAX_REPEATS = 2**31 - 2
@@ -26,15 +26,18 @@ _STATE_TERMS = 64
 _FORM = Shape(imp.REAL, "gaussian")
 
 
-def plan(graph: Graph) -> Plan:
-    straightened, kinds = hold(graph)
+def plan(straightened: Straightened, kinds: Kinds) -> Plan:
     graph = straightened.graph
     origins = Origins(graph)
     factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
     lookups = tuple(dict.fromkeys(factor.detail for factor in factors if factor.kind in ("size", "label")))
     curves = list(dict.fromkeys(factor.curve for factor in factors if isinstance(factor, CurveFactor)))
-    tables = [name for name in PARAMETERS if name not in FOR_CASES + FOR_CURVES] + list(FOR_CURVES if curves else ())
-    tables += [*(FOR_CASES if kinds.has_cases else ()), *(FOR_SHARES if kinds.has_shares else ())]
+    tables = [name for name in PARAMETERS if name not in FOR_CASES + FOR_CURVES + FOR_VMP]
+    tables += [*(FOR_CURVES if curves else ()), *(FOR_VMP if kinds.is_variational else ())]
+    tables += [
+        *(FOR_CASES if kinds.has_cases else ()),
+        *(FOR_SHARES if kinds.has_shares or kinds.is_variational else ()),
+    ]
 
     def write(code: Code, binding: View) -> int:
         _empty(code, binding, tables)
@@ -49,7 +52,9 @@ def plan(graph: Graph) -> Plan:
     )
     rules = tuple(Rule(evaluation.write(curve), curve.is_closed) for curve in curves)
     inputs = tuple(given.declaration.name for given in graph.inputs)
-    return Plan(ir, inputs, lookups, tuple(tables), tuple(origins.all), results, rules)
+    return Plan(
+        ir, inputs, lookups, tuple(tables), tuple(origins.all), results, rules, "vmp" if kinds.is_variational else "ep"
+    )
 
 
 def _empty(code: Code, binding: View, tables: Sequence[str]) -> None:
@@ -75,7 +80,7 @@ class _Binder:
         curves: Sequence[Curve],
     ) -> None:
         self.code, self.binding, self.graph, self.kinds, self.origins = code, binding, graph, kinds, origins
-        self.out = Writer(code, binding, origins)
+        self.out = Writer(code, binding, origins, kinds.is_variational)
         self.rules = {curve: number for number, curve in enumerate(curves)}
         self.has_atoms = kinds.may_meet_atoms(graph.body)
         self.values: dict[imp.Operand, Held] = {}
@@ -166,6 +171,10 @@ class _Binder:
                 Draws(out, node.detail, operands[1:]).density(operands[0], self.has_atoms)
             case "draw":
                 return [Draws(out, node.detail, operands).draw(self.kinds.made(node.outputs[0]))]
+            case "part":
+                blends.part(out, node.detail, operands)
+            case "row":
+                blends.row(out, node.detail, operands)
             case "size" | "label":
                 if node.kind == "label":
                     out.check(self.lookups[node.detail] >= 0, "", list(self.lookups).index(node.detail))

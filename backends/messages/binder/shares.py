@@ -48,16 +48,16 @@ def _variable(code: Code, binding: View, prior: Pointer, count: Operand, width: 
     return code.value(first + 1)
 
 
-def dirichlet(code: Code, binding: View, counts: Pointer, width: Operand) -> Value:
+def variable(code: Code, binding: View, prior: Pointer, count: Operand, width: Operand) -> Value:
     """The first component of a new variable."""
-    return succeeded(_variable(code, binding, counts, width, width)) - 1
+    return succeeded(_variable(code, binding, prior, count, width)) - 1
 
 
 def pair(code: Code, binding: View, first: Value, second: Value, is_gamma: bool) -> Value:
     """A new Beta or Gamma variable."""
     prior = code.scratch(first.type, 2)
     prior[0], prior[1] = first, second
-    number = succeeded(_variable(code, binding, prior, 2, 0 if is_gamma else 2)) - 1
+    number = variable(code, binding, prior, 2, 0 if is_gamma else 2)
     return share(code, binding, number, 1.0 if is_gamma else 0.5)
 
 

@@ -45,6 +45,8 @@ def shared(graph: Graph, discretised: set[Operand]) -> set[Operand]:
                 case Factor("item", _, (array, at)):
                     own = checked.get(at) is position is not None
                     count[array, own] += 1 if own else _MANY
+                case Factor("part"):
+                    count.update(dict.fromkeys(((operand, False) for operand in node.inputs), _MANY))
                 case Factor(kind) if kind not in ("length", "require"):
                     count.update((operand, False) for operand in node.inputs)
                 case Gate():

@@ -2,8 +2,8 @@
 
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
-from funfer.backends.messages.binder import forms, known, operations
-from funfer.backends.messages.binder.heap import Array, new_array, new_words, reals
+from funfer.backends.messages.binder import forms, known
+from funfer.backends.messages.binder.heap import Array, new_array, new_words, reals, succeeded
 from funfer.backends.messages.binder.kinds import Shape
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.compiler import imp
@@ -52,18 +52,25 @@ def regress(code: Code, matrix: Pointer, size: Value, is_precision: Value) -> in
     return 1
 
 
+def regressions(out: Writer, spread: Held, size: Value, is_precision: bool) -> Pointer:
+    matrix = square(out, spread, size)
+    out.check(
+        regress(out.code, matrix, size, out.code.value(is_precision)) != 0, "this matrix must be positive definite"
+    )
+    return matrix
+
+
 def draw(out: Writer, is_precision: bool, mean: Held, spread: Held) -> Held:
     code, binding, size = out.code, out.binding, mean.array.length
-    matrix = square(out, spread, size)
-    out.check(regress(code, matrix, size, code.value(is_precision)) != 0, "this matrix must be positive definite")
+    matrix = regressions(out, spread, size, is_precision)
     deviations, items = new_array(code, binding, size), new_array(code, binding, size)
     for i in code.range(size):
         deviation = forms.begin(code, binding, 0.0, matrix[i * size + i])
         for j in code.range(i):
             forms.include(code, binding, deviation, deviations.items[j], matrix[i * size + j])
-        settled = operations.settle(out, Held(deviation.address, _FORM), 0)
-        deviations.items[i], items.items[i] = (
-            settled.value,
-            operations.linear(out, "+", [mean.item(i), settled]).address,
-        )
+        deviations.items[i] = succeeded(forms.settle(code, binding, deviation, 0, out.place.origin))
+        centre, item = out.as_shape(mean.item(i), _FORM), forms.begin(code, binding)
+        for part in (centre.value, deviations.items[i]):
+            forms.include(code, binding, item, part)
+        items.items[i] = item.address
     return Held(items.address, Shape(imp.REAL.array, "gaussian"))

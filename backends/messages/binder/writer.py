@@ -19,6 +19,7 @@ from funfer.backends.messages.binder.cases import Cases
 from funfer.backends.messages.binder.heap import Array, new_array, push, succeeded
 from funfer.backends.messages.binder.kinds import SHARES, Shape
 from funfer.backends.messages.binder.origins import Origins
+from funfer.backends.messages.refusal import NoRule
 from funfer.compiler import imp
 from funfer.runtime.errors import Span
 from funfer.runtime.messages.layout import DEAD, Complaint, Fault, Role
@@ -79,7 +80,8 @@ class _Attempt:
 class Writer:
     place: Place
 
-    def __init__(self, code: Code, binding: View, origins: Origins) -> None:
+    def __init__(self, code: Code, binding: View, origins: Origins, is_variational: bool) -> None:
+        self.is_variational = is_variational
         self.code, self.binding, self.origins = code, binding, origins
         self.guard: Value | None = None
         self._attempt: _Attempt | None = None
@@ -199,6 +201,12 @@ class Writer:
         else:
             self.done(cases.weigh(self.code, self.binding, self.code.value(log_weight(*operands)), self.place.origin))
 
+    def tally(self, operands: Sequence[Held], leaf: Callable[..., Operand]) -> None:
+        if self.is_conditional(operands):
+            self.effect(operands, Role.TALLY, leaf)
+        else:
+            leaf(self.code.value(False), *operands)
+
     def mark(self, table: Value, role: Role) -> None:
         """Asks how likely the cases are whose leaf is not 0."""
         self.effect([Held(table, Shape(imp.INT).table)], role, lambda _, leaf: leaf.value)
@@ -221,6 +229,8 @@ class Writer:
 
     def gathered(self, held: Held) -> Held:
         """An array of cased scalars as a table of arrays. Anything else is returned as it is."""
+        if 2 in held.shape.cased:
+            raise NoRule("a matrix whose rows depend on discrete variables", self.place.span)
         if 1 not in held.shape.cased:
             return held
         shape = Shape(held.shape.type, held.shape.kind).table

@@ -1,0 +1,1 @@
+"""Variational message passing, on EP's graph, binder, conjugate statistics and store of discrete variables."""

@@ -1,0 +1,112 @@
+"""Kernels that sum out each row's own choice, and keep only the statistics, as `layout.Blend` describes."""
+
+import math
+
+from funfer.backends.llvm.arithmetic import maximum, multiply_add, nearest, polynomial, power_of_two
+from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.coefficients import EXP2
+from funfer.backends.llvm.special import digamma, lgamma, log
+from funfer.backends.llvm.values import REAL, Value, View
+from funfer.backends.messages.binder.heap import records
+from funfer.runtime.messages.layout import GATE_LANES, LANES, Run
+
+_LEAST = 2.0**-400  # of the largest weight, so that the product of two is still a number
+
+
+def _exp_below_one(x: Value) -> Value:
+    """To 2e-13, and never quite 0."""
+    exponent = maximum(x * (1 / math.log(2)), math.log2(_LEAST))
+    whole = nearest(exponent)
+    return x.code.value(polynomial(EXP2, exponent - whole) * power_of_two(whole))
+
+
+def gammas(code: Code, sweep: View, report: View) -> None:
+    """For `count` numbers in `mean`, puts digamma in `variance`; and unless `value` is 0, log Γ in `log_weight`."""
+    for block in code.range((sweep.count + (LANES - 1)) // LANES):
+        x = report.mean.lanes(LANES)[block]
+        report.variance.lanes(LANES)[block] = digamma(x)
+        with code.when(sweep.value != 0.0):
+            report.log_weight.lanes(LANES)[block] = lgamma(x)
+
+
+def features(code: Code, blend: View) -> None:
+    """Each part's log density is linear in a row's features. A vector holds `LANES` rows."""
+    parts, count, stride = blend.parts, blend.features, blend.stride
+    chances, sums = blend.work.lanes(LANES), blend.work.lanes(LANES) + parts
+    own, zero = sums + parts * (count + 1), code.value(0.0, blend.work.lanes(LANES).item)
+    log_mass, slopes = code.cell(zero), blend.slopes
+    for k in code.range(parts * (count + 1)):
+        sums[k] = 0.0
+    for number in code.range(blend.runs.count // len(Run.fields)):
+        run = records(blend.runs, Run, number)
+        first, rows, width, weights = run.first, run.rows, run.width, blend.expected + run.weights
+        for done in code.range(0, rows, LANES):
+            for d in code.range(count):
+                own[d] = (blend.values + (d * stride + first + done)).lanes(LANES)[0]
+            top, total = code.cell(zero - math.inf), code.cell(zero)
+            for k in code.range(width):
+                logit = code.cell(zero + (weights[k] + slopes[k * (count + 1)]))
+                for d in code.range(count):
+                    logit.value = multiply_add(slopes[k * (count + 1) + 1 + d], own[d], logit.value)
+                chances[k], top.value = logit.value, maximum(logit.value, top.value)
+            for k in code.range(width):
+                chances[k] = chance = _exp_below_one(chances[k] - top.value)
+                total.value += chance
+            is_row = code.vector(range(LANES)) < (rows - done).to(REAL)
+            share = is_row.select(1.0 / total.value, 0.0)
+            log_mass.value += is_row.select(top.value + log(total.value), 0.0)
+            for k in code.range(width):
+                chance, at = chances[k] * share, sums + k * (count + 1)
+                at[0] += chance
+                for d in code.range(count):
+                    at[1 + d] = multiply_add(chance, own[d], at[1 + d])
+        for k in code.range(width):
+            taken, sums[k * (count + 1)] = sums[k * (count + 1)].total(), 0.0
+            blend.counts[run.weights + k] += taken
+            blend.sums[k * (count + 1)] += taken
+    for k in code.range(parts * (count + 1)):
+        blend.sums[k] += sums[k].total()
+    blend.log_mass = log_mass.value.total()
+
+
+def positions(code: Code, blend: View) -> None:
+    """A row is a position, and `slopes` has a row of weights for each, one per part. A vector holds several parts.
+
+    `sums` gets each position's expected counts, but for the factor of its own weight.
+    """
+    chunks, lanes = blend.stride // GATE_LANES, GATE_LANES
+    mix, taken, totals = blend.work, blend.work + blend.stride, code.scratch(REAL, LANES)
+    weights, sums, chosen = blend.slopes.lanes(lanes), blend.sums.lanes(lanes), blend.positions
+    log_mass, levels = code.cell(code.value(0.0, totals.lanes(LANES).item)), code.cell(0.0)
+    for number in code.range(blend.runs.count // len(Run.fields)):
+        run, top = records(blend.runs, Run, number), code.cell(-math.inf)
+        first, rows, width = run.first, run.rows, run.width
+        for k in code.range(width):
+            mix[k] = blend.expected[run.weights + k]
+            top.value = maximum(mix[k], top.value)
+        for c in code.range(chunks):
+            is_part = code.vector(range(lanes)) < (width - c * lanes).to(REAL)
+            own = _exp_below_one(is_part.select(mix.lanes(lanes)[c] - top.value, 0.0))
+            mix.lanes(lanes)[c], taken.lanes(lanes)[c] = is_part.select(own, 0.0), 0.0
+        levels.value += top.value * rows.to(REAL)
+        # The divisions and logarithms of a batch of rows are done together.
+        for done in code.range(0, rows, LANES):
+            batch, at = (rows - done < LANES).select(rows - done, LANES), chosen + (first + done)
+            totals.lanes(LANES)[0] = 1.0
+            for i in code.range(batch):
+                total = code.cell(0.0, weights.item)
+                for c in code.range(chunks):
+                    total.value = multiply_add(mix.lanes(lanes)[c], weights[at[i] * chunks + c], total.value)
+                totals[i] = total.value.total()
+            log_mass.value += log(totals.lanes(LANES)[0])
+            totals.lanes(LANES)[0] = 1.0 / totals.lanes(LANES)[0]
+            for c in code.range(chunks):
+                share, total = mix.lanes(lanes)[c], code.cell(taken.lanes(lanes)[c])
+                for i in code.range(batch):
+                    place = at[i] * chunks + c
+                    total.value = multiply_add(weights[place], totals[i], total.value)
+                    sums[place] = multiply_add(share, totals[i], sums[place])
+                taken.lanes(lanes)[c] = total.value
+        for k in code.range(width):
+            blend.counts[run.weights + k] += mix[k] * taken[k]
+    blend.log_mass = log_mass.value.total() + levels.value

@@ -1,0 +1,198 @@
+"""Mixtures whose rows' own choices are summed out as the rows go by, and never stored."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.runtime.errors import InferenceError
+from funfer.runtime.frames import Ints, Reals, aligned_zeros
+from funfer.runtime.messages.binding import impossible
+from funfer.runtime.messages.layout import GATE_LANES, LANES, Binding, Blend, Blending, Part, Run, Vector, records
+from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.listings import spans, starts
+from funfer.runtime.messages.plan import Plan
+from funfer.runtime.messages.variational import seeding
+from funfer.runtime.messages.variational.terms import Statistics, Terms
+
+_LEAST_LOG = -270.0
+
+
+def blends(kernels: Library, plan: Plan, binding: Binding, terms: Terms) -> Iterator[Mixture]:
+    all_runs, all_parts = records(binding.runs, Run), records(binding.parts, Part)
+    for number in np.unique(all_runs["blend"]):
+        runs, parts = all_runs[all_runs["blend"] == number], all_parts[all_parts["blend"] == number]
+        span, words = plan.origins[runs["origin"][0]].span, binding.blended.items[: binding.blended.count]
+        if len(runs) < len(all_runs):
+            words = words[spans(runs["first"], runs["rows"] * runs["words"])[0]]
+        if (width := runs["width"].max()) > len(parts):
+            raise InferenceError(f"position {width - 1} is outside an array of {len(parts)} items", span)
+        blending, counts = Blending(parts["blending"][0]), parts["count"]
+        if (counts != counts[0]).any() or (blending == Blending.GAUSSIAN and (runs["words"] != counts[0]).any()):
+            raise InferenceError("the arrays of this mixture must all be of one length", span)
+        if blending == Blending.CATEGORICAL:
+            if words.min() < 0 or words.max() >= counts[0]:
+                raise impossible(span)
+            yield _Positions(kernels, terms, runs, parts, words)
+        elif not np.isfinite(values := words.view(np.float64).reshape(-1, runs["words"][0]).T).all():
+            raise InferenceError("a value here is not a finite number", span)
+        else:
+            yield (_Gaussians if blending == Blending.GAUSSIAN else _Tallies)(kernels, terms, runs, parts, values)
+
+
+class Mixture(ABC):
+    def __init__(
+        self, kernels: Library, terms: Terms, runs: NDArray[Any], parts: NDArray[Any], values: NDArray[Any]
+    ) -> None:
+        self._kernels, self._terms, self._parts = kernels, terms, parts
+        runs["first"] = starts(runs["rows"])[:-1]
+        self._frame = Blend(parts=len(parts), runs=Vector(count=runs.nbytes // 8, items=runs.view(np.int64)))
+        self._frame.expected = terms.conjugates.expected
+        self._lay_out(values)
+
+    @abstractmethod
+    def _lay_out(self, values: NDArray[Any]) -> None: ...
+
+    @abstractmethod
+    def update(self, statistics: Statistics) -> float:
+        """Adds the rows' statistics, and returns their part in the bound."""
+
+    @abstractmethod
+    def spread(self, statistics: Statistics, rng: np.random.Generator) -> None:
+        """Adds statistics that tell the parts apart."""
+
+    @abstractmethod
+    def _explanations(self) -> Reals:
+        """A row per part, of the numbers that decide its log density."""
+
+    def is_symmetric(self) -> bool:
+        return len(np.unique(self._explanations(), axis=0)) < len(self._parts)
+
+
+class _Featured(Mixture):
+    """The log density is an intercept plus slopes times the features. `_clustered` are the rows that a start looks at."""
+
+    _clustered: Reals
+
+    def _make_features(self, count: int, rows: int) -> Reals:
+        frame = self._frame
+        frame.features, frame.stride = count, rows + LANES
+        frame.values, frame.work = (
+            np.zeros((count, rows + LANES)),
+            aligned_zeros((frame.parts + 1) * (count + 2) * LANES),
+        )
+        return frame.values[:, :rows]
+
+    @abstractmethod
+    def _take(self, sums: Reals, statistics: Statistics) -> None:
+        """Given each part's expected number of rows, and its sum of each feature."""
+
+    def update(self, statistics: Statistics) -> float:
+        frame = self._frame
+        frame.slopes, frame.counts = np.ascontiguousarray(self._explanations()), statistics.counts
+        frame.sums = np.zeros(frame.slopes.shape)
+        self._kernels["vmp features"](frame)
+        self._take(frame.sums, statistics)
+        return frame.log_mass
+
+    def spread(self, statistics: Statistics, rng: np.random.Generator) -> None:
+        rows = self._clustered.shape[1]
+        sample = np.arange(rows) if rows <= seeding.SAMPLE else rng.integers(rows, size=seeding.SAMPLE)
+        points, count = self._clustered[:, sample], len(self._parts)
+        cluster = seeding.nearest(points, *seeding.centres(points, count, rng))
+        features = np.vstack((np.ones(len(sample)), self._frame.values[:, sample]))
+        self._take(
+            np.column_stack([np.bincount(cluster, row, count) for row in features]) * (rows / len(sample)), statistics
+        )
+
+
+class _Gaussians(_Featured):
+    """The features are each square's value, measured from its mean over the rows, and then the squares of those."""
+
+    def _lay_out(self, values: Reals) -> None:
+        count, rows = values.shape
+        self._centre, features = values.mean(axis=1), self._make_features(2 * count, rows)
+        np.square(np.subtract(values, self._centre[:, None], out=features[:count]), out=features[count:])
+        self._squares = self._parts["first"][:, None] + np.arange(count)
+        self._clustered = features[np.cumsum(np.arange(1, int((2 * count) ** 0.5) + 1)) - 1]
+
+    def _explanations(self) -> Reals:
+        precision, (mean, variance) = self._terms.precisions()[self._squares], self._terms.misses()
+        mean = mean[self._squares] - self._centre
+        squares = (precision * (mean * mean + variance[self._squares])).sum(axis=1)
+        return np.column_stack(
+            (self._terms.constants()[self._parts["other"]] - 0.5 * squares, precision * mean, -0.5 * precision)
+        )
+
+    def _take(self, sums: Reals, statistics: Statistics) -> None:
+        rows, (values, squares) = sums[:, :1], np.hsplit(sums[:, 1:], 2)
+        mean = values / np.maximum(rows, 1e-300)
+        statistics.weights[self._parts["other"]] = rows[:, 0]
+        statistics.shift[self._squares], statistics.scatter[self._squares] = (
+            self._centre + mean,
+            np.maximum(squares - mean * values, 0.0),
+        )
+
+
+class _Tallies(_Featured):
+    """The features are the two conjugate statistics."""
+
+    def _lay_out(self, values: Reals) -> None:
+        self._make_features(*values.shape)[:] = values
+        self._is_beta = self._parts["blending"][0] == Blending.BETA
+        total = values.sum(axis=0) if self._is_beta else values[1]
+        self._clustered = np.sqrt(values[:1] / total) if self._is_beta or values[1].all() else np.sqrt(values[1:])
+        self._clustered = np.nan_to_num(self._clustered if np.ptp(values[0]) else np.log(values[1:] + 1e-300))
+
+    def _explanations(self) -> Reals:
+        parts, expected = self._parts, self._terms.conjugates.expected
+        is_drawn, scale, first, other = (
+            parts["first"] >= 0,
+            parts["scale"],
+            expected[parts["first"]],
+            expected[parts["other"]],
+        )
+        if self._is_beta:
+            slopes = np.where(is_drawn, first, np.log(scale)), np.where(is_drawn, other, np.log1p(-scale))
+        else:
+            slopes = first + np.log(scale), scale * np.where(is_drawn, other, -1.0)
+        return np.maximum(np.column_stack((np.zeros(len(parts)), *slopes)), -1e150)
+
+    def _take(self, sums: Reals, statistics: Statistics) -> None:
+        np.add.at(statistics.counts, self._parts["first"], sums[:, 1])
+        np.add.at(
+            statistics.counts, self._parts["other"], sums[:, 2] * (1.0 if self._is_beta else self._parts["scale"])
+        )
+
+
+class _Positions(Mixture):
+    def _lay_out(self, values: Ints) -> None:
+        frame, self._size = self._frame, int(self._parts["count"][0])
+        frame.positions, frame.stride = values, frame.parts + -frame.parts % GATE_LANES
+        frame.slopes, frame.sums = (aligned_zeros(self._size * frame.stride).reshape(self._size, -1) for _ in range(2))
+        frame.work, self._seen = aligned_zeros(2 * frame.stride), np.bincount(values, minlength=self._size)
+
+    def _explanations(self) -> Reals:
+        return np.array([self._terms.conjugates.expected[first : first + self._size] for first in self._parts["first"]])
+
+    def _take(self, counts: Reals, statistics: Statistics) -> None:
+        for first, own in zip(self._parts["first"], counts, strict=True):
+            statistics.counts[first : first + self._size] += own
+
+    def update(self, statistics: Statistics) -> float:
+        frame, logs = self._frame, self._explanations()
+        top = logs.max(axis=0)
+        weights = np.exp(np.maximum(logs - top, _LEAST_LOG))
+        frame.slopes[:, : frame.parts], frame.sums[:], frame.counts = weights.T, 0.0, statistics.counts
+        self._kernels["vmp positions"](frame)
+        self._take(weights * frame.sums[:, : frame.parts].T, statistics)
+        return frame.log_mass + float((top * self._seen).sum())
+
+    def spread(self, statistics: Statistics, rng: np.random.Generator) -> None:
+        """Each position's rows are shared out among the parts at random."""
+        shares = rng.exponential(size=(len(self._parts), self._size))
+        self._take(shares / shares.sum(axis=0) * self._seen, statistics)

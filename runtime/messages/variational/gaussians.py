@@ -1,0 +1,129 @@
+"""The Gaussian variables, in independent blocks that each keep their covariance, and the squares over them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from funfer.runtime.errors import InferenceError
+from funfer.runtime.frames import Ints, Reals, aligned_zeros
+from funfer.runtime.messages.layout import GATE_LANES, Binding, Blocks, Groups, column
+from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.listings import grouped, spans, starts
+from funfer.runtime.messages.plan import Plan
+
+WIDEST_BLOCK = 500
+
+
+class Gaussians:
+    """The squares are the binder's, then one for each link and each prior. `log_weight` is those last ones' constant.
+
+    A square's `component` gives its precision a factor, and its `tally` a weight. Either may be −1.
+    """
+
+    def __init__(self, kernels: Library, plan: Plan, binding: Binding, is_joint: bool) -> None:
+        self._kernels, self._plan, count = kernels, plan, binding.variables
+        square, link = binding.square, binding.link
+        free = np.flatnonzero(binding.prior[1:count] < math.inf) + 1
+        noise = np.concatenate((column(link, "link", "noise"), binding.prior[free]))
+        self._origins = np.concatenate((square.origin[: square.count], link.origin[: link.count]))
+        if not noise.all():
+            raise self._refusal("a long running sum", square.count + int(noise.argmin()))
+        self.log_weight, none = -0.5 * float(np.log(2 * np.pi * noise).sum()), np.full(len(noise), -1)
+        self.offset = np.concatenate((column(square, "square", "offset"), np.zeros(len(noise))))
+        self.precision = np.concatenate((column(square, "square", "precision"), 1.0 / noise))
+        self.component, self.tally = (
+            np.concatenate((column(square, "square", name).astype(np.int64), none)) for name in ("component", "tally")
+        )
+        widths = np.concatenate(
+            [*(np.diff(t.start[: t.count + 1]) for t in (square, link)), np.ones(len(free), np.int64)]
+        )
+        variable = np.concatenate([*(t.variable[: t.start[t.count]] for t in (square, link)), free])
+        coefficient = np.concatenate([*(t.coefficient[: t.start[t.count]] for t in (square, link)), np.ones(len(free))])
+        self.frame = blocks = Blocks(variables=count, squares=len(widths), offset=self.offset, precision=self.precision)
+        blocks.widest, blocks.widest_factor = WIDEST_BLOCK if is_joint else 1, WIDEST_BLOCK
+        is_product = self._expand(binding, np.repeat(np.arange(len(widths)), widths), variable, coefficient)
+        self._partition(is_product)
+        blocks.weight, blocks.form_mean, blocks.form_variance = np.zeros((3, len(widths)))
+        self._spread = np.append(0.0, binding.spread[1:count]) * ~is_product
+
+    def _refusal(self, what: str, square: int) -> InferenceError:
+        span = self._plan.origins[self._origins[square]].span if square < len(self._origins) else None
+        return InferenceError(f"`vmp` has no rule for {what}", span, "`--engine ep` may have")
+
+    def _expand(self, binding: Binding, square: Ints, variable: Ints, coefficient: Reals) -> np.ndarray:
+        """Writes each variable that stands for a product as its pairs of factors. Returns which variables those are."""
+        blocks, product = self.frame, binding.product
+        first, pairs = product.start[: product.count + 1] // 2, product.variable[: product.start[product.count]]
+        blocks.groups = Groups(count=product.count, start=first, member=pairs.astype(np.int64))
+        row = np.full(binding.variables, product.count)
+        row[column(product, "product", "variable").astype(np.int64)] = np.arange(product.count)
+        # A linear term is a pair too, the last, whose left factor is filled in.
+        at, term = spans(first[row[variable]], np.append(np.diff(first), 1)[row[variable]])
+        factors = np.append(blocks.groups.member, (0, 0)).reshape(-1, 2)[at]
+        scales = np.append(product.coefficient[: len(pairs)], (1.0, 1.0)).reshape(-1, 2).prod(axis=1)[at]
+        blocks.left, blocks.right = np.where(factors[:, 1] > 0, factors[:, 0], variable[term]), factors[:, 1].copy()
+        self._square, blocks.coefficient = square[term], coefficient[term] * scales
+        blocks.start = starts(np.bincount(self._square, minlength=blocks.squares))
+        return np.asarray(row < product.count)
+
+    def _partition(self, is_product: np.ndarray) -> None:
+        blocks, count = self.frame, len(is_product)
+        blocks.block, blocks.place, blocks.row = np.arange(count), np.ones(count, np.int64), np.zeros(count, np.int64)
+        self._kernels["vmp partition"](blocks)
+        self.is_factor = blocks.row != 0
+        roots, blocks.block = np.unique(np.where(is_product, 0, blocks.block), return_inverse=True)
+        blocks.members = members = grouped(len(roots), blocks.block[~is_product], np.flatnonzero(~is_product))
+        sizes, block = np.diff(members.start), blocks.block[members.member]
+        blocks.place[:] = blocks.row[:] = 0
+        blocks.place[members.member] = np.arange(len(block)) - members.start[block]
+        blocks.row[members.member] = starts(sizes[block])[:-1]
+        blocks.covariance, blocks.mean, blocks.variance = np.zeros((sizes**2).sum()), np.zeros(count), np.zeros(count)
+        blocks.work = aligned_zeros((sizes.max() + 3) * (sizes.max() + GATE_LANES))
+        # A block must keep to one side of each square, so a linear term follows its variable to the right.
+        keys, is_pair = (
+            [self._square * len(roots) + blocks.block[side] for side in (blocks.left, blocks.right)],
+            blocks.right > 0,
+        )
+        clashes = np.isin(keys[0], keys[1][is_pair])
+        if (clashes & is_pair).any():
+            raise self._refusal("a variable on both sides of a product", self._square[clashes & is_pair][0])
+        blocks.right[clashes], blocks.left[clashes] = blocks.left[clashes], 0
+        counted = self.precision[self._square] != 0.0
+        owners = np.concatenate([blocks.block[side][counted] for side in (blocks.left, blocks.right)])
+        sided = np.concatenate([2 * self._square[counted] + side for side in (0, 1)])
+        blocks.incident = grouped(len(roots), owners[owners > 0], sided[owners > 0])
+
+    def begin(self, rng: np.random.Generator) -> None:
+        """From the prior, but with the factors of products at random, since all zeros is a fixed point."""
+        blocks = self.frame
+        blocks.mean[:] = self.is_factor * np.sqrt(self._spread) * rng.standard_normal(blocks.variables)
+        blocks.covariance[:], blocks.variance[:], blocks.mean[0] = 0.0, 0.0, 1.0
+
+    def update(self, weights: Reals) -> None:
+        """Given each square's whole precision."""
+        self.frame.weight[:] = weights
+        if failed := self._kernels["vmp gaussians"](self.frame):
+            incident = self.frame.incident
+            refusal = self._refusal("", incident.member[incident.start[failed - 1]] >> 1)
+            raise InferenceError(
+                "`vmp` lost all the digits of a Gaussian's precision", refusal.span, "rescale the data"
+            )
+        self._kernels["vmp moments"](self.frame)
+
+    def sample(self, count: int, rng: np.random.Generator, squares: Ints) -> Reals:
+        """Joint draws of those squares' forms."""
+        blocks, members = self.frame, self.frame.members
+        drawn, sizes = rng.standard_normal((blocks.variables, count)), np.diff(members.start)
+        for size in np.unique(sizes):
+            variables = members.member[members.start[:-1][sizes == size][:, None] + np.arange(size)]
+            spreads, axes = np.linalg.eigh(blocks.covariance[blocks.row[variables][..., None] + np.arange(size)])
+            drawn[variables] = axes * np.sqrt(np.maximum(spreads, 0.0))[:, None] @ drawn[variables]
+        drawn += blocks.mean[:, None]
+        total, (at, owner) = (
+            np.tile(self.offset[squares, None], count),
+            spans(blocks.start[squares], np.diff(blocks.start)[squares]),
+        )
+        np.add.at(total, owner, blocks.coefficient[at, None] * drawn[blocks.left[at]] * drawn[blocks.right[at]])
+        return total

@@ -1,0 +1,79 @@
+"""Reading a model's results, and draws of them, off a variational fit."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.runtime import schema
+from funfer.runtime.answer import Summary
+from funfer.runtime.frames import Ints
+from funfer.runtime.messages import results, sampling
+from funfer.runtime.messages.binding import heap_array
+from funfer.runtime.messages.layout import Wanted, records
+from funfer.runtime.messages.plan import Plan, Result
+from funfer.runtime.messages.variational.state import Variational
+
+
+def _words(plan: Plan, state: Variational) -> Iterator[tuple[Result, tuple[Ints, ...], Ints]]:
+    arrays = (heap_array(state.binding, at) for at in state.binding.results.tolist())
+    for result in plan.results:
+        yield result, tuple(next(arrays) for _ in result.axes), next(arrays)
+
+
+def summarise(plan: Plan, data: schema.Data, state: Variational) -> dict[str, Summary]:
+    summaries, components = {}, None
+    state.conjugates.publish()
+    for result, offsets, words in _words(plan, state):
+        summary = Summary(result.type, "Gaussian", result.axes, offsets, None, None)
+        if result.kind == "known":
+            summary = results.listed(summary, result, words, state, data)
+        else:
+            numbers, item, chance = state.cases(words, result.is_cased)
+            if result.kind == "gaussian":
+                summary.mean, summary.variance = (moments[numbers] for moments in state.terms.misses())
+            elif result.kind in ("wishart", "element"):
+                components, wanted = components or state.marginals(), records(state.binding.wanted, Wanted)[numbers - 1]
+                is_drawn, summary.family = wanted["component"] >= 0, "Wishart"
+                summary.mean = np.where(is_drawn, components[0][wanted["component"]], wanted["scale"])
+                summary.variance = components[1][wanted["component"]] * is_drawn
+            else:
+                summary = results.shares(summary, result, numbers, state.binding)
+            if result.is_cased and summary.mean is not None and summary.variance is not None:
+                mean, variance = results.mixed(summary.mean, summary.variance, item, chance, len(words))
+                summary = dataclasses.replace(summary, family="Mixture", mean=mean, variance=variance, parameters={})
+        summaries[result.name] = results.checked(summary, result)
+    return summaries
+
+
+def draw(plan: Plan, state: Variational, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+    values = sampling.choices(state.discrete.network, count, rng) if state.discrete else np.zeros((1, count), np.int64)
+    shares, wanted = sampling.shares(state.binding, count, rng), records(state.binding.wanted, Wanted)["component"]
+    for places, half_df, scale in state.conjugates.wisharts():
+        size, (rows, columns) = scale.shape[1], np.tril_indices(scale.shape[1])
+        # Bartlett's decomposition.
+        root = np.tril(rng.standard_normal((count, *scale.shape)), -1)
+        root[..., *np.diag_indices(size)] = np.sqrt(
+            rng.chisquare(2 * half_df[:, None] - np.arange(size), root.shape[:-1])
+        )
+        root = np.linalg.cholesky(0.5 * scale) @ root
+        drawn, is_own = (root @ root.swapaxes(-1, -2))[..., rows, columns].reshape(count, -1).T, np.isin(wanted, places)
+        shares[is_own] = drawn[np.searchsorted(places.ravel(), wanted[is_own])]
+    asked = np.flatnonzero(state.gaussians.precision == 0.0)
+    forms, draws = state.gaussians.sample(count, rng, asked), {}
+    for result, _, words in _words(plan, state):
+        own: NDArray[Any] = sampling.leaves(result, words, state, values)
+        if result.kind == "known":
+            own = sampling.typed(result, own)
+        else:
+            own = (
+                forms[np.searchsorted(asked, own), np.arange(count)]
+                if result.kind == "gaussian"
+                else shares[own - 1, np.arange(count)]
+            )
+        draws[result.name] = np.ascontiguousarray(own.T)
+    return draws

@@ -1,0 +1,97 @@
+"""One model bound to its data for VMP, and the sweep that raises its bound."""
+
+from __future__ import annotations
+
+from typing import TypeAlias
+
+import numpy as np
+
+from funfer.runtime.frames import Reals
+from funfer.runtime.messages.layout import Binding
+from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.listings import Listings
+from funfer.runtime.messages.plan import Plan
+from funfer.runtime.messages.state import Fitted, component_moments
+from funfer.runtime.messages.variational.blends import blends
+from funfer.runtime.messages.variational.choices import Choices
+from funfer.runtime.messages.variational.conjugates import Conjugates
+from funfer.runtime.messages.variational.gaussians import Gaussians
+from funfer.runtime.messages.variational.terms import Statistics, Terms
+
+Saved: TypeAlias = tuple[Statistics, Reals, Reals, Reals]
+
+_SETTLING = 3  # updates in which means and precisions adjust to each other, before any row moves
+
+
+class Variational(Fitted):
+    def __init__(self, kernels: Library, plan: Plan, binding: Binding, is_joint: bool) -> None:
+        super().__init__(binding)
+        self.gaussians, self.conjugates = Gaussians(kernels, plan, binding, is_joint), Conjugates(kernels, binding)
+        self.terms = Terms(binding, self.gaussians, self.conjugates)
+        self._blends, self._choices = list(blends(kernels, plan, binding, self.terms)), None
+        if "listings" in plan.tables:
+            self.listings = Listings(binding)
+            self._choices = Choices(kernels, self.listings, self.terms)
+            self.discrete, self.last_sites = self._choices.discrete, self._choices.numbers
+        self.has_choices = bool(self._blends) or bool(self._choices and len(self._choices.numbers))
+        self.has_products = bool(self.gaussians.is_factor.any())
+        self._statistics, self._log_choices = self.terms.nothing(), 0.0
+
+    def begin(self, rng: np.random.Generator, must_spread: bool) -> None:
+        """From the priors, unless they cannot tell a mixture's parts apart."""
+        self.gaussians.begin(rng)
+        self.conjugates.set(self.conjugates.base)
+        self._statistics = statistics = self.terms.nothing()
+        if self.has_products and not self.has_choices:
+            return
+        means = self.gaussians.frame.mean.copy()
+        self.terms.update(statistics)
+        spreading = [blend for blend in self._blends if must_spread or blend.is_symmetric()]
+        choices = self._choices if self._choices and len(self._choices.numbers) else None
+        is_choosing = choices and (must_spread or choices.is_symmetric(self.terms.logs()))
+        for blend in self._blends:
+            blend.spread(statistics, rng) if blend in spreading else blend.update(statistics)
+        if choices:
+            choices.spread(statistics, rng) if is_choosing else choices.update(self.terms.logs(), statistics)
+        self.gaussians.frame.mean[self.gaussians.is_factor] = means[self.gaussians.is_factor]
+        for _ in range(_SETTLING - 1 if self.has_choices else 0):
+            self.terms.update(statistics)
+
+    def sweep(self) -> None:
+        """The continuous variables, and then the choices."""
+        self.terms.update(self._statistics)
+        self._statistics = statistics = self.terms.nothing()
+        self._log_choices = sum(blend.update(statistics) for blend in self._blends)
+        if self._choices:
+            self.log_mass = self._choices.update(self.terms.logs(), statistics)
+
+    def bound(self) -> float:
+        gaussians = self.gaussians.log_weight + self.gaussians.frame.entropy + float(self.terms.logs()[-1])
+        return self.binding.log_weight + gaussians + self.conjugates.bound() + self._log_choices + self.log_mass
+
+    def marginals(self) -> tuple[Reals, Reals]:
+        """The means and variances that must settle."""
+        self.conjugates.publish()
+        (mean, variance), blocks = component_moments(self.binding), self.gaussians.frame
+        for places, half_df, scale in self.conjugates.wisharts():
+            rows, columns = np.tril_indices(scale.shape[1])
+            diagonal = scale.diagonal(0, 1, 2)
+            mean[places] = half_df[:, None] * scale[:, rows, columns]
+            variance[places] = (
+                0.5 * half_df[:, None] * (scale[:, rows, columns] ** 2 + diagonal[:, rows] * diagonal[:, columns])
+            )
+            mean[places[:, 0] - 1] = variance[places[:, 0] - 1] = half_df
+        chances = self.discrete.watched() if self.discrete else np.empty(0)
+        return np.concatenate((mean, blocks.mean, chances)), np.concatenate(
+            (variance, blocks.variance, np.full(len(chances), 0.25))
+        )
+
+    def saved(self) -> Saved:
+        blocks = self.gaussians.frame
+        return self._statistics, self.conjugates.counts, blocks.mean.copy(), blocks.covariance.copy()
+
+    def restore(self, saved: Saved) -> None:
+        """A sweep must follow."""
+        blocks = self.gaussians.frame
+        self._statistics, counts, blocks.mean[:], blocks.covariance[:] = saved
+        self.conjugates.set(counts)

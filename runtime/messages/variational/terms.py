@@ -1,0 +1,84 @@
+"""The terms of the log joint that discrete choices switch on and off."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from funfer.runtime.frames import Reals
+from funfer.runtime.messages.layout import Binding, Tally, records
+from funfer.runtime.messages.variational.conjugates import Conjugates
+from funfer.runtime.messages.variational.gaussians import Gaussians
+
+
+@dataclass
+class Statistics:
+    """What the choices say to the continuous variables.
+
+    `weights` is each tally's expected count, with a last 1 for what always holds. A square stands for values with that
+    mean `shift` and that `scatter` about it. `counts` go straight to the components.
+    """
+
+    weights: Reals
+    shift: Reals
+    scatter: Reals
+    counts: Reals
+
+
+class Terms:
+    def __init__(self, binding: Binding, gaussians: Gaussians, conjugates: Conjugates) -> None:
+        self.gaussians, self.conjugates = gaussians, conjugates
+        tallies = records(binding.tallies, Tally)
+        self.count, self._log_scale = len(tallies), tallies["log_scale"].copy()
+        self.added = [
+            (tallies[name].copy(), tallies[count].copy())
+            for name, count in (("component", "count"), ("other", "other_count"))
+        ]
+        self._offset = gaussians.offset.copy()
+
+    def nothing(self) -> Statistics:
+        weights, squares = np.append(np.zeros(self.count), 1.0), len(self._offset)
+        return Statistics(weights, np.zeros(squares), np.zeros(squares), np.zeros(len(self.conjugates.base) + 1))
+
+    def precisions(self) -> Reals:
+        gaussians = self.gaussians
+        return gaussians.precision * np.where(
+            gaussians.component < 0, 1.0, -self.conjugates.expected[gaussians.component]
+        )
+
+    def misses(self) -> tuple[Reals, Reals]:
+        """The mean and the variance of each square's form."""
+        return self.gaussians.frame.form_mean + self._offset, self.gaussians.frame.form_variance
+
+    def constants(self) -> Reals:
+        """Each tally's expected logarithm, without its squares."""
+        expected = self.conjugates.expected
+        return self._log_scale + sum(count * expected[component] for component, count in self.added)
+
+    def logs(self) -> Reals:
+        """Each tally's expected logarithm, and last that of the squares that always hold."""
+        mean, variance = self.misses()
+        squares = total_by(self.gaussians.tally, self.precisions() * (mean * mean + variance), self.count + 1)
+        return np.append(self.constants(), 0.0) - 0.5 * squares
+
+    def update(self, statistics: Statistics) -> None:
+        """The Gaussians, and then the conjugate variables."""
+        gaussians, size = self.gaussians, len(statistics.counts)
+        weights = statistics.weights[gaussians.tally]
+        np.subtract(self._offset, statistics.shift, out=gaussians.offset)
+        gaussians.update(weights * self.precisions())
+        mean, variance = self.misses()
+        spread = weights * ((mean - statistics.shift) ** 2 + variance) + statistics.scatter
+        counts = statistics.counts[:-1] + self.conjugates.base
+        for components, added in [(gaussians.component, 0.5 * gaussians.precision * spread)] + [
+            (component, count * statistics.weights[:-1]) for component, count in self.added
+        ]:
+            if len(components):
+                counts += total_by(components, added, size)[:-1]
+        self.conjugates.set(counts)
+
+
+def total_by(places: np.ndarray, values: Reals, count: int) -> Reals:
+    """The place −1 is the last."""
+    return np.bincount(places % count, values, count).astype(np.float64, copy=False)
