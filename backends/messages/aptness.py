@@ -28,7 +28,9 @@ def _weighs_by_density(factor: Factor) -> bool:
 def is_symmetric(graph: Graph) -> bool:
     """Whether a loop multiplies two unknowns, or chooses at random between them."""
     varying, nodes = continuous(graph), list(walk(graph.body))
-    checked = {n.output: n.inputs[0] for n in nodes if isinstance(n, Factor) and n.kind == "position"}
+    checked: dict[Operand | None, Operand] = {
+        n.output: n.inputs[0] for n in nodes if isinstance(n, Factor) and n.kind == "position"
+    }
 
     def unknowns(case: Subgraph) -> Iterator[Hashable]:
         inside = list(walk(case))

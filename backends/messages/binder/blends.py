@@ -1,4 +1,4 @@
-"""Binding a blend: a `Part` for each position, and a few words for each row, in runs of rows that share their weights."""
+"""Binding a blend: a `Part` for each position, and a few words for each row, in runs that share their weights."""
 
 import math
 from collections.abc import Sequence

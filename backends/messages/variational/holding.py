@@ -50,7 +50,7 @@ def _uses(graph: Graph) -> Counter[Operand]:
 
 def _fuse_vectors(subgraph: Subgraph, uses: Counter[Operand]) -> Subgraph:
     """Observing a vector is a loop over its items, which becomes one density if the vector is a draw."""
-    makers = {output: node for node in subgraph.nodes for output in node.outputs}
+    makers: dict[Operand, Node] = {output: node for node in subgraph.nodes for output in node.outputs}
     nodes = list(subgraph.nodes)
     for plate in subgraph.nodes:
         steps = [node for node in plate.body.nodes if isinstance(node, Factor)] if isinstance(plate, Plate) else []
@@ -85,7 +85,7 @@ def _refuse_deep_products(graph: Graph, kinds: Kinds) -> None:
 class _Blends:
     def __init__(self, graph: Graph, kinds: Kinds) -> None:
         self._graph, self._kinds, self._uses = graph, kinds, _uses(graph)
-        self._makers = {output: node for node in walk(graph.body) for output in node.outputs}
+        self._makers: dict[Operand, Node] = {output: node for node in walk(graph.body) for output in node.outputs}
         self._outside: set[Operand] = {location for given in graph.inputs for location in given.locations}
         self._hoisted: list[Node] = []
         self._count = 0

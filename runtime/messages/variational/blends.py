@@ -74,7 +74,7 @@ class Mixture(ABC):
 
 
 class _Featured(Mixture):
-    """The log density is an intercept plus slopes times the features. `_clustered` are the rows that a start looks at."""
+    """The log density is an intercept plus slopes times the features. A start looks at `_clustered`."""
 
     _clustered: Reals
 

@@ -54,7 +54,7 @@ class Conjugates:
             size, (rows, columns) = scale.shape[1], np.tril_indices(scale.shape[1])
             own, logs = self._gammas((half_df[:, None] - 0.5 * np.arange(size)).ravel(), with_normaliser)
             log_volume, weights = np.linalg.slogdet(scale)[1], half_df[:, None, None] * scale
-            weights[:, *np.diag_indices(size)] += weights.diagonal(0, 1, 2) - weights.sum(axis=2)
+            weights[:, range(size), range(size)] += weights.diagonal(0, 1, 2) - weights.sum(axis=2)
             expected[places[:, 0] - 1] = own.reshape(-1, size).sum(axis=1) + log_volume
             expected[places] = -weights[:, rows, columns]
             total += (
@@ -70,8 +70,8 @@ class Conjugates:
             matrix[:, rows, columns] = matrix[:, columns, rows] = self.counts[places]
             diagonal = matrix.diagonal(0, 1, 2).copy()
             matrix = 0.5 * (matrix - diagonal[:, None] - diagonal[:, :, None])
-            matrix[:, *np.diag_indices(size)] = diagonal
-            yield places, self.counts[first], np.linalg.inv(matrix)
+            matrix[:, range(size), range(size)] = diagonal
+            yield places, self.counts[first], np.asarray(np.linalg.inv(matrix), np.float64)
 
     def bound(self) -> float:
         """E log (prior × all that always holds / posterior)."""

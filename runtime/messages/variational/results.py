@@ -57,7 +57,7 @@ def draw(plan: Plan, state: Variational, count: int, rng: np.random.Generator) -
         size, (rows, columns) = scale.shape[1], np.tril_indices(scale.shape[1])
         # Bartlett's decomposition.
         root = np.tril(rng.standard_normal((count, *scale.shape)), -1)
-        root[..., *np.diag_indices(size)] = np.sqrt(
+        root[..., range(size), range(size)] = np.sqrt(
             rng.chisquare(2 * half_df[:, None] - np.arange(size), root.shape[:-1])
         )
         root = np.linalg.cholesky(0.5 * scale) @ root

@@ -54,13 +54,13 @@ class Terms:
     def constants(self) -> Reals:
         """Each tally's expected logarithm, without its squares."""
         expected = self.conjugates.expected
-        return self._log_scale + sum(count * expected[component] for component, count in self.added)
+        return np.asarray(self._log_scale + sum(count * expected[component] for component, count in self.added))
 
     def logs(self) -> Reals:
         """Each tally's expected logarithm, and last that of the squares that always hold."""
         mean, variance = self.misses()
         squares = total_by(self.gaussians.tally, self.precisions() * (mean * mean + variance), self.count + 1)
-        return np.append(self.constants(), 0.0) - 0.5 * squares
+        return np.asarray(np.append(self.constants(), 0.0) - 0.5 * squares)
 
     def update(self, statistics: Statistics) -> None:
         """The Gaussians, and then the conjugate variables."""
