@@ -18,6 +18,7 @@ _SLOW = 0.6
 _MEMORY = 20
 _SETTLED = 1e-6
 _ASTRAY = 5.0
+_FAR, _NEAR = 3.0, 1.0  # steps, in sds
 
 
 def tracks(marginals: Sequence[tuple[Reals, Reals]]) -> list[Track]:
@@ -40,6 +41,7 @@ class Watch:
         self.ratio, self._slowest, self._calm, self._ceiling = 0.0, 1.0, 0, 1.0
         self._look, self._has_jumped, head.is_first = kernels["watch"].on(head), False, 1
         self.is_proper = bool(self._look())
+        self._first_damping, self._braked_at, self._may_forgive = damping, 0.0, True
 
     def see(self, share: float) -> None:
         """`share` is how much of its step the sweep could take."""
@@ -65,6 +67,10 @@ class Watch:
         self._calm += 1
         if along < -0.5 or (self.ratio > 1.0 and along < 0.5):
             self._brake()
+            self._braked_at = max(size, self._braked_at)
+        elif self._may_forgive and self._braked_at > _FAR and size < _NEAR and along > 0.0:
+            # Overshooting on the way from a vague prior says nothing about the neighbourhood of the fixed point.
+            self.damping, self._ceiling, self._may_forgive = self._first_damping, 1.0, False
         elif self._calm >= 5 and along > 0.5:
             self.damping, self._calm = min(1.2 * self.damping, self._ceiling), 0
 

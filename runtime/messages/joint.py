@@ -87,6 +87,8 @@ class Joint:
             elif self._kernels[f"joint fix {name}"](table) and name != "exact":
                 self.dense.careful = 1
         self._solve()
+        if "curve" in self._tables and self._curves(Sweep(is_guessing=1)):
+            self._solve()
 
     def _curves(self, sweep: Sweep) -> int:
         return self._kernels["curves joint"](sweep, self._binding, self._reports["curve"])

@@ -479,10 +479,15 @@ class Nodes(Frame):
 
 
 class Sweep(Frame):
-    """A pass over the curves sets their first messages, or moves them by `damping`, or if that is 0 weighs them."""
+    """A pass over the curves sets their first messages, or moves them by `damping`, or if that is 0 weighs them.
+
+    Once the prior is known, a pass that `is_guessing` sets the first messages of the sites on which it is vague.
+    """
 
     is_starting: int
+    is_guessing: int
     damping: float
+    site: int
     value: float
     count: int
     lists: Ints

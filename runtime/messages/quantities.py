@@ -14,6 +14,7 @@ from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.layout import DEAD, NODES, Report, Site, Sweep, records
 from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.noises import LAW, MOMENTS_ONLY, NOISES
 from funfer.runtime.messages.plan import Result
 from funfer.runtime.messages.state import State
 from funfer.runtime.messages.store import new_report
@@ -26,7 +27,7 @@ class Quantities:
     def __init__(self, kernels: Library, state: State) -> None:
         self._kernels, self._state, self._sites = kernels, state, records(state.binding.sites, Site)
         self._forms = state.store.forms(state.binding.aside)
-        self._moments = self._ask(-1.0)
+        self._moments = self._ask(MOMENTS_ONLY)
 
     def _ask(self, value: float) -> Report:
         report = new_report(len(self._sites))
@@ -74,22 +75,32 @@ class Quantities:
         summary.probs = probs / probs.sum(axis=1, keepdims=True)
         return summary
 
-    def draws(
-        self, result: Result, summary: Summary, numbers: Ints, inputs: Reals, rng: np.random.Generator
-    ) -> NDArray[Any]:
-        """`numbers` has a site per item and draw, and `inputs` every row's draws. Noise is taken as Gaussian."""
-        count = numbers.shape[1]
-        if summary.probs is not None and summary.values is not None:
-            passed = np.cumsum(summary.probs, axis=1)[:, :-1]
-            places = [np.searchsorted(row, rng.random(count)) for row in passed]
-            return np.array(summary.values)[np.array(places, np.int64).reshape(-1, count)]
-        drawn, padded = np.empty(numbers.shape), count + -count % NODES
+    def draws(self, result: Result, numbers: Ints, inputs: Reals, rng: np.random.Generator) -> NDArray[Any]:
+        """`numbers` has a site per item and draw, and `inputs` every row's draws."""
+        drawn = np.empty(numbers.shape)
         for item, row in enumerate(numbers):
             for number in np.unique(row):
-                first, rows = self._sites[["row", "rows"]][number].tolist()
-                mean, spread = (np.resize(inputs[first + k * (rows > 1)], padded) for k in range(2))
-                frames = Sweep(value=number, count=padded), self._state.binding, Report(mean=mean, variance=spread)
-                self._kernels["curves evaluate"](*frames)
-                noise = rng.standard_normal(count) * (result.type == schema.Scalar("real"))
-                drawn[item, row == number] = (mean[:count] + np.sqrt(spread[:count]) * noise)[row == number]
-        return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn
+                drawn[item, row == number] = self._draw(int(number), inputs, row == number, rng)
+        if result.type == schema.Scalar("real"):
+            return drawn
+        return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn.astype(np.int64)
+
+    def _draw(self, number: int, inputs: Reals, wanted: NDArray[np.bool_], rng: np.random.Generator) -> Reals:
+        first, rows = self._sites[["row", "rows"]][number].tolist()
+        count = int(wanted.sum())
+        padded = count + -count % NODES
+
+        def evaluate(value: float) -> Reals:
+            u, v = (np.resize(inputs[first + k * (rows > 1)][wanted], padded) for k in range(2))
+            sweep = Sweep(site=number, value=value, count=padded)
+            self._kernels["curves evaluate"](sweep, self._state.binding, Report(mean=u, variance=v))
+            return u[:count]
+
+        drawn, laws = evaluate(MOMENTS_ONLY), evaluate(LAW)
+        for law, noise in enumerate(NOISES.values(), 1):
+            if (own := laws == law).any():
+                drawn[own] = noise(rng, *(evaluate(LAW - k)[own] for k in range(1, noise.__code__.co_argcount)))
+        # Where a parameter fell out of its range the run has no weight, so another draw stands in.
+        if 0 < (is_lost := np.isnan(drawn)).sum() < count:
+            drawn[is_lost] = rng.choice(drawn[~is_lost], is_lost.sum())
+        return drawn

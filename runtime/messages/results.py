@@ -46,7 +46,10 @@ def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, wei
         moments = summary.mean, summary.variance
         if moments[0] is not None and moments[1] is not None and not np.isfinite(moments[0] + moments[1]).all():
             what = "has no finite variance" if result.kind in ("inverse", "quantity") else "is not a finite number"
-            raise InferenceError(f"the result `{result.name}` {what}", result.span)
+            hint = "return its logarithm or a comparison with it instead, or choose a prior with lighter tails"
+            raise InferenceError(
+                f"the result `{result.name}` {what}", result.span, hint if "variance" in what else None
+            )
         summaries[result.name] = summary
     return summaries
 

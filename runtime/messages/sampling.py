@@ -45,9 +45,7 @@ def draw(
                 inputs = (
                     _forms(binding.aside, "aside", variables, rng) + column(binding.aside, "aside", "offset")[:, None]
                 )
-                own = Quantities(kernels, state).draws(
-                    result, summary, _leaves(result, words, state, values), inputs, rng
-                )
+                own = Quantities(kernels, state).draws(result, _leaves(result, words, state, values), inputs, rng)
             else:
                 own = _matched(result, summary, rng, count) if result.is_cased else shares[words - 1]
         draws[result.name] = np.ascontiguousarray(own.T)

@@ -3,6 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
+from typing import TypeGuard
 
 from funfer.backends.llvm.arithmetic import Real, absolute, maximum, minimum, nearest, sqrt, where
 from funfer.backends.llvm.code import Code, kernel
@@ -17,6 +18,7 @@ from funfer.backends.messages.tails import LOG_MASSES
 from funfer.compiler import imp
 from funfer.compiler.distributions import FAMILIES
 from funfer.runtime.messages.layout import NODES, Nodes
+from funfer.runtime.messages.noises import LAW, MOMENTS_ONLY, NOISES
 
 _ORDER = {"<": operator.lt, "<=": operator.le}
 
@@ -66,7 +68,8 @@ class _Evaluation:
         outputs: Sequence[Real]
         if curve.is_quantity:
             mean, spread, chance = self._quantity(expression)
-            outputs = 0.0, where(nodes.value >= 0.0, chance, mean), where(nodes.value >= 0.0, 0.0, spread)
+            is_plain = nodes.value == MOMENTS_ONLY
+            outputs = 0.0, where(is_plain, mean, chance), where(is_plain, spread, 0.0)
         elif curve.is_closed and isinstance(expression, Op):
             outputs = self._closed(expression)
         else:
@@ -94,7 +97,8 @@ class _Evaluation:
                 return self.code.value(_ORDER[below](lower, x) & _ORDER[above](x, upper)).to(REAL)
             case Op("density" | "mass" as name, arguments, (family, *_, spelling)):
                 weigh = LOG_DENSITIES[family, spelling] if name == "density" else LOG_MASSES[family]
-                return where(self._is_in_range(expression), weigh(*map(self._value, arguments)), -math.inf)
+                values = [x.value if _is_infinite(x) and name == "mass" else self._value(x) for x in arguments]
+                return where(self._is_in_range(expression), weigh(*values), -math.inf)
             case Op(name, arguments):
                 return _FUNCTIONS[name](*map(self._value, arguments))
         raise ValueError(f"a curve cannot hold {expression}")
@@ -108,7 +112,7 @@ class _Evaluation:
         return holds
 
     def _quantity(self, expression: Expression) -> Sequence[Real]:
-        """Its mean and variance given the inputs, and for a count the chance that it is the `value`."""
+        """Its mean and variance given the inputs, and the chance of the count `value`, or what else that asks for."""
         match expression:
             case Op("where", (condition, then, otherwise)):
                 pairs = zip(self._quantity(then), self._quantity(otherwise), strict=True)
@@ -117,9 +121,11 @@ class _Evaluation:
                 moments = MOMENTS[family, spelling](*map(self._value, parameters))
                 is_count = FAMILIES[family].yields == "int"
                 chance = exp(self._value(Op("density", (Op("value"), *parameters), detail))) if is_count else 0.0
+                for k, part in enumerate([list(NOISES).index((family, spelling)) + 1.0, *map(self._value, parameters)]):
+                    chance = where(self.nodes.value == LAW - k, part, chance)
                 return [where(self._is_in_range(expression), output, math.nan) for output in (*moments, chance)]
         value = self._value(expression)
-        return value, 0.0, (value == self.nodes.value).to(REAL)
+        return value, 0.0, ((value == self.nodes.value) & (value >= 0.0)).to(REAL)
 
     def _closed(self, law: Op) -> Sequence[Real]:
         *bounds, mean, noise = map(self._value, law.arguments)
@@ -141,5 +147,5 @@ class _Evaluation:
         return where(holds, tilt.log_mass, -math.inf), sign * own * tilt.slope, own * kept
 
 
-def _is_infinite(bound: Expression) -> bool:
+def _is_infinite(bound: Expression) -> TypeGuard[imp.Constant]:
     return isinstance(bound, imp.Constant) and math.isinf(bound.value)

@@ -11,10 +11,11 @@ from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.messages.binder.heap import records
 from funfer.backends.messages.curves.quadrature import Tilted, tilt
-from funfer.runtime.messages.layout import NODES, Nodes, Site, Task
+from funfer.runtime.messages.layout import NODES, Nodes, Site, Task, Use
 
 FLATTEST = 1e-7  # a cavity with less than this share of the posterior's precision is taken as that flat, and centred
 _COLLINEAR = 1e-11
+_PROBE, _HEAVY = 1e3, 4.0
 
 
 def site_at(binding: View, number: Operand) -> View:
@@ -82,6 +83,15 @@ def log_posterior_over_cavity(task: View) -> Value:
     return total
 
 
+def is_heavy(code: Code, task: View, tilted: View) -> Value:
+    """Whether a flat cavity, whose width is arbitrary, was all that kept the variance finite."""
+    flat, narrower = task.b_variance, code.local(Tilted)
+    task.b_variance = _PROBE * task.b_base
+    tilt(code, task, narrower)
+    task.b_variance = flat
+    return tilted.yy > _HEAVY * narrower.yy
+
+
 @subroutine
 def _refresh(
     code: Code,
@@ -115,8 +125,11 @@ def _refresh(
 
     tilted = code.local(Tilted)
     tilt(code, task, tilted)
+    with code.when((damping == 0.0) & ~has_b & (own_b > 0.0)):
+        site.is_improper |= is_heavy(code, task, tilted).bits()
     with code.when((tilted.log_mass > -math.inf) & (damping > 0.0)):
-        is_joined = (task.a_base > 0.0) & (site.is_scaled == 0)
+        # A gate's mixture ties a scale to its location, and only matching their covariance can undo that.
+        is_joined = (task.a_base > 0.0) & ((site.is_scaled == 0) | (site.use == int(Use.GATED)))
         lean = is_joined.select(tilted.xy / tilted.xx, task.b_slope)
         left = maximum(tilted.yy - lean * (2.0 * tilted.xy - lean * tilted.xx), _COLLINEAR * tilted.yy)
         new = _natural(

@@ -12,6 +12,7 @@ from funfer.backends.messages.curves.sites import FLATTEST, inverse, site_at
 from funfer.backends.messages.rules import log_site_at_mean
 from funfer.runtime.messages.layout import NODES, Site, Task, Use
 
+_VAGUE, _LEAST_CURVED = 4.0, 0.1
 _OVERLAP = 0.1
 _TRUSTED = 2.5  # sds
 
@@ -24,9 +25,32 @@ def _sites(code: Code, binding: View, use: Use, backward: Operand = 0) -> Iterat
             yield number, site_at(binding, number)
 
 
+def _guess(code: Code, binding: View, report: View) -> Value:
+    """Returns how many sites it gave a message.
+
+    From a vague prior, updates in parallel overshoot as Newton's method does, and a scale's logarithm overflows. So a
+    likelihood starts as it looks where its input is near 0, if it is curved there, and a scale starts near its mean.
+    """
+    table, guessed, near = binding.curve, code.cell(0), code.scratch(REAL, 2)
+    for _, site in _sites(code, binding, Use.ALWAYS):
+        message, variance = table.message + 2 * site.row, report.variance + site.row
+        with code.when((site.rows == 1) & (site.start == 0.0) & (variance[0] > _VAGUE)):
+            near[0], near[1] = -table.parameter[2 * site.row + 1], _VAGUE
+            sites.refresh(code, binding, site, table, near, near + 1, message, 1.0)
+            is_curved = message[0] * _VAGUE > _LEAST_CURVED
+            message[0], message[1] = is_curved.select(message[0], 0.0), is_curved.select(message[1], 0.0)
+            guessed.value += is_curved.bits()
+        with code.when((site.rows > 1) & (site.is_scaled != 0)), code.when(variance[1] > _VAGUE):
+            message[2], message[3] = 1.0, report.mean[site.row + 1]
+            guessed.value += 1
+    return guessed.value
+
+
 def joint(code: Code, sweep: View, binding: View, report: View) -> Value:
     """Starts, updates or weighs the sites, as `layout.Sweep` says. Returns how many met an improper cavity."""
     table, improper = binding.curve, code.cell(0)
+    with code.when(sweep.is_guessing != 0):
+        code.leave(_guess(code, binding, report))
     for _, site in _sites(code, binding, Use.ALWAYS):
         message = table.message + 2 * site.row
         for is_starting in code.either(sweep.is_starting != 0):
@@ -189,13 +213,15 @@ def ask(code: Code, sweep: View, binding: View, forms: View, out: View) -> None:
                 _divide_out(code, task)
         tilt(code, task, tilted)
         out.mean[number], out.variance[number] = (tilted.log_mass > -math.inf).select(tilted.y, math.nan), tilted.yy
+        with code.when((sweep.value < 0.0) & (task.b_variance * FLATTEST > 0.5 * task.b_base)):
+            out.variance[number] = sites.is_heavy(code, task, tilted).select(math.inf, tilted.yy)
 
 
 def evaluate(code: Code, sweep: View, binding: View, draws: View) -> None:
-    """Turns `count` draws of the inputs of quantity number `value`, in `mean` and `variance`, into its moments."""
-    site = site_at(binding, sweep.value.to(sweep.count.type))
+    """Turns `count` draws of the inputs of quantity number `site`, in `mean` and `variance`, into what `value` asks."""
+    site = site_at(binding, sweep.site)
     nodes = sites.nodes_for(code, binding, site)
-    nodes.value = -1.0
+    nodes.value = sweep.value
     for block in code.range(sweep.count // NODES):
         nodes.u = nodes.mean = draws.mean + block * NODES
         nodes.v = nodes.spread = draws.variance + block * NODES

@@ -1,0 +1,56 @@
+"""With one curve on one Gaussian, EP's answer is the integrator's."""
+
+import functools
+import itertools
+
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+import funfer
+
+LOG_CURVES = {
+    "true = sample (Bernoulli(logit = x))": (special.log_expit, 0.0),
+    "0 = sample (Poisson(exp x))": (lambda x: -np.exp(min(x, 700.0)), 0.0),
+    "5000 = sample (Poisson(exp x))": (lambda x: 5000 * x - np.exp(min(x, 700.0)) - special.gammaln(5001), 8.517),
+    "3.0 = sample (Laplace(x, 0.5))": (lambda x: -2.0 * abs(x - 3.0), 3.0),
+    "12.0 = sample (Cauchy(x, 0.01))": (lambda x: np.log(0.01 / np.pi / (1e-4 + (x - 12.0) ** 2)), 12.0),
+}
+
+
+@functools.cache
+def model(observation):
+    head = "data mean : real\ndata sd : real\nlet x = sample (Gaussian(mean, sd = sd))"
+    return funfer.compile(f"{head}\nobserve ({observation})\nx", engine="ep")
+
+
+def by_scipy(log_curve, feature, mean, sd):
+    def log_density(x):
+        return log_curve(x) - 0.5 * ((x - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+
+    steps = 4.0 ** np.arange(-5, 13)
+    cuts = np.unique([feature, *(feature - steps), *(feature + steps), *(mean + sd * np.arange(-40, 41, 2))])
+    top = max(map(log_density, cuts))
+
+    def integral(f):
+        pieces = itertools.pairwise(cuts)
+        return sum(integrate.quad(lambda x: f(x) * np.exp(log_density(x) - top), *piece)[0] for piece in pieces)
+
+    mass = integral(lambda x: 1.0)
+    centre = integral(lambda x: x) / mass
+    return top + np.log(mass), centre, np.sqrt(integral(lambda x: (x - centre) ** 2) / mass)
+
+
+@pytest.mark.parametrize(("mean", "sd"), [(0.0, 1.0), (2.0, 3.0), (0.0, 1e4), (-20.0, 2.0), (40.0, 30.0)])
+@pytest.mark.parametrize("observation", LOG_CURVES)
+def test_cliffs_kinks_heavy_tails_and_far_peaks(observation, mean, sd):
+    log_mass, centre, spread = by_scipy(*LOG_CURVES[observation], mean, sd)
+    posterior = model(observation).infer(mean=mean, sd=sd)
+    assert posterior.x.mean == pytest.approx(centre, abs=1e-4 * spread)
+    assert posterior.x.sd == pytest.approx(spread, rel=1e-4)
+    assert posterior.log_evidence == pytest.approx(log_mass, abs=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::funfer.ConvergenceWarning", "ignore:.*figures are rough")
+def test_a_heavy_tail_that_outreaches_the_flattest_cavity_is_reported():
+    assert "rough" in "".join(model("12.0 = sample (Cauchy(x, 0.01))").infer(mean=0.0, sd=1e5).warnings)

@@ -1,0 +1,77 @@
+"""Rewrites the tables in docs/engines.md by asking each engine's rules: python tools/tabulate_engines.py
+
+Each row is a small model, and each entry of `funfer.engines.ENGINES` is a column.
+"""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+from funfer.compiler import front
+from funfer.compiler.distributions import FAMILIES, Family
+from funfer.compiler.pipeline import Stages
+from funfer.engines import ENGINES, refusal_of
+from funfer.runtime.errors import Source
+
+DESTINATION = Path(__file__).parents[1] / "docs" / "engines.md"
+MARK = "<!-- The rest is written by tools/tabulate_engines.py. -->\n"
+
+_TYPES = {"vector": "real[]", "weights": "real[]", "matrix": "real[][]", "position": "int"}
+_UNKNOWNS = "let x = sample (Gaussian(0.0, 1.0))\nlet z = sample (Gaussian(0.0, 1.0))\n"
+_RANDOM = {
+    ("real", "finite"): "x",
+    ("real", "positive"): "exp z",
+    ("real", "non-negative"): "exp z",
+    ("real", "probability"): "logistic x",
+    ("int", "positive"): "1 + sample (DiscreteUniform(3))",
+    ("int", "non-negative"): "sample (DiscreteUniform(3))",
+    ("vector", "finite"): "[| x; z |]",
+    ("weights", "positive"): "[| exp x; exp z |]",
+    ("weights", "non-negative"): "sample (Dirichlet([| 1.0; 1.0 |]))",
+    ("matrix", "finite"): "sample (Wishart(3.0, [| [| 1.0; 0.0 |]; [| 0.0; 1.0 |] |]))",
+}
+_MEANS = ("x * z", "exp x + z", "sin x", "abs x", "max x z", "floor x", "exp x + exp z + exp (x - z)")
+
+
+def _engines(source: str) -> list[bool]:
+    stages = Stages(front.to_anf(Source("model.fun", source)))
+    return [refusal_of(engine, stages) is None for engine in ENGINES]
+
+
+def _model(family: Family, unknown: str | None) -> str:
+    """With no `unknown` parameter, the draw is the result. Otherwise it is observed."""
+    lines = [f"data {p.name} : {_TYPES.get(p.sort, p.sort)}" for p in family.parameters]
+    arguments = (_RANDOM[p.sort, p.range] if p.name == unknown else p.name for p in family.parameters)
+    draw = f"sample ({family.name}({', '.join(arguments)}))"
+    if unknown is None:
+        return "\n".join([*lines, draw])
+    return "\n".join(
+        [*lines, f"data y : {_TYPES.get(family.yields, family.yields)}", f"{_UNKNOWNS}observe (y = {draw})\nx"]
+    )
+
+
+def _distributions() -> Iterator[list[str]]:
+    for family in FAMILIES.values():
+        uses = {"drawn": _engines(_model(family, None))}
+        uses |= {f"`{p.name}`": _engines(_model(family, p.name)) for p in family.parameters}
+        cells = (", ".join(use for use, able in uses.items() if able[k]) or "no" for k in range(len(ENGINES)))
+        yield [f"`{family.name}`", *cells]
+
+
+def _operations() -> Iterator[list[str]]:
+    for mean in _MEANS:
+        able = _engines(f"{_UNKNOWNS}observe (1.0 = sample (Gaussian({mean}, 1.0)))\nx")
+        yield [f"`{mean}`", *("yes" if is_able else "no" for is_able in able)]
+
+
+def _table(heading: str, rows: Iterator[list[str]]) -> str:
+    lines = ["| " + " | ".join(row) + " |\n" for row in ([heading, *(f"`{e.name}`" for e in ENGINES)], *rows)]
+    return "".join(["\n", lines[0], "|---" * (1 + len(ENGINES)) + "|\n", *lines[1:]])
+
+
+def page() -> str:
+    prose = DESTINATION.read_text(encoding="utf-8").partition(MARK)[0]
+    return prose + MARK + _table("Distribution", _distributions()) + _table("Mean of an observation", _operations())
+
+
+if __name__ == "__main__":
+    DESTINATION.write_text(page(), encoding="utf-8")
