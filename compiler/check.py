@@ -93,6 +93,9 @@ def _is_typed(node: Factor | Gate | Plate) -> bool:
             sorts = [FAMILIES[node.detail[0]].parameter(name).sort for name in node.detail[1:]]
             drawn = outputs + inputs[: -len(sorts)]
             return _fit(inputs[-len(sorts) :], sorts) and drawn == [imp.drawn_type(node.detail[0])]
+        case "mass":
+            is_real = imp.drawn_type(node.detail[0]) == REAL
+            return is_real and inputs == [REAL] * (len(node.detail) + 1) and not outputs
         case "array":
             fits = len(set(inputs)) == 1
         case "item" | "length":

@@ -42,6 +42,9 @@ _P = Parameter("p", "real", "probability")
 _LOGIT, _MEAN, _LOCATION = _finite("logit"), _finite("mean"), _finite("location")
 _VARIANCE, _SD, _SCALE, _SHAPE = _positive("variance"), _positive("sd"), _positive("scale"), _positive("shape")
 
+# The symmetric families whose last two parameters are a location and a spread.
+LOCATED = ("Gaussian", "StudentT", "Cauchy", "Laplace")
+
 FAMILIES = {
     family.name: family
     for family in (

@@ -36,7 +36,8 @@ class Factor:
     Fusion adds:
 
     - `within(x, lower, upper)`: as a comparison, with `<` or `<=` for each bound in `detail`;
-    - `density(v, parameters…)`: as `draw`, but without an output and at the value v.
+    - `density(v, parameters…)`: as `draw`, but without an output and at the value v;
+    - `mass(lower, upper, parameters…)`: the probability that such a draw lies between the bounds.
     """
 
     kind: str

@@ -4,12 +4,12 @@
 by a gate, the observation moves into each case first.
 """
 
-from collections import Counter
 from dataclasses import replace
 
 from funfer.compiler import imp
 from funfer.compiler.analysis import analyse
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Subgraph, inner, may_fail, read, rewritten, walk
+from funfer.compiler.facts import Facts
+from funfer.compiler.graph import Factor, Gate, Graph, Node, Subgraph, inner, may_fail, rewritten, walk
 from funfer.compiler.imp import Location, Operand
 from funfer.runtime.errors import Span
 
@@ -22,9 +22,7 @@ def fuse_likelihoods(graph: Graph) -> Graph:
 
 class _Likelihoods:
     def __init__(self, graph: Graph) -> None:
-        self._uses = Counter(graph.body.values)
-        for node in walk(graph.body):
-            self._uses.update([*read(node), *(value for case in inner(node) for value in case.values)])
+        self._uses = Facts(graph).uses
 
     def subgraph(self, subgraph: Subgraph) -> Subgraph:
         makers, absorbed = self._makers(subgraph), set()

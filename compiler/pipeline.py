@@ -8,12 +8,26 @@ from funfer.compiler.analysis import analyse
 from funfer.compiler.fuse import fuse
 from funfer.compiler.graph import Graph, translate
 from funfer.compiler.likelihoods import fuse_likelihoods
+from funfer.compiler.locations import absorb_arithmetic, centre_hierarchies
 from funfer.compiler.lower import lower
+from funfer.compiler.masses import fuse_masses
 from funfer.compiler.piecewise import split_pieces
 from funfer.compiler.prune import prune
+from funfer.compiler.sinking import sink_draws
 from funfer.compiler.text import show_graph, show_imp
 
-PASSES: tuple[Callable[[Graph], Graph], ...] = (prune, fuse, prune, split_pieces, fuse_likelihoods)
+PASSES: tuple[Callable[[Graph], Graph], ...] = (
+    prune,
+    fuse,
+    prune,
+    split_pieces,
+    centre_hierarchies,
+    absorb_arithmetic,
+    sink_draws,
+    absorb_arithmetic,
+    fuse_likelihoods,
+    fuse_masses,
+)
 
 
 def to_graph(program: imp.Program) -> Graph:

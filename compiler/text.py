@@ -48,6 +48,10 @@ class Names:
             case "density":
                 value, *parameters = factor.inputs
                 return f"observe {self(value)} ~ {self.distribution(factor.detail[0], factor.detail[1:], parameters)}"
+            case "mass":
+                lower, upper, *parameters = factor.inputs
+                law = self.distribution(factor.detail[0], factor.detail[1:], parameters)
+                return f"observe {self(lower)} < {law} < {self(upper)}"
             case "observe":
                 return f"observe {self(*factor.inputs)}"
             case "require":
@@ -101,7 +105,7 @@ def show_graph(graph: Graph) -> str:
             match node:
                 case Factor():
                     yield (
-                        "factor " if node.kind == "density" else mark(*(node.outputs or node.inputs))
+                        "factor " if node.kind in ("density", "mass") else mark(*(node.outputs or node.inputs))
                     ) + names.factor(node)
                 case Gate():
                     for case, outcome in ((node.then, ""), (node.otherwise, "not ")):

@@ -27,6 +27,11 @@ def _node(random: frozenset[Location], node: Node) -> Meaning:
             sample = Factor("draw", drawn, tuple(inputs), span, detail)
             compare = Factor("-" if value.type == REAL else "=", miss, (value, drawn), span)
             return product(random, Subgraph((sample, compare, Factor("observe", None, (miss,), span)), ()), ())
+        case Factor("mass", _, (lower, upper, *inputs), span, detail):
+            drawn, holds = Location("", REAL), Location("", BOOL)
+            sample = Factor("draw", drawn, tuple(inputs), span, detail)
+            compare = Factor("within", holds, (drawn, lower, upper), span, ("<", "<"))
+            return product(random, Subgraph((sample, compare, Factor("observe", None, (holds,), span)), ()), ())
         case Factor("observe", _, (value,)):
             return condition(value, value.type.base)
         case Factor("require", _, (value,), _, (allowed, what)):

@@ -8,6 +8,7 @@ from .conjugate import Conjugate, Gated, Mixed
 from .distributions import Distributions
 from .finite import Faulty, Finite
 from .gaussian import Extremum, Inequality, Pinned
+from .sites import Site
 from .trees import Tree
 
 
@@ -35,5 +36,6 @@ FAMILIES = {
     "conjugate": Family(Conjugate, 1, exact=("ep",)),
     "gated": Family(Gated, 1, exact=("ep",)),
     "mixed": Family(Mixed, 1),
+    "site": Family(Site, 1, exact=("ep",)),
     "distributions": Family(Distributions, 1, engines=()),
 }

@@ -14,8 +14,8 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
 
-from funfer.backends.messages.curves.uses import LOCATED
 from funfer.compiler import imp
+from funfer.compiler.distributions import LOCATED
 from funfer.compiler.graph import Factor
 from funfer.compiler.imp import Location, Operand
 
@@ -74,7 +74,7 @@ class CurveFactor(Factor):
     - `likelihood`: the curve;
     - `latent(location, start, …)`: the curve is the output's density, with output − location as an input of its own,
       whose variance is at first taken to be `start`;
-    - `choice(most, …)`: the curve is the chance of the output as its `value`, which is at most `most` unless that is −1;
+    - `choice(most, …)`: the curve is the chance of the output as its `value`, at most `most` unless that is −1;
     - `quantity`: the output is the number of a result.
     """
 

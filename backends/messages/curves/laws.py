@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from funfer.backends.messages.curves.algebra import ONE, Algebra, real, scaled_exp
 from funfer.backends.messages.curves.expressions import Expression, Op, Slot
-from funfer.backends.messages.curves.uses import LOCATED
 from funfer.compiler import imp
+from funfer.compiler.distributions import LOCATED
 from funfer.compiler.graph import Factor
 from funfer.compiler.imp import ZERO, Location, Operand
 
@@ -52,7 +52,7 @@ class Law:
         self._algebra.factor("choice", output, (limit,), self.op("density", Op("value")))
 
     def latent(self, name: str, is_bent: bool) -> Expression:
-        """A new variable with this prior. If it `is_bent` and bounded, its logarithm or its log odds is the Gaussian."""
+        """A new variable with this prior. If it `is_bent` and bounded, its logarithm or log odds is the Gaussian."""
         algebra, (first, last) = self._algebra, (self.parameters[0], self.parameters[-1])
         apply, rough = algebra.apply, algebra.rough
         if self.family == "LogNormal":

@@ -3,11 +3,11 @@
 from collections import defaultdict
 
 from funfer.compiler.analysis import reachable
+from funfer.compiler.distributions import LOCATED
 from funfer.compiler.graph import Factor, Gate, Graph, Plate, copies, read, walk
 from funfer.compiler.imp import Operand
 
 _ANYWHERE = ("mean", "location", "logit")
-LOCATED = ("Gaussian", "StudentT", "Cauchy", "Laplace")
 
 
 class Uses:
