@@ -435,8 +435,9 @@ class Use(IntEnum):
 class Site(Frame):
     """A curve on the `rows` from `row`, in `curve` or `aside`, with its values in `givens` from `given`.
 
-    If it is a variable's prior, its first input starts with the variance `start`. If it `is_scaled`, its second input is a
-    scale, and its message keeps the two apart: their dependence is not linear, and a linear one makes the scale too sure.
+    If it is a variable's prior, its first input starts with the variance `start`. If it `is_scaled`, its second input
+    is a scale, and outside gates its message keeps the two apart: their dependence is not linear, and a linear one
+    makes the scale too sure.
     """
 
     rule: int
@@ -464,6 +465,7 @@ class Nodes(Frame):
     """A curve's kernel reads `NODES` values of its inputs u and v, and writes its `log` at each.
 
     A quantity writes its `mean` and its variance, the `spread`, or if `value` is 0 or more the chance of that count.
+    `noises` says what the negative values ask for.
     A closed curve takes u as the mean of a Gaussian with that `variance`, and writes the mass and the
     shift and variance that it leaves.
     """

@@ -121,7 +121,8 @@ class _Evaluation:
                 moments = MOMENTS[family, spelling](*map(self._value, parameters))
                 is_count = FAMILIES[family].yields == "int"
                 chance = exp(self._value(Op("density", (Op("value"), *parameters), detail))) if is_count else 0.0
-                for k, part in enumerate([list(NOISES).index((family, spelling)) + 1.0, *map(self._value, parameters)]):
+                law = self.code.value(list(NOISES).index((family, spelling)) + 1.0)
+                for k, part in enumerate([law, *map(self._value, parameters)]):
                     chance = where(self.nodes.value == LAW - k, part, chance)
                 return [where(self._is_in_range(expression), output, math.nan) for output in (*moments, chance)]
         value = self._value(expression)

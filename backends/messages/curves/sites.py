@@ -89,7 +89,7 @@ def is_heavy(code: Code, task: View, tilted: View) -> Value:
     task.b_variance = _PROBE * task.b_base
     tilt(code, task, narrower)
     task.b_variance = flat
-    return tilted.yy > _HEAVY * narrower.yy
+    return code.value(tilted.yy > _HEAVY * narrower.yy)
 
 
 @subroutine
