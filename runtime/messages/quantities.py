@@ -14,8 +14,9 @@ from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.layout import DEAD, NODES, Report, Site, Sweep, records
 from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.noises import LAW, MOMENTS_ONLY, NOISES
 from funfer.runtime.messages.plan import Result
-from funfer.runtime.messages.state import State
+from funfer.runtime.messages.state import State, mixed
 from funfer.runtime.messages.store import new_report
 
 _MOST_VALUES = 20_000
@@ -26,7 +27,7 @@ class Quantities:
     def __init__(self, kernels: Library, state: State) -> None:
         self._kernels, self._state, self._sites = kernels, state, records(state.binding.sites, Site)
         self._forms = state.store.forms(state.binding.aside)
-        self._moments = self._ask(-1.0)
+        self._moments = self._ask(MOMENTS_ONLY)
 
     def _ask(self, value: float) -> Report:
         report = new_report(len(self._sites))
@@ -40,18 +41,8 @@ class Quantities:
 
     def summary(self, summary: Summary, result: Result, words: Ints) -> Summary:
         """Where a quantity depends on discrete variables, each case counts by its chance."""
-        count, state = len(words), self._state
-        item, chance = np.arange(count), np.ones(count)
-        if result.is_cased and state.discrete:
-            chance, (words, item) = state.discrete.beliefs(words), state.listings.leaves(words)
-            words, item, chance = (array[(chance > 0.0) & (words != DEAD)] for array in (words, item, chance))
-
-        def mixed(values: Reals) -> Reals:
-            return np.bincount(item, chance * values, count).astype(np.float64)
-
-        means = self._moments.mean[words]
-        mean = mixed(means)
-        variance = mixed(self._moments.variance[words] + (means - mean[item]) ** 2)
+        count, (words, item, chance) = len(words), self._state.cases(words, result.is_cased)
+        mean, variance = mixed(self._moments.mean[words], self._moments.variance[words], item, chance, count)
         summary = dataclasses.replace(summary, family=result.family, mean=mean, variance=variance)
         if result.type == schema.Scalar("bool"):
             mean = np.clip(mean, 0.0, 1.0)
@@ -67,29 +58,39 @@ class Quantities:
             if len(columns) > _MOST_VALUES:
                 message = f"`ep` cannot list the more than {_MOST_VALUES:,} values of the result `{result.name}`"
                 raise InferenceError(message, result.span, "return its rate or its mean instead")
-            columns.append(mixed(self._ask(first + len(columns) - 1).mean[words])[:, None])
+            columns.append(mixed(self._ask(first + len(columns) - 1).mean[words], 0.0, item, chance, count)[0][:, None])
             left -= columns[-1][:, 0]
         probs = np.hstack(columns)
         summary.family, summary.values = "Categorical", tuple(range(first, first + probs.shape[1]))
         summary.probs = probs / probs.sum(axis=1, keepdims=True)
         return summary
 
-    def draws(
-        self, result: Result, summary: Summary, numbers: Ints, inputs: Reals, rng: np.random.Generator
-    ) -> NDArray[Any]:
-        """`numbers` has a site per item and draw, and `inputs` every row's draws. Noise is taken as Gaussian."""
-        count = numbers.shape[1]
-        if summary.probs is not None and summary.values is not None:
-            passed = np.cumsum(summary.probs, axis=1)[:, :-1]
-            places = [np.searchsorted(row, rng.random(count)) for row in passed]
-            return np.array(summary.values)[np.array(places, np.int64).reshape(-1, count)]
-        drawn, padded = np.empty(numbers.shape), count + -count % NODES
+    def draws(self, result: Result, numbers: Ints, inputs: Reals, rng: np.random.Generator) -> NDArray[Any]:
+        """`numbers` has a site per item and draw, and `inputs` every row's draws."""
+        drawn = np.empty(numbers.shape)
         for item, row in enumerate(numbers):
             for number in np.unique(row):
-                first, rows = self._sites[["row", "rows"]][number].tolist()
-                mean, spread = (np.resize(inputs[first + k * (rows > 1)], padded) for k in range(2))
-                frames = Sweep(value=number, count=padded), self._state.binding, Report(mean=mean, variance=spread)
-                self._kernels["curves evaluate"](*frames)
-                noise = rng.standard_normal(count) * (result.type == schema.Scalar("real"))
-                drawn[item, row == number] = (mean[:count] + np.sqrt(spread[:count]) * noise)[row == number]
-        return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn
+                drawn[item, row == number] = self._draw(int(number), inputs, row == number, rng)
+        if result.type == schema.Scalar("real"):
+            return drawn
+        return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn.astype(np.int64)
+
+    def _draw(self, number: int, inputs: Reals, wanted: NDArray[np.bool_], rng: np.random.Generator) -> Reals:
+        first, rows = self._sites[["row", "rows"]][number].tolist()
+        count = int(wanted.sum())
+        padded = count + -count % NODES
+
+        def evaluate(value: float) -> Reals:
+            u, v = (np.resize(inputs[first + k * (rows > 1)][wanted], padded) for k in range(2))
+            sweep = Sweep(site=number, value=value, count=padded)
+            self._kernels["curves evaluate"](sweep, self._state.binding, Report(mean=u, variance=v))
+            return u[:count]
+
+        drawn, laws = evaluate(MOMENTS_ONLY), evaluate(LAW)
+        for law, noise in enumerate(NOISES.values(), 1):
+            if (own := laws == law).any():
+                drawn[own] = noise(rng, *(evaluate(LAW - k)[own] for k in range(1, noise.__code__.co_argcount)))
+        # Where a parameter fell out of its range the run has no weight, so another draw stands in.
+        if 0 < (is_lost := np.isnan(drawn)).sum() < count:
+            drawn[is_lost] = rng.choice(drawn[~is_lost], is_lost.sum())
+        return drawn

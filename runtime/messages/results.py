@@ -13,7 +13,7 @@ from funfer.runtime.messages.layout import Binding, Component, Table, Wanted, co
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan, Result
 from funfer.runtime.messages.quantities import Quantities
-from funfer.runtime.messages.state import Fitted, State, component_moments
+from funfer.runtime.messages.state import Fitted, State, component_moments, mixed
 from funfer.runtime.messages.store import Store, Weights
 
 _REAL, _BOOL = schema.Scalar("real"), schema.Scalar("bool")
@@ -51,14 +51,9 @@ def checked(summary: Summary, result: Result) -> Summary:
     mean, variance = summary.mean, summary.variance
     if mean is not None and variance is not None and not np.isfinite(mean + variance).all():
         what = "has no finite variance" if result.kind in ("inverse", "quantity") else "is not a finite number"
-        raise InferenceError(f"the result `{result.name}` {what}", result.span)
+        hint = "return its logarithm or a comparison with it instead, or choose a prior with lighter tails"
+        raise InferenceError(f"the result `{result.name}` {what}", result.span, hint if "variance" in what else None)
     return summary
-
-
-def mixed(means: Reals, variances: Reals | float, item: Ints, chance: Reals, count: int) -> tuple[Reals, Reals]:
-    """Each item's mean and variance, from those of its cases."""
-    mean = np.bincount(item, chance * means, count).astype(np.float64)
-    return mean, np.bincount(item, chance * (variances + (means - mean[item]) ** 2), count).astype(np.float64)
 
 
 def _reals(query: Table, store: Store) -> tuple[Reals, Reals]:

@@ -121,6 +121,12 @@ class State(Fitted):
             records(self.binding.components, Component)["posterior"] = self._counts
 
 
+def mixed(means: Reals, variances: Reals | float, item: Ints, chance: Reals, count: int) -> tuple[Reals, Reals]:
+    """Each item's mean and variance, from those of its cases."""
+    mean = np.bincount(item, chance * means, count).astype(np.float64)
+    return mean, np.bincount(item, chance * (variances + (means - mean[item]) ** 2), count).astype(np.float64)
+
+
 def component_moments(binding: Binding) -> tuple[Reals, Reals]:
     """The mean and variance of each Dirichlet component. Both components of a Gamma have the variable's."""
     components = records(binding.components, Component)

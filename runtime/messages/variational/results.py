@@ -16,6 +16,7 @@ from funfer.runtime.messages import results, sampling
 from funfer.runtime.messages.binding import heap_array
 from funfer.runtime.messages.layout import Wanted, records
 from funfer.runtime.messages.plan import Plan, Result
+from funfer.runtime.messages.state import mixed
 from funfer.runtime.messages.variational.state import Variational
 
 
@@ -44,7 +45,7 @@ def summarise(plan: Plan, data: schema.Data, state: Variational) -> dict[str, Su
             else:
                 summary = results.shares(summary, result, numbers, state.binding)
             if result.is_cased and summary.mean is not None and summary.variance is not None:
-                mean, variance = results.mixed(summary.mean, summary.variance, item, chance, len(words))
+                mean, variance = mixed(summary.mean, summary.variance, item, chance, len(words))
                 summary = dataclasses.replace(summary, family="Mixture", mean=mean, variance=variance, parameters={})
         summaries[result.name] = results.checked(summary, result)
     return summaries

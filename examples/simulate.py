@@ -1,0 +1,53 @@
+"""Writes the simulated data of the examples other than the league: python examples/simulate.py"""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+
+
+def customers(count: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    price, years = rng.uniform(60, 180, count).round(), rng.exponential(3.0, count).round(1)
+    return {"renewed": rng.logistic(size=count) < 2.0 - 0.02 * price + 0.3 * years, "price": price, "years": years}
+
+
+def trees(count: int, orchards: int) -> dict[str, np.ndarray]:
+    """Orchards differ widely in size, and first appear in the order of their numbers."""
+    rng = np.random.default_rng(0)
+    sizes = 1 + rng.multinomial(count - orchards, rng.dirichlet(np.ones(orchards)))
+    orchard, pruned = np.repeat(np.arange(orchards), sizes), rng.integers(2, size=count)
+    crop = rng.normal(rng.normal(40.0, 4.0, orchards)[orchard] + 3.0 * pruned, 8.0)
+    return {"orchard": orchard, "pruned": pruned, "crop": crop.round(1)}
+
+
+def commutes(count: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    group = rng.choice(3, count, p=[0.3, 0.5, 0.2])
+    return {"minutes": rng.normal(np.array([9.0, 22.0, 45.0])[group], np.array([2.0, 3.0, 6.0])[group]).round(1)}
+
+
+TOPICS = [words.split() for words in ("cat lost collar reward", "choir hall concert tickets", "sale ladder bicycle cheap")]
+
+
+def tokens(notices: int, length: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    topic = np.concatenate([rng.choice(3, length, p=blend) for blend in rng.dirichlet(np.full(3, 0.3), notices)])
+    word = np.array(TOPICS)[topic, rng.integers(4, size=len(topic))]
+    return {"notice": np.repeat(np.arange(notices), length), "word": word}
+
+
+def labels(photos: int) -> dict[str, np.ndarray]:
+    """Photo i shows animal i modulo 3. The last worker only guesses."""
+    rng, care = np.random.default_rng(0), np.array([0.9, 0.85, 0.8, 0.6, 0.0])
+    photo, worker = np.divmod(np.arange(5 * photos), 5)
+    said = np.where(rng.random(len(photo)) < care[worker], photo % 3, rng.integers(3, size=len(photo)))
+    names, animals = np.array(["Ann", "Bo", "Cy", "Di", "Ed"]), np.array(["Otter", "Mink", "Vole"])
+    return {"photo": photo, "worker": names[worker], "animal": animals[said]}
+
+
+if __name__ == "__main__":
+    tables = {"renewals": customers(200), "orchards": trees(150, 12), "commutes": commutes(200)}
+    for name, table in (tables | {"notices": tokens(30, 10), "photos": labels(45)}).items():
+        with Path(__file__).with_name(f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
+            csv.writer(file, lineterminator="\n").writerows([table, *zip(*table.values(), strict=True)])
