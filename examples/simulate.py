@@ -27,7 +27,9 @@ def commutes(count: int) -> dict[str, np.ndarray]:
     return {"minutes": rng.normal(np.array([9.0, 22.0, 45.0])[group], np.array([2.0, 3.0, 6.0])[group]).round(1)}
 
 
-TOPICS = [words.split() for words in ("cat lost collar reward", "choir hall concert tickets", "sale ladder bicycle cheap")]
+TOPICS = [
+    words.split() for words in ("cat lost collar reward", "choir hall concert tickets", "sale ladder bicycle cheap")
+]
 
 
 def tokens(notices: int, length: int) -> dict[str, np.ndarray]:

@@ -48,7 +48,9 @@ def _engines(source: str) -> list[bool]:
 def _model(family: Family, unknown: str | None, value: str = "", spelling: str = "") -> str:
     """With no `unknown` parameter, the draw is the result. Otherwise it is observed."""
     lines = [f"data {p.name} : {_TYPES.get(p.sort, p.sort)}" for p in family.parameters]
-    arguments = (spelling + (value or _RANDOM[p.sort, p.range]) if p.name == unknown else p.name for p in family.parameters)
+    arguments = (
+        spelling + (value or _RANDOM[p.sort, p.range]) if p.name == unknown else p.name for p in family.parameters
+    )
     draw = f"sample ({family.name}({', '.join(arguments)}))"
     if unknown is None:
         return "\n".join([*lines, draw])

@@ -12,7 +12,7 @@ from funfer.runtime import schema
 from funfer.runtime.answer import Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import DEAD, NODES, Report, Site, Sweep, records
+from funfer.runtime.messages.layout import NODES, Report, Site, Sweep, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.noises import LAW, MOMENTS_ONLY, NOISES
 from funfer.runtime.messages.plan import Result
