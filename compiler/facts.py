@@ -26,6 +26,8 @@ def is_real_draw(node: Node | None) -> bool:
 
 class Facts:
     def __init__(self, graph: Graph) -> None:
+        outermost = (node for node in graph.body.nodes if isinstance(node, Factor))
+        self.unrepeated = {output for node in outermost for output in node.outputs}
         self.graph, self.continuous = graph, continuous(graph)
         self.uses = Counter([*graph.body.values, *(x for node in graph.body.nodes for x in reads(node))])
 

@@ -1,7 +1,8 @@
 """Fusing a draw with the bounds that are observed on it.
 
 A continuous draw that is only observed to lie above or below something, or both, becomes `mass(lower, upper; D)`.
-Plain Gaussian noise is already one site under known bounds or a single bound, so it is left alone there.
+Plain Gaussian noise is already one site under known bounds or a single bound, so it is left alone there. Between two
+random bounds it is fused only inside a loop, where that saves a variable for each row.
 """
 
 import math
@@ -120,7 +121,9 @@ class Bounds:
         facts, parameters = self._facts, list(draw.inputs)
         ends = [end for end in (bound.lower, bound.upper) if end not in (_BELOW_ALL, _ABOVE_ALL)]
         varying = facts.continuous.intersection(ends)
-        if not ends or (facts.is_plain(draw) and not (len(ends) == 2 and varying)):
+        if not ends or (
+            facts.is_plain(draw) and not (len(ends) == 2 and varying and draw.output not in facts.unrepeated)
+        ):
             return False
         inputs = len(varying)
         if draw.detail[0] in LOCATED and varying:

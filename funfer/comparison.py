@@ -43,7 +43,9 @@ def differences(report: Report, reference: Report) -> Iterator[Difference]:
         yield from _of_result(report.result(result.name), result)
     found, expected = report.answer.log_evidence, reference.answer.log_evidence
     if found is not None and expected is not None:
-        yield Difference("log evidence", "", found, expected, abs(found - expected))
+        # A lower bound may lie any distance below.
+        gap = max(found - expected, 0.0) if report.answer.engine == "vmp" else abs(found - expected)
+        yield Difference("log evidence", "", found, expected, gap)
 
 
 def _of_result(result: Result, reference: Result) -> Iterator[Difference]:

@@ -42,14 +42,15 @@ def is_symmetric(graph: Graph) -> bool:
                 yield from ((x, position) for x in read(node) if x in varying and x not in own)
         yield from ((x, None) for x in case.values if x in varying and x not in own)
 
-    for node in (node for plate in nodes if isinstance(plate, Plate) for node in walk(plate.body)):
+    for plate, node in ((plate, node) for plate in nodes if isinstance(plate, Plate) for node in walk(plate.body)):
         match node:
             case Factor("item", _, (array, position)) if array in varying and position in graph.random:
                 return True
             case Factor("*" | "dot", _, (left, right)) if left is not right and varying.issuperset((left, right)):
                 return True
             case Gate(selector=selector) if selector in graph.random:
-                first, second = (set(unknowns(case)) for case in inner(node))
+                own = {(n.output, None) for n in walk(plate.body) if isinstance(n, Factor) and n.kind == "draw"}
+                first, second = (set(unknowns(case)) - own for case in inner(node))
                 if first - second and second - first:
                     return True
     return False

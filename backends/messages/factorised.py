@@ -21,13 +21,19 @@ _AHEAD = 512  # reals
 
 def _gather(pairs: Pointer, variables: Pointer, lanes: int) -> tuple[Value, Value]:
     """One 16-byte load per lane, which is faster than two gather instructions."""
-    parts = [pairs[variables[lane]] for lane in range(lanes)]
-    while len(parts) > 1:
-        both = list(range(2 * parts[0].type.lanes))
-        parts = [first.shuffle(both, second) for first, second in zip(parts[::2], parts[1::2], strict=True)]
     if lanes == 1:
-        return parts[0].lane(0), parts[0].lane(1)
-    return parts[0].shuffle(list(range(0, 2 * lanes, 2))), parts[0].shuffle(list(range(1, 2 * lanes, 2)))
+        pair = pairs[variables[0]]
+        return pair.lane(0), pair.lane(1)
+    halves = []
+    for odd in (0, 1):
+        parts = [pairs[variables[lane]] for lane in range(odd, lanes, 2)]
+        while len(parts) > 1:
+            both = list(range(2 * parts[0].type.lanes))
+            parts = [first.shuffle(both, second) for first, second in zip(parts[::2], parts[1::2], strict=True)]
+        halves += parts
+    # Even and odd lanes were loaded apart, so this moves nothing across the halves of a register.
+    first, second = ([lane + k + half for lane in range(0, lanes, 2) for half in (0, lanes)] for k in (0, 1))
+    return halves[0].shuffle(first, halves[1]), halves[0].shuffle(second, halves[1])
 
 
 def _scatter_add(pairs: Pointer, variables: Pointer, first: Value, second: Value) -> None:
@@ -37,8 +43,14 @@ def _scatter_add(pairs: Pointer, variables: Pointer, first: Value, second: Value
         pairs[variables[0]] += first.beside(second)
         return
     for group in range(0, lanes, 8):
-        for lane, variable in [(lane, variables[lane]) for lane in range(group, group + 8)]:
-            pairs[variable] += first.shuffle([lane, lanes + lane], second)
+        ids = [variables[lane] for lane in range(group, group + 8)]
+        # Pairing the even lanes, and then the odd ones, is one instruction each.
+        for odd in (0, 1):
+            paired = first.shuffle(
+                [group + lane + odd + half for lane in range(0, 8, 2) for half in (0, lanes)], second
+            )
+            for k in range(4):
+                pairs[ids[2 * k + odd]] += paired.shuffle([2 * k, 2 * k + 1])
 
 
 @dataclass(frozen=True)

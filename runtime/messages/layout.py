@@ -553,7 +553,7 @@ class Blocks(Frame):
     """VMP's Gaussians. Square `s` has the terms `start[s] : start[s + 1]`, each `coefficient` × `left` × `right`.
 
     Variable 0 is the constant 1. A variable has a `place` in its `block`, and its `row` of that block's covariance
-    begins there in `covariance`. `incident` lists each block's squares, as twice the square plus the side that it is on.
+    begins there in `covariance`. `incident` lists each block's squares, as twice the square plus its side there.
     `groups` has the pairs of factors of each product. `weight` is each square's whole precision.
     """
 
@@ -606,7 +606,7 @@ class Part(Frame):
 
 
 class Run(Frame):
-    """`rows` of a mixture, of so many `words` each from `first`, whose weights are `width` components from `weights`."""
+    """`rows` of a mixture, of so many `words` each from `first`, weighed by `width` components from `weights`."""
 
     blend: int
     weights: int

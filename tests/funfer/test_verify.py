@@ -50,7 +50,7 @@ def test_a_wrong_engine_disagrees(command, monkeypatch, fault):
 
 
 def test_the_reference_is_compared_with_the_graph(command):
-    status, out, _ = command("verify", SKEWED)
+    status, out, _ = command("verify", SKEWED, "--engine", "reference")
     assert status == 0
     assert "the factor graph agrees" in out
 

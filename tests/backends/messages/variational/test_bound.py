@@ -60,7 +60,7 @@ MIXTURES = {
 
 def mixture(name, result="w"):
     declarations, density, ys = MIXTURES[name]
-    rows = f"let ks = [| for y in ys ->\n    let k = sample (Categorical(w))\n    observe (y = sample ({density}))\n    k |]"
+    rows = f"let ks = [| for y in ys -> let k = sample (Categorical(w)) in (observe (y = sample ({density})); k) |]"
     return f"{declarations}\nlet w = simplex 2\n{rows}\n{result}", {"ys": ys}
 
 
@@ -165,7 +165,8 @@ t"""
         "let t = gamma ()\nfor y in [| 0.3; -2.0 |] do observe (y = sample (Gaussian(1.0, precision = t)))\nt",
         "let t = simplex 3\nfor y in [| 0; 2; 2 |] do observe (y = sample (Categorical(t)))\nt",
         "let t = sample (MultivariateGaussian([| 1.0; 2.0 |], precision = eye))\n"
-        "observe ([| 0.0; 3.0 |] = sample (MultivariateGaussian(t, eye)))\nobserve (1.0 = normal (t.[0] - t.[1]) 0.5)\nt",
+        "observe ([| 0.0; 3.0 |] = sample (MultivariateGaussian(t, eye)))\n"
+        "observe (1.0 = normal (t.[0] - t.[1]) 0.5)\nt",
     ],
 )
 def test_the_bound_is_the_evidence_for_conjugate_pairs(text):

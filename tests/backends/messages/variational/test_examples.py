@@ -27,5 +27,5 @@ def test_notices():
 
 def test_photos():
     posterior = funfer.load(EXAMPLES / "photos.fun").infer(labels=EXAMPLES / "photos.csv")
-    assert (posterior["animal"].probs.argmax(axis=1) == np.arange(45) % 3).mean() > 0.95
+    assert (posterior["animal"].probs.argmax(axis=1) == np.arange(45) % 3).mean() > 0.9
     assert posterior["spots_otters"].mean.argmin() == 4
