@@ -1,48 +1,81 @@
-"""How long a whole process takes to answer, with a warm cache, against `python -c "import numpy"`.
+"""How long a whole process takes to answer, and how long a warm call takes on very little data."""
 
-    python benchmarks/startup.py [ROUNDS]
-
-The processes take turns, and the quickest run of each is reported. All have their bytecode, as after `pip install`.
-"""
-
+import csv
 import os
 import subprocess
 import sys
-import tempfile
 import time
+import timeit
+from functools import partial
 from pathlib import Path
 
-EXAMPLES = Path(__file__).parent.parent / "examples"
-MODEL, TABLE = str(EXAMPLES / "league.fun"), str(EXAMPLES / "league.csv")
+import numpy as np
 
-_INFER = "import league, numpy as np; print(league.infer(matches={}).home_advantage.mean)"
-_ROWS = "[dict(home='A', away='B', home_goals=2, away_goals=g) for g in range(4)]"
-_COLUMNS = "dict(home=np.array(['A'] * 4), away=np.array(['B'] * 4), home_goals=np.full(4, 2), away_goals=np.arange(4))"
-PROCESSES = {
-    "import numpy": ["-c", "import numpy"],
-    "module, list of rows": ["-c", _INFER.format(_ROWS)],
-    "module, NumPy columns": ["-c", _INFER.format(_COLUMNS)],
-    "module, CSV file": ["-c", _INFER.format(repr(TABLE))],
-    "funfer run, CSV file": ["-m", "funfer", "run", MODEL, "--data", TABLE],
+from benchmarks.problems import EXAMPLES, MODELS
+
+TEAMS, MATCHES, TURNS = 330, 50_000, 3
+
+_FIVE_MATCHES: dict[str, list[str] | list[int]] = {
+    "home": ["Otters", "Voles", "Hares", "Otters", "Voles"],
+    "away": ["Voles", "Hares", "Otters", "Hares", "Otters"],
+    "home_goals": [1, 0, 2, 1, 1],
+    "away_goals": [0, 0, 1, 3, 0],
 }
 
 
-def main(rounds: int) -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"FUNFER_CACHE_DIR": folder, "PYTHONPYCACHEPREFIX": folder}
-        environment.pop("PYTHONDONTWRITEBYTECODE", None)
-
-        def seconds(arguments: list[str]) -> float:
-            start = time.perf_counter()
-            subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True, capture_output=True)
-            return time.perf_counter() - start
-
-        seconds(["-m", "funfer", "build", MODEL, "-o", folder])
-        turns = [[seconds(arguments) for arguments in PROCESSES.values()] for _ in range(1 + rounds)]
-    best = [min(times) for times in zip(*turns[1:], strict=True)]
-    for name, taken in zip(PROCESSES, best, strict=True):
-        print(f"{name:24}{1000 * taken:6.0f} ms{taken / best[0]:6.2f} ×")
+def _simulate_football(path: Path) -> None:
+    rng = np.random.default_rng(0)
+    skill, home, neutral = rng.normal(size=TEAMS), rng.integers(TEAMS, size=MATCHES), rng.random(MATCHES) < 0.25
+    away = (home + rng.integers(1, TEAMS, size=MATCHES)) % TEAMS
+    lead = rng.normal(skill[home] + 0.5 * ~neutral - skill[away], 2**0.5)
+    names = np.array([f"Team {team}" for team in range(TEAMS)])
+    with path.open("w", newline="", encoding="utf-8") as file:
+        header = "home_team", "away_team", "home_score", "away_score", "neutral"
+        rows = zip(names[home], names[away], 1 * (lead > 0.5), 1 * (lead < -0.5), neutral, strict=True)
+        csv.writer(file).writerows([header, *rows])
 
 
-if __name__ == "__main__":
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 15)
+def processes(folder: Path) -> dict[str, float]:
+    """Seconds for each, the first being the yardstick. All have their bytecode, as after `pip install`."""
+    environment = os.environ | {"PYTHONPYCACHEPREFIX": str(folder / "bytecode")}
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)
+
+    def seconds(cache: str, *arguments: str) -> float:
+        settings, start = environment | {"FUNFER_CACHE_DIR": str(folder / cache)}, time.perf_counter()
+        subprocess.run([sys.executable, *arguments], cwd=folder, env=settings, check=True, stdout=subprocess.DEVNULL)
+        return time.perf_counter() - start
+
+    _simulate_football(folder / "football.csv")
+    model = str(MODELS / "football.fun")
+    run = "-m", "funfer", "run", model, "--data", "football.csv"
+    seconds("full", "-m", "funfer", "build", model, "-o", ".")
+    turns = [
+        {
+            '`python -c "import numpy"`': seconds("full", "-c", "import numpy"),
+            "`funfer run`, empty cache": seconds(f"empty {turn}", *run),
+            "`funfer run`, full cache": seconds("full", *run),
+            "generated module, full cache": seconds(
+                "full", "-c", "import football; football.infer(matches='football.csv')"
+            ),
+        }
+        for turn in range(1 + TURNS)
+    ]
+    return {name: min(turn[name] for turn in turns[1:]) for name in turns[0]}
+
+
+def small_calls() -> dict[str, float]:
+    """Seconds for five matches, in each form that a service might hold them."""
+    import funfer
+
+    forms = {
+        "lists": _FIVE_MATCHES,
+        "NumPy columns": {name: np.array(column) for name, column in _FIVE_MATCHES.items()},
+        "a list of rows": [
+            dict(zip(_FIVE_MATCHES, row, strict=True)) for row in zip(*_FIVE_MATCHES.values(), strict=True)
+        ],
+    }
+    model = funfer.load(EXAMPLES / "league.fun")
+    return {
+        name: min(timeit.repeat(partial(model.infer, matches=matches), number=50, repeat=10)) / 50
+        for name, matches in forms.items()
+    }
