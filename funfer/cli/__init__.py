@@ -5,6 +5,7 @@ inside `execute`, so that `--help` and a wrong command line are answered at once
 """
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -30,6 +31,9 @@ exit status:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    if argv is None:
+        # The process is ours. Starting makes many objects and little garbage, so frequent collections only cost time.
+        gc.set_threshold(100_000)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
