@@ -19,6 +19,11 @@ _NO_PRECISION = 1e-250
 _AHEAD = 512  # reals
 
 
+def _pair(pairs: Pointer, id: Value, lanes: int) -> Pointer:
+    """Packed ids are doubled, since an address can scale an index by 8 but not by 16."""
+    return pairs + id if lanes == 1 else (pairs.of(REAL) + id).lanes(2)
+
+
 def _gather(pairs: Pointer, variables: Pointer, lanes: int) -> tuple[Value, Value]:
     """One 16-byte load per lane, which is faster than two gather instructions."""
     if lanes == 1:
@@ -26,7 +31,7 @@ def _gather(pairs: Pointer, variables: Pointer, lanes: int) -> tuple[Value, Valu
         return pair.lane(0), pair.lane(1)
     halves = []
     for odd in (0, 1):
-        parts = [pairs[variables[lane]] for lane in range(odd, lanes, 2)]
+        parts = [_pair(pairs, variables[lane], lanes)[0] for lane in range(odd, lanes, 2)]
         while len(parts) > 1:
             both = list(range(2 * parts[0].type.lanes))
             parts = [first.shuffle(both, second) for first, second in zip(parts[::2], parts[1::2], strict=True)]
@@ -50,7 +55,7 @@ def _scatter_add(pairs: Pointer, variables: Pointer, first: Value, second: Value
                 [group + lane + odd + half for lane in range(0, 8, 2) for half in (0, lanes)], second
             )
             for k in range(4):
-                pairs[ids[2 * k + odd]] += paired.shuffle([2 * k, 2 * k + 1])
+                _pair(pairs, ids[2 * k + odd], lanes)[0] += paired.shuffle([2 * k, 2 * k + 1])
 
 
 @dataclass(frozen=True)
@@ -97,7 +102,7 @@ class _Rows:
         for term in self.terms(block):
             if self.lanes > 1:
                 for line in range(0, 2 * self.lanes, 8):
-                    (term.message.of(REAL) + (_AHEAD + line)).prefetch()
+                    (term.message.of(REAL) + (_AHEAD + line)).prefetch(is_streamed=True)
             precision, shift = _gather(self.natural, term.variables, self.lanes)
             flattest, left = multiply_add(precision, _FLATTEST, _NO_PRECISION), precision - term.message[0]
             # A link is Gaussian, so it can take a cavity of negative precision, which a mixture may send.
@@ -114,10 +119,11 @@ class _Rows:
 
 
 def sweep(name: str, lanes: int, code: Code, table: View, marginals: View) -> None:
-    rows, count, backward = _Rows(code, name, lanes, table, marginals), table.count, marginals.backward != 0
+    rows, backward = _Rows(code, name, lanes, table, marginals), marginals.backward != 0
+    first, stop = marginals.first, marginals.stop
     damping = marginals.damping.broadcast(lanes)
-    for step in code.range(count):
-        block = backward.select(count - 1 - step, step)
+    for step in code.range(first, stop):
+        block = backward.select(first + stop - 1 - step, step)
         tilt, _, noise, largest, others = rows.tilt(block)
         for term in rows.terms(block):
             a, mean, variance = term.coefficient, term.cavity[0], term.cavity[1]
@@ -132,9 +138,10 @@ def sweep(name: str, lanes: int, code: Code, table: View, marginals: View) -> No
 
 
 def weigh(name: str, lanes: int, code: Code, table: View, marginals: View, report: View) -> Value:
-    """Reports each row's cavity and its term of the log evidence. Returns how many blocks met an improper cavity."""
+    """Sums the rows' terms of the log evidence. Returns how many blocks met an improper cavity."""
     rows, improper = _Rows(code, name, lanes, table, marginals), code.cell(0)
-    for block in code.range(table.count):
+    log_weight = code.cell(rows.zero())
+    for block in code.range(marginals.first, marginals.stop):
         tilt, mean, _, largest, others = rows.tilt(block)
         total = code.cell(rows.zero() + tilt.log_mass)
         for term in rows.terms(block):
@@ -142,19 +149,25 @@ def weigh(name: str, lanes: int, code: Code, table: View, marginals: View, repor
             total.value += log_site_at_mean(precision, term.cavity[0], term.cavity[1], shift / precision)
             if name != "link":
                 improper.value += (term.message[0] > 1.000001 * precision).any().bits()
-        report.mean.lanes(lanes)[block], report.variance.lanes(lanes)[block] = mean, largest + others
-        is_row = True if lanes == 1 else table.order.lanes(lanes)[block] >= 0
-        report.log_weight.lanes(lanes)[block] = where(is_row, total.value, 0.0)
+        own = where(True if lanes == 1 else table.order.lanes(lanes)[block] >= 0, total.value, 0.0)
+        log_weight.value += own
+        with code.when(marginals.is_reporting != 0):
+            report.mean.lanes(lanes)[block], report.variance.lanes(lanes)[block] = mean, largest + others
+            report.log_weight.lanes(lanes)[block] = own
+    marginals.log_weight = log_weight.value.total()
     return improper.value
 
 
 def translate(lanes: int, code: Code, table: View, marginals: View) -> None:
     """Moves the mean of every message by its variable's `step`."""
-    message, variable, step = table.message, table.variable, marginals.step
-    for k in code.range(table.start[table.count]):
-        for lane in code.range(lanes):
-            at = message + (2 * k * lanes + lane)
-            at[lanes] = multiply_add(at[0], step[variable[k * lanes + lane]], at[lanes])
+    message, variable, step = table.message.lanes(lanes), table.variable, marginals.step
+    steps = code.scratch(REAL, lanes)
+    for k in code.range(table.start[marginals.first], table.start[marginals.stop]):
+        for lane in range(lanes):
+            steps[lane] = step[variable[k * lanes + lane] >> int(lanes > 1)]
+        for line in range(0, 2 * lanes, 8):
+            ((message + 2 * k).of(REAL) + (_AHEAD + line)).prefetch(is_streamed=True)
+        message[2 * k + 1] = multiply_add(message[2 * k], steps.lanes(lanes)[0], message[2 * k + 1])
 
 
 def forms(code: Code, table: View, marginals: View, report: View) -> None:

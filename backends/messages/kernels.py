@@ -53,7 +53,7 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "vmp moments": (gaussians.moments, Blocks),
         "vmp gammas": (rows.gammas, Sweep, Report),
         "vmp features": (rows.features, Blend),
-        "vmp positions": (rows.positions, Blend),
+        **{f"vmp positions {lanes}": (partial(rows.positions, lanes), Blend) for lanes in range(8, LANES + 1, 8)},
         "factorised arrange": (packing.arrange, Table, Table),
         "factorised forms": (factorised.forms, Table, Marginals, Report),
         "factorised unpack": (packing.unpack, Table, Report, Report),
@@ -70,7 +70,7 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
             kernels[f"factorised sweep {name} {lanes}"] = partial(factorised.sweep, name, lanes), Table, Marginals
             weigh = partial(factorised.weigh, name, lanes)
             kernels[f"factorised weigh {name} {lanes}"] = weigh, Table, Marginals, Report
-            kernels[f"factorised pack {name}"] = partial(packing.pack, len(PARAMETERS[name])), Table, Table
+            kernels[f"factorised pack {name}"] = partial(packing.pack, len(PARAMETERS[name])), Table, Table, Marginals
     for name in CONJUGATE:
         kernels[f"joint fix {name}"] = partial(joint.fix, name), Table
         kernels[f"joint weigh {name}"] = partial(joint.weigh_fixed, name), Table, Report

@@ -44,8 +44,9 @@ def arrange(code: Code, table: View, packed: View) -> None:
 class _Vectors:
     """Appends vectors to an array, reusing an equal one nearby. Sweeps are bound by memory, and most vectors repeat."""
 
-    def __init__(self, code: Code, vectors: Pointer, at: Pointer) -> None:
-        self._code, self._vectors, self._at, self._count = code, vectors.lanes(LANES), at, code.cell(0)
+    def __init__(self, code: Code, vectors: Pointer, at: Pointer, first: Value) -> None:
+        self._code, self._vectors, self._at, self._count = code, vectors.lanes(LANES), at, code.cell(first)
+        self._first = first
 
     def put(self, k: Value, vector: Value, *distances: Value | int) -> None:
         """Makes it vector `k`. Those that many places before are the ones tried."""
@@ -53,7 +54,7 @@ class _Vectors:
         self._vectors[found.value] = vector
         for distance in distances:
             with (
-                self._code.when(k >= distance),
+                self._code.when(k - self._first >= distance),
                 self._code.when(~(self._vectors[self._at[k - distance]] != vector).any()),
             ):
                 found.value = self._at[k - distance]
@@ -61,13 +62,13 @@ class _Vectors:
         self._count.value += (found.value == self._count.value).bits()
 
 
-def pack(parameters: int, code: Code, table: View, packed: View) -> None:
+def pack(parameters: int, code: Code, table: View, packed: View, shard: View) -> None:
     """A padding row has no terms, a noise of 1, and the other parameters of its block's first row."""
     start, variable, coefficient, parameter = table.start, table.variable, table.coefficient, table.parameter
-    coefficients = _Vectors(code, packed.coefficient, packed.coefficient_at)
-    values = _Vectors(code, packed.parameter, packed.parameter_at)
+    coefficients = _Vectors(code, packed.coefficient, packed.coefficient_at, packed.start[shard.first])
+    values = _Vectors(code, packed.parameter, packed.parameter_at, shard.first * parameters)
     firsts, counts, vector = code.scratch(INT, LANES), code.scratch(INT, LANES), code.scratch(REAL, LANES * parameters)
-    for block in code.range(packed.count):
+    for block in code.range(shard.first, shard.stop):
         order, at = packed.order + block * LANES, packed.start[block]
         for lane in code.range(LANES):
             is_row = order[lane] >= 0
@@ -83,7 +84,7 @@ def pack(parameters: int, code: Code, table: View, packed: View) -> None:
             variables = packed.variable + (at + j) * LANES
             for lane in code.range(LANES):
                 for is_term in code.either(j < counts[lane]):
-                    variables[lane] = variable[firsts[lane] + j] if is_term else 0
+                    variables[lane] = 2 * variable[firsts[lane] + j] if is_term else 0
                     vector[lane] = coefficient[firsts[lane] + j] if is_term else 0.0
             coefficients.put(at + j, vector.lanes(LANES)[0], 1, width)
 

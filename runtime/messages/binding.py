@@ -53,7 +53,7 @@ def bind(binder: Kernel, plan: Plan, data: Data, reach: float, used: Binding | N
     binding = Binding(inputs=np.array(words, np.int64), reach=reach)
     binding.results = np.empty(sum(len(result.axes) + 1 for result in plan.results), np.int64)
     _make_heap(binding, 16 * rows)
-    _make_variables(binding, 2 * rows)
+    _make_variables(binding, min(2 * rows, _MOST_IDS // 2))
     for name, kind in Binding.fields.items():
         if kind is Table and name in plan.tables:
             _make_table(binding, name, rows, 4 * rows)
@@ -126,7 +126,7 @@ def _mend(binding: Binding, plan: Plan, data: Data) -> None:
         case Fault.HEAP_FULL:
             _make_heap(binding, _affordable(len(binding.heap), binding.found, 8))
         case Fault.VARIABLES_FULL:
-            _make_variables(binding, _affordable(binding.variable_room, 1, 64, _MOST_IDS))
+            _make_variables(binding, _affordable(binding.variable_room, 1, 64, _MOST_IDS // 2))
         case Fault.TABLE_FULL:
             name = next(name for name in plan.tables if getattr(binding, name).address == binding.found)
             table = getattr(binding, name)

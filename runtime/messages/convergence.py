@@ -91,7 +91,8 @@ class Hurry:
     It is then given up, and each time the plain sweeps get twice as long to recover.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, tolerance: float) -> None:
+        self._settled = max(tolerance, _SETTLED)
         self._mixing: Mixing | None = None
         self._least, self._wait, self._pause = math.inf, 0, 4
 
@@ -101,7 +102,7 @@ class Hurry:
             self._mixing, self._wait, self._pause = None, self._pause, 2 * self._pause
         if not self._mixing and watch.is_slow and self._wait <= 0:
             self._mixing, self._least = Mixing(np.sqrt(variance)), math.inf
-        if not self._mixing or watch.distance <= _SETTLED:
+        if not self._mixing or watch.distance <= self._settled:
             return None
         self._least, step = min(self._least, watch.size), self._mixing.step(before, after)
         # A jump costs a pass over the messages, so it must go further than the next sweeps would.
@@ -116,7 +117,7 @@ class Mixing:
         self._last: tuple[Reals, Reals] | None = None
         # From one sweep to the next: how its move changed, scaled to length 1, and how its end changed with that.
         self._moves, self._ends = np.empty((2, _MEMORY, len(sd)))
-        self._gram = np.empty((_MEMORY, _MEMORY))
+        self._gram, self._along = np.empty((_MEMORY, _MEMORY)), np.empty(_MEMORY)
         self._seen = 0
 
     def step(self, before: Reals, after: Reals) -> Reals:
@@ -130,8 +131,11 @@ class Mixing:
         change, moves = move - last[0], self._moves[:kept]
         scale = 1.0 / (math.sqrt(_inner(change, change)) + 1e-300)
         moves[newest], self._ends[newest] = scale * change, scale * (after - last[1])
-        self._gram[newest, :kept] = self._gram[:kept, newest] = np.einsum("ik,k->i", moves, moves[newest])
-        weights = np.linalg.solve(self._gram[:kept, :kept] + 1e-10 * np.eye(kept), np.einsum("ik,k->i", moves, move))
+        # The change's inner products follow from this move's and the last one's, which saves a pass over them all.
+        along, self._along[newest] = np.einsum("ik,k->i", moves, move), _inner(moves[newest], last[0])
+        self._gram[newest, :kept] = self._gram[:kept, newest] = scale * (along - self._along[:kept])
+        self._gram[newest, newest], self._along[:kept] = 1.0, along
+        weights = np.linalg.solve(self._gram[:kept, :kept] + 1e-10 * np.eye(kept), along)
         step: Reals = np.einsum("i,ik->k", -weights, self._ends[:kept])
         return step
 

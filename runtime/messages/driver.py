@@ -167,7 +167,7 @@ class Driver:
             state = State(
                 self._kernels,
                 binding,
-                workspace.store(binding, _is_joint(binding.variables - 1, options)),
+                workspace.store(binding, _is_joint(binding.variables - 1, options), options),
                 grouping,
                 ruled_out,
             )
@@ -212,7 +212,10 @@ def _iterate(kernels: Library, state: State, damping: float, options: Options) -
     limit, store = options.max_sweeps or MAX_SWEEPS, state.store
     if state.is_direct:
         state.sweep(1.0)
-    watch, hurry = Watch(kernels, state.track, damping, isinstance(store, Factorised)), Hurry()
+    watch, hurry = (
+        Watch(kernels, state.track, damping, isinstance(store, Factorised)),
+        Hurry(options.tolerance or _DEFAULT_TOLERANCE),
+    )
     if not watch.is_proper:
         return None
     if state.is_direct:

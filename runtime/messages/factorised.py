@@ -1,20 +1,29 @@
-"""The factorised store: an independent Gaussian per variable, in time and memory proportional to the data."""
+"""The factorised store: an independent Gaussian per variable, in time and memory proportional to the data.
+
+With several threads, each takes a shard of a table's blocks and its own copy of the marginals. Their changes are added
+up, always in one order, a few times in each sweep.
+"""
 
 from __future__ import annotations
 
 import functools
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
 from funfer.runtime.frames import Reals, aligned_zeros
+from funfer.runtime.jit import Kernel
 from funfer.runtime.messages.convergence import tracks
 from funfer.runtime.messages.layout import LANES, PARAMETERS, SITES, Binding, Marginals, Report, Sweep, Table
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.store import Weights, new_report
+from funfer.runtime.threads import together
 
 _FEWEST_PACKED = 256
 _DEPTH = 3
+_TERMS_PER_THREAD = 50_000
+_TERMS_PER_VARIABLE, _MOST_ROUNDS = 10, 2  # for each thread in each round, so that merging costs little
 
 # An exact observation gets noise of this share of its prior's second moment, since a precision cannot be infinite here.
 _EXACT = 1e-22
@@ -22,65 +31,124 @@ _EXACT = 1e-22
 
 @dataclass(frozen=True)
 class _Sites:
+    """`rounds` has the range of blocks that each thread takes in each round."""
+
     name: str
     lanes: int
     rows: int
     table: Table
+    rounds: list[list[tuple[int, int]]]
 
 
 class Factorised:
     is_direct = False
 
-    def __init__(self, kernels: Library, binding: Binding) -> None:
-        self._kernels, self._binding = kernels, binding
+    def __init__(self, kernels: Library, binding: Binding, threads: int) -> None:
+        self._kernels, self._binding, self._threads = kernels, binding, threads
         self._prior = 1.0 / binding.prior[: binding.variables]
         self.natural = aligned_zeros(2 * binding.variables).reshape(-1, 2)
-        self.natural[:, 0] = self._prior
         self.tracks = tracks([(np.empty(binding.variables - 1), np.empty(binding.variables - 1))])
-        self._marginals = Marginals(natural=self.natural)
         tables = {name: table for name in SITES if (table := getattr(binding, name)) and table.count}
         self._sites = [self._arrange(name, table) for name, table in tables.items()]
-        widths = (int(np.diff(s.table.start[: s.table.count + 1]).max()) * s.lanes for s in self._sites)
-        self._marginals.scratch = aligned_zeros(4 * max(widths, default=0))
         self._links = [sites for sites in self._sites if sites.name == "link"]
+        widest = max((int(np.diff(s.table.start[: s.table.count + 1]).max()) * s.lanes for s in self._sites), default=0)
+        shards = max((len(sites.rounds[0]) for sites in self._sites), default=1)
+        self._copies = [aligned_zeros(self.natural.size).reshape(-1, 2) for _ in range(shards if shards > 1 else 0)]
+        self._shards = [Marginals(natural=self.natural, scratch=aligned_zeros(4 * widest)) for _ in range(shards)]
+
+    def begin(self) -> None:
+        """Holds the prior."""
+        self.natural[:, 0], self.natural[:, 1] = self._prior, 0.0
+        for sites in self._sites:
+            sites.table.message = aligned_zeros(2 * sites.lanes * int(sites.table.start[sites.table.count]))
         self._update(self._links, 1.0)
-        if "curve" in tables:
+        if (curves := self._binding.curve) and curves.count:
             # A variable with a curve for its prior may hang from a link, or a link from it.
-            self._curve_report = new_report(tables["curve"].count)
+            self._curve_report = new_report(curves.count)
             for _ in range(_DEPTH):
                 self._curves(Sweep(is_starting=1), self._curve_report)
                 self._update(self._links, 1.0)
-        if "exact" in tables:
-            prior, parameters = self.forms(tables["exact"]), tables["exact"].parameter.reshape(-1, 3)
-            parameters[: len(prior.mean), 0] = _EXACT * (prior.variance + parameters[: len(prior.mean), 1] ** 2)
+        if (exact := self._binding.exact).count:
+            prior, parameters = self.forms(exact), exact.parameter.reshape(-1, 3)
+            parameters[: exact.count, 0] = _EXACT * (prior.variance + parameters[: exact.count, 1] ** 2)
 
     def _arrange(self, name: str, table: Table) -> _Sites:
         """Links stay in their order, one to a block, so that a sweep runs along each chain."""
         if name in ("link", "exact", "curve") or table.count < _FEWEST_PACKED:
-            table.message = np.zeros(2 * table.start[table.count])
-            return _Sites(name, 1, table.count, table)
-        blocks = table.count // LANES + 256
+            return _Sites(name, 1, table.count, table, [[(0, table.count)]])
+        blocks, width = table.count // LANES + 256, len(PARAMETERS[name])
         packed = Table(start=np.empty(blocks + 1, np.int64), order=np.empty(blocks * LANES, np.int32))
         self._kernels["factorised arrange"](table, packed)
-        terms = LANES * int(packed.start[packed.count])
-        packed.variable, packed.coefficient = np.empty(terms, np.int32), aligned_zeros(terms)
-        packed.parameter = aligned_zeros(packed.count * LANES * len(PARAMETERS[name]))
-        packed.coefficient_at = np.empty(terms // LANES, np.int32)
-        packed.parameter_at = np.empty(packed.count * len(PARAMETERS[name]), np.int32)
-        self._kernels[f"factorised pack {name}"](table, packed)
-        packed.message = aligned_zeros(2 * terms)
-        return _Sites(name, LANES, table.count, packed)
+        start = packed.start[: packed.count + 1]
+        terms = LANES * int(start[-1])
+        packed.variable, packed.coefficient = (
+            np.empty(terms, np.int32),
+            aligned_zeros(terms),
+        )
+        packed.parameter = aligned_zeros(packed.count * LANES * width)
+        packed.coefficient_at, packed.parameter_at = (
+            np.empty(start[-1], np.int32),
+            np.empty(packed.count * width, np.int32),
+        )
+        threads = max(min(self._threads, terms // _TERMS_PER_THREAD), 1)
+        rounds = (
+            min(max(terms // (threads * _TERMS_PER_VARIABLE * len(self.natural)), 1), _MOST_ROUNDS)
+            if threads > 1
+            else 1
+        )
+        work = start + np.arange(len(start))
+        shards = list(
+            itertools.pairwise(np.searchsorted(work, np.linspace(0, work[-1], rounds * threads + 1)).tolist())
+        )
+        sites = _Sites(name, LANES, table.count, packed, [shards[k::rounds] for k in range(rounds)])
+        pack = self._kernels[f"factorised pack {name}"]
+        for ranges in sites.rounds:
+            together(
+                [functools.partial(pack, table, packed, Marginals(first=first, stop=stop)) for first, stop in ranges]
+            )
+        if self._binding.constraint.count < 2:
+            # Nothing will look for a contradiction among these rows, so only their origins are needed again.
+            table.start, table.variable = table.start[:0].copy(), table.variable[:0].copy()
+            table.coefficient = table.parameter = np.empty(0)
+            table.room = table.term_room = 0
+        return sites
+
+    def _run(
+        self, kernel: Kernel, sites: _Sites, ranges: list[tuple[int, int]], *more: Report, is_writing: bool = False
+    ) -> int:
+        is_apart = is_writing and len(ranges) > 1
+
+        def run(k: int) -> int:
+            shard, own = self._shards[k], self._copies[k] if is_apart else self.natural
+            shard.natural, (shard.first, shard.stop) = own, ranges[k]
+            if not is_apart:
+                return kernel(sites.table, shard, *more)
+            own[:] = self.natural
+            outcome = kernel(sites.table, shard, *more)
+            own -= self.natural
+            return outcome
+
+        outcomes = together([functools.partial(run, k) for k in range(len(ranges))])
+        for change in self._copies[: len(ranges) * is_apart]:
+            self.natural += change
+        return sum(outcomes)
 
     def _update(self, tables: list[_Sites], damping: float, backward: bool = False) -> None:
-        self._marginals.damping, self._marginals.backward = damping, backward
+        for shard in self._shards:
+            shard.damping, shard.backward = damping, backward
         for sites in tables:
             if sites.name == "curve":
                 self._curves(Sweep(damping=damping), self._curve_report)
-            else:
-                self._kernels[f"factorised sweep {sites.name} {sites.lanes}"](sites.table, self._marginals)
+                continue
+            for ranges in sites.rounds:
+                self._run(self._kernels[f"factorised sweep {sites.name} {sites.lanes}"], sites, ranges, is_writing=True)
+
+    def _marginals(self) -> Marginals:
+        self._shards[0].natural = self.natural
+        return self._shards[0]
 
     def _curves(self, sweep: Sweep, report: Report) -> int:
-        return self._kernels["curves factorised"](sweep, self._binding, self._marginals, report)
+        return self._kernels["curves factorised"](sweep, self._binding, self._marginals(), report)
 
     def sweep(self, damping: float) -> float:
         """Observations, then links from children to parents, then back: exact in one pass on a chain or a tree."""
@@ -103,40 +171,45 @@ class Factorised:
         """Moves the means by `step`, by moving every message into each variable alike. Returns the step made."""
         precision = self.natural[:, 0]
         learned = precision - self._prior
-        movable = learned > 1e-6 * precision
-        self._marginals.step = scaled = np.zeros(len(precision))
+        movable, scaled = learned > 1e-6 * precision, np.zeros(len(precision))
         np.divide(np.append(0.0, step) * precision, learned, out=scaled, where=movable)
+        for shard in self._shards:
+            shard.step = scaled
         for sites in self._sites:
-            self._kernels[f"factorised translate {sites.lanes}"](sites.table, self._marginals)
+            for ranges in sites.rounds:
+                self._run(self._kernels[f"factorised translate {sites.lanes}"], sites, ranges)
         self.natural[:, 1] += scaled * learned
         return step * movable[1:]
 
     def forms(self, table: Table) -> Report:
         report = new_report(table.count)
-        self._kernels["factorised forms"](table, self._marginals, report)
+        self._kernels["factorised forms"](table, self._marginals(), report)
         return report
 
-    def weigh(self) -> Weights:
-        reports = [new_report(sites.table.count * sites.lanes) for sites in self._sites]
-        improper = 0
-        for sites, report in zip(self._sites, reports, strict=True):
-            if sites.name == "curve":
-                improper += self._curves(Sweep(), report)
-                continue
-            improper += self._kernels[f"factorised weigh {sites.name} {sites.lanes}"](
-                sites.table, self._marginals, report
+    def _weigh(self, sites: _Sites, report: Report | None) -> tuple[float, int]:
+        """The rows' total, and how many blocks met an improper cavity."""
+        if sites.name == "curve":
+            report = report or self._curve_report
+            improper = self._curves(Sweep(), report)
+            return float(report.log_weight.sum()), improper
+        total, improper = 0.0, 0
+        for shard in self._shards:
+            shard.is_reporting = report is not None
+        for ranges in sites.rounds:
+            improper += self._run(
+                self._kernels[f"factorised weigh {sites.name} {sites.lanes}"], sites, ranges, report or Report()
             )
+            total += sum(shard.log_weight for shard in self._shards[: len(ranges)])
+        return total, improper
 
-        @functools.cache
-        def by_row() -> dict[str, Report]:
-            return {
-                sites.name: self._unpacked(sites, report) for sites, report in zip(self._sites, reports, strict=True)
-            }
+    def weigh(self) -> Weights:
+        totals = [self._weigh(sites, None) for sites in self._sites]
+        total = sum(own for own, _ in totals) + 0.5 * float(np.log(2 * np.pi / self.natural[1:, 0]).sum())
+        by_row = functools.cache(lambda: {sites.name: self._by_row(sites) for sites in self._sites})
+        return Weights(total, by_row, any(improper for _, improper in totals))
 
-        total = sum(float(report.log_weight.sum()) for report in reports)
-        return Weights(total + 0.5 * float(np.log(2 * np.pi / self.natural[1:, 0]).sum()), by_row, improper > 0)
-
-    def _unpacked(self, sites: _Sites, report: Report) -> Report:
+    def _by_row(self, sites: _Sites) -> Report:
+        self._weigh(sites, report := new_report(sites.table.count * sites.lanes))
         if sites.lanes == 1:
             return report
         unpacked = new_report(sites.rows)

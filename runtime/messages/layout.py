@@ -168,7 +168,8 @@ class Table(Frame):
     """Rows in blocks of one, or of `LANES` once packed, with the lane as the fastest axis of every array.
 
     Block `b` has the terms `start[b] : start[b + 1]`. `order` gives each lane's row before packing, −1 for padding.
-    Packed blocks share the vectors that repeat, so `coefficient_at` and `parameter_at` say where each one is.
+    Packed blocks share the vectors that repeat, so `coefficient_at` and `parameter_at` say where each one is, and
+    their `variable` is twice the number.
     A message is a precision and a shift (precision × mean): per term in the factorised store, per row in the joint.
     """
 
@@ -281,13 +282,21 @@ class Binding(Frame):
 
 
 class Marginals(Frame):
-    """The factorised store: a precision and a shift per variable. `step` is how far `translate` moves each mean."""
+    """The factorised store: a precision and a shift per variable. `step` is how far `translate` moves each mean.
+
+    A kernel does the blocks from `first` to `stop`. Weighing them gives their `log_weight`, and if it `is_reporting`
+    each row's.
+    """
 
     natural: Reals
     scratch: Reals
     step: Reals
     damping: float
     backward: int
+    first: int
+    stop: int
+    is_reporting: int
+    log_weight: float
 
 
 class Dense(Frame):

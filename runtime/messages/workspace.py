@@ -1,5 +1,6 @@
 """The memory of one run. For small data it is kept for the next, since laying it out takes longer than the run."""
 
+from funfer.runtime import threads
 from funfer.runtime.frames import Ints
 from funfer.runtime.jit import Kernel
 from funfer.runtime.messages.binding import bind
@@ -8,6 +9,7 @@ from funfer.runtime.messages.joint import Joint
 from funfer.runtime.messages.layout import SITES, Binding
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan
+from funfer.runtime.options import Options
 from funfer.runtime.schema import Data
 
 _MOST_STORES, _MOST_VARIABLES = 32, 100
@@ -18,18 +20,24 @@ class Workspace:
         self._plan, self._kernels, self._rules = plan, kernels, rules
         self._sites = [name for name in SITES if name in plan.tables]
         self._binding: Binding | None = None
+        self._factorised: Factorised | None = None
         self._stores: dict[tuple[int, ...], Joint] = {}
 
     def bind(self, binder: Kernel, data: Data, reach: float) -> Binding:
         binding = bind(binder, self._plan, data, reach, self._binding)
+        self._factorised = None
         if binding is not self._binding:
             self._binding, self._stores, binding.rules = binding, {}, self._rules
         return binding
 
-    def store(self, binding: Binding, is_joint: bool) -> Joint | Factorised:
+    def store(self, binding: Binding, is_joint: bool, options: Options) -> Joint | Factorised:
         """Holding the prior."""
         if not is_joint:
-            return Factorised(self._kernels, binding)
+            self._factorised = self._factorised or Factorised(self._kernels, binding, threads.allowed(options))
+            self._factorised.begin()
+            # It may have let go of the tables that it packed, so the binding cannot be used again.
+            self._binding = None
+            return self._factorised
         shape = (binding.variables, *[getattr(binding, name).count for name in self._sites])
         if not (store := self._stores.get(shape)):
             store = Joint(self._kernels, binding)

@@ -14,8 +14,6 @@ from funfer.backends.messages.curves.expressions import CurveFactor
 from funfer.compiler import imp
 from funfer.runtime.messages.layout import NEVER, Role, Site, Use
 
-# The stores' prior for a variable whose real prior is a curve. It is flat but for a constant, which is taken out again.
-_BROAD = 1e60
 _FORM = Shape(imp.REAL, "gaussian")
 
 
@@ -83,13 +81,12 @@ class Curves:
     def _latent(self, location: Held, start: Held, *leaves: Held) -> Held:
         code, binding, out = self.code, self.binding, self.out
         out.pass_over_unless((start.value > 0.0) & (start.value < math.inf))
-        location, variable = out.as_shape(location, _FORM), binding.variables
-        drawn = Held(forms.begin(code, binding, View(Form, location.value).offset, _BROAD).address, _FORM)
-        drawn = operations.settle(out, drawn, 0)
-        binding.spread[variable] = start.value + forms.spread(code, binding, View(Form, location.value))
-        binding.log_weight += 0.5 * math.log(2 * math.pi * _BROAD)
+        location = operations.built(out.as_shape(location, _FORM))
+        around = View(Form, location.value)
+        spread = start.value + forms.spread(code, binding, around)
+        drawn = Held(forms.free(code, binding, around.offset, spread, out.place.origin).address, _FORM)
         own = operations.linear(out, "-", [drawn, location])
-        self._site(Use.ALWAYS, [Held(own.address, _FORM), *leaves])
+        self._site(Use.ALWAYS, [own, *leaves])
         self._last().start = start.value
         return drawn
 

@@ -132,9 +132,7 @@ class Draws:
             case "MultivariateGaussian":
                 return vectors.draw(self.out, self.names[-1] == "precision", first, last)
             case "Gaussian":
-                form = operations.linear(self.out, "copy", [first])
-                form.noise += last.value
-                return Held(form.address, shape.leaf)
+                return operations.linear(self.out, "copy", [first], last.value)
             case "Dirichlet":
                 number = shares.variable(code, binding, reals(first.value), first.array.length, first.array.length)
                 array = new_array(code, binding, first.array.length)
@@ -159,19 +157,17 @@ class Draws:
         out = self.out
         out.pass_over_unless(self._are_in_range([mean, spread]))
         if self.family == "Gaussian":
-            return squares.gaussian(out, is_gated, operations.linear(out, "-", [mean, value]), spread)
+            return squares.gaussian(out, is_gated, View(Form, operations.linear(out, "-", [mean, value]).value), spread)
         known.require_same_length(value.array.length, mean.array.length, out.check)
         misses = new_array(self.code, self.binding, mean.array.length)
         for i in self.code.range(misses.length):
-            miss = operations.linear(out, "-", [mean.item(i), value.item(i)])
+            miss = View(Form, operations.linear(out, "-", [mean.item(i), value.item(i)]).value)
             misses.items[i] = succeeded(forms.settle(self.code, self.binding, miss, miss.count, out.place.origin))
         return squares.multivariate(out, is_gated, misses, spread, self.names[-1] == "precision")
 
     def _miss(self, value: Held, mean: Held, variance: Held) -> Held:
         self.out.pass_over_unless(self._are_in_range([mean, variance]))
-        form = operations.linear(self.out, "-", [mean, value])
-        form.noise += variance.value
-        return Held(form.address, Shape(imp.REAL, "gaussian"))
+        return operations.linear(self.out, "-", [mean, value], variance.value)
 
     # Weights
 

@@ -9,7 +9,7 @@ import math
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.messages.binder import cases
-from funfer.backends.messages.binder.forms import Form, Terms, add_row, begin, include, is_finite
+from funfer.backends.messages.binder.forms import Form, Terms, add_row, begin, find, include, is_finite
 from funfer.backends.messages.binder.heap import fail_if, record, reserve, succeeded
 from funfer.runtime.frames import Frame
 from funfer.runtime.messages.layout import IN_GATE, Ends, Fault, Interval, Role
@@ -149,9 +149,8 @@ def _bucket(code: Code, binding: View, unit: View) -> Value:
         start = table.start + (binding.buckets[at.value] - 1)
         same = code.cell(start[1] - start[0] == unit.count)
         for k in code.range(start[0], same.value.select(start[1], 0)):
-            slot = binding.slot[table.variable[k]]
-            variable, coefficient = terms[(slot < unit.count).select(slot, 0)]
-            same.value &= (variable == table.variable[k]) & _is_same(coefficient, table.coefficient[k])
+            j = find(code, binding, terms, unit.count, table.variable[k])
+            same.value &= (j >= 0) & _is_same(terms[(j >= 0).select(j, 0)][1], table.coefficient[k])
         code.leave_if(same.value, (binding.buckets + at.value).address)
         at.value = (at.value + 1) % (2 * table.room)
     address: Value = (binding.buckets + at.value).address

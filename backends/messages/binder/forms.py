@@ -14,6 +14,7 @@ from funfer.runtime.frames import Frame
 from funfer.runtime.messages.layout import PARAMETERS, Fault
 
 _ROUNDING = 2.0**-50
+_FEW_TERMS = 16
 _BROAD = 1e60
 
 
@@ -57,27 +58,43 @@ def begin(code: Code, binding: View, offset: Operand = 0.0, noise: Operand = 0.0
     return View(Form, succeeded(_begin(code, binding, offset, noise)))
 
 
+def find(code: Code, binding: View, terms: Terms, count: Value, variable: Value) -> Value:
+    """The variable's place in the form last built, or −1.
+
+    A few terms are searched. More are a sparse set: `slot` is believed only if the term that it names agrees.
+    """
+    found = code.cell(-1)
+    for is_short in code.either(count <= _FEW_TERMS):
+        if is_short:
+            for j in code.range(count):
+                found.value = (terms[j][0] == variable).select(j, found.value)
+        else:
+            j = (binding.slot[variable] < count).select(binding.slot[variable], 0)
+            found.value = (terms[j][0] == variable).select(j, -1)
+    return found.value
+
+
 @subroutine
 def _include(code: Code, binding: View, form: View, other: View, scale: Value) -> int:
     reserve(code, binding, 2 * other.count)
     form.offset += scale * other.offset
     form.noise += scale * (scale * other.noise)
-    terms, count, slot = Terms(form), code.cell(form.count), binding.slot
+    terms, count = Terms(form), code.cell(form.count)
     for variable, coefficient in Terms(other):
-        # A sparse set: `slot` is believed only if the term that it names agrees, so it is never cleared.
-        addend, j, merged = scale * coefficient, slot[variable], code.cell(False)
-        with code.when(j < count.value), code.when(terms[j][0] == variable):
-            merged.value = True
+        addend, j = scale * coefficient, find(code, binding, terms, count.value, variable)
+        with code.when(j >= 0):
             total = terms[j][1] + addend
             terms[j] = variable, total
             with code.when(abs(total) < _ROUNDING * abs(addend)):
                 count.value -= 1
                 terms[j] = last = terms[count.value]
-                slot[last[0]] = j
-        with code.when(~merged.value & (addend != 0.0)):
+                binding.slot[last[0]] = j
+        with code.when((j < 0) & (addend != 0.0)):
             terms[count.value] = variable, addend
-            slot[variable] = count.value
             count.value += 1
+            with code.when(count.value > _FEW_TERMS):
+                for k in code.range((count.value == _FEW_TERMS + 1).select(0, count.value - 1), count.value):
+                    binding.slot[terms[k][0]] = k
     form.count = count.value
     binding.top = form.address + 8 * (len(Form.fields) + 2 * count.value)
     return 1

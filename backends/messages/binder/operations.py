@@ -1,6 +1,6 @@
 """Operations on values of every kind, done case by case."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
@@ -8,13 +8,14 @@ from funfer.backends.messages.binder import cases, events, forms, gated, known, 
 from funfer.backends.messages.binder.events import Event
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import new_array, record, succeeded
-from funfer.backends.messages.binder.kinds import SHARES, Shape
+from funfer.backends.messages.binder.kinds import Shape
 from funfer.backends.messages.binder.shares import Share
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.compiler import imp
 
 # A form that depends on more discrete variables than this becomes a variable of its own.
 _MOST_SELECTORS = 4
+_DEEPEST = 20  # sums within sums, each of which is a Python call
 
 
 def operate(out: Writer, op: str, operands: Sequence[Held], shape: Shape, detail: Sequence[str] = ()) -> Held:
@@ -56,7 +57,13 @@ def discretise(out: Writer, held: Held) -> Held:
 
 
 def _in_one_case(out: Writer, op: str, shape: Shape, detail: Sequence[str], *operands: Held) -> Held:
-    values, kinds = [operand.value for operand in operands], {operand.shape.kind for operand in operands}
+    kinds = {operand.shape.kind for operand in operands}
+    is_product = op in ("*", "dot") and kinds == {"gaussian"}
+    if op != "item" and shape.kind == "gaussian" and not any(operand.shape.cased for operand in operands):
+        return (
+            Held(squares.product(out, *map(built, operands)), shape.leaf) if is_product else linear(out, op, operands)
+        )
+    values = [operand.value for operand in operands]
     if op == "item":
         item = operands[0].item(values[1])
         if item.shape.kind != "known":
@@ -78,11 +85,7 @@ def _in_one_case(out: Writer, op: str, shape: Shape, detail: Sequence[str], *ope
         return Held(
             succeeded(events.negated_if(out.code, out.binding, View(Event, values[random]), negate)), shape.leaf
         )
-    if shape.kind in SHARES:
-        return Held(_rescaled(out, op, View(Share, values[random]), values[1 - random], random), shape.leaf)
-    if op in ("*", "dot") and kinds == {"gaussian"}:
-        return Held(squares.product(out, *operands), shape.leaf)
-    return Held(linear(out, op, operands).address, shape.leaf)
+    return Held(_rescaled(out, op, View(Share, values[random]), values[1 - random], random), shape.leaf)
 
 
 def _running_total(out: Writer, arrays: Sequence[Held], shape: Shape) -> Held:
@@ -109,32 +112,56 @@ def _rescaled(out: Writer, op: str, share: View, other: Value, position: int) ->
     return shares.share(out.code, out.binding, share.component, scale)
 
 
-def linear(out: Writer, op: str, operands: Sequence[Held]) -> View:
-    code, binding = out.code, out.binding
-    form = forms.begin(code, binding)
+class Sum(Held):
+    """A form that is not built until it is needed. Most go straight into another form, and so are never built."""
 
-    def add(term: Held, scale: Operand = 1.0) -> None:
-        if term.shape.kind == "known":
-            form.offset += scale * term.value
-        else:
-            forms.include(code, binding, form, term.value, scale)
+    out: Writer
+    add_to: Callable[[View, Operand], None]
+    depth: int
 
-    random, factor = operands[0], operands[-1]
+    def __init__(self, out: Writer, add_to: Callable[[View, Operand], None], depth: int) -> None:
+        self.__dict__.update(shape=Shape(imp.REAL, "gaussian"), out=out, add_to=add_to, depth=depth)
+
+    @property
+    def value(self) -> Value:  # type: ignore[override]
+        form = forms.begin(self.out.code, self.out.binding)
+        self.add_to(form, 1.0)
+        return form.address
+
+
+def built(held: Held) -> Held:
+    return Held(held.value, held.shape)
+
+
+def linear(out: Writer, op: str, operands: Sequence[Held], noise: Operand | None = None) -> Sum:
+    operands = [built(x) if isinstance(x, Sum) and x.depth > _DEEPEST else x for x in operands]
+    code, random, factor = out.code, operands[0], operands[-1]
     if op in ("*", "dot") and random.shape.kind == "known":
         random, factor = factor, random
-    match op:
-        case "+" | "-":
-            add(operands[0])
-            add(operands[1], 1.0 if op == "+" else -1.0)
-        case "copy" | "negate":
-            add(random, 1.0 if op == "copy" else -1.0)
-        case "*" | "/":
-            add(random, factor.value if op == "*" else 1.0 / factor.value)
-        case "sum":
-            for i in code.range(random.array.length):
-                add(random.item(i))
-        case "dot":
-            known.require_same_length(operands[0].array.length, operands[1].array.length, out.check)
-            for i in code.range(random.array.length):
-                add(random.item(i), factor.item(i).value)
-    return form
+    if op == "dot":
+        known.require_same_length(operands[0].array.length, operands[1].array.length, out.check)
+
+    def add_to(form: View, scale: Operand) -> None:
+        def add(term: Held, weight: Operand = 1.0) -> None:
+            if isinstance(term, Sum):
+                term.add_to(form, scale * weight)
+            elif term.shape.kind == "known":
+                form.offset += scale * weight * term.value
+            else:
+                forms.include(code, out.binding, form, term.value, scale * weight)
+
+        if noise is not None:
+            form.noise += scale * (scale * noise)
+        match op:
+            case "+" | "-":
+                add(operands[0])
+                add(operands[1], 1.0 if op == "+" else -1.0)
+            case "copy" | "negate":
+                add(random, 1.0 if op == "copy" else -1.0)
+            case "*" | "/":
+                add(random, factor.value if op == "*" else 1.0 / factor.value)
+            case "sum" | "dot":
+                for i in code.range(random.array.length):
+                    add(random.item(i), factor.item(i).value if op == "dot" else 1.0)
+
+    return Sum(out, add_to, 1 + max((x.depth for x in operands if isinstance(x, Sum)), default=0))

@@ -243,6 +243,8 @@ class Writer:
     def as_shape(self, held: Held, shape: Shape) -> Held:
         """The same value as a location of a wider shape holds it."""
         code, binding, own = self.code, self.binding, held.shape
+        if own == shape:
+            return held
         if own.cased == shape.cased and (own.kind == shape.kind or own.kind in SHARES):
             return Held(held.value, shape)
         if own.is_cased:

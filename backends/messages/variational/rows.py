@@ -8,8 +8,9 @@ from funfer.backends.llvm.coefficients import EXP2
 from funfer.backends.llvm.special import digamma, lgamma, log
 from funfer.backends.llvm.values import REAL, Value, View
 from funfer.backends.messages.binder.heap import records
-from funfer.runtime.messages.layout import GATE_LANES, LANES, Run
+from funfer.runtime.messages.layout import LANES, Run
 
+_VECTOR = 8
 _LEAST = 2.0**-400  # of the largest weight, so that the product of two is still a number
 
 
@@ -69,44 +70,44 @@ def features(code: Code, blend: View) -> None:
     blend.log_mass = log_mass.value.total()
 
 
-def positions(code: Code, blend: View) -> None:
-    """A row is a position, and `slopes` has a row of weights for each, one per part. A vector holds several parts.
+def positions(lanes: int, code: Code, blend: View) -> None:
+    """A row is a position, and `slopes` has a row of weights for each, one per part. `lanes` parts are done at a time.
 
     `sums` gets each position's expected counts, but for the factor of its own weight.
     """
-    chunks, lanes = blend.stride // GATE_LANES, GATE_LANES
-    mix, taken, totals = blend.work, blend.work + blend.stride, code.scratch(REAL, LANES)
-    weights, sums, chosen = blend.slopes.lanes(lanes), blend.sums.lanes(lanes), blend.positions
-    log_mass, levels = code.cell(code.value(0.0, totals.lanes(LANES).item)), code.cell(0.0)
+    stride, own, totals = blend.stride // _VECTOR, range(lanes // _VECTOR), code.scratch(REAL, LANES)
+    weights, sums, mix, chosen = *(a.lanes(_VECTOR) for a in (blend.slopes, blend.sums, blend.work)), blend.positions
+    taken, log_mass, levels = mix + stride, code.cell(code.value(0.0, totals.lanes(LANES).item)), code.cell(0.0)
     for number in code.range(blend.runs.count // len(Run.fields)):
         run, top = records(blend.runs, Run, number), code.cell(-math.inf)
         first, rows, width = run.first, run.rows, run.width
         for k in code.range(width):
-            mix[k] = blend.expected[run.weights + k]
-            top.value = maximum(mix[k], top.value)
-        for c in code.range(chunks):
-            is_part = code.vector(range(lanes)) < (width - c * lanes).to(REAL)
-            own = _exp_below_one(is_part.select(mix.lanes(lanes)[c] - top.value, 0.0))
-            mix.lanes(lanes)[c], taken.lanes(lanes)[c] = is_part.select(own, 0.0), 0.0
+            blend.work[k] = blend.expected[run.weights + k]
+            top.value = maximum(blend.work[k], top.value)
+        for c in code.range(stride):
+            is_part = code.vector(range(_VECTOR)) < (width - c * _VECTOR).to(REAL)
+            mix[c], taken[c] = is_part.select(_exp_below_one(is_part.select(mix[c] - top.value, 0.0)), 0.0), 0.0
         levels.value += top.value * rows.to(REAL)
         # The divisions and logarithms of a batch of rows are done together.
         for done in code.range(0, rows, LANES):
             batch, at = (rows - done < LANES).select(rows - done, LANES), chosen + (first + done)
-            totals.lanes(LANES)[0] = 1.0
-            for i in code.range(batch):
-                total = code.cell(0.0, weights.item)
-                for c in code.range(chunks):
-                    total.value = multiply_add(mix.lanes(lanes)[c], weights[at[i] * chunks + c], total.value)
-                totals[i] = total.value.total()
+            totals.lanes(LANES)[0] = (code.vector(range(LANES)) >= batch.to(REAL)).to(REAL)
+            for c in code.range(0, stride, len(own)):
+                shares = [mix[c + k] for k in own]
+                for i in code.range(batch):
+                    products = [shares[k] * weights[at[i] * stride + c + k] for k in own]
+                    totals[i] += sum(products[1:], products[0]).total()
             log_mass.value += log(totals.lanes(LANES)[0])
             totals.lanes(LANES)[0] = 1.0 / totals.lanes(LANES)[0]
-            for c in code.range(chunks):
-                share, total = mix.lanes(lanes)[c], code.cell(taken.lanes(lanes)[c])
+            for c in code.range(0, stride, len(own)):
+                shares, counts = [mix[c + k] for k in own], [code.cell(taken[c + k]) for k in own]
                 for i in code.range(batch):
-                    place = at[i] * chunks + c
-                    total.value = multiply_add(weights[place], totals[i], total.value)
-                    sums[place] = multiply_add(share, totals[i], sums[place])
-                taken.lanes(lanes)[c] = total.value
+                    place, scale = at[i] * stride + c, totals[i]
+                    for k in own:
+                        counts[k].value = multiply_add(weights[place + k], scale, counts[k].value)
+                        sums[place + k] = multiply_add(shares[k], scale, sums[place + k])
+                for k in own:
+                    taken[c + k] = counts[k].value
         for k in code.range(width):
-            blend.counts[run.weights + k] += mix[k] * taken[k]
+            blend.counts[run.weights + k] += blend.work[k] * taken.of(REAL)[k]
     blend.log_mass = log_mass.value.total() + levels.value

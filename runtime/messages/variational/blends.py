@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Any
@@ -12,17 +14,19 @@ from numpy.typing import NDArray
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals, aligned_zeros
 from funfer.runtime.messages.binding import impossible
-from funfer.runtime.messages.layout import GATE_LANES, LANES, Binding, Blend, Blending, Part, Run, Vector, records
+from funfer.runtime.messages.layout import LANES, Binding, Blend, Blending, Part, Run, Vector, records
 from funfer.runtime.messages.library import Library
-from funfer.runtime.messages.listings import spans, starts
+from funfer.runtime.messages.listings import spans
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.variational import seeding
 from funfer.runtime.messages.variational.terms import Statistics, Terms
+from funfer.runtime.threads import together
 
+_ROWS_PER_THREAD = 30_000
 _LEAST_LOG = -270.0
 
 
-def blends(kernels: Library, plan: Plan, binding: Binding, terms: Terms) -> Iterator[Mixture]:
+def blends(kernels: Library, plan: Plan, binding: Binding, terms: Terms, threads: int) -> Iterator[Mixture]:
     all_runs, all_parts = records(binding.runs, Run), records(binding.parts, Part)
     for number in np.unique(all_runs["blend"]):
         runs, parts = all_runs[all_runs["blend"] == number], all_parts[all_parts["blend"] == number]
@@ -37,22 +41,56 @@ def blends(kernels: Library, plan: Plan, binding: Binding, terms: Terms) -> Iter
         if blending == Blending.CATEGORICAL:
             if words.min() < 0 or words.max() >= counts[0]:
                 raise impossible(span)
-            yield _Positions(kernels, terms, runs, parts, words)
+            yield _Positions(kernels, terms, _shards(runs, threads), parts, words)
         elif not np.isfinite(values := words.view(np.float64).reshape(-1, runs["words"][0]).T).all():
             raise InferenceError("a value here is not a finite number", span)
         else:
-            yield (_Gaussians if blending == Blending.GAUSSIAN else _Tallies)(kernels, terms, runs, parts, values)
+            yield (_Gaussians if blending == Blending.GAUSSIAN else _Tallies)(
+                kernels, terms, _shards(runs, threads), parts, values
+            )
+
+
+def _shards(runs: NDArray[Any], threads: int) -> list[Vector]:
+    """Equal shares of the rows, which are now counted from the mixture's first."""
+    ends = np.cumsum(runs["rows"])
+    cuts = np.linspace(0, ends[-1], max(min(threads, ends[-1] // _ROWS_PER_THREAD), 1) + 1).astype(np.int64)
+    shards = []
+    for first, stop in itertools.pairwise(cuts):
+        own = runs.copy()
+        own["first"] = np.maximum(ends - runs["rows"], first)
+        own["rows"] = np.minimum(ends, stop) - own["first"]
+        words = own[own["rows"] > 0].view(np.int64)
+        shards.append(Vector(count=len(words), items=words))
+    return shards
 
 
 class Mixture(ABC):
     def __init__(
-        self, kernels: Library, terms: Terms, runs: NDArray[Any], parts: NDArray[Any], values: NDArray[Any]
+        self, kernels: Library, terms: Terms, shards: list[Vector], parts: NDArray[Any], values: NDArray[Any]
     ) -> None:
         self._kernels, self._terms, self._parts = kernels, terms, parts
-        runs["first"] = starts(runs["rows"])[:-1]
-        self._frame = Blend(parts=len(parts), runs=Vector(count=runs.nbytes // 8, items=runs.view(np.int64)))
-        self._frame.expected = terms.conjugates.expected
+        expected = terms.conjugates.expected
+        self._frames = [
+            Blend(parts=len(parts), runs=runs, expected=expected, counts=np.empty(len(expected))) for runs in shards
+        ]
         self._lay_out(values)
+
+    def _pass(self, name: str, statistics: Statistics) -> tuple[Reals, float]:
+        """Over all rows, a shard to a thread. Returns the sums and the log mass."""
+        kernel, (first, *others) = self._kernels[name], self._frames
+        first.counts = statistics.counts
+
+        def run(frame: Blend) -> None:
+            frame.sums[:] = 0.0
+            if frame is not first:
+                frame.counts[:] = 0.0
+            kernel(frame)
+
+        together([functools.partial(run, frame) for frame in self._frames])
+        for frame in others:
+            first.sums += frame.sums
+            first.counts += frame.counts
+        return first.sums, sum(frame.log_mass for frame in self._frames)
 
     @abstractmethod
     def _lay_out(self, values: NDArray[Any]) -> None: ...
@@ -79,32 +117,28 @@ class _Featured(Mixture):
     _clustered: Reals
 
     def _make_features(self, count: int, rows: int) -> Reals:
-        frame = self._frame
-        frame.features, frame.stride = count, rows + LANES
-        frame.values, frame.work = (
-            np.zeros((count, rows + LANES)),
-            aligned_zeros((frame.parts + 1) * (count + 2) * LANES),
-        )
-        return frame.values[:, :rows]
+        self._values, self._slopes = np.zeros((count, rows + LANES)), np.empty((len(self._parts), count + 1))
+        for frame in self._frames:
+            frame.features, frame.stride, frame.values, frame.slopes = count, rows + LANES, self._values, self._slopes
+            frame.sums, frame.work = np.empty_like(self._slopes), aligned_zeros((frame.parts + 1) * (count + 2) * LANES)
+        return self._values[:, :rows]
 
     @abstractmethod
     def _take(self, sums: Reals, statistics: Statistics) -> None:
         """Given each part's expected number of rows, and its sum of each feature."""
 
     def update(self, statistics: Statistics) -> float:
-        frame = self._frame
-        frame.slopes, frame.counts = np.ascontiguousarray(self._explanations()), statistics.counts
-        frame.sums = np.zeros(frame.slopes.shape)
-        self._kernels["vmp features"](frame)
-        self._take(frame.sums, statistics)
-        return frame.log_mass
+        self._slopes[:] = self._explanations()
+        sums, log_mass = self._pass("vmp features", statistics)
+        self._take(sums, statistics)
+        return log_mass
 
     def spread(self, statistics: Statistics, rng: np.random.Generator) -> None:
         rows = self._clustered.shape[1]
         sample = np.arange(rows) if rows <= seeding.SAMPLE else rng.integers(rows, size=seeding.SAMPLE)
         points, count = self._clustered[:, sample], len(self._parts)
         cluster = seeding.nearest(points, *seeding.centres(points, count, rng))
-        features = np.vstack((np.ones(len(sample)), self._frame.values[:, sample]))
+        features = np.vstack((np.ones(len(sample)), self._values[:, sample]))
         self._take(
             np.column_stack([np.bincount(cluster, row, count) for row in features]) * (rows / len(sample)), statistics
         )
@@ -171,10 +205,14 @@ class _Tallies(_Featured):
 
 class _Positions(Mixture):
     def _lay_out(self, values: Ints) -> None:
-        frame, self._size = self._frame, int(self._parts["count"][0])
-        frame.positions, frame.stride = values, frame.parts + -frame.parts % GATE_LANES
-        frame.slopes, frame.sums = (aligned_zeros(self._size * frame.stride).reshape(self._size, -1) for _ in range(2))
-        frame.work, self._seen = aligned_zeros(2 * frame.stride), np.bincount(values, minlength=self._size)
+        parts, self._size = len(self._parts), int(self._parts["count"][0])
+        chunks = -(-parts // LANES)
+        self._lanes = -(-parts // (8 * chunks)) * 8
+        stride, self._seen = chunks * self._lanes, np.bincount(values, minlength=self._size)
+        self._slopes = aligned_zeros(self._size * stride).reshape(-1, stride)
+        for frame in self._frames:
+            frame.positions, frame.stride, frame.slopes = values, stride, self._slopes
+            frame.sums, frame.work = aligned_zeros(self._slopes.size).reshape(-1, stride), aligned_zeros(2 * stride)
 
     def _explanations(self) -> Reals:
         return np.array([self._terms.conjugates.expected[first : first + self._size] for first in self._parts["first"]])
@@ -184,13 +222,13 @@ class _Positions(Mixture):
             statistics.counts[first : first + self._size] += own
 
     def update(self, statistics: Statistics) -> float:
-        frame, logs = self._frame, self._explanations()
+        logs = self._explanations()
         top = logs.max(axis=0)
         weights = np.exp(np.maximum(logs - top, _LEAST_LOG))
-        frame.slopes[:, : frame.parts], frame.sums[:], frame.counts = weights.T, 0.0, statistics.counts
-        self._kernels["vmp positions"](frame)
-        self._take(weights * frame.sums[:, : frame.parts].T, statistics)
-        return frame.log_mass + float((top * self._seen).sum())
+        self._slopes[:, : len(logs)] = weights.T
+        sums, log_mass = self._pass(f"vmp positions {self._lanes}", statistics)
+        self._take(weights * sums[:, : len(logs)].T, statistics)
+        return log_mass + float((top * self._seen).sum())
 
     def spread(self, statistics: Statistics, rng: np.random.Generator) -> None:
         """Each position's rows are shared out among the parts at random."""

@@ -69,7 +69,7 @@ class VariationalDriver:
 
     def bound_state(self, data: Data, options: Options) -> Variational:
         binding = bind(self._own["small" if is_small(data) else "large"], self._plan, data, _REACH)
-        return Variational(self._kernels, self._plan, binding, options.gaussians != "factorised")
+        return Variational(self._kernels, self._plan, binding, options)
 
     def _fit(self, data: Data, options: Options) -> tuple[Variational, int, float]:
         state, rng = self.bound_state(data, options), np.random.default_rng(options.seed)

@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 import numpy as np
 
+from funfer.runtime import threads
 from funfer.runtime.frames import Reals
 from funfer.runtime.messages.layout import Binding
 from funfer.runtime.messages.library import Library
@@ -17,6 +18,7 @@ from funfer.runtime.messages.variational.choices import Choices
 from funfer.runtime.messages.variational.conjugates import Conjugates
 from funfer.runtime.messages.variational.gaussians import Gaussians
 from funfer.runtime.messages.variational.terms import Statistics, Terms
+from funfer.runtime.options import Options
 
 Saved: TypeAlias = tuple[Statistics, Reals, Reals, Reals]
 
@@ -24,11 +26,14 @@ _SETTLING = 3  # updates in which means and precisions adjust to each other, bef
 
 
 class Variational(Fitted):
-    def __init__(self, kernels: Library, plan: Plan, binding: Binding, is_joint: bool) -> None:
+    def __init__(self, kernels: Library, plan: Plan, binding: Binding, options: Options) -> None:
         super().__init__(binding)
-        self.gaussians, self.conjugates = Gaussians(kernels, plan, binding, is_joint), Conjugates(kernels, binding)
+        self.gaussians, self.conjugates = (
+            Gaussians(kernels, plan, binding, options.gaussians != "factorised"),
+            Conjugates(kernels, binding),
+        )
         self.terms = Terms(binding, self.gaussians, self.conjugates)
-        self._blends, self._choices = list(blends(kernels, plan, binding, self.terms)), None
+        self._blends, self._choices = list(blends(kernels, plan, binding, self.terms, threads.allowed(options))), None
         if "listings" in plan.tables:
             self.listings = Listings(binding)
             self._choices = Choices(kernels, self.listings, self.terms)
