@@ -52,6 +52,7 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "vmp gaussians": (gaussians.update, Blocks),
         "vmp moments": (gaussians.moments, Blocks),
         "vmp gammas": (rows.gammas, Sweep, Report),
+        "vmp merge": (rows.merge, Blend),
         "vmp features": (rows.features, Blend),
         **{f"vmp positions {lanes}": (partial(rows.positions, lanes), Blend) for lanes in range(8, LANES + 1, 8)},
         "factorised arrange": (packing.arrange, Table, Table),

@@ -629,8 +629,8 @@ class Run(Frame):
 class Blend(Frame):
     """A pass over a mixture's `runs`. It reads the weights from `expected`, and adds the rows' choices to `counts`.
 
-    Each row is a position, or a column of `values`, whose rows lie `stride` apart. `slopes` and `sums` then have a row
-    per part: first for the constant 1, then for each of the `features`.
+    A row is a position, repeated `values` times. Or it is a column of `values`, whose rows lie `stride` apart, and then
+    `slopes` and `sums` have a row per part: first for the constant 1, then for each of the `features`.
     """
 
     parts: int

@@ -130,8 +130,14 @@ def mixed(means: Reals, variances: Reals | float, item: Ints, chance: Reals, cou
 def component_moments(binding: Binding) -> tuple[Reals, Reals]:
     """The mean and variance of each Dirichlet component. Both components of a Gamma have the variable's."""
     components = records(binding.components, Component)
-    counts, first, is_gamma = components["posterior"], components["first"], components["width"] <= 0
-    total = np.bincount(first, counts)[first]
-    rate = counts[first + is_gamma]
-    mean = np.where(is_gamma, counts[first] / rate, counts / total)
-    return mean, mean * np.where(is_gamma, 1.0 / rate, (total - counts) / total / (total + 1.0))
+    counts, firsts = (
+        np.ascontiguousarray(components["posterior"]),
+        np.flatnonzero(np.diff(components["first"], prepend=-1)),
+    )
+    total = np.repeat(np.add.reduceat(counts, firsts), np.diff(firsts, append=len(counts)))
+    mean = counts / total
+    variance = mean * (total - counts) / (total * (total + 1.0))
+    shapes = firsts[components["width"][firsts] == 0]
+    mean[shapes] = mean[shapes + 1] = counts[shapes] / counts[shapes + 1]
+    variance[shapes] = variance[shapes + 1] = mean[shapes] / counts[shapes + 1]
+    return mean, variance

@@ -6,7 +6,7 @@ from funfer.backends.llvm.arithmetic import maximum, multiply_add, nearest, poly
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.coefficients import EXP2
 from funfer.backends.llvm.special import digamma, lgamma, log
-from funfer.backends.llvm.values import REAL, Value, View
+from funfer.backends.llvm.values import INT, REAL, Value, View
 from funfer.backends.messages.binder.heap import records
 from funfer.runtime.messages.layout import LANES, Run
 
@@ -70,6 +70,22 @@ def features(code: Code, blend: View) -> None:
     blend.log_mass = log_mass.value.total()
 
 
+def merge(code: Code, blend: View) -> None:
+    """Keeps each position once in each run, with its number of rows in `values`. `sums` is zeros, to work in."""
+    chosen, last = blend.positions, blend.sums.of(INT)
+    for number in code.range(blend.runs.count // len(Run.fields)):
+        run = records(blend.runs, Run, number)
+        first, kept = run.first, code.cell(run.first)
+        for row in code.range(first, first + run.rows):
+            position = chosen[row]
+            is_new = last[position] <= first
+            place = is_new.select(kept.value, last[position] - 1)
+            chosen[place], last[position] = position, place + 1
+            blend.values[place] += 1.0
+            kept.value += is_new.bits()
+        run.rows = kept.value - first
+
+
 def positions(lanes: int, code: Code, blend: View) -> None:
     """A row is a position, and `slopes` has a row of weights for each, one per part. `lanes` parts are done at a time.
 
@@ -77,7 +93,7 @@ def positions(lanes: int, code: Code, blend: View) -> None:
     """
     stride, own, totals = blend.stride // _VECTOR, range(lanes // _VECTOR), code.scratch(REAL, LANES)
     weights, sums, mix, chosen = *(a.lanes(_VECTOR) for a in (blend.slopes, blend.sums, blend.work)), blend.positions
-    taken, log_mass, levels = mix + stride, code.cell(code.value(0.0, totals.lanes(LANES).item)), code.cell(0.0)
+    taken, log_mass = mix + stride, code.cell(code.value(0.0, totals.lanes(LANES).item))
     for number in code.range(blend.runs.count // len(Run.fields)):
         run, top = records(blend.runs, Run, number), code.cell(-math.inf)
         first, rows, width = run.first, run.rows, run.width
@@ -87,18 +103,22 @@ def positions(lanes: int, code: Code, blend: View) -> None:
         for c in code.range(stride):
             is_part = code.vector(range(_VECTOR)) < (width - c * _VECTOR).to(REAL)
             mix[c], taken[c] = is_part.select(_exp_below_one(is_part.select(mix[c] - top.value, 0.0)), 0.0), 0.0
-        levels.value += top.value * rows.to(REAL)
         # The divisions and logarithms of a batch of rows are done together.
         for done in code.range(0, rows, LANES):
             batch, at = (rows - done < LANES).select(rows - done, LANES), chosen + (first + done)
-            totals.lanes(LANES)[0] = (code.vector(range(LANES)) >= batch.to(REAL)).to(REAL)
+            is_row = code.vector(range(LANES)) < batch.to(REAL)
+            repeats = is_row.select((blend.values + (first + done)).lanes(LANES)[0], 0.0)
+            totals.lanes(LANES)[0] = is_row.select(0.0, 1.0)
             for c in code.range(0, stride, len(own)):
                 shares = [mix[c + k] for k in own]
                 for i in code.range(batch):
-                    products = [shares[k] * weights[at[i] * stride + c + k] for k in own]
+                    place = at[i] * stride + c
+                    products = [shares[k] * weights[place + k] for k in own]
+                    for k in own:
+                        (sums + (place + k)).prefetch()
                     totals[i] += sum(products[1:], products[0]).total()
-            log_mass.value += log(totals.lanes(LANES)[0])
-            totals.lanes(LANES)[0] = 1.0 / totals.lanes(LANES)[0]
+            log_mass.value += repeats * (log(totals.lanes(LANES)[0]) + top.value)
+            totals.lanes(LANES)[0] = repeats / totals.lanes(LANES)[0]
             for c in code.range(0, stride, len(own)):
                 shares, counts = [mix[c + k] for k in own], [code.cell(taken[c + k]) for k in own]
                 for i in code.range(batch):
@@ -110,4 +130,4 @@ def positions(lanes: int, code: Code, blend: View) -> None:
                     taken[c + k] = counts[k].value
         for k in code.range(width):
             blend.counts[run.weights + k] += blend.work[k] * taken.of(REAL)[k]
-    blend.log_mass = log_mass.value.total() + levels.value
+    blend.log_mass = log_mass.value.total()

@@ -210,9 +210,11 @@ class _Positions(Mixture):
         self._lanes = -(-parts // (8 * chunks)) * 8
         stride, self._seen = chunks * self._lanes, np.bincount(values, minlength=self._size)
         self._slopes = aligned_zeros(self._size * stride).reshape(-1, stride)
+        repeats = np.zeros(len(values) + LANES)
         for frame in self._frames:
-            frame.positions, frame.stride, frame.slopes = values, stride, self._slopes
+            frame.positions, frame.values, frame.stride, frame.slopes = values, repeats, stride, self._slopes
             frame.sums, frame.work = aligned_zeros(self._slopes.size).reshape(-1, stride), aligned_zeros(2 * stride)
+        together([functools.partial(self._kernels["vmp merge"], frame) for frame in self._frames])
 
     def _explanations(self) -> Reals:
         return np.array([self._terms.conjugates.expected[first : first + self._size] for first in self._parts["first"]])

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.layout import LANES, Binding, Component, Report, Sweep, records
 from funfer.runtime.messages.library import Library
+from funfer.runtime.threads import together
+
+_PER_THREAD = 50_000
 
 
 class Conjugates:
@@ -18,7 +23,8 @@ class Conjugates:
     It has one more item at the end, a 0, for the component −1. `base` is the prior with all that always holds.
     """
 
-    def __init__(self, kernels: Library, binding: Binding) -> None:
+    def __init__(self, kernels: Library, binding: Binding, threads: int) -> None:
+        self._threads = threads
         self._kernels, self._components = kernels, records(binding.components, Component)
         components, count = self._components, len(self._components)
         self.base = components["posterior"].copy()
@@ -27,15 +33,17 @@ class Conjugates:
         self._lengths, self._is_dirichlet = np.diff(self._starts, append=count), widths > 0
         self._shapes = self._starts[widths == 0]
         self._wisharts = {int(-width): self._starts[widths == width] for width in np.unique(widths[widths < 0])}
-        self.is_dirichlet = np.repeat(self._is_dirichlet, self._lengths)
         self.expected, self.counts = np.zeros(count + 1), self.base
         self._log_prior = self.set(components["prior"].copy(), True)
 
     def _gammas(self, x: Reals, with_logs: bool) -> tuple[Reals, Reals]:
-        memory = np.empty((3, len(x) + LANES))
+        memory, shards = np.empty((3, len(x) + LANES)), max(min(self._threads, len(x) // _PER_THREAD), 1)
         memory[0, : len(x)], memory[0, len(x) :] = x, 1.0
-        report = Report(mean=memory[0], variance=memory[1], log_weight=memory[2])
-        self._kernels["vmp gammas"](Sweep(count=len(x), value=with_logs), report)
+        cuts, calls = [len(x) * k // shards // LANES * LANES for k in range(shards)], []
+        for first, stop in itertools.pairwise([*cuts, len(x)]):
+            report = Report(mean=memory[0, first:], variance=memory[1, first:], log_weight=memory[2, first:])
+            calls.append(partial(self._kernels["vmp gammas"], Sweep(count=stop - first, value=with_logs), report))
+        together(calls)
         return memory[1, : len(x)], memory[2, : len(x)] if with_logs else np.zeros(len(x))
 
     def set(self, counts: Reals, with_normaliser: bool = False) -> float:

@@ -30,7 +30,7 @@ class Variational(Fitted):
         super().__init__(binding)
         self.gaussians, self.conjugates = (
             Gaussians(kernels, plan, binding, options.gaussians != "factorised"),
-            Conjugates(kernels, binding),
+            Conjugates(kernels, binding, threads.allowed(options)),
         )
         self.terms = Terms(binding, self.gaussians, self.conjugates)
         self._blends, self._choices = list(blends(kernels, plan, binding, self.terms, threads.allowed(options))), None
