@@ -134,7 +134,8 @@ def _draw(races: list[Race], path: Path) -> None:
 
 def _fill(path: Path, name: str, text: str) -> None:
     between = rf"(?s)(?<=<!-- benchmarks: {name} -->\n).*?(?=<!-- end -->)"
-    path.write_text(re.sub(between, lambda _: text + "\n", path.read_text(encoding="utf-8")), encoding="utf-8")
+    filled = re.sub(between, lambda _: text + "\n", path.read_text(encoding="utf-8"), count=1)
+    path.write_text(filled, encoding="utf-8")
 
 
 def publish() -> None:
