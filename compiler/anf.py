@@ -4,7 +4,7 @@
     B ::= (let x = M | let rec f = fun … and …)* V                           Block
     M ::= op(V…) | if V then B else B | D(V…) | sample V | observe V | observe V = V
         | (V, …) | V.i | Case V | V is Case | V as Case | "label" | size K
-        | [| V; … |] | V.[V] | length V | same_length V V
+        | [| V; … |] | table(V…) | V.[V] | length V | same_length V V
         | for x < V do B | fold x < V, s = V do B | scan x < V, s = V do B
         | fun x -> B | V V | lazy B | query B | force V | expectation V V | mem V | dpmem V V | gensym
 
@@ -146,6 +146,17 @@ class ArrayOf:
 
 
 @dataclass(frozen=True)
+class Table:
+    """The row that members of variants pick, the first changing fastest.
+
+    Each row sums to 1, and is used only as the weights of a `Categorical` that is sampled at once.
+    """
+
+    rows: tuple[tuple[float, ...], ...]
+    members: tuple[Atom, ...]
+
+
+@dataclass(frozen=True)
 class Item:
     array: Atom
     position: Atom
@@ -223,7 +234,7 @@ class General:
 Expression: TypeAlias = (
     (Primitive | If | Distribution | Sample | Observe | ObserveEqual)
     | (Pack | Project | Construct | IsCase | Payload | Label | Size)
-    | (ArrayOf | Item | Length | SameLength | For | Fold)
+    | (ArrayOf | Table | Item | Length | SameLength | For | Fold)
     | (Lambda | Apply | Delay | Query | General)
 )
 

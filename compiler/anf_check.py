@@ -203,6 +203,10 @@ class _Checker:
                 for item in items:
                     _same(atom(item), _array(stated).item)
                 return t.Array(_array(stated).item)
+            case anf.Table(_, members):
+                for member in members:
+                    atom(member)
+                return t.Array(t.REAL, _array(stated).index)
             case anf.Item(array, place):
                 _same(atom(array), t.Array(stated, self._index(atom(place))))
             case anf.Length(array):

@@ -130,6 +130,8 @@ class _Printer:
                 return f"size {index.name}"
             case anf.ArrayOf(items):
                 return f"[| {atoms(items, '; ')} |]"
+            case anf.Table(rows, members):
+                return f"table({atoms(members, ', ')}) [| {'; '.join(' '.join(map(str, row)) for row in rows)} |]"
             case anf.Item(array, place):
                 return f"{atom(array)}.[{atom(place)}]"
             case anf.Length(array):

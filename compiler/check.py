@@ -1,5 +1,6 @@
 """The invariants of Imp and of factor graphs. A breach is a fault of the pass that came before, never of the model."""
 
+import math
 from collections.abc import Sequence
 
 from funfer.compiler import imp
@@ -102,6 +103,9 @@ def _is_typed(node: Factor | Gate | Plate) -> bool:
             fits = inputs[0].rank > 0 and inputs[1:] == [INT] * (node.kind == "item")
         case "position" | "same_length":
             fits = inputs == [INT, INT]
+        case "table":
+            table = imp.Table.of(node.detail)
+            fits = inputs == [INT] * len(table.sizes) and len(table.rows) == math.prod(table.sizes)
         case "size" | "label":
             fits = not inputs
         case op:

@@ -87,6 +87,7 @@ class Assign:
     """`op` is a primitive on scalars, `sum`, `dot`, or one of these, of which the last three can fail:
 
     - `array(v…)`, `item(a, i)`, `length(a)`;
+    - `table(i…)`, a row of the `Table` in `detail`, which only a `Categorical` draw and its `require` use;
     - `size`, the number of members of the index `detail[0]`;
     - `label`, the position of its member `detail[1]`;
     - `position(i, n)`, which is `i` if 0 ≤ i < n; `same_length(n, m)`, which is `n` if n = m.
@@ -97,6 +98,22 @@ class Assign:
     operands: tuple[Operand, ...]
     span: Span
     detail: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Table:
+    """Probabilities, with a row for each case of some integers below the `sizes`. The first changes fastest."""
+
+    sizes: tuple[int, ...]
+    rows: tuple[tuple[float, ...], ...]
+
+    @property
+    def detail(self) -> tuple[str, ...]:
+        return tuple(" ".join(map(repr, numbers)) for numbers in (self.sizes, *self.rows))
+
+    @staticmethod
+    def of(detail: Sequence[str]) -> Table:
+        return Table(tuple(map(int, detail[0].split())), tuple(tuple(map(float, row.split())) for row in detail[1:]))
 
 
 @dataclass(frozen=True)
@@ -195,6 +212,8 @@ def assigned_type(op: str, operands: Sequence[Operand]) -> Type:
     match op:
         case "array":
             return operands[0].type.array
+        case "table":
+            return REAL.array
         case "item" | "sum" | "dot":
             return operands[0].type.item
         case "length" | "size" | "label" | "position" | "same_length":

@@ -103,6 +103,8 @@ class _Lowering:
                 return out.assign("size", detail=(index.name,)) if index.cases is None else _int(len(index.cases))
             case anf.ArrayOf(items):
                 return out.array([_atom(item, scope) for item in items]) if items else self.zeros(type)
+            case anf.Table(_, members):
+                return out.assign("table", *map(operand, members), detail=table_of(expression).detail)
             case anf.Item(array, position):
                 return out.item(_atom(array, scope), operand(position))
             case anf.Length(array):
@@ -227,6 +229,10 @@ class _Lowering:
                         observe = partial(self._observe_equal, lefts[1 + case], rights[1 + case], payload)
                         out.branch(self._equal(lefts[0], _int(case)), observe, lambda: imp.TRUE)
         return imp.TRUE
+
+
+def table_of(table: anf.Table) -> imp.Table:
+    return imp.Table(tuple(len(cast(types.Index, member.type).cases or ()) for member in table.members), table.rows)
 
 
 def _atom(atom: anf.Atom, scope: Scope) -> Value:

@@ -33,6 +33,8 @@ class Names:
     def operation(self, op: str, operands: Sequence[imp.Operand], detail: Sequence[str]) -> str:
         if op == "within":
             return f"{self(operands[1])} {detail[0]} {self(operands[0])} {detail[1]} {self(operands[2])}"
+        if op == "table":
+            return f"table({self(*operands)}) [| {'; '.join(detail[1:])} |]"
         if op == "item":
             return f"{self(operands[0])}.[{self(operands[1])}]"
         if len(operands) == 2 and not op[0].isalpha():

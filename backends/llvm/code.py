@@ -61,6 +61,13 @@ class Code:
         self._cells.append(f"  {name} = alloca {item}, i64 {count}")
         return Pointer(self, item, name)
 
+    def constants(self, numbers: Sequence[float]) -> Pointer:
+        """An array in the module itself."""
+        item, name = type_of(numbers[0]), f"@constants.{len(self.module)}"
+        items = ", ".join([f"{item} {spell(number, item)}" for number in numbers])
+        self.module[name] = f"{name} = private constant [{len(numbers)} x {item}] [{items}]"
+        return Pointer(self, item, name)
+
     def local(self, frame: type[Frame]) -> View:
         """A frame on the stack, whose fields are not yet set."""
         return View(frame, self.scratch(INT, len(frame.fields)).address)

@@ -14,6 +14,7 @@ from funfer.backends.reference.operations import assign, compute, condition, dra
 from funfer.backends.reference.terms import Value, apply, compound, is_compound, parts
 from funfer.compiler import anf, types
 from funfer.compiler.distributions import FAMILIES
+from funfer.compiler.lower import table_of
 from funfer.runtime.errors import InferenceError
 
 # The keys under which a running function finds its closure, its caller's state and the place for its value.
@@ -73,6 +74,8 @@ class Semantics:
             case anf.Size(index):
                 cases = index.cases
                 return compute(x, [], lambda: len(cases)) if cases else assign(x, "int", "size", [], (index.name,))
+            case anf.Table(_, members):
+                return assign(x, "real", "table", members, table_of(let.expression).detail)
             case anf.Item(array, position):
                 return assign(x, "", "item", [array, position])
             case anf.Length(array):

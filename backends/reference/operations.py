@@ -5,7 +5,17 @@ from typing import Literal, TypeAlias
 
 from funfer.backends.reference import distributions
 from funfer.backends.reference.control import Meaning, Operand, add, lookup, reader
-from funfer.backends.reference.measure import Measure, Run, choose, compose, extend, gather, observe, settle
+from funfer.backends.reference.measure import (
+    Measure,
+    Run,
+    Transformer,
+    choose,
+    compose,
+    extend,
+    gather,
+    observe,
+    settle,
+)
 from funfer.backends.reference.terms import NEVER, Term, Value, apply, compound, dot, parts, scalars, total
 from funfer.compiler import imp
 from funfer.runtime.errors import did_you_mean
@@ -30,6 +40,9 @@ def assign(target: Hashable, base: str, op: str, operands: Sequence[Operand], de
     if op == "item":
         array, position = operands
         transformer = choose(reader(position), lambda i: lambda measure: _items(measure, target, array, i))
+    elif op == "table":
+        table = imp.Table.of(detail)
+        transformer = _row(target, table.rows, list(zip(operands, table.sizes, strict=True)))
     elif op in ("array", "length", "same_length", "="):
         transformer = each
     else:
@@ -109,6 +122,13 @@ def _allow(run: Run, holds: Value, message: str, decided: Decided) -> Run:
 def _items(measure: Measure, target: Hashable, array: Operand, i: int) -> Measure:
     arrays = ((run, parts(lookup(array, run.state))) for run in measure)
     return [run._replace(state={**run.state, target: a[i]}) for run, a in arrays if _is_inside(run, i, len(a))]
+
+
+def _row(target: Hashable, rows: Sequence[Sequence[float]], pickers: Sequence[tuple[Operand, int]]) -> Transformer:
+    if not pickers:
+        return add([target], lambda _: [compound(rows[0])])
+    (first, size), *rest = pickers
+    return choose(reader(first), lambda i: _row(target, rows[i::size], rest))
 
 
 def _is_inside(run: Run, i: Value, length: Value) -> bool:

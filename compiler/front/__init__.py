@@ -1,4 +1,4 @@
-"""From Fun source to typed A-normal form.
+"""From Fun source, or a network in BIF, to typed A-normal form.
 
 source → tokens → layout → parse → infer → elaborate
 """

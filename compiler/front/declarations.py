@@ -32,6 +32,15 @@ class Declarations:
         self._declare(name, Known("index", name=name.text))
         self.indexes[name.text] = None
 
+    def declare_states(self, node: s.Conditional) -> Known:
+        """The index is named as the node, with a prime if that is a type already."""
+        name = node.name.text
+        while name in self.types or name in _CONSTRUCTORS:
+            name += "'"
+        self._declare(s.Word(name, node.name.span), Known("enum", name=name))
+        self.indexes[name] = node.states
+        return self.types[name]
+
     def declare_types(self, definitions: tuple[s.TypeDefinition, ...]) -> list[Case]:
         """Variants are named first, so that the definitions may mention them in any order."""
         together = {definition.name.text for definition in definitions}

@@ -87,6 +87,8 @@ class Elaboration:
                 return out.let(anf.Pack(tuple([self.atom(item) for item in items])), self._type(node), span)
             case s.Record():
                 return self._record(node)
+            case s.Network():
+                return self._network(node)
             case s.Field(span, value, key):
                 return self._field(self.atom(value), key, span)
             case s.Array(span, items):
@@ -262,6 +264,20 @@ class Elaboration:
             for position, (name, _) in enumerate(type.fields)
         ]
         return self.out.let(anf.Pack(tuple(items)), type, node.span)
+
+    def _network(self, network: s.Network) -> Atom:
+        out, record = self.out, self._type(network)
+        assert isinstance(record, t.Record)
+        indexes, drawn = dict(record.fields), dict[str, Atom]()
+        for node in network.nodes:
+            name, span = node.name.text, node.span
+            index = indexes[name]
+            assert isinstance(index, t.Index)
+            table = anf.Table(node.rows, tuple(drawn[parent] for parent in node.parents))
+            weights = out.let(table, t.Array(t.REAL, index), span)
+            law = out.let(anf.Distribution("Categorical", ("weights",), (weights,)), t.Dist(index), span)
+            drawn[name] = out.let(anf.Sample(law), index, span, name)
+        return out.let(anf.Pack(tuple(drawn[name] for name in indexes)), record, network.span)
 
     def _field(self, value: Atom, key: str | int, span: Span) -> Atom:
         if isinstance(value.type, t.Array):

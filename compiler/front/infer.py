@@ -47,6 +47,9 @@ class Inference(Checker):
                 return Known("tuple", tuple([self.infer(item) for item in items]))
             case s.Record():
                 return self._record(node)
+            case s.Network(_, names, nodes):
+                states = {part.name.text: self.declarations.declare_states(part) for part in nodes}
+                return terms.record({name: states[name] for name in names})
             case s.Field(_, value, key, span):
                 return self._field(self.infer(value), key, span)
             case s.Array(_, items):

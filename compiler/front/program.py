@@ -6,13 +6,14 @@ from dataclasses import replace
 from funfer.compiler import anf
 from funfer.compiler.front import inputs, results, terms
 from funfer.compiler.front import syntax as s
+from funfer.compiler.front.bif import parse_network
 from funfer.compiler.front.elaborate import Elaboration
 from funfer.compiler.front.ground import Grounding
 from funfer.compiler.front.infer import Inference
 from funfer.compiler.front.limits import BASE_STEPS, STEPS_PER_CHARACTER, Budget
 from funfer.compiler.front.parse import parse
 from funfer.compiler.front.scope import Typing, Variable
-from funfer.compiler.front.source import source_from_text
+from funfer.compiler.front.source import is_network, source_from_text
 from funfer.runtime.errors import CompileError, Source, Span
 
 
@@ -32,7 +33,7 @@ def to_anf(source: Source, given: Sequence[str] = (), prob: Sequence[str] = ()) 
 
 
 def _compile(source: Source, given: Sequence[str], prob: Sequence[str]) -> anf.Program:
-    model = parse(source)
+    model = parse_network(source) if is_network(source.name) else parse(source)
     steps = BASE_STEPS + STEPS_PER_CHARACTER * sum(map(len, [source.text, *given, *prob]))
     inference = Inference(steps)
     typing = inference.typing

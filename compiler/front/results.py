@@ -28,6 +28,8 @@ def roots(value: s.Expression, typing: Typing) -> list[Root]:
     term = resolve(typing.terms[value])
     if head(term) == "record":
         spans = {name.text: field.span for name, field in value.fields} if isinstance(value, s.Record) else {}
+        if isinstance(value, s.Network):
+            spans = dict(node.name for node in value.nodes)
         found = [Root(name, (n,), part, spans.get(name, value.span)) for name, n, part in _components(term)]
     elif isinstance(value, s.Tuple):
         found = list(_written(value, "value", (), typing, set()))

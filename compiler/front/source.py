@@ -5,7 +5,7 @@ import os
 import re
 import unicodedata
 
-from funfer.compiler.front.limits import MAX_SOURCE_LENGTH
+from funfer.compiler.front.limits import MAX_NETWORK_LENGTH, MAX_SOURCE_LENGTH
 from funfer.runtime.errors import CompileError, Source
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -16,19 +16,28 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _LINE_END = re.compile("\r\r?\n|[\r\x85\u2028\u2029]")
-_MAX_BYTES = 4 * MAX_SOURCE_LENGTH + 4
+
+
+def is_network(name: str) -> bool:
+    """Whether a model of that name is in BIF rather than Fun."""
+    return name.lower().endswith(".bif")
+
+
+def _longest(name: str) -> int:
+    return MAX_NETWORK_LENGTH if is_network(name) else MAX_SOURCE_LENGTH
 
 
 def read_source(path: str | os.PathLike[str]) -> Source:
     """The model in a UTF-8, UTF-16 or UTF-32 file."""
     name = os.fspath(path)
+    most_bytes = 4 * _longest(name) + 4
     try:
         with open(name, "rb") as file:
-            content = file.read(_MAX_BYTES + 1)
+            content = file.read(most_bytes + 1)
     except (OSError, ValueError) as error:
         reason = error.strerror if isinstance(error, OSError) else error
         raise CompileError(f"cannot read the model: {reason}", place=name) from None
-    if len(content) > _MAX_BYTES:
+    if len(content) > most_bytes:
         raise _too_long(name)
     encoding = _encoding(content)
     try:
@@ -45,7 +54,7 @@ def read_source(path: str | os.PathLike[str]) -> Source:
 
 def source_from_text(text: str, name: str = "<model>") -> Source:
     """The text without a byte-order mark, with `\\n` for each line end and with its accents composed."""
-    if len(text) > MAX_SOURCE_LENGTH:
+    if len(text) > _longest(name):
         raise _too_long(name)
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     return Source(name, unicodedata.normalize("NFC", _LINE_END.sub("\n", text)))
@@ -64,7 +73,7 @@ def _encoding(content: bytes) -> str:
 
 def _too_long(name: str) -> CompileError:
     return CompileError(
-        f"the model is longer than {MAX_SOURCE_LENGTH:,} characters",
-        hint="declare large tables with `data`, and keep them in files of their own",
+        f"the model is longer than {_longest(name):,} characters",
+        hint=None if is_network(name) else "declare large tables with `data`, and keep them in files of their own",
         place=name,
     )

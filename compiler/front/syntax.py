@@ -211,7 +211,25 @@ class Block(Node):
     value: Expression
 
 
-Expression: TypeAlias = (Literal | Name | Group | Tuple | Record | Array | List | Field | Item) | (
+@dataclass(eq=False)
+class Conditional(Node):
+    """A node of a network, with a row for each case of its parents. The first parent's state changes fastest."""
+
+    name: Word
+    states: tuple[str, ...]
+    parents: tuple[str, ...]
+    rows: tuple[tuple[float, ...], ...]
+
+
+@dataclass(eq=False)
+class Network(Node):
+    """A Bayesian network, whose value is a record with a field for each of the `names`. Parents come first in `nodes`."""
+
+    names: tuple[str, ...]
+    nodes: tuple[Conditional, ...]
+
+
+Expression: TypeAlias = (Literal | Name | Group | Tuple | Record | Array | List | Field | Item | Network) | (
     Apply | Prefixed | Chain | Range | If | Match | Loop | Function | Block
 )
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from funfer.backends.llvm.code import Code, kernel
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
 from funfer.backends.messages.binder import blends, cases, events, known, observations, operations, outputs
+from funfer.backends.messages.binder.conditionals import Conditional
 from funfer.backends.messages.binder.curves import Curves
 from funfer.backends.messages.binder.draws import Draws
 from funfer.backends.messages.binder.forms import Form
@@ -26,16 +27,20 @@ _STATE_TERMS = 64
 _FORM = Shape(imp.REAL, "gaussian")
 
 
-def plan(straightened: Straightened, kinds: Kinds) -> Plan:
-    graph = straightened.graph
+def curves_of(graph: Graph) -> list[Curve]:
+    return list(dict.fromkeys(node.curve for node in walk(graph.body) if isinstance(node, CurveFactor)))
+
+
+def plan(straightened: Straightened, kinds: Kinds, engine: str | None = None) -> Plan:
+    graph, engine = straightened.graph, engine or ("vmp" if kinds.is_variational else "ep")
     origins = Origins(graph)
     factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
     lookups = tuple(dict.fromkeys(factor.detail for factor in factors if factor.kind in ("size", "label")))
-    curves = list(dict.fromkeys(factor.curve for factor in factors if isinstance(factor, CurveFactor)))
+    curves = curves_of(graph)
     tables = [name for name in PARAMETERS if name not in FOR_CASES + FOR_CURVES + FOR_VMP]
     tables += [*(FOR_CURVES if curves else ()), *(FOR_VMP if kinds.is_variational else ())]
     tables += [
-        *(FOR_CASES if kinds.has_cases else ()),
+        *(FOR_CASES if kinds.has_cases or engine == "exact" else ()),
         *(FOR_SHARES if kinds.has_shares or kinds.is_variational else ()),
     ]
 
@@ -50,11 +55,9 @@ def plan(straightened: Straightened, kinds: Kinds) -> Plan:
             graph.results, map(kinds.held, graph.body.values), straightened.families, strict=True
         )
     )
-    rules = tuple(Rule(evaluation.write(curve), curve.is_closed) for curve in curves)
+    rules = tuple(Rule(evaluation.write(curve), curve.is_closed) for curve in curves if engine == "ep")
     inputs = tuple(given.declaration.name for given in graph.inputs)
-    return Plan(
-        ir, inputs, lookups, tuple(tables), tuple(origins.all), results, rules, "vmp" if kinds.is_variational else "ep"
-    )
+    return Plan(ir, inputs, lookups, tuple(tables), tuple(origins.all), results, rules, engine)
 
 
 def _empty(code: Code, binding: View, tables: Sequence[str]) -> None:
@@ -84,6 +87,7 @@ class _Binder:
         self.rules = {curve: number for number, curve in enumerate(curves)}
         self.has_atoms = kinds.may_meet_atoms(graph.body)
         self.values: dict[imp.Operand, Held] = {}
+        self.conditionals: dict[imp.Operand, Conditional] = {}
         at = 0
         for location in (location for given in graph.inputs for location in given.locations):
             self.values[location] = Held(self._column(binding.inputs + at, location.type), Shape(location.type))
@@ -150,6 +154,10 @@ class _Binder:
     def _nodes(self, subgraph: Subgraph) -> None:
         for node in subgraph.nodes:
             self._enter(node.span, read(node))
+            if isinstance(node, Factor) and node.kind == "table":
+                parents = [self._get(operand) for operand in node.inputs]
+                self.conditionals[node.outputs[0]] = Conditional(imp.Table.of(node.detail), parents)
+                continue
             for output, held in zip(node.outputs, self._node(node), strict=True):
                 self._define(output, held)
 
@@ -158,6 +166,8 @@ class _Binder:
             return self._gate(node) if self._get(node.selector).shape.is_cased else self._branch(node)
         if isinstance(node, Plate):
             return self._repeat(node)
+        if node.inputs and (conditional := self.conditionals.get(node.inputs[0])):
+            return [conditional.draw(self.out, self.kinds.made(output)) for output in node.outputs]
         out, operands = self.out, [self._get(operand) for operand in node.inputs]
         if isinstance(node, CurveFactor):
             shape = self.kinds.made(node.output) if node.output else None
