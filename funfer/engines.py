@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import importlib
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import TYPE_CHECKING
 
 from funfer.runtime.errors import InferenceError
+from funfer.runtime.messages.exact import Beyond, ExactDriver
 from funfer.runtime.program import Chosen
 
 if TYPE_CHECKING:
     from funfer.compiler.pipeline import Stages
-    from funfer.runtime.answer import Runner
+    from funfer.runtime.answer import Answer, Runner
     from funfer.runtime.generated import StoredRunner
+    from funfer.runtime.options import Options
+    from funfer.runtime.schema import Data
 
 
 @dataclass(frozen=True)
@@ -37,6 +42,7 @@ class Engine:
 
 # In the order in which `auto` tries them.
 ENGINES = (
+    Engine("exact", "funfer.backends.exact", "this model has an exact answer"),
     Engine("ep", "funfer.backends.messages", "it has a rule for every factor of this model"),
     Engine("vmp", "funfer.backends.messages.variational.engine", "ep cannot run this model"),
     Engine("reference", "funfer.backends.reference", "no faster engine can run this model"),
@@ -74,21 +80,42 @@ def refusal_of(engine: Engine, stages: Stages) -> InferenceError | None:
     return None
 
 
-def _first_able(stages: Stages) -> Chosen:
-    refusals = []
-    for engine in ENGINES:
+def _first_able(stages: Stages, engines: tuple[Engine, ...] = ENGINES) -> Chosen:
+    """When none can run the model, the refusal shown is that of the most general fast engine."""
+    refusals = {}
+    for at, engine in enumerate(engines):
         try:
             runner = engine.prepare(stages)
         except InferenceError as refusal:
-            refusals.append(refusal)
+            refusals[engine.name] = refusal
             continue
         module = importlib.import_module(engine.module)
         name, reason = (module.defers_to(stages) if hasattr(module, "defers_to") else None) or ("", "")
-        for better in (other for other in ENGINES if other.name == name):
+        for better in (other for other in engines if other.name == name):
             with suppress(InferenceError):
                 return Chosen(name, better.prepare(stages), f"auto chose {name} because {reason}")
+        if isinstance(runner, ExactDriver):
+            runner = _IfCheap(runner, cache(partial(_first_able, stages, engines[at + 1 :])))
         return Chosen(engine.name, runner, f"auto chose {engine.name} because {engine.merit}")
-    raise _naming([], refusals[0])
+    raise _naming([], refusals["ep"])
+
+
+@dataclass(frozen=True)
+class _IfCheap:
+    """What an exact answer costs is known only with the data."""
+
+    exact: ExactDriver
+    otherwise: Callable[[], Chosen]
+
+    def run(self, data: Data, options: Options) -> Answer:
+        try:
+            return self.exact.run(data, options, is_frugal=True)
+        except Beyond as beyond:
+            try:
+                runner = self.otherwise().runner
+            except InferenceError:
+                raise beyond from None
+        return runner.run(data, options)
 
 
 def _naming(able: list[str], refusal: InferenceError) -> InferenceError:

@@ -74,12 +74,14 @@ class Program(ABC):
         chosen = self._chosen.get(engine) or self._choose_once(engine)
         prepared = perf_counter()
         answer = chosen.runner.run(columns, options)
-        done = perf_counter()
+        done, reason = perf_counter(), chosen.reason
+        if reason and answer.engine != chosen.engine:
+            reason = f"auto chose {answer.engine} because this data is beyond {chosen.engine}"
         return Report(
             answer,
             columns.members,
             columns.warnings,
-            chosen.reason,
+            reason,
             compile_seconds=self._compile_seconds + prepared - start + answer.compile_seconds,
             read_seconds=read_seconds,
             infer_seconds=max(0.0, done - prepared - answer.compile_seconds),

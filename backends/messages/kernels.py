@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from funfer.backends.llvm.code import kernel
-from funfer.backends.messages import chances, dense, elimination, factorised, joint, packing, watching
+from funfer.backends.messages import chances, dense, elimination, factorised, joint, ordering, packing, watching
 from funfer.backends.messages.curves import sweeps
 from funfer.backends.messages.gates import conjugates, sweep
 from funfer.backends.messages.variational import gaussians, rows
@@ -23,6 +23,7 @@ from funfer.runtime.messages.layout import (
     Groups,
     Marginals,
     Network,
+    Ordering,
     Report,
     Sweep,
     Table,
@@ -36,6 +37,7 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "chances": (chances.chances, Table, Table, Report),
         "conjugates": (conjugates.weigh, Binding, Report),
         "discrete plan": (elimination.plan, Network),
+        "discrete order": (ordering.min_fill, Network, Ordering),
         "discrete collect": (elimination.collect, Network),
         "discrete circulate": (elimination.circulate, Network),
         "discrete distribute": (elimination.distribute, Network),
@@ -94,5 +96,7 @@ def needed(plan: Plan) -> list[str]:
     serves = {"conjugates": "components", "discrete": "listings", "gates": "listings", "curves": "sites"}
     serves |= {name: name for name in PARAMETERS}
     fitting = [name for name in KERNELS if all(serves[word] in plan.tables for word in name.split() if word in serves)]
+    if plan.engine == "exact":
+        return [name for name in fitting if name.startswith("discrete")]
     shared = ("discrete", "watch")
     return [name for name in fitting if name.startswith(shared) or name.startswith("vmp") == (plan.engine == "vmp")]

@@ -2,6 +2,7 @@
 
 import os
 import struct
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from funfer.runtime.messages.layout import (
     Vector,
     records,
 )
-from funfer.runtime.messages.plan import Origin, Plan
+from funfer.runtime.messages.plan import Origin, Plan, Result
 from funfer.runtime.schema import Data
 
 _MOST_IDS = 2**31 - 1
@@ -69,6 +70,13 @@ def heap_array(binding: Binding, at: int) -> Ints:
     base = binding.end - 8 * (len(binding.heap) - 2)
     length, items = binding.heap[(at - base) // 8 :][:2].tolist()
     return binding.heap[(items - base) // 8 :][:length].copy()
+
+
+def result_words(plan: Plan, binding: Binding) -> Iterator[tuple[Result, tuple[Ints, ...], Ints]]:
+    """Each result's offsets and words, where every result has words."""
+    arrays = (heap_array(binding, at) for at in binding.results.tolist())
+    for result in plan.results:
+        yield result, tuple(next(arrays) for _ in result.axes), next(arrays)
 
 
 def complaint(binding: Binding, plan: Plan, data: Data, number: int) -> FunferError:

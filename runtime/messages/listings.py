@@ -1,5 +1,7 @@
 """The binder's tables over discrete variables, and the array arithmetic that picks them apart."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from funfer.runtime.frames import Ints
@@ -30,7 +32,37 @@ class Listings:
     def __init__(self, binding: Binding) -> None:
         self.all = records(binding.listings, Listing)
         self.sizes = binding.sizes.items[: binding.sizes.count]
-        self._scopes, self._entries = binding.scopes.items, binding.entries.items
+        self._scopes, self._entries = (
+            binding.scopes.items[: binding.scopes.count],
+            binding.entries.items[: binding.entries.count],
+        )
+        self._more: list[tuple[tuple[int, int, int], Sequence[int], Ints]] = []
+        self._more_sizes: list[int] = []
+
+    def new_variable(self, size: int) -> int:
+        """It and the listings that are added take effect at `close`."""
+        self._more_sizes.append(size)
+        return len(self.sizes) + len(self._more_sizes) - 1
+
+    def add(self, role: Role, origin: int, mark: int, scope: Sequence[int], leaves: Ints) -> int:
+        self._more.append(((role, origin, mark), scope, leaves))
+        return len(self.all) + len(self._more) - 1
+
+    def close(self) -> None:
+        self.sizes = np.append(self.sizes, np.array(self._more_sizes, np.int64))
+        rows, scopes, entries, at = [], [self._scopes], [self._entries], [len(self._scopes), len(self._entries)]
+        for facts, scope, leaves in self._more:
+            scopes.append(np.array([variable for variable in scope if self.sizes[variable] > 1], np.int64))
+            entries.append(leaves)
+            rows.append((*facts, at[0], len(scopes[-1]), at[1], len(leaves)))
+            at = [at[0] + len(scopes[-1]), at[1] + len(leaves)]
+        self.all = np.append(self.all, np.array(rows, self.all.dtype))
+        self._scopes, self._entries, self._more, self._more_sizes = (
+            np.concatenate(scopes),
+            np.concatenate(entries),
+            [],
+            [],
+        )
 
     def having(self, *roles: Role) -> Ints:
         return np.flatnonzero(np.isin(self.all["role"], roles))
@@ -43,7 +75,7 @@ class Listings:
     def first_variable(self, numbers: Ints) -> Ints:
         """Of each of those listings, or 0 if it has none."""
         has_one = self.all["count"][numbers] > 0
-        return np.where(has_one, self._scopes[self.all["scope"][numbers] * has_one], 0)
+        return np.append(self._scopes, 0)[np.where(has_one, self.all["scope"][numbers], -1)]
 
     def leaves(self, numbers: Ints) -> tuple[Ints, Ints]:
         """Likewise their leaves."""

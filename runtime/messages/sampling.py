@@ -90,12 +90,12 @@ def choices(network: Network, count: int, rng: np.random.Generator) -> Ints:
     for message in range(network.count - 1, network.given - 1, -1):
         *scope, variable = network.scope[network.start[message] : network.stop[message] + 1]
         cluster = network.conditional[network.cluster[message] : network.cluster[message + 1]]
-        chosen = pick(cluster.reshape(sizes[variable], -1)[:, _case(scope, sizes, values)])
+        chosen = pick(cluster.reshape(sizes[variable], -1)[:, case_of(scope, sizes, values)])
         values[variable] = np.minimum(chosen, sizes[variable] - 1)
     return values
 
 
-def _case(scope: Any, sizes: Ints, values: Ints) -> Ints:
+def case_of(scope: Any, sizes: Ints, values: Ints) -> Ints:
     case = np.zeros(values.shape[1], np.int64)
     for variable in reversed(scope):
         case = case * sizes[variable] + values[variable]
@@ -123,7 +123,7 @@ def leaves(result: Result, words: Ints, state: Fitted, values: Ints) -> Ints:
     found = np.repeat(words[:, None], values.shape[1], axis=1)
     for item in range(len(words) if result.is_cased else 0):
         scope, own = (read(words[item : item + 1])[0] for read in (state.listings.variables, state.listings.leaves))
-        found[item] = own[_case(scope, state.listings.sizes, values)]
+        found[item] = own[case_of(scope, state.listings.sizes, values)]
     return found
 
 

@@ -21,6 +21,10 @@ class StoredDriver:
             from funfer.runtime.messages.driver import Driver
 
             return Driver(self.plan, kernels)
+        if self.plan.engine == "exact":
+            from funfer.runtime.messages.exact import ExactDriver
+
+            return ExactDriver(self.plan, kernels)
         from funfer.runtime.messages.variational.driver import VariationalDriver
 
         return VariationalDriver(self.plan, kernels)

@@ -45,6 +45,7 @@ class Curves:
     def __init__(self, out: Writer, factor: CurveFactor, rule: int) -> None:
         self.out, self.code, self.binding, self.rule = out, out.code, out.binding, rule
         self.kind, self.inputs, self.is_scaled = factor.kind, factor.curve.inputs, factor.curve.is_scaled
+        self.is_point = factor.curve.is_point
 
     def bind(self, operands: Sequence[Held], shape: Shape | None) -> list[Held]:
         out = self.out
@@ -53,6 +54,7 @@ class Curves:
                 out.effect(operands, Role.CURVE, self._likelihood)
             else:
                 self._likelihood(self.code.value(False), *operands)
+            self.binding.observed += int(self.is_point)
             return []
         if self.kind == "latent":
             return [operations.bounded(out, out.in_cases(operands, self._latent))]
@@ -76,7 +78,10 @@ class Curves:
         return View(Site, (self.binding.sites.items + (self.binding.sites.count - len(Site.fields))).address)
 
     def _likelihood(self, is_gated: Value, *leaves: Held) -> Value:
-        return self._site(is_gated.select(int(Use.GATED), int(Use.ALWAYS)), leaves) * is_gated.bits()
+        number = self._site(is_gated.select(int(Use.GATED), int(Use.ALWAYS)), leaves)
+        if self.is_point:
+            self._last().value = self.binding.observed.to(REAL)
+        return number * is_gated.bits()
 
     def _latent(self, location: Held, start: Held, *leaves: Held) -> Held:
         code, binding, out = self.code, self.binding, self.out

@@ -132,7 +132,8 @@ class Kinds:
         """Whether an observed real might be 0 outright in one case and have a density in another."""
         for node in subgraph.nodes:
             is_cased = any(self.held(operand).is_cased for operand in read(node))
-            if isinstance(node, Factor) and node.kind == "observe" and node.inputs[0].type == imp.REAL:
+            is_real = isinstance(node, Factor) and node.kind == "observe" and node.inputs[0].type == imp.REAL
+            if is_real or (isinstance(node, CurveFactor) and node.curve.is_point):
                 if is_guarded or is_cased:
                     return True
             elif any(self.may_meet_atoms(case, is_guarded or is_cased) for case in inner(node)):

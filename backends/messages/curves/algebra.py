@@ -58,7 +58,9 @@ class Algebra:
     def apply(self, op: str, *arguments: Expression) -> Expression:
         if self.is_linear(op, arguments):
             return self.emit(op, *(argument for argument in arguments if not isinstance(argument, Op | Slot)))
-        result = self._logistic(op, *arguments) or self._exponential(op, *arguments) or Op(op, arguments)
+        return self.bounded(self._logistic(op, *arguments) or self._exponential(op, *arguments) or Op(op, arguments))
+
+    def bounded(self, result: Expression) -> Expression:
         if isinstance(result, Op) and result.size > MOST_OPERATIONS:
             raise NoRule(f"a nonlinear function of more than {MOST_OPERATIONS} operations", self.span)
         return result

@@ -59,6 +59,11 @@ class Curve:
         return False
 
     @property
+    def is_point(self) -> bool:
+        """Whether it observes that a real is 0, which only the exact engine does by a curve."""
+        return isinstance(self.expression, Op) and self.expression.name == "zero"
+
+    @property
     def is_scaled(self) -> bool:
         """Whether the first input is a location, and the second only sets the scale."""
         match self.expression:

@@ -30,15 +30,7 @@ class Straightened:
 
 def straighten(graph: Graph, conjugate: set[Operand]) -> Straightened:
     """The `conjugate` draws are left as they are, with all that is computed from them."""
-    rewriter = _Rewriter(graph, conjugate)
-    nodes, values = rewriter.subgraph(graph.body)
-    rewriter.algebra.nodes = nodes
-    asked = []
-    for result, value in zip(graph.results, values, strict=True):
-        rewriter.algebra.span = result.span
-        asked.append(rewriter.ask(value) if isinstance(value, Op) else cast(Operand, value))
-    body = Subgraph(tuple(rewriter.algebra.nodes), tuple(asked))
-    return Straightened(analyse(graph.inputs, body, graph.results), tuple(map(_family, values)))
+    return Rewriter(graph, conjugate).straightened()
 
 
 def _family(value: Expression) -> str | None:
@@ -47,23 +39,32 @@ def _family(value: Expression) -> str | None:
     return "Gamma" if scaled_exp(value) else "Beta" if value.name == "logistic" else "Transformed"
 
 
-class _Rewriter:
+class Rewriter:
     def __init__(self, graph: Graph, conjugate: set[Operand]) -> None:
-        self._conjugate, self._uses = conjugate, Uses(graph, continuous(graph))
+        self._graph, self._conjugate, self._uses = graph, conjugate, Uses(graph, continuous(graph))
         self.algebra = Algebra(continuous(graph, conjugate))
-        self._values: dict[Operand, Expression] = {}
+        self.values: dict[Operand, Expression] = {}
         checks = (node for node in walk(graph.body) if isinstance(node, Factor) and node.kind == "require")
         self._positive = {node.inputs[0] for node in checks if node.detail[0] == "positive"}
 
+    def straightened(self) -> Straightened:
+        graph, asked = self._graph, []
+        self.algebra.nodes, values = self.subgraph(graph.body)
+        for result, value in zip(graph.results, values, strict=True):
+            self.algebra.span = result.span
+            asked.append(self.ask(value) if isinstance(value, Op) else cast(Operand, value))
+        body = Subgraph(tuple(self.algebra.nodes), tuple(asked))
+        return Straightened(analyse(graph.inputs, body, graph.results), tuple(map(_family, values)))
+
     def _value(self, operand: Operand) -> Expression:
-        return self._values.get(operand, operand)
+        return self.values.get(operand, operand)
 
     def subgraph(self, subgraph: Subgraph) -> tuple[list[Node], list[Expression]]:
         outside, self.algebra.nodes = self.algebra.nodes, []
         for node in subgraph.nodes:
             self.algebra.span = node.span
             if isinstance(node, Factor):
-                self._factor(node, tuple(map(self._value, node.inputs)))
+                self.factor(node, tuple(map(self._value, node.inputs)))
             else:
                 self._block(node)
         nodes, self.algebra.nodes = self.algebra.nodes, outside
@@ -72,7 +73,7 @@ class _Rewriter:
     def _keep(self, factor: Factor, arguments: Sequence[Expression]) -> None:
         self.algebra.nodes.append(replace(factor, inputs=cast(tuple[Operand, ...], tuple(arguments))))
 
-    def _factor(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
+    def factor(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
         algebra, kind, output = self.algebra, factor.kind, factor.output
         is_curved = any(isinstance(argument, Op) for argument in arguments)
         if kind in ("draw", "density", "mass"):
@@ -86,7 +87,7 @@ class _Rewriter:
         elif kind == "length":
             self._keep(factor, locations(arguments[0])[:1])
         elif output:
-            self._values[output] = self._curved(factor, output, arguments)
+            self.values[output] = self._curved(factor, output, arguments)
         else:
             raise NoRule("observing that a nonlinear function is 0", factor.span, "observe a draw around it instead")
 
@@ -132,15 +133,15 @@ class _Rewriter:
         if not output:
             law.weigh(factor.kind, *values)
         elif output not in self._uses.consumed:
-            self._values[output] = law.op("drawn")
+            self.values[output] = law.op("drawn")
         elif is_discrete:
             law.choose(output)
         elif family == "LogNormal" and algebra.is_known(parameters[1]) and not isinstance(parameters[0], Op):
             algebra.forms.add(logarithm := Location(output.name, imp.REAL))
             self._keep(replace(factor, output=logarithm, detail=("Gaussian", *names)), parameters)
-            self._values[output] = algebra.apply("exp", logarithm)
+            self.values[output] = algebra.apply("exp", logarithm)
         else:
-            self._values[output] = law.latent(output.name, output in self._uses.bent)
+            self.values[output] = law.latent(output.name, output in self._uses.bent)
 
     def _through(self, alternatives: Sequence[Expression], join: Callable[[list[Operand]], Location]) -> Expression:
         """One expression for the alternatives, each of whose leaves is made by joining theirs."""
@@ -178,7 +179,7 @@ class _Rewriter:
 
         for output, *values in zip(node.outputs, *(values for _, values in cases), strict=True):
             if any(isinstance(value, Op) for value in values):
-                self._values[output] = self._through(values, join)
+                self.values[output] = self._through(values, join)
             else:
                 join(cast(list[Operand], values), output)
         inner = [Subgraph(tuple(nodes), tuple(row[k] for row in yields)) for k, (nodes, _) in enumerate(cases)]

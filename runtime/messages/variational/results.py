@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -11,25 +10,18 @@ from numpy.typing import NDArray
 
 from funfer.runtime import schema
 from funfer.runtime.answer import Summary
-from funfer.runtime.frames import Ints
 from funfer.runtime.messages import results, sampling
-from funfer.runtime.messages.binding import heap_array
+from funfer.runtime.messages.binding import result_words
 from funfer.runtime.messages.layout import Wanted, records
-from funfer.runtime.messages.plan import Plan, Result
+from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.state import mixed
 from funfer.runtime.messages.variational.state import Variational
-
-
-def _words(plan: Plan, state: Variational) -> Iterator[tuple[Result, tuple[Ints, ...], Ints]]:
-    arrays = (heap_array(state.binding, at) for at in state.binding.results.tolist())
-    for result in plan.results:
-        yield result, tuple(next(arrays) for _ in result.axes), next(arrays)
 
 
 def summarise(plan: Plan, data: schema.Data, state: Variational) -> dict[str, Summary]:
     summaries, components = {}, None
     state.conjugates.publish()
-    for result, offsets, words in _words(plan, state):
+    for result, offsets, words in result_words(plan, state.binding):
         summary = Summary(result.type, "Gaussian", result.axes, offsets, None, None)
         if result.kind == "known":
             summary = results.listed(summary, result, words, state, data)
@@ -66,7 +58,7 @@ def draw(plan: Plan, state: Variational, count: int, rng: np.random.Generator) -
         shares[is_own] = drawn[np.searchsorted(places.ravel(), wanted[is_own])]
     asked = np.flatnonzero(state.gaussians.precision == 0.0)
     forms, draws = state.gaussians.sample(count, rng, asked), {}
-    for result, _, words in _words(plan, state):
+    for result, _, words in result_words(plan, state.binding):
         own: NDArray[Any] = sampling.leaves(result, words, state, values)
         if result.kind == "known":
             own = sampling.typed(result, own)

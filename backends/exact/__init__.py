@@ -1,0 +1,38 @@
+"""Exact inference, for discrete variables and for reals that are only compared with known values.
+
+Such a real is cut into the cells that its comparisons tell apart, and is then one more discrete variable. The rest is
+the binder and the junction tree of message passing.
+"""
+
+from funfer.backends.exact.fragment import hold
+from funfer.backends.exact.reals import MixedDriver
+from funfer.backends.messages import KERNELS, stored
+from funfer.backends.messages.binder.program import curves_of, plan
+from funfer.backends.messages.refusal import NoRule
+from funfer.compiler.graph import Factor, walk
+from funfer.compiler.pipeline import Stages
+from funfer.runtime.messages.exact import ExactDriver
+from funfer.runtime.messages.stored import StoredDriver
+
+
+def prepare(stages: Stages) -> ExactDriver:
+    try:
+        straightened, kinds = hold(stages.graph)
+        planned = plan(straightened, kinds, "exact")
+    except NoRule as refusal:
+        raise refusal.of("exact") from None
+    curves = curves_of(straightened.graph)
+    return MixedDriver(planned, KERNELS, curves) if curves else ExactDriver(planned, KERNELS)
+
+
+def store(stages: Stages) -> StoredDriver | None:
+    """Cutting reals into cells needs the compiler."""
+    straightened, kinds = hold(stages.graph)
+    return None if curves_of(straightened.graph) else stored(plan(straightened, kinds, "exact"))
+
+
+def defers_to(stages: Stages) -> tuple[str, str] | None:
+    factors = [node for node in walk(stages.graph.body) if isinstance(node, Factor)]
+    families = {factor.detail[0] for factor in factors if factor.kind in ("draw", "density", "mass")}
+    is_cut = sum(factor.kind == "within" for factor in factors) > 1
+    return ("ep", "it has a rule for every factor of this model") if families <= {"Gaussian"} and not is_cut else None

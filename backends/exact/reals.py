@@ -1,0 +1,95 @@
+"""Exact inference with continuous variables: the junction tree over their cells, and the real results."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.backends.exact import marginals
+from funfer.backends.exact.marginals import Piece
+from funfer.backends.exact.tables import Cased, Tables
+from funfer.backends.exact.transforms import evaluate
+from funfer.backends.messages.curves.expressions import Curve
+from funfer.runtime import schema
+from funfer.runtime.answer import Summary
+from funfer.runtime.frames import Ints
+from funfer.runtime.messages import sampling
+from funfer.runtime.messages.binding import result_words
+from funfer.runtime.messages.exact import Beyond, ExactDriver, Tree
+from funfer.runtime.messages.layout import Binding, Site
+from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.plan import Plan, Result
+
+MOST_SITES, MOST_SITES_IF_FRUGAL = 100_000, 2000
+
+
+class MixedDriver(ExactDriver):
+    def __init__(self, plan: Plan, kernels: Library, curves: Sequence[Curve]) -> None:
+        super().__init__(plan, kernels)
+        self._curves = curves
+
+    def _tree(self, binding: Binding, is_frugal: bool) -> Tree:
+        sites, most = binding.sites.count // len(Site.fields), MOST_SITES_IF_FRUGAL if is_frugal else MOST_SITES
+        if sites > most:
+            span = self._plan.origins[(binding.aside if binding.aside.count else binding.curve).origin[0]].span
+            raise Beyond(
+                f"`exact` does at most {most:,} continuous draws and comparisons, but here are {sites:,}", span
+            )
+        return _MixedTree(self._kernels, self._plan, binding, Tables(self._plan, binding, self._curves))
+
+
+class _MixedTree(Tree):
+    def __init__(self, kernels: Library, plan: Plan, binding: Binding, tables: Tables) -> None:
+        self._tables = tables
+        self._items = {
+            result.name: [tables.cased(word, 0) if result.is_cased else tables.alone(word) for word in words.tolist()]
+            for result, _, words in result_words(plan, binding)
+            if result.kind == "quantity"
+        }
+        asked = iter(tables.close([item for items in self._items.values() for item in items]))
+        self._asked = {name: [next(asked) for _ in items] for name, items in self._items.items()}
+        super().__init__(kernels, plan, binding, tables.listings)
+
+    def _pieces(self, item: Cased, asked: dict[int | None, int]) -> Iterator[Piece]:
+        for variable, readings in item.by_variable().items():
+            chances = self.discrete.beliefs(np.array([asked[variable]])).reshape(-1, len(item.log_weights))
+            cells = None if variable is None else self._tables.cells[variable]
+            for transform in dict.fromkeys(reading.transform for reading in readings.values()):
+                own = chances[:, [case for case, reading in readings.items() if reading.transform == transform]].sum(
+                    axis=1
+                )
+                yield from (Piece(own[cell], transform, cells, cell) for cell in np.flatnonzero(own > 1e-250).tolist())
+
+    def summary(self, blank: Summary, result: Result, words: Ints, data: schema.Data) -> Summary:
+        if result.name not in self._items:
+            return super().summary(blank, result, words, data)
+        items = [
+            list(self._pieces(*pair)) for pair in zip(self._items[result.name], self._asked[result.name], strict=True)
+        ]
+        mean, variance = np.array(list(map(marginals.moments, items))).reshape(-1, 2).T.copy()
+        quantile = partial(marginals.quantiles, items)
+        return dataclasses.replace(blank, family="Piecewise", mean=mean, variance=variance, quantile=quantile)
+
+    def draws(self, values: Ints, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+        draws, count = super().draws(values, rng), values.shape[1]
+        drawn = {variable: np.empty(count) for variable in self._tables.cells}
+        for variable, cells in self._tables.cells.items():
+            below = rng.random(count)
+            for cell in np.unique(values[cells.number]) if cells.law.is_valid else ():
+                own = values[cells.number] == cell
+                drawn[variable][own] = cells.values(cell, below[own], 1.0 - below[own])
+        for name, items in self._items.items():
+            draws[name] = rows = np.empty((len(items), count))
+            for row, item in zip(rows, items, strict=True):
+                cases = sampling.case_of(item.scope, self.listings.sizes, values)
+                for case in np.unique(cases).tolist():
+                    reading, own = item.readings[case], cases == case
+                    row[own] = evaluate(
+                        reading.transform, 0.0 if reading.variable is None else drawn[reading.variable][own]
+                    )
+        return draws

@@ -1,0 +1,186 @@
+"""Functions of one real variable: their values, their slopes, and the points at which they take a given value.
+
+A rational function of one inner expression is solved by the roots of a polynomial, and then that expression in turn.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from funfer.backends.messages.curves.expressions import Expression, Op, Slot
+from funfer.compiler import imp
+
+_HIGHEST_DEGREE = 40
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+    "negate": np.negative,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "logistic": lambda x: 1.0 / (1.0 + np.exp(-x)),
+}
+INVERTIBLE = tuple(_FUNCTIONS)
+
+
+class Unsolvable(Exception):
+    """Its text says what has no exact answer."""
+
+
+@dataclass(frozen=True)
+class Variable:
+    number: int
+
+
+@dataclass(frozen=True)
+class Call:
+    name: str
+    arguments: tuple[Transform, ...]
+
+
+Transform: TypeAlias = float | Variable | Call
+
+
+def specialised(expression: Expression, given: Sequence[float]) -> Transform:
+    """A curve's expression with a site's values filled in, and all that they decide worked out."""
+    match expression:
+        case imp.Constant(value):
+            return float(value)
+        case Slot(_, number):
+            return given[number]
+        case Op("where", (Op("=", compared), then, otherwise)):
+            left, right = (specialised(side, given) for side in compared)
+            return specialised(then if left == right else otherwise, given)
+        case Op("variable", (handle,)):
+            return Variable(int(constant(handle, given)))
+        case Op(name, parts):
+            arguments = tuple(specialised(part, given) for part in parts)
+            if name == "*" and 0.0 in arguments:
+                return 0.0
+            is_known = all(isinstance(argument, float) for argument in arguments)
+            return float(_FUNCTIONS[name](*arguments)) if is_known else Call(name, arguments)
+    raise ValueError(f"a transform cannot hold {expression}")
+
+
+def constant(expression: Expression, given: Sequence[float]) -> float:
+    value = specialised(expression, given)
+    assert isinstance(value, float)
+    return value
+
+
+def variable_of(transform: Transform) -> int | None:
+    if not isinstance(transform, Call):
+        return transform.number if isinstance(transform, Variable) else None
+    found = {variable_of(argument) for argument in transform.arguments} - {None}
+    if len(found) > 1:
+        raise Unsolvable("a function of two continuous draws")
+    return found.pop()
+
+
+def evaluate(transform: Transform, x: Any) -> Any:
+    if isinstance(transform, Call):
+        return _FUNCTIONS[transform.name](*(evaluate(argument, x) for argument in transform.arguments))
+    return x if isinstance(transform, Variable) else transform
+
+
+def slope(transform: Transform, x: Any) -> Any:
+    """Each operation is differentiated by a complex step, which takes no difference."""
+    match transform:
+        case Call("**", (base, float(power))):
+            return power * np.power(evaluate(base, x), power - 1.0) * slope(base, x)
+        case Call(name, arguments):
+            steps = [evaluate(argument, x) + 1e-100j * slope(argument, x) for argument in arguments]
+            return np.imag(_FUNCTIONS[name](*steps)) * 1e100
+    return float(isinstance(transform, Variable))
+
+
+def solve(transform: Transform, target: float) -> list[float]:
+    """Every x at which it is the target, and perhaps a few where it is undefined."""
+    if not math.isfinite(target) or isinstance(transform, float):
+        return []
+    if isinstance(transform, Variable):
+        return [target]
+    inner, targets = _inverted(transform, np.float64(target)) or _by_roots(transform, target)
+    return [x for own in targets for x in solve(inner, float(own))]
+
+
+def _inverted(call: Call, t: np.float64) -> tuple[Transform, Sequence[Any]] | None:
+    """The one argument that varies, and the values of it that give `t`."""
+    match call.name, *call.arguments:
+        case ("+", e, float(c)) | ("+", float(c), e):
+            return e, [t - c]
+        case ("*", e, float(c)) | ("*", float(c), e):
+            return e, [t / c]
+        case "-" | "/" as name, e, float(c):
+            return e, [t + c if name == "-" else t * c]
+        case "-" | "/" as name, float(c), e:
+            return e, [c - t if name == "-" else c / t]
+        case "**", e, float(c):
+            root = abs(t) ** (1.0 / np.float64(c))
+            return e, [x for x in (root, -root) if np.sign(x**c) == np.sign(t)]
+        case "**", float(c), e:
+            return e, [np.log(t) / np.log(c)]
+        case name, e:
+            inverses = {"negate": -t, "exp": np.log(t), "log": np.exp(t), "logistic": np.log(t) - np.log1p(-t)}
+            return e, [inverses.get(name, t * t if t >= 0 else math.nan)]
+    return None
+
+
+def _rational(transform: Transform, inner: set[Transform]) -> tuple[Polynomial, Polynomial]:
+    """A numerator and a denominator in the expression that it adds to `inner`."""
+    one = Polynomial([1.0])
+    match transform:
+        case float():
+            return transform * one, one
+        case Call("negate", (e,)):
+            top, bottom = _rational(e, inner)
+            return -top, bottom
+        case Call("**", (e, float(power))) if power % 1 == 0 and abs(power) <= _HIGHEST_DEGREE:
+            top, bottom = (part ** int(abs(power)) for part in _rational(e, inner))
+            return (top, bottom) if power >= 0 else (bottom, top)
+        case Call("+" | "-" | "*" | "/" as name, (left, right)):
+            (a, b), (c, d) = _rational(left, inner), _rational(right, inner)
+            if a.degree() + b.degree() + c.degree() + d.degree() > _HIGHEST_DEGREE:
+                raise Unsolvable(f"a polynomial of degree above {_HIGHEST_DEGREE}")
+            return {"+": (a * d + c * b, b * d), "-": (a * d - c * b, b * d), "*": (a * c, b * d), "/": (a * d, b * c)}[
+                name
+            ]
+    inner.add(transform)
+    return Polynomial([0.0, 1.0]), one
+
+
+def _by_roots(call: Call, target: float) -> tuple[Transform, Sequence[float]]:
+    if call.name == "*" and call.arguments[0] == call.arguments[1]:
+        return Call("**", (call.arguments[0], 2.0)), [target]
+    inner: set[Transform] = set()
+    top, bottom = _rational(call, inner)
+    if len(inner) != 1 or call in inner:
+        raise Unsolvable("a sum or a product of different functions of one draw")
+    polynomial = (top - target * bottom).trim()
+    if not polynomial.coef.any():
+        raise Unsolvable("a function that is constant in its draw")
+    roots = polynomial.roots()
+    roots = np.sort(roots.real[abs(roots.imag) <= 1e-7 * abs(roots)])
+    for _ in range(3):
+        steps = polynomial(roots) / polynomial.deriv()(roots)
+        roots -= np.where(abs(steps) < 1e-6 * abs(roots), steps, 0.0)
+    return inner.pop(), roots.tolist()
+
+
+def breaks(transform: Transform) -> list[float]:
+    """The points at which it may jump, or cease to be defined."""
+    if not isinstance(transform, Call):
+        return []
+    delicate = {"/": transform.arguments[1:], "**": transform.arguments[:1]}.get(transform.name, ())
+    delicate = transform.arguments if transform.name in ("log", "sqrt") else delicate
+    return [x for e in transform.arguments for x in breaks(e)] + [x for e in delicate for x in solve(e, 0.0)]
