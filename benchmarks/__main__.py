@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import page, plain, startup
+from benchmarks import networks, page, plain, startup
 from benchmarks.peers import PEERS
 from benchmarks.problems import Data, Run
 from benchmarks.race import ALL_CORES, ONE_THREAD, PLAIN, funfer_program, race
@@ -28,7 +28,7 @@ RACES = {
     ],
     "peers": [("ratings", 2_000), ("mixture", 50_000), ("topics", 10_000), ("renewals", 3_000), ("orchards", 900)],
 }
-PARTS = (*RACES, "startup")
+PARTS = (*RACES, "networks", "startup")
 
 
 def _versions(*packages: str) -> dict[str, str]:
@@ -63,7 +63,7 @@ def _programs(
     return programs | {peer: PEERS[peer][problem] for peer in peers if problem in PEERS[peer]}
 
 
-def _measure(parts: list[str], scale: float, folder: Path) -> dict[str, Any]:
+def _measure(parts: list[str], scale: float, files: list[Path], folder: Path) -> dict[str, Any]:
     compiler, peers = plain.build(folder), _versions(*PEERS)
     versions = {"Python": platform.python_version()} | _versions("NumPy", "llvmlite") | peers
     results: dict[str, Any] = {
@@ -81,6 +81,9 @@ def _measure(parts: list[str], scale: float, folder: Path) -> dict[str, Any]:
                 print(f"{part}: {problem}", file=sys.stderr, flush=True)
                 done[key] = race(problem, rows if part == "peers" else round(scale * rows), programs, folder)
         results[part] = [done[key] for key in RACES[part]]
+    if "networks" in parts:
+        results["software"] += map(" ".join, _versions("pyAgrum").items())
+        results["networks"] = [networks.race(path) for path in files or [networks.simulated(folder)]]
     if "startup" in parts:
         results["startup"] = {"processes": startup.processes(folder), "calls": startup.small_calls()}
     return results
@@ -90,6 +93,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {', '.join(PARTS)}; all by default")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the rows of speed and growth")
+    parser.add_argument("--bif", nargs="+", type=Path, default=[], help="networks to time; a simulated one by default")
     parser.add_argument("--publish", action="store_true", help="rewrite docs/performance.md and the README's headline")
     options = parser.parse_args()
     if unknown := set(options.parts) - set(PARTS):
@@ -98,12 +102,16 @@ def main() -> int:
         parser.error("--scale must be from 0.001 to 10")
     if options.publish and set(options.parts) != set(PARTS):
         parser.error("--publish needs every part")
+    if missing := [path for path in options.bif if not path.is_file()]:
+        parser.error(f"there is no file {missing[0]}")
     with tempfile.TemporaryDirectory() as folder:
-        results = _measure(options.parts, options.scale, Path(folder))
+        results = _measure(options.parts, options.scale, options.bif, Path(folder))
     print(page.tables(results))
     if options.publish:
         page.RESULTS.write_text(json.dumps(results) + "\n", encoding="utf-8")
         page.publish()
+    if not all(network["agrees"] for network in results.get("networks", ())):
+        return 1
     return int(any(timing.agrees is False for part in RACES for race in results.get(part, ()) for timing in race))
 
 

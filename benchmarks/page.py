@@ -68,6 +68,14 @@ def _against_c(race: Race, timing: Timing) -> str:
     return f"{_figure(_speed(race, timing.program))}×" if PLAIN in race else ""
 
 
+def _network_row(race: dict[str, Any]) -> list[str]:
+    title, ours, theirs = f"{race['network']}, {race['nodes']} nodes", *map(race["seconds"].get, ("Funfer", "pyAgrum"))
+    if theirs is None:
+        return [title, "", _time(ours), "not installed", ""]
+    answers = "agree" if race["agrees"] else "**differ**"
+    return [title, answers, _time(ours), _time(theirs), f"{_figure(theirs / ours)}×"]
+
+
 def tables(results: dict[str, Any]) -> str:
     parts = [f"Measured on {results['date']}, on {results['hardware']}.", "; ".join(results["software"]) + "."]
     if "speed" in results:
@@ -88,6 +96,9 @@ def tables(results: dict[str, Any]) -> str:
             for race, timing, cells in _rows(_races(results, "peers"))
         )
         parts += ["## Beside other packages", _race_table(["Time against Funfer's one thread"], rows)]
+    if "networks" in results:
+        header = ["Network", "Answers", "Funfer", "pyAgrum", "Speed against pyAgrum"]
+        parts += ["## Bayesian networks", _table(header, map(_network_row, results["networks"]), texts=2)]
     if "startup" in results:
         processes, calls = results["startup"]["processes"], results["startup"]["calls"]
         yardstick = next(iter(processes.values()))

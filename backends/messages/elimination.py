@@ -5,15 +5,17 @@ up and one down are exact. Otherwise the tables that are left pass messages amon
 """
 
 import math
+from collections.abc import Iterator
 
 from funfer.backends.llvm.arithmetic import maximum
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.special import exp, log
-from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
+from funfer.backends.llvm.values import REAL, Operand, Pointer, Type, Value, View
 from funfer.backends.messages.scopes import project
 
 # In the core a message of zero is this logarithm, so that it can be divided out again.
 _ZERO = -1e5
+_BLOCK, _LANES = 64, 8
 
 
 class _Lists:
@@ -72,7 +74,10 @@ def _eliminate(code: Code, network: View, variable: Value, limit: Value, attempt
 
 
 def plan(code: Code, network: View) -> Value:
-    """Scans the variables back and forth, with a limit that rises when progress stalls. Returns how many are left."""
+    """Follows the `order`, or scans back and forth with a limit that rises when progress stalls.
+
+    Returns how many variables are left.
+    """
     lists, left = _Lists(network), code.cell(network.variables - 1)
     limit, attempt, patience = code.cell(4), code.cell(0), code.cell(64)
     for variable in code.range(network.variables):
@@ -80,6 +85,9 @@ def plan(code: Code, network: View) -> Value:
     network.count, network.cluster[network.given] = network.given, 0
     for table in code.range(network.given):
         _enlist(code, network, table)
+    for k in code.range(network.ordered):
+        left.value -= _eliminate(code, network, network.order[k], network.widest, k + 1)
+    code.leave_if(network.ordered > 0, left.value)
     with code.repeat(lambda: (left.value > 0) & (patience.value > 0)):
         before = left.value
         for k in code.range(before):
@@ -101,15 +109,38 @@ def _size(network: View, table: Value) -> Value:
     return size
 
 
-def _place_child(code: Code, network: View, message: Value, table: Value) -> None:
+@subroutine
+def _place_child(code: Code, network: View, message: Value, table: Value) -> Value:
+    """Cuts the cluster into blocks, and returns their size.
+
+    `positions` then has the place in the table of each entry of the first block, and after those that of each block.
+    """
     whole, part = (network.scope + network.start[t] for t in (message, table))
-    counts = [network.stop[t] - network.start[t] for t in (message, table)]
-    project(code, network.sizes, whole, counts[0] + 1, part, counts[1], network.positions)
+    count, part_count = network.stop[message] - network.start[message] + 1, network.stop[table] - network.start[table]
+    inner, block, positions = code.cell(0), code.cell(1), network.positions
+    with code.repeat(lambda: (inner.value < count) & (block.value < _BLOCK)):
+        block.value *= network.sizes[whole[inner.value]]
+        inner.value += 1
+    project(code, network.sizes, whole, inner.value, part, part_count, positions)
+    project(code, network.sizes, whole + inner.value, count - inner.value, part, part_count, positions + block.value)
+    return block.value
+
+
+def _beside_child(code: Code, network: View, message: Value, table: Value, own: Pointer) -> Iterator[list[Pointer]]:
+    """Loops over the cluster's entries, each with the one that it belongs to among the child's `own`."""
+    block, positions = _place_child(code, network, message, table), network.positions
+    first, stop = network.cluster[message], network.cluster[message + 1]
+    at, offset = code.cell(first), code.cell(block)
+    with code.repeat(lambda: at.value < stop):
+        entries, part = network.conditional + at.value, own + positions[offset.value]
+        for k in code.range(block):
+            yield [entries + k, part + positions[k]]
+        at.value, offset.value = at.value + block, offset.value + 1
 
 
 def collect(code: Code, network: View) -> None:
     """Works out each message, and the conditional distribution of its variable. Sets `log_mass` but for the core."""
-    total, positions = code.cell(0.0), network.positions
+    total = code.cell(0.0)
     for message in code.range(network.given, network.count):
         cluster, out = network.conditional + network.cluster[message], network.log_table + network.first[message]
         entries, size = network.cluster[message + 1] - network.cluster[message], _size(network, message)
@@ -117,14 +148,16 @@ def collect(code: Code, network: View) -> None:
             cluster[entry] = 0.0
         table = code.cell(network.child[message])
         with code.repeat(lambda: table.value >= 0):  # noqa: B023
-            _place_child(code, network, message, table.value)
             log_table = network.log_table + network.first[table.value]
-            for entry in code.range(entries):
-                cluster[entry] += log_table[positions[entry]]
+            for joint, own in _beside_child(code, network, message, table.value, log_table):
+                joint[0] += own[0]
             table.value = network.sibling[table.value]
-        largest = code.cell(-math.inf)
+        largest, values, rest = code.cell(-math.inf), entries // size, size & -_LANES
+        for case in code.range(0, rest, _LANES):
+            (out + case).lanes(_LANES)[0] = _normalise_lanes(code, cluster + case, values, size)
+        for case in code.range(rest, size):
+            out[case] = _normalise(code, cluster + case, values, size).bits(REAL)
         for case in code.range(size):
-            out[case] = _normalise(code, cluster + case, entries // size, size).bits(REAL)
             largest.value = maximum(out[case], largest.value)
         total.value += largest.value
         for case in code.range((largest.value > -math.inf).select(size, 0)):
@@ -133,6 +166,23 @@ def collect(code: Code, network: View) -> None:
         with code.when(network.start[table_number] == network.stop[table_number]):
             total.value += network.log_table[network.first[table_number]]
     network.log_mass = total.value
+
+
+def _normalise_lanes(code: Code, logs: Pointer, count: Value, step: Value) -> Value:
+    """As `_normalise`, for several neighbouring cases at once."""
+    vector = Type(REAL.scalar, _LANES)
+    largest, total = code.cell(-math.inf, vector), code.cell(0.0, vector)
+    for k in code.range(count):
+        largest.value = maximum((logs + k * step).lanes(_LANES)[0], largest.value)
+    for k in code.range(count):
+        entries = (logs + k * step).lanes(_LANES)
+        entries[0] = exp((entries[0] > -math.inf).select(entries[0] - largest.value, -math.inf))
+        total.value += entries[0]
+    divisor = code.value(maximum(total.value, 1.0))
+    scale = 1.0 / divisor
+    for k in code.range(count):
+        (logs + k * step).lanes(_LANES)[0] *= scale
+    return code.value(largest.value + log(divisor))
 
 
 @subroutine
@@ -157,7 +207,6 @@ def _normalise(code: Code, logs: Pointer, count: Operand, step: Operand) -> Valu
 
 def distribute(code: Code, network: View) -> None:
     """The belief of every table, from those of the core. It uses up what `collect` left."""
-    positions = network.positions
     for table_number in code.range(network.count):
         with code.when(network.start[table_number] == network.stop[table_number]):
             network.belief[network.first[table_number]] = 1.0
@@ -169,12 +218,11 @@ def distribute(code: Code, network: View) -> None:
                 cluster[value * size + case] *= outside[case]
         table = code.cell(network.child[message])
         with code.repeat(lambda: table.value >= 0):  # noqa: B023
-            _place_child(code, network, message, table.value)
             belief = network.belief + network.first[table.value]
             for case in code.range(_size(network, table.value)):
                 belief[case] = 0.0
-            for entry in code.range(entries):
-                belief[positions[entry]] += cluster[entry]
+            for joint, own in _beside_child(code, network, message, table.value, belief):
+                own[0] += joint[0]
             table.value = network.sibling[table.value]
 
 

@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import MOST_CASES, Groups, Network, Role
+from funfer.runtime.messages.layout import MOST_CASES, Groups, Network, Ordering, Role
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import Listings, spans, starts
 
 # The entries that a junction tree may have beyond a multiple of the given ones, and a cluster's size where it fails.
 _BUDGET, _MULTIPLE = 2**25, 16
 _NARROW = 512
+# A better order is sought for at most this many variables, and not for a tree with few entries.
+_MOST_ORDERED, _FEW = 2**14, 4096
 
 
 class Discrete:
@@ -37,7 +39,7 @@ class Discrete:
         network.core_count = len(network.core)
         largest = int(sizes[network.core].max(initial=0))
         clusters = np.diff(network.cluster[network.given : count + 1])
-        network.positions, network.work = np.empty(clusters.max(initial=largest), np.int64), np.empty(4 * largest)
+        network.positions, network.work = np.empty(clusters.max(initial=largest) + 1, np.int64), np.empty(4 * largest)
         self.is_exact = not network.core_count
         if network.core_count:
             self._lay_out_core()
@@ -115,7 +117,19 @@ def _planned(kernels: Library, sizes: Ints, counts: Ints, scope: Ints) -> Networ
     products = np.multiply.reduceat(np.append(sizes[scope], 1), start[:given])
     first[: given + 1] = starts(np.where(counts > 0, products, 1))
     network.budget = _BUDGET + _MULTIPLE * int(first[given])
-    for network.widest in (MOST_CASES, _NARROW):
-        if not kernels["discrete plan"](network):
-            break
+    network.widest = MOST_CASES
+    is_whole = not kernels["discrete plan"](network)
+    entries = int(cluster[network.count]) if is_whole else network.budget + 1
+    # The search takes about a step for each pair of variables, and an entry costs some tens of steps.
+    if variables <= _MOST_ORDERED and entries > _FEW + variables**2 // 16:
+        words = -(-variables // 64)
+        order, cost, near = np.empty((3, variables), np.int64)
+        ordering = Ordering(order=order, words=words, cost=cost, near=near)
+        ordering.joined, ordering.stale = np.zeros(variables * words, np.int64), np.zeros(words, np.int64)
+        if 0 < kernels["discrete order"](network, ordering) < entries:
+            network.order, network.ordered = order, variables - 1
+            is_whole = not kernels["discrete plan"](network)
+    if not is_whole:
+        network.widest, network.ordered = _NARROW, 0
+        kernels["discrete plan"](network)
     return network

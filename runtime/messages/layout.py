@@ -332,6 +332,7 @@ class Network(Frame):
     Table `t` has the variables `scope[start[t] : stop[t]]`, and its entries begin at `first[t]`. A message is the sum,
     over the variable `scope[stop[t]]`, of the product of the tables that are its children. That product is its
     cluster, whose entries begin at `cluster[t]` in `conditional`. A table whose `parent` is −1 has not been absorbed.
+    The first `ordered` variables to be eliminated are those in `order`.
 
     The tables left with variables form the core. `edge` gives the place in `messages` of each position of their
     scopes, and `node` the place of each variable in `marginals`.
@@ -349,6 +350,8 @@ class Network(Frame):
     parent: Ints
     child: Ints
     sibling: Ints
+    order: Ints
+    ordered: int
     widest: int
     budget: int
     lists: Ints
@@ -365,6 +368,22 @@ class Network(Frame):
     marginals: Reals
     damping: float
     log_mass: float
+
+
+class Ordering(Frame):
+    """The search for an `order` in which to eliminate a network's variables.
+
+    A set of variables is `words` words of bits. `joined` has each variable's neighbours, and starts as zeros, as does
+    the set `stale`.
+    """
+
+    order: Ints
+    words: int
+    joined: Ints
+    stale: Ints
+    cost: Ints
+    near: Ints
+    near_count: int
 
 
 class Groups(Frame):
