@@ -49,6 +49,11 @@ class Law:
             return (0.0, 1.0) if self.family == "Beta" else (self._parameters[0], self._parameters[1])
         return (-math.inf if self.family in ("Gaussian", "StudentT", "Cauchy", "Laplace") else 0.0), math.inf
 
+    @property
+    def kinks(self) -> list[float]:
+        """Quadrature needs a smooth density within each cell."""
+        return [self._parameters[0]] if self.family == "Laplace" else []
+
     def log_mass(self, lower: float, upper: float) -> float:
         if not (self.is_valid and lower < upper):
             return -math.inf
@@ -82,7 +87,7 @@ class Cells:
 
     def __init__(self, law: Law) -> None:
         self.law = law
-        self.cuts: list[float] = []
+        self.cuts: list[float] = law.kinks
         self.observed: list[float] = []
 
     @cached_property

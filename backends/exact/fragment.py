@@ -26,7 +26,8 @@ def hold(graph: Graph) -> tuple[Straightened, Kinds]:
 
 def _refuse_pairs(graph: Graph) -> None:
     """Where two operands may come from one draw, whether they do is seen only with the data."""
-    varying, sources = continuous(graph), defaultdict(list)
+    varying = continuous(graph)
+    sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
     for node in walk(graph.body):
         for source, target in copies(node):
             sources[target].append(source)

@@ -55,7 +55,7 @@ def quantiles(items: Sequence[Sequence[Piece]], levels: Reals, places: np.ndarra
 
 
 def _quantiles(pieces: Sequence[Piece], levels: Reals) -> Reals:
-    """Between the nodes of a fine grid each piece is taken as uniform, which makes the distribution function a polyline."""
+    """Each piece is taken as uniform between the nodes of a fine grid, so the distribution function is a polyline."""
     values = np.array([piece.values(*_GRID[:2]) for piece in pieces])
     masses = np.outer([piece.chance for piece in pieces], np.diff(_GRID[0])).ravel()
     low, high = (pick(values[:, :-1], values[:, 1:]).ravel() for pick in (np.minimum, np.maximum))

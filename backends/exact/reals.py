@@ -60,9 +60,9 @@ class _MixedTree(Tree):
             chances = self.discrete.beliefs(np.array([asked[variable]])).reshape(-1, len(item.log_weights))
             cells = None if variable is None else self._tables.cells[variable]
             for transform in dict.fromkeys(reading.transform for reading in readings.values()):
-                own = chances[:, [case for case, reading in readings.items() if reading.transform == transform]].sum(
-                    axis=1
-                )
+                own: Any = chances[
+                    :, [case for case, reading in readings.items() if reading.transform == transform]
+                ].sum(axis=1)
                 yield from (Piece(own[cell], transform, cells, cell) for cell in np.flatnonzero(own > 1e-250).tolist())
 
     def summary(self, blank: Summary, result: Result, words: Ints, data: schema.Data) -> Summary:

@@ -116,24 +116,27 @@ def solve(transform: Transform, target: float) -> list[float]:
 
 def _inverted(call: Call, t: np.float64) -> tuple[Transform, Sequence[Any]] | None:
     """The one argument that varies, and the values of it that give `t`."""
-    match call.name, *call.arguments:
-        case ("+", e, float(c)) | ("+", float(c), e):
-            return e, [t - c]
-        case ("*", e, float(c)) | ("*", float(c), e):
-            return e, [t / c]
-        case "-" | "/" as name, e, float(c):
-            return e, [t + c if name == "-" else t * c]
-        case "-" | "/" as name, float(c), e:
-            return e, [c - t if name == "-" else c / t]
-        case "**", e, float(c):
-            root = abs(t) ** (1.0 / np.float64(c))
-            return e, [x for x in (root, -root) if np.sign(x**c) == np.sign(t)]
-        case "**", float(c), e:
-            return e, [np.log(t) / np.log(c)]
-        case name, e:
-            inverses = {"negate": -t, "exp": np.log(t), "log": np.exp(t), "logistic": np.log(t) - np.log1p(-t)}
-            return e, [inverses.get(name, t * t if t >= 0 else math.nan)]
-    return None
+    varying = [argument for argument in call.arguments if not isinstance(argument, float)]
+    if len(varying) > 1:
+        return None
+    c = next((argument for argument in call.arguments if isinstance(argument, float)), math.nan)
+    is_first = call.arguments[0] is varying[0]
+    if call.name == "**" and is_first:
+        root = abs(t) ** (1.0 / np.float64(c))
+        return varying[0], [x for x in (root, -root) if np.sign(x**c) == np.sign(t)]
+    inverses = {
+        "+": t - c,
+        "-": t + c if is_first else c - t,
+        "*": t / c,
+        "/": t * c if is_first else c / t,
+        "**": np.log(t) / np.log(c),
+        "negate": -t,
+        "exp": np.log(t),
+        "log": np.exp(t),
+        "sqrt": t * t if t >= 0 else math.nan,
+        "logistic": np.log(t) - np.log1p(-t),
+    }
+    return varying[0], [inverses[call.name]]
 
 
 def _rational(transform: Transform, inner: set[Transform]) -> tuple[Polynomial, Polynomial]:
@@ -169,7 +172,7 @@ def _by_roots(call: Call, target: float) -> tuple[Transform, Sequence[float]]:
     polynomial = (top - target * bottom).trim()
     if not polynomial.coef.any():
         raise Unsolvable("a function that is constant in its draw")
-    roots = polynomial.roots()
+    roots: Any = polynomial.roots()
     roots = np.sort(roots.real[abs(roots.imag) <= 1e-7 * abs(roots)])
     for _ in range(3):
         steps = polynomial(roots) / polynomial.deriv()(roots)

@@ -42,7 +42,8 @@ def is_symmetric(graph: Graph) -> bool:
                 yield from ((x, position) for x in read(node) if x in varying and x not in own)
         yield from ((x, None) for x in case.values if x in varying and x not in own)
 
-    for plate, node in ((plate, node) for plate in nodes if isinstance(plate, Plate) for node in walk(plate.body)):
+    plates = [node for node in nodes if isinstance(node, Plate)]
+    for plate, node in [(outer, inside) for outer in plates for inside in walk(outer.body)]:
         match node:
             case Factor("item", _, (array, position)) if array in varying and position in graph.random:
                 return True

@@ -54,13 +54,14 @@ class Tree(Fitted):
                 raise Beyond(message, self.span(outweighed[0]))
 
     def span(self, listing: int) -> Span:
-        return self.plan.origins[self.listings.all["origin"][listing]].span
+        return self.plan.origins[int(self.listings.all["origin"][listing])].span
 
     def _too_large(self) -> Beyond:
         left = np.flatnonzero(self.discrete.network.node >= 0)
-        variables, owner = self.listings.variables(self.discrete.numbers)
+        weights = self.listings.having(Role.WEIGHT)
+        variables, owner = self.listings.variables(weights)
         message = f"the junction tree would be too large for `exact`: {len(left):,} variables are tangled in loops"
-        return Beyond(message, self.span(self.discrete.numbers[owner[np.isin(variables, left)][-1]]))
+        return Beyond(message, self.span(weights[owner[np.isin(variables, left)][-1]]))
 
     def summary(self, blank: Summary, result: Result, words: Ints, data: schema.Data) -> Summary:
         return results.listed(blank, result, words, self, data)
@@ -97,7 +98,7 @@ class ExactDriver:
         )
 
     def _solve(self, data: schema.Data, is_frugal: bool) -> tuple[Tree, dict[str, Summary], tuple[str, ...]]:
-        """An unbounded count is cut ever further out, until what is cut off is nothing beside the rarest event asked about."""
+        """A count is cut ever further out, until what is lost is nothing beside the rarest event asked about."""
         enough = None
         for reach in _REACHES:
             try:

@@ -14,12 +14,16 @@ from .trees import Tree
 
 @dataclass(frozen=True)
 class Family:
-    """`share` is its part of a run. `engines` must answer most of its programs, and `exact` ones answer exactly."""
+    """`share` is its part of a run. `engines` must answer most of its programs, and `exact` ones answer exactly.
+
+    `optional` engines may refuse any program, but must be right about those that they accept.
+    """
 
     writer: type
     share: int
     engines: tuple = ("ep",)
     exact: tuple = ()
+    optional: tuple = ("exact",)
 
     @property
     def programs(self):
@@ -27,8 +31,8 @@ class Family:
 
 
 FAMILIES = {
-    "finite": Family(Finite, 4),
-    "faulty": Family(Faulty, 2),
+    "finite": Family(Finite, 4, ("ep", "exact")),
+    "faulty": Family(Faulty, 2, ("ep", "exact")),
     "tree": Family(Tree, 2, exact=("ep",)),
     "linear": Family(Pinned, 1, exact=("ep",)),
     "inequality": Family(Inequality, 2, exact=("ep",)),

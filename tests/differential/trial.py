@@ -78,7 +78,7 @@ def try_program(program, family):
     for what, found in _translations(stages, inputs):
         require_same(what, meaning, found)
     is_sampled = not isinstance(meaning, Failure) and meaning.effective_samples
-    for engine in family.engines:
+    for engine in dict.fromkeys((*family.engines, *family.optional)):
         found = outcome(_infer, engine, stages, inputs)
         if is_refusal(found):
             yield f"{engine} refused"

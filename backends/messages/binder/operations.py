@@ -123,7 +123,7 @@ class Sum(Held):
         self.__dict__.update(shape=Shape(imp.REAL, "gaussian"), out=out, add_to=add_to, depth=depth)
 
     @property
-    def value(self) -> Value:  # type: ignore[override]
+    def value(self) -> Value:
         form = forms.begin(self.out.code, self.out.binding)
         self.add_to(form, 1.0)
         return form.address

@@ -97,9 +97,9 @@ def positions(lanes: int, code: Code, blend: View) -> None:
     for number in code.range(blend.runs.count // len(Run.fields)):
         run, top = records(blend.runs, Run, number), code.cell(-math.inf)
         first, rows, width = run.first, run.rows, run.width
-        for k in code.range(width):
-            blend.work[k] = blend.expected[run.weights + k]
-            top.value = maximum(blend.work[k], top.value)
+        for part in code.range(width):
+            blend.work[part] = blend.expected[run.weights + part]
+            top.value = maximum(blend.work[part], top.value)
         for c in code.range(stride):
             is_part = code.vector(range(_VECTOR)) < (width - c * _VECTOR).to(REAL)
             mix[c], taken[c] = is_part.select(_exp_below_one(is_part.select(mix[c] - top.value, 0.0)), 0.0), 0.0
@@ -128,6 +128,6 @@ def positions(lanes: int, code: Code, blend: View) -> None:
                         sums[place + k] = multiply_add(shares[k], scale, sums[place + k])
                 for k in own:
                     taken[c + k] = counts[k].value
-        for k in code.range(width):
-            blend.counts[run.weights + k] += blend.work[k] * taken.of(REAL)[k]
+        for part in code.range(width):
+            blend.counts[run.weights + part] += blend.work[part] * taken.of(REAL)[part]
     blend.log_mass = log_mass.value.total()

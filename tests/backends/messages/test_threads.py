@@ -53,7 +53,10 @@ def test_more_topics_than_one_pass_holds_agree_with_stored_choices():
     text = """data words : int[]
 let topics = Array.init 37 (fun k -> sample (Dirichlet([| 1.0 + real k; 2.0; 1.0 |])))
 let mix = sample (Dirichlet(Array.create 37 5.0))
-let ks = [| for w in words -> let k = sample (Categorical(mix)) in (observe (w = sample (Categorical(topics.[k]))); k) |]
+let ks = [| for w in words ->
+    let k = sample (Categorical(mix))
+    observe (w = sample (Categorical(topics.[k])))
+    k |]
 """
     options = funfer.Options(restarts=1, tolerance=1e-9)
     summed, kept = (
