@@ -126,16 +126,52 @@ def _place_child(code: Code, network: View, message: Value, table: Value) -> Val
     return block.value
 
 
-def _beside_child(code: Code, network: View, message: Value, table: Value, own: Pointer) -> Iterator[list[Pointer]]:
-    """Loops over the cluster's entries, each with the one that it belongs to among the child's `own`."""
-    block, positions = _place_child(code, network, message, table), network.positions
-    first, stop = network.cluster[message], network.cluster[message + 1]
-    at, offset = code.cell(first), code.cell(block)
+def _blocks(code: Code, network: View, message: Value, block: Value, own: Pointer) -> Iterator[tuple[Pointer, Pointer]]:
+    """Loops over the blocks of `_place_child`, each with its place among the child's `own` entries."""
+    cluster, places, stop = network.conditional, network.positions + block, network.cluster[message + 1]
+    at, number = code.cell(network.cluster[message]), code.cell(0)
     with code.repeat(lambda: at.value < stop):
-        entries, part = network.conditional + at.value, own + positions[offset.value]
+        yield cluster + at.value, own + places[number.value]
+        at.value, number.value = at.value + block, number.value + 1
+
+
+def _multiply_in(code: Code, network: View, message: Value, table: Value) -> None:
+    block, positions = _place_child(code, network, message, table), network.positions
+    for entries, own in _blocks(code, network, message, block, network.log_table + network.first[table]):
         for k in code.range(block):
-            yield [entries + k, part + positions[k]]
-        at.value, offset.value = at.value + block, offset.value + 1
+            entries[k] += own[positions[k]]
+
+
+def _sum_out(code: Code, network: View, message: Value, table: Value) -> None:
+    """Each run of entries that share a case of the child is added up in registers, which memory would make wait."""
+    block, positions, run = _place_child(code, network, message, table), network.positions, code.cell(1)
+    with code.repeat(lambda: (run.value < block) & (positions[run.value] == 0)):
+        run.value += 1
+    belief, length = network.belief + network.first[table], run.value
+    for case in code.range(_size(network, table)):
+        belief[case] = 0.0
+    for entries, own in _blocks(code, network, message, block, belief):
+        for is_scattered in code.either(length == 1):
+            if is_scattered:
+                for k in code.range(block):
+                    own[positions[k]] += entries[k]
+                continue
+            at = code.cell(0)
+            with code.repeat(lambda: at.value < block):  # noqa: B023
+                own[positions[at.value]] += _total(code, entries + at.value, length)
+                at.value += length
+
+
+def _total(code: Code, entries: Pointer, count: Value) -> Value:
+    total, rest = code.cell(0.0), count & -_LANES
+    with code.when(rest > 0):
+        totals = code.cell(0.0, Type(REAL.scalar, _LANES))
+        for k in code.range(0, rest, _LANES):
+            totals.value += (entries + k).lanes(_LANES)[0]
+        total.value = totals.value.total()
+    for k in code.range(rest, count):
+        total.value += entries[k]
+    return total.value
 
 
 def collect(code: Code, network: View) -> None:
@@ -148,9 +184,7 @@ def collect(code: Code, network: View) -> None:
             cluster[entry] = 0.0
         table = code.cell(network.child[message])
         with code.repeat(lambda: table.value >= 0):  # noqa: B023
-            log_table = network.log_table + network.first[table.value]
-            for joint, own in _beside_child(code, network, message, table.value, log_table):
-                joint[0] += own[0]
+            _multiply_in(code, network, message, table.value)
             table.value = network.sibling[table.value]
         largest, values, rest = code.cell(-math.inf), entries // size, size & -_LANES
         for case in code.range(0, rest, _LANES):
@@ -218,11 +252,7 @@ def distribute(code: Code, network: View) -> None:
                 cluster[value * size + case] *= outside[case]
         table = code.cell(network.child[message])
         with code.repeat(lambda: table.value >= 0):  # noqa: B023
-            belief = network.belief + network.first[table.value]
-            for case in code.range(_size(network, table.value)):
-                belief[case] = 0.0
-            for joint, own in _beside_child(code, network, message, table.value, belief):
-                own[0] += joint[0]
+            _sum_out(code, network, message, table.value)
             table.value = network.sibling[table.value]
 
 

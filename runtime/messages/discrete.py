@@ -71,6 +71,10 @@ class Discrete:
         """The probability of each case of those listings, end to end."""
         return self.network.belief[self._places(numbers)]
 
+    def own_beliefs(self, number: int) -> Reals:
+        table, first = self.numbers.searchsorted(number), self.network.first
+        return self.network.belief[first[table] : first[table + 1]]
+
     def chances(self, numbers: Ints) -> Reals:
         """For each of those listings, the probability that its leaf is not 0."""
         leaves, owner = self._listings.leaves(numbers)

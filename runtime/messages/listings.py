@@ -11,13 +11,13 @@ from funfer.runtime.messages.layout import Binding, Groups, Listing, Role, recor
 def starts(lengths: Ints) -> Ints:
     """Where each run begins, and where the last one ends."""
     total = np.zeros(len(lengths) + 1, np.int64)
-    np.cumsum(lengths, out=total[1:])
+    np.add.accumulate(lengths, out=total[1:])
     return total
 
 
 def spans(first: Ints, lengths: Ints) -> tuple[Ints, Ints]:
     """Every position of every run, and which run it belongs to."""
-    owner = np.repeat(np.arange(len(lengths)), lengths)
+    owner = np.arange(len(lengths)).repeat(lengths)
     return np.arange(len(owner)) + (first - starts(lengths)[:-1])[owner], owner
 
 
@@ -65,7 +65,7 @@ class Listings:
         )
 
     def having(self, *roles: Role) -> Ints:
-        return np.flatnonzero(np.isin(self.all["role"], roles))
+        return ((sum([1 << role for role in roles]) >> self.all["role"]) & 1).nonzero()[0]
 
     def variables(self, numbers: Ints) -> tuple[Ints, Ints]:
         """The scopes of those listings end to end, and for each variable the position of its listing in `numbers`."""
@@ -76,6 +76,10 @@ class Listings:
         """Of each of those listings, or 0 if it has none."""
         has_one = self.all["count"][numbers] > 0
         return np.append(self._scopes, 0)[np.where(has_one, self.all["scope"][numbers], -1)]
+
+    def own_leaves(self, number: int) -> Ints:
+        first = self.all["first"][number]
+        return self._entries[first : first + self.all["size"][number]]
 
     def leaves(self, numbers: Ints) -> tuple[Ints, Ints]:
         """Likewise their leaves."""

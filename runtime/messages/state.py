@@ -32,7 +32,11 @@ class Fitted:
         """The leaves that a result's items may be, the item of each, and its chance."""
         if not (is_cased and self.discrete):
             return words, np.arange(len(words)), np.ones(len(words))
-        chance, (words, item) = self.discrete.beliefs(words), self.listings.leaves(words)
+        if len(words) == 1:  # a network has hundreds of such results, and slices are far quicker than `spans`
+            chance, words = self.discrete.own_beliefs(words[0]), self.listings.own_leaves(words[0])
+            item = np.zeros(len(words), np.int64)
+        else:
+            chance, (words, item) = self.discrete.beliefs(words), self.listings.leaves(words)
         is_possible = (chance > 0.0) & (words != DEAD)
         return words[is_possible], item[is_possible], chance[is_possible]
 

@@ -62,8 +62,8 @@ class Layout:
 
     def shaped(self, flat: NDArray[Any]) -> Any:
         """A number, an array, or when jagged nested lists of arrays. Further axes of `flat` stay last."""
-        if not self.rank and flat.ndim == 1:
-            return flat[0].item()
+        if not self.offsets:
+            return flat[0].item() if flat.ndim == 1 else flat[0]
         if self.shape is None:
             return self.nested(flat)
         return flat.reshape(self.shape + flat.shape[1:])

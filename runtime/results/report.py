@@ -82,7 +82,7 @@ class Report:
         summary = self.answer.summaries[name]
         signed = [flat for flat in (summary.mean, *summary.parameters.values()) if flat is not None]
         unsigned = [flat for flat in (summary.variance, summary.probs) if flat is not None]
-        if any(np.isnan(flat).any() for flat in signed) or not all(np.all(flat >= 0) for flat in unsigned):
+        if any(np.isnan(flat).any() for flat in signed) or not all(flat.min(initial=0) >= 0 for flat in unsigned):
             raise self._broken(f"`{name}`")
         labels = tuple(None if axis is None else axis.cases or self.members[axis.name] for axis in summary.axes)
         return Result(name, summary, Layout(labels, summary.offsets))
