@@ -123,7 +123,7 @@ def _place_child(code: Code, network: View, message: Value, table: Value) -> Val
         inner.value += 1
     project(code, network.sizes, whole, inner.value, part, part_count, positions)
     project(code, network.sizes, whole + inner.value, count - inner.value, part, part_count, positions + block.value)
-    return block.value
+    return code.value(block.value)
 
 
 def _blocks(code: Code, network: View, message: Value, block: Value, own: Pointer) -> Iterator[tuple[Pointer, Pointer]]:

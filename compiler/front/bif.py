@@ -9,15 +9,16 @@ changes slowest, and its last parent's fastest.
 """
 
 import graphlib
-import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from funfer.compiler.front import syntax as s
 from funfer.compiler.front.bif_scanner import Scanner
-from funfer.compiler.front.limits import MAX_NODES, MAX_PROBABILITIES
+from funfer.compiler.front.limits import MAX_NODES, MAX_PARENTS, MAX_PROBABILITIES
 from funfer.runtime.errors import CompileError, Source, Span, did_you_mean
+
+_DEFAULT = -1
 
 
 @dataclass
@@ -162,6 +163,8 @@ def _family(block: _Probability, variables: dict[str, _Variable]) -> list[_Varia
                 is_own = name == next(iter(family))
                 raise CompileError(f"`{name}` is {'its own parent' if is_own else 'a parent twice'}", span)
             family[name] = variables[name]
+    if len(family) > 1 + MAX_PARENTS:
+        raise CompileError(f"a variable may have at most {MAX_PARENTS} parents", block.span)
     return list(family.values())
 
 
@@ -169,42 +172,53 @@ def _rows(block: _Probability, family: list[_Variable]) -> tuple[tuple[float, ..
     """With the first parent's state changing fastest."""
     node, *parents = family
     name, width = node.name.text, len(node.states)
-    cases = list(itertools.product(*(range(len(parent.states)) for parent in parents)))
-    rows: dict[tuple[int, ...] | None, tuple[float, ...]] = {}
-
-    def described(case: tuple[int, ...] | None) -> str:
-        if not case:
-            return "default row" if case is None else "row"
-        return f"row for ({', '.join(list(parent.states)[k] for parent, k in zip(parents, case, strict=True))})"
-
+    cases = [0]  # in the order of a `table`
+    for parent in parents:
+        stride = len(cases)
+        cases = [case + k * stride for case in cases for k in parent.states.values()]
+    rows: dict[int, tuple[float, ...]] = {}
     for entry in block.entries:
-        own = cases if entry.kind == "table" else [None if entry.kind == "default" else _case(entry, parents)]
+        own = cases if entry.kind == "table" else [_DEFAULT if entry.kind == "default" else _case(entry, parents)]
         if len(entry.numbers) != width * len(own):
             message = f"`{name}` needs {width * len(own):,} probabilities here, but has {len(entry.numbers):,}"
             raise CompileError(message, entry.span)
         for position, case in enumerate(own):
             if case in rows:
-                raise CompileError(f"`{name}` already has a {described(case)}", entry.span)
+                raise CompileError(f"`{name}` already has a {_described(case, parents)}", entry.span)
             row = entry.numbers[position :: len(own)]
             if not 0.0 < (total := sum(row)) < math.inf:
-                message = f"the {described(case)} of `{name}` sums to {total:g}"
+                message = f"the {_described(case, parents)} of `{name}` sums to {total:g}"
                 raise CompileError(message, entry.span, "each row is divided by its sum")
             rows[case] = tuple([number / total for number in row])
-    for case in () if None in rows else cases:
+    for case in () if _DEFAULT in rows else cases:
         if case not in rows:
-            raise CompileError(f"`{name}` has no {described(case)}", block.span, "add one, or a `default` row")
-    return tuple(rows.get(case) or rows[None] for case in sorted(cases, key=lambda case: case[::-1]))
+            raise CompileError(
+                f"`{name}` has no {_described(case, parents)}", block.span, "add one, or a `default` row"
+            )
+    return tuple(rows.get(case) or rows[_DEFAULT] for case in range(len(cases)))
 
 
-def _case(entry: _Entry, parents: list[_Variable]) -> tuple[int, ...]:
+def _described(case: int, parents: list[_Variable]) -> str:
+    if case == _DEFAULT:
+        return "default row"
+    states = []
+    for parent in parents:
+        case, position = divmod(case, len(parent.states))
+        states.append(list(parent.states)[position])
+    return f"row for ({', '.join(states)})" if states else "row"
+
+
+def _case(entry: _Entry, parents: list[_Variable]) -> int:
     states = _separated(entry.states, len(parents))
     if len(states) != len(parents):
         message = f"a row names one state for each parent, so {len(parents)} here, but this names {len(states)}"
         raise CompileError(message, entry.span)
+    case, stride = 0, 1
     for (state, span), parent in zip(states, parents, strict=True):
         if state not in parent.states:
             raise CompileError(f"`{parent.name.text}` has no state `{state}`", span, did_you_mean(state, parent.states))
-    return tuple([parent.states[state.text] for state, parent in zip(states, parents, strict=True)])
+        case, stride = case + stride * parent.states[state], stride * len(parent.states)
+    return case
 
 
 def _parents_first(nodes: dict[str, s.Conditional]) -> tuple[s.Conditional, ...]:

@@ -7,11 +7,12 @@ from funfer.compiler.front.syntax import Word
 from funfer.runtime.errors import CompileError, Source, Span
 
 _BLANK = re.compile(r"(?:\s+|//[^\n]*|/\*.*?\*/)*+", re.DOTALL)
-# States such as `<5`, `12+` and `Asy/Patch` are written without quotes.
-_WORD = re.compile(r'"([^"\n]*)"|(?:[^\s,;|(){}"/]|/(?![/*]))++')
+# States such as `<5`, `12+`, `Asy/Patch` and the interval `(0.5,2]` are written without quotes.
+_WORD = re.compile(r'"([^"\n]*)"|[(\[][-+.\w]++(?:,[-+.\w]++)?[)\]](?=[\s,)}])|(?:[^\s,;|(){}"/]|/(?![/*]))++')
 _KEYWORD = re.compile(r"[A-Za-z]+\b")
+# Any text up to a `;`. One that lacks it must not swallow the next statement.
 _PROPERTY = re.compile(
-    r'property\b(?:"[^"\n]*"|[^;{}\n]|\{[^{}\n]*\}|\n(?!\s*(?:type|table|default)\b|\s*\())*+;', re.I
+    r'property\b(?:"[^"\n]*"|[^;{}\n]|\{[^{}\n]*\}|\n(?![ \t]*+(?:(?:type|table|default)\b|\()))*+;', re.I
 )
 _TITLE = re.compile(r'(?:"[^"\n]*"|[^{\n])*+')
 _COUNT = re.compile(r"[0-9]{1,9}")

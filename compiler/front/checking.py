@@ -81,6 +81,8 @@ class Checker:
             hint = "an index can be looped over, as in `[| for k in K -> … |]`, and a member is written by its label"
             return CompileError(f"`{name}` is a type, not a value", span, hint)
         near = advice.unknown_name(name, self.scope.names)
+        if any(name in (states or ()) for states in self.declarations.indexes.values()):
+            near = f'a state is written in quotes: `"{name}"`'
         if self.result_names is not None:
             hint = near or f"the result's names are {listed(self.result_names)}; add to the model's last expression"
             return CompileError(f"`{name}` is not a name of the result", span, hint)

@@ -223,7 +223,7 @@ class Conditional(Node):
 
 @dataclass(eq=False)
 class Network(Node):
-    """A Bayesian network, whose value is a record with a field for each of the `names`. Parents come first in `nodes`."""
+    """A Bayesian network, whose value is a record with the fields `names`. Parents come first in `nodes`."""
 
     names: tuple[str, ...]
     nodes: tuple[Conditional, ...]

@@ -19,7 +19,7 @@ examples:
 
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLES
-    parser.add_argument("models", nargs="+", metavar="MODEL", help="a .fun file")
+    parser.add_argument("models", nargs="+", metavar="MODEL", help="a .fun or .bif file")
     parser.add_argument(
         "-o", "--output", metavar="PATH", help="a .py file for one model, or a folder (default: beside each model)"
     )

@@ -9,7 +9,7 @@ SUMMARY = "print a model's types, and which engines can run it"
 
 
 def declare(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("models", nargs="+", metavar="MODEL", help="a .fun file")
+    parser.add_argument("models", nargs="+", metavar="MODEL", help="a .fun or .bif file")
     declare_questions(parser)
 
 

@@ -24,7 +24,7 @@ _NUMBERS = (
 
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s MODEL [inputs] [options]"
-    parser.add_argument("model", metavar="MODEL", help="a .fun file")
+    parser.add_argument("model", metavar="MODEL", help="a .fun or .bif file")
 
     inputs = parser.add_argument_group("inputs; both repeat")
     inputs.add_argument(

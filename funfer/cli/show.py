@@ -28,7 +28,7 @@ _BACKEND_STAGES = {
 def declare(parser: argparse.ArgumentParser) -> None:
     stages = _COMPILER_STAGES | _BACKEND_STAGES
     parser.epilog = "stages:\n" + "".join(f"  {name:10}{meaning}\n" for name, meaning in stages.items())
-    parser.add_argument("model", metavar="MODEL", help="a .fun file")
+    parser.add_argument("model", metavar="MODEL", help="a .fun or .bif file")
     parser.add_argument("--stage", required=True, choices=list(stages), metavar="STAGE", help="one of those below")
     parser.add_argument("-o", "--output", metavar="FILE", help="write to this file; .svg or .dot draws the graph")
     declare_questions(parser)

@@ -65,7 +65,8 @@ class Listings:
         )
 
     def having(self, *roles: Role) -> Ints:
-        return ((sum([1 << role for role in roles]) >> self.all["role"]) & 1).nonzero()[0]
+        bits: Ints = sum([1 << role for role in roles]) >> self.all["role"]
+        return (bits & 1).nonzero()[0]
 
     def variables(self, numbers: Ints) -> tuple[Ints, Ints]:
         """The scopes of those listings end to end, and for each variable the position of its listing in `numbers`."""

@@ -1,0 +1,210 @@
+import itertools
+import math
+import re
+import runpy
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import funfer
+from funfer.cli import main
+from funfer.compiler import anf_check, check, front
+from funfer.compiler.pipeline import Stages
+
+ROOT = Path(__file__).parents[2]
+ESPRESSO = str(ROOT / "examples" / "espresso.bif")
+
+DECLARED = """network n { }
+variable a { type discrete [ 2 ] { no, yes }; }
+variable b { type discrete [ 3 ] { <5, 5-12, 12+ }; }
+variable c { type discrete [ 2 ] { 0, 1 }; }
+probability ( a ) { table 0.25, 0.75; }
+probability ( b ) { table 1, 2, 5; }
+"""
+ROWS = """probability ( c | a, b ) {
+  (no, <5) 0.1, 0.9;
+  (yes, 12+) 0.6, 0.4;
+  (no, 5-12) 0.2, 0.8;
+  (no, 12+) 0.3, 0.7;
+  (yes, <5) 0.4, 0.6;
+  (yes, 5-12) 0.5, 0.5;
+}
+"""
+PLAIN = DECLARED + ROWS
+SPELLINGS = {
+    "rows": PLAIN,
+    "table": DECLARED + "probability (c | a, b) { table .1 .2 .3 .4 .5 .6  .9 .8 .7 .6 .5 4e-1; }",
+    "default": PLAIN.replace("(no, <5)", "default").replace("table", "default"),
+    "no commas": PLAIN.replace(",", "").replace("|", "").replace("[ 2 ]", "[2]"),
+    "quoted": re.sub(r"(\b(?:[abcn]|no|yes)\b|<5)", r'"\1"', PLAIN),
+    "tables first": ROWS + DECLARED,
+    "comments": "\ufeff/* a { \n */" + PLAIN.replace("\n", "// b }\r\n").replace("12+", "12+/* c */"),
+    "properties": PLAIN.replace("{ }", '{ property "x; y"; property url = http://a.b/c ; }').replace(
+        "}; }", "}; property position = (1, 2) ;\n property note = {'a': 1} ; }"
+    ),
+}
+
+
+@pytest.fixture
+def load(tmp_path):
+    def call(text, engine="exact"):
+        (tmp_path / "n.bif").write_bytes(text.encode())
+        return funfer.load(tmp_path / "n.bif", engine=engine)
+
+    return call
+
+
+def written(sizes, families):
+    """Each table has the node's own axis first."""
+    lines = [f"variable x{n} {{ type discrete [{k}] {{ {str(list(range(k)))[1:-1]} }}; }}" for n, k in enumerate(sizes)]
+    for family, table in families.items():
+        numbers = " ".join(map(str, table.ravel()))
+        lines.append(f"probability ({' '.join(f'x{n}' for n in family)}) {{ table {numbers}; }}")
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_every_spelling_means_the_same(load, spelling):
+    posterior = load(SPELLINGS[spelling]).infer(options=funfer.Options(given=['c = "0"']))
+    joint = np.outer([0.25, 0.75], [1 / 8, 2 / 8, 5 / 8]) * [[0.1, 0.2, 0.3], [0.4, 0.5, 0.6]]
+    assert posterior["b"].values == ("<5", "5-12", "12+")
+    assert posterior["b"].probs == pytest.approx(joint.sum(0) / joint.sum(), rel=1e-12)
+    assert posterior.log_evidence == pytest.approx(math.log(joint.sum()), rel=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "line", "words"),
+    [
+        ("c | a, b", "c | a, d", 7, "no variable `d`"),
+        ("c | a, b", "c | a, a", 7, "a parent twice"),
+        ("c | a, b", "c | a, c", 7, "its own parent"),
+        ("(yes, <5)", "(yes, <6)", 12, "`b` has no state `<6`"),
+        ("(yes, <5)", "(yes)", 12, "one state for each parent"),
+        ("(yes, <5)", "(no, <5)", 12, "already has a row for (no, <5)"),
+        ("(yes, <5) 0.4, 0.6;", "", 7, "no row for (yes, <5)"),
+        ("0.2, 0.8", "0.2", 10, "needs 2 probabilities here, but has 1"),
+        ("0.2, 0.8", "0,2, 0,8", 10, "needs 2 probabilities here, but has 4"),
+        ("0.2, 0.8", "-0.2, 0.8", 10, "negative"),
+        ("0.2, 0.8", "1e999, 0.8", 10, "infinite"),
+        ("0.2, 0.8", "nan, 0.8", 10, "expected a number"),
+        ("0.2, 0.8", "0.2.8", 10, "expected a number"),
+        ("0.2, 0.8", "0, 0", 10, "sums to 0"),
+        ("[ 3 ]", "[ 4 ]", 3, "4 states, but lists 3"),
+        ("{ 0, 1 }", "{ 0, 0 }", 4, "twice"),
+        ("variable c", "variable a", 4, "already declared, on line 2"),
+        ("( b ) { table 1, 2, 5", "( a ) { table 1, 2", 6, "already has a table"),
+        ("( a ) { table", "( a | c ) { default", 5, "cycle: a -> c -> a"),
+        (ROWS, "", 4, "`c` has no table"),
+        ("variable b", "/* variable b", 3, "never closed"),
+        ("{ }", "{ property x }", 1, "does not end"),
+    ],
+)
+def test_a_fault_is_located(load, old, new, line, words):
+    with pytest.raises(funfer.CompileError, match=re.escape(words)) as caught:
+        load(PLAIN.replace(old, new))
+    assert caught.value.span.line == line
+
+
+def test_a_file_cut_anywhere_is_refused():
+    for length in range(len(PLAIN.rstrip())):
+        with pytest.raises(funfer.CompileError):
+            front.to_anf(front.source_from_text(PLAIN[:length], "n.bif"))
+
+
+def test_a_huge_default_table_is_refused(load):
+    with pytest.raises(funfer.CompileError, match="at most 4,000,000 probabilities"):
+        load(written([4] * 30, {tuple(range(30)): np.ones(4)}).replace("table", "default"))
+
+
+def test_states_may_be_intervals(load):
+    posterior = load(PLAIN.replace("<5", "[0,5)").replace("5-12", "(5_1e+02]").replace("12+", "(100,Inf)")).infer()
+    assert posterior["b"].values == ("[0,5)", "(5_1e+02]", "(100,Inf)")
+    assert posterior.condition('a = "no" && b = "[0,5)"')["c"].probs == pytest.approx([0.1, 0.9])
+
+
+def test_a_state_without_quotes_gets_a_hint(load):
+    with pytest.raises(funfer.CompileError, match='in quotes: `"yes"`'):
+        load(PLAIN).infer().prob("a = yes")
+
+
+def test_names_need_not_be_fun_names(load):
+    names = ["int", "sample", "a.b", "x y", "2nd", "None"]
+    declared = "variable {0} {{ type discrete [2] {{ very low, _ }}; }} probability ({0}) {{ table 1 3; }}"
+    posterior = load("\n".join(map(declared.format, names))).infer()
+    assert list(posterior) == names
+    assert posterior.prob(" && ".join(f'``{name}`` = "very low"' for name in names)) == pytest.approx(0.25**6)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_loopy_network_agrees_with_its_joint_table(load, seed):
+    rng = np.random.default_rng(seed)
+    sizes, families, joint = [1, *rng.integers(2, 5, 11)], {}, np.ones([1] * 12)
+    for n in range(12):
+        family = (n, *rng.permutation(n)[:4].tolist())
+        table = rng.random([sizes[k] for k in family])
+        table[1:] *= rng.random(table[1:].shape) < 0.7
+        families[family] = table
+        shape = [size if k in family else 1 for k, size in enumerate(sizes)]
+        joint = joint * (table / table.sum(0)).transpose(np.argsort(family)).reshape(shape)
+    posterior = load(written(sizes, families)).infer(options=funfer.Options(given=['x11 = "0"']))
+    joint = joint[..., 0]
+    assert posterior.log_evidence == pytest.approx(math.log(joint.sum()), rel=1e-12)
+    for n in range(11):
+        assert posterior[f"x{n}"].probs == pytest.approx(np.einsum(joint, range(11), [n]) / joint.sum(), rel=1e-11)
+
+
+def test_a_pedigree_with_many_loops_is_exact(load):
+    """The offspring of unrelated founders keep their Hardy-Weinberg proportions."""
+    rng, passed = np.random.default_rng(0), np.array([[1, 0], [0.5, 0.5], [0, 1]])
+    child = np.zeros((3, 3, 3))
+    for a, b in itertools.product(range(2), repeat=2):
+        child[a + b] += np.outer(passed[:, a], passed[:, b])
+    families = {(n,): np.array([0.49, 0.42, 0.09]) for n in range(50)}
+    families |= {(n, *rng.permutation(50)[:2].tolist()): child for n in range(50, 150)}
+    posterior = load(written([3] * 150, families)).infer()
+    assert np.array([posterior[name].probs for name in posterior]) == pytest.approx(
+        np.tile([0.49, 0.42, 0.09], (150, 1))
+    )
+
+
+def test_evidence_may_be_far_below_the_least_double(load):
+    """Half the findings all but rule out the first eight causes, and half the last eight."""
+    rare = np.repeat([1e-200, 0.5], 8)
+    families = {(0,): np.arange(1.0, 17.0), (1, 0): np.eye(16)}
+    families |= {(n, n % 2): np.array([p := rare[:: 1 if n % 2 else -1], 1 - p]) for n in range(2, 8)}
+    given = [f'x{n} = "0"' for n in range(2, 8)]
+    posterior = load(written([16, 16] + [2] * 6, families)).infer(options=funfer.Options(given=given))
+    assert posterior["x1"].probs == pytest.approx(np.arange(1, 17) / 136, rel=1e-10)
+    assert posterior.log_evidence == pytest.approx(3 * math.log(0.5e-200), rel=1e-12)
+
+
+def test_every_stage_is_well_formed():
+    stages = Stages(front.to_anf(front.read_source(ESPRESSO), ['Flow = "slow"']))
+    anf_check.check(stages.anf)
+    check.check_imp(stages.imp)
+    check.check_graph(stages.graph)
+    assert all("table(Water) [| 0.96 0.04; 0.7 0.3 |]" in stages.show(stage) for stage in ("anf", "imp", "graph"))
+
+
+@pytest.mark.parametrize("engine", ["exact", "ep"])
+def test_the_engines_agree_with_the_reference(engine):
+    assert main(["verify", ESPRESSO, "--engine", engine, "--given", 'Taste = "sour"', "--prob", 'Pump = "worn"']) == 0
+
+
+def test_a_network_can_be_built(load, tmp_path):
+    load(PLAIN)
+    assert main(["build", str(tmp_path / "n.bif")]) == 0
+    posterior = runpy.run_path(str(tmp_path / "n.py"))["infer"]()
+    assert posterior.a.probs == pytest.approx([0.25, 0.75])
+    assert posterior.condition('a = "no" && b = "<5"').c.probs == pytest.approx([0.1, 0.9])
+
+
+def test_the_manual_shows_what_is_printed(monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    command, *shown = (
+        Path("docs/networks.md").read_text("utf-8").split("```console\n")[1].split("\n```")[0].splitlines()
+    )
+    assert main(shlex.split(command.removeprefix("$ funfer "))) == 0
+    assert set(shown) - {"…"} <= set(capsys.readouterr().out.splitlines())
