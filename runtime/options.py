@@ -24,6 +24,7 @@ class Options:
     - `tolerance`: stop when every mean and sd is within about this many sds of its fixed point. With 0, exactly
       `max_sweeps` sweeps are run.
     - `max_sweeps`, `restarts`, `samples`: `None` is the engine's own default.
+    - `max_steps`, `max_depth`: how long a general program may run, and how deep its calls may nest; `None` likewise.
     - `seed`: the same seed gives the same numbers.
     - `threads`: at most this many; `None` is the cores that the process may use.
     - `given`: Fun expressions over the result's names, each one more `observe`.
@@ -37,6 +38,8 @@ class Options:
     max_sweeps: int | None = None
     restarts: int | None = None
     samples: int | None = None
+    max_steps: int | None = None
+    max_depth: int | None = None
     seed: int = 0
     threads: int | None = None
     given: Sequence[str] = ()
@@ -52,7 +55,7 @@ class Options:
 
         # Engines see plain Python numbers and tuples, whatever was passed.
         plain: dict[str, object] = {"tolerance": _tolerance(self.tolerance), "seed": _whole("seed", self.seed, 0)}
-        for name in ("max_sweeps", "restarts", "samples", "threads"):
+        for name in ("max_sweeps", "restarts", "samples", "max_steps", "max_depth", "threads"):
             if getattr(self, name) is not None:
                 plain[name] = _whole(name, getattr(self, name), 1)
         for name in ("given", "prob"):
