@@ -79,7 +79,7 @@ class _MixedTree(Tree):
         draws, count = super().draws(values, rng), values.shape[1]
         drawn = {variable: np.empty(count) for variable in self._tables.cells}
         for variable, cells in self._tables.cells.items():
-            below = rng.random(count)
+            below: Any = rng.random(count)
             for cell in np.unique(values[cells.number]) if cells.law.is_valid else ():
                 own = values[cells.number] == cell
                 drawn[variable][own] = cells.values(cell, below[own], 1.0 - below[own])

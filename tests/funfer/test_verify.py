@@ -63,7 +63,7 @@ def test_no_verdict_from_too_few_samples(command):
 
 def test_given_and_prob_reach_the_reference(command):
     questions = "--given", "x > 0.0", "--given", "n <> 0", "--prob", "x > 1.0", "--prob", "n = 3"
-    result = json.loads(command("run", SKEWED, "--json", *questions)[1])
+    result = json.loads(command("run", SKEWED, "--json", "--engine", "reference", *questions)[1])
     found = [result["marginals"][name]["mean"] for name in ("x", "x > 1.0", "n = 3")]
     assert result["engine"] == "reference"
     assert found == pytest.approx([1.0, stats.expon.sf(1.0), 1 / 7], abs=1e-3)
