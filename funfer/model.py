@@ -45,7 +45,7 @@ class Model:
 
 
 def load(path: str | os.PathLike[str], *, engine: str = "auto") -> Model:
-    """Reads and checks the model in a `.fun` file, or the network in a `.bif` file. A fault in it raises `CompileError`."""
+    """Reads and checks the model in a `.fun` or `.bif` file. A fault in it raises `CompileError`."""
     return Model(front.read_source(os.fspath(path)), engine)
 
 
