@@ -52,16 +52,12 @@ class Table:
     texts: tuple[str, ...] = ()
 
 
-def components(type: types.Tuple | types.Record) -> tuple[types.Type, ...]:
-    return type.items if isinstance(type, types.Tuple) else tuple(part for _, part in type.fields)
-
-
 def shapes(program: anf.Program) -> list[Shape]:
     def shape(result: anf.Result) -> Shape:
         type, axes, path = program.body.value.type, [], iter(result.path)
         while isinstance(type, types.Array | types.Tuple | types.Record):
             axes += [type.index] if isinstance(type, types.Array) else []
-            type = type.item if isinstance(type, types.Array) else components(type)[next(path)]
+            type = type.item if isinstance(type, types.Array) else types.components(type)[next(path)]
         return Shape(result.name, result.path, result.span, type, tuple(axes))
 
     return list(map(shape, program.results))

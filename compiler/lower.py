@@ -217,7 +217,7 @@ class _Lowering:
             case types.Base() | types.Index():
                 out.observe(self._equal(left, right))
             case types.Tuple() | types.Record():
-                for a, b, part in zip(lefts, rights, _parts(type), strict=True):
+                for a, b, part in zip(lefts, rights, types.components(type), strict=True):
                     self._observe_equal(a, b, part)
             case types.Array(item):
                 count = out.assign("same_length", out.length(left), out.length(right))
@@ -256,10 +256,6 @@ def _base(type: schema.Scalar | schema.Index) -> imp.Base:
     return "bool" if type.name == "unit" else type.name
 
 
-def _parts(type: types.Tuple | types.Record) -> tuple[types.Type, ...]:
-    return type.items if isinstance(type, types.Tuple) else tuple(part for _, part in type.fields)
-
-
 def _result(result: anf.Result, value: Value, type: types.Type) -> tuple[imp.Result, imp.Operand]:
     axes, path = [], iter(result.path)
     while isinstance(type, types.Array | types.Tuple | types.Record):
@@ -268,7 +264,7 @@ def _result(result: anf.Result, value: Value, type: types.Type) -> tuple[imp.Res
             type = type.item
         else:
             position = next(path)
-            value, type = cast(tuple[Value, ...], value)[position], _parts(type)[position]
+            value, type = cast(tuple[Value, ...], value)[position], types.components(type)[position]
     match type:
         case types.Base("bool" | "int" | "real" as name):
             return imp.Result(result.name, schema.Scalar(name), tuple(axes), result.span), cast(imp.Operand, value)

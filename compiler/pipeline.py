@@ -39,6 +39,12 @@ class Stages:
         self.anf = program
 
     @cached_property
+    def inlined(self) -> anf.Program:
+        from funfer.compiler.inlining import inline
+
+        return inline(self.anf)
+
+    @cached_property
     def imp(self) -> imp.Program:
         """Raises `InferenceError` if the program is not first-order."""
         return lower(self.anf)

@@ -75,3 +75,11 @@ def cases(variant: Variant, declared: Mapping[str, Cases]) -> Cases:
     if variant.name == "option":
         return ("None", None), ("Some", variant.argument)
     return ("[]", None), ("::", Tuple((variant.argument, variant)))
+
+
+def components(type: Type) -> tuple[Type, ...]:
+    """Of a tuple or a record."""
+    if isinstance(type, Record):
+        return tuple(part for _, part in type.fields)
+    assert isinstance(type, Tuple)
+    return type.items

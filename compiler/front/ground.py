@@ -118,16 +118,9 @@ class Grounding:
                 case t.Function() | t.Dist() | t.Lazy():
                     return True
                 case t.Tuple() | t.Record():
-                    pending += components(part)
+                    pending += t.components(part)
                 case t.Variant(name, None):
                     pending += [payload for _, payload in self.variants[name] if payload]
                 case t.Array(item) | t.Variant(_, item) if item:
                     pending.append(item)
         return False
-
-
-def components(type: t.Type) -> tuple[t.Type, ...]:
-    if isinstance(type, t.Record):
-        return tuple(part for _, part in type.fields)
-    assert isinstance(type, t.Tuple)
-    return type.items
