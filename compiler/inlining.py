@@ -143,17 +143,20 @@ class _Nearing:
                     return
                 case anf.Let(_, anf.Primitive("not", (operand,))) as let, anf.Const(wanted):
                     out.remove(let)
-                    return self._observe(out, operand, anf.Const(not wanted, types.BOOL), span, depth + 1)
+                    self._observe(out, operand, anf.Const(not wanted, types.BOOL), span, depth + 1)
+                    return
                 case anf.Let(_, anf.Primitive("-", (a, b))) as let, anf.Const(0):
                     out.remove(let)
-                    return self._observe(out, a, b, span, depth + 1)
+                    self._observe(out, a, b, span, depth + 1)
+                    return
                 case anf.Let(_, anf.Primitive("+", (a, b))) as let, _:
                     for shift, noise in ((a, b), (b, a)):
                         if self._is_fresh(out, noise):
                             out.remove(let)
                             rest = anf.Var("", value.type)
                             out.append(anf.Let(rest, anf.Primitive("-", (target, shift)), let.span))
-                            return self._observe(out, rest, noise, span, depth + 1)
+                            self._observe(out, rest, noise, span, depth + 1)
+                            return
         out.append(anf.Let(anf.Var("", types.UNIT), anf.ObserveEqual(left, right), span))
 
     def _arm(self, arm: anf.Block, target: anf.Atom, span: Span, depth: int) -> anf.Block:

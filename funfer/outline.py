@@ -3,13 +3,12 @@
 import json
 import textwrap
 from collections.abc import Iterator
-from contextlib import suppress
 
 from funfer import engines
 from funfer.compiler import anf, types
 from funfer.compiler.anf_text import show_type
 from funfer.compiler.pipeline import Stages
-from funfer.runtime.errors import InferenceError, printable
+from funfer.runtime.errors import printable
 
 
 def outline(stages: Stages) -> str:
@@ -58,5 +57,4 @@ def _verdicts(stages: Stages) -> Iterator[str]:
         else:
             where = f"{refusal.span}: " if refusal.span else ""
             yield f"engine {engine.name} cannot: {where}{refusal.message}"
-    with suppress(InferenceError):
-        yield engines.choose(stages, "auto").reason.replace("auto chose", "auto chooses", 1)
+    yield engines.choose(stages, "auto").reason.replace("auto chose", "auto chooses", 1)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from funfer.backends.messages.binder.known import RANGES
+from funfer.backends.llvm.primitives import RANGES
 from funfer.backends.messages.densities import LOG_DENSITIES
 from funfer.backends.messages.tails import LOG_MASSES
 from funfer.compiler.distributions import FAMILIES

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Concatenate, ParamSpec, TypeAlias
 
 from funfer.backends.llvm.values import BOOL, INT, REAL, Cell, Operand, Pointer, Type, Value, View, spell, type_of
@@ -76,9 +76,50 @@ class Code:
         items = ", ".join(f"{REAL} {spell(float(number), REAL)}" for number in numbers)
         return Value(self, Type(REAL.scalar, len(numbers)), f"<{items}>")
 
-    def call(self, address: Value, *frames: View) -> Value:
-        """Calls another module's kernel."""
-        return self.emit(INT, f"call i64 {Pointer.at(address, INT).name}({', '.join(str(f.address) for f in frames)})")
+    def call(self, callee: Value | str, *arguments: Argument, is_tail: bool = False) -> Value:
+        """By address, or by name. A call that `is_tail` returns, and the callee must have this function's type."""
+        target = f"@{callee}" if isinstance(callee, str) else Pointer.at(callee, INT).name
+        passed = ", ".join(map(str, map(self._passed, arguments)))
+        result = self.emit(INT, f"{'musttail ' * is_tail}call i64 {target}({passed})")
+        if is_tail:
+            self.leave(result)
+        return result
+
+    def routine(self, name: str, body: Callable[..., Operand | None], *arguments: Argument) -> Value:
+        """Calls the function of this name, which `body` writes at the first call."""
+        passed = list(map(self._passed, arguments))
+
+        def write(callee: Code, *parameters: Value) -> Operand | None:
+            return body(callee, *map(_received, arguments, parameters))
+
+        self._define(name, write, [value.type for value in passed])
+        return self.call(name, *passed)
+
+    def function(self, name: str, body: Callable[..., Operand | None], words: int) -> Value:
+        self.define(name, body, words)
+        return self.address_of(name)
+
+    def define(self, name: str, body: Callable[..., Operand | None], words: int) -> None:
+        """Writes a function of that many integers, unless the module has it."""
+        self._define(name, body, [INT] * words)
+
+    def address_of(self, name: str) -> Value:
+        return Pointer(self, INT, f"@{name}").address
+
+    def _define(self, name: str, body: Callable[..., Operand | None], types: Sequence[Type]) -> None:
+        if (symbol := f"@{name}") not in self.module:
+            self.module[symbol] = ""
+            callee = Code(self.module)
+            parameters = [Value(callee, type, f"%a{i}") for i, type in enumerate(types)]
+            header = f"define internal i64 {symbol}({', '.join(map(str, parameters))}) #0"
+            self.module[symbol] = callee.finish(header, body(callee, *parameters))
+
+    def _passed(self, argument: Argument) -> Value:
+        return argument.address if isinstance(argument, Pointer | View) else self.value(argument)
+
+    def stack_pointer(self) -> Value:
+        self.module.setdefault("@llvm.stacksave.p0", "declare ptr @llvm.stacksave.p0()")
+        return Pointer(self, INT, self.emit(Type("ptr"), "call ptr @llvm.stacksave.p0()").name).address
 
     def cell(self, start: Operand, type: Type | None = None) -> Cell:
         cell = Cell(self.scratch(type or type_of(start), 1))
@@ -142,6 +183,9 @@ class Code:
             self.do(f"br label %{head}")
             self._enter(self._name("dead"))
 
+    def forever(self) -> AbstractContextManager[None]:
+        return self.repeat(lambda: self.value(True))
+
     def range(self, first: Operand, stop: Operand | None = None, step: int = 1) -> Iterator[Value]:
         """As Python's `range`, with the body written once."""
         end = first if stop is None else stop
@@ -175,16 +219,7 @@ def subroutine(body: Callable[Concatenate[Code, P], Operand | None]) -> Callable
 
     @functools.wraps(body)
     def call(code: Code, /, *arguments: Any) -> Value:
-        symbol = f"@{body.__module__.rpartition('.')[2]}.{body.__name__}"
-        passed = [a.address if isinstance(a, Pointer | View) else code.value(a) for a in arguments]
-        if symbol not in code.module:
-            code.module[symbol] = ""
-            callee = Code(code.module)
-            parameters = [Value(callee, value.type, f"%a{i}") for i, value in enumerate(passed)]
-            header = f"define internal i64 {symbol}({', '.join(map(str, parameters))}) #0"
-            write: Callable[..., Operand | None] = body
-            code.module[symbol] = callee.finish(header, write(callee, *map(_received, arguments, parameters)))
-        return code.emit(INT, f"call i64 {symbol}({', '.join(map(str, passed))})")
+        return code.routine(f"{body.__module__.rpartition('.')[2]}.{body.__name__}", body, *arguments)
 
     return call  # type: ignore[return-value]
 

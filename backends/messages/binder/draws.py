@@ -9,9 +9,10 @@ from collections.abc import Callable, Sequence
 
 from funfer.backends.llvm.arithmetic import minimum
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.primitives import require_same_length
 from funfer.backends.llvm.special import log1p
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
-from funfer.backends.messages.binder import cases, forms, known, observations, operations, shares, squares, vectors
+from funfer.backends.messages.binder import cases, forms, observations, operations, shares, squares, vectors
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import new_array, reals, succeeded
 from funfer.backends.messages.binder.kinds import SHARES, Shape
@@ -158,7 +159,7 @@ class Draws:
         out.pass_over_unless(self._are_in_range([mean, spread]))
         if self.family == "Gaussian":
             return squares.gaussian(out, is_gated, View(Form, operations.linear(out, "-", [mean, value]).value), spread)
-        known.require_same_length(value.array.length, mean.array.length, out.check)
+        require_same_length(value.array.length, mean.array.length, out.check)
         misses = new_array(self.code, self.binding, mean.array.length)
         for i in self.code.range(misses.length):
             miss = View(Form, operations.linear(out, "-", [mean.item(i), value.item(i)]).value)

@@ -7,9 +7,10 @@ repeated inequality twice, and would not notice two that contradict each other.
 import math
 
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.primitives import is_finite
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.messages.binder import cases
-from funfer.backends.messages.binder.forms import Form, Terms, add_row, begin, find, include, is_finite
+from funfer.backends.messages.binder.forms import Form, Terms, add_row, begin, find, include
 from funfer.backends.messages.binder.heap import fail_if, record, reserve, succeeded
 from funfer.runtime.frames import Frame
 from funfer.runtime.messages.layout import IN_GATE, Ends, Fault, Interval, Role

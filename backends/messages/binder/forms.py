@@ -8,6 +8,7 @@ import math
 from collections.abc import Iterator
 
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.primitives import is_finite
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.messages.binder.heap import fail_if, record, reserve, succeeded
 from funfer.runtime.frames import Frame
@@ -42,10 +43,6 @@ class Terms:
     def __iter__(self) -> Iterator[tuple[Value, Value]]:
         for j in self._words.code.range(self._form.count):
             yield self[j]
-
-
-def is_finite(x: Value) -> Value:
-    return abs(x) < math.inf
 
 
 @subroutine

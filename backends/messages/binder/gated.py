@@ -7,11 +7,12 @@ without noise also names its form's constraint, so that a gate can gather all th
 import math
 
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.primitives import is_finite
 from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.messages.binder import cases, events, forms
 from funfer.backends.messages.binder.cases import Cases
 from funfer.backends.messages.binder.events import CLOSED, Event, contains, has
-from funfer.backends.messages.binder.forms import Form, add_row, is_finite
+from funfer.backends.messages.binder.forms import Form, add_row
 from funfer.backends.messages.binder.heap import fail_if, succeeded
 from funfer.runtime.messages.layout import DEAD, IN_GATE, NEVER, Ends, Fault, Interval, Role
 

@@ -1,72 +1,21 @@
 """Operations on values that the data decides."""
 
-import operator
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Sequence
 
+from funfer.backends.llvm import primitives
 from funfer.backends.llvm.code import Code
-from funfer.backends.llvm.values import BOOL, INT, REAL, Operand, Value, View
-from funfer.backends.messages.binder.forms import is_finite
+from funfer.backends.llvm.primitives import Check, require_same_length
+from funfer.backends.llvm.values import BOOL, INT, REAL, Value, View
 from funfer.backends.messages.binder.heap import Array, reals
 from funfer.compiler import imp
 
 TYPES = {"bool": BOOL, "int": INT, "real": REAL}
-
-RANGES: dict[str, tuple[str, Callable[[Value], Value]]] = {
-    "finite": ("a finite number", is_finite),
-    "positive": ("above 0 and finite", lambda x: (x > 0.0) & is_finite(x)),
-    "non-negative": ("0 or more, and finite", lambda x: (x >= 0.0) & is_finite(x)),
-    "probability": ("from 0 to 1", lambda x: (x >= 0.0) & (x <= 1.0)),
-}
-
-_ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "%": operator.mod}
-_ORDER = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge, "=": operator.eq}
-
-
-class Check(Protocol):
-    def __call__(self, holds: Value, complaint: str, found: Operand = 0, limit: Operand = 0) -> None: ...
 
 
 def compute(code: Code, op: str, type: imp.Type, operands: Sequence[Value], check: Check) -> Value:
     """`type` is the first operand's."""
     x, y = operands[0], operands[-1]
     match op:
-        case "/" | "%" if type == imp.INT:
-            check(y != 0, "this divides the integer {found} by zero", x)
-            # The machine traps on the least integer divided by −1.
-            divisor = (y == -1).select(1, y)
-            return (y == -1).select(-x, x // divisor) if op == "/" else x % divisor
-        case "+" | "-" | "*" | "/" | "%":
-            return code.value(_ARITHMETIC[op](x, y))
-        case "<" | "<=" | ">" | ">=" | "=":
-            return code.value(_ORDER[op](_ordered(x), _ordered(y)))
-        case "min" | "max":
-            first = _ordered(x) < _ordered(y) if op == "min" else _ordered(x) > _ordered(y)
-            return (first | (x != x)).select(x, y)
-        case "negate":
-            return -x
-        case "abs":
-            return abs(x)
-        case "not":
-            return ~x
-        case "exp" | "log" | "sqrt" | "sin" | "cos" | "floor":
-            return code.intrinsic(op, x)
-        case "**":
-            return code.intrinsic("pow", x, y)
-        case "logistic":
-            small = code.intrinsic("exp", -abs(x))
-            return (x < 0.0).select(small, 1.0) / (1.0 + small)
-        case "real":
-            return x.to(REAL)
-        case "int":
-            check(abs(x) < 2.0**63, "{found} cannot be made an integer", x)
-            return x.to(INT)
-        case "position":
-            check((x >= 0) & (x < y), "position {found} is outside an array of {limit} items", x, y)
-            return x
-        case "same_length":
-            require_same_length(x, y, check)
-            return x
         case "length":
             return code.value(View(Array, x).length)
         case "sum":
@@ -80,12 +29,4 @@ def compute(code: Code, op: str, type: imp.Type, operands: Sequence[Value], chec
             for i in code.range(View(Array, x).length):
                 total.value += reals(x)[i] * reals(y)[i]
             return total.value
-    raise ValueError(f"no such operation: {op}")
-
-
-def require_same_length(first: Value, second: Value, check: Check) -> None:
-    check(first == second, "these arrays must be of one length, but have {found} and {limit} items", first, second)
-
-
-def _ordered(x: Value) -> Value:
-    return x.to(INT) if x.type == BOOL else x
+    return primitives.compute(code, op, operands, check)

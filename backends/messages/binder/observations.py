@@ -7,8 +7,9 @@ where it is 0 outright in some possible case, that atom outweighs every density.
 import math
 from collections.abc import Callable, Sequence
 
+from funfer.backends.llvm.primitives import RANGES
 from funfer.backends.llvm.values import BOOL, REAL, Operand, Value, View
-from funfer.backends.messages.binder import events, gated, known, squares
+from funfer.backends.messages.binder import events, gated, squares
 from funfer.backends.messages.binder.events import Event
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import succeeded
@@ -102,7 +103,7 @@ def require(out: Writer, held: Held, range: str, what: str) -> None:
             for i in out.code.range(held.array.length):
                 require(out, held.item(i), range, what if what.startswith("each") else f"each of {what}")
     else:
-        words, holds = known.RANGES[range][0], is_in_range(out, held, range)
+        words, holds = RANGES[range][0], is_in_range(out, held, range)
         if held.shape.kind in SHARES:
             out.weigh([], lambda: holds.select(0.0, -math.inf))
         else:
@@ -112,7 +113,7 @@ def require(out: Writer, held: Held, range: str, what: str) -> None:
 def is_in_range(out: Writer, leaf: Held, range: str) -> Value:
     if not leaf.shape.type.rank:
         number = View(Share, leaf.value).scale if leaf.shape.kind in SHARES else leaf.value.to(REAL)
-        return known.RANGES[range][1](number)
+        return RANGES[range][1](number)
     holds = out.code.cell(True)
     with out.code.when(~is_drawn_vector(out, leaf)):
         for i in out.code.range(leaf.array.length):

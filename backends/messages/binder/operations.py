@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+from funfer.backends.llvm.primitives import require_same_length
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
 from funfer.backends.messages.binder import cases, events, forms, gated, known, shares, squares
 from funfer.backends.messages.binder.events import Event
@@ -92,7 +93,7 @@ def _running_total(out: Writer, arrays: Sequence[Held], shape: Shape) -> Held:
     """A sum or a dot product of cased items is a chain of additions."""
     length = arrays[0].array.length
     if len(arrays) == 2:
-        known.require_same_length(length, arrays[1].array.length, out.check)
+        require_same_length(length, arrays[1].array.length, out.check)
     zero = Held(out.code.value(0, known.TYPES[shape.type.base]), Shape(shape.type))
     total = out.code.cell(out.as_shape(zero, shape).value)
     for i in out.code.range(length):
@@ -139,7 +140,7 @@ def linear(out: Writer, op: str, operands: Sequence[Held], noise: Operand | None
     if op in ("*", "dot") and random.shape.kind == "known":
         random, factor = factor, random
     if op == "dot":
-        known.require_same_length(operands[0].array.length, operands[1].array.length, out.check)
+        require_same_length(operands[0].array.length, operands[1].array.length, out.check)
 
     def add_to(form: View, scale: Operand) -> None:
         def add(term: Held, weight: Operand = 1.0) -> None:

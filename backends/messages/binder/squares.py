@@ -8,8 +8,9 @@ import math
 from collections.abc import Iterator, Sequence
 
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.primitives import require_same_length
 from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
-from funfer.backends.messages.binder import forms, known, shares, vectors
+from funfer.backends.messages.binder import forms, shares, vectors
 from funfer.backends.messages.binder.forms import Form, Terms, add_row
 from funfer.backends.messages.binder.heap import fail_if, new_array, new_words, succeeded
 from funfer.backends.messages.binder.kinds import SHARES, Shape
@@ -56,7 +57,7 @@ def product(out: Writer, left: Held, right: Held) -> Value:
     code, count = out.code, out.code.value(1)
     if left.shape.type.rank:
         count, sides = left.array.length, [left.array.items, right.array.items]
-        known.require_same_length(count, right.array.length, out.check)
+        require_same_length(count, right.array.length, out.check)
     else:
         sides = [code.scratch(count.type, 1) for _ in range(2)]
         sides[0][0], sides[1][0] = left.value, right.value
@@ -122,7 +123,7 @@ def multivariate(out: Writer, is_gated: Value, misses: View, spread: Held, is_pr
     code, binding, size = out.code, out.binding, misses.length
     log_volume: Operand = 0.0
     if spread.shape.kind == "wishart":
-        known.require_same_length(size, spread.array.length, out.check)
+        require_same_length(size, spread.array.length, out.check)
         first = View(Share, spread.item(0).item(0).value).component - 1
     else:
         first, (precision, log_volume) = code.value(-1), _inverted(out, spread, size)

@@ -1,8 +1,9 @@
 """Multivariate Gaussians with a known spread, drawn one item at a time, each given those before it."""
 
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.primitives import require_same_length
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
-from funfer.backends.messages.binder import forms, known
+from funfer.backends.messages.binder import forms
 from funfer.backends.messages.binder.heap import Array, new_array, new_words, reals, succeeded
 from funfer.backends.messages.binder.kinds import Shape
 from funfer.backends.messages.binder.writer import Held, Writer
@@ -14,9 +15,9 @@ _FORM = Shape(imp.REAL, "gaussian")
 def square(out: Writer, matrix: Held, size: Value) -> Pointer:
     """A checked copy of a symmetric matrix, row by row."""
     code = out.code
-    known.require_same_length(size, matrix.array.length, out.check)
+    require_same_length(size, matrix.array.length, out.check)
     for i in code.range(size):
-        known.require_same_length(size, View(Array, matrix.array.items[i]).length, out.check)
+        require_same_length(size, View(Array, matrix.array.items[i]).length, out.check)
     copy = new_words(code, out.binding, size * size).of(REAL)
     for i in code.range(size):
         for j in code.range(size):

@@ -7,10 +7,10 @@ from typing import TypeGuard
 
 from funfer.backends.llvm.arithmetic import Real, absolute, maximum, minimum, nearest, sqrt, where
 from funfer.backends.llvm.code import Code, kernel
+from funfer.backends.llvm.primitives import RANGES
 from funfer.backends.llvm.special import exp, lgamma, log
 from funfer.backends.llvm.values import REAL, Value, View
 from funfer.backends.messages import rules
-from funfer.backends.messages.binder.known import RANGES
 from funfer.backends.messages.curves.expressions import Curve, Expression, Op, Slot
 from funfer.backends.messages.curves.moments import MOMENTS, logistic
 from funfer.backends.messages.densities import LOG_DENSITIES, softplus

@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 from funfer.backends.llvm.arithmetic import maximum, sqrt
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.primitives import is_finite
 from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import INT, REAL, Pointer, Value, View
 from funfer.backends.messages import rules
 from funfer.backends.messages.binder.events import contains, has, intersect
-from funfer.backends.messages.binder.forms import is_finite
 from funfer.backends.messages.gates import matrices
 from funfer.backends.messages.rules import LOG_TWO_PI, Tilt, log_site_at_mean
 from funfer.runtime.frames import Frame, Ints, Reals

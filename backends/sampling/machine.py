@@ -1,0 +1,251 @@
+"""The machine on which a compiled program runs: its state, its heap, and how a run stops.
+
+Every value is one word. A tuple points at its items, an array at its length and then its items, and a variant at its
+case and its payload. A function points at a `Closure`, and a distribution at a `Drawable`. Nothing is freed during a
+run; the next run starts the heap again.
+
+A run stops by setting `status` and returning, and each caller then returns too.
+"""
+
+from enum import IntEnum
+
+from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
+from funfer.runtime.frames import Frame, Ints, Reals
+
+
+class Status(IntEnum):
+    RUNNING = 0
+    DEAD = 1  # the run has weight zero
+    FAULT = 2
+    TOO_DEEP = 3
+    TOO_LONG = 4
+    # The rest ask for a new start with other settings.
+    WEIGHTED = 5  # a query met a density, and so cannot be sampled by rejection
+    NO_HEAP = 6
+    NO_TRACE = 7
+    NO_OUTPUT = 8
+    NO_POOLS = 9
+
+
+class Context(Frame):
+    """The program's run, or a run of a query inside it."""
+
+    random: int
+    log_weight: float
+    passed: int  # observations
+    atoms: int
+    densities: int
+    delayed: int  # the latest delayed draw
+    is_traced: int
+    is_suspended: int  # while a query runs inside it
+    is_over: int
+    parent: int
+
+
+class Trace(Frame):
+    """The choices of one run, as `Choice`s."""
+
+    choices: Ints
+    count: int
+
+
+class Choice(Frame):
+    place: int
+    value: int
+    log_density: float
+
+
+class Proposal(Frame):
+    """How a run differs from the `old` one, and what it has found out."""
+
+    old: Trace
+    new: Trace
+    room: int
+    cursor: int  # where in the old trace the next choice probably is
+    index: Ints
+    mask: int  # of the index, or 0 while it is out of date
+    target: int  # a `Choice` of the old trace, to be moved by `step`, or to be drawn again if that is 0
+    step: float
+    has_walked: int
+    share: int  # out of 2 ** 63, of the places that are drawn again
+    salt: int
+    log_ratio: float
+
+
+class Estimates(Frame):
+    """What is known of queries and expectations, by the values that they capture."""
+
+    seed: int
+    draws: int  # for an expectation
+    pool_size: int
+    is_pooled: Ints  # by site
+    memo: Ints
+    pools: Reals
+    used: int
+    room: int  # 0 if pools are not kept
+    saw_state: int
+    count: int
+    variance: float  # the sum of 1 / effective size
+
+
+class Output(Frame):
+    """A row for each run kept, and the words of the values that are reported as text."""
+
+    rows: Ints
+    used: int
+    room: int
+    count: int
+    texts: Ints
+    texts_used: int
+    seen: Ints
+
+
+class Machine(Frame):
+    context: Context
+    status: int
+    site: int
+    found: int
+    limit: int
+    loser: int  # the context that died
+
+    memory: Ints
+    heap: int  # its address
+    top: int
+    end: int
+    floor: int  # no query releases what lies below
+
+    steps: int
+    most_steps: int
+    most_depth: int
+    stack_bytes: int
+    stack_end: int
+    work: int
+    runs: int
+
+    inputs: Ints
+    outermost: Context
+    proposal: Proposal
+    estimates: Estimates
+    output: Output
+
+
+class Closure(Frame):
+    """`code` takes the machine, the closure, an argument, a place and a depth. The captured words follow."""
+
+    code: int
+    hasher: int
+
+
+class Drawable(Frame):
+    """Closures that draw a value, and that observe one to be drawn. A query has no `score`."""
+
+    draw: int
+    score: int
+
+
+def words(address: Value) -> Pointer:
+    return Pointer.at(address, INT)
+
+
+def size_of(frame: type[Frame]) -> int:
+    return len(frame.fields)
+
+
+def signed(word: int) -> int:
+    return (word + 2**63) % 2**64 - 2**63
+
+
+def scramble(x: Value) -> Value:
+    """The bijection that ends SplitMix64 (Steele, Lea and Flood)."""
+    x = (x ^ (x >> 30)) * signed(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * signed(0x94D049BB133111EB)
+    return x ^ (x >> 31)
+
+
+GOLDEN = signed(0x9E3779B97F4A7C15)
+
+
+def mix(hashed: Value, word: Operand) -> Value:
+    """A hash with one more word in it. A *place* in a run is the hash of the calls and repeats that lead there."""
+    return scramble((hashed * 5 + GOLDEN) ^ word)
+
+
+def stop(code: Code, m: View, status: Operand, site: Operand = 0, found: Operand = 0, limit: Operand = 0) -> None:
+    _halt(code, m, status, site, code.value(found).bits(), limit)
+    code.leave()
+
+
+@subroutine
+def _halt(_: Code, m: View, status: Operand, site: Operand, found: Value, limit: Operand) -> None:
+    m.status, m.site, m.found, m.limit, m.loser = status, site, found, limit, m.context
+
+
+def require(code: Code, m: View, holds: Value, status: Status, site: Operand = 0) -> None:
+    with code.when(~holds):
+        stop(code, m, status, site)
+
+
+def go_on(code: Code, m: View, result: Value) -> Value:
+    """The result of a call, unless that stopped the run."""
+    code.leave_if(m.status != Status.RUNNING)
+    return result
+
+
+def call(code: Code, m: View, closure: Value, argument: Operand, place: Value, depth: Operand) -> Value:
+    return code.call(View(Closure, closure).code, m, closure, argument, place, depth)
+
+
+def spend(code: Code, m: View, steps: Operand, site: Operand) -> None:
+    require(code, m, m.most_steps - m.steps >= steps, Status.TOO_LONG, site)
+    m.steps += steps
+
+
+def descend(code: Code, m: View, site: Operand, depth: Operand = 0) -> None:
+    """Starts every function that may be recursive."""
+    require(code, m, (m.most_depth >= depth) & (code.stack_pointer() > m.stack_end), Status.TOO_DEEP, site)
+    spend(code, m, 1, site)
+
+
+def allocate(code: Code, m: View, count: Operand, site: Operand = 0) -> Pointer:
+    top = m.top
+    require(code, m, (m.end - top) >> 3 > count, Status.NO_HEAP, site)
+    m.top = top + count * 8
+    return words(top)
+
+
+def new(code: Code, m: View, frame: type[Frame], site: Operand = 0) -> View:
+    return View(frame, allocate(code, m, size_of(frame), site).address)
+
+
+def new_array(code: Code, m: View, length: Operand, site: Operand = 0) -> Pointer:
+    array = allocate(code, m, length + 1, site)
+    array[0] = length
+    return array
+
+
+def begin(context: View, seed: Value) -> None:
+    context.random, context.log_weight = seed, 0.0
+    context.passed = context.atoms = context.densities = context.delayed = context.is_suspended = 0
+
+
+def outweighs(atoms: Value, densities: Value, other_atoms: Value, other_densities: Value) -> Value:
+    """An atom outweighs any density."""
+    return (atoms > other_atoms) & (densities < other_densities)
+
+
+def observing(code: Code, m: View, site: Operand) -> None:
+    """`site` is the first of those that `Sites.observation` makes."""
+    require(code, m, m.context.is_suspended == 0, Status.FAULT, site + 1)
+
+
+def keep_if(code: Code, m: View, holds: Value, site: Operand) -> None:
+    observing(code, m, site)
+    require(code, m, holds, Status.DEAD, site)
+    m.context.passed += 1
+
+
+def weigh(code: Code, m: View, log_weight: Value, site: Operand) -> None:
+    require(code, m, log_weight < float("inf"), Status.FAULT, site + 2)
+    keep_if(code, m, log_weight > -float("inf"), site)
+    m.context.log_weight += log_weight

@@ -1,0 +1,188 @@
+"""`query` and `expectation`: runs inside a run.
+
+A query is sampled by rejection, which is exact. One that observes a density has no bound on its weights, and is sampled
+from a *pool* of weighted runs instead. A pool keeps only the weights, since a run can be made again from its seed.
+
+To the outer run, a draw from a query is one choice, whose value is a seed.
+"""
+
+import math
+
+from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
+from funfer.backends.sampling import delayed
+from funfer.backends.sampling.choices import choose
+from funfer.backends.sampling.laws import SEED
+from funfer.backends.sampling.machine import (
+    Closure,
+    Context,
+    Status,
+    allocate,
+    begin,
+    call,
+    go_on,
+    mix,
+    new,
+    outweighs,
+    require,
+    stop,
+    words,
+)
+from funfer.backends.sampling.variates import exp, fraction, log
+from funfer.runtime.frames import Frame
+
+MEMO_ENTRIES = 2**14
+_MANY_REJECTIONS = 1000
+
+
+class Entry(Frame):
+    """`value` is a mean, or the address of a pool's cumulative weights."""
+
+    key: int
+    value: int
+    variance: float
+
+
+def _inner(code: Code, m: View, site: Value) -> View:
+    inner = new(code, m, Context, site)
+    inner.is_traced, inner.is_over, inner.parent = 0, 0, m.context
+    return inner
+
+
+def _release(m: View, top: Value) -> None:
+    m.top = (m.floor > top).select(m.floor, top)
+
+
+@subroutine
+def _attempt(code: Code, m: View, body: Value, inner: View, seed: Value, place: Value, depth: Value) -> Value:
+    outer = m.context
+    was_suspended, outer.is_suspended, m.context = outer.is_suspended, 1, inner
+    begin(inner, seed)
+    value = call(code, m, body, 0, place, depth + 1)
+    with code.when((m.status == Status.RUNNING) & (inner.delayed != 0)):
+        delayed.settle(code, m)
+    m.context, outer.is_suspended = outer, was_suspended
+    with code.when((m.status == Status.DEAD) & (m.loser == inner.address)):
+        m.status, inner.log_weight = Status.RUNNING, -math.inf
+    return value
+
+
+def _seed(m: View, number: Operand) -> Value:
+    """All estimates share these, so each is the same at every call, wherever that is and whether or not it was kept."""
+    return mix(mix(m.estimates.seed, 0), number)
+
+
+@subroutine
+def sample_query(code: Code, m: View, body: Value, site: Value, place: Value, depth: Value) -> Value:
+    seed, inner = choose(code, m, SEED, place), _inner(code, m, site)
+    top, attempts, value = m.top, code.cell(0), code.cell(0)
+    for is_pooled in code.either(m.estimates.is_pooled[site] != 0):
+        if is_pooled:
+            pool = words(go_on(code, m, _estimate(code, m, body, site, code.value(False), place, depth))).of(REAL)
+            number = _position(code, pool, m.estimates.pool_size, fraction(seed))
+            _release(m, top)
+            value.value = _attempt(code, m, body, inner, _seed(m, number), place, depth)
+            continue
+        with code.skippable() as skip_if, code.forever():
+            own = mix(seed, attempts.value)
+            value.value = _attempt(code, m, body, inner, own, mix(place, attempts.value), depth)
+            with code.when((m.status == Status.TOO_LONG) & (attempts.value > _MANY_REJECTIONS)):
+                stop(code, m, Status.FAULT, site, attempts.value)
+            require(code, m, go_on(code, m, inner.densities) == 0, Status.WEIGHTED, site)
+            skip_if(inner.log_weight == 0.0)
+            with code.when(inner.log_weight > -math.inf):
+                skip_if(log(fraction(mix(own, 0))) < inner.log_weight)
+            _release(m, top)
+            attempts.value += 1
+    inner.is_over = 1
+    return value.value
+
+
+def expectation(code: Code, m: View, body: Value, site: int, place: Value, depth: Value) -> Value:
+    top = m.top
+    mean = go_on(code, m, _estimate(code, m, body, code.value(site), code.value(True), place, depth))
+    _release(m, top)
+    return mean.bits(REAL)
+
+
+def _position(code: Code, cumulative: Pointer, size: Value, level: Value) -> Value:
+    low, high, wanted = code.cell(0), code.cell(size - 1), level * cumulative[size - 1]
+    with code.repeat(lambda: low.value < high.value):
+        middle = (low.value + high.value) >> 1
+        is_above = cumulative[middle] > wanted
+        low.value, high.value = is_above.select(low.value, middle + 1), is_above.select(middle, high.value)
+    return low.value
+
+
+@subroutine
+def _estimate(code: Code, m: View, body: Value, site: Value, is_mean: Value, place: Value, depth: Value) -> Value:
+    """An `Entry`'s value. If something captured has a state, it is good for this run alone."""
+    known = m.estimates
+    known.saw_state = 0
+    captured = go_on(code, m, code.call(View(Closure, body).hasher, m, body))
+    key = mix(captured, known.saw_state * m.runs) | 1
+    entry = View(Entry, (known.memo + ((key >> 1) & MEMO_ENTRIES - 1) * len(Entry.fields)).address)
+    with code.when(entry.key != key):
+        size = is_mean.select(known.draws, known.pool_size)
+        weights, values = (allocate(code, m, size, site).of(REAL) for _ in range(2))
+        go_on(code, m, _weigh_runs(code, m, body, site, size, weights, values, place, depth))
+        total, squares, shift, centre = code.cell(0.0), code.cell(0.0), code.cell(0.0), code.cell(0.0)
+        for i in code.range(size):
+            weight = weights[i]
+            with code.when(is_mean & (weight > 0.0)):
+                centre.value = (total.value == 0.0).select(values[i], centre.value)
+                shift.value += weight * (values[i] - centre.value)
+            total.value += weight
+            squares.value += weight * weight
+            weights[i] = total.value
+        entry.key, entry.variance = key, squares.value / (total.value * total.value)
+        entry.value = is_mean.select((centre.value + shift.value / total.value).bits(), weights.address)
+        with code.when(~is_mean):
+            for is_kept in code.either(known.room != 0):
+                if is_kept:
+                    require(code, m, known.room - known.used >= size, Status.NO_POOLS)
+                    entry.value = kept = known.pools + known.used
+                    for i in code.range(size):
+                        kept[i] = weights[i]
+                    known.used += size
+                else:
+                    entry.key = 0
+    known.count += 1
+    known.variance += entry.variance
+    value: Value = entry.value
+    return value
+
+
+@subroutine
+def _weigh_runs(
+    code: Code,
+    m: View,
+    body: Value,
+    site: Value,
+    size: Value,
+    weights: Pointer,
+    values: Pointer,
+    place: Value,
+    depth: Value,
+) -> None:
+    """The greatest weight is 1. Each run has the whole limit of steps."""
+    inner, steps = _inner(code, m, site), m.steps
+    top, peak, first, atoms, densities = m.top, code.cell(-math.inf), code.cell(0), code.cell(0), code.cell(0)
+    for i in code.range(size):
+        value = _attempt(code, m, body, inner, _seed(m, i), mix(place, i), depth)
+        values[i] = go_on(code, m, value).bits(REAL)
+        is_outweighed = outweighs(atoms.value, densities.value, inner.atoms, inner.densities)
+        weights[i] = log_weight = is_outweighed.select(-math.inf, inner.log_weight)
+        with code.when(log_weight > -math.inf):
+            with code.when(
+                (peak.value == -math.inf) | outweighs(inner.atoms, inner.densities, atoms.value, densities.value)
+            ):
+                peak.value, first.value, atoms.value, densities.value = log_weight, i, inner.atoms, inner.densities
+            peak.value = (log_weight > peak.value).select(log_weight, peak.value)
+        m.work, m.steps = m.work + m.steps - steps, steps
+        _release(m, top)
+    inner.is_over = 1
+    with code.when(peak.value == -math.inf):
+        stop(code, m, Status.FAULT, site, size)
+    for i in code.range(size):
+        weights[i] = (i < first.value).select(0.0, exp(weights[i] - peak.value))

@@ -1,0 +1,229 @@
+"""The native loops of the two samplers, around a compiled program.
+
+A row of output holds a weight, the run's counts of atoms and densities, and then each result: its items, with the
+length of every array before the items in it.
+"""
+
+import math
+from collections.abc import Sequence
+
+from funfer.backends.llvm.code import Code, kernel, subroutine
+from funfer.backends.llvm.special import log_add
+from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
+from funfer.backends.outcomes import Shape, shapes
+from funfer.backends.sampling import delayed, expressions
+from funfer.backends.sampling.choices import nth
+from funfer.backends.sampling.machine import Machine, Status, begin, go_on, mix, outweighs, require, words
+from funfer.backends.sampling.variates import below, exp, gaussian, log, random_word, sqrt, uniform
+from funfer.backends.sampling.vectors import length
+from funfer.backends.sampling.writer import Unit, Writer
+from funfer.compiler import types
+from funfer.runtime.frames import Frame, Reals
+
+HEADER, SEEN, SCALES = 3, 2**12, 2**16
+
+_SINGLE, _WALK, _ACCEPTANCE = 0.85, 0.75, 0.44
+_STARTS, _RECENT, _WORK_PER_RUN = 200, 8, 10
+
+
+class Task(Frame):
+    """Runs `first` to `stop` of importance sampling, or one chain that keeps every so many steps after its warm-up."""
+
+    is_chain: int
+    seed: int
+    first: int
+    stop: int
+    warm_up: int
+    every: int
+    most_attempts: int
+    scales: Reals  # by place: the logarithm of a step's size, and how often it has been adapted
+    done: int
+    # The death that came after the most observations.
+    furthest: int
+    site: int
+    found: int
+
+
+def write(unit: Unit) -> str:
+    def body(code: Code, m: View, task: View) -> None:
+        code.define("program", lambda code, machine: _program(unit, code, View(Machine, machine)), 1)
+        code.define("report", lambda code, machine, value: _report(unit, code, View(Machine, machine), value), 2)
+        while unit.unwritten:
+            unit.unwritten.pop()()
+        m.stack_end = code.stack_pointer() - m.stack_bytes
+        for is_chain in code.either(task.is_chain != 0):
+            (_chain if is_chain else _importance)(code, m, task)
+
+    return kernel(body, Machine, Task)
+
+
+def _program(unit: Unit, code: Code, m: View) -> Value:
+    out = Writer(unit, code, m, code.value(unit.salt()), code.value(0))
+    for at, given in enumerate(unit.program.inputs):
+        out[given.variable] = m.inputs[at]
+    value = expressions.block(out, unit.program.body).bits()
+    if unit.survey.is_delaying:
+        delayed.settle(code, m)
+    return value
+
+
+def _append(code: Code, m: View, word: Operand) -> None:
+    output = m.output
+    require(code, m, output.used < output.room, Status.NO_OUTPUT)
+    output.rows[output.used] = code.value(word).bits()
+    output.used += 1
+
+
+def _report(unit: Unit, code: Code, m: View, value: Value) -> None:
+    """An item that is reported as text is a hash. At first sight it joins `texts`, with its result and its size."""
+    structure, output = unit.structure, m.output
+
+    def text(number: int, shape: Shape, word: Value) -> Value:
+        hashed = structure.hash(code, m, shape.type, code.value(unit.salt()), word, 0) | 1
+        with code.when(output.seen[(hashed >> 1) & SEEN - 1] != hashed):
+            output.seen[(hashed >> 1) & SEEN - 1], start = hashed, output.texts_used
+            for head in (hashed, number, 0):
+                structure.write(code, m, types.INT, code.value(head), 0)
+            structure.write(code, m, shape.type, word, 0)
+            output.texts[start + 2] = output.texts_used - start
+        return hashed
+
+    def part(number: int, shape: Shape, word: Value, type: types.Type, path: Sequence[int]) -> None:
+        if isinstance(type, types.Array):
+            _append(code, m, length(word))
+            for i in code.range(length(word)):
+                part(number, shape, words(word)[i + 1], type.item, path)
+        elif path:
+            part(number, shape, words(word)[path[0]], types.components(type)[path[0]], path[1:])
+        elif shape.is_spelled:
+            _append(code, m, text(number, shape, word))
+        else:
+            _append(code, m, structure.number(code, m, word) if type == types.REAL else word)
+
+    for head in (m.outermost.log_weight, m.outermost.atoms, m.outermost.densities):
+        _append(code, m, head)
+    for number, shape in enumerate(shapes(unit.program)):
+        part(number, shape, value, unit.program.body.value.type, shape.path)
+    output.count += 1
+
+
+@subroutine
+def _run(code: Code, m: View, task: View, seed: Value, is_traced: Operand) -> Value:
+    """The program's value. A run that dies leaves a weight of zero, and the status as it found it."""
+    run, proposal = m.outermost, m.proposal
+    require(code, m, m.most_steps > 0, Status.TOO_LONG)
+    m.context, m.top, m.floor, m.steps, m.runs, run.is_traced = run, m.heap, m.heap, 0, m.runs + 1, is_traced
+    proposal.new.count, proposal.cursor, proposal.log_ratio, proposal.has_walked = 0, 0, 0.0, 0
+    begin(run, seed)
+    value = code.call("program", m)
+    m.context, m.work = run, m.work + m.steps + _WORK_PER_RUN
+    with code.when(m.status == Status.DEAD):
+        m.status, run.log_weight = Status.RUNNING, -math.inf
+        with code.when(run.passed > task.furthest):
+            task.furthest, task.site, task.found = run.passed, m.site, m.found
+    return value
+
+
+def _importance(code: Code, m: View, task: View) -> None:
+    for i in code.range(task.first, task.stop):
+        value = go_on(code, m, _run(code, m, task, mix(task.seed, i), 0))
+        with code.when(m.outermost.log_weight > -math.inf):
+            go_on(code, m, code.call("report", m, value))
+        task.done += 1
+
+
+def _accept(m: View) -> None:
+    proposal = m.proposal
+    proposal.old, proposal.new, proposal.mask = proposal.new, proposal.old, 0
+
+
+def _redraw_all(proposal: View) -> None:
+    proposal.target, proposal.share = 0, 2**63 - 1
+
+
+@subroutine
+def _start(code: Code, m: View, task: View) -> Value:
+    """Makes a run of positive weight the old trace, if one can be found, and gives its value.
+
+    It is picked by weight from some forward runs. Where none survives, single choices are drawn again, and each change
+    is kept unless the run then dies sooner.
+    """
+    run, proposal = m.outermost, m.proposal
+    total, chosen = code.cell(-math.inf), code.cell(mix(task.seed, 0))
+    for i in code.range(_STARTS):
+        go_on(code, m, _run(code, m, task, mix(task.seed, i), 0))
+        with code.when(run.log_weight > -math.inf):
+            total.value = log_add(total.value, run.log_weight)
+            chosen.value = (log(uniform(m)) < run.log_weight - total.value).select(mix(task.seed, i), chosen.value)
+    _redraw_all(proposal)
+    passed = code.cell(0)
+    for _ in code.range(task.most_attempts):
+        value = go_on(code, m, _run(code, m, task, chosen.value, 1))
+        with code.when((run.log_weight > -math.inf) | (run.passed >= passed.value) | (uniform(m) < 1e-3)):
+            passed.value = run.passed
+            _accept(m)
+        code.leave_if(run.log_weight > -math.inf, value)
+        count = proposal.old.count
+        _redraw_all(proposal)
+        with code.when((count > 0) & (uniform(m) < _SINGLE)):
+            span = ((uniform(m) < 0.5) & (count > _RECENT)).select(_RECENT, count)
+            proposal.target, proposal.step, proposal.share = nth(proposal.old, count - 1 - below(code, m, span)), 0.0, 0
+        chosen.value = random_word(m)
+    return code.value(0)
+
+
+def _chain(code: Code, m: View, task: View) -> None:
+    """Metropolis-Hastings over traces, after Wingate, Stuhlmüller and Goodman. A row's weight is how often it is kept.
+
+    A step changes one choice, or draws again those at a random share of all places. Every other choice that is met
+    again keeps its value. Choices that come or go were drawn from their priors, so their densities cancel.
+    """
+    run, proposal, output = m.outermost, m.proposal, m.output
+    value = go_on(code, m, _start(code, m, task))
+    code.leave_if(run.log_weight == -math.inf)
+    log_weight, atoms, densities = code.cell(0.0), code.cell(0), code.cell(0)
+    row, kept, halvings = code.cell(0), code.cell(0), code.cell(1)
+
+    def adopt(value: Value) -> None:
+        log_weight.value, atoms.value, densities.value = run.log_weight, run.atoms, run.densities
+        with code.when(kept.value == 0):
+            output.used, output.count = row.value, output.count - 1
+        row.value, kept.value = output.used, 0
+        go_on(code, m, code.call("report", m, value))
+        output.rows[row.value] = 0
+
+    output.count = 1
+    adopt(value)
+    for step in code.range(-task.warm_up, task.stop):
+        count, scale = proposal.old.count, code.cell(0)
+        with code.when((step < 0) & (count >> halvings.value > 0)):
+            halvings.value += 1
+        is_single = (count > 0) & (uniform(m) < _SINGLE)
+        for holds in code.either(is_single):
+            if holds:
+                target = nth(proposal.old, below(code, m, count))
+                proposal.target, proposal.share, proposal.step = target, 0, 0.0
+                scale.value = 2 * (target.place & SCALES - 1)
+                with code.when(uniform(m) < _WALK):
+                    proposal.step = exp(task.scales[scale.value]) * gaussian(code, m)
+            else:
+                proposal.target, proposal.salt = 0, random_word(m)
+                proposal.share = code.value(2**63 - 1) >> below(code, m, halvings.value)
+        value = go_on(code, m, _run(code, m, task, random_word(m), 1))
+        # The reverse step must pick the same choice, from among the new trace's.
+        picking = is_single.select(log(count.to(REAL) / proposal.new.count.to(REAL)), 0.0)
+        is_likelier = log(uniform(m)) < run.log_weight - log_weight.value + proposal.log_ratio + picking
+        gains = outweighs(run.atoms, run.densities, atoms.value, densities.value)
+        loses = outweighs(atoms.value, densities.value, run.atoms, run.densities)
+        is_accepted = (run.log_weight > -math.inf) & (gains | (is_likelier & ~loses))
+        with code.when((step < 0) & (proposal.has_walked != 0)):
+            task.scales[scale.value + 1] = times = task.scales[scale.value + 1] + 1.0
+            adapted = task.scales[scale.value] + (is_accepted.to(REAL) - _ACCEPTANCE) * 3.0 / sqrt(times)
+            task.scales[scale.value] = (abs(adapted) < 100.0).select(adapted, task.scales[scale.value])
+        with code.when(is_accepted):
+            _accept(m)
+            adopt(value)
+        with code.when((step >= 0) & ((task.every == 1) | (step % task.every == 0))):
+            kept.value += 1
+            output.rows[row.value] = kept.value.to(INT)
+        task.done += 1

@@ -1,0 +1,110 @@
+"""The rows that the native loops wrote, as tables of results."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.backends.outcomes import Shape, Table, shapes, spell
+from funfer.backends.sampling.driver import as_real
+from funfer.backends.sampling.machine import Output
+from funfer.backends.sampling.runs import HEADER
+from funfer.compiler import anf, types
+from funfer.runtime import schema
+from funfer.runtime.frames import Ints
+
+
+@dataclass(frozen=True)
+class Samples:
+    """`weights` are words: a log weight's bits, or a count. `sources` says which output each row came from."""
+
+    weights: Ints
+    sources: Ints
+    tables: list[Table]
+
+    def where(self, is_kept: NDArray[np.bool_]) -> Self:
+        if is_kept.all():
+            return self
+        tables = [replace(table, items=table.items[is_kept]) for table in self.tables]
+        return type(self)(self.weights[is_kept], self.sources[is_kept], tables)
+
+
+class _Word(int):
+    def __float__(self) -> float:
+        return as_real(self)
+
+
+def read(outputs: Sequence[Output], program: anf.Program, data: schema.Data) -> Samples:
+    """Some output has a row. Runs that an atom outweighs are left out."""
+    stream = np.concatenate([output.rows[: output.used] for output in outputs])
+    counts, all_shapes = [output.count for output in outputs], shapes(program)
+    width, layouts = HEADER, []
+    for shape in all_shapes:
+        layouts.append(_Layout(stream, width, len(shape.axes)))
+        width = layouts[-1].end
+    count = sum(counts)
+    # Up to the first row of another shape, the rows line up.
+    lined = min(count, len(stream) // width + 1)
+    rows = (stream if len(stream) == lined * width else np.resize(stream, lined * width)).reshape(lined, width)
+    is_odd = np.array([(rows[:, one.marks] != rows[0, one.marks]).any(axis=1) for one in layouts], bool)
+    if is_odd.any():
+        raise all_shapes[int(np.argwhere(is_odd.T)[0, 1])].ragged()
+
+    texts = _texts(outputs, all_shapes, program, data)
+    tables = [_table(shape, layout, rows, own) for shape, layout, own in zip(all_shapes, layouts, texts, strict=True)]
+    samples = Samples(rows[:, 0].copy(), np.repeat(np.arange(len(outputs)), counts), tables)
+    atoms, densities = rows[:, 1], rows[:, 2]
+    is_kept = np.ones(count, bool)
+    for most in np.unique(atoms[atoms > atoms.min()]):
+        is_kept &= (atoms >= most) | (densities <= densities[atoms == most].min())
+    return samples.where(is_kept)
+
+
+class _Layout:
+    """Where one result lies in the first row. `marks` are the columns of its lengths."""
+
+    def __init__(self, stream: Ints, start: int, rank: int) -> None:
+        self.start, self.marks = start, list[int]()
+        self.lengths: list[list[int]] = [[0] for _ in range(rank)]
+        self.end = self._skip(stream, start, 0) if rank else start + 1
+
+    def _skip(self, stream: Ints, at: int, level: int) -> int:
+        length = int(stream[at])
+        self.marks.append(at)
+        self.lengths[level].append(length)
+        at += 1
+        if level + 1 == len(self.lengths):
+            return at + length
+        for _ in range(length):
+            at = self._skip(stream, at, level + 1)
+        return at
+
+
+def _table(shape: Shape, layout: _Layout, rows: Ints, texts: dict[int, str]) -> Table:
+    offsets = tuple(np.cumsum(lengths, dtype=np.int64) for lengths in layout.lengths)
+    items = np.delete(rows[:, layout.start : layout.end], np.array(layout.marks, int) - layout.start, axis=1)
+    if not shape.is_spelled:
+        return Table(shape, offsets, items.view(np.float64) if shape.type == types.REAL else items)
+    hashes, positions = np.unique(items, return_inverse=True)
+    values = sorted({texts[hashed] for hashed in hashes.tolist()}, key=lambda text: (len(text), text))
+    numbers = {text: at for at, text in enumerate(values)}
+    renumbered = np.array([numbers[texts[hashed]] for hashed in hashes.tolist()], np.int64)
+    return Table(shape, offsets, renumbered[positions].reshape(items.shape), tuple(values))
+
+
+def _texts(
+    outputs: Sequence[Output], all_shapes: Sequence[Shape], program: anf.Program, data: schema.Data
+) -> list[dict[int, str]]:
+    """For each result, by hash."""
+    texts: list[dict[int, str]] = [{} for _ in all_shapes]
+    for output in outputs:
+        words, at = output.texts[: output.texts_used].tolist(), 0
+        while at < len(words):
+            hashed, number, size = words[at : at + 3]
+            if hashed not in texts[number]:
+                own = map(_Word, words[at + 3 : at + size])
+                texts[number][hashed] = spell(own, all_shapes[number].type, program, data)
+            at += size
+    return texts
