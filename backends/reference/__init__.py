@@ -10,17 +10,20 @@ from functools import partial
 
 import numpy as np
 
+from funfer.backends import outcomes
 from funfer.backends.reference import fun, inputs, posterior
+from funfer.backends.reference.calls import STORE
 from funfer.backends.reference.control import Block, Meaning, reader, sequence
-from funfer.backends.reference.evaluation import MAX_DATA, Evaluation, TooBig
+from funfer.backends.reference.evaluation import MAX_DATA, Evaluation, Impossible, TooBig
 from funfer.backends.reference.graph import product
 from funfer.backends.reference.imp import block
 from funfer.backends.reference.measure import Run, State, settle
-from funfer.backends.reference.operations import compute
-from funfer.backends.reference.posterior import Impossible
-from funfer.backends.reference.terms import NEVER
+from funfer.backends.reference.results import Result, described, extract
+from funfer.backends.reference.terms import NEVER, compound
 from funfer.compiler import anf, imp
+from funfer.compiler.decided import decided
 from funfer.compiler.graph import Graph
+from funfer.compiler.inlining import inline
 from funfer.compiler.lower import lower
 from funfer.compiler.pipeline import Stages, to_graph
 from funfer.runtime.answer import Answer
@@ -31,8 +34,9 @@ from funfer.runtime.schema import Data
 
 __all__ = ["Impossible", "prepare", "run_fun", "run_graph", "run_imp"]
 
-# An infinite sum leaves out exp(−depth) of its probability. The second depth is tried when that might matter.
-_DEPTHS = 40.0, 700.0
+# An infinite sum leaves out exp(−depth) of its probability. The next depth is tried when that might matter.
+_DEPTHS = 40.0, 60.0, 120.0, 700.0
+_LEFT_OUT = "the far values of a `Poisson` or `Geometric` draw, or the deepest calls of a recursion, were left out"
 _LOG_NEGLIGIBLE = -20.0
 
 
@@ -45,42 +49,56 @@ class _Runner:
 
 
 def prepare(stages: Stages) -> _Runner:
-    """Refuses a program that is not first-order. Whether one is too big is known only with its data."""
-    _ = stages.imp
+    """Whether a program is too big is known only with its data."""
     return _Runner(stages.anf)
 
 
 def run_fun(program: anf.Program, data: Data, options: Options) -> Answer:
-    # Lowering only refuses general programs and describes the results. No value comes from it.
-    lowered = lower(program)
-    whole, type = object(), program.body.value.type
-
-    def body(targets: Sequence[Hashable]) -> Meaning:
-        steps = [(fun.Semantics(program.variants).block(program.body, [whole]), _start(lowered.results))]
-        keys = [object() for _ in targets]
-        for key, result in zip(keys, program.results, strict=True):
-            steps.append((compute(key, [whole], partial(fun.component, type=type, path=result.path)), result.span))
-        return sequence(steps, keys, targets)
-
-    def state() -> State:
-        return {given.variable: inputs.whole_value(given.declaration, data) for given in program.inputs}
-
     def judge_parameters() -> None:
         # The compiler's analysis says whether constants and data alone decide a parameter, which makes it an error.
         with suppress(InferenceError):
-            run_imp(lowered, data, options)
+            try:
+                lowered = lower(program)
+            except InferenceError:
+                inlined = inline(program)
+                _run_fun(inlined, decided(inlined), data, options)
+            else:
+                run_imp(lowered, data, options)
 
-    return _run(body, state, lowered.results, data, options, judge_parameters)
+    return _run_fun(program, None, data, options, judge_parameters)
+
+
+def _run_fun(
+    program: anf.Program,
+    known: frozenset[anf.Var] | None,
+    data: Data,
+    options: Options,
+    judge_parameters: Callable[[], None] = lambda: None,
+) -> Answer:
+    whole, shapes = object(), outcomes.shapes(program)
+    results = [described(shape, program, data) for shape in shapes]
+
+    def body(targets: Sequence[Hashable]) -> Meaning:
+        steps = [(fun.Semantics(program.variants, known).block(program.body, [whole]), _start(results))]
+        keys = [object() for _ in targets]
+        steps += [(extract(key, whole, shape, program), shape.span) for key, shape in zip(keys, shapes, strict=True)]
+        return sequence(steps, keys, targets)
+
+    def state() -> State:
+        given: State = {one.variable: inputs.whole_value(one.declaration, data) for one in program.inputs}
+        return {STORE: compound(()), **given}
+
+    return _run(body, state, results, data, options, judge_parameters)
 
 
 def run_imp(program: imp.Program, data: Data, options: Options) -> Answer:
     body = partial(block, to_graph(program).random, program.body)
-    return _run(body, partial(_locations, program.inputs, data), program.results, data, options)
+    return _run(body, partial(_locations, program.inputs, data), _plain(program.results), data, options)
 
 
 def run_graph(graph: Graph, data: Data, options: Options) -> Answer:
     body = partial(product, graph.random, graph.body)
-    return _run(body, partial(_locations, graph.inputs, data), graph.results, data, options)
+    return _run(body, partial(_locations, graph.inputs, data), _plain(graph.results), data, options)
 
 
 def _locations(given: Sequence[imp.Input], data: Data) -> State:
@@ -88,14 +106,18 @@ def _locations(given: Sequence[imp.Input], data: Data) -> State:
     return {location: value for pair in pairs for location, value in pair}
 
 
-def _start(results: Sequence[imp.Result]) -> Span | None:
+def _plain(results: Sequence[imp.Result]) -> list[Result]:
+    return [Result(result.name, result.type, result.axes, result.span) for result in results]
+
+
+def _start(results: Sequence[Result]) -> Span | None:
     return results[0].span if results else None
 
 
 def _run(
     body: Block,
     state: Callable[[], State],
-    results: Sequence[imp.Result],
+    results: Sequence[Result],
     data: Data,
     options: Options,
     judge_parameters: Callable[[], None] = lambda: None,
@@ -116,19 +138,20 @@ def _run(
         except InferenceError as refusal:
             if evaluation.log_neglected == NEVER:
                 raise
-            hint = "the far values of a `Poisson` or `Geometric` draw were left out"
+            hint = _LEFT_OUT
             return InferenceError(refusal.message, refusal.span, refusal.hint or hint), True
         if evaluation.log_neglected < (answer.log_evidence or 0.0) + _LOG_NEGLIGIBLE:
             return answer, False
-        warning = "the far values of a `Poisson` or `Geometric` draw were left out, and may matter"
+        warning = f"{_LEFT_OUT}, and may matter"
         return replace(answer, converged=False, warnings=(*answer.warnings, warning)), True
 
     try:
         with np.errstate(all="ignore"), progress(options, "reference") as show:
             outcome, is_doubtful = attempt(_DEPTHS[0])
-            if is_doubtful:
-                with suppress(TooBig):
-                    outcome, _ = attempt(_DEPTHS[1])
+            with suppress(TooBig):
+                for depth in _DEPTHS[1:]:
+                    if is_doubtful:
+                        outcome, is_doubtful = attempt(depth)
     except RecursionError:
         raise InferenceError("this model is nested too deeply for the reference engine", span) from None
     if isinstance(outcome, InferenceError):

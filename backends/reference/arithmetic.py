@@ -50,6 +50,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "log logistic": special.log_expit,
     "times": _times,
     "plus": np.logaddexp,
+    "weighted": lambda log_weight, x: np.where(log_weight > -np.inf, np.exp(log_weight) * x, 0.0),
     "indicator": lambda holds: np.where(holds, 0.0, -np.inf),
     # As `=`, where only the values that the sample points gave have been tried.
     "sampled =": np.equal,

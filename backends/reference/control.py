@@ -42,6 +42,11 @@ def reader(operand: Operand) -> Reader:
     return partial(lookup, operand)
 
 
+def head(operand: Operand) -> Reader:
+    """Reads the first part of a compound: a variant's case, or the number of a function or a distribution."""
+    return lambda state: parts(lookup(operand, state))[0]
+
+
 def add(variables: Sequence[Hashable], values: Callable[[State], Iterable[Value]]) -> Transformer:
     return pure(lambda state: {**state, **dict(zip(variables, values(state), strict=True))})
 

@@ -1,59 +1,69 @@
 """The semantics of Fun, 𝓐[[M]]: a transformer of measures on the values of variables.
 
-A variant is the compound of its case and any payload. A function is the compound of its number and the values that it
-captured, and a distribution that of its spelling's number and its parameters. `()` is `true`.
+A variant is the compound of its case and any payload, and `()` is `true`. A distribution is the compound of its
+sampler's number and its parameters; that of a query has one, the function of `()` that gives its body.
 """
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import cast
 
-from funfer.backends.reference.control import Meaning, add, branch, drop, lookup, loop, sequence
-from funfer.backends.reference.measure import Measure, Reader, State, Transformer, choose, compose, observe, pure
-from funfer.backends.reference.operations import assign, compute, condition, draw, require, same_length
-from funfer.backends.reference.terms import Value, apply, compound, is_compound, parts
+from funfer.backends.reference.calls import ARGUMENT, CLOSURE, RETURNED, Functions
+from funfer.backends.reference.control import Meaning, add, branch, copy, drop, head, lookup, loop, sequence
+from funfer.backends.reference.measure import Measure, State, Transformer, choose, compose, observe
+from funfer.backends.reference.operations import Decided, assign, compute, condition, draw, require, same_length
+from funfer.backends.reference.queries import Query
+from funfer.backends.reference.store import Store
+from funfer.backends.reference.terms import Value, apply, compound, equal, is_compound, parts
 from funfer.compiler import anf, types
 from funfer.compiler.distributions import FAMILIES
 from funfer.compiler.lower import table_of
-from funfer.runtime.errors import InferenceError
+from funfer.runtime.errors import Span
 
-# The keys under which a running function finds its closure, its caller's state and the place for its value.
-_CLOSURE, _CALLER, _RETURNED = object(), object(), object()
+_UNIT = anf.Const(None, types.UNIT)
 
 
 class Semantics:
-    def __init__(self, variants: Mapping[str, types.Cases]) -> None:
-        self._variants = variants
-        self._functions: list[tuple[anf.Var, Transformer]] = []
-        self._spellings: list[tuple[str, tuple[str, ...]]] = []
+    """`decided` holds the variables that constants and data alone decide, if that is known."""
 
-    def block(self, block: anf.Block, targets: Sequence[Hashable]) -> Meaning:
-        steps = [
-            (self._closures(binding.functions), binding.functions[0].span)
-            if isinstance(binding, anf.LetRec)
-            else (self._let(binding), binding.span)
-            for binding in block.bindings
-        ]
-        return sequence(steps, [block.value], targets)
+    def __init__(self, variants: Mapping[str, types.Cases], decided: frozenset[anf.Var] | None = None) -> None:
+        self._variants, self._decided = variants, decided
+        self._functions = Functions()
+        self._store = Store(self._functions)
+        # Each takes the variable to be drawn, and the one that holds the distribution.
+        self._samplers: list[Callable[[Hashable, Hashable], Transformer]] = []
+        self._spellings: dict[Hashable, int] = {}
 
-    def _let(self, let: anf.Let) -> Meaning:
+    def block(self, block: anf.Block, targets: Sequence[Hashable], is_last: bool = False) -> Meaning:
+        """A block `is_last` if its value is that of the function around it."""
+
+        def step(binding: anf.Let | anf.LetRec) -> tuple[Meaning, Span]:
+            if isinstance(binding, anf.LetRec):
+                return self._closures(binding.functions), binding.functions[0].span
+            ends = binding is block.bindings[-1] and binding.variable is block.value
+            return self._let(binding, is_last and ends), binding.span
+
+        return sequence(list(map(step, block.bindings)), [block.value], targets)
+
+    def _let(self, let: anf.Let, is_last: bool) -> Meaning:
         x = let.variable
         match let.expression:
             case anf.Primitive("=", operands):
-                return compute(x, operands, _equal)
+                return compute(x, operands, equal)
             case anf.Primitive("<>", operands):
-                return compute(x, operands, lambda left, right: apply("not", _equal(left, right)))
+                return compute(x, operands, lambda left, right: apply("not", equal(left, right)))
             case anf.Primitive(op, operands):
                 return assign(x, _base(x.type), op, operands)
             case anf.If(test, then, otherwise):
-                return branch([x], test, partial(self.block, then), partial(self.block, otherwise))
+                return branch([x], test, *(partial(self.block, case, is_last=is_last) for case in (then, otherwise)))
             case anf.Distribution(family, parameters, arguments):
-                if (family, parameters) not in self._spellings:
-                    self._spellings.append((family, parameters))
-                return compute(x, arguments, partial(_pack, self._spellings.index((family, parameters))))
+                spelling = family, parameters, tuple(map(self._is_decided, arguments))
+                if spelling not in self._spellings:
+                    self._spellings[spelling] = len(self._samplers)
+                    self._samplers.append(partial(_draw, *spelling))
+                return compute(x, arguments, partial(_pack, self._spellings[spelling]))
             case anf.Sample(distribution):
-                sample = choose(_head(distribution), partial(self._sample, x, distribution))
-                return Meaning(sample, frozenset([distribution]), (x,))
+                return Meaning(self._sample(x, distribution), frozenset([distribution]), (x,))
             case anf.Observe(value):
                 return _with_unit(x, condition(value, _base(value.type)))
             case anf.ObserveEqual(left, right):
@@ -91,19 +101,49 @@ class Semantics:
             case anf.Lambda():
                 return self._closures([let])
             case anf.Apply(function, argument):
-                call = choose(_head(function), lambda number: partial(self._call, number, x, function, argument))
+                call = self._functions.call(x, function, argument, is_last)
                 return Meaning(call, frozenset([function, argument]), (x,))
-        raise InferenceError("the reference engine runs only first-order programs", let.span)
+            case anf.Delay(body):
+                return self._of_thunk(let, body, partial(self._store.mem, x))
+            case anf.Query(body):
+                number = len(self._samplers)
+                self._samplers.append(partial(self._sample_query, let.span))
+                return self._of_thunk(let, body, lambda thunk: compute(x, [thunk], partial(_pack, number)))
+            case anf.General(op, operands):
+                return Meaning(self._general(x, op, operands, let.span), frozenset(operands), (x,))
 
-    def _sample(self, x: anf.Var, distribution: anf.Atom, number: int) -> Transformer:
-        family, names = self._spellings[number]
-        keys = [object() for _ in names]
-        ranges = (
-            require(key, FAMILIES[family].parameter(name).range, f"the `{name}` of `{family}`", "unsure").transformer
-            for key, name in zip(keys, names, strict=True)
-        )
-        unpack = add(keys, lambda state: parts(lookup(distribution, state))[1:])
-        return compose(unpack, *ranges, draw(x, family, names[-1], keys, "unsure").transformer, drop(keys))
+    def _general(self, x: anf.Var, op: str, operands: Sequence[anf.Atom], span: Span) -> Transformer:
+        match op, operands:
+            case "force", [delayed]:
+                return self._functions.call(x, delayed, _UNIT)
+            case "mem", [function]:
+                return self._store.mem(x, function).transformer
+            case "dpmem", [alpha, function]:
+                positive = require(alpha, "positive", "the concentration of `dpmem`", self._is_decided(alpha))
+                return compose(positive.transformer, self._store.dpmem(x, alpha, function).transformer)
+            case "expectation", [function, distribution]:
+                body = compose(self._sample(ARGUMENT, distribution), self._functions.call(RETURNED, function, ARGUMENT))
+                return Query(self._functions, operands, body, span).mean(x)
+        return self._store.gensym(x).transformer
+
+    def _is_decided(self, operand: anf.Atom) -> Decided:
+        if self._decided is None:
+            return "unsure"
+        return "known" if isinstance(operand, anf.Const) or operand in self._decided else "random"
+
+    def _sample(self, x: Hashable, distribution: Hashable) -> Transformer:
+        return choose(head(distribution), lambda number: self._samplers[number](x, distribution))
+
+    def _sample_query(self, span: Span, x: Hashable, query: Hashable) -> Transformer:
+        thunk = add([CLOSURE], lambda state: parts(state[query])[1:])
+        body = compose(thunk, self._functions.call(RETURNED, CLOSURE, _UNIT))
+        return Query(self._functions, [query], body, span).sample(x)
+
+    def _of_thunk(self, let: anf.Let, body: anf.Block, use: Callable[[Hashable], Meaning]) -> Meaning:
+        """Gives `fun () -> body` to `use`."""
+        thunk = anf.Var("", types.Function(types.UNIT, body.value.type))
+        made = self._closures([anf.Let(thunk, anf.Lambda(anf.Var("", types.UNIT), body), let.span)])
+        return Meaning(compose(made.transformer, use(thunk).transformer, drop([thunk])), made.reads, (let.variable,))
 
     def _observe_equal(self, left: Hashable, right: Hashable, type: types.Type) -> Transformer:
         def part(position: int, part_type: types.Type) -> Transformer:
@@ -126,7 +166,7 @@ class Semantics:
                 )
                 return compose(partial(_of_one_length, left, right), each)
             case types.Variant():
-                return compose(part(0, types.INT), choose(_head(left), payload))
+                return compose(part(0, types.INT), choose(head(left), payload))
         op = "-" if type == types.REAL else "="
         return observe(lambda state: apply(op, lookup(left, state), lookup(right, state)), type == types.REAL)
 
@@ -134,50 +174,36 @@ class Semantics:
         """Functions that may call each other share what they capture, from which each rebuilds the others."""
         names = tuple(let.variable for let in group)
         lambdas = [cast(anf.Lambda, let.expression) for let in group]
-        bodies = [self.block(function.body, [_RETURNED]) for function in lambdas]
+        bodies = [self.block(function.body, [RETURNED], is_last=True) for function in lambdas]
         free = {v for body in bodies for v in body.reads} - {*names, *(function.parameter for function in lambdas)}
         captured = [variable for variable in free if isinstance(variable, anf.Var)]
-        numbers = range(len(self._functions), len(self._functions) + len(group))
 
         def closures(state: State) -> Iterator[Value]:
             return (_pack(number, *(state[variable] for variable in captured)) for number in numbers)
 
-        enter = compose(add(captured, lambda state: parts(state[_CLOSURE])[1:]), add(names, closures))
-        self._functions += [(f.parameter, compose(enter, b.transformer)) for f, b in zip(lambdas, bodies, strict=True)]
+        enter = compose(add(captured, lambda state: parts(state[CLOSURE])[1:]), add(names, closures))
+        numbers = [
+            self._functions.define(compose(enter, copy([function.parameter], [ARGUMENT]), body.transformer))
+            for function, body in zip(lambdas, bodies, strict=True)
+        ]
         return Meaning(add(names, closures), frozenset(captured), names)
 
-    def _call(self, number: int, x: anf.Var, function: anf.Atom, argument: anf.Atom, measure: Measure) -> Measure:
-        parameter, body = self._functions[number]
-        saved = list(measure[0].state)
 
-        def push(state: State) -> State:
-            caller = compound(state[variable] for variable in saved)
-            return {_CALLER: caller, _CLOSURE: lookup(function, state), parameter: lookup(argument, state)}
-
-        def pop(state: State) -> State:
-            return {**dict(zip(saved, parts(state[_CALLER]), strict=True)), x: state[_RETURNED]}
-
-        return pure(pop)(body(pure(push)(measure)))
-
-
-def component(value: Value, type: types.Type, path: Sequence[int]) -> Value:
-    """The result that `anf.Result.path` leads to."""
-    match type:
-        case types.Array(item):
-            return compound(component(part, item, path) for part in parts(value))
-        case types.Tuple(items):
-            return component(parts(value)[path[0]], items[path[0]], path[1:])
-        case types.Record(fields):
-            return component(parts(value)[path[0]], fields[path[0]][1], path[1:])
-    return value
+def _draw(
+    family: str, names: Sequence[str], decided: Sequence[Decided], x: Hashable, distribution: Hashable
+) -> Transformer:
+    keys = [object() for _ in names]
+    ranges = (
+        require(key, FAMILIES[family].parameter(name).range, f"the `{name}` of `{family}`", by).transformer
+        for key, name, by in zip(keys, names, decided, strict=True)
+    )
+    unpack = add(keys, lambda state: parts(lookup(distribution, state))[1:])
+    together = "random" if "random" in decided else decided[0]
+    return compose(unpack, *ranges, draw(x, family, names[-1], keys, together).transformer, drop(keys))
 
 
 def _pack(*items: Value) -> Value:
     return compound(items)
-
-
-def _head(operand: Hashable) -> Reader:
-    return lambda state: parts(lookup(operand, state))[0]
 
 
 def _base(type: types.Type) -> str:
@@ -190,13 +216,3 @@ def _with_unit(x: anf.Var, observation: Meaning) -> Meaning:
 
 def _of_one_length(left: Hashable, right: Hashable, measure: Measure) -> Measure:
     return [run for run in measure if same_length(run, *(len(parts(lookup(a, run.state))) for a in (left, right)))]
-
-
-def _equal(left: Value, right: Value) -> Value:
-    if not is_compound(left):
-        return apply("=", left, right)
-    equal: Value = len(parts(left)) == len(parts(right))
-    for a, b in zip(parts(left), parts(right), strict=False):
-        # Variants of different cases differ in their first part, and their payloads cannot be compared.
-        equal = equal and apply("and", equal, _equal(a, b))
-    return equal

@@ -45,6 +45,9 @@ class Run(NamedTuple):
 
     def given(self, draw: Term, value: Value) -> Run:
         """The part of the run in which the draw has this value."""
+        if draw.latest < self.evaluation.outside.draws:
+            message = "the reference engine cannot let a query observe a draw that was made outside it"
+            raise InferenceError(message, self.evaluation.span)
         return self.at(draw, value).times(apply(Density(cast(Draw, draw.op).law), value, *draw.arguments))
 
 
@@ -112,6 +115,7 @@ def observe(read: Reader, is_real: bool) -> Transformer:
         return gather(part for run in measure for part in restricted(run))
 
     def restricted(run: Run) -> list[Run]:
+        run.evaluation.refuse_for_query("observation")
         observed = run._replace(state={**run.state, _OBSERVED: read(run.state)})
         kept = gather(_observe_real(observed) if is_real else _observe_truth(observed))
         for part in kept or [run.where(False)]:
@@ -156,6 +160,13 @@ def settle(*readers: Reader) -> Transformer:
     return lambda measure: gather(part for run in measure for part in settled(run))
 
 
+def undominated(measure: Measure, is_live: list[bool]) -> list[int]:
+    """An atom outweighs any density: a live run puts out those with both fewer atoms and more densities."""
+    kinds = {(run.atoms, run.densities) for run, live in zip(measure, is_live, strict=True) if live}
+    kept = {(a, d) for a, d in kinds if not any(atoms > a and densities < d for atoms, densities in kinds)}
+    return [i for i, run in enumerate(measure) if is_live[i] and (run.atoms, run.densities) in kept]
+
+
 def gather(runs: Iterable[Run]) -> Measure:
     measure: Measure = []
     for run in runs:
@@ -177,7 +188,7 @@ def _each_value(run: Run, draw: Term) -> Measure:
     evaluation.spend(len(values))
     if law.log_density(values.stop, *draw.arguments) > NEVER:
         log_weight = np.max(evaluation.points.evaluate([run.log_weight])[1][0])
-        evaluation.log_neglected = float(np.logaddexp(evaluation.log_neglected, log_weight - evaluation.depth))
+        evaluation.neglect(log_weight - evaluation.depth)
     return gather(run.given(draw, value) for value in values)
 
 
@@ -253,6 +264,6 @@ def _refuse_if_sampled(run: Run, draw: Term) -> None:
     """The runs split by sampled values need not include the value that the draw is about to be given."""
     if run.evaluation.was_sampled:
         splits = (t for t in subterms([run.log_weight], lambda t: t.latest >= draw.latest) if t.op == "sampled =")
-        if holds(splits, draw):
+        if draw.op in run.evaluation.cut_draws or holds(splits, draw):
             message = "the reference engine cannot observe a draw that has already decided a position or a count"
             raise InferenceError(message, run.evaluation.span, "move this observation before that use")

@@ -114,6 +114,7 @@ def _allow(run: Run, holds: Value, message: str, decided: Decided) -> Run:
     if holds is False:
         if decided == "known":
             insist(run, holds, message)
+        run.evaluation.refuse_for_query("parameter out of range")
         run.evaluation.met_bad_parameter |= decided == "unsure"
         run.evaluation.losses.append((run.evaluation.span, run.log_weight, NEVER))
     return run.where(holds)

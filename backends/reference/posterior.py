@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from funfer.backends.reference.evaluation import Evaluation
-from funfer.backends.reference.measure import Measure
-from funfer.backends.reference.terms import NEVER, Term, Value, parts, scalars
-from funfer.compiler.imp import Result
+from funfer.backends.reference.evaluation import Evaluation, Impossible
+from funfer.backends.reference.measure import Measure, undominated
+from funfer.backends.reference.results import Result
+from funfer.backends.reference.terms import NEVER, Term, Value, parts
 from funfer.runtime import schema
 from funfer.runtime.answer import Answer, Floats, Summary
 from funfer.runtime.errors import InferenceError, Span
@@ -26,21 +26,18 @@ _DTYPES: dict[object, type] = {schema.Scalar("real"): np.float64, schema.Scalar(
 _Weighted = tuple[Any, Any]
 
 
-class Impossible(InferenceError):
-    """The observations have probability zero for certain, and not just at every sample point."""
-
-
 def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Hashable, Result]]) -> Answer:
     """`results` pairs each result with the variable that holds it."""
-    items = [[scalars(run.state[variable]) for variable, _ in results] for run in measure]
-    values = [run.log_weight for run in measure] + [x for run in items for result in run for x in result]
+    items = [[_levels(run.state[variable], result)[-1] for variable, result in results] for run in measure]
+    numeric = [r for r, (_, result) in enumerate(results) if not result.spell]
+    values = [run.log_weight for run in measure] + [x for run in items for r in numeric for x in run[r]]
     terms = list(dict.fromkeys(value for value in values if isinstance(value, Term)))
     count, columns = evaluation.points.evaluate(terms)
     at_points: dict[Value, Any] = dict(zip(terms, columns, strict=True))
     log_weights = [at_points.get(run.log_weight, run.log_weight) for run in measure]
 
     is_live = [bool(np.any(log_weight != NEVER)) for log_weight in log_weights]
-    counted = _undominated(measure, is_live)
+    counted = undominated(measure, is_live)
     if not counted:
         raise _impossible(evaluation, count if terms or evaluation.was_sampled else None)
     peak = float(np.max([np.max(log_weights[i]) for i in counted]))
@@ -54,11 +51,12 @@ def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Has
     summaries, tables, warnings = {}, {}, []
     for r, (variable, result) in enumerate(results):
         offsets = _offsets([measure[i].state[variable] for i in counted], result)
+        texts = _number_texts([items[i][r] for i in counted], result)
         tables[result.name] = table = [
             [(weight, at_points.get(x, x)) for weight, x in zip(weights, item, strict=True)]
             for item in zip(*(items[i][r] for i in counted), strict=True)
         ]
-        summaries[result.name] = _summary(result, offsets, table, evaluation.data)
+        summaries[result.name] = _summary(result, offsets, table, texts, evaluation.data)
         if result.type == schema.Scalar("real") and any(map(_rests_on_one_point, table)):
             warnings.append(f"one sample gives much of the variance of `{result.name}`, which may have none")
 
@@ -89,13 +87,6 @@ def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Has
     )
 
 
-def _undominated(measure: Measure, is_live: list[bool]) -> list[int]:
-    """An atom outweighs any density: a live run puts out those with both fewer atoms and more densities."""
-    kinds = {(run.atoms, run.densities) for run, live in zip(measure, is_live, strict=True) if live}
-    kept = {(a, d) for a, d in kinds if not any(atoms > a and densities < d for atoms, densities in kinds)}
-    return [i for i, run in enumerate(measure) if is_live[i] and (run.atoms, run.densities) in kept]
-
-
 def _fatal(evaluation: Evaluation, sampled_only: bool = True) -> list[tuple[Span | None, float]]:
     """Where a run lost its weight at every sample point, with the logarithm of the weight that it had."""
     losses = [loss for loss in evaluation.losses if isinstance(loss[2], Term) or not sampled_only]
@@ -118,27 +109,46 @@ def _impossible(evaluation: Evaluation, samples: int | None) -> InferenceError:
     return InferenceError(message, span, "if they are only unlikely, raise `--samples` or use less data")
 
 
+def _levels(value: Value, result: Result) -> list[list[Value]]:
+    """The arrays at each depth, and last the items."""
+    levels = [[value]]
+    for _ in result.axes:
+        levels.append([item for array in levels[-1] for item in parts(array)])
+    return levels
+
+
+def _number_texts(runs: list[list[Value]], result: Result) -> tuple[str, ...]:
+    """Replaces each item that is reported as text by its position among the texts."""
+    if not result.spell:
+        return ()
+    spelled = {item: result.spell(iter(parts(item))) for item in sorted({x for run in runs for x in run}, key=parts)}
+    positions = {text: at for at, text in enumerate(dict.fromkeys(spelled.values()))}
+    for run in runs:
+        run[:] = [positions[spelled[item]] for item in run]
+    return tuple(positions)
+
+
 def _offsets(values: list[Value], result: Result) -> tuple[NDArray[np.int64], ...]:
     def lengths(value: Value) -> list[list[int]]:
-        level, found = [value], []
-        for _ in result.axes:
-            found.append([len(parts(array)) for array in level])
-            level = [item for array in level for item in parts(array)]
-        return found
+        return [[len(parts(array)) for array in level] for level in _levels(value, result)[:-1]]
 
     shape = lengths(values[0])
     if any(lengths(value) != shape for value in values[1:]):
-        hint = "return its length, or an array of a fixed length"
+        hint = "return a list, its length, or an array of a fixed length"
         raise InferenceError(f"the length of the result `{result.name}` is random", result.span, hint)
     return tuple(np.cumsum([0, *level], dtype=np.int64) for level in shape)
 
 
 def _summary(
-    result: Result, offsets: tuple[NDArray[np.int64], ...], table: list[list[_Weighted]], data: schema.Data
+    result: Result,
+    offsets: tuple[NDArray[np.int64], ...],
+    table: list[list[_Weighted]],
+    texts: tuple[str, ...],
+    data: schema.Data,
 ) -> Summary:
     summary = Summary(result.type, "Categorical", result.axes, offsets, None, None)
-    if isinstance(result.type, schema.Index):
-        summary.values = result.type.cases or data.members[result.type.name]
+    if not isinstance(result.type, schema.Scalar):
+        summary.values = result.type.cases or data.members[result.type.name] if result.type else texts
         summary.probs = _probabilities(result, table, np.arange(len(summary.values)))
         return summary
     summary.mean, summary.variance = np.array([_moments(item) for item in table]).reshape(-1, 2).T.copy()

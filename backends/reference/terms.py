@@ -42,6 +42,10 @@ class Solved(float):
     """A number that came of solving an observation. Two that differ only by rounding have the difference zero."""
 
 
+class Address(int):
+    """The position of a cell in a run's store."""
+
+
 class Term:
     """`latest` is the highest serial of a draw inside, or −1. `summable` is one whose values can be listed."""
 
@@ -105,6 +109,21 @@ def scalars(value: Value) -> list[Value]:
 
 def every(conditions: Iterable[Value]) -> Value:
     return reduce(lambda a, b: apply("and", a, b), conditions, cast(Value, True))
+
+
+def equal(left: Value, right: Value) -> Value:
+    holds: Value = True
+    pending = [(left, right)]
+    while pending:
+        left, right = pending.pop()
+        if is_compound(left) and len(parts(left)) == len(parts(right)):
+            pending += reversed(list(zip(parts(left), parts(right), strict=True)))
+            continue
+        # Variants of different cases differ in their first part, and their payloads cannot be compared.
+        if is_compound(left) or (same := apply("=", left, right)) is False:
+            return False
+        holds = apply("and", holds, same)
+    return holds
 
 
 def total(values: Iterable[Value], zero: Value = 0.0) -> Value:

@@ -112,7 +112,6 @@ def test_faults_in_the_model(each, text, says):
         ("[| for i in 1 .. 40 -> sample (DiscreteUniform(300)) + 1 |]", "m.fun:2:.*more than"),
         ("[| for i in 1 .. 40 -> sample (Bernoulli(0.5)) |]", "m.fun:2:.*states"),
         ("for i in 1 .. 1000000000 do observe (die () > 1)\n1", "m.fun:2:.*steps"),
-        ("let rec f n = if n = 0 then 0 else f (n - 1)\nf 3", "m.fun:2:.*recursive"),
         ("observe (sin (sample (Gaussian(0, 1))))\n1", "m.fun:2:.*cannot solve"),
         ("[| for i in 1 .. die () -> i |]", "length of the result"),
         ("log (sample (Gaussian(0, 1)))", "not a finite number"),
