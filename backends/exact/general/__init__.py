@@ -1,0 +1,161 @@
+"""Exact inference for programs that are not first-order, after Koller, McAllester and Pfeffer.
+
+The program is evaluated to a distribution with an ever larger budget, until the weight of the runs that were cut short
+is negligible beside the evidence.
+"""
+
+import gc
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+
+from funfer.backends import limits
+from funfer.backends.exact.general import exchange
+from funfer.backends.exact.general.code import Context
+from funfer.backends.exact.general.evaluation import Evaluation
+from funfer.backends.exact.general.translation import translate
+from funfer.backends.exact.general.weights import LOST, NEVER, Weights, add, total
+from funfer.backends.outcomes import resampler, shapes, summarise
+from funfer.compiler import anf
+from funfer.runtime.answer import Answer, Summary
+from funfer.runtime.errors import InferenceError, Span
+from funfer.runtime.messages.binding import impossible
+from funfer.runtime.messages.exact import Beyond
+from funfer.runtime.options import Options
+from funfer.runtime.schema import Data
+
+_STEPS, _FRUGAL_STEPS = 40_000_000, 5_000_000
+_FIRST_BUDGET = 40.0
+_LOG_NEGLIGIBLE = math.log(1e-12)
+# Rare events and heavy tails are followed further, as far as a real can tell, if these many more steps will do.
+_LOG_DIGITS, _LOG_LEAST, _SPARE_STEPS = math.log(1e-10), math.log(1e-300), 3_000_000
+
+
+@dataclass(frozen=True)
+class _Round:
+    """`lost` is the logarithm of the weight that was cut, over the evidence."""
+
+    budget: float
+    evidence: float
+    lost: float
+
+
+class GeneralDriver:
+    def __init__(self, program: anf.Program) -> None:
+        """Takes an inlined program."""
+        self._program, self._code = program, translate(program)
+
+    def run(self, data: Data, options: Options, is_frugal: bool = False) -> Answer:
+        """If it `is_frugal`, it refuses what it could do only slowly."""
+        try:
+            return self._answer(self.evaluation(data, options, is_frugal))
+        except limits.Endless as limit:
+            raise (Beyond(limit.message, limit.span, limit.hint) if is_frugal else limit) from None
+
+    def evaluation(self, data: Data, options: Options, is_frugal: bool = False) -> Evaluation:
+        context, registers = Context(data), list(self._code.registers)
+        for register, given in zip(self._code.inputs, self._program.inputs, strict=True):
+            registers[register] = exchange.input_value(given, self._program, data, context.nodes, self._code.tags)
+        steps = min(options.max_steps or _STEPS, _FRUGAL_STEPS) if is_frugal else options.max_steps or _STEPS
+        return Evaluation(registers, context, steps, limits.most_depth(options))
+
+    @np.errstate(all="ignore")
+    def _answer(self, evaluation: Evaluation) -> Answer:
+        context, budget, goal = evaluation.context, _FIRST_BUDGET, _LOG_NEGLIGIBLE
+        answer, before = None, None
+        while True:
+            try:
+                with _uncollected():
+                    outcomes = dict(evaluation.outcomes(self._code.main, budget))
+            except (limits.Endless, Beyond):
+                if answer is None:
+                    raise
+                return answer
+            _refuse_atoms_beside_densities(context)
+            lost, evidence = outcomes.pop(LOST, NEVER), total(outcomes.values())
+            if not outcomes and lost == NEVER:
+                raise impossible(evaluation.rejected)
+            now = _Round(budget, evidence, lost - evidence)
+            # A density above 1 can raise the weight of a run after the cut, so then two rounds must also agree.
+            is_steady = "peak" not in context.met or (before is not None and abs(evidence - before.evidence) < 1e-9)
+            if lost == NEVER or (now.lost < _LOG_NEGLIGIBLE and (is_steady or not evaluation.cut)):
+                if answer is None:
+                    evaluation.most_steps = min(evaluation.most_steps, 4 * context.steps + _SPARE_STEPS)
+                answer, goal = self._summarised(outcomes, now, context.data)
+                if now.lost <= goal or not evaluation.cut:
+                    return answer
+            elif not evaluation.cut:
+                raise _never_ends(evaluation.endless)
+            budget, before = _next_budget(before, now, goal), now
+
+    def _summarised(self, outcomes: Weights, round: _Round, data: Data) -> tuple[Answer, float]:
+        """Also how little should be lost for these results to have all their digits."""
+        merged: Weights = {}
+        for ((value,), _), weight in outcomes.items():
+            add(merged, value, weight - round.evidence)
+        weights = np.exp(list(merged.values()))
+        values = [value for value, weight in zip(merged, weights, strict=True) if weight]
+        weights = weights[weights > 0.0] / weights.sum()
+        tables = [exchange.table(shape, values, self._program, data) for shape in shapes(self._program)]
+        summaries = {table.shape.name: summarise(table, weights, data) for table in tables}
+        shares = {table.shape.name: _least_share(summaries[table.shape.name], table.items) for table in tables}
+        unsettled = (name for name, share in shares.items() if round.lost > share + math.log(1e-6))
+        heavy = [name for name in unsettled if summaries[name].family != "Bernoulli"]
+        answer = Answer(
+            engine="exact",
+            exact=True,
+            converged=True,
+            sweeps=None,
+            log_evidence=round.evidence,
+            summaries=summaries,
+            warnings=tuple(f"the mean and sd of `{name}` depend on the runs that were left out" for name in heavy),
+            note="under 1e-12 of the mass was left unexplored" if round.lost > NEVER else "",
+            sampler=resampler(tables, weights),
+        )
+        return answer, max(min(shares.values(), default=0.0) + _LOG_DIGITS, _LOG_LEAST)
+
+
+def _least_share(summary: Summary, items: np.typing.NDArray[np.generic]) -> float:
+    """The logarithm of the mass that would double a variance, if it lay at the furthest value."""
+    if summary.mean is None or summary.variance is None or not items.size:
+        return 0.0
+    furthest = np.square(items.astype(np.float64) - summary.mean).max(axis=0)
+    shares = np.where(furthest > 0.0, summary.variance / furthest, float(summary.family != "Bernoulli"))
+    return float(np.log(shares.min()))
+
+
+def _next_budget(before: _Round | None, now: _Round, goal: float) -> float:
+    """The logarithm of what is lost falls about in proportion to the budget."""
+    if now.lost == math.inf:
+        return 4.0 * now.budget
+    slope = 1.0
+    if before is not None and before.lost < math.inf:
+        slope = max((before.lost - now.lost) / (now.budget - before.budget), 1e-9)
+    wanted = now.budget + (now.lost - min(goal, _LOG_NEGLIGIBLE) + 2.0) / slope
+    return min(max(wanted, 1.25 * now.budget), 4.0 * now.budget)
+
+
+def _refuse_atoms_beside_densities(context: Context) -> None:
+    if "atom" in context.met and "density" in context.met:
+        message = "`exact` cannot weigh this observed real, which has atoms, against the density of another"
+        raise Beyond(message, context.met["atom"], "observe a `bool` or an `int` here")
+
+
+def _never_ends(span: Span | None) -> InferenceError:
+    hint = "see that the recursion ends with probability one"
+    return limits.Endless("some runs repeat this call for ever", span, hint)
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """The cache holds millions of small objects, which Python's collector would scan again and again."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
