@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import networks, page, plain, startup
+from benchmarks import networks, page, plain, samplers, startup
 from benchmarks.peers import PEERS
 from benchmarks.problems import Data, Run
 from benchmarks.race import ALL_CORES, ONE_THREAD, PLAIN, funfer_program, race
@@ -28,7 +28,7 @@ RACES = {
     ],
     "peers": [("ratings", 2_000), ("mixture", 50_000), ("topics", 10_000), ("renewals", 3_000), ("orchards", 900)],
 }
-PARTS = (*RACES, "networks", "startup")
+PARTS = (*RACES, "networks", "samplers", "startup")
 
 
 def _versions(*packages: str) -> dict[str, str]:
@@ -84,6 +84,8 @@ def _measure(parts: list[str], scale: float, files: list[Path], folder: Path) ->
     if "networks" in parts:
         results["software"] += map(" ".join, _versions("pyAgrum").items())
         results["networks"] = [networks.race(path) for path in files or [networks.simulated(folder)]]
+    if "samplers" in parts:
+        results["samplers"] = samplers.races(folder)
     if "startup" in parts:
         results["startup"] = {"processes": startup.processes(folder), "calls": startup.small_calls()}
     return results
@@ -110,7 +112,7 @@ def main() -> int:
     if options.publish:
         page.RESULTS.write_text(json.dumps(results) + "\n", encoding="utf-8")
         page.publish()
-    if not all(network["agrees"] for network in results.get("networks", ())):
+    if any(race["agrees"] is False for part in ("networks", "samplers") for race in results.get(part, ())):
         return 1
     return int(any(timing.agrees is False for part in RACES for race in results.get(part, ()) for timing in race))
 

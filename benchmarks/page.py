@@ -10,6 +10,7 @@ from typing import Any
 
 from benchmarks.problems import PROBLEMS, ROOT, SWEEPS
 from benchmarks.race import ALL_CORES, ONE_THREAD, PLAIN, Timing
+from benchmarks.samplers import POINTS
 from benchmarks.startup import MATCHES, TEAMS
 
 RESULTS = ROOT / "benchmarks" / "published.json"
@@ -76,6 +77,14 @@ def _network_row(race: dict[str, Any]) -> list[str]:
     return [title, answers, _time(ours), _time(theirs), f"{_figure(theirs / ours)}×"]
 
 
+def _sampler_row(race: dict[str, Any]) -> list[str]:
+    title = {"geometric": "recursive geometric", "two_groups": f"mixture, {POINTS} points"}[race["model"]]
+    ours, theirs = map(race["rates"].get, ("Funfer", "WebPPL"))
+    answers = {None: "not compared", True: "agree", False: "**differ**"}[race["agrees"]]
+    against = ["not installed", ""] if theirs is None else [_figure(theirs), f"{_figure(ours / theirs)}×"]
+    return [title, f"`{race['engine']}`", answers, _figure(ours), *against]
+
+
 def tables(results: dict[str, Any]) -> str:
     parts = [f"Measured on {results['date']}, on {results['hardware']}.", "; ".join(results["software"]) + "."]
     if "speed" in results:
@@ -99,6 +108,9 @@ def tables(results: dict[str, Any]) -> str:
     if "networks" in results:
         header = ["Network", "Answers", "Funfer", "pyAgrum", "Speed against pyAgrum"]
         parts += ["## Bayesian networks", _table(header, map(_network_row, results["networks"]), texts=2)]
+    if "samplers" in results:
+        header = ["Model", "Engine", "Answers", "Funfer, samples per second", "WebPPL", "Speed against WebPPL"]
+        parts += ["## Samplers", _table(header, map(_sampler_row, results["samplers"]), texts=3)]
     if "startup" in results:
         processes, calls = results["startup"]["processes"], results["startup"]["calls"]
         yardstick = next(iter(processes.values()))

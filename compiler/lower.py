@@ -10,7 +10,7 @@ from funfer.compiler.builder import Builder, NotFirstOrder, TooMuchInlining
 from funfer.compiler.distributions import FAMILIES
 from funfer.compiler.layout import Closure, Distributions, Scope, Value
 from funfer.runtime import schema
-from funfer.runtime.errors import InferenceError, Span
+from funfer.runtime.errors import Span
 
 MAX_DEPTH = 120
 
@@ -24,7 +24,13 @@ def lower(program: anf.Program) -> imp.Program:
         locations = tuple(imp.Location(".".join(leaf.path), imp.Type(_base(leaf.type), leaf.rank)) for leaf in leaves)
         scope[given.variable] = layout.with_leaves(lowering.zeros(given.variable.type), locations)
         inputs.append(imp.Input(given.declaration, locations, given.span))
-    value = lowering.block(program.body, scope)
+    try:
+        value = lowering.block(program.body, scope)
+    except TooMuchInlining:
+        # A function of several arguments has returned before it calls itself, so its recursion shows only now.
+        if lowering.recursion is None:
+            raise
+        raise NotFirstOrder("this call is recursive", lowering.recursion) from None
     named = [_result(result, value, program.body.value.type) for result in program.results]
     body = imp.Block(tuple(lowering.out.statements), tuple(operand for _, operand in named))
     return imp.Program(program.source, tuple(inputs), body, tuple(result for result, _ in named))
@@ -36,6 +42,7 @@ class _Lowering:
         self.out = Builder(Span(program.source, 0, 0))
         self._depth = 0
         self._running: list[Closure] = []
+        self.recursion: Span | None = None
 
     def block(self, block: anf.Block, scope: Scope, name: str = "") -> Value:
         """`name` is given to the block's value, unless it has its own."""
@@ -127,6 +134,8 @@ class _Lowering:
     def _inline(self, closure: Closure, argument: Value) -> Value:
         if closure.recursive and closure in self._running:
             raise NotFirstOrder("this call is recursive", self.out.span)
+        if closure.recursive and any(inner.function is _result_of(closure.function) for inner in self._running):
+            self.recursion = self.out.span
         self._running.append(closure)
         scope = closure.scope.new_child({closure.function.parameter: argument})
         value = self.block(closure.function.body, scope, self.out.name or closure.name)
@@ -231,6 +240,14 @@ class _Lowering:
         return imp.TRUE
 
 
+def _result_of(function: anf.Lambda) -> anf.Lambda:
+    """The function that takes the last of its arguments."""
+    match function.body.bindings:
+        case [*_, anf.Let(variable, anf.Lambda() as rest)] if variable is function.body.value:
+            return _result_of(rest)
+    return function
+
+
 def table_of(table: anf.Table) -> imp.Table:
     return imp.Table(tuple(len(cast(types.Index, member.type).cases or ()) for member in table.members), table.rows)
 
@@ -270,5 +287,4 @@ def _result(result: anf.Result, value: Value, type: types.Type) -> tuple[imp.Res
             return imp.Result(result.name, schema.Scalar(name), tuple(axes), result.span), cast(imp.Operand, value)
         case types.Index():
             return imp.Result(result.name, type, tuple(axes), result.span), cast(imp.Operand, value)
-    hint = "return numbers, truth values or members of an index, such as a `match` on it gives"
-    raise InferenceError(f"a factor graph has no variable for the result `{result.name}`", result.span, hint)
+    raise NotFirstOrder(f"the result `{result.name}` is a variant with payloads", result.span)

@@ -71,7 +71,7 @@ def choose(stages: Stages, name: str) -> Chosen:
 def stored_form(stages: Stages, name: str) -> StoredRunner | None:
     """What a generated module holds for this engine, which can run the model; `None` if it needs the source."""
     [module] = (importlib.import_module(engine.module) for engine in ENGINES if engine.name == name)
-    return module.store(stages) if hasattr(module, "store") else None
+    return module.store(stages) if callable(getattr(module, "store", None)) else None
 
 
 def refusal_of(engine: Engine, stages: Stages) -> InferenceError | None:

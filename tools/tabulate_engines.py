@@ -15,6 +15,7 @@ from funfer.runtime.errors import Source
 DESTINATION = Path(__file__).parents[1] / "docs" / "engines.md"
 MARK = "<!-- The rest is written by tools/tabulate_engines.py. -->\n"
 
+_ENGINES = [engine for engine in ENGINES if engine.name not in ("importance", "mh")]
 _TYPES = {"vector": "real[]", "weights": "real[]", "matrix": "real[][]", "position": "int"}
 _UNKNOWNS = "let x = sample (Gaussian(0.0, 1.0))\nlet z = sample (Gaussian(0.0, 1.0))\n"
 _RANDOM = {
@@ -42,7 +43,7 @@ _MEANS = ("x * z", "exp x + z", "sin x", "abs x", "max x z", "floor x", "exp x +
 
 def _engines(source: str) -> list[bool]:
     stages = Stages(front.to_anf(Source("model.fun", source)))
-    return [refusal_of(engine, stages) is None for engine in ENGINES]
+    return [refusal_of(engine, stages) is None for engine in _ENGINES]
 
 
 def _model(family: Family, unknown: str | None, value: str = "", spelling: str = "") -> str:
@@ -68,7 +69,7 @@ def _distributions() -> Iterator[list[str]]:
             able = _engines(_model(family, name, f"sample ({prior})", spelling))
             words = f"`{spelling.partition(' ')[0] or name}` from a `{prior.partition('(')[0]}`"
             uses[words] = [only and not wider for only, wider in zip(able, uses[f"`{name}`"], strict=True)]
-        cells = (", ".join(use for use, able in uses.items() if able[k]) or "no" for k in range(len(ENGINES)))
+        cells = (", ".join(use for use, able in uses.items() if able[k]) or "no" for k in range(len(_ENGINES)))
         yield [f"`{family.name}`", *cells]
 
 
@@ -79,8 +80,8 @@ def _operations() -> Iterator[list[str]]:
 
 
 def _table(heading: str, rows: Iterator[list[str]]) -> str:
-    lines = ["| " + " | ".join(row) + " |\n" for row in ([heading, *(f"`{e.name}`" for e in ENGINES)], *rows)]
-    return "".join(["\n", lines[0], "|---" * (1 + len(ENGINES)) + "|\n", *lines[1:]])
+    lines = ["| " + " | ".join(row) + " |\n" for row in ([heading, *(f"`{e.name}`" for e in _ENGINES)], *rows)]
+    return "".join(["\n", lines[0], "|---" * (1 + len(_ENGINES)) + "|\n", *lines[1:]])
 
 
 def page() -> str:

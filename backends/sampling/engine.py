@@ -18,7 +18,7 @@ from funfer.runtime.options import Options
 
 FEWEST_EFFECTIVE = 100
 # Without `--samples`, each round is four times the last, until enough are effective or the next would be costly.
-_FIRST_ROUND, _ENOUGH, _MOST_WORK, _MOST_SAMPLES = 10_000, 5_000, 400_000_000, 20_000_000
+_FIRST_ROUND, _ENOUGH, _MOST_WORK, _MOST_SAMPLES = 10_000, 5_000, 200_000_000, 20_000_000
 _MOST_OF_VARIANCE = 0.2
 
 _NATIVE: WeakKeyDictionary[Stages, Native] = WeakKeyDictionary()

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from funfer.cli.console import Status, UsageError, declare_questions, emit
 from funfer.cli.files import check_target, write_whole
+from funfer.runtime.errors import InferenceError
 
 if TYPE_CHECKING:
     from funfer.compiler.pipeline import Stages
@@ -20,7 +21,7 @@ _COMPILER_STAGES = {
 }
 _BACKEND_STAGES = {
     "schedule": "the sites that message passing updates, in order",
-    "llvm": "the LLVM IR of the sweeps",
+    "llvm": "the LLVM IR of the sweeps, or of the samplers",
     "asm": "their machine code for this processor",
 }
 
@@ -53,15 +54,28 @@ def execute(arguments: argparse.Namespace) -> Status:
     elif arguments.stage in _COMPILER_STAGES:
         text = stages.show(arguments.stage)
     else:
-        from funfer.backends import messages
-
-        text = messages.show(stages, arguments.stage)
+        text = _native(stages, arguments.stage)
     text = text.rstrip("\n") + "\n"
     if target is None:
         emit(text)
     else:
         write_whole(target, text)
     return Status.ANSWERED
+
+
+def _native(stages: Stages, stage: str) -> str:
+    """That of message passing, or of the samplers if that cannot run the model."""
+    from funfer.backends import messages
+    from funfer.backends.sampling.driver import Native
+    from funfer.runtime import jit
+
+    try:
+        return messages.show(stages, stage)
+    except InferenceError:
+        if stage == "schedule":
+            raise
+    _, ir = Native(stages.inlined).written
+    return ir if stage == "llvm" else jit.assembly(ir)
 
 
 def _drawing(stages: Stages, target: str) -> str:

@@ -62,7 +62,8 @@ def test_the_evidence_holds_the_jacobian(infer, arm):
 
 def test_draws_are_observed_after_a_recursion_has_made_them(infer, engine, near):
     text = """let pull = sample (Gaussian(0.0, 1.0))
-let rec walk n at = if n = 0 then [] else let next = pull * at + sample (Gaussian(0.0, 1.0)) in next :: walk (n - 1) next
+let rec walk n at =
+    if n = 0 then [] else let next = pull * at + sample (Gaussian(0.0, 1.0)) in next :: walk (n - 1) next
 observe (walk 3 1.0 = [0.5; 1.0; -0.5])
 pull"""
     precision = 1 + 1 + 0.25 + 1
@@ -93,7 +94,8 @@ k"""
 
 
 def test_a_query_may_observe_a_real(infer, engine, near):
-    text = """let belief seen = query (let x = sample (Gaussian(0.0, 1.0)) in observe (seen = x + sample (Gaussian(0.0, 1.0))); x)
+    text = """let belief seen =
+    query (let x = sample (Gaussian(0.0, 1.0)) in observe (seen = x + sample (Gaussian(0.0, 1.0))); x)
 let x = sample (belief (if sample (Bernoulli(0.5)) then 2.0 else 4.0))
 x"""
     posterior = infer(text, engine, samples=40_000)

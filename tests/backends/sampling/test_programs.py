@@ -159,7 +159,12 @@ def test_the_seed_decides_the_answer_and_the_threads_do_not(infer, engine):
 
 
 def test_auto_goes_on_to_mh_where_importance_is_poor(near):
-    text = """let rec total n = if n = 0 then 0.0 else (let x = sample (Gaussian(0.0, 1.0)) in observe (3.0 = sample (Gaussian(x, 1.0))); x + total (n - 1))
+    text = """let rec total n =
+    if n = 0 then 0.0
+    else
+        let x = sample (Gaussian(0.0, 1.0))
+        observe (3.0 = sample (Gaussian(x, 1.0)))
+        x + total (n - 1)
 total 8"""
     posterior = funfer.compile(text).infer(options=funfer.Options(samples=50_000))
     assert posterior.engine == "mh"
