@@ -1,4 +1,4 @@
-"""Run an engine beside the reference semantics, and compare their answers. The reference suits small data only."""
+"""Run an engine beside the reference semantics, and compare their answers. Where that has none, a sampler judges."""
 
 import argparse
 import dataclasses
@@ -8,11 +8,10 @@ from typing import TYPE_CHECKING
 
 from funfer.cli import inference
 from funfer.cli.console import Status, UsageError, complain, emit
-from funfer.runtime.errors import FunferError, InferenceError, display_width, printable
+from funfer.runtime.errors import display_width, printable
 
 if TYPE_CHECKING:
-    from funfer.comparison import Difference
-    from funfer.runtime.results.report import Report
+    from funfer.comparison import Verdict
 
 SUMMARY = "compare an engine with the reference semantics"
 
@@ -33,40 +32,24 @@ def execute(arguments: argparse.Namespace) -> Status:
     if arguments.within is not None and not 0 <= arguments.within < math.inf:
         raise UsageError(f"--within must be finite and at least 0, not {arguments.within}")
 
-    from funfer import comparison, engines
-    from funfer.backends import reference
+    from funfer import comparison
     from funfer.compiled import Compiled
     from funfer.compiler.front import read_source
-    from funfer.runtime.results.report import Report
 
     compiled = Compiled(read_source(arguments.model), options.given, options.prob)
     data = compiled.read(inference.inputs(compiled.inputs, arguments))
-    answer = engines.choose(compiled.stages, options.engine or "auto").runner.run(data, options)
-    if answer.engine == "reference":
-        truth, answer = answer, reference.run_graph(compiled.stages.graph, data, options)
-    else:
-        try:
-            truth = reference.run_fun(compiled.program, data, options)
-        except reference.Impossible as error:
-            raise FunferError(f"{answer.engine} gave an answer, but {error.message}", error.span) from None
-    if not truth.converged:
-        raise InferenceError(f"the reference cannot judge this run: {truth.warnings[0]}")
-
-    report = Report(answer, data.members, data.warnings)
-    for warning in report.warnings:
+    verdict = comparison.verify(compiled.stages, data, options, arguments.within)
+    for warning in verdict.warnings:
         complain(printable(f"warning: {warning}"))
-    differences = list(comparison.differences(report, Report(truth, data.members)))
-    limit = comparison.limit(answer, truth, options, arguments.within)
-    agrees = all(difference.gap <= limit for difference in differences)
-    emit(_json(report, differences, limit, agrees) if arguments.json else _table(report, differences, limit, agrees))
-    return Status.ANSWERED if agrees else Status.FAULT
+    emit(_json(verdict) if arguments.json else _table(verdict))
+    return Status.ANSWERED if verdict.agrees else Status.FAULT
 
 
-def _table(report: "Report", differences: list["Difference"], limit: float, agrees: bool) -> str:
-    engine = "the factor graph" if report.answer.engine == "reference" else report.answer.engine
-    rows = [("name", "", engine, "reference", "gap", "")]
-    for d in differences:
-        mark = "" if d.gap <= limit else "DIFFERS"
+def _table(verdict: "Verdict") -> str:
+    engine = "the factor graph" if verdict.engine == verdict.judge == "reference" else verdict.engine
+    rows = [("name", "", engine, verdict.judge, "gap", "")]
+    for d in verdict.differences:
+        mark = "" if d.gap <= verdict.limit else "DIFFERS"
         rows.append(
             (printable(d.name), printable(d.quantity), f"{d.engine:.6g}", f"{d.reference:.6g}", f"{d.gap:.2g}", mark)
         )
@@ -75,20 +58,24 @@ def _table(report: "Report", differences: list["Difference"], limit: float, agre
         "   ".join(cell + " " * (width - display_width(cell)) for cell, width in zip(row, widths, strict=True)).rstrip()
         for row in rows
     ]
-    verdict = f"{engine} {'agrees' if agrees else 'DISAGREES'} with the reference; a gap may be {limit:.2g}"
-    return "\n".join([*lines, "", verdict, ""])
+    judge = {verdict.engine: "itself under another seed", "reference": "the reference"}.get(
+        verdict.judge, verdict.judge
+    )
+    last = f"{engine} {'agrees' if verdict.agrees else 'DISAGREES'} with {judge}; a gap may be {verdict.limit:.2g}"
+    return "\n".join([*lines, "", *map(printable, verdict.passed_over), last, ""])
 
 
-def _json(report: "Report", differences: list["Difference"], limit: float, agrees: bool) -> str:
+def _json(verdict: "Verdict") -> str:
     rows = [
         {key: None if value in (math.inf, -math.inf) else value for key, value in dataclasses.asdict(d).items()}
-        for d in differences
+        for d in verdict.differences
     ]
     document = {
         "format": _FORMAT,
-        "engine": report.answer.engine,
-        "agrees": agrees,
-        "limit": limit,
+        "engine": verdict.engine,
+        "judge": verdict.judge,
+        "agrees": verdict.agrees,
+        "limit": verdict.limit,
         "differences": rows,
     }
     return json.dumps(document, allow_nan=False) + "\n"

@@ -10,6 +10,7 @@ from funfer.runtime.errors import FunferError, InferenceError
 # Between two computed answers, relative to one more than the sd; between sampled ones, in standard errors.
 ROUNDING = 1e-7
 STANDARD_ERRORS = 5.0
+SAMPLERS = "importance", "mh"
 
 
 class Disagreement(AssertionError):
@@ -55,15 +56,23 @@ def require_same(what, expected, found):
     require_sound(what, expected, found)
     samples = [answer.effective_samples for answer in (expected, found) if answer.effective_samples]
     error = ROUNDING + STANDARD_ERRORS * math.sqrt(sum(1 / count for count in samples))
-    _require_close(f"{what}: log evidence", expected.log_evidence, found.log_evidence, error)
+    if found.engine != "mh":
+        _require_close(f"{what}: log evidence", expected.log_evidence, found.log_evidence, error)
+    draws = [side.sampler(2**14, np.random.default_rng(0)) for side in (expected, found) if found.engine in SAMPLERS]
     for name, ours in expected.summaries.items():
         theirs = found.summaries[name]
         if ours.mean is not None:
             sds = np.sqrt(ours.variance), np.sqrt(theirs.variance)
             # The second term allows for an event too rare to have been sampled.
             allowed = error * np.maximum(*sds) + max(ROUNDING, error**2)
-            _require_close(f"{what}: mean of {name}", ours.mean, theirs.mean, allowed)
             spread = 2 * allowed * np.maximum(*sds) + max(ROUNDING, error**2)
+            if draws:
+                # The standard error of a variance is the sd of the squares, which a rare far value makes large.
+                apart = np.concatenate([side[name] for side in draws]) - ours.mean
+                furthest = np.abs(apart).max(axis=0)
+                allowed = allowed + error**2 * furthest
+                spread = np.maximum(spread, error * np.std(apart**2, axis=0) + (error * furthest) ** 2)
+            _require_close(f"{what}: mean of {name}", ours.mean, theirs.mean, allowed)
             _require_close(f"{what}: variance of {name}", ours.variance, theirs.variance, spread)
         if ours.probs is not None:
             for value in {*ours.values, *theirs.values}:

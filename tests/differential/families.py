@@ -4,10 +4,13 @@ from dataclasses import dataclass
 
 from hypothesis import strategies as st
 
+from .agreement import SAMPLERS
 from .conjugate import Conjugate, Gated, Mixed
+from .continuous import Continuous
 from .distributions import Distributions
 from .finite import Faulty, Finite
 from .gaussian import Extremum, Inequality, Pinned
+from .general import Expectations, HigherOrder, Lazy, Lists, Memoised, Nested, Recursive
 from .sites import Site
 from .trees import Tree
 
@@ -16,7 +19,8 @@ from .trees import Tree
 class Family:
     """`share` is its part of a run. `engines` must answer most of its programs, and `exact` ones answer exactly.
 
-    `optional` engines may refuse any program, but must be right about those that they accept.
+    `optional` engines may refuse any program, but must be right about those that they accept. `samplers` are
+    optional too, and run on only a part of a quick run.
     """
 
     writer: type
@@ -24,11 +28,14 @@ class Family:
     engines: tuple = ("ep",)
     exact: tuple = ()
     optional: tuple = ("exact",)
+    samplers: tuple = SAMPLERS
 
     @property
     def programs(self):
         return st.composite(lambda draw: self.writer(draw).program())()
 
+
+_GENERAL = ("exact",)
 
 FAMILIES = {
     "finite": Family(Finite, 4, ("ep", "exact")),
@@ -42,4 +49,12 @@ FAMILIES = {
     "mixed": Family(Mixed, 1),
     "site": Family(Site, 1, exact=("ep",)),
     "distributions": Family(Distributions, 1, engines=()),
+    "recursive": Family(Recursive, 1, _GENERAL),
+    "higher-order": Family(HigherOrder, 1, _GENERAL),
+    "lists": Family(Lists, 1, _GENERAL),
+    "lazy": Family(Lazy, 1, _GENERAL),
+    "memoised": Family(Memoised, 1, _GENERAL),
+    "nested": Family(Nested, 1, _GENERAL),
+    "expectations": Family(Expectations, 1, _GENERAL),
+    "continuous": Family(Continuous, 1, ()),
 }

@@ -7,8 +7,6 @@ from dataclasses import dataclass
 from .writer import LEVELS, Writer, array
 
 BOOL, INT, REAL, LEVEL, SHAPE, TEAM = "bool", "int", "real", "Level", "Shape", "Team"
-# A program has at most 2 to this power runs.
-_BITS = 10
 
 
 @dataclass(frozen=True)
@@ -49,6 +47,9 @@ def _is_reportable(type):
 
 
 class Finite(Writer):
+    # A program has at most 2 to this power runs.
+    most_bits = 10
+
     def __init__(self, draw):
         super().__init__(draw)
         self._scope, self._functions = [], []
@@ -132,7 +133,7 @@ class Finite(Writer):
         self._scope, self._repeats = outside
 
     def _affords(self, bits):
-        affords = self._bits + bits * self._repeats <= _BITS
+        affords = self._bits + bits * self._repeats <= self.most_bits
         self._bits += affords * bits * self._repeats
         return affords
 

@@ -1,7 +1,7 @@
 import pytest
 
 from .families import FAMILIES
-from .trial import try_family
+from .trial import PROGRAMS, QUICK, try_family
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -12,3 +12,5 @@ def test_semantics_passes_and_engines_agree(name):
     assert tally["reference refused"] <= tally["programs"] / 5
     for engine in FAMILIES[name].engines:
         assert tally[f"{engine} refused"] <= tally["programs"] / 2, f"`{engine}` refuses most of this family"
+    for sampler in FAMILIES[name].samplers:
+        assert tally[f"{sampler} agreed"] or PROGRAMS <= QUICK, f"`{sampler}` answers none of this family"

@@ -3,12 +3,13 @@
 import os
 from collections import Counter
 from dataclasses import replace
+from functools import cache, partial
 
 from hypothesis import HealthCheck, Phase, assume, given, note, seed, settings
 
 from funfer import engines
 from funfer.backends import reference
-from funfer.compiler import front, pipeline
+from funfer.compiler import anf_check, front, pipeline
 from funfer.compiler.check import check_graph, check_imp
 from funfer.compiler.drawing import to_dot
 from funfer.compiler.figure import sketch
@@ -18,12 +19,14 @@ from funfer.runtime.options import Options
 from .agreement import Disagreement, Failure, is_fault, is_refusal, outcome, require_same, require_sound
 from .families import FAMILIES
 
-QUICK = 64
+QUICK = 92
 PROGRAMS = int(os.environ.get("FUNFER_PROGRAMS", QUICK))
 SEED = int(os.environ.get("FUNFER_SEED", 0))
 
 _SEMANTICS, _YARDSTICK = Options(samples=2**12), Options(samples=2**16)
-_ENGINE = Options(tolerance=1e-9)
+_ENGINE, _SAMPLER = Options(tolerance=1e-9), Options(samples=2**16, threads=1)
+# A quick run gives one program in so many to the samplers, which compile native code for each.
+_SAMPLED_ONE_IN = 4
 
 
 def try_family(name, programs=PROGRAMS, shrink=True):
@@ -47,11 +50,13 @@ def try_family(name, programs=PROGRAMS, shrink=True):
         assume(not is_searching or _is_novel(program, passed))
         note(str(program))
         tally["programs"] += 1
+        is_sampled = programs > QUICK or not is_searching or tally["programs"] % _SAMPLED_ONE_IN == 0
         try:
-            tally.update(try_program(program, family))
+            tally.update(try_program(program, family if is_sampled else replace(family, samplers=())))
         except Disagreement as disagreement:
             # Compiling for an engine takes most of the time, so shrinking leaves out those that are not blamed.
-            family = replace(family, engines=tuple(filter(str(disagreement).startswith, family.engines)))
+            blamed = partial(filter, str(disagreement).startswith)
+            family = replace(family, engines=tuple(blamed(family.engines)), samplers=tuple(blamed(family.samplers)))
             raise
         passed[str(program)] = program
 
@@ -78,18 +83,37 @@ def try_program(program, family):
     for what, found in _translations(stages, inputs):
         require_same(what, meaning, found)
     is_sampled = not isinstance(meaning, Failure) and meaning.effective_samples
+    yardstick = cache(lambda: reference.run_fun(stages.anf, inputs, _YARDSTICK) if is_sampled else meaning)
     for engine in dict.fromkeys((*family.engines, *family.optional)):
-        found = outcome(_infer, engine, stages, inputs)
+        found = outcome(_infer, engine, stages, inputs, _ENGINE)
         if is_refusal(found):
             yield f"{engine} refused"
         elif engine in family.exact or isinstance(found, Failure) or found.exact or is_fault(meaning):
-            require_same(engine, reference.run_fun(stages.anf, inputs, _YARDSTICK) if is_sampled else meaning, found)
+            require_same(engine, yardstick(), found)
             yield f"{engine} agreed"
         elif not isinstance(meaning, Failure):
             require_sound(engine, meaning, found)
+    for sampler in family.samplers:
+        yield f"{sampler} {_try_sampler(sampler, yardstick(), outcome(_infer, sampler, stages, inputs, _SAMPLER))}"
+
+
+def _try_sampler(sampler, meaning, found):
+    """A sampler cannot know that observations are impossible, and a chain need not visit the runs that have a fault."""
+    if is_refusal(found):
+        return "refused"
+    if not isinstance(found, Failure) and not found.converged and not isinstance(meaning, Failure):
+        return "warned"
+    if sampler == "mh" and is_fault(meaning) and not isinstance(found, Failure):
+        return "missed a fault"
+    require_same(sampler, meaning, found)
+    return "agreed"
 
 
 def _translations(stages, inputs):
+    anf_check.check(stages.inlined)
+    yield "inlining", outcome(reference.run_fun, stages.inlined, inputs, _SEMANTICS)
+    if isinstance(outcome(lambda: stages.imp), Failure):
+        return
     check_imp(stages.imp)
     yield "Imp (Theorem 2)", outcome(reference.run_imp, stages.imp, inputs, _SEMANTICS)
     graph = pipeline.to_graph(stages.imp)
@@ -102,6 +126,6 @@ def _translations(stages, inputs):
         yield f"pass {number}, {rewrite.__name__}", outcome(reference.run_graph, graph, inputs, _SEMANTICS)
 
 
-def _infer(engine, stages, inputs):
+def _infer(engine, stages, inputs, options):
     [named] = (candidate for candidate in engines.ENGINES if candidate.name == engine)
-    return named.prepare(stages).run(inputs, _ENGINE)
+    return named.prepare(stages).run(inputs, options)
