@@ -10,7 +10,7 @@ from funfer.backends.exact.reals import MixedDriver
 from funfer.backends.messages import KERNELS, stored
 from funfer.backends.messages.binder.program import curves_of, plan
 from funfer.backends.messages.refusal import NoRule
-from funfer.compiler.graph import Factor, walk
+from funfer.compiler.graph import Factor, Plate, walk
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.messages.exact import ExactDriver
@@ -47,9 +47,11 @@ def defers_to(stages: Stages) -> tuple[str, str] | None:
 
 
 def _is_general(stages: Stages) -> bool:
-    """Whether it has no factor graph."""
+    """Whether it has no factor graph, or a loop of random length, for which a junction tree has no rule."""
     try:
-        _ = stages.imp
+        graph = stages.graph
+        if any(isinstance(node, Plate) and node.count in graph.random for node in walk(graph.body)):
+            hold(graph)
     except InferenceError:
         return True
     return False

@@ -27,20 +27,23 @@ from funfer.runtime.messages.exact import Beyond
 from funfer.runtime.options import Options
 from funfer.runtime.schema import Data
 
-_STEPS, _FRUGAL_STEPS = 40_000_000, 5_000_000
+_STEPS, _FRUGAL_STEPS = 35_000_000, 6_000_000
 _FIRST_BUDGET = 40.0
 _LOG_NEGLIGIBLE = math.log(1e-12)
 # Rare events and heavy tails are followed further, as far as a real can tell, if these many more steps will do.
 _LOG_DIGITS, _LOG_LEAST, _SPARE_STEPS = math.log(1e-10), math.log(1e-300), 3_000_000
+# The share of a variance that may be missing without a warning.
+_LOG_DOUBT = math.log(1e-7)
 
 
 @dataclass(frozen=True)
 class _Round:
-    """`lost` is the logarithm of the weight that was cut, over the evidence."""
+    """In logarithms: `cut` is the weight of the runs that were cut short, and `lost` that over the evidence."""
 
     budget: float
     evidence: float
     lost: float
+    cut: float
 
 
 class GeneralDriver:
@@ -70,15 +73,15 @@ class GeneralDriver:
             try:
                 with _uncollected():
                     outcomes = dict(evaluation.outcomes(self._code.main, budget))
-            except (limits.Endless, Beyond):
+            except (limits.Endless, Beyond) as limit:
                 if answer is None:
-                    raise
+                    raise _explained(limit, before, evaluation.rejected) from None
                 return answer
             _refuse_atoms_beside_densities(context)
             lost, evidence = outcomes.pop(LOST, NEVER), total(outcomes.values())
             if not outcomes and lost == NEVER:
                 raise impossible(evaluation.rejected)
-            now = _Round(budget, evidence, lost - evidence)
+            now = _Round(budget, evidence, lost - evidence, lost)
             # A density above 1 can raise the weight of a run after the cut, so then two rounds must also agree.
             is_steady = "peak" not in context.met or (before is not None and abs(evidence - before.evidence) < 1e-9)
             if lost == NEVER or (now.lost < _LOG_NEGLIGIBLE and (is_steady or not evaluation.cut)):
@@ -102,8 +105,11 @@ class GeneralDriver:
         tables = [exchange.table(shape, values, self._program, data) for shape in shapes(self._program)]
         summaries = {table.shape.name: summarise(table, weights, data) for table in tables}
         shares = {table.shape.name: _least_share(summaries[table.shape.name], table.items) for table in tables}
-        unsettled = (name for name, share in shares.items() if round.lost > share + math.log(1e-6))
-        heavy = [name for name in unsettled if summaries[name].family != "Bernoulli"]
+        numbers = [name for name in shares if summaries[name].family != "Bernoulli"]
+        heavy = [name for name in numbers if round.lost > shares[name] + _LOG_DOUBT]
+        goals = (
+            share + (_LOG_DOUBT + math.log(0.1) if name in numbers else _LOG_DIGITS) for name, share in shares.items()
+        )
         answer = Answer(
             engine="exact",
             exact=True,
@@ -115,7 +121,7 @@ class GeneralDriver:
             note="under 1e-12 of the mass was left unexplored" if round.lost > NEVER else "",
             sampler=resampler(tables, weights),
         )
-        return answer, max(min(shares.values(), default=0.0) + _LOG_DIGITS, _LOG_LEAST)
+        return answer, max(min(goals, default=0.0), _LOG_LEAST)
 
 
 def _least_share(summary: Summary, items: np.typing.NDArray[np.generic]) -> float:
@@ -142,6 +148,19 @@ def _refuse_atoms_beside_densities(context: Context) -> None:
     if "atom" in context.met and "density" in context.met:
         message = "`exact` cannot weigh this observed real, which has atoms, against the density of another"
         raise Beyond(message, context.met["atom"], "observe a `bool` or an `int` here")
+
+
+def _explained(limit: InferenceError, last: _Round | None, rejected: Span | None) -> InferenceError:
+    """With what the last whole round had found."""
+    if last is None or not isinstance(limit, limits.Endless):
+        return limit
+    if last.evidence > NEVER:
+        left = math.exp(last.cut - total([last.cut, last.evidence]))
+        return limits.Endless(f"{limit.message}, with up to {left:.1g} of the mass unexplored", limit.span, limit.hint)
+    if rejected and last.cut < _LOG_LEAST:
+        message = f"no run that was followed satisfies the observations, and {limit.message.replace(' here', '')}"
+        return limits.Endless(message, rejected, "see that they can hold; if they can, raise the limit")
+    return limit
 
 
 def _never_ends(span: Span | None) -> InferenceError:

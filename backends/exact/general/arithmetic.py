@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from funfer.backends.exact.general.values import Node
+from funfer.backends.exact.general.values import Node, Value, node_of, part
 
 
 class Fault(Exception):
@@ -22,6 +22,21 @@ def same_length(first: int, second: int) -> int:
     if first != second:
         raise Fault(f"these arrays must be of one length, but have {first} and {second} items")
     return first
+
+
+def length_of(array: Value) -> int:
+    return len(node_of(array).parts)
+
+
+def item_of(array: Value, position: int) -> Value:
+    if not 0 <= position < length_of(array):
+        raise Fault(f"position {position} is outside an array of {length_of(array)} items")
+    return part(array, position)
+
+
+def count_of(count: int) -> None:
+    if count < 0:
+        raise Fault(f"the length of an array must be 0 or more, but is {count}")
 
 
 def _quotient(a: int, b: int) -> int:

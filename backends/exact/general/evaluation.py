@@ -11,77 +11,40 @@ from __future__ import annotations
 
 import heapq
 import math
-from collections.abc import Iterator
+from collections.abc import Generator
 from typing import Any, TypeAlias
 
 from funfer.backends import limits
 from funfer.backends.exact.general import cells
 from funfer.backends.exact.general.code import (
-    CONTEXT,
-    HEAP,
     PACK,
-    Branch,
     Context,
     Function,
-    Goto,
-    Jump,
     Registers,
-    Return,
-    Segment,
     Stop,
-    Weigh,
 )
-from funfer.backends.exact.general.heaps import Heap, State, canonical, join, split
+from funfer.backends.exact.general.flow import STEPS_OF_A_STOP, Call, Demanded, Flow, Key, Sequel, function_of
+from funfer.backends.exact.general.heaps import State
 from funfer.backends.exact.general.values import Names, Node, Value, node_of
 from funfer.backends.exact.general.weights import LOST, NEVER, Weights, add, solve, total
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.messages.exact import Beyond
 
-# The closure and arguments with their heap, how many cells are pinned, and how many queries the call is inside.
-Key: TypeAlias = tuple[State, int, int]
-# Where a caller goes on, with its state and its names for the pinned cells. After a tail call it is `None`.
-Sequel: TypeAlias = tuple[Stop, State, Names] | None
-Task: TypeAlias = Iterator[Any]
+Task: TypeAlias = Generator[Any, None, None]
 
-_STEPS_OF_A_STOP, _STEPS_OF_A_CALL = 4, 20
+_STEPS_OF_A_CALL = 20
 # How far off a mean may be, beside the mean of the sizes of its values.
 _LOG_ERROR_OF_A_MEAN = math.log(1e-14)
 
 
-class Call:
-    """`outcomes` maps a value and its heap to a weight. `observed` is a place where some run was weighed.
-
-    While it is open, `place` is its place among the open calls and `low` the lowest place of one that it waits for.
-    """
-
-    __slots__ = ("budget", "jumps", "key", "low", "observed", "outcomes", "place", "sent", "stops", "waiters")
-
-    def __init__(self, key: Key, budget: float, place: int) -> None:
-        self.key, self.budget, self.low = key, budget, place
-        self.place: int | None = place
-        self.observed: Span | None = None
-        self.outcomes: Weights = {}
-        self.stops: dict[Stop, Weights] = {}
-        self.jumps: Weights = {}
-        # The outcomes that its waiters have had, which are no longer in `outcomes`.
-        self.sent: Weights = {}
-        self.waiters: Weights = {}
-
-
-class _Demanded(Exception):
-    """Holds the call that the run outside the innermost query must make."""
-
-
-class Evaluation:
+class Evaluation(Flow):
     def __init__(self, registers: Registers, context: Context, most_steps: int, most_depth: int) -> None:
-        self.registers, self.context, self.most_steps, self._most_depth = registers, context, most_steps, most_depth
-        registers[CONTEXT], registers[PACK] = context, context.nodes.pack
-        self.rejected: Span | None = None
-        self.cut: Span | None = None
+        super().__init__(registers, context, most_steps)
+        self._most_depth = most_depth
         self.endless: Span | None = None
         self._calls: dict[Key, Call] = {}
         self._open: list[Call] = []
-        self._jumped: set[Key] = set()
+        self._jumped: dict[Key, float] = {}
         self._means: dict[State, float | None] = {}
         self._demands: dict[Key, Value] = {}
         self._budget = 0.0
@@ -89,13 +52,13 @@ class Evaluation:
     def outcomes(self, main: Function, budget: float) -> Weights:
         """Calls that lost nothing are kept for the next time."""
         self._calls = {key: call for key, call in self._calls.items() if LOST not in call.outcomes}
-        self._jumped, self._means, self._budget, self.cut = set(), {}, budget, None
+        self._jumped, self._means, self._budget, self.cut = {}, {}, budget, None
         key: Key = (((Node(main, ()),), ()), 0, 0)
         tasks, demand = [self._evaluate(key, budget)], None
         while tasks:
             try:
-                task = tasks[-1].throw(demand) if demand else next(tasks[-1], None)  # type: ignore[attr-defined]
-            except _Demanded as raised:
+                task = tasks[-1].throw(demand) if demand else next(tasks[-1], None)
+            except Demanded as raised:
                 task, demand = None, raised.with_traceback(None)
             except StopIteration:
                 task = demand = None
@@ -106,68 +69,8 @@ class Evaluation:
             else:
                 tasks.append(task)
                 if len(tasks) > self._most_depth:
-                    raise limits.too_deep(self._most_depth, _function(self._open[-1].key[0]).span)
+                    raise limits.too_deep(self._most_depth, function_of(self._open[-1].key[0]).span)
         return self._calls[key].outcomes
-
-    def _spend(self, steps: int, span: Span) -> None:
-        self.context.steps += steps
-        if self.context.steps > self.most_steps:
-            raise limits.too_long(self.most_steps, self.cut or span)
-
-    def _flow(self, call: Call, segment: Segment, weight: float) -> None:
-        """Runs the state in the registers as far as its next stop."""
-        r, context = self.registers, self.context
-        while True:
-            for run in segment.runs:
-                run(r)
-            context.steps += len(segment.runs) + 1
-            exit = segment.exit
-            kind = type(exit)
-            if kind is Branch:
-                segment = exit.ways[not r[exit.reads[0]]]
-            elif kind is Goto:
-                segment = exit.ways[0]
-                if context.steps > self.most_steps:
-                    self._spend(0, exit.span)
-            elif kind is Weigh:
-                if factor := exit.log_weight(r):
-                    call.observed = exit.span
-                    if factor == NEVER:
-                        self.rejected = exit.span
-                        return
-                    weight += factor
-                segment = exit.ways[0]
-            else:
-                break
-        heap, pinned = r[HEAP], call.key[1]
-        context.steps += _STEPS_OF_A_STOP + len(heap)
-        if context.steps > self.most_steps:
-            self._spend(0, exit.span)
-        state: Any
-        if kind is Stop:
-            if exit.kind in ("draw", "merge"):
-                state = canonical(exit.read_kept(r), heap, pinned)
-            elif heap:
-                state = split(exit.read(r), exit.read_kept(r), heap, pinned, exit.is_plain, len(exit.ways) > 1)
-            else:
-                state = (exit.read(r), heap), (exit.read_kept(r), heap), ()
-            if exit in call.stops:
-                add(call.stops[exit], state, weight)
-            else:
-                call.stops[exit] = {state: weight}
-        elif kind is Return:
-            add(call.outcomes, canonical((r[exit.reads[0]],), heap, pinned), weight)
-        elif kind is Jump:
-            add(call.jumps, canonical(exit.read(r), heap, pinned), weight)
-        else:
-            raise _Demanded(cells.outside(r[exit.reads[0]], heap, exit.span))
-
-    def _enter(self, call: Call, state: State, weight: float) -> None:
-        r, function = self.registers, _function(state)
-        arguments, r[HEAP] = state
-        for register, argument in zip(function.parameters, arguments, strict=True):
-            r[register] = argument
-        self._flow(call, function.start, weight)
 
     def _evaluate(self, key: Key, budget: float) -> Task:
         call = self._calls[key] = Call(key, budget, len(self._open))
@@ -187,7 +90,7 @@ class Evaluation:
         stops = call.stops
         while stops or call.jumps:
             if not stops:
-                yield from self._jump(call)
+                self._jump(call)
                 continue
             stop = min(stops, key=_order) if len(stops) > 1 else next(iter(stops))
             states = stops.pop(stop)
@@ -205,54 +108,40 @@ class Evaluation:
                 if self._is_due(key, budget):
                     yield self._evaluate(key, budget)
                 self._receive(call, key, (stop, rest, shared), weight)
+        if call.repeats:
+            yield from self._repeat(call)
 
-    def _restore(self, stop: Stop, values: tuple[Value, ...], heap: Heap) -> None:
-        r = self.registers
-        r[HEAP] = heap
-        for register, value in zip(stop.kept, values, strict=True):
-            r[register] = value
-
-    def _draw(self, call: Call, stop: Stop, heap: Heap, weight: float) -> None:
-        r = self.registers
-        values, lost = stop.listing(r, call.budget + weight) if stop.listing else ([(None, 0.0)], NEVER)
-        if lost > NEVER:
-            self._cut(call, weight + lost, stop.span)
-        kept = stop.read_kept(r)
-        for value, chance in values:
-            # A loop may have come round to its variables again.
-            self._restore(stop, kept, heap)
-            r[stop.target] = value
-            self._flow(call, stop.ways[0], weight + chance)
-
-    def _jump(self, call: Call) -> Task:
+    def _jump(self, call: Call) -> None:
         """A tail call goes on in the caller the first time that it is made, and is cached if it is made again."""
         jumps, call.jumps = call.jumps, {}
-        for state, weight in _heaviest_first(jumps):
+        for state, weight in jumps.items():
             key, budget = (state, call.key[1], call.key[2]), call.budget + weight
-            is_due = self._is_due(key, budget)
-            if is_due and key not in self._jumped and key not in self._calls:
-                self._jumped.add(key)
-                self.context.steps += _STEPS_OF_A_STOP
+            if key in self._jumped or key in self._calls or not self._is_due(key, budget):
+                add(call.repeats, key, weight)
+            else:
+                self._jumped[key] = budget
+                self.context.steps += STEPS_OF_A_STOP
                 self._enter(call, state, weight)
-                continue
-            if is_due:
+
+    def _repeat(self, call: Call) -> Task:
+        """Jumps spread breadth first, so their budgets are truer than those that nested calls pass down."""
+        repeats, call.repeats = call.repeats, {}
+        for key, weight in _heaviest_first(repeats):
+            budget = max(call.budget + weight, self._jumped.get(key, NEVER))
+            if self._is_due(key, budget):
                 yield self._evaluate(key, budget)
             self._receive(call, key, None, weight)
 
     def _is_due(self, key: Key, budget: float) -> bool:
         known = self._calls.get(key)
         if known is None:
-            return budget >= 0.0 or not _function(key[0]).is_recursive
+            return budget >= 0.0 or not function_of(key[0]).is_recursive
         return known.place is None and LOST in known.outcomes and budget > 1.25 * max(known.budget, 0.0) + 2.0
-
-    def _cut(self, call: Call, weight: float, span: Span) -> None:
-        self.cut = span
-        add(call.outcomes, LOST, weight)
 
     def _receive(self, call: Call, key: Key, sequel: Sequel, weight: float) -> None:
         callee = self._calls.get(key)
         if callee is None:
-            self._cut(call, weight, _function(key[0]).span)
+            self._cut(call, weight, function_of(key[0]).span)
             return
         if callee.observed:
             call.observed = callee.observed
@@ -260,32 +149,15 @@ class Evaluation:
                 message = "a query reaches this observation through a lazy value or a `mem` that was made outside it"
                 raise InferenceError(message, callee.observed, "use that value before the query, or make it inside")
         if callee.place is None:
-            self._resume(call, sequel, callee.outcomes, weight)
+            floor = -call.budget if LOST in callee.outcomes else NEVER
+            self._resume(call, sequel, callee.outcomes, weight, floor)
         else:
             call.low, callee.budget = (
                 min(call.low, callee.low),
                 max(callee.budget, min(call.budget + weight, call.budget)),
             )
             add(callee.waiters, (call, sequel), weight)
-            self._resume(call, sequel, callee.sent, weight)
-
-    def _resume(self, call: Call, sequel: Sequel, outcomes: Weights, weight: float, way: int = 0) -> None:
-        if sequel is None:
-            self.context.steps += len(outcomes)
-            for outcome, chance in outcomes.items():
-                add(call.outcomes, outcome, weight + chance)
-            return
-        r, (stop, (values, heap), shared) = self.registers, sequel
-        for outcome, chance in outcomes.items():
-            if outcome is LOST:
-                add(call.outcomes, LOST, weight + chance)
-                continue
-            (value,), returned = outcome
-            self._restore(stop, values, heap)
-            if returned:
-                value, r[HEAP] = join(heap, shared, value, returned)
-            r[stop.target] = value
-            self._flow(call, stop.ways[way], weight + chance)
+            self._resume(call, sequel, callee.sent, weight, -self._open[callee.low].budget)
 
     def _complete(self, leader: Call) -> Task:
         """Solves the calls that wait for one another, unless they turn out to wait for an earlier one as well."""
@@ -296,7 +168,7 @@ class Evaluation:
             yield from self._circulate(leader)
             if leader.low < first:
                 return
-        group, span = self._open[first:], _function(leader.key[0]).span
+        group, span = self._open[first:], function_of(leader.key[0]).span
         observed = next((call.observed for call in group if call.observed), None)
         links: list[Weights] = [{} for _ in group]
         for at, call in enumerate(group):
@@ -343,11 +215,11 @@ class Evaluation:
             turn, serial, call, outcome = heapq.heappop(queue)
             now, weight = (turn, serial), call.outcomes.pop(outcome)
             queued.remove(serial)
-            self._spend(_STEPS_OF_A_CALL, _function(call.key[0]).span)
+            self._spend(_STEPS_OF_A_CALL, function_of(call.key[0]).span)
             add(call.sent, outcome, weight)
             changed = {waiter: None for waiter, _ in call.waiters}
             for (waiter, sequel), share in call.waiters.items():
-                self._resume(waiter, sequel, {outcome: weight}, share)
+                self._resume(waiter, sequel, {outcome: weight}, share, -leader.budget)
             for waiter in changed:
                 yield from self._advance(waiter)
 
@@ -362,7 +234,7 @@ class Evaluation:
         if key not in self._demands and self._is_due(key, budget):
             try:
                 yield self._evaluate(key, budget)
-            except _Demanded as demand:
+            except Demanded as demand:
                 self._demands[key] = demand.args[0]
                 for given_up in self._open[first:]:
                     del self._calls[given_up.key]
@@ -388,12 +260,6 @@ class Evaluation:
         else:
             answers[LOST] = 0.0
         self._resume(call, (stop, rest, shared), answers, weight)
-
-
-def _function(state: State) -> Function:
-    closure = state[0][0]
-    function: Function = (closure[0] if type(closure) is tuple else closure).tag
-    return function.whole if function.whole and len(state[0]) > 2 else function
 
 
 def _order(stop: Stop) -> int:

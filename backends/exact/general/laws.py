@@ -25,7 +25,7 @@ _MOST_TRIALS = 1_000
 _STEPS_OF_A_DENSITY = 30
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Spelling:
     """The tag of a distribution. A parameter out of range is an error if it `is_decided` by constants and data."""
 
@@ -86,10 +86,10 @@ class Law:
                 last, spelled = 1.0 / last, "variance"
             case "Gamma", "scale":
                 last, spelled = 1.0 / last, "rate"
-        self._arguments, self._spelled = (*others, last), spelled
+        self._arguments: tuple[Value, ...] = (*others, last)
+        self._spelled = spelled
         self._known: dict[Value, float] = {}
         self._listing: Listing | None = None
-        self.is_continuous = is_continuous(self._family)
         if self._family == "Categorical":
             logs = {k: math.log(weight) for k, weight in enumerate(last.parts) if weight}
             whole = total(logs.values())

@@ -6,21 +6,34 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
-from funfer.backends.exact.general import cells, laws
-from funfer.backends.exact.general.arithmetic import ON_OTHERS, ON_REALS, Fault, same_length
+from funfer.backends.exact.general import cells, draws, laws
+from funfer.backends.exact.general.arithmetic import (
+    ON_OTHERS,
+    ON_REALS,
+    Fault,
+    count_of,
+    item_of,
+    length_of,
+    same_length,
+)
 from funfer.backends.exact.general.code import (
     CONTEXT,
     Branch,
     Context,
     Function,
-    Listing,
     Registers,
     Segment,
     Stop,
     finish,
 )
-from funfer.backends.exact.general.fragment import observed_draws, refuse_continuous
-from funfer.backends.exact.general.values import Node, Value, node_of, part, unpack
+from funfer.backends.exact.general.fragment import (
+    ObservedDraw,
+    holds_cell,
+    holds_real,
+    observed_draws,
+    refuse_continuous,
+)
+from funfer.backends.exact.general.values import Node, Value, part
 from funfer.backends.exact.general.weights import NEVER
 from funfer.backends.exact.general.writer import Writer
 from funfer.compiler import anf, types
@@ -74,14 +87,16 @@ class _Translation:
     def __init__(self, program: anf.Program) -> None:
         self._uses = program_uses(program)
         self._observed = observed_draws(program, self._uses)
-        refuse_continuous(program, self._uses, self._observed)
+        refuse_continuous(program, self._uses, {draw.let.variable for draw in self._observed.values()})
         self._program, self._decided, self.tags = program, decided(program), Tags()
         self.out = Writer(program.results[0].span if program.results else Span(program.source, 0, 0))
         self._places: dict[anf.Var, int] = {}
         self._known: dict[anf.Atom, _Known] = {}
         self._named: set[anf.Atom] = set()
         self._forces: dict[types.Type, int] = {}
-        self._done = {observation.variable for observation in self._observed.values()}
+        self._done = {
+            let.variable for draw in self._observed.values() for let in (draw.let, *(s.let for s in draw.steps))
+        }
         self._summed: set[anf.Atom] = set()
 
     def place(self, atom: anf.Atom) -> int:
@@ -99,9 +114,7 @@ class _Translation:
                 case anf.Primitive("sum", (array,)) if array in arrays:
                     self._summed.add(array)
         for binding in block.bindings:
-            if isinstance(binding, anf.LetRec):
-                self._functions(binding)
-            elif isinstance(binding.expression, anf.Lambda | anf.Delay | anf.Query):
+            if isinstance(binding, anf.LetRec) or isinstance(binding.expression, anf.Lambda | anf.Delay | anf.Query):
                 self._functions(binding)
             elif binding.variable not in self._done:
                 x, self.out.span = binding.variable, binding.span
@@ -125,9 +138,11 @@ class _Translation:
                     return out.constant(Node(spelling, tuple(out.registers[place(a)] for a in arguments)))
                 return out.pack(spelling, *map(place, arguments))
             case anf.Sample(source):
-                return self._sample(source, place(source), x)
+                return draws.sample(out, place(source), source in self._named)
+            case anf.ObserveEqual() if x in self._observed:
+                return self._observed_draw(self._observed[x])
             case anf.ObserveEqual(left, right):
-                return self._observe(place(left), place(right), left.type)
+                return draws.observe(out, place(left), place(right), holds_real(left.type, self._program))
             case anf.Pack(items) | anf.ArrayOf(items):
                 return out.pack(self.tags[x.type, 0], *map(place, items))
             case anf.Construct(case, payload):
@@ -150,11 +165,11 @@ class _Translation:
                     lambda _, *at: table[sum(map(operator.mul, at, strides))], CONTEXT, *map(place, members)
                 )
             case anf.Item(array, position):
-                return self._checked(_item, place(array), place(position))
+                return self._checked(item_of, place(array), place(position))
             case anf.Length(array):
-                return out.compute(_length, place(array))
+                return out.compute(length_of, place(array))
             case anf.SameLength(left, right):
-                return self._checked(same_length, *(out.compute(_length, place(array)) for array in (left, right)))
+                return self._checked(same_length, *(out.compute(length_of, place(array)) for array in (left, right)))
             case anf.For() | anf.Fold():
                 return self._loop(x, expression)
             case anf.Apply(function, argument):
@@ -165,27 +180,6 @@ class _Translation:
 
     def _is_decided(self, atom: anf.Atom) -> bool:
         return isinstance(atom, anf.Const) or atom in self._decided
-
-    def _holds(self, type: types.Type, is_wanted: Callable[[types.Type], bool]) -> bool:
-        """Whether a value of the type may have a part of a wanted type."""
-        pending, seen = [type], {type}
-        while pending and not is_wanted(pending[-1]):
-            parts: Sequence[types.Type | None] = ()
-            match pending.pop():
-                case types.Tuple() | types.Record() as compound:
-                    parts = types.components(compound)
-                case types.Array(item):
-                    parts = [item]
-                case types.Variant() as variant:
-                    parts = [payload for _, payload in types.cases(variant, self._program.variants)]
-            pending += {part for part in parts if part is not None} - seen
-            seen.update(pending)
-        return bool(pending)
-
-    def _is_plain(self, type: types.Type) -> bool:
-        return not self._holds(
-            type, lambda t: t == types.SYMBOL or isinstance(t, types.Lazy | types.Function | types.Dist)
-        )
 
     def _checked(self, function: Callable[..., Value], *reads: int) -> int:
         span = self.out.span
@@ -210,7 +204,7 @@ class _Translation:
     def _loop(self, x: anf.Var, loop: anf.For | anf.Fold) -> int:
         """Items are gathered in a list, which costs the same at each turn. Of those only summed, the sum is kept."""
         out, span, count, link, tag = self.out, self.out.span, self.place(loop.count), object(), self.tags[x.type, 0]
-        self._checked(_count, count)
+        self._checked(count_of, count)
         position = out.move(out.constant(0), self.place(loop.position))
         is_summed, is_real = x in self._summed, loop.body.value.type == types.REAL
         gathered = out.move(out.constant((0.0 if is_real else 0) if is_summed else None), out.register())
@@ -298,7 +292,7 @@ class _Translation:
         if known and len(registers) < len(known.stages):
             self._known[x] = _Known(known.stages, registers)
             return self.out.pack(known.stages[len(registers) - 1], *registers)
-        return self.out.call(*registers, is_tail=is_tail, is_plain=self._is_plain(x.type))
+        return self.out.call(*registers, is_tail=is_tail, is_plain=not holds_cell(x.type, self._program))
 
     def _general(self, x: anf.Var, op: str, arguments: Sequence[anf.Atom]) -> int:
         out, reads, span = self.out, list(map(self.place, arguments)), self.out.span
@@ -317,74 +311,15 @@ class _Translation:
                 return cells.restaurant(out, *reads)
         mean = Function(span, (out.register(), out.register(), out.register()))
         with out.inside(mean):
-            out.give(out.call(mean.parameters[1], self._sample(arguments[1], mean.parameters[2]), is_tail=True))
-        return self._ask(True, out.constant(Node(mean, ())), *reads)
+            out.give(out.call(mean.parameters[1], draws.sample(out, mean.parameters[2], False), is_tail=True))
+        return draws.ask(out, "mean", out.constant(Node(mean, ())), *reads)
 
-    def _sample(self, source: anf.Atom, distribution: int, x: anf.Var | None = None) -> int:
-        out, span, observation = self.out, self.out.span, self._observed.get(x) if x else None
-
-        def listing(r: Registers, budget: float) -> Listing:
-            law = r[CONTEXT].laws[r[distribution]]
-            listed: Listing = law.listing(budget, span)
-            return listed
-
-        def draw() -> int:
-            out.weigh(lambda r: 0.0 if laws.law_of(r[CONTEXT], r[distribution], span) else NEVER, distribution)
-            return out.stop("draw", distribution, listing=listing)
-
-        named, asked = draw, partial(self._ask, False, distribution)
-        if x and observation:
-            assert isinstance(observation.expression, anf.ObserveEqual)
-            left, right = observation.expression.left, observation.expression.right
-            seen = self.place(right if left is x else left)
-            named = partial(self._density, distribution, seen, span, observation.span)
-            asked = partial(self._ask_and_observe, distribution, seen, x.type, observation.span)
-        if source in self._named:
-            return named()
-        return out.choose(out.compute(lambda d: isinstance(node_of(d).tag, laws.Spelling), distribution), named, asked)
-
-    def _density(self, distribution: int, seen: int, drawn_at: Span, span: Span) -> int:
-        def log_weight(r: Registers) -> float:
-            context = r[CONTEXT]
-            law = laws.law_of(context, r[distribution], drawn_at)
-            weight = law.log_density(r[seen], span) if law else NEVER
-            if law and law.is_continuous and weight > NEVER:
-                context.met["density"] = context.met["peak" if weight > 0.0 else "density"] = span
-            return weight
-
-        self.out.span = span
-        self.out.weigh(log_weight, distribution, seen)
-        return seen
-
-    def _ask_and_observe(self, query: int, seen: int, type: types.Type, span: Span) -> int:
-        value, self.out.span = self._ask(False, query), span
-        self._observe(value, seen, type)
-        return seen
-
-    def _ask(self, is_mean: bool, *call: int) -> int:
-        out, again, unmet = self.out, Segment(), Segment()
-        out.goto(again)
-        out.enter(again)
-        value = out.stop("mean" if is_mean else "ask", *call, other_ways=(unmet,))
-        answered = out.segment
-        out.enter(unmet)
-        out.stop("supply", *(out.compute(part, value, out.constant(k)) for k in range(2)))
-        out.goto(again)
-        out.segment = answered
-        return value
-
-    def _observe(self, left: int, right: int, type: types.Type) -> int:
-        span, has_reals = self.out.span, self._holds(type, lambda t: t == types.REAL)
-
-        def log_weight(r: Registers) -> float:
-            if r[left] != r[right]:
-                return NEVER
-            if has_reals:
-                r[CONTEXT].met["atom"] = span
-            return 0.0
-
-        self.out.weigh(log_weight, left, right)
-        return self.out.constant(None)
+    def _observed_draw(self, draw: ObservedDraw) -> int:
+        out, distribution, seen = self.out, self.place(draw.source), self.place(draw.seen)
+        for step in reversed(draw.steps):
+            seen = draws.undo(out, step.op, step.position, seen, self.place(step.other))
+        is_real = draw.let.variable.type == types.REAL
+        return draws.observe_draw(out, distribution, draw.source in self._named, seen, is_real, draw.let.span)
 
 
 def _uncurried(expression: anf.Expression) -> tuple[list[anf.Var], anf.Block]:
@@ -407,21 +342,6 @@ def _label(index: types.Index, text: str, span: Span, context: Context) -> int:
     return members.index(text)
 
 
-def _length(array: Value) -> int:
-    return len(node_of(array).parts)
-
-
-def _item(array: Value, position: int) -> Value:
-    if not 0 <= position < _length(array):
-        raise Fault(f"position {position} is outside an array of {_length(array)} items")
-    return part(array, position)
-
-
-def _count(count: int) -> None:
-    if count < 0:
-        raise Fault(f"the length of an array must be 0 or more, but is {count}")
-
-
 def _spend_on(context: Context, array: Node) -> None:
     context.steps += len(array.parts) // 16
 
@@ -429,7 +349,7 @@ def _spend_on(context: Context, array: Node) -> None:
 def _array(tag: Tag, context: Context, gathered: Value) -> Value:
     items = []
     while gathered is not None:
-        item, gathered = unpack(gathered)
-        items.append(item)
+        items.append(part(gathered, 0))
+        gathered = part(gathered, 1)
     context.steps += len(items)
     return context.nodes.pack(tag, tuple(reversed(items)))

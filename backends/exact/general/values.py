@@ -33,14 +33,19 @@ class Nodes:
     """The nodes of one run."""
 
     def __init__(self) -> None:
-        self._made: dict[tuple[Any, ...], Node] = {}
+        self._made: dict[tuple[Any, ...], Value] = {}
 
     def pack(self, tag: Any, items: tuple[Value, ...]) -> Value:
-        if tuple not in map(type, items):
-            node = self._made.get(key := (tag, items))
-            if node is None:
-                node = self._made[key] = Node(tag, items, (), len(self._made))
-            return node
+        if len(items) == 1 and type(items[0]) is tuple:
+            node, names = items[0]
+            return self._node(tag, (node,), (tuple(range(len(names))),)), names
+        value = self._made.get(key := (tag, items))
+        if value is None:
+            has_cells = tuple in map(type, items)
+            value = self._made[key] = self._linked(tag, items) if has_cells else Node(tag, items, (), len(self._made))
+        return value
+
+    def _linked(self, tag: Any, items: tuple[Value, ...]) -> Value:
         numbers: dict[int, int] = {}
         parts: list[Value] = []
         links: list[Names] = []
@@ -51,10 +56,14 @@ class Nodes:
             else:
                 parts.append(item)
                 links.append(())
-        node = self._made.get(linked := (tag, tuple(parts), tuple(links)))
+        return self._node(tag, tuple(parts), tuple(links)), tuple(numbers)
+
+    def _node(self, *content: Any) -> Value:
+        node = self._made.get(content)
         if node is None:
-            node = self._made[linked] = Node(*linked, len(self._made))
-        return node, tuple(numbers)
+            tag, parts, links = content
+            node = self._made[content] = Node(tag, parts, links, len(self._made))
+        return node
 
 
 def node_of(value: Value) -> Node:
@@ -69,7 +78,8 @@ def part(value: Value, position: int) -> Value:
     link = node.links[position]
     if not link:
         return node.parts[position]
-    return node.parts[position], tuple([names[number] for number in link])
+    # Cells are numbered as they appear, so the first part's come first.
+    return node.parts[position], tuple(map(names.__getitem__, link)) if position else names[: len(link)]
 
 
 def unpack(value: Value) -> Sequence[Value]:
