@@ -79,7 +79,7 @@ def _is_first_order(stages: Stages) -> bool:
 def _judgement(engine: str, stages: Stages, data: Data, options: Options) -> tuple[Answer, list[str]]:
     """The answer of the first judge that trusts its own. A sampler judges itself only if no other can."""
     judges = [judge for judge in ("reference", *_SAMPLERS) if judge != engine] + [engine] * (engine in _SAMPLERS)
-    reasons = []
+    reasons: list[str] = []
     for judge in judges:
         seed = options.seed if judge == "reference" else options.seed ^ 1
         try:

@@ -29,6 +29,7 @@ class Family:
     exact: tuple = ()
     optional: tuple = ("exact",)
     samplers: tuple = SAMPLERS
+    samples: int = 2**16
 
     @property
     def programs(self):
@@ -55,6 +56,7 @@ FAMILIES = {
     "lazy": Family(Lazy, 1, _GENERAL),
     "memoised": Family(Memoised, 1, _GENERAL),
     "nested": Family(Nested, 1, _GENERAL),
-    "expectations": Family(Expectations, 1, _GENERAL),
+    # Each run may estimate a mean anew, from as many samples.
+    "expectations": Family(Expectations, 1, _GENERAL, samples=2**11),
     "continuous": Family(Continuous, 1, ()),
 }

@@ -24,7 +24,7 @@ PROGRAMS = int(os.environ.get("FUNFER_PROGRAMS", QUICK))
 SEED = int(os.environ.get("FUNFER_SEED", 0))
 
 _SEMANTICS, _YARDSTICK = Options(samples=2**12), Options(samples=2**16)
-_ENGINE, _SAMPLER = Options(tolerance=1e-9), Options(samples=2**16, threads=1)
+_ENGINE = Options(tolerance=1e-9)
 # A quick run gives one program in so many to the samplers, which compile native code for each.
 _SAMPLED_ONE_IN = 4
 
@@ -94,7 +94,8 @@ def try_program(program, family):
         elif not isinstance(meaning, Failure):
             require_sound(engine, meaning, found)
     for sampler in family.samplers:
-        yield f"{sampler} {_try_sampler(sampler, yardstick(), outcome(_infer, sampler, stages, inputs, _SAMPLER))}"
+        found = outcome(_infer, sampler, stages, inputs, Options(samples=family.samples, threads=1))
+        yield f"{sampler} {_try_sampler(sampler, yardstick(), found)}"
 
 
 def _try_sampler(sampler, meaning, found):

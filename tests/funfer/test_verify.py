@@ -5,11 +5,17 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from funfer.backends.sampling.engine import Sampler
 from funfer.cli import main
 from funfer.runtime.messages.driver import Driver
 
 GAUSSIAN = "let xs = [| for m in [| 0.0; 1.0 |] -> sample (Gaussian(m, 1.0)) |]\nobserve (xs.[0] > 0.0)\nxs"
 SKEWED = "let x = sample (Laplace(0.0, 1.0))\nlet n = sample (Binomial(3, 0.5))\nx, n"
+
+GEOMETRIC = "let rec f () = if sample (Bernoulli(0.4)) then [] else 1 :: f ()\nlet xs = f ()\nxs, List.length xs"
+# The reference refuses both: the first for its steps, and the second for its integral.
+LONG = "Array.fold (fun _ _ -> 1) 0 (Array.create 200000 0) + List.sum [sample (Binomial(3, 0.2))]"
+INNER = "sample (query (let x = sample (Gaussian(0.0, 1.0)) in observe (x > 0.0); x))"
 
 
 @pytest.fixture
@@ -53,6 +59,58 @@ def test_the_reference_is_compared_with_the_graph(command):
     status, out, _ = command("verify", SKEWED, "--engine", "reference")
     assert status == 0
     assert "the factor graph agrees" in out
+
+
+@pytest.mark.parametrize(
+    ("text", "engine", "judge"),
+    [
+        (GEOMETRIC, "exact", "reference"),
+        (GEOMETRIC, "importance", "reference"),
+        (GEOMETRIC, "mh", "reference"),
+        (GEOMETRIC, "reference", "importance"),
+        (LONG, "exact", "importance"),
+        (INNER, "mh", "importance"),
+        (INNER, "importance", "mh"),
+    ],
+)
+def test_the_best_judge_that_can_serve(command, text, engine, judge):
+    status, out, err = command("verify", text, "--engine", engine, "--json")
+    verdict = json.loads(out)
+    assert (status, err, verdict["engine"], verdict["judge"]) == (0, "", engine, judge)
+
+
+def test_a_sampler_judges_itself_last_and_with_another_seed(command, monkeypatch):
+    right = Sampler.run
+
+    def doubtful(self, data, options):
+        answer = right(self, data, options)
+        return replace(answer, converged=False, warnings=("it is lost",)) if self.name == "mh" else answer
+
+    monkeypatch.setattr(Sampler, "run", doubtful)
+    status, out, _ = command("verify", INNER, "--engine", "importance")
+    header, mean, *_, first, second, last = out.splitlines()
+    assert status == 0
+    assert header.split()[1:3] == ["importance", "importance"] and float(mean.split()[-1]) > 0
+    assert first.startswith("reference cannot judge") and "m.fun:1" in first
+    assert second == "mh cannot judge this run: it is lost"
+    assert last.startswith("importance agrees with itself under another seed")
+
+
+@pytest.mark.parametrize(("text", "judge"), [(GEOMETRIC, "the reference"), (INNER, "importance")])
+@pytest.mark.parametrize("fault", ["mean", "variance"])
+def test_a_wrong_sampler_disagrees(command, monkeypatch, text, judge, fault):
+    right = Sampler.run
+
+    def wrong(self, data, options):
+        answer = right(self, data, options)
+        name, summary = list(answer.summaries.items())[-1]
+        changed = replace(summary, **{fault: 2 * getattr(summary, fault)})
+        return replace(answer, summaries={**answer.summaries, name: changed}) if self.name == "mh" else answer
+
+    monkeypatch.setattr(Sampler, "run", wrong)
+    status, out, _ = command("verify", text, "--engine", "mh", "--samples", "100000")
+    assert status == 1
+    assert out.splitlines()[-1].startswith(f"mh DISAGREES with {judge}")
 
 
 def test_no_verdict_from_too_few_samples(command):
