@@ -228,7 +228,8 @@ class Evaluation(Flow):
         (arguments, heap), is_mean = inner, stop.kind == "mean"
         key = (arguments, cells.lent(self.registers[PACK], heap)), len(heap), call.key[2] + 1
         budget, first = self._budget if is_mean else max(call.budget + weight, 0.0), len(self._open)
-        if call.budget + weight < 0.0 and call.key[2]:
+        # Queries may nest without end, and one may demand ever more of an infinite structure.
+        if call.budget + weight < 0.0 and (call.key[2] or heap):
             self._cut(call, weight, stop.span)
             return
         if key not in self._demands and self._is_due(key, budget):

@@ -99,7 +99,7 @@ class Law:
     def log_density(self, value: Value, span: Span) -> float:
         if value not in self._known and self._family != "Categorical":
             self._context.steps += _STEPS_OF_A_DENSITY
-            density = LOG_DENSITIES[self._family, self._spelled](*map(float, (value, *self._arguments)))
+            density = LOG_DENSITIES[self._family, self._spelled](float(value), *map(float, self._arguments))
             if not density < math.inf:
                 raise InferenceError(f"the density of `{self._family}` at {value} is not a finite number", span)
             self._known[value] = float(density)

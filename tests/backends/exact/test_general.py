@@ -16,6 +16,12 @@ FAILURES = "let rec failures p = if flip p then 0 else 1 + failures p\n"
 # Its recursion keeps a program from having a factor graph.
 SAME = "let rec after n x = if n = 0 then x else after (n - 1) x\n"
 STEP = "(if flip 0.5 then n + 1 else n - 1)"
+STREAM = """type Bits = Cons of bool * Bits lazy
+let rec bits () = Cons (flip 0.5, lazy (bits ()))
+let rec zeros s = match force s with | Cons (bit, rest) -> if bit then 0 else 1 + zeros rest
+let rec less a b = match force a, force b with | Cons (x, r), Cons (y, t) -> if x = y then less r t else y
+let s = lazy (bits ())
+"""
 NOTE = "under 1e-12 of the mass was left unexplored"
 
 
@@ -45,6 +51,10 @@ def counted(monkeypatch):
     ("text", "mean"),
     [
         (FAILURES + "failures 0.01", 99),
+        (STREAM + "zeros s * zeros s", 3),
+        (STREAM + "zeros s * zeros (lazy (bits ()))", 1),
+        (STREAM + "sample (query (zeros s)) * zeros s", 3),
+        (STREAM + "less s (lazy (bits ()))", 0.5),
         (FAILURES + "let n = failures 0.4\nobserve (n >= 200)\nn", 201.5),
         (FAILURES + "failures 0.5 >= 300", 2.0**-300),
         ("let rec f n = if flip 0.02 then n else f (n + 1)\nf 0", 49),
