@@ -6,6 +6,7 @@ Everything works on a *batch*, all the values of one place in the type at once, 
 A module that only some inputs need is imported when they need it, since a generated module should start quickly.
 """
 
-from funfer.runtime.data.reader import MissingInputError, read
+from funfer.runtime.data.plain import as_document, from_document
+from funfer.runtime.data.reader import MissingInputError, opened, read
 
-__all__ = ["MissingInputError", "read"]
+__all__ = ["MissingInputError", "as_document", "from_document", "opened", "read"]

@@ -1,13 +1,14 @@
 """Rearranging finished columns. A column's *rows* are the spans of its outermost offsets, or else its values."""
 
 from collections.abc import Iterable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.data.sites import Ints
-from funfer.runtime.schema import Column
+from funfer.runtime.schema import Column, Type, leaves
 
 
 def offsets_of(lengths: Ints | Sequence[int]) -> Ints:
@@ -33,6 +34,17 @@ def nest(columns: Iterable[Column], outer: tuple[Ints, ...]) -> list[Column]:
     return [Column(column.values, outer + column.offsets) for column in columns]
 
 
+def unnest(columns: Iterable[Column]) -> list[Column]:
+    """Columns whose rows are the items of these columns' rows."""
+    return [Column(column.values, column.offsets[1:]) for column in columns]
+
+
+def by_part(types: Iterable[Type | None], columns: Sequence[Column]) -> list[Sequence[Column]]:
+    """The columns of each of these types, which stand side by side."""
+    ends = accumulate((len(list(leaves(type))) if type else 0 for type in types), initial=0)
+    return [columns[start:end] for start, end in pairwise(ends)]
+
+
 def reorder(column: Column, rows: Ints) -> Column:
     levels = []
     for offsets in column.offsets:
@@ -52,14 +64,28 @@ def scatter(column: Column, rows: Ints, length: int) -> Column:
     return Column(column.values, (offsets_of(lengths), *column.offsets[1:]))
 
 
-def interleave(columns: Sequence[Column]) -> Column:
-    """The first row of each column, then the second of each, and so on."""
+def span(column: Column, start: int, stop: int) -> Column:
+    """A run of rows. Its values are a view."""
+    levels = []
+    for offsets in column.offsets:
+        levels.append(offsets[start : stop + 1] - offsets[start])
+        start, stop = offsets[start], offsets[stop]
+    return Column(column.values[start:stop], tuple(levels))
+
+
+def concatenate(columns: Sequence[Column]) -> Column:
     values: list[NDArray[Any]] = [column.values for column in columns]
-    if not columns[0].offsets:
-        return Column(np.stack(values, axis=1).reshape(-1))
     levels = zip(*(column.offsets for column in columns), strict=True)
-    joined = Column(
+    return Column(
         np.concatenate(values),
         tuple(offsets_of(np.concatenate([np.diff(offsets) for offsets in level])) for level in levels),
     )
+
+
+def interleave(columns: Sequence[Column]) -> Column:
+    """The first row of each column, then the second of each, and so on."""
+    if not columns[0].offsets:
+        values: list[NDArray[Any]] = [column.values for column in columns]
+        return Column(np.stack(values, axis=1).reshape(-1))
+    joined = concatenate(columns)
     return reorder(joined, np.arange(len(joined.offsets[0]) - 1).reshape(len(columns), -1).T.reshape(-1))

@@ -10,7 +10,7 @@ from funfer.runtime.data import columns, numerals, tables
 from funfer.runtime.data.batches import Batch, Jagged, Masked, Table, take
 from funfer.runtime.data.labels import Membership, cases_of
 from funfer.runtime.data.scalars import missing, scalars
-from funfer.runtime.data.sites import Field, Ints, Item, Root, Site, Subset, fault, trace
+from funfer.runtime.data.sites import Field, Ints, Item, Root, Site, Subset, fault, root_of, trace
 from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type
 
 Pending: TypeAlias = Callable[[tuple[Ints, ...]], list[Column]]
@@ -18,8 +18,8 @@ Pending: TypeAlias = Callable[[tuple[Ints, ...]], list[Column]]
 
 
 class Encoder:
-    def __init__(self, indexes: Sequence[Index]):
-        self.membership = Membership(indexes)
+    def __init__(self, indexes: Sequence[Index], known: Mapping[str, Sequence[str]]):
+        self.membership = Membership(indexes, known)
         self.warnings: list[str] = []
 
     def encode(self, type: Type, batch: Batch, site: Site) -> Pending:
@@ -90,7 +90,9 @@ class Encoder:
 
     def _option(self, payload: Type, batch: Batch, site: Site) -> Pending:
         words = numerals.MISSING_NUMBERS
-        if isinstance(payload, Index):
+        if root_of(site).given.is_literal:
+            words = frozenset()
+        elif isinstance(payload, Index):
             words = numerals.MISSING_LABELS.difference(payload.cases or ())
         present = ~missing(batch, words)
         rows = np.flatnonzero(present)

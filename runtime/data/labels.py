@@ -4,7 +4,7 @@ import datetime
 import enum
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
@@ -114,8 +114,9 @@ class _Sighting:
 class Membership:
     """Collects the labels of all inputs. Positions are known only after `settle`, as columns are read in any order."""
 
-    def __init__(self, indexes: Sequence[Index]):
+    def __init__(self, indexes: Sequence[Index], known: Mapping[str, Sequence[str]]):
         self.members = {index.name: index.cases or () for index in indexes}
+        self.members |= {name: tuple(labels) for name, labels in known.items() if not self.members.get(name)}
         self._sightings: dict[str, list[_Sighting]] = {}
         self._positions: dict[str, dict[str, int]] = {}
 
@@ -130,19 +131,21 @@ class Membership:
         return lambda: sighting.spread(self._positions[index.name])
 
     def settle(self) -> list[str]:
-        """Fix the members, and give a warning for each index in which two look like one."""
+        """Fix the members, and give a warning for each index in which a new one looks like another."""
         warnings = []
         for name, sightings in self._sightings.items():
+            known = self.members.get(name, ())
+            positions = self._positions[name] = dict(zip(known, range(len(known)), strict=True))
             labels: list[str] = []
             places: list[tuple[int, ...]] = []
             for sighting in sightings:
-                labels += sighting.labels
-                places += zip(*reading_order(sighting.site, sighting.rows), strict=False)
-            positions = self._positions[name] = {}
+                is_new = [label not in positions for label in sighting.labels]
+                labels += compress(sighting.labels, is_new)
+                places += zip(*reading_order(sighting.site, list(compress(sighting.rows, is_new))), strict=False)
             for met in sorted(range(len(labels)), key=places.__getitem__):
                 positions.setdefault(labels[met], len(positions))
             members = self.members[name] = tuple(positions)
-            if alike := _lookalikes(members):
+            if labels and (alike := _lookalikes(members, len(known))):
                 warnings.append(_warn_alike(name, alike, sightings))
         return warnings
 
@@ -193,10 +196,10 @@ def _distinct_numbers(array: NDArray[Any]) -> Coded:
     return Coded(list(values), codes)
 
 
-def _lookalikes(members: Sequence[str]) -> list[tuple[str, str]]:
+def _lookalikes(members: Sequence[str], first_new: int) -> list[tuple[str, str]]:
     seen: dict[str, str] = {}
     pairs = []
-    for label in members:
+    for position, label in enumerate(members):
         look = label
         if not (label.isascii() and label.isalnum()):
             if not look.isascii():
@@ -206,7 +209,7 @@ def _lookalikes(members: Sequence[str]) -> list[tuple[str, str]]:
             if "  " in look or not (look.isascii() and look.isprintable()):
                 look = " ".join(_UNSEEN.sub("", " ".join(look.split())).split())
             look = look.strip('"').removesuffix(".0").removesuffix(".") or look
-        if (earlier := seen.setdefault(look.casefold(), label)) is not label:
+        if (earlier := seen.setdefault(look.casefold(), label)) is not label and position >= first_new:
             pairs.append((earlier, label))
     return pairs
 

@@ -3,7 +3,8 @@
 import io
 import os
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from types import MappingProxyType
 
 import numpy as np
 
@@ -22,8 +23,16 @@ class MissingInputError(DataError):
     input: str
 
 
-def read(inputs: Sequence[Input], indexes: Sequence[Index], given: Mapping[str, object]) -> Data:
-    """Check each input against its type and flatten it. A column may share memory with an array that was given."""
+def read(
+    inputs: Sequence[Input],
+    indexes: Sequence[Index],
+    given: Mapping[str, object],
+    known: Mapping[str, Sequence[str]] = MappingProxyType({}),
+) -> Data:
+    """Check each input against its type and flatten it. A column may share memory with an array that was given.
+
+    `known` holds the members that each index already has. They keep their positions, and new labels follow them.
+    """
     names = [input.name for input in inputs]
     if not all(map(names.__contains__, given)):
         given = {name if name in names else declared(name, names): value for name, value in given.items()}
@@ -31,13 +40,20 @@ def read(inputs: Sequence[Input], indexes: Sequence[Index], given: Mapping[str, 
         if not input.has_default and input.name not in given:
             raise _missing(input)
     try:
-        return _read(inputs, indexes, given)
+        return _read(inputs, Encoder(indexes, known), given)
     except MemoryError:
         raise DataError("the data does not fit in memory") from None
 
 
-def _read(inputs: Sequence[Input], indexes: Sequence[Index], given: Mapping[str, object]) -> Data:
-    encoder = Encoder(indexes)
+def opened(input: Input, value: object) -> object:
+    """The value, loaded if it is a file or can be gone through only once, so that `read` takes it again and again."""
+    given = _given(input, value)
+    if isinstance(given.value, Iterator) or hasattr(given.value, "read_next_batch"):
+        return Given(as_batch(given.value))
+    return given
+
+
+def _read(inputs: Sequence[Input], encoder: Encoder, given: Mapping[str, object]) -> Data:
     roots, pending, columns = {}, {}, {}
     for position, input in enumerate(inputs):
         root = roots[input.name] = Root(input.name, position, _source(input, given))
@@ -77,7 +93,10 @@ def _missing(input: Input) -> MissingInputError:
 def _source(input: Input, given: Mapping[str, object]) -> Given:
     if input.name not in given:
         return Given(input.default, lambda _: f"the default of `{input.name}`")
-    value = given[input.name]
+    return _given(input, given[input.name])
+
+
+def _given(input: Input, value: object) -> Given:
     if isinstance(value, Given):
         return value
     if isinstance(value, (dict, list, np.ndarray, float, int)):

@@ -24,13 +24,15 @@ _SHOWN_NAMES = 12
 class Given:
     """An input's value. `locate` turns a path into a place such as `results.csv:17`; Python values have none.
 
-    A `document` is nested text, in which a line may hold many values, so errors spell out the whole path.
+    A `document` is nested text, in which a line may hold many values, so errors spell out the whole path. In a value
+    that `is_literal`, no text stands for a missing value.
     """
 
     value: object
     locate: Callable[[Path], str] | None = None
     warnings: Sequence[str] = ()
     document: bool = False
+    is_literal: bool = False
 
 
 @dataclass(slots=True)
