@@ -18,9 +18,9 @@ from funfer.backends.exact.general.code import Context
 from funfer.backends.exact.general.evaluation import Evaluation
 from funfer.backends.exact.general.translation import translate
 from funfer.backends.exact.general.weights import LOST, NEVER, Weights, add, total
-from funfer.backends.outcomes import resampler, shapes, summarise
-from funfer.compiler import anf
-from funfer.runtime.answer import Answer, Summary
+from funfer.backends.outcomes import Shape, Table, resampler, shapes, summarise
+from funfer.compiler import anf, types
+from funfer.runtime.answer import Answer, Floats, Summary
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.messages.binding import impossible
 from funfer.runtime.messages.exact import Beyond
@@ -41,6 +41,7 @@ class _Round:
     """In logarithms: `cut` is the weight of the runs that were cut short, and `lost` that over the evidence."""
 
     budget: float
+    outcomes: Weights
     evidence: float
     lost: float
     cut: float
@@ -67,61 +68,70 @@ class GeneralDriver:
 
     @np.errstate(all="ignore")
     def _answer(self, evaluation: Evaluation) -> Answer:
+        found, data = self._deepened(evaluation), evaluation.context.data
+        tables, weights = self._tables(found, shapes(self._program), data)
+        summaries = {table.shape.name: summarise(table, weights, data) for table in tables}
+        numbers = (table for table in tables if table.shape.type in (types.INT, types.REAL))
+        shares = {table.shape.name: _least_share(summaries[table.shape.name], table.items) for table in numbers}
+        heavy = (name for name, share in shares.items() if found.lost > share + _LOG_DOUBT)
+        return Answer(
+            engine="exact",
+            exact=True,
+            converged=True,
+            sweeps=None,
+            log_evidence=found.evidence,
+            summaries=summaries,
+            warnings=tuple(f"the mean and sd of `{name}` depend on the runs that were left out" for name in heavy),
+            note="under 1e-12 of the mass was left unexplored" if found.lost > NEVER else "",
+            sampler=resampler(tables, weights),
+        )
+
+    def _deepened(self, evaluation: Evaluation) -> _Round:
         context, budget, goal = evaluation.context, _FIRST_BUDGET, _LOG_NEGLIGIBLE
-        answer, before = None, None
+        enough, before = None, None
         while True:
             try:
                 with _uncollected():
                     outcomes = dict(evaluation.outcomes(self._code.main, budget))
             except (limits.Endless, Beyond) as limit:
-                if answer is None:
+                if enough is None:
                     raise _explained(limit, before, evaluation.rejected) from None
-                return answer
+                return enough
             _refuse_atoms_beside_densities(context)
-            lost, evidence = outcomes.pop(LOST, NEVER), total(outcomes.values())
-            if not outcomes and lost == NEVER:
+            cut, evidence = outcomes.pop(LOST, NEVER), total(outcomes.values())
+            if not outcomes and cut == NEVER:
                 raise impossible(evaluation.rejected)
-            now = _Round(budget, evidence, lost - evidence, lost)
+            now = _Round(budget, outcomes, evidence, cut - evidence, cut)
+            if cut == NEVER or not evaluation.cut:
+                if now.lost >= _LOG_NEGLIGIBLE:
+                    raise _never_ends(evaluation.endless)
+                return now
             # A density above 1 can raise the weight of a run after the cut, so then two rounds must also agree.
             is_steady = "peak" not in context.met or (before is not None and abs(evidence - before.evidence) < 1e-9)
-            if lost == NEVER or (now.lost < _LOG_NEGLIGIBLE and (is_steady or not evaluation.cut)):
-                if answer is None:
+            if now.lost < _LOG_NEGLIGIBLE and is_steady:
+                if enough is None:
                     evaluation.most_steps = min(evaluation.most_steps, 4 * context.steps + _SPARE_STEPS)
-                answer, goal = self._summarised(outcomes, now, context.data)
-                if now.lost <= goal or not evaluation.cut:
-                    return answer
-            elif not evaluation.cut:
-                raise _never_ends(evaluation.endless)
+                enough, goal = now, self._goal(now, context.data)
+                if now.lost <= goal:
+                    return now
             budget, before = _next_budget(before, now, goal), now
 
-    def _summarised(self, outcomes: Weights, round: _Round, data: Data) -> tuple[Answer, float]:
-        """Also how little should be lost for these results to have all their digits."""
+    def _tables(self, found: _Round, wanted: list[Shape], data: Data) -> tuple[list[Table], Floats]:
         merged: Weights = {}
-        for ((value,), _), weight in outcomes.items():
-            add(merged, value, weight - round.evidence)
+        for ((value,), _), weight in found.outcomes.items():
+            add(merged, value, weight - found.evidence)
         weights = np.exp(list(merged.values()))
         values = [value for value, weight in zip(merged, weights, strict=True) if weight]
-        weights = weights[weights > 0.0] / weights.sum()
-        tables = [exchange.table(shape, values, self._program, data) for shape in shapes(self._program)]
-        summaries = {table.shape.name: summarise(table, weights, data) for table in tables}
-        shares = {table.shape.name: _least_share(summaries[table.shape.name], table.items) for table in tables}
-        numbers = [name for name in shares if summaries[name].family != "Bernoulli"]
-        heavy = [name for name in numbers if round.lost > shares[name] + _LOG_DOUBT]
-        goals = (
-            share + (_LOG_DOUBT + math.log(0.1) if name in numbers else _LOG_DIGITS) for name, share in shares.items()
-        )
-        answer = Answer(
-            engine="exact",
-            exact=True,
-            converged=True,
-            sweeps=None,
-            log_evidence=round.evidence,
-            summaries=summaries,
-            warnings=tuple(f"the mean and sd of `{name}` depend on the runs that were left out" for name in heavy),
-            note="under 1e-12 of the mass was left unexplored" if round.lost > NEVER else "",
-            sampler=resampler(tables, weights),
-        )
-        return answer, max(min(goals, default=0.0), _LOG_LEAST)
+        tables = [exchange.table(shape, values, self._program, data) for shape in wanted]
+        return tables, weights[weights > 0.0] / weights.sum()
+
+    def _goal(self, found: _Round, data: Data) -> float:
+        """How little should be lost for the results to have all their digits."""
+        margins: dict[types.Type, float] = {types.BOOL: _LOG_DIGITS}
+        margins[types.INT] = margins[types.REAL] = _LOG_DOUBT + math.log(0.1)
+        tables, weights = self._tables(found, [shape for shape in shapes(self._program) if shape.type in margins], data)
+        goals = (_least_share(summarise(t, weights, data), t.items) + margins[t.shape.type] for t in tables)
+        return max(min(goals, default=0.0), _LOG_LEAST)
 
 
 def _least_share(summary: Summary, items: np.typing.NDArray[np.generic]) -> float:

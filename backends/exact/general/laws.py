@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
+from typing import Any
 
 from funfer.backends.exact.general.code import Context, Listing
 from funfer.backends.exact.general.values import Node, Value
@@ -99,7 +100,8 @@ class Law:
     def log_density(self, value: Value, span: Span) -> float:
         if value not in self._known and self._family != "Categorical":
             self._context.steps += _STEPS_OF_A_DENSITY
-            density = LOG_DENSITIES[self._family, self._spelled](float(value), *map(float, self._arguments))
+            formula: Callable[..., Any] = LOG_DENSITIES[self._family, self._spelled]
+            density = formula(*map(float, (value, *self._arguments)))
             if not density < math.inf:
                 raise InferenceError(f"the density of `{self._family}` at {value} is not a finite number", span)
             self._known[value] = float(density)

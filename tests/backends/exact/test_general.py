@@ -259,3 +259,12 @@ def test_a_frugal_run_leaves_the_model_to_another_engine(monkeypatch):
     monkeypatch.setattr(GeneralDriver, "run", lambda self, data, options: run(self, data, options, is_frugal=True))
     with pytest.raises(Beyond):
         infer("let rec f n = 1 + f (n + 1)\nf 0", max_steps=1000)
+
+
+def test_a_heavy_tail_is_followed_further_or_else_warned_of():
+    text = "let rec prize () = if flip 0.85 then 1.0 else 2.0 * prize ()\nprize ()"
+    posterior = infer(text)
+    assert posterior["value"].variance == pytest.approx(0.85 / 0.4 - (0.85 / 0.7) ** 2, rel=1e-7)
+    assert not posterior.warnings
+    with pytest.warns(UserWarning, match="depend on the runs that were left out"):
+        infer(text, max_steps=1500)
