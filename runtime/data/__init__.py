@@ -1,6 +1,6 @@
 """Reading and checking a model's inputs.
 
-    file ─files→ Python value or table ─frames→ batch ─encode→ one `schema.Column` per leaf
+    file ─formats→ Python value or table ─frames→ batch ─encode→ one `schema.Column` per leaf
 
 Everything works on a *batch*, all the values of one place in the type at once, so that no Python runs per row.
 A module that only some inputs need is imported when they need it, since a generated module should start quickly.

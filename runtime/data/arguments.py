@@ -4,7 +4,8 @@ import os
 from collections.abc import Mapping, Sequence
 
 from funfer.runtime.data import documents
-from funfer.runtime.data.files import File, entry, load_whole
+from funfer.runtime.data.files import File
+from funfer.runtime.data.formats import SEVERAL_INPUTS, entry, load_whole
 from funfer.runtime.data.reader import declared
 from funfer.runtime.data.sites import Given, show, show_all
 from funfer.runtime.data.tables import option_of
@@ -76,7 +77,7 @@ def _set_value(input: Input, text: str) -> Given:
 
 def _entries(file: File, inputs: Sequence[Input], named: list[str]) -> dict[str, Given] | None:
     """The inputs in a file that has one entry for each, or `None` if it is one table."""
-    whole = load_whole(file) if file.format in ("json", "npz") else None
+    whole = load_whole(file) if file.format in SEVERAL_INPUTS else None
     if whole is None or not isinstance(whole.value, Mapping):
         return None
     keys, names = list(whole.value), [input.name for input in inputs]
@@ -91,7 +92,7 @@ def _entries(file: File, inputs: Sequence[Input], named: list[str]) -> dict[str,
             entries[name] = entry(whole, key)
         else:
             unused.append(key)
-    warnings = [*file.warnings, *([f"{file.name}: the model has no input for {show_all(unused)}"] if unused else [])]
+    warnings = [*whole.warnings, *([f"{file.name}: the model has no input for {show_all(unused)}"] if unused else [])]
     for value in entries.values():
         value.warnings = warnings
     return entries

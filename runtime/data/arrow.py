@@ -1,4 +1,4 @@
-"""All that needs pyarrow: Arrow data, Parquet, and splitting large text tables.
+"""Arrow data, and splitting large text tables.
 
 Arrays cross to and from NumPy as bare buffers, because pyarrow's own conversions import pandas, which takes as long
 as reading a million rows.
@@ -51,6 +51,9 @@ class ArrowCells(Cells):
     def contain(self, character: str) -> bool:
         return bool(pc.any(pc.match_substring(self._texts, character)).as_py())
 
+    def matching(self, pattern: str) -> Mask:
+        return _numbers(pc.match_substring_regex(self._texts, pattern))
+
     def floats(self, point: str) -> Reals | None:
         texts = self._texts if point == "." else pc.replace_substring(self._texts, point, ".")
         try:
@@ -69,35 +72,9 @@ def as_batch(value: Any) -> Batch:
     return masked(batch, _numbers(array.is_null())) if array.null_count else batch
 
 
-def load_parquet(content: bytes, name: str) -> Table:
-    import pyarrow.parquet
-
-    def guarded(work: Callable[[], Any]) -> Any:
-        try:
-            return work()
-        except (pa.ArrowException, OSError, ValueError) as error:
-            raise DataError(f"the Parquet file is damaged: {error}", place=name) from None
-
-    file = guarded(lambda: pyarrow.parquet.ParquetFile(pa.BufferReader(content)))
-    stored = guarded(lambda: file.schema_arrow.names)
-    # pandas stores an unnamed index as a last column; in a text file it is a first column without a name.
-    stored.sort(key=lambda column: column != "__index_level_0__")
-
-    def column(position: int) -> Batch:
-        values = guarded(lambda: file.read([stored[position]]).column(0))
-        guarded(lambda: values.validate(full=True))
-        if len(values) != file.metadata.num_rows:
-            raise DataError("the Parquet file is damaged: its columns differ in length", place=name)
-        return as_batch(values)
-
-    return Table(["" if column == "__index_level_0__" else column for column in stored], column, file.metadata.num_rows)
-
-
 def split(content: bytes, notation: Notation, width: int) -> tuple[Callable[[int], Cells], int] | None:
-    """The columns of a text table and their length, or `None` if Python's `csv` module might split it otherwise."""
+    """The columns of a text table with regular quotes and their length, or `None` if a row needs a closer look."""
     quoted = b'"' in content
-    if notation.separator == " " or (quoted and not _quotes_are_regular(content, notation.separator)):
-        return None
     names = [str(position) for position in range(width)]
     try:
         table = pyarrow.csv.read_csv(
@@ -113,15 +90,6 @@ def split(content: bytes, notation: Notation, width: int) -> tuple[Callable[[int
     if any((pc.max(pc.binary_length(column)).as_py() or 0) > csv.field_size_limit() for column in table.columns):
         return None
     return lambda position: ArrowCells(table.column(position), notation), table.num_rows
-
-
-def _quotes_are_regular(content: bytes, separator: str) -> bool:
-    """Whether every quote opens a cell, closes one, or is one of a doubled pair inside."""
-    text = np.frombuffer(b"\n" + content + b"\n", np.uint8)
-    quotes = np.flatnonzero(text == ord('"'))
-    borders = np.zeros(256, bool)
-    borders[list(f'"\n{separator}'.encode())] = True
-    return len(quotes) % 2 == 0 and bool(borders[text[quotes[::2] - 1]].all() and borders[text[quotes[1::2] + 1]].all())
 
 
 def _from_array(array: Any) -> Batch:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+import re
 from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
@@ -67,6 +68,10 @@ class Cells:
     def contain(self, character: str) -> bool: ...
 
     @abstractmethod
+    def matching(self, pattern: str) -> Mask:
+        """The texts in which a regular expression finds a match."""
+
+    @abstractmethod
     def floats(self, point: str) -> Reals | None:
         """The values, if all are plain numerals with this decimal mark. Infinities and NaN may slip through."""
 
@@ -96,6 +101,9 @@ class ListCells(Cells):
 
     def contain(self, character: str) -> bool:
         return character in "".join(self._texts)
+
+    def matching(self, pattern: str) -> Mask:
+        return np.fromiter(map(bool, map(re.compile(pattern).search, self._texts)), bool, len(self))
 
     def floats(self, point: str) -> Reals | None:
         if self.contain("_"):  # Python alone reads 1_000.

@@ -6,7 +6,9 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
-from funfer.runtime.data.sites import Given, Path, show
+import numpy as np
+
+from funfer.runtime.data.sites import Given, Path, Places, show
 from funfer.runtime.errors import DataError
 
 _GAP = re.compile(r"[\s,:]*")
@@ -39,20 +41,15 @@ def load_json(text: str, name: str, warnings: list[str]) -> Given:
     return Given(parse(text, name), locate, warnings, document=True)
 
 
-def load_lines(text: str, name: str, warnings: list[str]) -> Given:
-    numbered = [(number, line) for number, line in enumerate(text.split("\n"), 1) if line.strip()]
+def load_lines(numbered: list[tuple[int, str]], name: str) -> Given:
+    """One value from each of these lines."""
     try:
         values = parse("[" + ",".join(line for _, line in numbered) + "]", name)
     except DataError:
         values = None
     if values is None or len(values) != len(numbered):
         values = [parse(line, name, number) for number, line in numbered]
-    numbers = [number for number, _ in numbered]
-
-    def locate(path: Path) -> str:
-        return f"{name}:{numbers[path[0]]}" if path and isinstance(path[0], int) else name
-
-    return Given(values, locate, warnings)
+    return Given(values, Places.of_lines(name, name, np.array([number for number, _ in numbered], np.int64)))
 
 
 def is_lines(text: str) -> bool:

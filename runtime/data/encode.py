@@ -9,6 +9,7 @@ import numpy as np
 from funfer.runtime.data import columns, numerals, tables
 from funfer.runtime.data.batches import Batch, Jagged, Masked, Table, take
 from funfer.runtime.data.labels import Membership, cases_of
+from funfer.runtime.data.precedents import decided
 from funfer.runtime.data.scalars import missing, scalars
 from funfer.runtime.data.sites import Field, Ints, Item, Root, Site, Subset, fault, root_of, trace
 from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type
@@ -46,7 +47,7 @@ class Encoder:
     def _array(self, item: Type, batch: Batch, site: Site) -> Pending:
         if isinstance(batch, Table):
             positions = tables.data_columns(batch)
-            if len(positions) == 1 and _holds_arrays(batch.column(positions[0])):
+            if len(positions) == 1 and decided(site, "arrays", lambda: _holds_arrays(batch.column(positions[0]))):
                 return self._array(item, *tables.column_of(batch, positions[0], site))
             offsets, items = (
                 columns.even_offsets(len(batch), len(positions)),

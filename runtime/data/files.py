@@ -6,193 +6,181 @@ import io
 import os
 import re
 import sys
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+import weakref
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from itertools import chain
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
 from funfer.runtime.data import documents, text
-from funfer.runtime.data.sites import Given, Path
-from funfer.runtime.data.tables import matches
 from funfer.runtime.errors import DataError, did_you_mean
-from funfer.runtime.schema import Array, Input, Record
 
 SIZE_LIMIT = 4 * 2**30
-_CHUNK = 2**26
-_SIGNATURES = {b"\x93NUMPY": "npy", b"PK\x03\x04": "npz", b"PK\x05\x06": "npz"}
+FORMATS = "the formats are .csv, .tsv, .json, .jsonl, .npy, .npz and .parquet, also gzipped"
+_CHUNK = 2**20
+_SPOOLED_IN_MEMORY = 2**25
+# A header may start with PAR1 too, but no control character follows it there.
+_SIGNATURES = {rb"\x93NUMPY": "npy", rb"PK\x03\x04|PK\x05\x06": "npz", rb"PAR1[\0-\x08\x0e-\x1f]": "parquet"}
 _EXTENSIONS = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".tsv": "csv"}
-_FORMATS = "the formats are .csv, .tsv, .json, .jsonl, .npy, .npz and .parquet, also gzipped"
 
 
-@dataclass(frozen=True)
 class File:
-    """A file's content, unzipped, and as UTF-8 if it is text."""
+    """A file of which only the start has been read. It can be gone through any number of times, even if a stream."""
 
-    name: str
-    format: str
-    content: bytes = field(repr=False)
-    warnings: tuple[str, ...] = ()
+    def __init__(self, name: str, reopen: Callable[[], Any], path: str | None = None):
+        self.name, self._reopen, self._path = name, reopen, path
+        with self._stream() as stream:
+            self._is_zipped = stream.read(2) == b"\x1f\x8b"
+        self.format = self._identify()
 
     @staticmethod
     def open(path: str) -> File:
         try:
-            with open(os.path.expanduser(path), "rb") as stream:
-                return _identify(path, _drain(stream, path))
+            full = os.path.abspath(os.path.expanduser(path)) if path else path
+            if os.path.isfile(full):
+                return File(path, partial(open, full, "rb"), full)
+            pipe = io.FileIO(full)
         except (OSError, ValueError) as error:
-            reason = getattr(error, "strerror", None) or str(error)
-            raise DataError(f"cannot read the file: {reason.lower()}", hint=_near(path), place=path[:300]) from None
+            raise _unreadable(error, path[:300], _near(path)) from None
+        spool = _Spool(pipe)
+        weakref.finalize(spool, pipe.close)
+        return File(path, partial(_Replay, spool))
 
     @staticmethod
     def of_stream(stream: Any) -> File:
         """What is left of an open file, binary or text."""
         name = name if isinstance(name := getattr(stream, "name", None), str) and name else "<stream>"
-        try:
-            return _identify(name, _drain(stream, name))
-        except (OSError, ValueError) as error:
-            raise DataError(f"cannot read the file: {error}", place=name) from None
+        return File(name, partial(_Replay, _Spool(stream)))
 
     @staticmethod
     def standard_input() -> File:
         if sys.stdin is None:
             raise DataError("standard input is closed")
-        return _identify("<stdin>", _drain(sys.stdin.buffer, "<stdin>"))
+        return File("<stdin>", partial(_Replay, _Spool(sys.stdin.buffer)))
 
+    def chunks(self) -> Iterator[bytes]:
+        """The bytes, unzipped."""
+        with self._stream() as stream:
+            yield from _gunzip(stream, self.name) if self._is_zipped else iter(partial(stream.read, _CHUNK), b"")
 
-def load(file: File, input: Input) -> Given:
-    """One input. A file of several inputs gives the entry that bears its name."""
-    if file.format == "csv":
-        from funfer.runtime.data import delimited
+    def blocks(self, warnings: list[str]) -> Iterator[bytes]:
+        """The text as UTF-8, in runs of whole lines."""
+        return text.blocks(self.chunks(), self.name, warnings, self.check_size)
 
-        return delimited.load(file.content, file.name, input, list(file.warnings))
-    whole = load_whole(file)
-    if isinstance(whole.value, Mapping) and input.name in whole.value and not _may_own(input, whole.value):
-        return entry(whole, input.name)
-    if file.format == "jsonl" and not isinstance(input.type, Array) and isinstance(whole.value, list):
-        whole.value = whole.value[0] if len(whole.value) == 1 else whole.value
-    return whole
+    def joined(self, chunks: Iterable[bytes]) -> bytes:
+        content = text.head(iter(chunks), SIZE_LIMIT + 1)
+        self.check_size(len(content))
+        return content
 
-
-def load_whole(file: File) -> Given:
-    name, warnings = file.name, list(file.warnings)
-    if file.format == "json":
-        return documents.load_json(file.content.decode(), name, warnings)
-    if file.format == "jsonl":
-        return documents.load_lines(file.content.decode(), name, warnings)
-
-    def locate(path: Path) -> str:
-        row = next((step for step in path if isinstance(step, int)), None)
-        return name if row is None else f"{name}[{row}]"
-
-    if file.format == "parquet":
-        from funfer.runtime.data import arrow
-
-        return Given(arrow.load_parquet(file.content, name), locate)
-    return Given(_load_numpy(file), locate)
-
-
-def entry(whole: Given, key: str) -> Given:
-    locate = whole.locate
-    assert locate is not None and isinstance(whole.value, Mapping)
-    value = whole.value[key]
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value[()]
-    return Given(value, lambda path: locate((key, *path)), whole.warnings, whole.document)
-
-
-def _may_own(input: Input, entries: Mapping[str, object]) -> bool:
-    """Whether an entry with the input's name may be one of its own fields or items."""
-    record = input.type.item if isinstance(input.type, Array) and input.type.index is None else input.type
-    if isinstance(record, Record):
-        return any(matches(field, [input.name]) for field, _ in record.fields)
-    keyed = isinstance(input.type, Array) and input.type.index is not None
-    return keyed and not isinstance(entries[input.name], Mapping)
-
-
-def _drain(stream: Any, name: str) -> bytes:
-    chunks, size = [], 0
-    while chunk := stream.read(_CHUNK):
-        chunks.append(chunk.encode(errors="surrogateescape") if isinstance(chunk, str) else chunk)
-        size += len(chunk)
+    def check_size(self, size: int) -> None:
+        """Refuse to hold so many of the file's bytes at once."""
         if size > SIZE_LIMIT:
-            raise _too_large(name)
-    return b"".join(chunks)
+            message = f"more than {SIZE_LIMIT / 2**30:g} GiB of the file would be held at once, which is the limit"
+            raise DataError(message, place=self.name)
 
+    @contextmanager
+    def on_disk(self, is_held: bool) -> Iterator[str]:
+        """A path to the unzipped bytes, for formats that are not read from start to end."""
+        if self._path is not None and not self._is_zipped:
+            with self._stream() as stream:
+                self.check_size(is_held * stream.seek(0, os.SEEK_END))
+            yield self._path
+            return
+        import tempfile
 
-def _too_large(name: str) -> DataError:
-    return DataError(f"the file holds more than {SIZE_LIMIT / 2**30:g} GiB, which is the limit", place=name)
+        with tempfile.TemporaryDirectory(prefix="funfer-", ignore_cleanup_errors=True) as folder:
+            path = os.path.join(folder, "data")
+            try:
+                with open(path, "wb") as copy:
+                    for chunk in self.chunks():
+                        self.check_size(is_held * (copy.tell() + len(chunk)))
+                        copy.write(chunk)
+            except OSError as error:
+                raise _unreadable(error, self.name) from None
+            yield path
 
+    @contextmanager
+    def _stream(self) -> Iterator[Any]:
+        try:
+            with self._reopen() as stream:
+                yield stream
+        except (OSError, ValueError) as error:
+            raise _unreadable(error, self.name[:300]) from None
 
-def _identify(name: str, content: bytes) -> File:
-    if content.startswith(b"\x1f\x8b"):
-        content = _gunzip(content, name)
-    extension = os.path.splitext(name.lower().removesuffix(".gz"))[1]
-    if extension in (".xlsx", ".xls", ".ods") and content.startswith((b"PK", b"\xd0\xcf")):
-        raise DataError("a spreadsheet cannot be read", hint="save the sheet as CSV", place=name)
-    if content.startswith(b"PAR1") and (content.endswith(b"PAR1") or extension == ".parquet"):
-        return File(name, "parquet", content)
-    for signature, format in _SIGNATURES.items():
-        if content.startswith(signature):
-            return File(name, format, content)
-    if extension in (".npy", ".npz", ".parquet"):
-        raise DataError(f"the file does not start as a {extension} file does", hint=_FORMATS, place=name)
-    warnings: list[str] = []
-    content = text.to_utf8(content, name, warnings)
-    if not re.search(rb"\S", content):
-        if _EXTENSIONS.get(extension) != "jsonl":
+    def _identify(self) -> str:
+        name, chunks = self.name, self.chunks()
+        first = text.head(chunks, 8)
+        extension = os.path.splitext(name.lower().removesuffix(".gz"))[1]
+        if extension in (".xlsx", ".xls", ".ods") and first.startswith((b"PK", b"\xd0\xcf")):
+            raise DataError("a spreadsheet cannot be read", hint="save the sheet as CSV", place=name)
+        if extension == ".parquet" and first.startswith(b"PAR1"):
+            return "parquet"
+        for signature, format in _SIGNATURES.items():
+            if re.match(signature, first):
+                return format
+        if extension in (".npy", ".npz", ".parquet"):
+            raise DataError(f"the file does not start as a {extension} file does", hint=FORMATS, place=name)
+        start = b""
+        for block in text.blocks(chain([first], chunks), name, [], self.check_size):
+            start = (start + block).lstrip()
+            if b"\n" in start.rstrip():
+                break
+        if not start and _EXTENSIONS.get(extension) != "jsonl":
             raise DataError("the file is empty", place=name)
-        warnings.append(f"{name}: the file is empty, and is read as no rows")
-    format = _EXTENSIONS.get(extension) or ("json" if re.match(rb"\s*[\[{]", content) else "csv")
-    if format == "json" and documents.is_lines(content.decode()):
-        format = "jsonl"
-    elif format == "jsonl" and re.match(rb"\s*\[\s*[{\n]", content) and not documents.is_lines(content.decode()):
-        format = "json"
-    return File(name, format, content, tuple(warnings))
+        format = _EXTENSIONS.get(extension) or ("json" if start.startswith((b"[", b"{")) else "csv")
+        if format == "json" and documents.is_lines(start.decode()):
+            return "jsonl"
+        if format == "jsonl" and re.match(rb"\[\s*[{\n]", start) and not documents.is_lines(start.decode()):
+            return "json"
+        return format
 
 
-def _gunzip(content: bytes, name: str) -> bytes:
+class _Spool:
+    """A stream that cannot be rewound, with a copy of what has been read from it. A long copy goes to disk."""
+
+    def __init__(self, stream: Any):
+        import tempfile
+
+        self._stream, self._has_ended = stream, False
+        self._copy = tempfile.SpooledTemporaryFile(_SPOOLED_IN_MEMORY)  # noqa: SIM115
+        weakref.finalize(self, self._copy.close)
+
+    def read(self, start: int, size: int) -> bytes:
+        while not self._has_ended and self._copy.seek(0, os.SEEK_END) < start + size:
+            chunk = self._stream.read(_CHUNK) or b""
+            self._has_ended = not chunk
+            self._copy.write(chunk.encode(errors="surrogateescape") if isinstance(chunk, str) else chunk)
+        self._copy.seek(start)
+        return self._copy.read(size)
+
+
+class _Replay(io.RawIOBase):
+    """One pass over a spool."""
+
+    def __init__(self, spool: _Spool):
+        self._spool, self._position = spool, 0
+
+    def read(self, size: int = _CHUNK) -> bytes:
+        chunk = self._spool.read(self._position, size)
+        self._position += len(chunk)
+        return chunk
+
+
+def _gunzip(stream: Any, name: str) -> Iterator[bytes]:
     import gzip
     import zlib
 
     try:
-        return _drain(gzip.GzipFile(fileobj=io.BytesIO(content)), name)
-    except (OSError, EOFError, zlib.error) as error:
+        with gzip.GzipFile(fileobj=stream, mode="rb") as unzipped:
+            yield from iter(partial(unzipped.read, _CHUNK), b"")
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
         raise DataError(f"the gzipped file is damaged: {error}", place=name) from None
 
 
-def _load_numpy(file: File) -> object:
-    try:
-        loaded = np.load(io.BytesIO(file.content), allow_pickle=False)
-        if isinstance(loaded, np.ndarray):
-            _check_characters(loaded)
-            return loaded[()] if loaded.ndim == 0 else loaded
-        with loaded:
-            if sum(member.file_size for member in loaded.zip.infolist()) > SIZE_LIMIT:
-                raise _too_large(file.name)
-            arrays = dict(loaded)
-        if not all(isinstance(array, np.ndarray) for array in arrays.values()):
-            raise DataError("this zip archive is not an .npz file", hint=_FORMATS, place=file.name)
-        for array in arrays.values():
-            _check_characters(array)
-    except DataError:
-        raise
-    except Exception as error:  # A damaged file can raise whatever zipfile, zlib, ast and tokenize do.
-        if "pickle" in str(error):
-            hint = "save numbers, text or a structured array"
-            raise DataError("the file holds pickled objects, which are never loaded", None, hint, file.name) from None
-        raise DataError(f"the .{file.format} file is damaged: {error}", place=file.name) from None
-    return arrays
-
-
-def _check_characters(array: NDArray[Any]) -> None:
-    """NumPy loads any 32 bits as a character, and fails later."""
-    for name in array.dtype.names or ():
-        _check_characters(array[name])
-    if array.dtype.kind == "U":
-        codes = np.frombuffer(array.tobytes(), np.dtype(np.uint32).newbyteorder(array.dtype.byteorder))
-        if codes.max(initial=0) > sys.maxunicode:
-            raise ValueError("its text is not Unicode")
+def _unreadable(error: Exception, name: str, hint: str | None = None) -> DataError:
+    reason = (getattr(error, "strerror", None) or "").lower() or str(error)
+    return DataError(f"cannot read the file: {reason}", hint=hint, place=name)
 
 
 def _near(path: str) -> str | None:

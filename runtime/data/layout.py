@@ -11,6 +11,7 @@ from funfer.runtime.data import numerals
 from funfer.runtime.data.batches import PADDING, Notation
 from funfer.runtime.data.labels import fold
 from funfer.runtime.data.tables import option_of
+from funfer.runtime.data.text import SAMPLE_BYTES
 from funfer.runtime.schema import Array, Index, Input, Record, Scalar, Tuple, Type, leaves
 
 NO_SEPARATOR = "\x1f"
@@ -18,18 +19,21 @@ NO_SEPARATOR = "\x1f"
 _SEPARATORS = ("\t", ";", ",", "|")
 _COMMENT = re.compile(r"#+(\s|$|\w+:)")
 _RULE = re.compile(r":?[-=]{3,}:?")
-_SAMPLE_BYTES = 2**20
 _SAMPLE_ROWS = 200
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The rows start after `skipped` lines. Without a header the names are empty. `doubts` are warnings by line."""
+    """The rows start after `skipped` lines. Without a header the names are empty. `doubts` are warnings by line.
+
+    The `sample` holds the cells of the first rows.
+    """
 
     notation: Notation
     names: list[str]
     skipped: int
     doubts: tuple[tuple[int, str], ...] = ()
+    sample: tuple[list[str], ...] = ()
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ def row_type(input: Input) -> Type:
 
 
 def find(content: bytes, input: Input) -> Layout:
-    head = content[: content.find(b"\n", _SAMPLE_BYTES) + 1 or None].decode()
+    head = content[: content.find(b"\n", SAMPLE_BYTES) + 1 or None].decode()
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', head, re.IGNORECASE)
     if declared and declared[1].isascii() and declared[1] != '"':
         samples = {declared[1]: _sample(head, declared[1])[1:]}
@@ -76,7 +80,7 @@ def find(content: bytes, input: Input) -> Layout:
         separator, samples[" "] = " ", _sample(head, " ")
     rows = samples[separator]
     if not rows:
-        return Layout(Notation(separator), [""], content.count(b"\n") + 1)
+        return Layout(Notation(separator), [""], head.count("\n") + (not head.endswith("\n")))
     width, titles = _width(rows), _count_titles(rows)
     header, doubt = _has_header(rows[titles:], input)
     doubts = [(rows[titles].start + 1, doubt)] if doubt else []
@@ -113,7 +117,8 @@ def _layout(separator: str, rows: list[_Row], header: bool, doubts: list[tuple[i
         first = _Row(first.cells, first.start, rows[1].end)
     names = first.cells if header else [""] * len(first.cells)
     notation = Notation(separator, "," in marks, "." in marks)
-    return Layout(notation, names, first.end if header else first.start, tuple(doubts))
+    sample = tuple(row.cells for row in rows[header:] if len(row.cells) > 1 or len(names) == 1)
+    return Layout(notation, names, first.end if header else first.start, tuple(doubts), sample)
 
 
 def _by_fields(head: str, samples: dict[str, list[_Row]], fields: set[str]) -> Layout | None:

@@ -21,7 +21,7 @@ TRUTH |= dict.fromkeys(("false", "no", "f", "n", "falsch", "faux", "falso", "onw
 
 _PLAIN = re.compile(r"[+-]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][+-]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+(?:[eE][+-]?\d+)?")
-_TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
+TWO_READINGS = re.compile(r"[+-]?[1-9]\d{0,2}([.,])\d{3}")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([ ,.'’])(?:\d{2,3}\1)*\d{3}(?:(?!\1)[.,]\d+)?")
 
 
@@ -30,6 +30,13 @@ class Unreadable(Exception):
 
     def __init__(self, reason: str, hint: str | None = None):
         self.reason, self.hint = reason, hint
+
+
+def ambiguity(mark: str) -> Unreadable:
+    return Unreadable(
+        f"is ambiguous: its `{mark}` may be a decimal mark or a thousands separator",
+        "write the numbers without thousands separators, and with one kind of decimal mark",
+    )
 
 
 def tidy(text: str) -> str:
@@ -49,7 +56,7 @@ def is_numeral(text: str) -> bool:
 def decimal_mark(text: str) -> str | None:
     """The decimal mark that this numeral proves to be in use, if it proves one."""
     text = tidy(text)
-    if _TWO_READINGS.fullmatch(text):
+    if TWO_READINGS.fullmatch(text):
         return None
     if grouped := _GROUPED.fullmatch(text):
         return {",": ".", ".": ","}.get(grouped[1]) or next((mark for mark in ".," if mark in text), None)
@@ -64,25 +71,33 @@ def doubts_points(notation: Notation, whole: bool) -> bool:
 
 
 class Numerals:
-    """Reads the numbers of one column, given its distinct texts."""
+    """Reads the numbers of one column, given its distinct texts.
+
+    `readings` says what becomes of the mark in `1,234` and in `1.234`, where that is sure. A few `witnesses` among
+    the texts would give the same. `unsure` holds, by its mark, the first such numeral that was read.
+    """
 
     def __init__(self, texts: Sequence[str], notation: Notation, whole: bool):
         self._whole = whole
-        self._readings: dict[str, str] = {}
+        self.readings: dict[str, str] = {}
         marked = [tidy(text) for text in texts if not text.isdigit()]
-        marks = set(map(decimal_mark, marked))
-        groupings = {m[1] for text in marked if (m := _GROUPED.fullmatch(text)) and not _TWO_READINGS.fullmatch(text)}
+        marks = dict(zip(map(decimal_mark, marked), marked, strict=True))
+        groupings = {
+            m[1]: m[0] for text in marked if (m := _GROUPED.fullmatch(text)) and not TWO_READINGS.fullmatch(text)
+        }
+        self.witnesses = [*marks.values(), *groupings.values()]
+        self.unsure: dict[str, str] = {}
         if "." in groupings and "." not in marks:
-            self._readings["."] = ""
+            self.readings["."] = ""
         elif "," not in marks and ("." in marks or not doubts_points(notation, whole)):
-            self._readings["."] = "."
+            self.readings["."] = "."
         if "," not in marks and ("," in groupings or (whole and notation.separator == ",")):
-            self._readings[","] = ""
+            self.readings[","] = ""
         elif "." not in marks and ("," in marks or notation.mark == ","):
-            self._readings[","] = "."
+            self.readings[","] = "."
 
     def read(self, text: str) -> float | int:
-        plain = self._plain(tidy(text))
+        plain = self._plain(text)
         value = float(plain)
         if not math.isfinite(value):
             raise Unreadable("is too large for a 64-bit number")
@@ -95,15 +110,14 @@ class Numerals:
             raise Unreadable("is too large for a 64-bit `int`")
         return int(exact)
 
-    def _plain(self, text: str) -> str:
-        if unsure := _TWO_READINGS.fullmatch(text):
+    def _plain(self, written: str) -> str:
+        text = tidy(written)
+        if unsure := TWO_READINGS.fullmatch(text):
             mark = unsure[1]
-            if mark not in self._readings:
-                raise Unreadable(
-                    f"is ambiguous: its `{mark}` may be a decimal mark or a thousands separator",
-                    "write the numbers without thousands separators, and with one kind of decimal mark",
-                )
-            return text.replace(mark, self._readings[mark])
+            if mark not in self.readings:
+                raise ambiguity(mark)
+            self.unsure.setdefault(mark, written)
+            return text.replace(mark, self.readings[mark])
         if _PLAIN.fullmatch(text):
             return text
         if grouped := _GROUPED.fullmatch(text):

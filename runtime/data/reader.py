@@ -5,6 +5,7 @@ import os
 import unicodedata
 from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +16,9 @@ from funfer.runtime.data.sites import Given, Root, fault, show, show_all
 from funfer.runtime.data.tables import option_of
 from funfer.runtime.errors import DataError, did_you_mean, printable
 from funfer.runtime.schema import Array, Data, Index, Input, Record, Tuple
+
+if TYPE_CHECKING:
+    from funfer.runtime.data.files import File
 
 
 class MissingInputError(DataError):
@@ -97,23 +101,31 @@ def _source(input: Input, given: Mapping[str, object]) -> Given:
 
 
 def _given(input: Input, value: object) -> Given:
-    if isinstance(value, Given):
-        return value
-    if isinstance(value, (dict, list, np.ndarray, float, int)):
-        return Given(value)
+    file = file_of(input, value)
+    if file is None:
+        return value if isinstance(value, Given) else Given(value)
+    from funfer.runtime.data.formats import load
 
-    from funfer.runtime.data.files import File, load
+    return load(file, input)
+
+
+def file_of(input: Input, value: object) -> "File | None":
+    """The file that a value stands for, if it is a path or an open file."""
+    if isinstance(value, (Given, dict, list, np.ndarray, float, int)):
+        return None
+
+    from funfer.runtime.data.files import File
 
     if isinstance(value, File):
-        return load(value, input)
+        return value
     if isinstance(value, io.IOBase):
-        return load(File.of_stream(value), input)
+        return File.of_stream(value)
     if hasattr(value, "__fspath__") or (
         isinstance(value, str) and isinstance(option_of(input.type) or input.type, Array | Record | Tuple)
     ):
         assert isinstance(value, str | os.PathLike)
-        return load(File.open(os.fsdecode(value)), input)
-    return Given(value)
+        return File.open(os.fsdecode(value))
+    return None
 
 
 def _batch(input: Input, root: Root) -> Batch:

@@ -22,7 +22,8 @@ from funfer.runtime.data.batches import (
     first_rows,
     objects,
 )
-from funfer.runtime.data.sites import Site, fault, show
+from funfer.runtime.data.precedents import usage_at
+from funfer.runtime.data.sites import Site, Subset, fault, show
 from funfer.runtime.errors import DataError
 
 _WANTED = {"real": "a number", "int": "a whole number", "bool": "a `bool`"}
@@ -156,19 +157,52 @@ def _from_cells(name: str, cells: Cells, site: Site) -> NDArray[Any]:
     if name != "bool":
         doubtful = numerals.doubts_points(cells.notation, name == "int") and cells.contain(".")
         floats = None if doubtful else cells.floats(cells.notation.mark)
-        if floats is not None and (values := _from_array(name, floats)) is not None:
+        values = None if floats is None else _from_array(name, floats)
+        if values is not None and _follows_precedent(name, cells, values, site):
             return values
+    return _from_texts(name, cells, site)
+
+
+def _follows_precedent(name: str, cells: Cells, values: NDArray[Any], site: Site) -> bool:
+    """Whether plain numerals were read as the other pieces of their file demand. One of each kind is enough to tell."""
+    if usage_at(site) is None or not cells.contain(cells.notation.mark):
+        return True
+    unsure = cells.matching(f"^{numerals.TWO_READINGS.pattern}$")
+    sure = cells.matching(f"[{cells.notation.mark}]") & ~unsure
+    rows = np.unique([unsure.argmax(), sure.argmax()])
+    return np.array_equal(_from_texts(name, cells.take(rows), Subset(site, rows)), values[rows])
+
+
+def _from_texts(name: str, cells: Cells, site: Site) -> NDArray[Any]:
     coded = cells.distinct()
-    read: Callable[[str], float] = numerals.truth
-    if name != "bool":
-        read = numerals.Numerals(coded.values, cells.notation, name == "int").read
-    parsed = np.zeros(len(coded.values), _DTYPES[name])
-    for code, text in enumerate(coded.values):
-        try:
-            parsed[code] = read(text)
-        except numerals.Unreadable as problem:
-            row = int(first_rows(coded)[code])
-            if text in numerals.MISSING_NUMBERS:
-                raise mismatch(site, row, text, _WANTED[name]) from None
-            raise fault(site, row, f"holds {show(text)}, which {problem.reason}", problem.hint) from None
-    return parsed.take(coded.codes)
+
+    def refusal(text: str, problem: numerals.Unreadable) -> DataError:
+        row = int(first_rows(coded)[coded.values.index(text)])
+        if text in numerals.MISSING_NUMBERS:
+            return mismatch(site, row, text, _WANTED[name])
+        return fault(site, row, f"holds {show(text)}, which {problem.reason}", problem.hint)
+
+    def parse(read: Callable[[str], float]) -> NDArray[Any]:
+        parsed = np.zeros(len(coded.values), _DTYPES[name])
+        for code, text in enumerate(coded.values):
+            try:
+                parsed[code] = read(text)
+            except numerals.Unreadable as problem:
+                raise refusal(text, problem) from None
+        return parsed.take(coded.codes)
+
+    if name == "bool":
+        return parse(numerals.truth)
+    usage = usage_at(site)
+    if usage is None:
+        return parse(numerals.Numerals(coded.values, cells.notation, name == "int").read)
+    numbers = numerals.Numerals([*usage.witnesses, *coded.values], cells.notation, name == "int")
+    for mark, (reading, error) in usage.readings.items():
+        if numbers.readings.get(mark) != reading:
+            raise error
+    values = parse(numbers.read)
+    usage.witnesses = numbers.witnesses
+    for mark, text in numbers.unsure.items():
+        if mark not in usage.readings:
+            usage.readings[mark] = numbers.readings[mark], refusal(text, numerals.ambiguity(mark))
+    return values

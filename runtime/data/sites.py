@@ -5,12 +5,15 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from itertools import repeat
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.errors import DataError
+
+if TYPE_CHECKING:
+    from funfer.runtime.data.precedents import Precedents
 
 Ints: TypeAlias = NDArray[np.int64]
 Path: TypeAlias = tuple[int | str, ...]
@@ -25,7 +28,8 @@ class Given:
     """An input's value. `locate` turns a path into a place such as `results.csv:17`; Python values have none.
 
     A `document` is nested text, in which a line may hold many values, so errors spell out the whole path. In a value
-    that `is_literal`, no text stands for a missing value.
+    that `is_literal`, no text stands for a missing value. A piece of a streamed file shares `precedents` with the
+    others, and starts at `first_row` of the whole.
     """
 
     value: object
@@ -33,6 +37,31 @@ class Given:
     warnings: Sequence[str] = ()
     document: bool = False
     is_literal: bool = False
+    precedents: Precedents | None = None
+    first_row: int = 0
+    is_last: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Places:
+    """Where a table stands as a `whole`, and the number of each of its rows: its line, or else its position."""
+
+    file: str
+    whole: str
+    numbers: range | Ints
+    are_lines: bool = True
+
+    def __call__(self, path: Path) -> str:
+        if not (path and isinstance(path[0], int) and path[0] < len(self.numbers)):
+            return self.whole
+        return f"{self.file}:{self.numbers[path[0]]}" if self.are_lines else f"{self.file}[{self.numbers[path[0]]}]"
+
+    @staticmethod
+    def of_lines(file: str, whole: str, lines: Ints) -> Places:
+        """Rising lines take no room unless they have gaps."""
+        if len(lines) and lines[-1] - lines[0] == len(lines) - 1:
+            return Places(file, whole, range(lines[0], lines[-1] + 1))
+        return Places(file, whole, lines)
 
 
 @dataclass(slots=True)
@@ -111,14 +140,18 @@ def reading_order(site: Site, rows: list[int]) -> list[Iterable[int]]:
 def fault(site: Site, row: int, complaint: str, hint: str | None = None) -> DataError:
     """An error about one value. The complaint continues a sentence whose subject is that value's name."""
     root, path = trace(site, int(row))
+    given = root.given
     match path:
-        case (int(), str(column)) if not root.given.document:
+        case (int(), str(column)) if not given.document:
             subject = f"column {show(column)} of `{root.name}`"
+        case (int(first), *inner):
+            subject = f"`{_spell(root.name, (given.first_row + first, *inner))}`"
         case _:
             subject = f"`{_spell(root.name, path)}`"
     place = root.place(path)
     # A doubt about the very line, such as that it holds totals, is the likelier cause.
-    doubts = [doubt.removeprefix(f"{place}: ") for doubt in root.given.warnings if doubt.startswith(f"{place}: ")]
+    warnings = (given.precedents or given).warnings
+    doubts = [doubt.removeprefix(f"{place}: ") for doubt in warnings if doubt.startswith(f"{place}: ")]
     return DataError(f"{subject} {complaint}", hint="; ".join(filter(None, [*doubts, hint])) or None, place=place)
 
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import chain
 from operator import itemgetter
@@ -14,10 +15,11 @@ from funfer.runtime.data.columns import offsets_of
 from funfer.runtime.data.frames import are_shuffled, as_batch, as_mapping, rows_of
 from funfer.runtime.data.labels import fold
 from funfer.runtime.data.numerals import is_numeral
+from funfer.runtime.data.precedents import decided
 from funfer.runtime.data.scalars import mismatch
 from funfer.runtime.data.sites import Field, Site, fault, root_of, show, show_all, table_fault, trace
 from funfer.runtime.errors import did_you_mean
-from funfer.runtime.schema import Choice, Record, Scalar, Type
+from funfer.runtime.schema import Choice, Index, Record, Scalar, Type
 
 Part = tuple[Batch, Site]
 _ABSENT = object()
@@ -47,6 +49,14 @@ def data_columns(table: Table) -> list[int]:
     return list(range(max(table.levels, counted), len(table.names)))
 
 
+def used_columns(row: Type, name: str, names: Sequence[str]) -> Sequence[int]:
+    """The columns that may be read from a table for the input `name`, if this is the type of its rows."""
+    if isinstance(row, Record):
+        return sorted(set(_matching(_field_names(row), tuple(names)).used))
+    named = matches(name, names) if isinstance(option_of(row) or row, Scalar | Index) else []
+    return named or range(len(names))
+
+
 def is_numeric(type: Type) -> bool:
     return (option_of(type) or type) in (Scalar("int"), Scalar("real"))
 
@@ -62,7 +72,8 @@ def only_column(table: Table, among: Sequence[int], type: Type, site: Site, warn
     name = root.name
     found = among if len(among) == 1 else [position for position in matches(name, table.names) if position in among]
     if not found and is_numeric(type):
-        found = [position for position in among if has_numbers(table, position)]
+        sample = (root.given.precedents and root.given.precedents.sample) or table
+        found = decided(site, "numbers", lambda: [position for position in among if has_numbers(sample, position)])
         if len(found) == 1:
             chosen = show(table.names[found[0]] or found[0] + 1)
             warnings.append(f"{root.place(())}: `{name}` is read from the column {chosen}, the only one with numbers")
@@ -173,6 +184,14 @@ def _parse_cell(value: object) -> object:
     return value
 
 
+@dataclass(slots=True)
+class _Seen:
+    """A field's first name and position, and the place of the first record without it."""
+
+    spelling: tuple[str | int, int] | None = None
+    lacking: str | None = None
+
+
 class _Matching(NamedTuple):
     """Each field's column, all the columns that match a field, and the first field that several match."""
 
@@ -238,16 +257,23 @@ def _fields_of_rows(record: Record, batch: Batch, site: Site, warnings: list[str
             values = list(map(itemgetter(*key.values()), rows))
         else:
             values = [row.get(key.get(layout, _ABSENT)) for row, layout in zip(rows, layouts, strict=True)]
-        if not key:
-            field = record.fields[i][0]
-            spelled[i] = Field(site, field, i)
-            if rows:
-                root, path = trace(site, 0)
-                warnings.append(
-                    f"{root.place(path)}: no record of `{root.name}` has the field `{field}`, so it is `None`"
-                )
-        parts.append((values, spelled[i]))
+        parts.append((values, _field_site(record, i, spelled.get(i), site, len(rows), warnings)))
     return parts
+
+
+def _field_site(record: Record, i: int, spelled: Field | None, site: Site, count: int, warnings: list[str]) -> Field:
+    """A field as the first record that has it spells and places it, in whichever piece of a file that stands."""
+    field, root = record.fields[i][0], root_of(site)
+    seen: _Seen = decided(site, f"field {field}", _Seen)
+    if spelled is not None:
+        seen.spelling = seen.spelling or (spelled.name, spelled.position)
+    if seen.spelling is not None:
+        return Field(site, *seen.spelling)
+    if count and seen.lacking is None:
+        seen.lacking = root.place(trace(site, 0)[1])
+    if seen.lacking is not None and root.given.is_last:
+        warnings.append(f"{seen.lacking}: no record of `{root.name}` has the field `{field}`, so it is `None`")
+    return Field(site, field, i)
 
 
 def _named(record: Record, value: object, site: Site, row: int) -> Mapping[Any, Any]:

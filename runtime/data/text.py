@@ -2,6 +2,8 @@
 
 import codecs
 import re
+from collections.abc import Callable, Iterator
+from itertools import chain
 
 from funfer.runtime.errors import DataError
 
@@ -13,6 +15,12 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _FENCE = re.compile(rb"(\s*)```[\w-]*[ \t]*(?=\n)")
+_CLOSING_FENCE = re.compile(rb"(?m)^```[ \t]*$")
+_UNICODE_ENDS = tuple(end.encode() for end in "\x85\u2028\u2029")
+_STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
+
+SAMPLE_BYTES = 2**20
+"""So much of a file's start decides how all of it is read."""
 
 
 def wide_encoding(content: bytes) -> str | None:
@@ -26,34 +34,75 @@ def wide_encoding(content: bytes) -> str | None:
     return None
 
 
-def to_utf8(content: bytes, name: str, warnings: list[str]) -> bytes:
-    """Valid UTF-8 with `\\n` for every line end, and without a byte-order mark or a Markdown fence."""
-    if encoding := wide_encoding(content):
-        try:
-            content = content.decode(encoding).encode()
-        except UnicodeDecodeError as error:
-            raise DataError(f"the file is not valid {encoding.upper()}: {error.reason}", place=name) from None
-    content = content.removeprefix(codecs.BOM_UTF8)
-    if b"\r" in content:
-        # Two returns are what Python's csv module writes on Windows to a file opened as text.
-        content = content.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if b"\n" not in content.rstrip():
-        content = re.sub(rb"\xc2\x85|\xe2\x80[\xa8\xa9]", b"\n", content)  # Unicode's own line ends.
-    if (fence := _FENCE.match(content)) and content.rstrip().endswith(b"\n```"):
-        content = fence[1] + content.rstrip()[fence.end() : -3]
-    if content.isascii():
-        return content
-    content = content.replace(b"\n" + codecs.BOM_UTF8, b"\n")  # Files joined end to end.
+def head(chunks: Iterator[bytes], size: int) -> bytes:
+    """The next chunks, joined: as many as make up this size, or all."""
+    taken = []
+    while size > 0 and (chunk := next(chunks, None)) is not None:
+        taken.append(chunk)
+        size -= len(chunk)
+    return b"".join(taken)
+
+
+def blocks(
+    chunks: Iterator[bytes], name: str, warnings: list[str], check_size: Callable[[int], None]
+) -> Iterator[bytes]:
+    """Runs of whole lines in valid UTF-8, with `\\n` for every line end, and no byte-order mark or Markdown fence."""
+    start = head(chunks, SAMPLE_BYTES)
+    if encoding := wide_encoding(start):
+        chunks = _recoded(chain([start], chunks), encoding, name)
+        start = head(chunks, SAMPLE_BYTES)
+    other_ends = () if re.search(rb"[\r\n]", start.rstrip()) else _UNICODE_ENDS
+    line, is_fenced, has_strays = 1, False, False
+    for block in _whole_lines(chain([start], chunks), other_ends, check_size):
+        block = block.removeprefix(codecs.BOM_UTF8)
+        if b"\r" in block:
+            # Two returns are what Python's csv module writes on Windows to a file opened as text.
+            block = block.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        for end in other_ends:
+            block = block.replace(end, b"\n")
+        if line == 1 and (fence := _FENCE.match(block)):
+            block, is_fenced = fence[1] + block[fence.end() :], True
+        if is_fenced:
+            block = _CLOSING_FENCE.sub(b"", block)
+        if not block.isascii():
+            block = block.replace(b"\n" + codecs.BOM_UTF8, b"\n")  # Files joined end to end.
+            try:
+                block.decode()
+            except UnicodeDecodeError as error:
+                if not has_strays:
+                    warnings.append(_warn_strays(start, name, line + block.count(b"\n", 0, error.start)))
+                block, has_strays = block.decode(errors="surrogateescape").translate(_STRAYS).encode(), True
+        line += block.count(b"\n")
+        yield block
+
+
+def _recoded(chunks: Iterator[bytes], encoding: str, name: str) -> Iterator[bytes]:
     try:
-        content.decode()
+        yield from map(str.encode, codecs.iterdecode(chunks, encoding))
     except UnicodeDecodeError as error:
-        if re.search(rb"[\x01-\x08\x0e-\x19]", content[:4096]):
-            raise DataError("the file is not text, nor in another format that can be read", place=name) from None
-        line = content.count(b"\n", 0, error.start) + 1
-        warnings.append(
-            f"{name}:{line}: the encoding is not UTF-8, so the bytes that do not fit were read as Windows-1252; "
-            "if labels look wrong, save the file as UTF-8"
-        )
-        strays = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)}
-        return content.decode(errors="surrogateescape").translate(strays).encode()
-    return content
+        raise DataError(f"the file is not valid {encoding.upper()}: {error.reason}", place=name) from None
+
+
+def _whole_lines(
+    chunks: Iterator[bytes], other_ends: tuple[bytes, ...], check_size: Callable[[int], None]
+) -> Iterator[bytes]:
+    held = bytearray()
+    for chunk in chunks:
+        settled = chunk.rstrip(b"\r")  # The next chunk may start with the rest of this line end.
+        cut = max((settled.rfind(end) + len(end) for end in (b"\n", b"\r", *other_ends) if end in settled), default=0)
+        if cut:
+            yield b"".join((held, chunk[:cut]))
+            held.clear()
+        held += chunk[cut:]
+        check_size(len(held))
+    if held:
+        yield bytes(held)
+
+
+def _warn_strays(start: bytes, name: str, line: int) -> str:
+    if re.search(rb"[\x01-\x08\x0e-\x19]", start[:4096]):
+        raise DataError("the file is not text, nor in another format that can be read", place=name) from None
+    return (
+        f"{name}:{line}: the encoding is not UTF-8, so the bytes that do not fit were read as Windows-1252; "
+        "if labels look wrong, save the file as UTF-8"
+    )

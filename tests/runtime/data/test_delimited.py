@@ -5,7 +5,7 @@ import unicodedata
 import numpy as np
 import pytest
 
-from funfer.runtime.data import arrow, delimited
+from funfer.runtime.data import arrow, splitting
 from funfer.runtime.errors import DataError
 
 pytestmark = pytest.mark.usefixtures("route")
@@ -234,7 +234,7 @@ def test_members_come_row_by_row_in_the_order_of_the_columns(read, save):
 
 def test_both_routes_agree_on_damaged_tables(read, save, monkeypatch):
     def outcome(type, limit):
-        monkeypatch.setattr(delimited, "LARGE_CELLS", limit)
+        monkeypatch.setattr(splitting, "LARGE_CELLS", limit)
         try:
             return read(type, "t.csv"), read.data.warnings
         except DataError as error:

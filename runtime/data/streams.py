@@ -1,0 +1,44 @@
+"""An input in pieces, so that a file need not fit in memory."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+from funfer.runtime.data.formats import SEVERAL_INPUTS, load, load_pieces
+from funfer.runtime.data.reader import file_of
+from funfer.runtime.data.sites import Given, Places
+from funfer.runtime.errors import DataError
+from funfer.runtime.schema import Array, Input
+
+
+def pieces(input: Input, value: object, rows: int) -> Iterator[object]:
+    """Values for `read` that make up the input when joined end to end. There is at least one.
+
+    A counted array in a text table, JSON lines, Parquet or `.npy` comes at most `rows` rows at a time, and anything
+    else whole. Read the pieces in order: each follows the earlier ones where a value has two readings. The last may
+    be empty. A warning about the file comes with one piece, but one that `read` draws may come with each.
+    """
+    if rows < 1:
+        raise ValueError(f"a piece needs at least one row, not {rows}")
+    try:
+        file = file_of(input, value)
+        if file is None:
+            yield value
+        elif isinstance(input.type, Array) and input.type.index is None and file.format not in SEVERAL_INPUTS:
+            yield from load_pieces(file, input, rows)
+        else:
+            yield load(file, input)
+    except MemoryError:
+        raise DataError("the data does not fit in memory") from None
+
+
+def piece_place(piece: object) -> Callable[[str, int | None], str] | None:
+    """`Data.place` for the rows of one piece, counted from its start, which can be pickled and holds no data.
+
+    It keeps a line number for each row only if the piece has blank lines or rows of several lines. The input's name
+    is ignored. A value that `pieces` did not cut may give `None`; `Data.place` serves for that.
+    """
+    return partial(_place, piece.locate) if isinstance(piece, Given) and isinstance(piece.locate, Places) else None
+
+
+def _place(places: Places, name: str, row: int | None) -> str:
+    return places(() if row is None else (int(row),))
