@@ -11,6 +11,7 @@ import numpy as np
 from funfer.runtime.data.files import File
 from funfer.runtime.data.layout import Layout
 from funfer.runtime.data.sites import Ints
+from funfer.runtime.data.text import line_ends
 
 _NOTE = re.compile(rb'\s*"?(#+ |\*+ ?\w|\(\d+ rows|(data )?(sources?|notes?|quelle|fuente)\s*:)', re.IGNORECASE)
 _TRAILING = b"\n \x1a"
@@ -34,7 +35,7 @@ def cuts(file: File, layout: Layout, rows: int | None, has_quoting: bool, warnin
         if block is not None:
             held.append(block)
             size += len(block)
-            lines += block.count(b"\n") if rows else 0
+            lines += line_ends(block) if rows else 0
             if wanted is None or lines <= wanted:
                 file.check_size(size)
                 continue
@@ -53,11 +54,12 @@ def cuts(file: File, layout: Layout, rows: int | None, has_quoting: bool, warnin
             ends = row_ends(content, separator, has_quoting)[rows - 1 :: rows]
             for end in ends[ends < settled].tolist():
                 file.check_size(end - start)
-                yield Cut(content[start:end], line, False)
-                start, line = end, line + content.count(b"\n", start, end)
+                cut = Cut(content[start:end], line, False)
+                start, line = end, line + line_ends(cut.content)
+                yield cut
             content = content[start:]
             held.append(content)
-            size, lines = len(content), content.count(b"\n")
+            size, lines = len(content), line_ends(content)
             wanted = rows if lines <= rows else lines + lines // 4
     file.check_size(len(content))
     yield Cut(content, line, True)

@@ -30,6 +30,7 @@ def pieces(file: File, input: Input, size: int | None, precedents: Precedents) -
     for rows in table.data():
         places = Places.of_lines(file.name, whole, rows.lines if has_rows else rows.lines[:0])
         yield Given(Table(table.names, rows.column, len(rows)), places)
+        del rows
 
 
 class _TextTable:

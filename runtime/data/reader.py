@@ -3,7 +3,7 @@
 import io
 import os
 import unicodedata
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING
 
@@ -55,6 +55,11 @@ def opened(input: Input, value: object) -> object:
     if isinstance(given.value, Iterator) or hasattr(given.value, "read_next_batch"):
         return Given(as_batch(given.value))
     return given
+
+
+def located(value: object, place: Callable[[int | None], str]) -> object:
+    """A value in memory as `read` takes it, with errors that name `place(row)`, or `place(None)` for the whole."""
+    return Given(value, lambda path: place(path[0] if path and isinstance(path[0], int) else None))
 
 
 def _read(inputs: Sequence[Input], encoder: Encoder, given: Mapping[str, object]) -> Data:

@@ -165,11 +165,15 @@ def _from_cells(name: str, cells: Cells, site: Site) -> NDArray[Any]:
 
 def _follows_precedent(name: str, cells: Cells, values: NDArray[Any], site: Site) -> bool:
     """Whether plain numerals were read as the other pieces of their file demand. One of each kind is enough to tell."""
-    if usage_at(site) is None or not cells.contain(cells.notation.mark):
+    usage, mark = usage_at(site), cells.notation.mark
+    if usage is None or not cells.contain(mark):
+        return True
+    is_proven = mark in map(numerals.decimal_mark, usage.witnesses)
+    if is_proven and mark in usage.readings and usage.readings[mark][0] == ".":
         return True
     unsure = cells.matching(f"^{numerals.TWO_READINGS.pattern}$")
-    sure = cells.matching(f"[{cells.notation.mark}]") & ~unsure
-    rows = np.unique([unsure.argmax(), sure.argmax()])
+    telling = [unsure] if is_proven else [unsure, cells.matching(f"[{mark}]") & ~unsure]
+    rows = np.unique([kind.argmax() for kind in telling])
     return np.array_equal(_from_texts(name, cells.take(rows), Subset(site, rows)), values[rows])
 
 

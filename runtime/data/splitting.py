@@ -22,6 +22,7 @@ from funfer.runtime.data.cutting import Cut, cuts, quoted_cell, regular_quotes, 
 from funfer.runtime.data.files import File
 from funfer.runtime.data.layout import Layout
 from funfer.runtime.data.sites import Ints, show
+from funfer.runtime.data.text import line_ends
 from funfer.runtime.errors import DataError
 
 # Up to about this many cells, importing pyarrow takes longer than it saves.
@@ -83,7 +84,7 @@ class Splitter:
 
     def _split(self, cut: Cut) -> Rows:
         content, separator = cut.content, self._separator
-        work = content.count(b"\n") * (self._width + 2)  # Starting a row costs as much as two cells.
+        work = line_ends(content) * (self._width + 2)  # Starting a row costs as much as two cells.
         is_loaded = "pyarrow.compute" in sys.modules or cut.line * (self._width + 2) >= LARGE_CELLS
         if work >= (LARGE_CELLS // 50 if is_loaded else LARGE_CELLS) and (rows := self._split_quickly(cut)):
             return rows
@@ -109,7 +110,7 @@ class Splitter:
             return None
         column, length = split
         lines = np.arange(length)
-        if length != content.count(b"\n") + (not content.endswith(b"\n")):
+        if length != line_ends(content) + (not content.endswith(b"\n")):
             starts = np.append(0, row_ends(content, separator, True))
             starts = starts[starts < len(content)]
             if self._width > 1:

@@ -31,14 +31,19 @@ def pieces(input: Input, value: object, rows: int) -> Iterator[object]:
         raise DataError("the data does not fit in memory") from None
 
 
-def piece_place(piece: object) -> Callable[[str, int | None], str] | None:
+def piece_place(piece: object) -> Callable[[str, int | None], str]:
     """`Data.place` for the rows of one piece, counted from its start, which can be pickled and holds no data.
 
-    It keeps a line number for each row only if the piece has blank lines or rows of several lines. The input's name
-    is ignored. A value that `pieces` did not cut may give `None`; `Data.place` serves for that.
+    It keeps a line number for each row only if the piece has blank lines or rows of several lines. The rows of a
+    value that came whole are named by position, as in `all.json:2: games[17]`.
     """
-    return partial(_place, piece.locate) if isinstance(piece, Given) and isinstance(piece.locate, Places) else None
+    locate = piece.locate if isinstance(piece, Given) else None
+    return partial(_place, locate if locate is None or isinstance(locate, Places) else locate(()))
 
 
-def _place(places: Places, name: str, row: int | None) -> str:
-    return places(() if row is None else (int(row),))
+def _place(places: Places | str | None, name: str, row: int | None) -> str:
+    if isinstance(places, Places):
+        return places(() if row is None else (int(row),))
+    if row is None:
+        return places or name
+    return f"{places}: {name}[{row}]" if places else f"{name}[{row}]"

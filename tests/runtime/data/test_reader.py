@@ -171,3 +171,7 @@ def test_rows_are_taken_joined_and_renumbered_as_the_values_would_be():
         moved = ["new", *rng.sample(teams, len(teams))]
         positions = {"Team": np.array(list(map(moved.index, teams)), np.int64)}
         assert bits(rows.renumbered(type, whole, positions)) == bits(flat(type, values, known | {"Team": moved}))
+
+
+def test_a_located_value_names_its_own_places(read):
+    assert read.error("int[]", data.located([1, "x"], "part 3, row {}".format)).startswith("part 3, row 1: error")
