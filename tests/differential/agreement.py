@@ -46,7 +46,7 @@ def is_fault(outcome):
     return isinstance(outcome, Failure) and outcome.kind == "fault"
 
 
-def require_same(what, expected, found):
+def require_same(what, expected, found, inner_sd=0.0):
     if isinstance(expected, Failure) or isinstance(found, Failure):
         kinds = [side.kind if isinstance(side, Failure) else "answer" for side in (expected, found)]
         if kinds[0] != kinds[1]:
@@ -63,6 +63,7 @@ def require_same(what, expected, found):
         theirs = found.summaries[name]
         if ours.mean is not None:
             sds = np.sqrt(ours.variance), np.sqrt(theirs.variance)
+            sds = [np.hypot(sd, inner_sd * (ours.family == "Empirical")) for sd in sds]
             # The second term allows for an event too rare to have been sampled.
             allowed = error * np.maximum(*sds) + max(ROUNDING, error**2)
             spread = 2 * allowed * np.maximum(*sds) + max(ROUNDING, error**2)

@@ -20,7 +20,8 @@ class Family:
     """`share` is its part of a run. `engines` must answer most of its programs, and `exact` ones answer exactly.
 
     `optional` engines may refuse any program, but must be right about those that they accept. `samplers` are
-    optional too, and run on only a part of a quick run.
+    optional too, and run on only a part of a quick run. Where they estimate an `expectation`, its error comes
+    from values that no result shows, whose sd is about `inner_sd`.
     """
 
     writer: type
@@ -30,6 +31,7 @@ class Family:
     optional: tuple = ("exact",)
     samplers: tuple = SAMPLERS
     samples: int = 2**16
+    inner_sd: float = 0.0
 
     @property
     def programs(self):
@@ -57,6 +59,6 @@ FAMILIES = {
     "memoised": Family(Memoised, 1, _GENERAL),
     "nested": Family(Nested, 1, _GENERAL),
     # Each run may estimate a mean anew, from as many samples.
-    "expectations": Family(Expectations, 1, _GENERAL, samples=2**11),
+    "expectations": Family(Expectations, 1, _GENERAL, samples=2**11, inner_sd=1.0),
     "continuous": Family(Continuous, 1, ()),
 }

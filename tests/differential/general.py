@@ -65,7 +65,7 @@ class General(Finite):
                     self._bind(self._used(use, 1) or self._leaf(use.type), use.type)
             if self.one_in(2):
                 self.lines.append(self._evidence())
-        self.results += [name for name, type in self._scope if type in (BOOL, INT, REAL) or self.one_in(2)]
+        self.results += [name for name, type in self._scope if type in (BOOL, INT, _MEAN) or not self.one_in(4)]
         self.results.append(self.value(self.pick(INT, BOOL), 2))
 
     def value(self, type, depth):
@@ -338,6 +338,37 @@ class General(Finite):
             body.use(BOOL, f"sample {d} = sample {d}", times=2),
         ]
 
+    def capturing(self):
+        """A query that is the first to need a lazy or memoised value, and whose observation depends on that value."""
+        d, z, flip = self.fresh("q"), self.fresh("z"), self._flip()
+        with self._quiet(), self._bound(BOOL) as [x]:
+            body = self._delayed(lambda: f"({self._flip(0.3, 0.8)} <> {self.value(BOOL, self.between(0, 1))})", 1)
+        definition, ask = self.pick(
+            (f"let {z} = (let {x} = true in lazy {body})", f"force {z}"),
+            (f"let {z} = mem (fun {x} -> {body})", f"{z} b"),
+            (f"let {z} = (let f = mem (fun {x} -> {body}) in lazy (f true || f false))", f"force {z}"),
+            (f"let {z} = mem (fun {x} -> lazy {body})", f"force ({z} b)"),
+        )
+        test = self.pick(ask, f"b && {ask}", f"b = {ask}")
+        with self._quiet(False), self._bound(BOOL) as [y]:
+            value = self._delayed(lambda: self.one_of(lambda: y, lambda: self.value(BOOL, 1)), 1)
+        seen = f"observe (sample (Bernoulli(if {test} then 0.9 else 0.2)))"
+        inner = f"(let b = {flip} in {seen}; let {y} = {self.pick('b', ask)} in {value})"
+        query = self.pick(
+            f"query {inner}",
+            f"query (let b = sample (query {inner}) in {seen}; b)",
+            f"(let z = lazy (sample (query {inner})) in query (force z))",
+        )
+        return f"let {d}, {d}' = ({definition} in {query}, (fun (b: bool) -> {ask}))", self._asking(
+            d, body.bits + value.bits
+        )
+
+    def _asking(self, d, bits):
+        return [
+            Use(pair(BOOL, BOOL), f"sample {d}, {d}' {{}}", (BOOL,), bits + 2),
+            Use(BOOL, f"sample {d} = sample {d}", (), bits + 2),
+        ]
+
     def escaping(self):
         """A query whose value is lazy, and may have been forced inside."""
         d, inner = self.fresh("q"), self._shared(lambda: self._delayed(lambda: self._random(BOOL), 1))
@@ -393,7 +424,7 @@ class Nested(General):
     """What is lazy or memoised observes nothing here, since a query may be the first to need it."""
 
     def makers(self):
-        return self.query, self.lazy, self.mem, self.query, self.escaping, self.stream
+        return self.capturing, self.query, self.lazy, self.mem, self.capturing, self.query, self.escaping
 
     def write(self):
         definition, self._uses = self.one_of(self.lazy, self.mem, self.stream, self.bounded)
@@ -407,11 +438,11 @@ class Nested(General):
 
 class Expectations(Nested):
     def makers(self):
-        return self.expectation, self.expectation, self.query, self.mem
+        return self.expectation, self.capturing, self.expectation, self.query, self.mem
 
-    def write(self):
-        super().write()
-        self.results += [name for name, type in self._scope if type == _MEAN and name not in self.results]
+    def _asking(self, d, bits):
+        mean = Use(_MEAN, f"expectation (fun b -> if b then 2.0 else 0.0) {d}", (), bits + 1)
+        return [mean, *super()._asking(d, bits)[:1]]
 
     def _construct(self, type, depth):
         return "0.0" if type == _MEAN else super()._construct(type, depth)

@@ -6,6 +6,7 @@ import pytest
 
 from funfer.backends import messages
 from funfer.backends.messages import kernels, rules
+from funfer.backends.reference import store
 from funfer.compiler import graph, imp, pipeline, prune
 from funfer.compiler.builder import Builder
 from funfer.runtime.messages.library import Library
@@ -59,3 +60,13 @@ def test_a_message_rule_that_moves_the_mean_too_little(monkeypatch):
     monkeypatch.setitem(rules.RULES, "above", timid)
     monkeypatch.setattr(messages, "KERNELS", Library(kernels.write))
     assert caught("inequality").startswith("ep")
+
+
+@pytest.mark.parametrize(
+    ("family", "name", "fault"),
+    [("lazy", "_remember", lambda state: state), ("nested", "_ask_outside", lambda measure: measure)],
+    ids=["a lazy value is drawn at each use", "a query conditions an outer value"],
+)
+def test_a_reference_that_shares_wrongly(monkeypatch, family, name, fault):
+    monkeypatch.setattr(store, name, fault)
+    assert caught(family).startswith("exact")

@@ -95,10 +95,10 @@ def try_program(program, family):
             require_sound(engine, meaning, found)
     for sampler in family.samplers:
         found = outcome(_infer, sampler, stages, inputs, Options(samples=family.samples, threads=1))
-        yield f"{sampler} {_try_sampler(sampler, yardstick(), found)}"
+        yield f"{sampler} {_try_sampler(sampler, yardstick(), found, family.inner_sd)}"
 
 
-def _try_sampler(sampler, meaning, found):
+def _try_sampler(sampler, meaning, found, inner_sd):
     """A sampler cannot know that observations are impossible, and a chain need not visit the runs that have a fault."""
     if is_refusal(found):
         return "refused"
@@ -106,7 +106,7 @@ def _try_sampler(sampler, meaning, found):
         return "warned"
     if sampler == "mh" and is_fault(meaning) and not isinstance(found, Failure):
         return "missed a fault"
-    require_same(sampler, meaning, found)
+    require_same(sampler, meaning, found, inner_sd)
     return "agreed"
 
 

@@ -14,7 +14,7 @@ SKEWED = "let x = sample (Laplace(0.0, 1.0))\nlet n = sample (Binomial(3, 0.5))\
 
 GEOMETRIC = "let rec f () = if sample (Bernoulli(0.4)) then [] else 1 :: f ()\nlet xs = f ()\nxs, List.length xs"
 # The reference refuses both: the first for its steps, and the second for its integral.
-LONG = "Array.fold (fun _ _ -> 1) 0 (Array.create 200000 0) + List.sum [sample (Binomial(3, 0.2))]"
+LONG = "Array.length (Array.create 310000 0) + List.sum [sample (Binomial(3, 0.2))]"
 INNER = "sample (query (let x = sample (Gaussian(0.0, 1.0)) in observe (x > 0.0); x))"
 
 
