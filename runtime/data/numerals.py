@@ -122,7 +122,9 @@ class Numerals:
             return text
         if grouped := _GROUPED.fullmatch(text):
             return text.replace(grouped[1], "").replace(",", ".")
-        if _DECIMAL_COMMA.fullmatch(text):
+        if _DECIMAL_COMMA.fullmatch(text) or (
+            self.readings.get(",") == "." and _PLAIN.fullmatch(text.replace(",", "."))
+        ):
             return text.replace(",", ".")
         if text.lstrip("+-").lower() in ("inf", "infinity", "∞"):
             raise Unreadable("is not finite")

@@ -161,6 +161,7 @@ def test_a_fault_is_reported_as_in_the_whole(compare, type, content, says):
     ("type", "content"),
     [
         ("real option[]", "xs\n1\n\n\n2\n\n3\n\n\n"),
+        ("{ a: real }[]", "a;b\n1,5;x\n1,;y\n2;z"),
         ("real option[]", "a,b\nNA,x\n2,y\nNA,z"),
         ("real option[][]", "1,2,\n3,4,\n5,6,7"),
         ("{ a: int; b: int option; c: int option }[]", '{"a": 1}\n{"a": 2, "b": 3}\n{"a": 4}'),
