@@ -24,6 +24,10 @@ PROGRAMS = {
     "comparisons of what is not finite": """
         let k = real (sample (DiscreteUniform(2)))
         log k < 1.0, 1.0 / k > 0.0, log k <= log k, abs (sqrt (k - 1.0)) > 1.0""",
+    "a table that leaves a query half filled": """
+        let flip p = sample (Bernoulli(p))
+        let g = sample (query (let f = mem (fun i -> flip 0.5) in observe (f 1 || f 2); f))
+        g 1, g 3, sample (query (observe (g 2 || flip 0.1); g 1 && g 4))""",
     "bounds that overlap or cross": """
         let x = sample (Gaussian(0.0, 1.0))
         (x < 1.0 || x > -1.0), (x > 1.0 && x < -1.0), (abs x < -1.0), (abs x > -1.0)""",
