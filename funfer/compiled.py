@@ -18,8 +18,8 @@ _QUESTIONS_KEPT = 32
 class Compiled(Program):
     def __init__(self, source: Source, given: Sequence[str] = (), prob: Sequence[str] = ()) -> None:
         start = perf_counter()
-        self._given, self._prob = tuple(given), tuple(prob)
-        self.program = front.to_anf(source, given=self._given, prob=self._prob)
+        self.given, self.prob = tuple(given), tuple(prob)
+        self.program = front.to_anf(source, given=self.given, prob=self.prob)
         self.stages = Stages(self.program)
         # `given` and `prob` change the program, so each set of them is compiled on its own.
         self._asked = lru_cache(_QUESTIONS_KEPT)(partial(Compiled, source))
@@ -28,10 +28,10 @@ class Compiled(Program):
             tuple(declared.span for declared in self.program.inputs),
             tuple(self.program.indexes),
         )
-        super().__init__(declarations, perf_counter() - start)
+        super().__init__(source, declarations, perf_counter() - start)
 
     def choose(self, engine: str) -> Chosen:
         return engines.choose(self.stages, engine)
 
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Compiled:
-        return self._asked(self._given + given, tuple(dict.fromkeys(self._prob + prob)))
+        return self._asked(self.given + given, tuple(dict.fromkeys(self.prob + prob)))

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 
 from funfer.compiled import Compiled
 from funfer.compiler import front
 from funfer.runtime.errors import Source
 from funfer.runtime.options import ENGINE_NAMES, Options, require_one_of
 from funfer.runtime.posterior import Posterior, deliver
-from funfer.runtime.program import answer
+from funfer.runtime.program import answer, checked
 
 
 class Model:
@@ -27,12 +28,28 @@ class Model:
         Each `data` declaration is a keyword. Inputs may also come in one mapping, which is the way to pass one that is
         called `options`.
         """
-        if inputs is not None:
-            if not isinstance(inputs, Mapping):
-                example = next((declared.name for declared in self._plain.inputs), "name")
-                raise TypeError(f"inputs are passed by name, as in infer({example}=...)")
-            named = dict(**inputs, **named)
-        return deliver(answer(self._plain, named, self._engine, options))
+        return deliver(answer(self._plain, self._named(inputs, named), self._engine, options))
+
+    def resume(
+        self,
+        path: str | os.PathLike[str],
+        inputs: Mapping[str, object] | None = None,
+        /,
+        *,
+        options: Options | None = None,
+        **named: object,
+    ) -> Posterior:
+        """Continues from the posterior saved in this file, with any new rows. Inputs are passed as to `infer`."""
+        options = replace(checked(options), resume=path)
+        return deliver(answer(self._plain, self._named(inputs, named), self._engine, options))
+
+    def _named(self, inputs: Mapping[str, object] | None, named: Mapping[str, object]) -> Mapping[str, object]:
+        if inputs is None:
+            return named
+        if not isinstance(inputs, Mapping):
+            example = next((declared.name for declared in self._plain.inputs), "name")
+            raise TypeError(f"inputs are passed by name, as in infer({example}=...)")
+        return dict(**inputs, **named)
 
     def __repr__(self) -> str:
         inputs = ", ".join(declared.name for declared in self._plain.inputs)

@@ -16,6 +16,7 @@ Reals: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Ids: TypeAlias = NDArray[np.int32]
 
+_HUGE_PAGE = 2**21
 _DTYPES: dict[Any, np.dtype[Any]] = {Reals: np.dtype(np.float64), Ints: np.dtype(np.int64), Ids: np.dtype(np.int32)}
 
 
@@ -69,7 +70,11 @@ def address(array: Any) -> int:
         return int(array.ctypes.data)
 
 
-def aligned_zeros(count: int) -> Reals:
-    """On a cache line, so that no vector load straddles two."""
-    memory = np.zeros(count + 7)
-    return memory[-address(memory) % 64 // 8 :][:count]
+def aligned_zeros(count: int, is_scattered: bool = False) -> Reals:
+    """On a cache line, so that no vector load straddles two.
+
+    A table that `is_scattered` over, and is large, gets huge pages: NumPy asks for those from 4 MB up.
+    """
+    line = _HUGE_PAGE if is_scattered and count > _HUGE_PAGE // 64 else 64
+    memory = np.zeros(count + (line // 4 if line > 64 else 7))
+    return memory[-address(memory) % line // 8 :][:count]

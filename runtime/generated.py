@@ -6,8 +6,9 @@ otherwise use only the public `funfer.Options`, `funfer.Marginal` and `funfer.Po
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, TypeVar, cast
 
@@ -17,7 +18,7 @@ from funfer.runtime.errors import CompileError, Source
 from funfer.runtime.options import Options
 from funfer.runtime.payload import rebuild
 from funfer.runtime.posterior import Posterior, deliver
-from funfer.runtime.program import Chosen, Declarations, Program, answer
+from funfer.runtime.program import Chosen, Declarations, Program, answer, checked
 
 FORMAT = 1
 
@@ -44,12 +45,12 @@ class _Restored(Program):
     """Answers from the stored form what that can answer, and all else from the source."""
 
     def __init__(self, source: Source, engine: str, stored: Stored) -> None:
-        super().__init__(stored.declarations)
-        self._source, self._engine, self._stored = source, engine, stored
+        super().__init__(source, stored.declarations)
+        self._engine, self._stored = engine, stored
 
     @cached_property
     def _compiled(self) -> Program:
-        return _compile(self._source)
+        return compiled(self.source)
 
     def choose(self, engine: str) -> Chosen:
         stored = self._stored
@@ -70,11 +71,18 @@ class Module:
     @cached_property
     def _program(self) -> Program:
         if self._interface is None or self._interface != fingerprint.interface():
-            return _compile(self._source)
+            return compiled(self._source)
         return _Restored(self._source, self._engine, rebuild(self._payload, self._source))
 
-    def __call__(self, posterior: type[P], inputs: Mapping[str, object], options: Options | None) -> P:
-        """An input that is `...` takes its default."""
+    def __call__(
+        self,
+        posterior: type[P],
+        inputs: Mapping[str, object],
+        options: Options | None,
+        resume: str | os.PathLike[str] | None = None,
+    ) -> P:
+        """An input that is `...` takes its default, or is remembered."""
+        options = options if resume is None else replace(checked(options), resume=resume)
         given = {name: value for name, value in inputs.items() if value is not ...}
         return cast(P, deliver(answer(self._program, given, self._engine, options), posterior, depth=2))
 
@@ -89,7 +97,7 @@ def restore(
     return Module(Source(name, source), engine, interface, payload)
 
 
-def _compile(source: Source) -> Program:
+def compiled(source: Source) -> Program:
     # The runtime's one import from above, made only when a stored form will not do.
     from funfer.compiled import Compiled
 

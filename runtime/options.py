@@ -1,6 +1,7 @@
 """The settings of one run of inference."""
 
 import math
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
@@ -29,6 +30,9 @@ class Options:
     - `threads`: at most this many; `None` is the cores that the process may use.
     - `given`: Fun expressions over the result's names, each one more `observe`.
     - `prob`: such expressions, each of which becomes a `bool` marginal named by its text.
+    - `save`, `resume`: a file in which to store what was learned, and one from which to continue.
+    - `batch_rows`: hold only so many rows at a time. `max_sweeps` then counts passes over the batches.
+    - `scheduler`: a Dask `Client`, or its scheduler's address, over whose workers to spread the batches.
     - `progress`: whether a long run may report on standard error.
     """
 
@@ -44,6 +48,10 @@ class Options:
     threads: int | None = None
     given: Sequence[str] = ()
     prob: Sequence[str] = ()
+    save: str | os.PathLike[str] | None = None
+    resume: str | os.PathLike[str] | None = None
+    batch_rows: int | None = None
+    scheduler: object = None
     progress: bool = False
 
     def __post_init__(self) -> None:
@@ -52,10 +60,15 @@ class Options:
         require_one_of("gaussians", self.gaussians, GAUSSIANS)
         if not isinstance(self.progress, bool):
             raise TypeError(f"progress must be True or False, not {self.progress!r}")
+        for name in ("save", "resume"):
+            if not isinstance(getattr(self, name), str | os.PathLike | None):
+                raise TypeError(f"{name} must be a path, not {getattr(self, name)!r}")
+        if not isinstance(self.scheduler, str | None) and not hasattr(self.scheduler, "submit"):
+            raise TypeError(f"scheduler must be an address or a Dask Client, not {self.scheduler!r}")
 
         # Engines see plain Python numbers and tuples, whatever was passed.
         plain: dict[str, object] = {"tolerance": _tolerance(self.tolerance), "seed": _whole("seed", self.seed, 0)}
-        for name in ("max_sweeps", "restarts", "samples", "max_steps", "max_depth", "threads"):
+        for name in ("max_sweeps", "restarts", "samples", "max_steps", "max_depth", "threads", "batch_rows"):
             if getattr(self, name) is not None:
                 plain[name] = _whole(name, getattr(self, name), 1)
         for name in ("given", "prob"):

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from funfer.runtime.errors import ConvergenceWarning, InferenceError, did_you_mean, printable
 from funfer.runtime.marginal import Marginal
+from funfer.runtime.options import Options
 from funfer.runtime.results.as_table import as_table, status, table
 from funfer.runtime.results.report import Report, Result
+
+T = TypeVar("T")
 
 
 class Results:
@@ -78,7 +82,8 @@ class Results:
 
     def __reduce__(self) -> tuple[type[Self], tuple[Report, str]]:
         """The marginals travel to another process. The model and the engine's state hold native code, and stay."""
-        report = replace(self._report, answer=replace(self._report.answer, sampler=None), again=None)
+        report = replace(self._report, answer=replace(self._report.answer, sampler=None))
+        report.again = report.learned = report.update = None
         return type(self), (report, self._prefix)
 
     def _results(self) -> list[Result]:
@@ -155,6 +160,23 @@ class Posterior(Results):
         _warn(report, stacklevel=3)
         return type(self)(report)
 
+    def update(self, rows: object = None, /, *, options: Options | None = None, **inputs: object) -> Self:
+        """The posterior after more rows. This one is kept.
+
+        Inputs are passed as to `infer`, or a model's one table of observations as `rows`. Other inputs are remembered,
+        and so are the options unless new ones are given.
+        """
+        learned, update = self._own(self._report.learned), self._own(self._report.update)
+        report = update(learned(), rows, inputs, options)
+        _warn(report, stacklevel=3)
+        return type(self)(report)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Stores what was learned, for `resume`. The file is replaced whole or not at all."""
+        from funfer.runtime.learning.learned import save
+
+        save(self._own(self._report.learned)(), path)
+
     def to_pandas(self) -> Any:
         """A `DataFrame` of all results, with a row per item and a row per value of a discrete item."""
         from funfer.runtime.results.as_pandas import long_table
@@ -193,9 +215,13 @@ class Posterior(Results):
         for text in (*given, *prob):
             if not isinstance(text, str):
                 raise TypeError(f'expected a Fun expression as text, such as "x > 0.0", not a {type(text).__name__}')
-        if self._report.again is None:
+        return self._own(self._report.again)(given, prob)
+
+    @staticmethod
+    def _own(part: T | None) -> T:
+        if part is None:
             raise InferenceError("this posterior is a copy without its model and data", hint="ask the original")
-        return self._report.again(given, prob)
+        return part
 
 
 def deliver(report: Report, kind: type[Posterior] = Posterior, depth: int = 1) -> Posterior:

@@ -8,15 +8,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 from funfer.runtime import data, schema
-from funfer.runtime.answer import Runner
-from funfer.runtime.errors import DataError, Span
+from funfer.runtime.answer import Answer, Runner
+from funfer.runtime.errors import DataError, InferenceError, Source, Span
 from funfer.runtime.options import Options
 from funfer.runtime.results.report import Report
 
+if TYPE_CHECKING:
+    from funfer.runtime.learning.learned import Learned
+    from funfer.runtime.learning.visits import Learner
+
 _DEFAULTS = Options()
+_LEARNERS, _NOTHING = ("ep", "vmp"), (None,) * 5
 
 
 @dataclass(frozen=True)
@@ -39,9 +45,12 @@ class Chosen(NamedTuple):
 class Program(ABC):
     """A checked program, with each engine made ready for it at first use. Threads may share one."""
 
-    def __init__(self, declarations: Declarations, compile_seconds: float = 0.0) -> None:
-        self.declarations, self.inputs = declarations, declarations.inputs
-        self._compile_seconds = compile_seconds
+    given: tuple[str, ...] = ()
+    prob: tuple[str, ...] = ()
+
+    def __init__(self, source: Source, declarations: Declarations, compile_seconds: float = 0.0) -> None:
+        self.source, self.declarations, self.inputs = source, declarations, declarations.inputs
+        self.compile_seconds = compile_seconds
         self._chosen: dict[str, Chosen] = {}
         self._lock = threading.Lock()
 
@@ -53,27 +62,74 @@ class Program(ABC):
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
         """This program with more observations and more results."""
 
-    def infer(self, inputs: Mapping[str, object], engine: str, options: Options) -> Report:
+    def infer(self, inputs: Mapping[str, object], engine: str, options: Options, past: Learned | None = None) -> Report:
+        is_plain = (options.save, options.resume, options.batch_rows, options.scheduler, past) == _NOTHING
+        if not is_plain or any(map(is_distributed, inputs.values())):
+            from funfer.runtime.learning import fitting
+
+            return fitting.infer(self, inputs, engine, options, past)
         # The data comes first: its faults are quick to find, and hold whichever engine is chosen.
         start = perf_counter()
         columns = self.read(inputs)
-        return self._run(columns, engine, options, perf_counter() - start)
+        return Fit(self, engine, options).on(columns, perf_counter() - start)
 
-    def read(self, inputs: Mapping[str, object]) -> schema.Data:
+    def read(
+        self,
+        inputs: Mapping[str, object],
+        known: Mapping[str, Sequence[str]] = MappingProxyType({}),
+        only: Sequence[schema.Input] | None = None,
+    ) -> schema.Data:
+        """`known` are the members that the indexes have already."""
         try:
-            read = data.read(self.inputs, self.declarations.indexes, inputs)
+            read = data.read(self.inputs if only is None else only, self.declarations.indexes, inputs, known)
         except data.MissingInputError as error:
             span = self.declarations.spans[[declared.name for declared in self.inputs].index(error.input)]
             raise DataError(error.message, span, error.hint) from None
-        # `Report.again` comes back to the data, by when the user may have written to an array that a column shares.
-        columns = {name: tuple(map(_copied, leaves)) for name, leaves in read.columns.items()}
-        return replace(read, columns=columns)
+        if only:
+            return read
+        # A report comes back to the data, by when the user may have written to an array that a column shares.
+        return replace(read, columns={name: tuple(map(_copied, leaves)) for name, leaves in read.columns.items()})
 
-    def _run(self, columns: schema.Data, engine: str, options: Options, read_seconds: float) -> Report:
+    def chosen(self, engine: str) -> Chosen:
+        if engine not in self._chosen:
+            with self._lock:
+                if engine not in self._chosen:
+                    self._chosen[engine] = self.choose(engine)
+        return self._chosen[engine]
+
+    def learner(self, engine: str) -> Learner:
+        """The named engine, or the better of the two, if it can take this program's rows a batch at a time."""
+        if engine not in ("auto", *_LEARNERS):
+            raise InferenceError(f"`{engine}` cannot learn from batches of rows", hint="`ep` and `vmp` can")
+        first = self.chosen(engine).engine
+        obstacles, refusals = [], []
+        for name in sorted(_LEARNERS, key=first.__ne__) if engine == "auto" else [engine]:
+            try:
+                learner = cast("Learner", self.chosen(name).runner)
+            except InferenceError as refusal:
+                refusals.append(refusal)
+                continue
+            if not (obstacle := learner.plan.split.obstacle):
+                return learner
+            obstacles.append(obstacle.error())
+        hint = "only `ep` and `vmp` can learn from batches of rows"
+        raise obstacles[0] if obstacles else InferenceError(refusals[0].message, refusals[0].span, hint)
+
+
+@dataclass(frozen=True, slots=True)
+class Fit:
+    """How to run a program, after the rows that it has learned in the `past`."""
+
+    program: Program
+    engine: str
+    options: Options
+    past: Learned | None = None
+
+    def on(self, columns: schema.Data, read_seconds: float = 0.0) -> Report:
         start = perf_counter()
-        chosen = self._chosen.get(engine) or self._choose_once(engine)
+        chosen = self.program.chosen(self.engine)
         prepared = perf_counter()
-        answer = chosen.runner.run(columns, options)
+        answer = self._continued(columns, self.past) if self.past else chosen.runner.run(columns, self.options)
         done, reason = perf_counter(), chosen.reason
         if reason and answer.engine != chosen.engine:
             reason = f"auto chose {answer.engine} because this data is beyond {chosen.engine}"
@@ -82,34 +138,68 @@ class Program(ABC):
             columns.members,
             columns.warnings,
             reason,
-            compile_seconds=self._compile_seconds + prepared - start + answer.compile_seconds,
+            compile_seconds=self.program.compile_seconds + prepared - start + answer.compile_seconds,
             read_seconds=read_seconds,
             infer_seconds=max(0.0, done - prepared - answer.compile_seconds),
-            again=partial(self._again, columns, engine, options),
-            seed=options.seed,
+            again=partial(self._again, columns),
+            seed=self.options.seed,
+            learned=partial(self._learn, columns, []),
+            update=self._update,
         )
 
-    def _again(
-        self, columns: schema.Data, engine: str, options: Options, given: Sequence[str], prob: Sequence[str]
-    ) -> Report:
-        return self.asking(tuple(given), tuple(prob))._run(columns, engine, options, 0.0)
+    def _continued(self, columns: schema.Data, past: Learned) -> Answer:
+        answer = self.program.learner(self.engine).run(columns, self.options, past.message)
+        answer.exact &= past.is_exact
+        if not past.converged:
+            answer.warnings += ("the fit of some earlier rows did not converge",)
+        return answer
 
-    def _choose_once(self, engine: str) -> Chosen:
-        with self._lock:
-            if engine not in self._chosen:
-                self._chosen[engine] = self.choose(engine)
-            return self._chosen[engine]
+    def _again(self, columns: schema.Data, given: Sequence[str], prob: Sequence[str]) -> Report:
+        return replace(self, program=self.program.asking(tuple(given), tuple(prob))).on(columns)
+
+    def _learn(self, columns: schema.Data, kept: list[Learned]) -> Learned:
+        from funfer.runtime.learning import fitting
+
+        if not kept:
+            kept.append(fitting.learn(self, columns))
+        return kept[0]
+
+    def _update(self, past: Learned, first: object, named: Mapping[str, object], options: Options | None) -> Report:
+        """The program already has this fit's `given` and `prob`."""
+        options = replace(self.options, given=(), prob=()) if options is None else options
+        return answer(self.program, self._named(first, named), past.engine, options, past)
+
+    def _named(self, first: object, named: Mapping[str, object]) -> Mapping[str, object]:
+        """An argument without a name holds inputs by name, or is the one table of observations."""
+        names = [declared.name for declared in self.program.inputs]
+        if first is None or (isinstance(first, Mapping) and first and all(name in names for name in first)):
+            return dict(**(first or {}), **named)
+        groups = self.program.learner(self.engine).plan.split.groups
+        tables = [name for group in groups if group.is_observed for name in group.inputs]
+        if len(tables) > 1:
+            raise TypeError(f"name the new rows, as in update({tables[0]}=...)")
+        return dict(**{tables[0]: first}, **named)
 
 
-def answer(program: Program, inputs: Mapping[str, object], engine: str, options: Options | None) -> Report:
+def answer(
+    program: Program, inputs: Mapping[str, object], engine: str, options: Options | None, past: Learned | None = None
+) -> Report:
     """One call of `infer` from Python, on a program that was loaded for `engine`."""
-    if options is None:
-        options = _DEFAULTS
-    elif not isinstance(options, Options):
-        raise TypeError(f"options must be a funfer.Options, not a {type(options).__name__}")
+    options = checked(options)
     if options.given or options.prob:
         program = program.asking(tuple(options.given), tuple(options.prob))
-    return program.infer(inputs, options.engine or engine, options)
+    return program.infer(inputs, options.engine or engine, options, past)
+
+
+def checked(options: Options | None) -> Options:
+    if options is not None and not isinstance(options, Options):
+        raise TypeError(f"options must be a funfer.Options, not a {type(options).__name__}")
+    return options or _DEFAULTS
+
+
+def is_distributed(value: object) -> bool:
+    """Whether it is a Dask DataFrame."""
+    return hasattr(type(value), "to_delayed") and hasattr(type(value), "columns")
 
 
 def _copied(column: schema.Column) -> schema.Column:

@@ -100,13 +100,15 @@ class Data:
     """A model's inputs, read and checked.
 
     `place(name, row)` says where an item of that input's outermost array came from, such as `results.csv:17`, or
-    where the input as a whole did when the row is `None`.
+    where the input as a whole did when the row is `None`. The inputs that are `absent` have at most a stand-in row,
+    which message passing skips.
     """
 
     columns: Mapping[str, tuple[Column, ...]]
     members: Mapping[str, tuple[str, ...]]
     place: Callable[[str, int | None], str]
     warnings: tuple[str, ...] = ()
+    absent: frozenset[str] = frozenset()
 
 
 def leaves(type: Type, path: tuple[str, ...] = (), rank: int = 0) -> Iterator[Leaf]:

@@ -7,8 +7,9 @@ from typing import Literal
 
 from funfer.backends.llvm.arithmetic import Real
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import INT, REAL, Type, Value, View
-from funfer.backends.sampling.machine import Choice, Status, go_on, mix, require, size_of
+from funfer.backends.sampling.machine import Choice, Status, go_on, require, size_of
 from funfer.backends.sampling.variates import exp
 
 

@@ -9,6 +9,7 @@ draw's density and the Jacobian.
 import math
 
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.primitives import compute
 from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.sampling.choices import choose
@@ -20,7 +21,6 @@ from funfer.backends.sampling.machine import (
     descend,
     go_on,
     keep_if,
-    mix,
     new,
     observing,
     require,

@@ -4,9 +4,10 @@ from functools import partial
 from typing import cast
 
 from funfer.backends.llvm import primitives
+from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.sampling import delayed, randomness
-from funfer.backends.sampling.machine import Closure, Status, go_on, mix, new_array, spend, words
+from funfer.backends.sampling.machine import Closure, Status, go_on, new_array, spend, words
 from funfer.backends.sampling.sites import Site
 from funfer.backends.sampling.structure import native
 from funfer.backends.sampling.vectors import length

@@ -4,6 +4,8 @@ Every value is one word. A tuple points at its items, an array at its length and
 case and its payload. A function points at a `Closure`, and a distribution at a `Drawable`. Nothing is freed during a
 run; the next run starts the heap again.
 
+A *place* in a run is the hash of the calls and repeats that lead there.
+
 A run stops by setting `status` and returning, and each caller then returns too.
 """
 
@@ -150,25 +152,6 @@ def words(address: Value) -> Pointer:
 
 def size_of(frame: type[Frame]) -> int:
     return len(frame.fields)
-
-
-def signed(word: int) -> int:
-    return (word + 2**63) % 2**64 - 2**63
-
-
-def scramble(x: Value) -> Value:
-    """The bijection that ends SplitMix64 (Steele, Lea and Flood)."""
-    x = (x ^ (x >> 30)) * signed(0xBF58476D1CE4E5B9)
-    x = (x ^ (x >> 27)) * signed(0x94D049BB133111EB)
-    return x ^ (x >> 31)
-
-
-GOLDEN = signed(0x9E3779B97F4A7C15)
-
-
-def mix(hashed: Value, word: Operand) -> Value:
-    """A hash with one more word in it. A *place* in a run is the hash of the calls and repeats that lead there."""
-    return scramble((hashed * 5 + GOLDEN) ^ word)
 
 
 def stop(code: Code, m: View, status: Operand, site: Operand = 0, found: Operand = 0, limit: Operand = 0) -> None:

@@ -9,6 +9,7 @@ To the outer run, a draw from a query is one choice, whose value is a seed.
 import math
 
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
 from funfer.backends.sampling import delayed
 from funfer.backends.sampling.choices import choose
@@ -21,7 +22,6 @@ from funfer.backends.sampling.machine import (
     begin,
     call,
     go_on,
-    mix,
     new,
     outweighs,
     require,

@@ -5,11 +5,12 @@ from functools import partial
 from typing import cast
 
 from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.primitives import RANGES
 from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.sampling import delayed, nested, remembered
 from funfer.backends.sampling.draws import Draw
-from funfer.backends.sampling.machine import Closure, Drawable, Machine, Status, call, descend, go_on, mix, weigh, words
+from funfer.backends.sampling.machine import Closure, Drawable, Machine, Status, call, descend, go_on, weigh, words
 from funfer.backends.sampling.remembered import Memory
 from funfer.backends.sampling.sites import Site
 from funfer.backends.sampling.structure import native

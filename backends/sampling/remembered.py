@@ -7,11 +7,12 @@ whoever asks first.
 import math
 
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.special import expm1
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
 from funfer.backends.sampling.choices import Law, choose
 from funfer.backends.sampling.laws import EXPONENTIAL
-from funfer.backends.sampling.machine import Machine, allocate, call, go_on, mix, new, spend, words
+from funfer.backends.sampling.machine import Machine, allocate, call, go_on, new, spend, words
 from funfer.backends.sampling.owners import on_behalf_of
 from funfer.backends.sampling.variates import exponential, log
 from funfer.runtime.frames import Frame

@@ -8,12 +8,13 @@ import math
 from collections.abc import Sequence
 
 from funfer.backends.llvm.code import Code, kernel, subroutine
+from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.special import log_add
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
 from funfer.backends.outcomes import Shape, shapes
 from funfer.backends.sampling import delayed, expressions
 from funfer.backends.sampling.choices import nth
-from funfer.backends.sampling.machine import Machine, Status, begin, go_on, mix, outweighs, require, words
+from funfer.backends.sampling.machine import Machine, Status, begin, go_on, outweighs, require, words
 from funfer.backends.sampling.variates import below, exp, gaussian, log, random_word, sqrt, uniform
 from funfer.backends.sampling.vectors import length
 from funfer.backends.sampling.writer import Unit, Writer

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 
 from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.primitives import require_same_length
 from funfer.backends.llvm.values import BOOL, INT, REAL, Operand, Type, Value, View
 from funfer.backends.sampling import delayed
@@ -13,7 +14,6 @@ from funfer.backends.sampling.machine import (
     descend,
     go_on,
     keep_if,
-    mix,
     new_array,
     require,
     spend,

@@ -3,8 +3,8 @@
 import math
 
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.hashing import GOLDEN, scramble
 from funfer.backends.llvm.values import INT, REAL, Value, View
-from funfer.backends.sampling.machine import GOLDEN, scramble
 
 _FEW = 16.0
 

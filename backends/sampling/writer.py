@@ -7,19 +7,9 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.hashing import GOLDEN, signed
 from funfer.backends.llvm.values import Operand, Value, View
-from funfer.backends.sampling.machine import (
-    GOLDEN,
-    Closure,
-    Machine,
-    Status,
-    allocate,
-    descend,
-    signed,
-    size_of,
-    stop,
-    words,
-)
+from funfer.backends.sampling.machine import Closure, Machine, Status, allocate, descend, size_of, stop, words
 from funfer.backends.sampling.sites import Site, Sites
 from funfer.backends.sampling.structure import Structure, native
 from funfer.backends.sampling.survey import Survey

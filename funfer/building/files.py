@@ -6,8 +6,8 @@ from pathlib import Path
 
 from funfer.building.literals import is_name, name_like
 from funfer.building.module import MARK, generate
-from funfer.cli.files import write_whole
 from funfer.runtime.errors import FunferError
+from funfer.runtime.files import write_whole
 
 
 def module_name(model: str | os.PathLike[str]) -> str:

@@ -24,10 +24,12 @@ _TEMPLATE = '''\
 
 from __future__ import annotations
 
-{typing}import funfer as _funfer
+import os as _os
+{typing}
+import funfer as _funfer
 from funfer.runtime.generated import restore as _restore
 
-__all__ = ["SOURCE", "Posterior", "infer"]
+__all__ = ["SOURCE", "Posterior", "infer", "resume"]
 
 SOURCE = {source}
 
@@ -55,6 +57,24 @@ def infer(
     )
 
 
+def resume(
+    _path: str | _os.PathLike[str],
+    /,
+    *,
+{optional}    options: _funfer.Options | None = None,
+) -> Posterior:
+    """Continue from the posterior that was saved in a file, with any new rows.
+
+    The other arguments are those of `infer`. An input that is left out is remembered, or has no rows.
+    """
+    return _MODEL(
+        Posterior,
+        {inputs},
+        options,
+        _path,
+    )
+
+
 # The rest is for Funfer alone. One whose kernel interface differs compiles SOURCE.
 _PAYLOAD: object = {payload}
 
@@ -67,7 +87,7 @@ _MODEL = _restore(
     payload=_PAYLOAD,
 )
 '''
-_USED_BY_INFER = ("options", "Posterior", "_MODEL")
+_USED_BY_INFER = ("options", "Posterior", "_MODEL", "_path")
 _ANNOTATIONS = {"bool": "bool", "int": "int", "real": "float"}
 _FORMS = "A data frame, a dict of columns, a list of rows or a file's path."
 
@@ -86,10 +106,11 @@ def generate(path: str | os.PathLike[str], engine: str = "auto") -> str:
     return _TEMPLATE.format(
         mark=MARK,
         title=block(printable(name)),
-        typing="import typing as _typing\n\n" if len(classes) > 1 else "",
+        typing="import typing as _typing\n" if len(classes) > 1 else "",
         source=literal(source.text),
         classes="\n\n\n".join(classes),
         parameters="".join(f"{INDENT}{parameter},\n" for parameter in signature),
+        optional="".join(f"{INDENT}{parameter}: object = ...,\n" for parameter in parameters.values()),
         arguments="".join(_arguments(compiled, parameters)),
         inputs="{" + ", ".join(f"{quoted(name)}: {parameter}" for name, parameter in parameters.items()) + "}",
         payload=literal(flatten(Stored(compiled.declarations, chosen.engine, chosen.reason, form))),

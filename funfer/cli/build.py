@@ -4,8 +4,9 @@ import argparse
 import os
 
 from funfer.cli.console import Status, UsageError, complain, status_of
-from funfer.cli.files import check_target, write_whole
+from funfer.cli.files import check_target
 from funfer.runtime.errors import FunferError
+from funfer.runtime.files import write_whole
 from funfer.runtime.options import ENGINE_NAMES
 
 SUMMARY = "write importable modules"

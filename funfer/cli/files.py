@@ -1,7 +1,6 @@
-"""Output files, which are written whole or not at all."""
+"""The files that a command is asked to write."""
 
 import os
-import stat
 from collections.abc import Iterable
 from contextlib import suppress
 
@@ -14,37 +13,8 @@ def check_target(path: str, inputs: Iterable[str]) -> None:
     for source in inputs:
         with suppress(OSError):
             if os.path.isfile(path) and os.path.samefile(path, source):
-                raise UsageError(f"-o would overwrite the input `{source}`")
+                raise UsageError(f"an output would overwrite the input `{source}`")
     if os.path.isdir(path):
         raise FunferError("cannot write this file: it is a folder", place=path)
     if not os.path.isdir(os.path.dirname(path) or os.curdir):
         raise FunferError("cannot write this file: its folder does not exist", place=path)
-
-
-def write_whole(path: str, content: str | bytes) -> None:
-    if isinstance(content, str):
-        content = content.encode("utf-8", "backslashreplace")
-    try:
-        if os.path.exists(path) and not os.path.isfile(path):
-            # A pipe or a device must not be replaced by a file.
-            with open(path, "wb") as stream:
-                stream.write(content)
-        else:
-            _replace(os.path.realpath(path), content)
-    except OSError as error:
-        raise FunferError(f"cannot write this file: {error.strerror}", place=path) from None
-
-
-def _replace(path: str, content: bytes) -> None:
-    draft = os.path.join(os.path.dirname(path), f".funfer-{os.urandom(8).hex()}.tmp")
-    try:
-        with open(draft, "xb") as file:
-            with suppress(FileNotFoundError):
-                os.chmod(draft, stat.S_IMODE(os.stat(path).st_mode))
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, path)
-    finally:
-        with suppress(FileNotFoundError):
-            os.unlink(draft)

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 
 from funfer.cli import inference
 from funfer.cli.console import Status, UsageError, complain, emit, interruptible
-from funfer.cli.files import check_target, write_whole
+from funfer.cli.files import check_target
 from funfer.runtime.errors import FunferError, printable
+from funfer.runtime.files import write_whole
 
 if TYPE_CHECKING:
     from funfer.runtime.results.report import Report
@@ -26,6 +27,11 @@ examples:
 def declare(parser: argparse.ArgumentParser) -> None:
     parser.epilog = _EXAMPLES
     inference.declare(parser)
+    learning = parser.add_argument_group("rows that do not come all at once, for ep and vmp")
+    learning.add_argument("--save", metavar="FILE", help="store what was learned")
+    learning.add_argument("--resume", metavar="FILE", help="continue from what was stored, with any new rows")
+    learning.add_argument("--batch-rows", type=int, metavar="N", help="hold only N rows at a time")
+    learning.add_argument("--scheduler", metavar="ADDRESS", help="spread the batches over this Dask cluster")
     output = parser.add_argument_group("output")
     output.add_argument("--json", action="store_true", help="print JSON in place of the table")
     output.add_argument("-o", "--output", metavar="FILE", help="also write every item to a .json or .csv file")
@@ -76,8 +82,13 @@ def _check_targets(arguments: argparse.Namespace) -> None:
             require("matplotlib", "--plot")
         except ModuleNotFoundError as error:
             raise FunferError(str(error)) from None
+    inputs = [arguments.model, *arguments.data, *(text.partition("=")[2] for text in arguments.data)]
     for target in filter(None, [arguments.output, arguments.plot]):
-        check_target(target, [arguments.model, *arguments.data, *(text.partition("=")[2] for text in arguments.data)])
+        check_target(target, [*inputs, *filter(None, [arguments.resume])])
+        if arguments.save is not None and os.path.realpath(target) == os.path.realpath(arguments.save):
+            raise UsageError(f"--save and another output both name `{target}`")
+    if arguments.save is not None:
+        check_target(arguments.save, inputs)
 
 
 def _plot(path: str, report: "Report") -> None:

@@ -6,8 +6,9 @@ import argparse
 from typing import TYPE_CHECKING
 
 from funfer.cli.console import Status, UsageError, declare_questions, emit
-from funfer.cli.files import check_target, write_whole
+from funfer.cli.files import check_target
 from funfer.runtime.errors import InferenceError
+from funfer.runtime.files import write_whole
 
 if TYPE_CHECKING:
     from funfer.compiler.pipeline import Stages

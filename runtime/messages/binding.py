@@ -38,7 +38,9 @@ def is_small(data: Data) -> bool:
     return sum([len(column.values) for columns in data.columns.values() for column in columns]) < _SMALL_DATA
 
 
-def bind(binder: Kernel, plan: Plan, data: Data, reach: float, used: Binding | None = None) -> Binding:
+def bind(
+    binder: Kernel, plan: Plan, data: Data, reach: float, used: Binding | None = None, is_marking: bool = False
+) -> Binding:
     """Guesses the room needed, and starts again with more whenever something fills. Untouched room costs no memory.
 
     A `used` binding is written over, if it has room enough.
@@ -46,12 +48,13 @@ def bind(binder: Kernel, plan: Plan, data: Data, reach: float, used: Binding | N
     columns = [column for name in plan.inputs for column in data.columns[name]]
     words = [address(array) for column in columns for array in (column.values, *column.offsets)]
     words += [_look_up(data, *lookup) for lookup in plan.lookups]
+    words += [group.inputs[0] not in data.absent for group in plan.split.groups]
     if used:
-        used.inputs[:], used.reach = words, reach
+        used.inputs[:], used.reach, used.is_marking = words, reach, is_marking
         if binder(used):
             return used
     rows = 256 + max((len(column.values) for column in columns), default=0)
-    binding = Binding(inputs=np.array(words, np.int64), reach=reach)
+    binding = Binding(inputs=np.array(words, np.int64), reach=reach, is_marking=is_marking)
     binding.results = np.empty(sum(len(result.axes) + 1 for result in plan.results), np.int64)
     _make_heap(binding, 16 * rows)
     _make_variables(binding, min(2 * rows, _MOST_IDS // 2))

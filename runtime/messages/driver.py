@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +14,6 @@ from numpy.typing import NDArray
 from funfer.runtime.answer import Answer, Summary
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.frames import Ints
-from funfer.runtime.jit import Kernel
 from funfer.runtime.messages import blame, sampling
 from funfer.runtime.messages.binding import complaint, impossible, is_small
 from funfer.runtime.messages.convergence import Hurry, Watch
@@ -23,9 +23,12 @@ from funfer.runtime.messages.grouping import Grouping, group
 from funfer.runtime.messages.layout import Binding, Role
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import Listings
+from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.results import summarise
-from funfer.runtime.messages.state import State
+from funfer.runtime.messages.sending import sent
+from funfer.runtime.messages.shared import Exchange, Shared
+from funfer.runtime.messages.state import State, component_moments
 from funfer.runtime.messages.store import Weights
 from funfer.runtime.messages.workspace import Workspace
 from funfer.runtime.options import Options
@@ -50,38 +53,28 @@ class _Fit:
     state: State
     sweeps: int
     distance: float
+    shared: Shared | None = None
 
 
 class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
-        self._plan, self._kernels = plan, kernels
+        self.plan, self.kernels = plan, kernels
         self._own = Library(lambda name: plan.rules[int(name)].ir if name.isdigit() else plan.binder, quick=["small"])
         self._spare: list[Workspace] = []
 
-    def run(self, data: Data, options: Options) -> Answer:
-        compiling = self._own.seconds + self._kernels.seconds
+    def run(self, data: Data, options: Options, heard: Message | None = None) -> Answer:
+        """What was `heard` stands for other rows."""
+        compiling = self._own.seconds + self.kernels.seconds
         small = is_small(data)
         try:
             workspace = (self._spare if small else []).pop()
         except IndexError:
             workspace = self._workspace()
-        fit, log_evidence, is_proper, summaries = self._solve(workspace, data, options, small)
-        state = fit.state
+        fit, log_evidence, weights, warnings = self._solve(workspace, data, options, heard)
+        state, summaries = fit.state, self._summaries(data, fit, weights)
         converged = fit.distance <= (options.tolerance or _DEFAULT_TOLERANCE)
-        warnings = []
         if not converged and math.isfinite(fit.distance):
-            warnings.append(f"the means and sds may still be {fit.distance:.2g} sds from their fixed point")
-        if not is_proper:
-            warnings.append(
-                "the posterior is far from Gaussian, perhaps with several peaks, so these figures are rough"
-            )
-        if self._plan.may_be_symmetric and state.has_twins():
-            warnings.append(
-                "`ep` has not told some interchangeable components apart, so it reports their average: "
-                "give them different priors, or conjugate ones for `vmp`"
-            )
-        if state.discrete and not state.discrete.is_exact:
-            warnings.append("the discrete variables have too many loops to be summed out, so these figures are rough")
+            warnings = (f"the means and sds may still be {fit.distance:.2g} sds from their fixed point", *warnings)
         store = "factorised" if isinstance(state.store, Factorised) else "joint"
         note = f"{store} Gaussians" if state.binding.variables > 1 else ""
         if small and len(state.binding.heap) < _MOST_WORDS_KEPT:
@@ -93,39 +86,72 @@ class Driver:
             sweeps=fit.sweeps,
             log_evidence=log_evidence,
             summaries=summaries,
-            warnings=tuple(warnings),
-            compile_seconds=self._own.seconds + self._kernels.seconds - compiling,
+            warnings=warnings,
+            compile_seconds=self._own.seconds + self.kernels.seconds - compiling,
             note=note,
-            sampler=partial(self._sample, data, options),
+            sampler=partial(self._sample, data, options, heard),
+        )
+
+    @np.errstate(all="ignore")
+    def exchange(self, data: Data, options: Options, heard: Message) -> Exchange:
+        fit, log_evidence, _, warnings = self._solve(self._workspace(), data, options, heard)
+        state, shared = fit.state, fit.shared
+        assert shared
+        pairs = zip(state.store.moments(), component_moments(state.binding), strict=True)
+        mean, variance = (np.append(own[shared.variables - 1], others[shared.components]) for own, others in pairs)
+        message = sent(state.binding, state.store, shared) if self.plan.split.observes(data) else Message()
+        is_factorised = isinstance(state.store, Factorised)
+        return Exchange(
+            shared.heard, message, log_evidence, fit.distance, state.is_exact, is_factorised, mean, variance, warnings
         )
 
     def _workspace(self) -> Workspace:
-        rules = [(self._own[str(number)].address, rule.is_closed) for number, rule in enumerate(self._plan.rules)]
-        return Workspace(self._plan, self._kernels, np.array(rules, np.int64).ravel())
+        rules = [(self._own[str(number)].address, rule.is_closed) for number, rule in enumerate(self.plan.rules)]
+        return Workspace(self.plan, self.kernels, np.array(rules, np.int64).ravel())
 
-    def _sample(self, data: Data, options: Options, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+    def _sample(
+        self, data: Data, options: Options, heard: Message | None, count: int, rng: np.random.Generator
+    ) -> dict[str, NDArray[Any]]:
         """It fits again, so that a posterior need not hold on to the messages."""
-        fit, _, _, summaries = self._solve(self._workspace(), data, options, is_small(data))
+        fit, _, weights, _ = self._solve(self._workspace(), data, options, heard)
         with np.errstate(all="ignore"):
-            return sampling.draw(self._kernels, self._plan, fit.state, summaries, count, rng)
+            return sampling.draw(self.kernels, self.plan, fit.state, self._summaries(data, fit, weights), count, rng)
+
+    @np.errstate(all="ignore")
+    def _summaries(self, data: Data, fit: _Fit, weights: Weights) -> dict[str, Summary]:
+        return summarise(self.kernels, self.plan, data, fit.state, weights)
 
     @np.errstate(all="ignore")
     def _solve(
-        self, workspace: Workspace, data: Data, options: Options, small: bool
-    ) -> tuple[_Fit, float, bool, dict[str, Summary]]:
-        """The fit, the log evidence, whether all cavities were proper, and the results."""
-        fit = self._fit_wide_enough(workspace, self._own["small" if small else "large"], data, options)
+        self, workspace: Workspace, data: Data, options: Options, heard: Message | None
+    ) -> tuple[_Fit, float, Weights, tuple[str, ...]]:
+        """The fit, the log evidence, the sites' part in that, and warnings."""
+        fit = self._fit_wide_enough(workspace, data, options, heard)
         log_evidence, weights, is_proper = fit.state.weigh()
         if (number := blame.possible_complaint(fit.state)) is not None:
-            raise complaint(fit.state.binding, self._plan, data, number)
+            raise complaint(fit.state.binding, self.plan, data, number)
         if not math.isfinite(log_evidence) or log_evidence < _NO_MASS:
             raise impossible(self._worst(fit.state, weights))
-        return fit, log_evidence, is_proper, summarise(self._kernels, self._plan, data, fit.state, weights)
+        return fit, log_evidence, weights, tuple(self._doubts(fit.state, is_proper))
 
-    def _fit_wide_enough(self, workspace: Workspace, binder: Kernel, data: Data, options: Options) -> _Fit:
+    def _doubts(self, state: State, is_proper: bool) -> Iterator[str]:
+        if not is_proper:
+            yield "the posterior is far from Gaussian, perhaps with several peaks, so these figures are rough"
+        if self.plan.may_be_symmetric and state.has_twins():
+            yield (
+                "`ep` has not told some interchangeable components apart, so it reports their average: "
+                "give them different priors, or conjugate ones for `vmp`"
+            )
+        if state.discrete and not state.discrete.is_exact:
+            yield "the discrete variables have too many loops to be summed out, so these figures are rough"
+
+    def _fit_wide_enough(self, workspace: Workspace, data: Data, options: Options, heard: Message | None) -> _Fit:
         """Unbounded counts are cut, and cut again further out for as long as the posterior reaches the cut."""
+        binder = self._own["small" if is_small(data) else "large"]
         for reach in _REACHES:
-            fit = self._fit_atoms(workspace, workspace.bind(binder, data, reach), options)
+            binding = workspace.bind(binder, data, reach, heard is not None)
+            shared = None if heard is None else Shared(self.plan, binding, heard)
+            fit = self._fit_atoms(partial(self._fit, workspace, binding, options, shared), binding)
             state = fit.state
             if not state.discrete or not len(edges := state.listings.having(Role.EDGE)):
                 return fit
@@ -135,17 +161,17 @@ class Driver:
         origin = state.listings.all["origin"][edges[chances.argmax()]]
         raise InferenceError("`ep` cannot list the values of this count: its tail is too long", self._span(origin))
 
-    def _fit_atoms(self, workspace: Workspace, binding: Binding, options: Options) -> _Fit:
+    def _fit_atoms(self, fit_with: Callable[[Grouping | None, Ints], _Fit], binding: Binding) -> _Fit:
         """Where an observed real turns out to have a possible atom, fits again without its densities."""
-        if "listings" not in self._plan.tables:
-            return self._fit(workspace, binding, options, None, _NONE)
+        if "listings" not in self.plan.tables:
+            return fit_with(None, _NONE)
         listings = Listings(binding)
-        grouping = group(self._kernels, binding, listings)
+        grouping = group(self.kernels, binding, listings)
         if grouping.work.max(initial=0.0) > MOST_GATE_WORK:
             origin = listings.all["origin"][grouping.sites.member[grouping.sites.start[grouping.work.argmax()]]]
             message = "`ep` cannot do this branch on a random value: it has too many cases and variables inside"
             raise InferenceError(message, self._span(origin), "run each branch as a model, and compare the evidence")
-        fit = self._fit(workspace, binding, options, grouping, _NONE)
+        fit = fit_with(grouping, _NONE)
         assert fit.state.discrete
         atoms, densities = listings.having(Role.ATOM), listings.having(Role.DENSITY)
         possible = listings.all["mark"][atoms[fit.state.discrete.chances(atoms) > 0.0]]
@@ -153,30 +179,36 @@ class Driver:
         if not len(outweighed):
             return fit
         fit.state.withdraw()
-        fit = self._fit(workspace, binding, options, grouping, outweighed)
+        fit = fit_with(grouping, outweighed)
         if fit.state.log_mass == -math.inf:
             message = "`ep` cannot weigh these observations: each has an atom only where another has a density"
             raise InferenceError(message, self._span(listings.all["origin"][outweighed[0]]))
         return fit
 
     def _fit(
-        self, workspace: Workspace, binding: Binding, options: Options, grouping: Grouping | None, ruled_out: Ints
+        self,
+        workspace: Workspace,
+        binding: Binding,
+        options: Options,
+        shared: Shared | None,
+        grouping: Grouping | None,
+        ruled_out: Ints,
     ) -> _Fit:
         """Starts again more gently if a sweep leaves no proper posterior."""
         for damping in (1.0, 0.3, 0.05):
             state = State(
-                self._kernels,
+                self.kernels,
                 binding,
-                workspace.store(binding, _is_joint(binding.variables - 1, options), options),
+                workspace.store(binding, _is_joint(binding.variables - 1, options), options, shared),
                 grouping,
                 ruled_out,
             )
             feasibility = Feasibility(binding, state.store)
-            fit = _iterate(self._kernels, state, damping, options)
+            fit = _iterate(self.kernels, state, damping, options)
             if (origin := feasibility.contradiction(fit is not None and fit.distance <= 0.1)) is not None:
                 raise impossible(self._span(origin))
             if fit:
-                return fit
+                return _Fit(state, fit.sweeps, fit.distance, shared)
             state.withdraw()
         hint = "the observations may contradict each other, or leave a posterior with several peaks"
         raise InferenceError(
@@ -184,7 +216,7 @@ class Driver:
         )
 
     def _span(self, origin: int) -> Span:
-        return self._plan.origins[origin].span
+        return self.plan.origins[origin].span
 
     def _worst(self, state: State, weights: Weights) -> Span | None:
         """The observation that the rest of the model makes least likely."""

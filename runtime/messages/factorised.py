@@ -17,6 +17,8 @@ from funfer.runtime.jit import Kernel
 from funfer.runtime.messages.convergence import tracks
 from funfer.runtime.messages.layout import LANES, PARAMETERS, SITES, Binding, Marginals, Report, Sweep, Table
 from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.listings import spans
+from funfer.runtime.messages.shared import Shared
 from funfer.runtime.messages.store import Weights, new_report
 from funfer.runtime.threads import together
 
@@ -45,22 +47,31 @@ class Factorised:
 
     def __init__(self, kernels: Library, binding: Binding, threads: int) -> None:
         self._kernels, self._binding, self._threads = kernels, binding, threads
-        self._prior = 1.0 / binding.prior[: binding.variables]
-        self.natural = aligned_zeros(2 * binding.variables).reshape(-1, 2)
+        self.natural = aligned_zeros(2 * binding.variables, is_scattered=True).reshape(-1, 2)
         self.tracks = tracks([(np.empty(binding.variables - 1), np.empty(binding.variables - 1))])
         tables = {name: table for name in SITES if (table := getattr(binding, name)) and table.count}
         self._sites = [self._arrange(name, table) for name, table in tables.items()]
         self._links = [sites for sites in self._sites if sites.name == "link"]
         widest = max((int(np.diff(s.table.start[: s.table.count + 1]).max()) * s.lanes for s in self._sites), default=0)
         shards = max((len(sites.rounds[0]) for sites in self._sites), default=1)
-        self._copies = [aligned_zeros(self.natural.size).reshape(-1, 2) for _ in range(shards if shards > 1 else 0)]
+        self._copies = [
+            aligned_zeros(self.natural.size, is_scattered=True).reshape(-1, 2)
+            for _ in range(shards if shards > 1 else 0)
+        ]
         self._shards = [Marginals(natural=self.natural, scratch=aligned_zeros(4 * widest)) for _ in range(shards)]
 
-    def begin(self) -> None:
-        """Holds the prior."""
-        self.natural[:, 0], self.natural[:, 1] = self._prior, 0.0
+    def begin(self, shared: Shared | None) -> None:
+        """Holds the prior, and any message that was heard."""
+        self._shared, self._start = shared, np.zeros_like(self.natural)
+        self._start[:, 0] = 1.0 / self._binding.prior[: len(self.natural)]
+        if shared:
+            shared.heard = heard = shared.heard.uncoupled()
+            # A shift without any precision is rounding, and would put a flat cavity's centre far away.
+            self._start[shared.variables] += np.column_stack((heard.precision, heard.shift * (heard.precision != 0.0)))
+        self.natural[:] = self._start
         for sites in self._sites:
             sites.table.message = aligned_zeros(2 * sites.lanes * int(sites.table.start[sites.table.count]))
+        self._update(self._links if shared else [], 1.0, backward=True)
         self._update(self._links, 1.0)
         if (curves := self._binding.curve) and curves.count:
             # A variable with a curve for its prior may hang from a link, or a link from it.
@@ -170,7 +181,7 @@ class Factorised:
     def translate(self, step: Reals) -> Reals:
         """Moves the means by `step`, by moving every message into each variable alike. Returns the step made."""
         precision = self.natural[:, 0]
-        learned = precision - self._prior
+        learned = precision - self._start[:, 0]
         movable, scaled = learned > 1e-6 * precision, np.zeros(len(precision))
         np.divide(np.append(0.0, step) * precision, learned, out=scaled, where=movable)
         for shard in self._shards:
@@ -185,6 +196,20 @@ class Factorised:
         report = new_report(table.count)
         self._kernels["factorised forms"](table, self._marginals(), report)
         return report
+
+    def from_outside_rows(self, shared: Shared) -> Reals:
+        """The part of each variable's precision and shift that is the base's, or was heard."""
+        total = self._start.copy()
+        for sites in self._sites:
+            table, lanes = sites.table, sites.lanes
+            is_base = shared.is_base(getattr(self._binding, sites.name).origin[: sites.rows])
+            if is_base.any():
+                places = np.append(is_base, False)[table.order[: table.count * lanes]] if lanes > 1 else is_base
+                block, lane = np.divmod(np.flatnonzero(places), lanes)
+                terms, owner = spans(table.start[block], table.start[block + 1] - table.start[block])
+                variables = table.variable[terms * lanes + lane[owner]] // min(lanes, 2)
+                np.add.at(total, variables, table.message.reshape(-1, 2, lanes)[terms, :, lane[owner]])
+        return total
 
     def _weigh(self, sites: _Sites, report: Report | None) -> tuple[float, int]:
         """The rows' total, and how many blocks met an improper cavity."""
@@ -205,6 +230,8 @@ class Factorised:
     def weigh(self) -> Weights:
         totals = [self._weigh(sites, None) for sites in self._sites]
         total = sum(own for own, _ in totals) + 0.5 * float(np.log(2 * np.pi / self.natural[1:, 0]).sum())
+        if self._shared:
+            total += self._shared.heard.at(self.moments()[0][self._shared.variables - 1]).log_scale
         by_row = functools.cache(lambda: {sites.name: self._by_row(sites) for sites in self._sites})
         return Weights(total, by_row, any(improper for _, improper in totals))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from funfer.runtime.frames import Reals, aligned_zeros
 from funfer.runtime.messages.convergence import tracks
+from funfer.runtime.messages.heard import Heard
 from funfer.runtime.messages.layout import (
     CHUNK,
     CONJUGATE,
@@ -23,6 +24,7 @@ from funfer.runtime.messages.layout import (
     records,
 )
 from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.shared import Shared
 from funfer.runtime.messages.store import Weights, new_report
 
 # Kernels work through this many rows at a time. Between such panels, matrix products use the cache far better.
@@ -70,8 +72,9 @@ class Joint:
         )
         self._pull: Reals | None = None
 
-    def begin(self) -> None:
-        """Reads the binding's rows, and holds their prior."""
+    def begin(self, shared: Shared | None) -> None:
+        """Reads the binding's rows, and holds their prior and any message that was heard."""
+        self._heard = Heard(shared, self.dense.size) if shared else None
         self._pull, self._log_volume, self.dense.careful = None, 0.0, 0
         for name, table in self._tables.items():
             table.message = self._messages[name]
@@ -121,6 +124,8 @@ class Joint:
         if not dense.careful:
             for accumulate in self._sums:
                 accumulate()
+            if self._heard:
+                dense.factor[:, : dense.size] += self._heard.triangle
             if (outcome := self._factorise()) < 0:
                 dense.variance[:] = np.nan
                 return
@@ -141,13 +146,15 @@ class Joint:
 
     def _rotate(self) -> bool:
         """Negative precisions go last, so that the factor is proper after every row, if it is in the end."""
-        rotated = [name for name in self._tables if name == "exact" or (self.dense.careful and name != "link")]
-        for name in rotated:
-            self._reports[name].log_weight[:] = 0.0
+        names = [name for name in self._tables if name == "exact" or (self.dense.careful and name != "link")]
+        rotated = [(self._tables[name], self._reports[name]) for name in names]
+        rotated += [self._heard.rows] if self._heard and self.dense.careful else []
+        for _, report in rotated:
+            report.log_weight[:] = 0.0
         for self.dense.sign in (1.0, -1.0):
-            for name in rotated:
-                self._kernels["joint rotate"](self.dense, self._tables[name], self._reports[name])
-        return not any(np.isnan(self._reports[name].log_weight).any() for name in rotated)
+            for table, report in rotated:
+                self._kernels["joint rotate"](self.dense, table, report)
+        return not any(np.isnan(report.log_weight).any() for _, report in rotated)
 
     def _report(self) -> None:
         for forms in self._forms:
@@ -222,6 +229,18 @@ class Joint:
         self._kernels["joint forms"](self.dense, table, report)
         return report
 
+    def from_rows(self, shared: Shared) -> tuple[Reals, Reals]:
+        """The precision matrix and the shifts of all the messages that are not the base's."""
+        size = self.dense.size
+        lower = Dense(size=size, stride=size, factor=np.zeros((size, size)))
+        for name, table in self._tables.items():
+            message = self._messages[name][: 2 * table.count].reshape(-1, 2)
+            table.message = np.where(shared.is_base(table.origin[: table.count])[:, None], 0.0, message)
+            self._kernels["joint accumulate"](lower, table)
+            table.message = self._messages[name]
+        matrix, shift = lower.factor + np.tril(lower.factor, -1).T, -lower.factor[:, 0]
+        return (matrix, shift) if self._pull is None else (matrix + self._pull, shift + self._pull[0])
+
     def weigh(self) -> Weights:
         """It leaves cavities in the reports, so no sweep may follow."""
         dense, improper = self.dense, 0
@@ -234,4 +253,6 @@ class Joint:
                 self._curves(Sweep()) if name == "curve" else self._kernels[f"joint weigh {name}"](table, report)
             )
             total += report.log_weight.sum()
+        if self._heard:
+            total += self._heard.log_at(dense.mean) + (self._heard.rows[1].log_weight.sum() if dense.careful else 0.0)
         return Weights(float(total), lambda: self._reports, improper > 0)

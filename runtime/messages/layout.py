@@ -131,13 +131,23 @@ class Complaint(Frame):
 class Component(Frame):
     """One of the `width` counts of a Dirichlet that starts at `first`. With `width` 0, a Gamma's shape or rate.
 
-    With a negative `width`, a component of a Wishart of that size.
+    With a negative `width`, a component of a Wishart of that size. `base` is what was observed outside the rows.
     """
 
     prior: float
     posterior: float
+    base: float
     first: int
     width: int
+
+
+class Mark(Frame):
+    """How many of each kind there were. Those made before the next mark have the keys from `key` up, or with 0 none."""
+
+    key: int
+    variables: int
+    components: int
+    choices: int
 
 
 class Tally(Frame):
@@ -224,7 +234,8 @@ class Binding(Frame):
     `sizes` is the number of values of each discrete variable. An unbounded count is cut where its tail is like a
     Gaussian's beyond `reach` sds. `log_weight` is the factor common to all runs, and `observed` counts observed reals.
     `rules` has each curve's address and whether it is closed. Unless `tasks` is empty, each site leaves its latest one
-    there. `results` is left pointing at the arrays that describe the results.
+    there. `results` is left pointing at the arrays that describe the results. `marks` name the variables that rows
+    share, if it `is_marking`.
 
     After a fault, `origin` is its place in the model, `found` and `limit` are the values concerned, and `row` is the
     row of data or −1.
@@ -270,6 +281,9 @@ class Binding(Frame):
     parts: Vector
     runs: Vector
     blended: Vector
+    marks: Vector
+    is_marking: int
+    is_in_rows: int
     reach: float
     log_weight: float
     observed: int

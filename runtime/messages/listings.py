@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from funfer.runtime.frames import Ints
+from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.layout import Binding, Groups, Listing, Role, records
 
 
@@ -63,6 +63,14 @@ class Listings:
             [],
             [],
         )
+
+    def weigh(self, variables: Ints, log_weights: Reals) -> None:
+        """Adds a table over each of these variables, with the origin −1."""
+        rows, sizes = np.zeros(len(variables), self.all.dtype), self.sizes[variables]
+        rows["role"], rows["origin"], rows["count"], rows["size"] = Role.WEIGHT, -1, 1, sizes
+        rows["scope"], rows["first"] = len(self._scopes) + np.arange(len(rows)), len(self._entries) + starts(sizes)[:-1]
+        self.all, self._scopes = np.append(self.all, rows), np.append(self._scopes, variables)
+        self._entries = np.append(self._entries, log_weights.view(np.int64))
 
     def having(self, *roles: Role) -> Ints:
         bits: Ints = sum([1 << role for role in roles]) >> self.all["role"]

@@ -9,6 +9,7 @@ from funfer.runtime.messages.joint import Joint
 from funfer.runtime.messages.layout import SITES, Binding
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan
+from funfer.runtime.messages.shared import Shared
 from funfer.runtime.options import Options
 from funfer.runtime.schema import Data
 
@@ -23,18 +24,18 @@ class Workspace:
         self._factorised: Factorised | None = None
         self._stores: dict[tuple[int, ...], Joint] = {}
 
-    def bind(self, binder: Kernel, data: Data, reach: float) -> Binding:
-        binding = bind(binder, self._plan, data, reach, self._binding)
+    def bind(self, binder: Kernel, data: Data, reach: float, is_marking: bool) -> Binding:
+        binding = bind(binder, self._plan, data, reach, self._binding, is_marking)
         self._factorised = None
         if binding is not self._binding:
             self._binding, self._stores, binding.rules = binding, {}, self._rules
         return binding
 
-    def store(self, binding: Binding, is_joint: bool, options: Options) -> Joint | Factorised:
-        """Holding the prior."""
+    def store(self, binding: Binding, is_joint: bool, options: Options, shared: Shared | None) -> Joint | Factorised:
+        """Holding the prior, and any message that was heard."""
         if not is_joint:
             self._factorised = self._factorised or Factorised(self._kernels, binding, threads.allowed(options))
-            self._factorised.begin()
+            self._factorised.begin(shared)
             # It may have let go of the tables that it packed, so the binding cannot be used again.
             self._binding = None
             return self._factorised
@@ -43,5 +44,5 @@ class Workspace:
             store = Joint(self._kernels, binding)
             if len(self._stores) < _MOST_STORES and binding.variables <= _MOST_VARIABLES:
                 self._stores[shape] = store
-        store.begin()
+        store.begin(shared)
         return store

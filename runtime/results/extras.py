@@ -1,9 +1,9 @@
-"""The libraries that only conversions and plots need, which are imported at first use."""
+"""The libraries that only conversions, plots and clusters need, which are imported at first use."""
 
 import importlib
 from typing import Any
 
-_EXTRAS = {"arviz": "arviz", "matplotlib": "plot", "pandas": "pandas", "xarray": "arviz"}
+_EXTRAS = {"arviz": "arviz", "distributed": "dask", "matplotlib": "plot", "pandas": "pandas", "xarray": "arviz"}
 
 
 def require(module: str, purpose: str) -> Any:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,10 @@ from numpy.typing import NDArray
 from funfer.runtime.answer import Answer, Floats, Quantile, Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.results.layout import Layout
+
+if TYPE_CHECKING:
+    from funfer.runtime.learning.learned import Learned
+    from funfer.runtime.options import Options
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +66,9 @@ class Report:
     # Runs the model on the same data with more `given` and more `prob`.
     again: Callable[[Sequence[str], Sequence[str]], Report] | None = None
     seed: int = 0
+    # What there is to save, and a run that continues from it with new inputs and perhaps other options.
+    learned: Callable[[], Learned] | None = None
+    update: Callable[[Learned, object, Mapping[str, object], Options | None], Report] | None = None
 
     def __post_init__(self) -> None:
         if self.answer.log_evidence is not None and math.isnan(self.answer.log_evidence):

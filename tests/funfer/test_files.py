@@ -3,7 +3,7 @@ import os
 import pytest
 
 from funfer import FunferError
-from funfer.cli.files import write_whole
+from funfer.runtime.files import write_whole
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):

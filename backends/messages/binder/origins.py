@@ -38,10 +38,12 @@ class Origins:
         cells = [self._cells[operand] for operand in operands if operand in self._cells]
         return min(cells, key=lambda cell: cell.row is None, default=None)
 
-    def add(self, span: Span, operands: tuple[Operand, ...], complaint: str = "", real: bool = False) -> int:
+    def add(
+        self, span: Span, operands: tuple[Operand, ...], complaint: str = "", real: bool = False, is_base: bool = False
+    ) -> int:
         cell, from_data = self._cell(operands), bool(self._from_data.intersection(operands))
-        names = (cell.input, cell.column) if cell else (None, None)
-        self.all.append(Origin(span, complaint, real, from_data, *names))
+        input, column = (cell.input, cell.column) if cell else (None, None)
+        self.all.append(Origin(span, complaint, real, from_data, input, column, is_base))
         return len(self.all) - 1
 
     def row(self, operands: tuple[Operand, ...]) -> Operand | None:

@@ -11,11 +11,13 @@ from funfer.backends.messages.binder.draws import Draws
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import Array, new_array, record, succeeded
 from funfer.backends.messages.binder.kinds import Kinds, Shape
+from funfer.backends.messages.binder.marks import Marks
 from funfer.backends.messages.binder.origins import Origins
 from funfer.backends.messages.binder.writer import Held, Place, Writer, machine_type
 from funfer.backends.messages.curves import evaluation
 from funfer.backends.messages.curves.expressions import Curve, CurveFactor
 from funfer.backends.messages.curves.straighten import Straightened
+from funfer.backends.messages.splitting import Splitting
 from funfer.compiler import imp
 from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, read, walk
 from funfer.runtime.errors import Span
@@ -33,7 +35,7 @@ def curves_of(graph: Graph) -> list[Curve]:
 
 def plan(straightened: Straightened, kinds: Kinds, engine: str | None = None) -> Plan:
     graph, engine = straightened.graph, engine or ("vmp" if kinds.is_variational else "ep")
-    origins = Origins(graph)
+    origins, splitting = Origins(graph), Splitting(graph, kinds)
     factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
     lookups = tuple(dict.fromkeys(factor.detail for factor in factors if factor.kind in ("size", "label")))
     curves = curves_of(graph)
@@ -42,11 +44,12 @@ def plan(straightened: Straightened, kinds: Kinds, engine: str | None = None) ->
     tables += [
         *(FOR_CASES if kinds.has_cases or engine == "exact" else ()),
         *(FOR_SHARES if kinds.has_shares or kinds.is_variational else ()),
+        "marks",
     ]
 
     def write(code: Code, binding: View) -> int:
         _empty(code, binding, tables)
-        return _Binder(code, binding, graph, kinds, origins, lookups, curves).write()
+        return _Binder(code, binding, graph, kinds, origins, lookups, curves, splitting).write()
 
     ir = kernel(write, Binding)
     results = tuple(
@@ -57,14 +60,14 @@ def plan(straightened: Straightened, kinds: Kinds, engine: str | None = None) ->
     )
     rules = tuple(Rule(evaluation.write(curve), curve.is_closed) for curve in curves if engine == "ep")
     inputs = tuple(given.declaration.name for given in graph.inputs)
-    return Plan(ir, inputs, lookups, tuple(tables), tuple(origins.all), results, rules, engine)
+    return Plan(ir, inputs, lookups, tuple(tables), tuple(origins.all), results, rules, engine, splitting.split)
 
 
 def _empty(code: Code, binding: View, tables: Sequence[str]) -> None:
     binding.top, binding.variables, binding.row = binding.heap.address, 1, -1
     for bucket in code.range(binding.has_buckets * 2 * binding.constraint.room):
         binding.buckets[bucket] = 0
-    binding.log_weight, binding.observed, binding.has_buckets = 0.0, 0, 0
+    binding.log_weight, binding.observed, binding.has_buckets, binding.is_in_rows = 0.0, 0, 0, 0
     for name in tables:
         getattr(binding, name).count = 0
     if "sizes" in tables:
@@ -81,6 +84,7 @@ class _Binder:
         origins: Origins,
         lookups: Sequence[tuple[str, ...]],
         curves: Sequence[Curve],
+        splitting: Splitting,
     ) -> None:
         self.code, self.binding, self.graph, self.kinds, self.origins = code, binding, graph, kinds, origins
         self.out = Writer(code, binding, origins, kinds.is_variational)
@@ -93,12 +97,14 @@ class _Binder:
             self.values[location] = Held(self._column(binding.inputs + at, location.type), Shape(location.type))
             at += 1 + location.type.rank
         self.lookups: dict[tuple[str, ...], Value] = {key: binding.inputs[at + k] for k, key in enumerate(lookups)}
+        self.splitting, self.marks = splitting, Marks(code, binding, splitting, binding.inputs + at + len(lookups))
 
     def write(self) -> int:
         self._nodes(self.graph.body)
+        self.marks.unshared()
         results = []
         for result, value in zip(self.graph.results, self.graph.body.values, strict=True):
-            self._enter(result.span, (value,))
+            self._enter(result.span, (value,), is_base=False)
             results.append((outputs.united(self.out, self._get(value)), self.out.place))
         events.constraints_to_sites(self.code, self.binding, self.kinds.has_cases)
         at = 0
@@ -143,22 +149,26 @@ class _Binder:
 
         return at_level(0, 0) if type.rank else values[0].bits(known.TYPES[type.base])
 
-    def _enter(self, span: Span, operands: tuple[imp.Operand, ...]) -> None:
+    def _enter(self, span: Span, operands: tuple[imp.Operand, ...], is_base: bool) -> None:
         row = self.origins.row(operands)
         position = self.values.get(row) if isinstance(row, imp.Location) else row and self._get(row)
         known_row = -1 if not position or position.shape.is_cased else position.value
-        self.out.place = Place(span, operands, known_row, self.origins)
+        self.out.place = Place(span, operands, known_row, self.origins, is_base)
 
     # Nodes
 
     def _nodes(self, subgraph: Subgraph) -> None:
         for node in subgraph.nodes:
-            self._enter(node.span, read(node))
+            # A mixture's parts are made once, but only the rows give them weight.
+            is_part = isinstance(node, Factor) and node.kind == "part"
+            self._enter(node.span, read(node), not is_part and node not in self.splitting.in_rows)
             if isinstance(node, Factor) and node.kind == "table":
                 parents = [self._get(operand) for operand in node.inputs]
                 self.conditionals[node.outputs[0]] = Conditional(imp.Table.of(node.detail), parents)
                 continue
-            for output, held in zip(node.outputs, self._node(node), strict=True):
+            with self.marks.around(node):
+                made = self._node(node)
+            for output, held in zip(node.outputs, made, strict=True):
                 self._define(output, held)
 
     def _node(self, node: Node) -> list[Held]:
@@ -232,7 +242,7 @@ class _Binder:
 
     def _repeat(self, plate: Plate) -> list[Held]:
         code, binding, out = self.code, self.binding, self.out
-        count = out.agreed(self._get(plate.count))
+        count = self.marks.repeats(plate, out.agreed(self._get(plate.count)))
         out.check(count >= 0, "an array cannot have {found} items", count)
         out.check(count <= MAX_REPEATS, "a loop may repeat {limit} times, not {found}", count, MAX_REPEATS)
         made = [self.kinds.made(output) for output in plate.outputs]
@@ -245,7 +255,8 @@ class _Binder:
             self.values[plate.position] = Held(i, Shape(imp.INT))
             for state, cell, shape in zip(plate.states, cells, shapes, strict=False):
                 self._define(state, Held(cell.value, shape))
-            values = self._case(plate.body, shapes)
+            with self.marks.repeat(plate, i):
+                values = self._case(plate.body, shapes)
             for array, item in zip(arrays, [cell.value for cell in cells] or values, strict=False):
                 array.items[i] = item.bits()
             for cell, value, shape in zip(cells, values, shapes, strict=False):

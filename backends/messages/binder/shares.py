@@ -44,7 +44,7 @@ def _variable(code: Code, binding: View, prior: Pointer, count: Operand, width: 
     push(code, binding, binding.components, count * len(Component.fields))
     for k in code.range(count):
         own = component(binding, first + k)
-        own.prior, own.posterior, own.first, own.width = prior[k], prior[k], first, width
+        own.prior, own.posterior, own.base, own.first, own.width = prior[k], prior[k], 0.0, first, width
     return code.value(first + 1)
 
 
@@ -76,6 +76,7 @@ def _tally(code: Code, binding: View, tally: View, is_gated: Value, origin: Oper
         for number, count in ((tally.component, tally.count), (tally.other, tally.other_count)):
             with code.when(number >= 0):
                 component(binding, number).posterior += count
+                component(binding, number).base += (binding.is_in_rows == 0).select(count, 0.0)
         code.leave(_SHIFT)
     code.leave_if(tally.log_scale == -math.inf, NEVER + _SHIFT)
     fail_if(code, binding, ~(tally.log_scale < math.inf), Fault.NOT_FINITE, origin=origin)

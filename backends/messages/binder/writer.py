@@ -61,10 +61,11 @@ class Place:
     operands: tuple[imp.Operand, ...]
     row: Operand
     origins: Origins
+    is_base: bool
 
     @cached_property
     def origin(self) -> int:
-        return self.origins.add(self.span, self.operands)
+        return self.origins.add(self.span, self.operands, is_base=self.is_base)
 
 
 @dataclass

@@ -209,11 +209,14 @@ class _Positions(Mixture):
         chunks = -(-parts // LANES)
         self._lanes = -(-parts // (8 * chunks)) * 8
         stride, self._seen = chunks * self._lanes, np.bincount(values, minlength=self._size)
-        self._slopes = aligned_zeros(self._size * stride).reshape(-1, stride)
+        self._slopes = aligned_zeros(self._size * stride, is_scattered=True).reshape(-1, stride)
         repeats = np.zeros(len(values) + LANES)
         for frame in self._frames:
             frame.positions, frame.values, frame.stride, frame.slopes = values, repeats, stride, self._slopes
-            frame.sums, frame.work = aligned_zeros(self._slopes.size).reshape(-1, stride), aligned_zeros(2 * stride)
+            frame.sums, frame.work = (
+                aligned_zeros(self._slopes.size, is_scattered=True).reshape(-1, stride),
+                aligned_zeros(2 * stride),
+            )
         together([functools.partial(self._kernels["vmp merge"], frame) for frame in self._frames])
 
     def _explanations(self) -> Reals:

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from funfer.runtime.frames import Reals
+from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.discrete import Discrete
 from funfer.runtime.messages.layout import NEVER, Groups, Role
 from funfer.runtime.messages.library import Library
@@ -38,6 +38,10 @@ class Choices:
         log_mass = self.discrete.propagate(1.0)
         statistics.weights[self._tallies] = self._belief[self._entries]
         return log_mass
+
+    def tallies(self) -> tuple[Ints, Ints]:
+        """Those that the choices switch on, and the listing of each."""
+        return self._tallies, self.numbers[self._owner[self._entries]]
 
     def is_symmetric(self, logs: Reals) -> bool:
         """Whether two values of some variable explain its observations alike."""

@@ -16,8 +16,11 @@ from funfer.runtime.messages.binding import bind, complaint, impossible, is_smal
 from funfer.runtime.messages.convergence import Watch, tracks
 from funfer.runtime.messages.layout import Role
 from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.plan import Plan
+from funfer.runtime.messages.shared import Exchange, Shared
 from funfer.runtime.messages.variational import results
+from funfer.runtime.messages.variational.sending import RULED_OUT, sent
 from funfer.runtime.messages.variational.state import Variational
 from funfer.runtime.options import Options
 from funfer.runtime.progress import Show, progress
@@ -32,51 +35,61 @@ _STARTS = ((50_000, 6), (500_000, 3))  # by the most values in the data; more th
 
 class VariationalDriver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
-        self._plan, self._kernels = plan, kernels
+        self.plan, self.kernels = plan, kernels
         self._own = Library(lambda _: plan.binder, quick=["small"])
 
     @np.errstate(all="ignore")
-    def run(self, data: Data, options: Options) -> Answer:
-        compiling = self._own.seconds + self._kernels.seconds
-        state, sweeps, distance = self._fit(data, options)
-        bound, converged = state.bound(), distance <= (options.tolerance or _DEFAULT_TOLERANCE)
-        if not math.isfinite(bound):
-            raise InferenceError("`vmp` found no finite bound on the evidence", hint="look for values that overflow")
-        warnings = []
+    def run(self, data: Data, options: Options, heard: Message | None = None) -> Answer:
+        """What was `heard` stands for other rows."""
+        compiling = self._own.seconds + self.kernels.seconds
+        state, sweeps, distance = self._fit(data, options, heard)
+        (bound, warnings), converged = _bound(state), distance <= (options.tolerance or _DEFAULT_TOLERANCE)
         if not converged and math.isfinite(distance):
-            warnings.append(f"the means and sds may still be {distance:.2g} sds from their fixed point")
-        if state.discrete and not state.discrete.is_exact:
-            warnings.append("the discrete variables have too many loops to be summed out, so the evidence is no bound")
+            warnings = (f"the means and sds may still be {distance:.2g} sds from their fixed point", *warnings)
         return Answer(
             engine="vmp",
             exact=False,
             converged=converged,
             sweeps=sweeps,
             log_evidence=bound,
-            summaries=results.summarise(self._plan, data, state),
-            warnings=tuple(warnings),
-            compile_seconds=self._own.seconds + self._kernels.seconds - compiling,
+            summaries=results.summarise(self.plan, data, state),
+            warnings=warnings,
+            compile_seconds=self._own.seconds + self.kernels.seconds - compiling,
             note="its sds tend to be too small, and its evidence is a lower bound",
-            sampler=partial(self._sample, data, options),
+            sampler=partial(self._sample, data, options, heard),
         )
 
     @np.errstate(all="ignore")
-    def _sample(self, data: Data, options: Options, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+    def exchange(self, data: Data, options: Options, heard: Message) -> Exchange:
+        state, _, distance = self._fit(data, options, heard)
+        (bound, warnings), shared, blocks = _bound(state), state.shared, state.gaussians.frame
+        assert shared
+        pairs = zip((blocks.mean, blocks.variance), state.marginals(), strict=True)
+        mean, variance = (np.append(own[shared.variables], others[shared.components]) for own, others in pairs)
+        message = sent(state, shared) if self.plan.split.observes(data) else Message()
+        return Exchange(shared.heard, message, bound, distance, False, False, mean, variance, warnings)
+
+    @np.errstate(all="ignore")
+    def _sample(
+        self, data: Data, options: Options, heard: Message | None, count: int, rng: np.random.Generator
+    ) -> dict[str, NDArray[Any]]:
         """It fits again, so that a posterior need not hold on to the rows."""
-        state = self._fit(data, options)[0]
+        state = self._fit(data, options, heard)[0]
         state.conjugates.publish()
-        return results.draw(self._plan, state, count, rng)
+        return results.draw(self.plan, state, count, rng)
 
-    def bound_state(self, data: Data, options: Options) -> Variational:
-        binding = bind(self._own["small" if is_small(data) else "large"], self._plan, data, _REACH)
-        return Variational(self._kernels, self._plan, binding, options)
+    def bound_state(self, data: Data, options: Options, heard: Message | None = None) -> Variational:
+        binder = self._own["small" if is_small(data) else "large"]
+        binding = bind(binder, self.plan, data, _REACH, is_marking=heard is not None)
+        shared = None if heard is None else Shared(self.plan, binding, heard)
+        return Variational(self.kernels, self.plan, binding, options, shared)
 
-    def _fit(self, data: Data, options: Options) -> tuple[Variational, int, float]:
-        state, rng = self.bound_state(data, options), np.random.default_rng(options.seed)
+    def _fit(self, data: Data, options: Options, heard: Message | None) -> tuple[Variational, int, float]:
+        state, rng = self.bound_state(data, options, heard), np.random.default_rng(options.seed)
         values = sum(len(column.values) for columns in data.columns.values() for column in columns)
         starts = options.restarts or next((starts for most, starts in _STARTS if values <= most), 1)
         with progress(options, "vmp") as show:
-            if starts > 1 and (state.has_choices or state.has_products):
+            if starts > 1 and not state.is_informed and (state.has_choices or state.has_products):
                 _try_starts(state, starts, rng, show)
             else:
                 state.begin(rng, must_spread=False)
@@ -94,7 +107,7 @@ class VariationalDriver:
                 continue
             if watch is None:
                 [track] = tracks([state.marginals()])
-                watch = Watch(self._kernels, track, 1.0, may_creep=False, may_brake=False)
+                watch = Watch(self.kernels, track, 1.0, may_creep=False, may_brake=False)
                 continue
             track.mean[:], track.variance[:] = state.marginals()
             watch.see(1.0)
@@ -106,9 +119,9 @@ class VariationalDriver:
 
     def _raise_faults(self, state: Variational, data: Data) -> None:
         if (number := blame.possible_complaint(state)) is not None:
-            raise complaint(state.binding, self._plan, data, number)
+            raise complaint(state.binding, self.plan, data, number)
         if state.log_mass == -math.inf:
-            raise impossible(self._plan.origins[blame.impossible_observation(state)].span)
+            raise impossible(self.plan.origins[blame.impossible_observation(state)].span)
         if not state.discrete:
             return
         for role, least, what in (
@@ -117,8 +130,20 @@ class VariationalDriver:
         ):
             numbers = state.listings.having(role)
             for number in numbers[state.discrete.chances(numbers) > least][:1]:
-                span = self._plan.origins[state.listings.all["origin"][number]].span
+                span = self.plan.origins[state.listings.all["origin"][number]].span
                 raise InferenceError(f"`vmp` has no rule for {what}", span, "`--engine ep` has")
+
+
+def _bound(state: Variational) -> tuple[float, tuple[str, ...]]:
+    """With warnings."""
+    bound = state.bound()
+    if not math.isfinite(bound):
+        raise InferenceError("`vmp` found no finite bound on the evidence", hint="look for values that overflow")
+    if state.shared and state.shared.heard_logs.any() and state.log_mass < 0.5 * RULED_OUT:
+        raise impossible(None)
+    if state.discrete and not state.discrete.is_exact:
+        return bound, ("the discrete variables have too many loops to be summed out, so the evidence is no bound",)
+    return bound, ()
 
 
 def _try_starts(state: Variational, starts: int, rng: np.random.Generator, show: Show) -> None:

@@ -5,42 +5,50 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals, aligned_zeros
+from funfer.runtime.messages.heard import as_squares
 from funfer.runtime.messages.layout import GATE_LANES, Binding, Blocks, Groups, column
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import grouped, spans, starts
 from funfer.runtime.messages.plan import Plan
+from funfer.runtime.messages.shared import Shared
 
 WIDEST_BLOCK = 500
 
 
 class Gaussians:
-    """The squares are the binder's, then one for each link and each prior. `log_weight` is those last ones' constant.
+    """The squares are the binder's, then one for each link and each prior, then those of any message heard.
+    `log_weight` is the constant of all but the binder's.
 
     A square's `component` gives its precision a factor, and its `tally` a weight. Either may be −1.
     """
 
-    def __init__(self, kernels: Library, plan: Plan, binding: Binding, is_joint: bool) -> None:
+    def __init__(self, kernels: Library, plan: Plan, binding: Binding, is_joint: bool, shared: Shared | None) -> None:
         self._kernels, self._plan, count = kernels, plan, binding.variables
         square, link = binding.square, binding.link
         free = np.flatnonzero(binding.prior[1:count] < math.inf) + 1
         noise = np.concatenate((column(link, "link", "noise"), binding.prior[free]))
-        self._origins = np.concatenate((square.origin[: square.count], link.origin[: link.count]))
+        self.origins = np.concatenate((square.origin[: square.count], link.origin[: link.count]))
         if not noise.all():
             raise self._refusal("a long running sum", square.count + int(noise.argmin()))
-        self.log_weight, none = -0.5 * float(np.log(2 * np.pi * noise).sum()), np.full(len(noise), -1)
-        self.offset = np.concatenate((column(square, "square", "offset"), np.zeros(len(noise))))
-        self.precision = np.concatenate((column(square, "square", "precision"), 1.0 / noise))
+        self._free, self._shared, heard = free, shared, as_squares(shared)
+        self.log_weight = heard.log_weight - 0.5 * float(np.log(2 * np.pi * noise).sum())
+        self.offset = np.concatenate((column(square, "square", "offset"), np.zeros(len(noise)), heard.offset))
+        self.precision = np.concatenate((column(square, "square", "precision"), 1.0 / noise, heard.precision))
+        none = np.full(len(noise) + len(heard.offset), -1)
         self.component, self.tally = (
             np.concatenate((column(square, "square", name).astype(np.int64), none)) for name in ("component", "tally")
         )
         widths = np.concatenate(
-            [*(np.diff(t.start[: t.count + 1]) for t in (square, link)), np.ones(len(free), np.int64)]
+            [*(np.diff(t.start[: t.count + 1]) for t in (square, link)), np.ones(len(free), np.int64), heard.widths]
         )
-        variable = np.concatenate([*(t.variable[: t.start[t.count]] for t in (square, link)), free])
-        coefficient = np.concatenate([*(t.coefficient[: t.start[t.count]] for t in (square, link)), np.ones(len(free))])
+        variable = np.concatenate([*(t.variable[: t.start[t.count]] for t in (square, link)), free, heard.variable])
+        coefficient = np.concatenate(
+            [*(t.coefficient[: t.start[t.count]] for t in (square, link)), np.ones(len(free)), heard.coefficient]
+        )
         self.frame = blocks = Blocks(variables=count, squares=len(widths), offset=self.offset, precision=self.precision)
         blocks.widest, blocks.widest_factor = WIDEST_BLOCK if is_joint else 1, WIDEST_BLOCK
         is_product = self._expand(binding, np.repeat(np.arange(len(widths)), widths), variable, coefficient)
@@ -49,8 +57,13 @@ class Gaussians:
         self._spread = np.append(0.0, binding.spread[1:count]) * ~is_product
 
     def _refusal(self, what: str, square: int) -> InferenceError:
-        span = self._plan.origins[self._origins[square]].span if square < len(self._origins) else None
+        span = self._plan.origins[self.origins[square]].span if square < len(self.origins) else None
         return InferenceError(f"`vmp` has no rule for {what}", span, "`--engine ep` may have")
+
+    def base_squares(self, shared: Shared) -> NDArray[np.bool_]:
+        """Which are not the rows'."""
+        heard = np.ones(self.frame.squares - len(self.origins) - len(self._free), bool)
+        return np.concatenate((shared.is_base(self.origins), np.isin(self._free, shared.variables), heard))
 
     def _expand(self, binding: Binding, square: Ints, variable: Ints, coefficient: Reals) -> np.ndarray:
         """Writes each variable that stands for a product as its pairs of factors. Returns which variables those are."""
@@ -99,6 +112,9 @@ class Gaussians:
         """From the prior, but with the factors of products at random, since all zeros is a fixed point."""
         blocks = self.frame
         blocks.mean[:] = self.is_factor * np.sqrt(self._spread) * rng.standard_normal(blocks.variables)
+        if self._shared:
+            is_known = self._shared.heard.precision > 0.0
+            blocks.mean[self._shared.variables[is_known]] = self._shared.heard.anchor[is_known]
         blocks.covariance[:], blocks.variance[:], blocks.mean[0] = 0.0, 0.0, 1.0
 
     def update(self, weights: Reals) -> None:

@@ -12,6 +12,7 @@ from funfer.runtime.messages.layout import Binding
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.plan import Plan
+from funfer.runtime.messages.shared import Shared
 from funfer.runtime.messages.state import Fitted, component_moments
 from funfer.runtime.messages.variational.blends import blends
 from funfer.runtime.messages.variational.choices import Choices
@@ -26,19 +27,22 @@ _SETTLING = 3  # updates in which means and precisions adjust to each other, bef
 
 
 class Variational(Fitted):
-    def __init__(self, kernels: Library, plan: Plan, binding: Binding, options: Options) -> None:
+    def __init__(self, kernels: Library, plan: Plan, binding: Binding, options: Options, shared: Shared | None) -> None:
         super().__init__(binding)
+        self.shared, self.is_informed = shared, shared is not None and not shared.heard.is_flat
         self.gaussians, self.conjugates = (
-            Gaussians(kernels, plan, binding, options.gaussians != "factorised"),
+            Gaussians(kernels, plan, binding, options.gaussians != "factorised", shared),
             Conjugates(kernels, binding, threads.allowed(options)),
         )
         self.terms = Terms(binding, self.gaussians, self.conjugates)
-        self._blends, self._choices = list(blends(kernels, plan, binding, self.terms, threads.allowed(options))), None
+        self._blends, self.choices = list(blends(kernels, plan, binding, self.terms, threads.allowed(options))), None
         if "listings" in plan.tables:
             self.listings = Listings(binding)
-            self._choices = Choices(kernels, self.listings, self.terms)
-            self.discrete, self.last_sites = self._choices.discrete, self._choices.numbers
-        self.has_choices = bool(self._blends) or bool(self._choices and len(self._choices.numbers))
+            if shared:
+                self.listings.weigh(shared.choices, shared.heard_logs)
+            self.choices = Choices(kernels, self.listings, self.terms)
+            self.discrete, self.last_sites = self.choices.discrete, self.choices.numbers
+        self.has_choices = bool(self._blends) or bool(self.choices and len(self.choices.numbers))
         self.has_products = bool(self.gaussians.is_factor.any())
         self._statistics, self._log_choices = self.terms.nothing(), 0.0
 
@@ -51,9 +55,9 @@ class Variational(Fitted):
             return
         means = self.gaussians.frame.mean.copy()
         self.terms.update(statistics)
-        spreading = [blend for blend in self._blends if must_spread or blend.is_symmetric()]
-        choices = self._choices if self._choices and len(self._choices.numbers) else None
-        is_choosing = choices and (must_spread or choices.is_symmetric(self.terms.logs()))
+        spreading = [blend for blend in self._blends if must_spread or (blend.is_symmetric() and not self.is_informed)]
+        choices = self.choices if self.choices and len(self.choices.numbers) else None
+        is_choosing = choices and not self.is_informed and (must_spread or choices.is_symmetric(self.terms.logs()))
         for blend in self._blends:
             blend.spread(statistics, rng) if blend in spreading else blend.update(statistics)
         if choices:
@@ -64,11 +68,12 @@ class Variational(Fitted):
 
     def sweep(self) -> None:
         """The continuous variables, and then the choices."""
+        self.used_statistics = self._statistics
         self.terms.update(self._statistics)
         self._statistics = statistics = self.terms.nothing()
         self._log_choices = sum(blend.update(statistics) for blend in self._blends)
-        if self._choices:
-            self.log_mass = self._choices.update(self.terms.logs(), statistics)
+        if self.choices:
+            self.log_mass = self.choices.update(self.terms.logs(), statistics)
 
     def bound(self) -> float:
         gaussians = self.gaussians.log_weight + self.gaussians.frame.entropy + float(self.terms.logs()[-1])

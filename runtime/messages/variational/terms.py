@@ -3,13 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.frames import Reals
 from funfer.runtime.messages.layout import Binding, Tally, records
 from funfer.runtime.messages.variational.conjugates import Conjugates
 from funfer.runtime.messages.variational.gaussians import Gaussians
+
+Picked: TypeAlias = NDArray[np.bool_] | bool
 
 
 @dataclass
@@ -64,19 +68,20 @@ class Terms:
 
     def update(self, statistics: Statistics) -> None:
         """The Gaussians, and then the conjugate variables."""
-        gaussians, size = self.gaussians, len(statistics.counts)
-        weights = statistics.weights[gaussians.tally]
+        gaussians = self.gaussians
         np.subtract(self._offset, statistics.shift, out=gaussians.offset)
-        gaussians.update(weights * self.precisions())
-        mean, variance = self.misses()
-        spread = weights * ((mean - statistics.shift) ** 2 + variance) + statistics.scatter
-        counts = statistics.counts[:-1] + self.conjugates.base
-        for components, added in [(gaussians.component, 0.5 * gaussians.precision * spread)] + [
-            (component, count * statistics.weights[:-1]) for component, count in self.added
-        ]:
+        gaussians.update(statistics.weights[gaussians.tally] * self.precisions())
+        self.conjugates.set(statistics.counts[:-1] + self.conjugates.base + self.added_counts(statistics))
+
+    def added_counts(self, statistics: Statistics, squares: Picked = True, tallies: Picked = True) -> Reals:
+        """What these squares and tallies say to the components."""
+        gaussians, size, (mean, variance) = self.gaussians, len(statistics.counts), self.misses()
+        spread = statistics.weights[gaussians.tally] * ((mean - statistics.shift) ** 2 + variance) + statistics.scatter
+        counts = total_by(gaussians.component, 0.5 * gaussians.precision * spread * squares, size)
+        for components, count in self.added:
             if len(components):
-                counts += total_by(components, added, size)[:-1]
-        self.conjugates.set(counts)
+                counts += total_by(components, count * statistics.weights[:-1] * tallies, size)
+        return counts[:-1]
 
 
 def total_by(places: np.ndarray, values: Reals, count: int) -> Reals:

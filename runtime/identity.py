@@ -1,0 +1,16 @@
+"""What makes two texts the same model: they differ only in comments and empty space. Saved posteriors rely on this."""
+
+import hashlib
+import re
+
+_QUOTED_OR_COMMENT = re.compile(r'"[^"\n]*"|``[^\n]*?``|(//[^\n]*|\(\*(?!\)).*?\*\))', re.DOTALL)
+
+
+def without_comments(text: str) -> str:
+    """Every other character keeps its place."""
+    return _QUOTED_OR_COMMENT.sub(lambda found: re.sub(".", " ", found[0]) if found[1] else found[0], text)
+
+
+def identity(text: str) -> str:
+    lines = filter(None, map(str.rstrip, without_comments(text).split("\n")))
+    return hashlib.sha256("\n".join(lines).encode(errors="backslashreplace")).hexdigest()

@@ -1,0 +1,182 @@
+"""Learning rows one lot after another."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import funfer
+
+COUNTS = """index Shop
+index Item
+data sales : { shop: Shop; item: Item; count: int; happy: bool }[]
+let shares = sample (Dirichlet([| for i in Item -> 0.5 |]))
+let rate = [| for s in Shop -> sample (Gamma(2.0, 1.0)) |]
+let content = sample (Beta(1.0, 1.0))
+observe (3 = sample (Binomial(4, content)))
+for s in sales do
+    observe (s.item = sample (Categorical(shares)))
+    observe (s.count = sample (Poisson(rate.[s.shop])))
+    observe (s.happy = sample (Bernoulli(content)))
+shares, rate, content"""
+
+LINE = """data x : real[][]
+data y : real[]
+let level = sample (Gaussian(1000.0, 4.0))
+let weights = [| for _ in x.[0] -> sample (Gaussian(level, 1.0)) |]
+observe (999.0 = sample (Gaussian(weights.[0], 1.0)))
+for i in 0 .. Array.length y - 1 do
+    let own = sample (Gaussian(dot weights x.[i], 1.0))
+    observe (y.[i] = sample (Gaussian(own, 1.0)))
+    observe (y.[i] = sample (Gaussian(own, 2.0)))
+weights, level"""
+
+
+@pytest.mark.parametrize("engine", ["ep", "vmp"])
+def test_counts_add_up_as_in_one_fit_while_members_arrive(compiled, alike, engine):
+    sales = [
+        {"shop": f"s{i // 7}", "item": f"i{i * i % (1 + i // 5)}", "count": i % 4, "happy": i % 3 > 0}
+        for i in range(30)
+    ]
+    model = compiled(COUNTS, engine=engine)
+    later = model.infer(sales=sales[:8]).update(sales[8:9]).update(sales=[]).update({"sales": sales[9:]})
+    alike(later, model.infer(sales=sales), 1e-9, 1e-9)
+    assert later.content.mean == pytest.approx((1 + 3 + 20) / (2 + 4 + 30))
+    assert later.exact == (engine == "ep")
+
+
+def test_a_linear_model_is_exact_with_variables_of_its_rows_and_its_own(compiled, alike):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=(40, 3)) * [1.0, 1e3, 1e-2]
+    y, model = x @ [1000.0, 1001.0, 998.0] + rng.normal(size=40), compiled(LINE)
+    later = model.infer(x=x[:2], y=y[:2]).update(x=x[2:30], y=y[2:30]).update().update(x=x[30:], y=y[30:])
+    alike(later, model.infer(x=x, y=y), 1e-6, 1e-5)
+    assert later.exact
+    with pytest.raises(funfer.DataError, match="`y` is not given"):
+        later.update(x=x)
+    with pytest.raises(TypeError, match="name the new rows"):
+        later.update(y)
+
+
+def test_a_vague_prior_and_a_fixed_sum_lose_no_digits(compiled, alike):
+    text = """data gaps : (int * int * real)[]
+let height = Array.init 3 (fun _ -> sample (Gaussian(0.0, 1e14)))
+observe (Array.sum height = 30.0)
+for (a, b, gap) in gaps do observe (gap = sample (Gaussian(height.[a] - height.[b], 0.01)))
+height"""
+    gaps, model = [(0, 1, 2.0), (1, 2, -1.0), (0, 2, 1.2), (2, 1, 0.9)], compiled(text)
+    alike(model.infer(gaps=gaps[:2]).update(gaps[2:]), model.infer(gaps=gaps), 1e-5, 1e-5)
+
+
+def test_the_factorised_store_takes_its_marginals_as_the_next_prior(league, compiled):
+    options = funfer.Options(gaussians="factorised", tolerance=1e-7)
+    earlier = league.model.infer(games=league.games[-500:], options=options).update(league.games[-900:-500])
+    text = league.text.replace("data spread : real = 1.0", "data prior : (real * real)[Team]")
+    prior = {team: (own.mean, own.variance) for team, own in earlier.skill.items()}
+    text = text.replace("0.0, spread", "fst prior.[t], snd prior.[t]")
+    expected, later = (
+        compiled(text).infer(games=league.games[:300], prior=prior, options=options),
+        earlier.update(league.games[:300]),
+    )
+    for team in prior:
+        assert (later.skill[team].mean, later.skill[team].sd) == pytest.approx(
+            (expected.skill[team].mean, expected.skill[team].sd), abs=1e-6
+        )
+    assert later.log_evidence == pytest.approx(earlier.log_evidence + expected.log_evidence)
+
+
+def test_ratings_stay_near_the_whole_fit(league, alike):
+    earlier = league.model.infer(games=league.games[:2500])
+    before, later = earlier.skill.mean.copy(), earlier.update(league.games[2500:])
+    alike(later, league.model.infer(games=league.games), 0.1, 0.5)
+    assert len(later.skill) > len(earlier.skill)
+    assert np.array_equal(earlier.skill.mean, before)
+    assert not later.exact
+
+
+def test_questions_are_answered_from_what_was_learned(league):
+    earlier = league.model.infer(games=league.games, luck=2.0)
+    asked = earlier.update(fixtures=[{"home": "t1", "away": "newcomer"}])
+    skill = earlier.skill["t1"]
+    assert asked.skill["t1"].mean == pytest.approx(skill.mean, abs=1e-9)
+    assert (asked.skill["newcomer"].mean, asked.skill["newcomer"].sd) == pytest.approx((0.0, 1.0))
+    assert asked.home_wins.mean == pytest.approx([special.ndtr(skill.mean / np.sqrt(skill.variance + 1 + 4))])
+    assert asked.log_evidence == pytest.approx(earlier.log_evidence)
+    assert asked.prob('skill.["t1"] > 0.0') == pytest.approx(special.ndtr(skill.mean / skill.sd))
+    assert asked.sample(4000)["skill"][:, -1].std() == pytest.approx(1.0, abs=0.05)
+    assert len(asked.update().home_wins) == 0
+
+
+def test_an_input_may_change_unless_it_shapes_a_shared_variable(league, compiled):
+    earlier = league.model.infer(games=league.games[:50], spread=2.0)
+    assert earlier.update(league.games[50:60], luck=1e12, spread=2.0).skill.mean[:5] == pytest.approx(
+        earlier.skill.mean[:5], abs=1e-4
+    )
+    with pytest.raises(funfer.InferenceError, match=r":4:.*`spread` cannot change"):
+        earlier.update(spread=1.0)
+    text = """index Town
+data guess : real[Town]
+data extra : int
+data rows : (Town * real)[] = [| ("a", 1.0) |]
+let level = [| for t in Town -> sample (Gaussian(guess.[t], 1.0)) |]
+let more = Array.init extra (fun _ -> sample (Gaussian(0.0, 1.0)))
+for (t, y) in rows do observe (y = sample (Gaussian(level.[t], 1.0)))
+level, more"""
+    earlier = compiled(text).infer(guess={"a": 3.0}, extra=1)
+    assert earlier.update().level.mean == pytest.approx([2.0])
+    later = earlier.update([("b", 0.0)], guess={"b": 8.0, "a": 3.0}, extra=2)
+    assert (list(later.level.mean), len(later.more)) == (pytest.approx([2.0, 4.0]), 2)
+
+
+def test_a_shared_discrete_variable_keeps_its_likelihood(compiled):
+    text = """data tosses : bool[]
+let bias = [| 0.0; 0.5; 0.8 |].[sample (DiscreteUniform(3))]
+for heads in tosses do observe (heads = sample (Bernoulli(bias)))
+bias"""
+    later = compiled(text).infer(tosses=[True, True]).update([False, True])
+    likelihood = stats.bernoulli([0.5, 0.8]).pmf([[1], [1], [0], [1]]).prod(axis=0)
+    assert later.bias.mean == pytest.approx(likelihood @ [0.5, 0.8] / likelihood.sum())
+    assert later.log_evidence == pytest.approx(np.log(likelihood.sum() / 3))
+
+
+def test_a_mixture_keeps_its_labelling(mixture, alike):
+    points = np.random.default_rng(0).permutation(mixture.points)
+    earlier = mixture.model.infer(points=points[:9000])
+    later = earlier.update(points[9000:])
+    assert later.means.mean == pytest.approx(earlier.means.mean, abs=0.05)
+    # The earlier rows' choices are not made again, so the means lag a little, and the bound is lower.
+    whole = mixture.model.infer(points=points)
+    alike(later, whole, 0.3, 1.0, order_by="means")
+    assert later.log_evidence < whole.log_evidence
+
+
+START = "data ys : real[]\nlet x = sample (Gaussian(0.0, 1.0))\n"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (
+            "Array.fold (fun s y -> let t = sample (Gaussian(s, 1.0)) in observe (y = sample (Gaussian(t, 1.0))); t) x ys",
+            ":3:.*state from each row",
+        ),
+        (
+            "for i in 0 .. Array.length ys - 1 do\n  observe (ys.[i] = sample (Gaussian(x * real i, 1.0)))\nx",
+            ":4:.*one row at a time",
+        ),
+        ("for y in ys do\n  observe (y - Array.sum ys = sample (Gaussian(x, 1.0)))\nx", ":4:.*one row at a time"),
+        ("for y in ys do observe (y = sample (Gaussian(x, 1.0)))\nx, Array.length ys", ":4:.*one row at a time"),
+        ("for y in ys do\n  observe (y = x)\nx", ":4:.*without any noise"),
+        ("x", "no loop that observes"),
+    ],
+)
+def test_a_model_that_cannot_be_split_is_told_so(text, words):
+    model = funfer.compile(START + text)
+    with pytest.raises(funfer.InferenceError, match=words):
+        model.infer(ys=[1.0]).update([1.0])
+    with pytest.raises(funfer.InferenceError, match=words):
+        model.infer(ys=[1.0], options=funfer.Options(batch_rows=1))
+
+
+def test_other_engines_cannot_continue(league):
+    with pytest.raises(funfer.InferenceError, match="`ep` and `vmp` can"):
+        league.model.infer(games=[], options=funfer.Options(engine="mh", batch_rows=5))
