@@ -14,7 +14,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import networks, page, plain, samplers, startup
+from benchmarks import learning, networks, page, plain, samplers, startup
 from benchmarks.peers import PEERS
 from benchmarks.problems import Data, Run
 from benchmarks.race import ALL_CORES, ONE_THREAD, PLAIN, funfer_program, race
@@ -28,7 +28,7 @@ RACES = {
     ],
     "peers": [("ratings", 2_000), ("mixture", 50_000), ("topics", 10_000), ("renewals", 3_000), ("orchards", 900)],
 }
-PARTS = (*RACES, "networks", "samplers", "startup")
+PARTS = (*RACES, "networks", "samplers", "learning", "startup")
 
 
 def _versions(*packages: str) -> dict[str, str]:
@@ -86,6 +86,9 @@ def _measure(parts: list[str], scale: float, files: list[Path], folder: Path) ->
         results["networks"] = [networks.race(path) for path in files or [networks.simulated(folder)]]
     if "samplers" in parts:
         results["samplers"] = samplers.races(folder)
+    if "learning" in parts:
+        results["software"] += map(" ".join, _versions("Dask").items())
+        results["learning"] = learning.measure(folder, scale)
     if "startup" in parts:
         results["startup"] = {"processes": startup.processes(folder), "calls": startup.small_calls()}
     return results
@@ -94,7 +97,7 @@ def _measure(parts: list[str], scale: float, files: list[Path], folder: Path) ->
 def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS), help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the rows of speed and growth")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the rows of speed, growth and learning")
     parser.add_argument("--bif", nargs="+", type=Path, default=[], help="networks to time; a simulated one by default")
     parser.add_argument("--publish", action="store_true", help="rewrite docs/performance.md and the README's headline")
     options = parser.parse_args()
@@ -112,7 +115,7 @@ def main() -> int:
     if options.publish:
         page.RESULTS.write_text(json.dumps(results) + "\n", encoding="utf-8")
         page.publish()
-    if any(race["agrees"] is False for part in ("networks", "samplers") for race in results.get(part, ())):
+    if any(race["agrees"] is False for part in ("networks", "samplers", "learning") for race in results.get(part, ())):
         return 1
     return int(any(timing.agrees is False for part in RACES for race in results.get(part, ()) for timing in race))
 

@@ -85,6 +85,12 @@ def _sampler_row(race: dict[str, Any]) -> list[str]:
     return [title, f"`{race['engine']}`", answers, _figure(ours), *against]
 
 
+def _learning_row(row: dict[str, Any]) -> list[str]:
+    answer = {None: "", True: "agrees", False: "**differs**"}[row["agrees"]]
+    memory = f"{row['peak_bytes'] / 1e6:,.0f} MB" if row["peak_bytes"] else ""
+    return [row["job"], answer, _time(row["seconds"]), str(row["passes"] or ""), memory]
+
+
 def tables(results: dict[str, Any]) -> str:
     parts = [f"Measured on {results['date']}, on {results['hardware']}.", "; ".join(results["software"]) + "."]
     if "speed" in results:
@@ -111,6 +117,9 @@ def tables(results: dict[str, Any]) -> str:
     if "samplers" in results:
         header = ["Model", "Engine", "Answers", "Funfer, samples per second", "WebPPL", "Speed against WebPPL"]
         parts += ["## Samplers", _table(header, map(_sampler_row, results["samplers"]), texts=3)]
+    if "learning" in results:
+        header = ["Job", "Answer", "Time", "Passes", "Peak memory"]
+        parts += ["## Batches and updates", _table(header, map(_learning_row, results["learning"]), texts=2)]
     if "startup" in results:
         processes, calls = results["startup"]["processes"], results["startup"]["calls"]
         yardstick = next(iter(processes.values()))

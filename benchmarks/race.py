@@ -67,7 +67,7 @@ def _turn() -> tuple[float, Array]:
     return time.perf_counter() - start, answer
 
 
-def _peak_bytes() -> int | None:
+def peak_bytes() -> int | None:
     """Only Linux is asked. `getrusage` would count the peak of the process that started this one."""
     status = Path("/proc/self/status")
     found = re.search(r"VmHWM:\s*(\d+) kB", status.read_text()) if status.exists() else None
@@ -91,7 +91,7 @@ def race(name: str, rows: int, programs: Mapping[str, Callable[[Data], Run]], fo
                 if sum(times[program]) < ENOUGH_SECONDS:
                     seconds, answers[program] = worker.submit(_turn).result()
                     times[program].append(seconds)
-        peaks = {program: worker.submit(_peak_bytes).result() for program, worker in workers.items()}
+        peaks = {program: worker.submit(peak_bytes).result() for program, worker in workers.items()}
     standard, *others = programs
     agrees = {program: problem.agree(data, answers[program], answers[standard]) for program in others}
     return [Timing(name, rows, p, min(times[p]), peaks[p], agrees.get(p)) for p in programs]

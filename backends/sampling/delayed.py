@@ -27,6 +27,7 @@ from funfer.backends.sampling.machine import (
     weigh,
 )
 from funfer.backends.sampling.owners import on_behalf_of
+from funfer.backends.sampling.sites import UNSOLVED
 from funfer.backends.sampling.variates import exp, log
 from funfer.runtime.frames import Frame
 
@@ -199,7 +200,7 @@ def observe_zero(code: Code, m: View, word: Value, place: Value, site: Value) ->
     is_blurred = code.cell(0)
 
     def refuse_unless(holds: Value) -> None:
-        require(code, m, holds, Status.FAULT, site + 3)
+        require(code, m, holds, Status.FAULT, site + UNSOLVED)
 
     def is_open(word: Value) -> Value:
         return go_on(code, m, _is_open(code, m, word)) != 0

@@ -220,6 +220,10 @@ class Session:
             case Status.NO_OUTPUT:
                 message = f"the samples would hold more than {MOST_OUTPUT:,} numbers"
                 raise Overflow(message, site.span, "return less, or lower `--samples`")
+            case Status.BORROWED:
+                message = "a `query` reaches this through a lazy or memoised value that was made outside it, and it "
+                message += "changes the weight of the run"
+                raise InferenceError(message, site.span, "use that value before the `query`, or make it inside")
             case Status.TOO_DEEP:
                 raise limits.too_deep(self._most_depth, site.span)
             case Status.TOO_LONG:

@@ -89,7 +89,9 @@ def _expression(out: Writer, let: anf.Let, is_tail: bool) -> Operand:
             )
         case anf.Delay(body) | anf.Query(body):
             thunk = out.closure(free(let), lambda inside, _: block(inside, body, is_tail=True))
-            return (randomness.lazy if isinstance(let.expression, anf.Delay) else randomness.query)(out, thunk)
+            if isinstance(let.expression, anf.Delay):
+                return randomness.lazy(out, thunk, body.value.type)
+            return randomness.query(out, thunk)
     return randomness.expression(out, let)
 
 

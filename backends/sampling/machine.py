@@ -13,6 +13,7 @@ from enum import IntEnum
 
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
+from funfer.backends.sampling.sites import UNDEFINED
 from funfer.runtime.frames import Frame, Ints, Reals
 
 
@@ -22,12 +23,13 @@ class Status(IntEnum):
     FAULT = 2
     TOO_DEEP = 3
     TOO_LONG = 4
+    BORROWED = 5  # a query has reached what weighs the run outside it
     # The rest ask for a new start with other settings.
-    WEIGHTED = 5  # a query met a density, and so cannot be sampled by rejection
-    NO_HEAP = 6
-    NO_TRACE = 7
-    NO_OUTPUT = 8
-    NO_POOLS = 9
+    WEIGHTED = 6  # a query met a density, and so cannot be sampled by rejection
+    NO_HEAP = 7
+    NO_TRACE = 8
+    NO_OUTPUT = 9
+    NO_POOLS = 10
 
 
 class Context(Frame):
@@ -86,6 +88,7 @@ class Estimates(Frame):
     pools: Reals
     used: int
     room: int  # 0 if pools are not kept
+    is_hashing_state: int
     saw_state: int
     count: int
     variance: float  # the sum of 1 / effective size
@@ -218,8 +221,7 @@ def outweighs(atoms: Value, densities: Value, other_atoms: Value, other_densitie
 
 
 def observing(code: Code, m: View, site: Operand) -> None:
-    """`site` is the first of those that `Sites.observation` makes."""
-    require(code, m, m.context.is_suspended == 0, Status.FAULT, site + 1)
+    require(code, m, m.context.is_suspended == 0, Status.BORROWED, site)
 
 
 def keep_if(code: Code, m: View, holds: Value, site: Operand) -> None:
@@ -229,6 +231,6 @@ def keep_if(code: Code, m: View, holds: Value, site: Operand) -> None:
 
 
 def weigh(code: Code, m: View, log_weight: Value, site: Operand) -> None:
-    require(code, m, log_weight < float("inf"), Status.FAULT, site + 2)
+    require(code, m, log_weight < float("inf"), Status.FAULT, site + UNDEFINED)
     keep_if(code, m, log_weight > -float("inf"), site)
     m.context.log_weight += log_weight

@@ -32,7 +32,7 @@ from funfer.backends.sampling.variates import exp, fraction, log
 from funfer.runtime.frames import Frame
 
 MEMO_ENTRIES = 2**14
-_MANY_REJECTIONS = 1000
+_MANY_REJECTIONS, _PILOT_RUNS = 1000, 64
 
 
 class Entry(Frame):
@@ -64,6 +64,8 @@ def _attempt(code: Code, m: View, body: Value, inner: View, seed: Value, place: 
     m.context, outer.is_suspended = outer, was_suspended
     with code.when((m.status == Status.DEAD) & (m.loser == inner.address)):
         m.status, inner.log_weight = Status.RUNNING, -math.inf
+    # A death without a site only rejects a step of the chain.
+    m.status = ((m.status == Status.DEAD) & (m.site != 0)).select(Status.BORROWED, m.status)
     return value
 
 
@@ -114,15 +116,29 @@ def _position(code: Code, cumulative: Pointer, size: Value, level: Value) -> Val
     return low.value
 
 
+def _entry(known: View, key: Value) -> View:
+    return View(Entry, (known.memo + ((key >> 1) & MEMO_ENTRIES - 1) * len(Entry.fields)).address)
+
+
+@subroutine
+def _key(code: Code, m: View, body: Value) -> Value:
+    m.estimates.is_hashing_state, m.estimates.saw_state = 1, 0
+    captured = code.call(View(Closure, body).hasher, m, body)
+    m.estimates.is_hashing_state = 0
+    return captured | 1
+
+
 @subroutine
 def _estimate(code: Code, m: View, body: Value, site: Value, is_mean: Value, place: Value, depth: Value) -> Value:
-    """An `Entry`'s value. If something captured has a state, it is good for this run alone."""
+    """An `Entry`'s value. The runs may fill in lazy values from outside, so it is kept by what they leave behind."""
     known = m.estimates
-    known.saw_state = 0
-    captured = go_on(code, m, code.call(View(Closure, body).hasher, m, body))
-    key = mix(captured, known.saw_state * m.runs) | 1
-    entry = View(Entry, (known.memo + ((key >> 1) & MEMO_ENTRIES - 1) * len(Entry.fields)).address)
-    with code.when(entry.key != key):
+    key = code.cell(go_on(code, m, _key(code, m, body)))
+    with code.when((_entry(known, key.value).key != key.value) & (known.saw_state != 0)):
+        inner = _inner(code, m, site)
+        for i in code.range(_PILOT_RUNS):
+            go_on(code, m, _attempt(code, m, body, inner, _seed(m, i), mix(place, i), depth))
+        key.value = go_on(code, m, _key(code, m, body))
+    with code.when(_entry(known, key.value).key != key.value):
         size = is_mean.select(known.draws, known.pool_size)
         weights, values = (allocate(code, m, size, site).of(REAL) for _ in range(2))
         go_on(code, m, _weigh_runs(code, m, body, site, size, weights, values, place, depth))
@@ -135,7 +151,9 @@ def _estimate(code: Code, m: View, body: Value, site: Value, is_mean: Value, pla
             total.value += weight
             squares.value += weight * weight
             weights[i] = total.value
-        entry.key, entry.variance = key, squares.value / (total.value * total.value)
+        key.value = go_on(code, m, _key(code, m, body))
+        entry = _entry(known, key.value)
+        entry.key, entry.variance = key.value, squares.value / (total.value * total.value)
         entry.value = is_mean.select((centre.value + shift.value / total.value).bits(), weights.address)
         with code.when(~is_mean):
             for is_kept in code.either(known.room != 0):
@@ -147,6 +165,7 @@ def _estimate(code: Code, m: View, body: Value, site: Value, is_mean: Value, pla
                     known.used += size
                 else:
                     entry.key = 0
+    entry = _entry(known, key.value)
     known.count += 1
     known.variance += entry.variance
     value: Value = entry.value

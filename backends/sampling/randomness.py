@@ -47,8 +47,21 @@ def expression(out: Writer, let: anf.Let) -> Operand:
     return 0
 
 
-def lazy(out: Writer, thunk: Value) -> Value:
-    return remembered.remember(out.code, out.m, thunk, mix(out.place, out.unit.salt()), site=out.site()).address
+def lazy(out: Writer, thunk: Value, type: types.Type) -> Value:
+    return _memory(out, "lazy", type, thunk, mix(out.place, out.unit.salt()), 0).address
+
+
+def _memory(out: Writer, form: str, held: types.Type, function: Value, place: Value, entry: Operand) -> View:
+    site = out.site()
+
+    def hasher(code: Code, machine: Value, memory: Value) -> Value:
+        m = View(Machine, machine)
+        descend(code, m, site)
+        hash_value = partial(out.unit.structure.hash, code, m, held, site=site)
+        return remembered.hashed(form, hash_value, code, m, View(Memory, memory))
+
+    address = out.code.function(f"memory.{out.unit.serial()}.hash", hasher, 2)
+    return remembered.remember(out.code, out.m, function, place, entry, address, site)
 
 
 def query(out: Writer, thunk: Value) -> Value:
@@ -167,7 +180,8 @@ def _remembering(out: Writer, function: anf.Atom, concentration: Sequence[anf.At
         return remembered.recall(code, m, memory, key, argument, depth)
 
     entry = out.code.function(f"remembering.{unit.serial()}", run, 5)
-    memory = remembered.remember(out.code, out.m, out[function], place, entry, site)
+    form, held = "dpmem" if concentration else "mem", cast(types.Function, function.type).result
+    memory = _memory(out, form, held, out[function], place, entry)
     for atom in concentration:
         memory.concentration = alpha = _numbers(out, out[atom], types.REAL)
         wording, is_in_range = RANGES["positive"]

@@ -5,6 +5,7 @@ whoever asks first.
 """
 
 import math
+from collections.abc import Callable
 
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
@@ -12,7 +13,7 @@ from funfer.backends.llvm.special import expm1
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
 from funfer.backends.sampling.choices import Law, choose
 from funfer.backends.sampling.laws import EXPONENTIAL
-from funfer.backends.sampling.machine import Machine, allocate, call, go_on, new, spend, words
+from funfer.backends.sampling.machine import Closure, allocate, call, go_on, new, spend, words
 from funfer.backends.sampling.owners import on_behalf_of
 from funfer.backends.sampling.variates import exponential, log
 from funfer.runtime.frames import Frame
@@ -35,19 +36,35 @@ class Memory(Frame):
     slots: int
     mask: int
     concentration: float
+    is_being_hashed: int
 
 
-def remember(code: Code, m: View, function: Value, place: Value, entry: Operand = 0, site: Operand = 0) -> View:
+def remember(code: Code, m: View, function: Value, place: Value, entry: Operand, hasher: Value, site: int) -> View:
     memory = new(code, m, Memory, site)
-    memory.code, memory.hasher = entry, code.function("memory.hash", _hash, 2)
-    memory.place, memory.owner, memory.function, memory.count, memory.mask = place, m.context, function, 0, 0
+    memory.code, memory.hasher, memory.place, memory.owner = entry, hasher, place, m.context
+    memory.function, memory.count, memory.mask, memory.is_being_hashed = function, 0, 0, 0
     return memory
 
 
-def _hash(_: Code, machine: Value, memory: Value) -> Value:
-    View(Machine, machine).estimates.saw_state = 1
-    place: Value = View(Memory, memory).place
-    return place
+def hashed(form: str, hash_value: Callable[[Value, Value], Value], code: Code, m: View, memory: View) -> Value:
+    """As an argument of `mem`, its identity. For an estimate, also all that it holds and may yet make."""
+    code.leave_if((m.estimates.is_hashing_state == 0) | (memory.is_being_hashed != 0), memory.place)
+    m.estimates.saw_state = 1
+    if form == "dpmem":
+        return mix(mix(memory.place, m.runs), memory.count)
+    memory.is_being_hashed, total = 1, code.cell(0)
+    for is_complete in code.either(memory.count != 0) if form == "lazy" else [False]:
+        if is_complete:
+            total.value = hash_value(memory.place, memory.slots)
+        else:
+            total.value = go_on(code, m, code.call(View(Closure, memory.function).hasher, m, memory.function))
+    if form == "mem":
+        slots = words(memory.slots)
+        for i in code.range((memory.count == 0).select(0, memory.mask + 1)):
+            with code.when(slots[2 * i] != 0):
+                total.value += hash_value(slots[2 * i], slots[2 * i + 1])
+    memory.is_being_hashed = 0
+    return mix(memory.place, total.value)
 
 
 @subroutine

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 
 from funfer.runtime.errors import Span
 
+# An observation has four sites: where a run dies, and these after it.
+UNDEFINED, UNSOLVED, UNEQUAL = 1, 2, 3
+
 
 @dataclass(frozen=True)
 class Site:
@@ -26,12 +29,6 @@ class Sites(list[Site]):
     def observation(self, span: Span) -> int:
         return self.add(
             Site(span),
-            Site(
-                span,
-                "a `query` reaches this observation through a lazy or memoised value that was made outside it",
-                "force that value before the `query`, or make it inside",
-                is_refusal=True,
-            ),
             Site(span, "the density of this observation is infinite or undefined", is_refusal=True),
             Site(
                 span,

@@ -20,6 +20,7 @@ from funfer.backends.sampling.machine import (
     stop,
     words,
 )
+from funfer.backends.sampling.sites import UNEQUAL
 from funfer.backends.sampling.vectors import length
 from funfer.compiler import types
 
@@ -86,7 +87,7 @@ class Structure:
         def body(code: Code, m: View, site: Value, a: Value, b: Value, place: Value) -> None:
             def check(holds: Value, complaint: str, found: Operand = 0, limit: Operand = 0) -> None:
                 with code.when(~holds):
-                    stop(code, m, Status.FAULT, site + 4, found, limit)
+                    stop(code, m, Status.FAULT, site + UNEQUAL, found, limit)
 
             if isinstance(type, types.Array):
                 require_same_length(length(a), length(b), check)

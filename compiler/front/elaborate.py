@@ -183,6 +183,10 @@ class Elaboration:
     def _builtin(self, name: str, span: Span, arguments: Sequence[Value], result: t.Type) -> Atom:
         if name in ("=", "<>"):
             self._check_comparable(arguments[0].type, span)
+        function = arguments[-1].type if name in ("mem", "dpmem") else None
+        if isinstance(function, t.Function) and self._ground.holds(function.parameter, (t.Function, t.Dist)):
+            message = f"`{name}` compares its arguments, and functions and distributions cannot be compared"
+            raise CompileError(message, span, "pass a value that picks the function instead")
         return library.spell(self.out, name, arguments, result, span)
 
     def _check_comparable(self, type: t.Type, span: Span) -> None:

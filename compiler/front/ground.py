@@ -1,5 +1,6 @@
 """From the terms of inference to the types of ANF."""
 
+import builtins
 from collections.abc import Iterable
 
 from funfer.compiler import types as t
@@ -104,10 +105,10 @@ class Grounding:
     def holds_function(self, type: t.Type) -> bool:
         """Distributions and lazy values count, since they too are computations."""
         if id(type) not in self._opaque:
-            self._opaque[id(type)] = type, self._search_for_function(type)
+            self._opaque[id(type)] = type, self.holds(type, (t.Function, t.Dist, t.Lazy))
         return self._opaque[id(type)][1]
 
-    def _search_for_function(self, type: t.Type) -> bool:
+    def holds(self, type: t.Type, kinds: tuple[builtins.type, ...]) -> bool:
         pending, seen = [type], set()
         while pending:
             part = pending.pop()
@@ -115,7 +116,7 @@ class Grounding:
                 continue
             seen.add(id(part))
             match part:
-                case t.Function() | t.Dist() | t.Lazy():
+                case _ if isinstance(part, kinds):
                     return True
                 case t.Tuple() | t.Record():
                     pending += t.components(part)

@@ -70,6 +70,21 @@ let moment () = expectation square (Gaussian(0.0, spread))
     near(posterior, "moment", 2.0, 3.0)
 
 
+def test_an_expectation_follows_the_lazy_and_memoised_values_that_it_captures(infer, engine, near):
+    text = """let coin, level = lazy (flip 0.3), mem (fun i -> sample (DiscreteUniform(3)))
+let mean = expectation (fun b -> if b && force coin then 1.0 else real (level b)) (Bernoulli(0.5))
+let truth = 0.5 * (real (level false) + (if force coin then 1.0 else real (level true)))
+{ mean = mean; is_near = abs (mean - truth) < 0.03 }"""
+    posterior = infer(FLIP + text, engine, samples=50_000)
+    assert posterior.is_near.mean == 1.0
+    near(posterior, "mean", 1.0, 1.0)
+
+
+def test_a_function_is_no_argument_for_mem():
+    with pytest.raises(funfer.CompileError, match=r":1:.*cannot be compared"):
+        funfer.compile("let f = mem (fun (g: int -> int) -> g 1)\nf (fun x -> x)")
+
+
 def test_data_of_every_shape_arrives_and_values_are_spelled(infer):
     text = """index Town
 type Shape = Dot | Line of int | Box of Shape * real
@@ -109,7 +124,7 @@ def test_a_limit_ends_a_run_and_names_its_flag(infer, engine, limit):
 
 FAULTS = """data arm : int
 let k = sample (DiscreteUniform(3))
-let promise = lazy (observe (k > 0))
+let promise, toss = lazy (observe (k > 0)), lazy (sample (Bernoulli(real k)))
 match arm with
 | 0 -> [| [| 1; 2 |].[k] |]
 | 1 -> [| 6 / k |]
@@ -117,6 +132,7 @@ match arm with
 | 3 -> Array.create k 0
 | 4 -> [| sample (query (observe (k > 5); k)) |]
 | 5 -> [| sample (query (force promise; k)) |]
+| 6 -> [| sample (query (if force toss then 1 else 0)) |]
 | _ -> (observe (k < 5); observe (k > 5); [| k |])"""
 
 
@@ -131,7 +147,8 @@ match arm with
                 "length of the result `value` is random",
                 ":9:.*observations of this query have probability zero",
                 ":3:.*made outside it",
-                ":11:26:.*probability zero",
+                ":3:5.:.*made outside it",
+                ":12:26:.*probability zero",
             ]
         )
     ),

@@ -107,7 +107,8 @@ def test_the_command_streams_a_file(league, name, tmp_path, capsys):
 
 def test_a_fault_in_a_later_batch_names_its_line(compiled, tmp_path):
     model = compiled(
-        "data rows : { k: int }[]\nlet p = sample (Beta(1.0, 1.0))\nfor r in rows do observe (1 = sample (Binomial(r.k, p)))\np"
+        "data rows : { k: int }[]\nlet p = sample (Beta(1.0, 1.0))\n"
+        "for r in rows do observe (1 = sample (Binomial(r.k, p)))\np"
     )
     (tmp_path / "rows.csv").write_text("k\n" + "3\n" * 10 + "\n-1\n3\n")
     for rows, place in ((tmp_path / "rows.csv", r"rows\.csv:13"), ({"k": [3] * 10 + [-1]}, r"rows\[10\]")):

@@ -136,7 +136,8 @@ def test_the_command_and_a_generated_module_share_their_files(league, tmp_path, 
     assert main(["run", "m.fun", "--set", f"games={json.dumps(league.games[:300])}", "--save", "state.npz"]) == 0
     assert main(["build", "m.fun"]) == 0
     script = """import sys, m
-m.resume("state.npz", games=[{"winner": "t1", "loser": "new"}]).update([{"winner": "t2", "loser": "new"}]).save("state.npz")
+earlier = m.resume("state.npz", games=[{"winner": "t1", "loser": "new"}])
+earlier.update([{"winner": "t2", "loser": "new"}]).save("state.npz")
 assert "funfer.compiler" not in sys.modules"""
     subprocess.run([sys.executable, "-c", script], check=True)
     capsys.readouterr()

@@ -156,7 +156,8 @@ START = "data ys : real[]\nlet x = sample (Gaussian(0.0, 1.0))\n"
     ("text", "words"),
     [
         (
-            "Array.fold (fun s y -> let t = sample (Gaussian(s, 1.0)) in observe (y = sample (Gaussian(t, 1.0))); t) x ys",
+            "Array.fold (fun s y -> let t = sample (Gaussian(s, 1.0)) in "
+            "observe (y = sample (Gaussian(t, 1.0))); t) x ys",
             ":3:.*state from each row",
         ),
         (
