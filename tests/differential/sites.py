@@ -34,5 +34,6 @@ class Site(Linear):
         )
 
     def _ordered(self):
-        x, cut = self.let(self.gaussian("0.0")), self.form()
-        return f"observe ({cut} < {x} && {x} < 2.5)"
+        """Only in a loop are both bounds fused into one site."""
+        cut = self.let(self.form())
+        return f"(for _ in 1 .. 1 do (let x = sample (Gaussian(0.0, 2.0)) in observe ({cut} < x && x < 2.5)))"

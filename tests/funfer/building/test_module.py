@@ -54,7 +54,7 @@ def test_a_module_answers_without_its_source_file_or_the_compiler(model, build):
 
 def test_the_stored_form_serves_any_size_store_and_thread(model, build, monkeypatch):
     module = build(model)
-    monkeypatch.setattr(generated, "_compile", None)
+    monkeypatch.setattr(generated, "compiled", None)
 
     def error(n):
         options = funfer.Options(gaussians=("joint", "factorised")[n % 2], engine=(None, "ep", "auto")[n % 3])
@@ -70,7 +70,7 @@ def test_the_stored_form_serves_gates(model, build, monkeypatch):
         "observe (0.0 = if b then sample (Gaussian(0.0, 1.0)) else sample (Gaussian(0.0, 4.0)))\nb"
     )
     module = build(model, "--engine", "ep")
-    monkeypatch.setattr(generated, "_compile", None)
+    monkeypatch.setattr(generated, "compiled", None)
     assert module.infer().b.mean == pytest.approx(2 / 3, abs=1e-4)
 
 

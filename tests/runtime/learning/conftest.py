@@ -52,7 +52,9 @@ def league(compiled):
 def mixture(compiled):
     """The points are sorted, so that no batch is like the whole."""
     rng = np.random.default_rng(0)
-    return SimpleNamespace(model=compiled(MIXTURE), points=np.sort(rng.normal(rng.choice([-6.0, 0.0, 5.0], 12_000))))
+    return SimpleNamespace(
+        text=MIXTURE, model=compiled(MIXTURE), points=np.sort(rng.normal(rng.choice([-6.0, 0.0, 5.0], 12_000)))
+    )
 
 
 @pytest.fixture(scope="session")

@@ -138,15 +138,24 @@ bias"""
     assert later.log_evidence == pytest.approx(np.log(likelihood.sum() / 3))
 
 
-def test_a_mixture_keeps_its_labelling(mixture, alike):
-    points = np.random.default_rng(0).permutation(mixture.points)
-    earlier = mixture.model.infer(points=points[:9000])
-    later = earlier.update(points[9000:])
-    assert later.means.mean == pytest.approx(earlier.means.mean, abs=0.05)
-    # The earlier rows' choices are not made again, so the means lag a little, and the bound is lower.
-    whole = mixture.model.infer(points=points)
-    alike(later, whole, 0.3, 1.0, order_by="means")
-    assert later.log_evidence < whole.log_evidence
+def test_a_mixture_takes_its_posterior_as_the_next_prior(mixture, compiled):
+    text = """data points : real[]
+data counts : real[]
+data priors : (real * real * real * real)[]
+let weights = sample (Dirichlet(counts))
+let means = [| for (mean, variance, _, _) in priors -> sample (Gaussian(mean, variance)) |]
+let precisions = [| for (_, _, shape, scale) in priors -> sample (Gamma(shape, scale)) |]
+""" + mixture.text[mixture.text.index("for x") :]
+    points, options = np.random.default_rng(0).permutation(mixture.points), funfer.Options(tolerance=1e-7, restarts=1)
+    earlier = mixture.model.infer(points=points[:9000], options=options)
+    gammas = earlier.precisions.parameters
+    priors = list(zip(earlier.means.mean, earlier.means.variance, gammas["shape"], gammas["scale"], strict=True))
+    inputs = {"points": points[9000:], "counts": earlier.weights.parameters["counts"], "priors": priors}
+    later, expected = earlier.update(points[9000:]), compiled(text).infer(inputs, options=options)
+    for name in expected:
+        assert later[name].mean == pytest.approx(expected[name].mean, abs=1e-6)
+        assert later[name].sd == pytest.approx(expected[name].sd, rel=1e-5)
+    assert later.log_evidence == pytest.approx(earlier.log_evidence + expected.log_evidence, abs=1e-4)
 
 
 START = "data ys : real[]\nlet x = sample (Gaussian(0.0, 1.0))\n"
