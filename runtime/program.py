@@ -79,16 +79,12 @@ class Program(ABC):
         known: Mapping[str, Sequence[str]] = MappingProxyType({}),
         only: Sequence[schema.Input] | None = None,
     ) -> schema.Data:
-        """`known` are the members that the indexes have already."""
+        """`known` are the members that the indexes have already. A column may share the memory of a user's array."""
         try:
-            read = data.read(self.inputs if only is None else only, self.declarations.indexes, inputs, known)
+            return data.read(self.inputs if only is None else only, self.declarations.indexes, inputs, known)
         except data.MissingInputError as error:
             span = self.declarations.spans[[declared.name for declared in self.inputs].index(error.input)]
             raise DataError(error.message, span, error.hint) from None
-        if only:
-            return read
-        # A report comes back to the data, by when the user may have written to an array that a column shares.
-        return replace(read, columns={name: tuple(map(_copied, leaves)) for name, leaves in read.columns.items()})
 
     def chosen(self, engine: str) -> Chosen:
         if engine not in self._chosen:
@@ -125,7 +121,18 @@ class Fit:
     options: Options
     past: Learned | None = None
 
-    def on(self, columns: schema.Data, read_seconds: float = 0.0) -> Report:
+    def on(self, columns: schema.Data, read_seconds: float) -> Report:
+        """A report comes back to the data, by when the user may have written to an array that a column shares.
+
+        So it gets a copy, which is made once the run has freed its own memory.
+        """
+        own = dict(columns.columns)
+        report = self._run(replace(columns, columns=own), read_seconds)
+        for name, leaves in own.items():
+            own[name] = tuple([schema.Column(leaf.values.copy(), leaf.offsets) for leaf in leaves])
+        return report
+
+    def _run(self, columns: schema.Data, read_seconds: float = 0.0) -> Report:
         start = perf_counter()
         chosen = self.program.chosen(self.engine)
         prepared = perf_counter()
@@ -155,7 +162,7 @@ class Fit:
         return answer
 
     def _again(self, columns: schema.Data, given: Sequence[str], prob: Sequence[str]) -> Report:
-        return replace(self, program=self.program.asking(tuple(given), tuple(prob))).on(columns)
+        return replace(self, program=self.program.asking(tuple(given), tuple(prob)))._run(columns)
 
     def _learn(self, columns: schema.Data, kept: list[Learned]) -> Learned:
         from funfer.runtime.learning import fitting
@@ -200,7 +207,3 @@ def checked(options: Options | None) -> Options:
 def is_distributed(value: object) -> bool:
     """Whether it is a Dask DataFrame."""
     return hasattr(type(value), "to_delayed") and hasattr(type(value), "columns")
-
-
-def _copied(column: schema.Column) -> schema.Column:
-    return schema.Column(column.values.copy(), column.offsets)
