@@ -239,9 +239,9 @@ class Pointer:
         return Pointer(self.code, self.item, self.code.emit(Type("ptr"), text).name)
 
     def prefetch(self, is_streamed: bool = False) -> None:
-        """A hint, which may point anywhere. What `is_streamed` is used once, and should not crowd the caches."""
+        """A hint, which may point anywhere. What `is_streamed` is wanted later, and waits in the second cache."""
         self.code.module.setdefault("@llvm.prefetch.p0", "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)")
-        self.code.do(f"call void @llvm.prefetch.p0(ptr {self.name}, i32 0, i32 {0 if is_streamed else 3}, i32 1)")
+        self.code.do(f"call void @llvm.prefetch.p0(ptr {self.name}, i32 0, i32 {2 if is_streamed else 3}, i32 1)")
 
     def __getitem__(self, position: Operand) -> Value:
         value = self.code.emit(self.item, f"load {self.item}, ptr {(self + position).name}, align 4")

@@ -16,7 +16,7 @@ from funfer.runtime.messages.layout import PARAMETERS
 # A cavity below this share of its marginal's precision is lost in rounding. It is taken as that flat, and centred.
 _FLATTEST = 1e-13
 _NO_PRECISION = 1e-250
-_AHEAD = 512  # reals
+_AHEAD = 12  # terms
 
 
 def _pair(pairs: Pointer, id: Value, lanes: int) -> Pointer:
@@ -49,13 +49,23 @@ def _scatter_add(pairs: Pointer, variables: Pointer, first: Value, second: Value
         return
     for group in range(0, lanes, 8):
         ids = [variables[lane] for lane in range(group, group + 8)]
-        # Pairing the even lanes, and then the odd ones, is one instruction each.
+        # Pairing the even lanes, and then the odd ones, is one instruction each. The fence keeps LLVM from undoing it.
         for odd in (0, 1):
             paired = first.shuffle(
                 [group + lane + odd + half for lane in range(0, 8, 2) for half in (0, lanes)], second
             )
+            paired = first.code.intrinsic("arithmetic.fence", paired)
             for k in range(4):
                 _pair(pairs, ids[2 * k + odd], lanes)[0] += paired.shuffle([2 * k, 2 * k + 1])
+
+
+def _fetch_ahead(message: Pointer, variables: Pointer) -> None:
+    """Best done away from the gathers, whose own misses fill the CPU's queue."""
+    if (lanes := message.item.lanes) > 1:
+        for line in range(0, 2 * lanes, 8):
+            ((message + 2 * _AHEAD).of(REAL) + line).prefetch(is_streamed=True)
+        for line in range(0, lanes, 16):
+            (variables + (2 * _AHEAD * lanes + line)).prefetch()
 
 
 @dataclass(frozen=True)
@@ -100,9 +110,6 @@ class _Rows:
         noise, *parameters = (self._vector(self.parameter, self.parameter_at, block * width + k) for k in range(width))
         mean, largest, others = (self.code.cell(self.zero()) for _ in range(3))
         for term in self.terms(block):
-            if self.lanes > 1:
-                for line in range(0, 2 * self.lanes, 8):
-                    (term.message.of(REAL) + (_AHEAD + line)).prefetch(is_streamed=True)
             precision, shift = _gather(self.natural, term.variables, self.lanes)
             flattest, left = multiply_add(precision, _FLATTEST, _NO_PRECISION), precision - term.message[0]
             # A link is Gaussian, so it can take a cavity of negative precision, which a mixture may send.
@@ -126,6 +133,7 @@ def sweep(name: str, lanes: int, code: Code, table: View, marginals: View) -> No
         block = backward.select(first + stop - 1 - step, step)
         tilt, _, noise, largest, others = rows.tilt(block)
         for term in rows.terms(block):
+            _fetch_ahead(term.message, term.variables)
             a, mean, variance = term.coefficient, term.cavity[0], term.cavity[1]
             rest = noise + others + (largest - a * a * variance)
             gain = a / multiply_add(tilt.curvature, rest, tilt.remaining)
@@ -145,6 +153,7 @@ def weigh(name: str, lanes: int, code: Code, table: View, marginals: View, repor
         tilt, mean, _, largest, others = rows.tilt(block)
         total = code.cell(rows.zero() + tilt.log_mass)
         for term in rows.terms(block):
+            _fetch_ahead(term.message, term.variables)
             precision, shift = _gather(rows.natural, term.variables, lanes)
             total.value += log_site_at_mean(precision, term.cavity[0], term.cavity[1], shift / precision)
             if name != "link":
@@ -165,8 +174,7 @@ def translate(lanes: int, code: Code, table: View, marginals: View) -> None:
     for k in code.range(table.start[marginals.first], table.start[marginals.stop]):
         for lane in range(lanes):
             steps[lane] = step[variable[k * lanes + lane] >> int(lanes > 1)]
-        for line in range(0, 2 * lanes, 8):
-            ((message + 2 * k).of(REAL) + (_AHEAD + line)).prefetch(is_streamed=True)
+        _fetch_ahead(message + 2 * k, variable + k * lanes)
         message[2 * k + 1] = multiply_add(message[2 * k], steps.lanes(lanes)[0], message[2 * k + 1])
 
 
