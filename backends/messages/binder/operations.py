@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 from funfer.backends.llvm.primitives import require_same_length
-from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
+from funfer.backends.llvm.values import Operand, Value, View
 from funfer.backends.messages.binder import cases, events, forms, gated, known, shares, squares
 from funfer.backends.messages.binder.events import Event
 from funfer.backends.messages.binder.forms import Form
@@ -66,10 +66,7 @@ def _in_one_case(out: Writer, op: str, shape: Shape, detail: Sequence[str], *ope
         )
     values = [operand.value for operand in operands]
     if op == "item":
-        item = operands[0].item(values[1])
-        if item.shape.kind != "known":
-            Pointer.at(item.value, INT).prefetch()
-        return item
+        return operands[0].item(values[1])
     if op in ("sum", "dot") and any(operand.shape.cased for operand in operands):
         return _running_total(out, operands, shape.table)
     if op == "within":

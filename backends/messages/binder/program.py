@@ -11,6 +11,7 @@ from funfer.backends.messages.binder.draws import Draws
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import Array, new_array, record, succeeded
 from funfer.backends.messages.binder.kinds import Kinds, Shape
+from funfer.backends.messages.binder.lookahead import Lookahead
 from funfer.backends.messages.binder.marks import Marks
 from funfer.backends.messages.binder.origins import Origins
 from funfer.backends.messages.binder.writer import Held, Place, Writer, machine_type
@@ -92,9 +93,10 @@ class _Binder:
         self.has_atoms = kinds.may_meet_atoms(graph.body)
         self.values: dict[imp.Operand, Held] = {}
         self.conditionals: dict[imp.Operand, Conditional] = {}
-        at = 0
+        self.lookahead, at = Lookahead(), 0
         for location in (location for given in graph.inputs for location in given.locations):
             self.values[location] = Held(self._column(binding.inputs + at, location.type), Shape(location.type))
+            self.lookahead.column(location, binding.inputs + at)
             at += 1 + location.type.rank
         self.lookups: dict[tuple[str, ...], Value] = {key: binding.inputs[at + k] for k, key in enumerate(lookups)}
         self.splitting, self.marks = splitting, Marks(code, binding, splitting, binding.inputs + at + len(lookups))
@@ -182,6 +184,7 @@ class _Binder:
         if isinstance(node, CurveFactor):
             shape = self.kinds.made(node.output) if node.output else None
             return Curves(out, node, self.rules[node.curve]).bind(operands, shape)
+        self.lookahead.follow(node, self.values)
         match node.kind:
             case "observe":
                 observations.observe(out, operands[0], self.has_atoms)
