@@ -8,7 +8,7 @@ from funfer.backends.llvm.code import kernel
 from funfer.backends.messages import chances, dense, elimination, factorised, joint, ordering, packing, watching
 from funfer.backends.messages.curves import sweeps
 from funfer.backends.messages.gates import conjugates, sweep
-from funfer.backends.messages.variational import gaussians, rows
+from funfer.backends.messages.variational import expectations, gaussians, rows
 from funfer.runtime.frames import Frame
 from funfer.runtime.messages.layout import (
     CONJUGATE,
@@ -18,6 +18,7 @@ from funfer.runtime.messages.layout import (
     Binding,
     Blend,
     Blocks,
+    Counts,
     Dense,
     Gates,
     Groups,
@@ -53,7 +54,9 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "vmp partition": (gaussians.partition, Blocks),
         "vmp gaussians": (gaussians.update, Blocks),
         "vmp moments": (gaussians.moments, Blocks),
-        "vmp gammas": (rows.gammas, Sweep, Report),
+        "vmp digammas": (expectations.digammas, Counts),
+        "vmp log gammas": (expectations.log_gammas, Counts),
+        "vmp dirichlets": (expectations.dirichlets, Counts),
         "vmp merge": (rows.merge, Blend),
         "vmp features": (rows.features, Blend),
         **{f"vmp positions {lanes}": (partial(rows.positions, lanes), Blend) for lanes in range(8, LANES + 1, 8)},

@@ -659,6 +659,19 @@ class Run(Frame):
     words: int
 
 
+class Counts(Frame):
+    """A function's `results` on `count` of the `counts`, or on the counts of that many Dirichlets.
+
+    Those have the counts from each `start` to the next, and `totals` is room for their sums.
+    """
+
+    count: int
+    counts: Reals
+    results: Reals
+    start: Ints
+    totals: Reals
+
+
 class Blend(Frame):
     """A pass over a mixture's `runs`. It reads the weights from `expected`, and adds the rows' choices to `counts`.
 

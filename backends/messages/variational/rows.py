@@ -5,12 +5,13 @@ import math
 from funfer.backends.llvm.arithmetic import maximum, multiply_add, nearest, polynomial, power_of_two
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.coefficients import EXP2
-from funfer.backends.llvm.special import digamma, lgamma, log
+from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import INT, REAL, Value, View
 from funfer.backends.messages.binder.heap import records
 from funfer.runtime.messages.layout import LANES, Run
 
 _VECTOR = 8
+_AHEAD = 128  # rows
 _LEAST = 2.0**-400  # of the largest weight, so that the product of two is still a number
 
 
@@ -19,15 +20,6 @@ def _exp_below_one(x: Value) -> Value:
     exponent = maximum(x * (1 / math.log(2)), math.log2(_LEAST))
     whole = nearest(exponent)
     return x.code.value(polynomial(EXP2, exponent - whole) * power_of_two(whole))
-
-
-def gammas(code: Code, sweep: View, report: View) -> None:
-    """For `count` numbers in `mean`, puts digamma in `variance`; and unless `value` is 0, log Γ in `log_weight`."""
-    for block in code.range((sweep.count + (LANES - 1)) // LANES):
-        x = report.mean.lanes(LANES)[block]
-        report.variance.lanes(LANES)[block] = digamma(x)
-        with code.when(sweep.value != 0.0):
-            report.log_weight.lanes(LANES)[block] = lgamma(x)
 
 
 def features(code: Code, blend: View) -> None:
@@ -72,18 +64,26 @@ def features(code: Code, blend: View) -> None:
 
 def merge(code: Code, blend: View) -> None:
     """Keeps each position once in each run, with its number of rows in `values`. `sums` is zeros, to work in."""
-    chosen, last = blend.positions, blend.sums.of(INT)
+    chosen, last, kept = blend.positions, blend.sums.of(INT), code.cell(-1)
     for number in code.range(blend.runs.count // len(Run.fields)):
         run = records(blend.runs, Run, number)
-        first, kept = run.first, code.cell(run.first)
-        for row in code.range(first, first + run.rows):
+        kept.value = first = (number == 0).select(run.first, kept.value)
+        for row in code.range(run.first, run.first + run.rows):
             position = chosen[row]
             is_new = last[position] <= first
             place = is_new.select(kept.value, last[position] - 1)
             chosen[place], last[position] = position, place + 1
             blend.values[place] += 1.0
             kept.value += is_new.bits()
-        run.rows = kept.value - first
+        run.first, run.rows = first, kept.value - first
+
+
+def _totals(vectors: list[Value]) -> Value:
+    """Of as many vectors as each has lanes: a vector of their sums."""
+    even, odd = (list(range(k, 2 * _VECTOR, 2)) for k in (0, 1))
+    while len(vectors) > 1:
+        vectors = [a.shuffle(even, b) + a.shuffle(odd, b) for a, b in zip(vectors[::2], vectors[1::2], strict=True)]
+    return vectors[0]
 
 
 def positions(lanes: int, code: Code, blend: View) -> None:
@@ -94,12 +94,19 @@ def positions(lanes: int, code: Code, blend: View) -> None:
     stride, own, totals = blend.stride // _VECTOR, range(lanes // _VECTOR), code.scratch(REAL, LANES)
     weights, sums, mix, chosen = *(a.lanes(_VECTOR) for a in (blend.slopes, blend.sums, blend.work)), blend.positions
     taken, log_mass = mix + stride, code.cell(code.value(0.0, totals.lanes(LANES).item))
+    parts = code.scratch(mix.item, LANES)
+    for i in code.range(LANES):
+        parts[i] = totals[i] = 0.0
     for number in code.range(blend.runs.count // len(Run.fields)):
         run, top = records(blend.runs, Run, number), code.cell(-math.inf)
-        first, rows, width = run.first, run.rows, run.width
+        first, rows, width, work = run.first, run.rows, run.width, blend.work
+        expected, chosen_counts = blend.expected + run.weights, blend.counts + run.weights
+        for part in code.range(0, width, _VECTOR):
+            (expected + (part + 2 * width)).prefetch()
+            (chosen_counts + (part + width)).prefetch()
         for part in code.range(width):
-            blend.work[part] = blend.expected[run.weights + part]
-            top.value = maximum(blend.work[part], top.value)
+            work[part] = expected[part]
+            top.value = maximum(work[part], top.value)
         for c in code.range(stride):
             is_part = code.vector(range(_VECTOR)) < (width - c * _VECTOR).to(REAL)
             mix[c], taken[c] = is_part.select(_exp_below_one(is_part.select(mix[c] - top.value, 0.0)), 0.0), 0.0
@@ -108,7 +115,9 @@ def positions(lanes: int, code: Code, blend: View) -> None:
             batch, at = (rows - done < LANES).select(rows - done, LANES), chosen + (first + done)
             is_row = code.vector(range(LANES)) < batch.to(REAL)
             repeats = is_row.select((blend.values + (first + done)).lanes(LANES)[0], 0.0)
-            totals.lanes(LANES)[0] = is_row.select(0.0, 1.0)
+            for line in range(_AHEAD, _AHEAD + LANES, _VECTOR):
+                (at + line).prefetch()
+                (blend.values + (first + done + line)).prefetch()
             for c in code.range(0, stride, len(own)):
                 shares = [mix[c + k] for k in own]
                 for i in code.range(batch):
@@ -116,9 +125,14 @@ def positions(lanes: int, code: Code, blend: View) -> None:
                     products = [shares[k] * weights[place + k] for k in own]
                     for k in own:
                         (sums + (place + k)).prefetch()
-                    totals[i] += sum(products[1:], products[0]).total()
-            log_mass.value += repeats * (log(totals.lanes(LANES)[0]) + top.value)
-            totals.lanes(LANES)[0] = repeats / totals.lanes(LANES)[0]
+                    parts[i] = sum(products, parts[i])
+            for i in code.range(0, batch, _VECTOR):
+                (totals + i).lanes(_VECTOR)[0] = _totals([parts[i + k] for k in range(_VECTOR)])
+                for k in range(_VECTOR):
+                    parts[i + k] = 0.0
+            total = is_row.select(totals.lanes(LANES)[0], 1.0)
+            log_mass.value += repeats * (log(total) + top.value)
+            totals.lanes(LANES)[0] = repeats / total
             for c in code.range(0, stride, len(own)):
                 shares, counts = [mix[c + k] for k in own], [code.cell(taken[c + k]) for k in own]
                 for i in code.range(batch):
@@ -129,5 +143,5 @@ def positions(lanes: int, code: Code, blend: View) -> None:
                 for k in own:
                     taken[c + k] = counts[k].value
         for part in code.range(width):
-            blend.counts[run.weights + part] += blend.work[part] * taken.of(REAL)[part]
+            chosen_counts[part] += work[part] * taken.of(REAL)[part]
     blend.log_mass = log_mass.value.total()

@@ -108,7 +108,7 @@ class Mixture(ABC):
         """A row per part, of the numbers that decide its log density."""
 
     def is_symmetric(self) -> bool:
-        return len(np.unique(self._explanations(), axis=0)) < len(self._parts)
+        return len({row.tobytes() for row in self._explanations() + 0.0}) < len(self._parts)
 
 
 class _Featured(Mixture):

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import LANES, Binding, Component, Report, Sweep, records
+from funfer.runtime.messages.layout import Binding, Component, Counts, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.threads import together
 
@@ -24,50 +24,59 @@ class Conjugates:
     """
 
     def __init__(self, kernels: Library, binding: Binding, threads: int) -> None:
-        self._threads = threads
         self._kernels, self._components = kernels, records(binding.components, Component)
         components, count = self._components, len(self._components)
         self.base = components["posterior"].copy()
         self._starts = np.flatnonzero(components["first"] == np.arange(count))
         widths = components["width"][self._starts]
-        self._lengths, self._is_dirichlet = np.diff(self._starts, append=count), widths > 0
-        self._shapes = self._starts[widths == 0]
+        self._is_dirichlet, self._shapes = widths > 0, self._starts[widths == 0]
         self._wisharts = {int(-width): self._starts[widths == width] for width in np.unique(widths[widths < 0])}
         self.expected, self.counts = np.zeros(count + 1), self.base
-        self._log_prior = self.set(components["prior"].copy(), True)
+        starts, shards = np.append(self._starts, count), max(min(threads, count // _PER_THREAD), 1)
+        cuts = np.searchsorted(starts, np.linspace(0, count, shards + 1)).tolist()
+        self._shards = [
+            Counts(count=stop - first, results=self.expected, start=starts[first:], totals=np.empty(stop - first))
+            for first, stop in itertools.pairwise(cuts)
+            if self._is_dirichlet[first:stop].any()
+        ]
+        self.set(components["prior"].copy())
+        self._log_prior = self._log_normaliser()
 
-    def _gammas(self, x: Reals, with_logs: bool) -> tuple[Reals, Reals]:
-        memory, shards = np.empty((3, len(x) + LANES)), max(min(self._threads, len(x) // _PER_THREAD), 1)
-        memory[0, : len(x)], memory[0, len(x) :] = x, 1.0
-        cuts, calls = [len(x) * k // shards // LANES * LANES for k in range(shards)], []
-        for first, stop in itertools.pairwise([*cuts, len(x)]):
-            report = Report(mean=memory[0, first:], variance=memory[1, first:], log_weight=memory[2, first:])
-            calls.append(partial(self._kernels["vmp gammas"], Sweep(count=stop - first, value=with_logs), report))
-        together(calls)
-        return memory[1, : len(x)], memory[2, : len(x)] if with_logs else np.zeros(len(x))
+    def _apply(self, function: str, counts: Reals) -> Reals:
+        results = np.empty(counts.shape)
+        if counts.size:
+            self._kernels[f"vmp {function}"](Counts(count=counts.size, counts=counts, results=results))
+        return results
 
-    def set(self, counts: Reals, with_normaliser: bool = False) -> float:
-        """Returns the log normaliser, if asked to."""
+    def set(self, counts: Reals) -> None:
         self.counts, expected = counts, self.expected
-        if not len(counts):
-            return 0.0
-        own, logs = self._gammas(counts, with_normaliser)
-        totals, total_logs = self._gammas(np.add.reduceat(counts, self._starts), with_normaliser)
-        np.subtract(own, np.repeat(totals, self._lengths), out=expected[:-1])
-        total = (np.add.reduceat(logs, self._starts) - total_logs)[self._is_dirichlet].sum() if with_normaliser else 0.0
+        for shard in self._shards:
+            shard.counts = counts
+        together([partial(self._kernels["vmp dirichlets"], shard) for shard in self._shards])
         shape, rate = counts[self._shapes], counts[self._shapes + 1]
-        expected[self._shapes], expected[self._shapes + 1] = own[self._shapes] - np.log(rate), -shape / rate
-        total += (logs[self._shapes] - shape * np.log(rate)).sum()
+        expected[self._shapes], expected[self._shapes + 1] = (
+            self._apply("digammas", shape) - np.log(rate),
+            -shape / rate,
+        )
         for places, half_df, scale in self.wisharts():
             size, (rows, columns) = scale.shape[1], np.tril_indices(scale.shape[1])
-            own, logs = self._gammas((half_df[:, None] - 0.5 * np.arange(size)).ravel(), with_normaliser)
-            log_volume, weights = np.linalg.slogdet(scale)[1], half_df[:, None, None] * scale
+            digammas = self._apply("digammas", half_df[:, None] - 0.5 * np.arange(size))
+            weights = half_df[:, None, None] * scale
             weights[:, range(size), range(size)] += weights.diagonal(0, 1, 2) - weights.sum(axis=2)
-            expected[places[:, 0] - 1] = own.reshape(-1, size).sum(axis=1) + log_volume
+            expected[places[:, 0] - 1] = digammas.sum(axis=1) + np.linalg.slogdet(scale)[1]
             expected[places] = -weights[:, rows, columns]
-            total += (
-                logs.sum() + (half_df * log_volume).sum() + len(scale) * 0.25 * size * (size - 1) * math.log(math.pi)
-            )
+
+    def _log_normaliser(self) -> float:
+        counts, log_gamma = self.counts, partial(self._apply, "log gammas")
+        if not len(counts):
+            return 0.0
+        logs, totals = log_gamma(counts), np.add.reduceat(counts, self._starts)
+        total = (np.add.reduceat(logs, self._starts) - log_gamma(totals))[self._is_dirichlet].sum()
+        total += (logs[self._shapes] - counts[self._shapes] * np.log(counts[self._shapes + 1])).sum()
+        for _, half_df, scale in self.wisharts():
+            size = scale.shape[1]
+            total += log_gamma(half_df[:, None] - 0.5 * np.arange(size)).sum()
+            total += (half_df * np.linalg.slogdet(scale)[1] + 0.25 * size * (size - 1) * math.log(math.pi)).sum()
         return float(total)
 
     def wisharts(self) -> Iterator[tuple[Ints, Reals, Reals]]:
@@ -83,11 +92,7 @@ class Conjugates:
 
     def bound(self) -> float:
         """E log (prior × all that always holds / posterior)."""
-        return (
-            self.set(self.counts, True)
-            - self._log_prior
-            + float(((self.base - self.counts) * self.expected[:-1]).sum())
-        )
+        return self._log_normaliser() - self._log_prior + float(((self.base - self.counts) * self.expected[:-1]).sum())
 
     def publish(self) -> None:
         """Makes the binding's components the posterior."""

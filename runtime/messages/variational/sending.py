@@ -22,7 +22,8 @@ def sent(state: Variational, shared: Shared) -> Message:
         tallies, listings = state.choices.tallies()
         is_base_tally[tallies] = shared.is_base(state.listings.all["origin"][listings])
     state.conjugates.publish()
-    from_base = state.terms.added_counts(statistics, is_base_square, is_base_tally)[shared.components]
+    counts = state.terms.add_counts(np.zeros_like(statistics.counts), statistics, is_base_square, is_base_tally)
+    from_base = counts[shared.components]
     counts = np.concatenate((shared.counts_sent(from_base), _log_weights(state, shared)))
     return replace(_gaussians(state, shared, is_base_square), counts=counts, log_scale=0.0)
 

@@ -71,16 +71,20 @@ class Terms:
         gaussians = self.gaussians
         np.subtract(self._offset, statistics.shift, out=gaussians.offset)
         gaussians.update(statistics.weights[gaussians.tally] * self.precisions())
-        self.conjugates.set(statistics.counts[:-1] + self.conjugates.base + self.added_counts(statistics))
+        counts = np.empty_like(statistics.counts)
+        counts[-1] = 0.0
+        np.add(statistics.counts[:-1], self.conjugates.base, out=counts[:-1])
+        self.conjugates.set(self.add_counts(counts, statistics))
 
-    def added_counts(self, statistics: Statistics, squares: Picked = True, tallies: Picked = True) -> Reals:
-        """What these squares and tallies say to the components."""
-        gaussians, size, (mean, variance) = self.gaussians, len(statistics.counts), self.misses()
+    def add_counts(
+        self, counts: Reals, statistics: Statistics, squares: Picked = True, tallies: Picked = True
+    ) -> Reals:
+        """Adds what these squares and tallies say to the components. The last count, for −1, is then left out."""
+        gaussians, (mean, variance) = self.gaussians, self.misses()
         spread = statistics.weights[gaussians.tally] * ((mean - statistics.shift) ** 2 + variance) + statistics.scatter
-        counts = total_by(gaussians.component, 0.5 * gaussians.precision * spread * squares, size)
+        np.add.at(counts, gaussians.component, 0.5 * gaussians.precision * spread * squares)
         for components, count in self.added:
-            if len(components):
-                counts += total_by(components, count * statistics.weights[:-1] * tallies, size)
+            np.add.at(counts, components, count * statistics.weights[:-1] * tallies)
         return counts[:-1]
 
 
