@@ -24,6 +24,10 @@ class Target(NamedTuple):
     cpu: str
     features: str
 
+    @property
+    def has_wide_registers(self) -> bool:
+        return "+avx512f" in self.features.split(",")
+
     def machine(self, opt: int = 2) -> llvm.TargetMachine:
         target = llvm.Target.from_triple(self.triple)
         return target.create_target_machine(self.cpu, self.features, opt=opt, reloc="pic", codemodel="small", jit=True)

@@ -13,6 +13,7 @@ from funfer.runtime.frames import Frame
 from funfer.runtime.messages.layout import (
     CONJUGATE,
     LANES,
+    NARROW,
     PARAMETERS,
     TRUNCATED,
     Binding,
@@ -46,6 +47,7 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "gates": (partial(sweep.sweep, False), Gates, Network, Binding),
         "gates curves": (partial(sweep.sweep, True), Gates, Network, Binding),
         "priors": (watching.priors, Binding, Track),
+        "watch components": (watching.components, Binding, Report),
         "watch": (watching.watch, Track),
         "curves joint": (sweeps.joint, Sweep, Binding, Report),
         "curves factorised": (sweeps.factorised, Sweep, Binding, Marginals, Report),
@@ -59,10 +61,8 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "vmp dirichlets": (expectations.dirichlets, Counts),
         "vmp merge": (rows.merge, Blend),
         "vmp features": (rows.features, Blend),
-        **{f"vmp positions {lanes}": (partial(rows.positions, lanes), Blend) for lanes in range(8, LANES + 1, 8)},
-        "factorised arrange": (packing.arrange, Table, Table),
+        **{f"vmp positions {lanes}": (partial(rows.positions, lanes), Blend) for lanes in range(4, LANES + 1, 4)},
         "factorised forms": (factorised.forms, Table, Marginals, Report),
-        "factorised unpack": (packing.unpack, Table, Report, Report),
         "joint start": (dense.start, Dense, Table),
         "joint accumulate": (dense.accumulate, Dense, Table),
         "joint factorise": (dense.factorise, Dense),
@@ -70,13 +70,18 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "joint invert": (dense.invert, Dense),
         "joint forms": (dense.forms, Dense, Table, Report),
     }
-    for lanes in (1, LANES):
+    for lanes in (1, NARROW, LANES):
         kernels[f"factorised translate {lanes}"] = partial(factorised.translate, lanes), Table, Marginals
         for name in CONJUGATE + TRUNCATED:
             kernels[f"factorised sweep {name} {lanes}"] = partial(factorised.sweep, name, lanes), Table, Marginals
             weigh = partial(factorised.weigh, name, lanes)
             kernels[f"factorised weigh {name} {lanes}"] = weigh, Table, Marginals, Report
-            kernels[f"factorised pack {name}"] = partial(packing.pack, len(PARAMETERS[name])), Table, Table, Marginals
+    for lanes in (NARROW, LANES):
+        kernels[f"factorised arrange {lanes}"] = partial(packing.arrange, lanes), Table, Table
+        kernels[f"factorised unpack {lanes}"] = partial(packing.unpack, lanes), Table, Report, Report
+        for name in CONJUGATE + TRUNCATED:
+            pack = partial(packing.pack, len(PARAMETERS[name]), lanes)
+            kernels[f"factorised pack {name} {lanes}"] = pack, Table, Table, Marginals
     for name in CONJUGATE:
         kernels[f"joint fix {name}"] = partial(joint.fix, name), Table
         kernels[f"joint weigh {name}"] = partial(joint.weigh_fixed, name), Table, Report

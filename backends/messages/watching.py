@@ -1,43 +1,93 @@
 """Kernels on tracks of marginals: how far a sweep has moved them, and how likely the prior makes them."""
 
 import math
+from functools import reduce
 
-from funfer.backends.llvm.arithmetic import maximum, sqrt, where
+from funfer.backends.llvm.arithmetic import Real, maximum, sqrt
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.special import log
-from funfer.backends.llvm.values import Value, View
+from funfer.backends.llvm.values import REAL, Type, Value, View
+from funfer.backends.messages.binder.shares import component
 from funfer.backends.messages.rules import LOG_TWO_PI
-from funfer.runtime.messages.layout import Track
+from funfer.runtime.messages.layout import Component, Track
 
+_LANES = 4
 _ROUNDING = 2.0**-48
+
+
+class _Steps:
+    """What a sweep did to the marginals, gathered lane by lane."""
+
+    def __init__(self, code: Code, lanes: int) -> None:
+        self._code, self._lanes = code, lanes
+        self.size, self.along, self.last_length, self.learned = (
+            code.cell(0.0, Type(REAL.scalar, lanes)) for _ in range(4)
+        )
+        self.is_improper = code.cell(False)
+
+    def add(self, track: View, first: Value | int, stop: Value, is_first: Value) -> None:
+        code, count = self._code, track.count
+        arrays = track.mean, track.variance, *(track.memory + k * count for k in range(5))
+        for i in code.range(first, stop, self._lanes):
+            means, variances, last_mean, last_sd, mean_step, sd_step, first_sd = (
+                (array + i).lanes(self._lanes) for array in arrays
+            )
+            mean, sd = means[0], code.value(sqrt(variances[0]))
+            self.is_improper.value |= (~(abs(mean) + sd < math.inf)).any()
+            with code.when(is_first):
+                last_mean[0], last_sd[0], first_sd[0], mean_step[0], sd_step[0] = mean, sd, sd, 0.0, 0.0
+            unit, moved = (sd > 1e-300).select(1.0 / sd, 0.0), mean - last_mean[0]
+            # What rounding alone can move is no movement, even for a variable that is all but fixed.
+            steps = (abs(moved) > _ROUNDING * abs(mean)).select(moved * unit, 0.0), (sd - last_sd[0]) * unit
+            for step, last in zip(steps, (mean_step, sd_step), strict=True):
+                self.size.value = maximum(abs(step), self.size.value)
+                self.along.value += step * last[0]
+                self.last_length.value += last[0] * last[0]
+                last[0] = step
+            last_mean[0], last_sd[0], self.learned.value = mean, sd, maximum(first_sd[0] * unit, self.learned.value)
+
+
+def _largest(*vectors: Value) -> Value:
+    lanes: list[Real] = [vector.lane(k) for vector in vectors for k in range(vector.type.lanes)]
+    return vectors[0].code.value(reduce(maximum, lanes))
 
 
 def watch(code: Code, head: View) -> Value:
     """Returns 0 if some mean or variance is no number, or a variance is negative."""
-    size, along, last_length, learned = code.cell(0.0), code.cell(0.0), code.cell(0.0), code.cell(1.0)
-    at, is_first, is_proper = code.cell(head.address), head.is_first != 0, code.cell(True)
+    most, rest, at, is_first = _Steps(code, _LANES), _Steps(code, 1), code.cell(head.address), head.is_first != 0
     with code.repeat(lambda: at.value != 0):
         track = View(Track, at.value)
-        means, variances, count = track.mean, track.variance, track.count
-        last_mean, last_sd, mean_step, sd_step, first_sd = (track.memory + k * count for k in range(5))
-        for i in code.range(count):
-            mean, sd = means[i], sqrt(variances[i])
-            is_proper.value &= abs(mean) + sd < math.inf
-            with code.when(is_first):
-                last_mean[i], last_sd[i], first_sd[i], mean_step[i], sd_step[i] = mean, sd, sd, 0.0, 0.0
-            unit, moved = where(sd > 1e-300, 1.0 / sd, 0.0), mean - last_mean[i]
-            # What rounding alone can move is no movement, even for a variable that is all but fixed.
-            steps = where(abs(moved) > _ROUNDING * abs(mean), moved * unit, 0.0), (sd - last_sd[i]) * unit
-            for step, last in zip(map(code.value, steps), (mean_step, sd_step), strict=True):
-                size.value = maximum(abs(step), size.value)
-                along.value += step * last[i]
-                last_length.value += last[i] * last[i]
-                last[i] = step
-            last_mean[i], last_sd[i], learned.value = mean, sd, maximum(first_sd[i] * unit, learned.value)
+        whole = track.count & -_LANES
+        most.add(track, 0, whole, is_first)
+        rest.add(track, whole, track.count, is_first)
         at.value = track.next
-    head.size, head.learned, head.is_first = size.value, learned.value * learned.value, 0
-    head.along = (last_length.value > 1e-200).select(along.value / last_length.value, math.nan)
-    return is_proper.value.bits()
+    along, last_length = (
+        most.along.value.total() + rest.along.value,
+        most.last_length.value.total() + rest.last_length.value,
+    )
+    learned = _largest(most.learned.value, rest.learned.value, code.value(1.0))
+    head.size, head.learned, head.is_first = _largest(most.size.value, rest.size.value), learned * learned, 0
+    head.along = (last_length > 1e-200).select(along / last_length, math.nan)
+    return (~(most.is_improper.value | rest.is_improper.value)).bits()
+
+
+def components(code: Code, binding: View, report: View) -> None:
+    """The moments of each Dirichlet component. Both components of a Gamma get the variable's, and a Wishart's none."""
+    means, variances = report.mean, report.variance
+    for first in code.range(binding.components.count // len(Component.fields)):
+        own = component(binding, first)
+        with code.when((own.first == first) & (own.width == 0)):
+            shape, rate = own.posterior, component(binding, first + 1).posterior
+            means[first] = means[first + 1] = shape / rate
+            variances[first] = variances[first + 1] = shape / rate / rate
+        with code.when((own.first == first) & (own.width > 0)):
+            total, stop = code.cell(0.0), first + own.width
+            for k in code.range(first, stop):
+                total.value += component(binding, k).posterior
+            for k in code.range(first, stop):
+                count = component(binding, k).posterior
+                means[k] = mean = count / total.value
+                variances[k] = mean * (total.value - count) / (total.value * (total.value + 1.0))
 
 
 def priors(code: Code, binding: View, track: View) -> None:

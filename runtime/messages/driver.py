@@ -28,7 +28,7 @@ from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.results import summarise
 from funfer.runtime.messages.sending import sent
 from funfer.runtime.messages.shared import Exchange, Shared
-from funfer.runtime.messages.state import State, component_moments
+from funfer.runtime.messages.state import State
 from funfer.runtime.messages.store import Weights
 from funfer.runtime.messages.workspace import Workspace
 from funfer.runtime.options import Options
@@ -97,7 +97,7 @@ class Driver:
         fit, log_evidence, _, warnings = self._solve(self._workspace(), data, options, heard)
         state, shared = fit.state, fit.shared
         assert shared
-        pairs = zip(state.store.moments(), component_moments(state.binding), strict=True)
+        pairs = zip(state.store.moments(), state.component_moments(), strict=True)
         mean, variance = (np.append(own[shared.variables - 1], others[shared.components]) for own, others in pairs)
         message = sent(state.binding, state.store, shared) if self.plan.split.observes(data) else Message()
         is_factorised = isinstance(state.store, Factorised)

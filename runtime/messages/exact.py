@@ -38,7 +38,7 @@ class Tree(Fitted):
     discrete: Discrete
 
     def __init__(self, kernels: Library, plan: Plan, binding: Binding, listings: Listings) -> None:
-        super().__init__(binding)
+        super().__init__(kernels, binding)
         self.plan, self.listings, self.last_sites = plan, listings, _NONE
         self.discrete = Discrete(kernels, listings, Groups(count=0, start=np.zeros(1, np.int64), member=_NONE))
         if not self.discrete.is_exact:

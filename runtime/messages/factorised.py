@@ -12,10 +12,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from funfer.runtime.frames import Reals, aligned_zeros
+from funfer.runtime import jit
+from funfer.runtime.frames import Ints, Reals, aligned_zeros
 from funfer.runtime.jit import Kernel
 from funfer.runtime.messages.convergence import tracks
-from funfer.runtime.messages.layout import LANES, PARAMETERS, SITES, Binding, Marginals, Report, Sweep, Table
+from funfer.runtime.messages.layout import LANES, NARROW, PARAMETERS, SITES, Binding, Marginals, Report, Sweep, Table
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import spans
 from funfer.runtime.messages.shared import Shared
@@ -87,42 +88,34 @@ class Factorised:
         """Links stay in their order, one to a block, so that a sweep runs along each chain."""
         if name in ("link", "exact", "curve") or table.count < _FEWEST_PACKED:
             return _Sites(name, 1, table.count, table, [[(0, table.count)]])
-        blocks, width = table.count // LANES + 256, len(PARAMETERS[name])
-        packed = Table(start=np.empty(blocks + 1, np.int64), order=np.empty(blocks * LANES, np.int32))
-        self._kernels["factorised arrange"](table, packed)
+        lanes, width = LANES if jit.host().has_wide_registers else NARROW, len(PARAMETERS[name])
+        blocks = table.count // lanes + 256
+        packed = Table(start=np.empty(blocks + 1, np.int64), order=np.empty(blocks * lanes, np.int32))
+        self._kernels[f"factorised arrange {lanes}"](table, packed)
         start = packed.start[: packed.count + 1]
-        terms = LANES * int(start[-1])
-        packed.variable, packed.coefficient = (
-            np.empty(terms, np.int32),
-            aligned_zeros(terms),
-        )
-        packed.parameter = aligned_zeros(packed.count * LANES * width)
-        packed.coefficient_at, packed.parameter_at = (
-            np.empty(start[-1], np.int32),
-            np.empty(packed.count * width, np.int32),
-        )
-        threads = max(min(self._threads, terms // _TERMS_PER_THREAD), 1)
-        rounds = (
-            min(max(terms // (threads * _TERMS_PER_VARIABLE * len(self.natural)), 1), _MOST_ROUNDS)
-            if threads > 1
-            else 1
-        )
-        work = start + np.arange(len(start))
-        shards = list(
-            itertools.pairwise(np.searchsorted(work, np.linspace(0, work[-1], rounds * threads + 1)).tolist())
-        )
-        sites = _Sites(name, LANES, table.count, packed, [shards[k::rounds] for k in range(rounds)])
-        pack = self._kernels[f"factorised pack {name}"]
+        terms, parameters = int(start[-1]), packed.count * width
+        packed.variable = np.empty(terms * lanes, np.int32)
+        packed.coefficient, packed.coefficient_at = aligned_zeros(terms * lanes), np.empty(terms, np.int32)
+        packed.parameter, packed.parameter_at = aligned_zeros(parameters * lanes), np.empty(parameters, np.int32)
+        sites = _Sites(name, lanes, table.count, packed, self._rounds(start, terms * lanes))
+        pack = functools.partial(self._kernels[f"factorised pack {name} {lanes}"], table, packed)
         for ranges in sites.rounds:
-            together(
-                [functools.partial(pack, table, packed, Marginals(first=first, stop=stop)) for first, stop in ranges]
-            )
+            together([functools.partial(pack, Marginals(first=first, stop=stop)) for first, stop in ranges])
         if self._binding.constraint.count < 2:
             # Nothing will look for a contradiction among these rows, so only their origins are needed again.
             table.start, table.variable = table.start[:0].copy(), table.variable[:0].copy()
             table.coefficient = table.parameter = np.empty(0)
             table.room = table.term_room = 0
         return sites
+
+    def _rounds(self, start: Ints, terms: int) -> list[list[tuple[int, int]]]:
+        """Cuts the blocks into ranges of equal work."""
+        threads = max(min(self._threads, terms // _TERMS_PER_THREAD), 1)
+        affordable = terms // (threads * _TERMS_PER_VARIABLE * len(self.natural))
+        rounds = min(max(affordable, 1), _MOST_ROUNDS) if threads > 1 else 1
+        work = start + np.arange(len(start))
+        cuts = np.searchsorted(work, np.linspace(0, work[-1], rounds * threads + 1)).tolist()
+        return [list(itertools.pairwise(cuts))[k::rounds] for k in range(rounds)]
 
     def _run(
         self, kernel: Kernel, sites: _Sites, ranges: list[tuple[int, int]], *more: Report, is_writing: bool = False
@@ -240,5 +233,5 @@ class Factorised:
         if sites.lanes == 1:
             return report
         unpacked = new_report(sites.rows)
-        self._kernels["factorised unpack"](sites.table, report, unpacked)
+        self._kernels[f"factorised unpack {sites.lanes}"](sites.table, report, unpacked)
         return unpacked

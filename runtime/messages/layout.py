@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from funfer.runtime.frames import Frame, Ids, Ints, Reals
 
 LANES = 32
+NARROW = 16  # the lanes of a packed table where the CPU's registers cannot hold `LANES`
 CHUNK = 32  # the reals that the joint store's matrices are padded to
 
 # Each table's parameters. Bounds and targets apply to the form plus its noise.
@@ -175,7 +176,7 @@ def records(vector: Vector, frame: type[Frame]) -> NDArray[np.void]:
 
 
 class Table(Frame):
-    """Rows in blocks of one, or of `LANES` once packed, with the lane as the fastest axis of every array.
+    """Rows in blocks of one, or of `LANES` or `NARROW` once packed, with the lane as the fastest axis of every array.
 
     Block `b` has the terms `start[b] : start[b + 1]`. `order` gives each lane's row before packing, −1 for padding.
     Packed blocks share the vectors that repeat, so `coefficient_at` and `parameter_at` say where each one is, and

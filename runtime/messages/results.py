@@ -13,7 +13,7 @@ from funfer.runtime.messages.layout import Binding, Component, Table, Wanted, co
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan, Result
 from funfer.runtime.messages.quantities import Quantities
-from funfer.runtime.messages.state import Fitted, State, component_moments, mixed
+from funfer.runtime.messages.state import Fitted, State, mixed
 from funfer.runtime.messages.store import Store, Weights
 
 _REAL, _BOOL = schema.Scalar("real"), schema.Scalar("bool")
@@ -118,15 +118,15 @@ def _shares(summary: Summary, result: Result, words: Ints, state: State) -> Summ
     if result.is_cased:
         moments = state.gating.frame.moments.reshape(-1, 2)[words] if state.gating else np.empty((0, 2))
         return dataclasses.replace(summary, family="Mixture", mean=moments[:, 0].copy(), variance=moments[:, 1].copy())
-    return shares(summary, result, words, state.binding)
+    return shares(summary, result, words, state)
 
 
-def shares(summary: Summary, result: Result, words: Ints, binding: Binding) -> Summary:
-    wanted, components = records(binding.wanted, Wanted)[words - 1], records(binding.components, Component)
+def shares(summary: Summary, result: Result, words: Ints, state: Fitted) -> Summary:
+    wanted, components = records(state.binding.wanted, Wanted)[words - 1], records(state.binding.components, Component)
     is_drawn, scale = wanted["component"] >= 0, wanted["scale"]
     at, mean, variance = wanted["component"][is_drawn], scale.copy(), np.zeros(len(words))
     counts = components["posterior"]
-    mean[is_drawn], variance[is_drawn] = (moments[at] for moments in component_moments(binding))
+    mean[is_drawn], variance[is_drawn] = (moments[at] for moments in state.component_moments())
     parameters = {"counts" if result.kind == "dirichlet" else "a": counts[at]}
     if result.kind in ("gamma", "inverse"):
         shape, rate, scale = counts[at], counts[at + 1], scale[is_drawn]

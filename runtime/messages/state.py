@@ -9,7 +9,7 @@ from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.gates import Gating
 from funfer.runtime.messages.grouping import Grouping
 from funfer.runtime.messages.joint import Joint
-from funfer.runtime.messages.layout import DEAD, Binding, Component, Site, Task, Vector, records
+from funfer.runtime.messages.layout import DEAD, Binding, Component, Report, Site, Task, Vector, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.store import Weights, new_report
@@ -24,9 +24,16 @@ class Fitted:
     listings: Listings
     last_sites: Ints
 
-    def __init__(self, binding: Binding) -> None:
-        self.binding, self.log_mass = binding, 0.0
+    def __init__(self, kernels: Library, binding: Binding) -> None:
+        self._kernels, self.binding, self.log_mass = kernels, binding, 0.0
         self.discrete: Discrete | None = None
+
+    def component_moments(self) -> tuple[Reals, Reals]:
+        """The mean and variance of each Dirichlet component. Both components of a Gamma have the variable's."""
+        mean, variance = np.zeros((2, self.binding.components.count // len(Component.fields)))
+        if len(mean):
+            self._kernels["watch components"](self.binding, Report(mean=mean, variance=variance))
+        return mean, variance
 
     def cases(self, words: Ints, is_cased: bool) -> tuple[Ints, Ints, Reals]:
         """The leaves that a result's items may be, the item of each, and its chance."""
@@ -47,8 +54,7 @@ class State(Fitted):
     def __init__(
         self, kernels: Library, binding: Binding, store: Joint | Factorised, grouping: Grouping | None, ruled_out: Ints
     ) -> None:
-        super().__init__(binding)
-        self._kernels = kernels
+        super().__init__(kernels, binding)
         self.store = store
         self.gating: Gating | None = None
         binding.tasks.count = 0
@@ -86,7 +92,7 @@ class State(Fitted):
         """The other means and variances that must settle. A probability counts as if its sd were ½."""
         network = discrete.network
         gates = network.belief[network.first[len(discrete.numbers)] : network.first[network.given]]
-        chances, (means, variances) = np.concatenate((gates, discrete.watched())), component_moments(self.binding)
+        chances, (means, variances) = np.concatenate((gates, discrete.watched())), self.component_moments()
         return np.concatenate((means, chances)), np.concatenate((variances, np.full(len(chances), 0.25)))
 
     def weigh(self) -> tuple[float, Weights, bool]:
@@ -129,19 +135,3 @@ def mixed(means: Reals, variances: Reals | float, item: Ints, chance: Reals, cou
     """Each item's mean and variance, from those of its cases."""
     mean = np.bincount(item, chance * means, count).astype(np.float64)
     return mean, np.bincount(item, chance * (variances + (means - mean[item]) ** 2), count).astype(np.float64)
-
-
-def component_moments(binding: Binding) -> tuple[Reals, Reals]:
-    """The mean and variance of each Dirichlet component. Both components of a Gamma have the variable's."""
-    components = records(binding.components, Component)
-    counts, firsts = (
-        np.ascontiguousarray(components["posterior"]),
-        np.flatnonzero(np.diff(components["first"], prepend=-1)),
-    )
-    total = np.repeat(np.add.reduceat(counts, firsts), np.diff(firsts, append=len(counts)))
-    mean = counts / total
-    variance = mean * (total - counts) / (total * (total + 1.0))
-    shapes = firsts[components["width"][firsts] == 0]
-    mean[shapes] = mean[shapes + 1] = counts[shapes] / counts[shapes + 1]
-    variance[shapes] = variance[shapes + 1] = mean[shapes] / counts[shapes + 1]
-    return mean, variance

@@ -10,7 +10,7 @@ from funfer.backends.llvm.values import INT, REAL, Value, View
 from funfer.backends.messages.binder.heap import records
 from funfer.runtime.messages.layout import LANES, Run
 
-_VECTOR = 8
+_LINE = 8  # words in a cache line
 _AHEAD = 128  # rows
 _LEAST = 2.0**-400  # of the largest weight, so that the product of two is still a number
 
@@ -80,7 +80,7 @@ def merge(code: Code, blend: View) -> None:
 
 def _totals(vectors: list[Value]) -> Value:
     """Of as many vectors as each has lanes: a vector of their sums."""
-    even, odd = (list(range(k, 2 * _VECTOR, 2)) for k in (0, 1))
+    even, odd = (list(range(k, 2 * len(vectors), 2)) for k in (0, 1))
     while len(vectors) > 1:
         vectors = [a.shuffle(even, b) + a.shuffle(odd, b) for a, b in zip(vectors[::2], vectors[1::2], strict=True)]
     return vectors[0]
@@ -91,8 +91,9 @@ def positions(lanes: int, code: Code, blend: View) -> None:
 
     `sums` gets each position's expected counts, but for the factor of its own weight.
     """
-    stride, own, totals = blend.stride // _VECTOR, range(lanes // _VECTOR), code.scratch(REAL, LANES)
-    weights, sums, mix, chosen = *(a.lanes(_VECTOR) for a in (blend.slopes, blend.sums, blend.work)), blend.positions
+    vector = math.gcd(lanes, _LINE)
+    stride, own, totals = blend.stride // vector, range(lanes // vector), code.scratch(REAL, LANES)
+    weights, sums, mix, chosen = *(a.lanes(vector) for a in (blend.slopes, blend.sums, blend.work)), blend.positions
     taken, log_mass = mix + stride, code.cell(code.value(0.0, totals.lanes(LANES).item))
     parts = code.scratch(mix.item, LANES)
     for i in code.range(LANES):
@@ -101,21 +102,21 @@ def positions(lanes: int, code: Code, blend: View) -> None:
         run, top = records(blend.runs, Run, number), code.cell(-math.inf)
         first, rows, width, work = run.first, run.rows, run.width, blend.work
         expected, chosen_counts = blend.expected + run.weights, blend.counts + run.weights
-        for part in code.range(0, width, _VECTOR):
+        for part in code.range(0, width, _LINE):
             (expected + (part + 2 * width)).prefetch()
             (chosen_counts + (part + width)).prefetch()
         for part in code.range(width):
             work[part] = expected[part]
             top.value = maximum(work[part], top.value)
         for c in code.range(stride):
-            is_part = code.vector(range(_VECTOR)) < (width - c * _VECTOR).to(REAL)
+            is_part = code.vector(range(vector)) < (width - c * vector).to(REAL)
             mix[c], taken[c] = is_part.select(_exp_below_one(is_part.select(mix[c] - top.value, 0.0)), 0.0), 0.0
         # The divisions and logarithms of a batch of rows are done together.
         for done in code.range(0, rows, LANES):
             batch, at = (rows - done < LANES).select(rows - done, LANES), chosen + (first + done)
             is_row = code.vector(range(LANES)) < batch.to(REAL)
             repeats = is_row.select((blend.values + (first + done)).lanes(LANES)[0], 0.0)
-            for line in range(_AHEAD, _AHEAD + LANES, _VECTOR):
+            for line in range(_AHEAD, _AHEAD + LANES, _LINE):
                 (at + line).prefetch()
                 (blend.values + (first + done + line)).prefetch()
             for c in code.range(0, stride, len(own)):
@@ -123,12 +124,12 @@ def positions(lanes: int, code: Code, blend: View) -> None:
                 for i in code.range(batch):
                     place = at[i] * stride + c
                     products = [shares[k] * weights[place + k] for k in own]
-                    for k in own:
+                    for k in own[:: _LINE // vector]:
                         (sums + (place + k)).prefetch()
                     parts[i] = sum(products, parts[i])
-            for i in code.range(0, batch, _VECTOR):
-                (totals + i).lanes(_VECTOR)[0] = _totals([parts[i + k] for k in range(_VECTOR)])
-                for k in range(_VECTOR):
+            for i in code.range(0, batch, vector):
+                (totals + i).lanes(vector)[0] = _totals([parts[i + k] for k in range(vector)])
+                for k in range(vector):
                     parts[i + k] = 0.0
             total = is_row.select(totals.lanes(LANES)[0], 1.0)
             log_mass.value += repeats * (log(total) + top.value)

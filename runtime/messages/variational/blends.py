@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from funfer.runtime import jit
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals, aligned_zeros
 from funfer.runtime.messages.binding import impossible
@@ -206,8 +207,8 @@ class _Tallies(_Featured):
 class _Positions(Mixture):
     def _lay_out(self, values: Ints) -> None:
         parts, self._size = len(self._parts), int(self._parts["count"][0])
-        chunks = -(-parts // LANES)
-        self._lanes = -(-parts // (8 * chunks)) * 8
+        chunks, register = -(-parts // LANES), 8 if jit.host().has_wide_registers else 4
+        self._lanes = -(-parts // (register * chunks)) * register
         stride, self._seen = chunks * self._lanes, np.bincount(values, minlength=self._size)
         self._slopes = aligned_zeros(self._size * stride, is_scattered=True).reshape(-1, stride)
         repeats = np.zeros(len(values) + LANES)

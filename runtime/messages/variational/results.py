@@ -35,7 +35,7 @@ def summarise(plan: Plan, data: schema.Data, state: Variational) -> dict[str, Su
                 summary.mean = np.where(is_drawn, components[0][wanted["component"]], wanted["scale"])
                 summary.variance = components[1][wanted["component"]] * is_drawn
             else:
-                summary = results.shares(summary, result, numbers, state.binding)
+                summary = results.shares(summary, result, numbers, state)
             if result.is_cased and summary.mean is not None and summary.variance is not None:
                 mean, variance = mixed(summary.mean, summary.variance, item, chance, len(words))
                 summary = dataclasses.replace(summary, family="Mixture", mean=mean, variance=variance, parameters={})

@@ -13,7 +13,7 @@ from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.shared import Shared
-from funfer.runtime.messages.state import Fitted, component_moments
+from funfer.runtime.messages.state import Fitted
 from funfer.runtime.messages.variational.blends import blends
 from funfer.runtime.messages.variational.choices import Choices
 from funfer.runtime.messages.variational.conjugates import Conjugates
@@ -28,7 +28,7 @@ _SETTLING = 3  # updates in which means and precisions adjust to each other, bef
 
 class Variational(Fitted):
     def __init__(self, kernels: Library, plan: Plan, binding: Binding, options: Options, shared: Shared | None) -> None:
-        super().__init__(binding)
+        super().__init__(kernels, binding)
         self.shared, self.is_informed = shared, shared is not None and not shared.heard.is_flat
         self.gaussians, self.conjugates = (
             Gaussians(kernels, plan, binding, options.gaussians != "factorised", shared),
@@ -82,7 +82,7 @@ class Variational(Fitted):
     def marginals(self) -> tuple[Reals, Reals]:
         """The means and variances that must settle."""
         self.conjugates.publish()
-        (mean, variance), blocks = component_moments(self.binding), self.gaussians.frame
+        (mean, variance), blocks = self.component_moments(), self.gaussians.frame
         for places, half_df, scale in self.conjugates.wisharts():
             rows, columns = np.tril_indices(scale.shape[1])
             diagonal = scale.diagonal(0, 1, 2)

@@ -12,7 +12,7 @@ import funfer
 from funfer.backends import messages
 from funfer.backends.messages import kernels
 from funfer.runtime import jit
-from funfer.runtime.messages.layout import LANES
+from funfer.runtime.messages.layout import LANES, NARROW
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 
@@ -21,6 +21,14 @@ data games : { winner: int; loser: int }[]
 let skill = Array.init players (fun _ -> sample (Gaussian(0.0, 1.0)))
 for g in games do observe (sample (Gaussian(skill.[g.winner] - skill.[g.loser], 2.0)) > 0.0)
 skill"""
+
+TOPICS = """data topics : int
+data documents : int[][]
+let words = Array.init topics (fun _ -> sample (Dirichlet(Array.create 50 0.1)))
+for document in documents do
+    let mix = sample (Dirichlet(Array.create topics 0.5))
+    for word in document do observe (word = sample (Categorical(words.[sample (Categorical(mix))])))
+words"""
 
 CLUTTER = """data ys : real[]
 let normal m v = sample (Gaussian(m, v))
@@ -68,7 +76,8 @@ def run_on(target):
             name: funfer.compile(text).infer(data, options=funfer.Options(**options))
             for name, (text, data, options, _) in CASES.items()
         }
-    assert f"factorised sweep above {LANES}" in shared, "the games are too few to be packed into vectors"
+    lanes = LANES if target.has_wide_registers else NARROW
+    assert f"factorised sweep above {lanes}" in shared, "the games are too few to be packed into vectors"
     return posteriors, compiled, set(shared)
 
 
@@ -86,6 +95,19 @@ def test_narrower_vectors_give_the_same_answer(cpu, needs, case):
     assert found.log_evidence == pytest.approx(expected.log_evidence, rel=1e-6)
 
 
+def test_wide_and_narrow_blocks_give_the_same_answer(monkeypatch):
+    model, options = funfer.compile(RATINGS), funfer.Options(gaussians="factorised")
+    posteriors = []
+    for is_wide, lanes in ((True, LANES), (False, NARROW)):
+        monkeypatch.setattr(jit.Target, "has_wide_registers", is_wide)
+        posteriors.append(model.infer(games(1_000, 20_000), options=options))
+        assert f"factorised sweep above {lanes}" in messages.KERNELS._kernels
+    wide, narrow = posteriors
+    assert np.all(abs(wide["skill"].mean - narrow["skill"].mean) < 1e-4 * wide["skill"].sd)
+    assert wide["skill"].sd == pytest.approx(narrow["skill"].sd, rel=1e-4)
+    assert wide.log_evidence == pytest.approx(narrow.log_evidence, rel=1e-6)
+
+
 def test_binders_and_every_family_of_kernels_compile_for_aarch64():
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
@@ -99,3 +121,17 @@ def test_binders_and_every_family_of_kernels_compile_for_aarch64():
         assembly.append(machine.emit_assembly(module))
     assert all("kernel:" in text for text in assembly)
     assert any(re.search(r"fmla\s+v\d+\.2d", text) for text in assembly)
+
+
+@pytest.mark.parametrize("topics", [3, 12, 20, 37])
+def test_topics_are_summed_out_alike_in_wide_and_narrow_registers(monkeypatch, topics):
+    model = funfer.compile(TOPICS, engine="vmp")
+    documents = np.random.default_rng(0).integers(50, size=(20, 45))
+    options, posteriors = funfer.Options(restarts=1, tolerance=0, max_sweeps=5), []
+    for is_wide in (True, False):
+        monkeypatch.setattr(jit.Target, "has_wide_registers", is_wide)
+        with pytest.warns(funfer.ConvergenceWarning):
+            posteriors.append(model.infer(topics=topics, documents=documents, options=options))
+    wide, narrow = posteriors
+    assert wide["words"].mean == pytest.approx(narrow["words"].mean, rel=1e-9)
+    assert wide.log_evidence == pytest.approx(narrow.log_evidence, rel=1e-12)
