@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -204,10 +205,16 @@ class Value:
 
     def total(self) -> Value:
         """The sum of the lanes, always in the same order."""
+        return self._reduced(Value.__add__)
+
+    def largest(self) -> Value:
+        return self._reduced(lambda first, second: (first > second).select(first, second))
+
+    def _reduced(self, join: Callable[[Value, Value], Value]) -> Value:
         value = self
         while (half := value.type.lanes // 2) > 1:
-            value = value.shuffle(list(range(half))) + value.shuffle(list(range(half, 2 * half)))
-        return value if value.type.lanes == 1 else value.lane(0) + value.lane(1)
+            value = join(value.shuffle(list(range(half))), value.shuffle(list(range(half, 2 * half))))
+        return value if value.type.lanes == 1 else join(value.lane(0), value.lane(1))
 
 
 Operand: TypeAlias = Value | float

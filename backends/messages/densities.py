@@ -1,11 +1,10 @@
-"""The scalar distributions as arithmetic: log densities, how far counts reach, and their conjugate statistics.
+"""The scalar distributions as arithmetic: log densities, and how far counts reach.
 
 Values and parameters are reals, a truth value being 0 or 1. The parameters lie in their ranges, spelled as in Imp.
 """
 
 import math
 from collections.abc import Callable
-from typing import Literal, NamedTuple
 
 from funfer.backends.llvm.arithmetic import Real, Truth, absolute, maximum, sqrt, where
 from funfer.backends.llvm.special import LOG_SQRT_TWO_PI, exp, lgamma, log, log1p
@@ -88,33 +87,3 @@ LOG_DENSITIES: dict[tuple[str, str], Callable[..., Real]] = {
 def count_reach(sds: Real, mean: Real, variance: Real, decay: Real) -> Real:
     """A count beyond which lies no more than beyond that many sds of a Gaussian, if its tail falls as exp(−decay k)."""
     return mean + sds * sqrt(variance) + 0.5 * sds * sds / decay
-
-
-class Conjugate(NamedTuple):
-    """The last parameter may be a variable of this kind.
-
-    `statistics` takes the density's arguments. For a `beta` it gives the powers of p and of 1 − p. Otherwise the
-    parameter is s λ or s / λ for a Gamma variable λ, and it gives n and t in λⁿ exp(−t λ), with s as that argument.
-    """
-
-    kind: Literal["beta", "gamma", "inverse"]
-    statistics: Callable[..., tuple[Real, Real]]
-
-
-def _squared_miss(x: Real, mean: Real, variance: Real) -> tuple[Real, Real]:
-    return 0.5, 0.5 * (x - mean) * (x - mean) / variance
-
-
-CONJUGATES = {
-    ("Bernoulli", "p"): Conjugate("beta", lambda k, _: (k, 1.0 - k)),
-    ("Binomial", "p"): Conjugate("beta", lambda k, n, _: (k, n - k)),
-    ("Geometric", "p"): Conjugate("beta", lambda k, _: (1.0, k)),
-    ("Poisson", "rate"): Conjugate("gamma", lambda k, rate: (k, rate)),
-    ("Exponential", "rate"): Conjugate("gamma", lambda x, rate: (1.0, rate * x)),
-    ("Gamma", "rate"): Conjugate("gamma", lambda x, shape, rate: (shape, rate * x)),
-    ("InverseGamma", "scale"): Conjugate("gamma", lambda x, shape, scale: (shape, scale / x)),
-    ("Gaussian", "variance"): Conjugate("inverse", _squared_miss),
-    ("LogNormal", "variance"): Conjugate("inverse", lambda x, mean, variance: _squared_miss(log(x), mean, variance)),
-    ("HalfGaussian", "variance"): Conjugate("inverse", lambda x, variance: _squared_miss(x, 0.0, variance)),
-    ("Laplace", "scale"): Conjugate("inverse", lambda x, location, scale: (1.0, absolute(x - location) / scale)),
-}

@@ -327,20 +327,3 @@ def _pass_through(code: Code, network: View, table: Value, damping: Value) -> Va
                 sent[value] += change
                 network.marginals[network.node[variable] + value] += change
     return log_mass.value.bits()
-
-
-def connect(code: Code, pairs: View) -> None:
-    """`member` holds `count` pairs of nodes to join, and `start` each node's parent, which ends as its root."""
-    parent = pairs.start
-
-    def root(node: Value) -> Value:
-        at = code.cell(node)
-        with code.repeat(lambda: parent[at.value] != at.value):
-            parent[at.value] = parent[parent[at.value]]
-            at.value = parent[at.value]
-        return code.value(at.value)
-
-    for pair in code.range(pairs.count):
-        parent[root(pairs.member[2 * pair])] = root(pairs.member[2 * pair + 1])
-    for k in code.range(2 * pairs.count):
-        parent[pairs.member[k]] = root(pairs.member[k])

@@ -10,11 +10,9 @@ from dataclasses import dataclass
 from funfer.backends.llvm.arithmetic import Real, multiply_add, where
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
-from funfer.backends.messages.rules import RULES, Tilt, log_site_at_mean
+from funfer.backends.messages.rules import FLATTEST, RULES, Tilt, log_site_at_mean
 from funfer.runtime.messages.layout import PARAMETERS
 
-# A cavity below this share of its marginal's precision is lost in rounding. It is taken as that flat, and centred.
-_FLATTEST = 1e-13
 _NO_PRECISION = 1e-250
 _AHEAD = 12  # terms
 
@@ -111,11 +109,11 @@ class _Rows:
         mean, largest, others = (self.code.cell(self.zero()) for _ in range(3))
         for term in self.terms(block):
             precision, shift = _gather(self.natural, term.variables, self.lanes)
-            flattest, left = multiply_add(precision, _FLATTEST, _NO_PRECISION), precision - term.message[0]
+            flattest, left = multiply_add(precision, FLATTEST, _NO_PRECISION), precision - term.message[0]
             # A link is Gaussian, so it can take a cavity of negative precision, which a mixture may send.
             is_kept = (abs(left) if self.name == "link" else left) > flattest
             term.cavity[1] = variance = 1.0 / is_kept.select(left, flattest)
-            term.cavity[0] = centre = variance * where(is_kept, shift - term.message[1], _FLATTEST * shift)
+            term.cavity[0] = centre = variance * where(is_kept, shift - term.message[1], FLATTEST * shift)
             share = term.coefficient * term.coefficient * variance
             mean.value = multiply_add(term.coefficient, centre, mean.value)
             is_larger = abs(share) > abs(largest.value) if self.name == "link" else share > largest.value

@@ -9,10 +9,9 @@ from funfer.backends.llvm.arithmetic import Real, maximum, multiply_add, where
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import REAL, Operand, Pointer, Type, Value, View
-from funfer.backends.messages.rules import LOG_TWO_PI, RULES, Tilt, log_site_at_mean
+from funfer.backends.messages.rules import FLATTEST, LOG_TWO_PI, RULES, Tilt, log_site_at_mean
 from funfer.runtime.messages.layout import LANES, PARAMETERS
 
-_FLATTEST = 1e-13
 _POINT = 1e-250  # the variance that stands in for none
 
 
@@ -27,8 +26,8 @@ def _tilt(name: str, table: View, report: View, block: Value) -> tuple[Tilt, Rea
     precision, shift = _columns(table.message, block, 2)
     mean, variance = report.mean.lanes(LANES)[block], maximum(report.variance.lanes(LANES)[block], _POINT)
     left = 1.0 - precision * variance
-    cavity_variance = variance / maximum(left, _FLATTEST)
-    cavity_mean = mean + where(left > _FLATTEST, cavity_variance * (precision * mean - shift), 0.0)
+    cavity_variance = variance / maximum(left, FLATTEST)
+    cavity_mean = mean + where(left > FLATTEST, cavity_variance * (precision * mean - shift), 0.0)
     return RULES[name](cavity_mean, cavity_variance + noise, *parameters), cavity_mean, cavity_variance, noise
 
 

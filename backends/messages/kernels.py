@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any
 
 from funfer.backends.llvm.code import kernel
-from funfer.backends.messages import chances, dense, elimination, factorised, joint, ordering, packing, watching
+from funfer.backends.messages import chances, dense, elimination, factorised, joint, ordering, packing, unions, watching
 from funfer.backends.messages.curves import sweeps
 from funfer.backends.messages.gates import conjugates, sweep
 from funfer.backends.messages.variational import expectations, gaussians, rows
@@ -43,7 +43,7 @@ def _catalogue() -> dict[str, tuple[Callable[..., Any], *tuple[type[Frame], ...]
         "discrete collect": (elimination.collect, Network),
         "discrete circulate": (elimination.circulate, Network),
         "discrete distribute": (elimination.distribute, Network),
-        "discrete connect": (elimination.connect, Groups),
+        "discrete connect": (unions.connect, Groups),
         "gates": (partial(sweep.sweep, False), Gates, Network, Binding),
         "gates curves": (partial(sweep.sweep, True), Gates, Network, Binding),
         "priors": (watching.priors, Binding, Track),

@@ -12,6 +12,8 @@ from funfer.backends.llvm.special import log
 from funfer.backends.messages import truncation
 
 LOG_TWO_PI = math.log(2 * math.pi)
+# A cavity below this share of its marginal's precision is lost in rounding. It is taken as that flat, and centred.
+FLATTEST = 1e-13
 
 
 class Tilt(NamedTuple):

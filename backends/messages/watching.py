@@ -1,9 +1,8 @@
-"""Kernels on tracks of marginals: how far a sweep has moved them, and how likely the prior makes them."""
+"""Kernels on the marginals that must settle: their moments, how far a sweep moved them, and their prior density."""
 
 import math
-from functools import reduce
 
-from funfer.backends.llvm.arithmetic import Real, maximum, sqrt
+from funfer.backends.llvm.arithmetic import maximum, sqrt
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import REAL, Type, Value, View
@@ -47,11 +46,6 @@ class _Steps:
             last_mean[0], last_sd[0], self.learned.value = mean, sd, maximum(first_sd[0] * unit, self.learned.value)
 
 
-def _largest(*vectors: Value) -> Value:
-    lanes: list[Real] = [vector.lane(k) for vector in vectors for k in range(vector.type.lanes)]
-    return vectors[0].code.value(reduce(maximum, lanes))
-
-
 def watch(code: Code, head: View) -> Value:
     """Returns 0 if some mean or variance is no number, or a variance is negative."""
     most, rest, at, is_first = _Steps(code, _LANES), _Steps(code, 1), code.cell(head.address), head.is_first != 0
@@ -65,8 +59,8 @@ def watch(code: Code, head: View) -> Value:
         most.along.value.total() + rest.along.value,
         most.last_length.value.total() + rest.last_length.value,
     )
-    learned = _largest(most.learned.value, rest.learned.value, code.value(1.0))
-    head.size, head.learned, head.is_first = _largest(most.size.value, rest.size.value), learned * learned, 0
+    learned = maximum(maximum(most.learned.value.largest(), rest.learned.value), 1.0)
+    head.size, head.learned, head.is_first = maximum(most.size.value.largest(), rest.size.value), learned * learned, 0
     head.along = (last_length > 1e-200).select(along / last_length, math.nan)
     return (~(most.is_improper.value | rest.is_improper.value)).bits()
 

@@ -20,6 +20,7 @@ from funfer.runtime.messages.layout import (
     Vector,
     records,
 )
+from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Origin, Plan, Result
 from funfer.runtime.schema import Data
 
@@ -36,6 +37,16 @@ _LACKING: dict[int, str] = {
 def is_small(data: Data) -> bool:
     """Whether binding it is not worth an optimised binder."""
     return sum([len(column.values) for columns in data.columns.values() for column in columns]) < _SMALL_DATA
+
+
+class Binders(Library):
+    """A model's binder, compiled quickly for small data and well for large."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(lambda _: plan.binder, quick=["small"])
+
+    def for_data(self, data: Data) -> Kernel:
+        return self["small" if is_small(data) else "large"]
 
 
 def bind(

@@ -5,8 +5,8 @@ import bisect
 import numpy as np
 
 from funfer.runtime.frames import Ints
+from funfer.runtime.messages.fitted import Fitted
 from funfer.runtime.messages.layout import Role
-from funfer.runtime.messages.state import Fitted
 
 _MOST_TRIALS = 100
 

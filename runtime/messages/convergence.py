@@ -12,6 +12,7 @@ import numpy as np
 from funfer.runtime.frames import Reals
 from funfer.runtime.messages.layout import Track
 from funfer.runtime.messages.library import Library
+from funfer.runtime.options import Options
 
 _LEAST_DAMPING = 1 / 64
 _SLOW = 0.6
@@ -19,6 +20,18 @@ _MEMORY = 20
 _SETTLED = 1e-6
 _ASTRAY = 5.0
 _FAR, _NEAR = 3.0, 1.0  # steps, in sds
+
+
+def goal(options: Options) -> float:
+    """The distance that counts as converged, even where a tolerance of 0 asks for every sweep."""
+    return options.tolerance or Options.tolerance
+
+
+def shortfall(distance: float, options: Options) -> tuple[str, ...]:
+    """A warning, if the fit stopped short by a distance that is known."""
+    if goal(options) < distance < math.inf:
+        return (f"the means and sds may still be {distance:.2g} sds from their fixed point",)
+    return ()
 
 
 def tracks(marginals: Sequence[tuple[Reals, Reals]]) -> list[Track]:

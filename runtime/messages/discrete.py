@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.layout import MOST_CASES, Groups, Network, Ordering, Role
 from funfer.runtime.messages.library import Library
-from funfer.runtime.messages.listings import Listings, spans, starts
+from funfer.runtime.messages.listings import Listings
+from funfer.runtime.messages.ragged import spans, starts
 
 # The entries that a junction tree may have beyond a multiple of the given ones, and a cluster's size where it fails.
 _BUDGET, _MULTIPLE = 2**25, 16

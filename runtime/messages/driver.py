@@ -15,8 +15,8 @@ from funfer.runtime.answer import Answer, Summary
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.frames import Ints
 from funfer.runtime.messages import blame, sampling
-from funfer.runtime.messages.binding import complaint, impossible, is_small
-from funfer.runtime.messages.convergence import Hurry, Watch
+from funfer.runtime.messages.binding import Binders, complaint, impossible, is_small
+from funfer.runtime.messages.convergence import Hurry, Watch, goal, shortfall
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.feasibility import Feasibility
 from funfer.runtime.messages.grouping import Grouping, group
@@ -40,7 +40,6 @@ JOINT_BY_DEFAULT = 2000
 JOINT_AT_MOST = 20_000
 MOST_GATE_WORK = 1e11  # multiplications in one update of one gate
 
-_DEFAULT_TOLERANCE = Options().tolerance
 _MOST_WORDS_KEPT = 2**16
 _NONE = np.empty(0, np.int64)
 _NO_MASS = -1e18
@@ -59,12 +58,12 @@ class _Fit:
 class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self.plan, self.kernels = plan, kernels
-        self._own = Library(lambda name: plan.rules[int(name)].ir if name.isdigit() else plan.binder, quick=["small"])
+        self._binders, self._rules = Binders(plan), Library(lambda number: plan.rules[int(number)].ir)
         self._spare: list[Workspace] = []
 
     def run(self, data: Data, options: Options, heard: Message | None = None) -> Answer:
         """What was `heard` stands for other rows."""
-        compiling = self._own.seconds + self.kernels.seconds
+        compiling = self._compile_seconds()
         small = is_small(data)
         try:
             workspace = (self._spare if small else []).pop()
@@ -72,9 +71,6 @@ class Driver:
             workspace = self._workspace()
         fit, log_evidence, weights, warnings = self._solve(workspace, data, options, heard)
         state, summaries = fit.state, self._summaries(data, fit, weights)
-        converged = fit.distance <= (options.tolerance or _DEFAULT_TOLERANCE)
-        if not converged and math.isfinite(fit.distance):
-            warnings = (f"the means and sds may still be {fit.distance:.2g} sds from their fixed point", *warnings)
         store = "factorised" if isinstance(state.store, Factorised) else "joint"
         note = f"{store} Gaussians" if state.binding.variables > 1 else ""
         if small and len(state.binding.heap) < _MOST_WORDS_KEPT:
@@ -82,12 +78,12 @@ class Driver:
         return Answer(
             engine="ep",
             exact=state.is_exact,
-            converged=converged,
+            converged=fit.distance <= goal(options),
             sweeps=fit.sweeps,
             log_evidence=log_evidence,
             summaries=summaries,
-            warnings=warnings,
-            compile_seconds=self._own.seconds + self.kernels.seconds - compiling,
+            warnings=shortfall(fit.distance, options) + warnings,
+            compile_seconds=self._compile_seconds() - compiling,
             note=note,
             sampler=partial(self._sample, data, options, heard),
         )
@@ -105,8 +101,11 @@ class Driver:
             shared.heard, message, log_evidence, fit.distance, state.is_exact, is_factorised, mean, variance, warnings
         )
 
+    def _compile_seconds(self) -> float:
+        return self._binders.seconds + self._rules.seconds + self.kernels.seconds
+
     def _workspace(self) -> Workspace:
-        rules = [(self._own[str(number)].address, rule.is_closed) for number, rule in enumerate(self.plan.rules)]
+        rules = [(self._rules[str(number)].address, rule.is_closed) for number, rule in enumerate(self.plan.rules)]
         return Workspace(self.plan, self.kernels, np.array(rules, np.int64).ravel())
 
     def _sample(
@@ -147,7 +146,7 @@ class Driver:
 
     def _fit_wide_enough(self, workspace: Workspace, data: Data, options: Options, heard: Message | None) -> _Fit:
         """Unbounded counts are cut, and cut again further out for as long as the posterior reaches the cut."""
-        binder = self._own["small" if is_small(data) else "large"]
+        binder = self._binders.for_data(data)
         for reach in _REACHES:
             binding = workspace.bind(binder, data, reach, heard is not None)
             shared = None if heard is None else Shared(self.plan, binding, heard)
@@ -244,10 +243,7 @@ def _iterate(kernels: Library, state: State, damping: float, options: Options) -
     limit, store = options.max_sweeps or MAX_SWEEPS, state.store
     if state.is_direct:
         state.sweep(1.0)
-    watch, hurry = (
-        Watch(kernels, state.track, damping, isinstance(store, Factorised)),
-        Hurry(options.tolerance or _DEFAULT_TOLERANCE),
-    )
+    watch, hurry = Watch(kernels, state.track, damping, isinstance(store, Factorised)), Hurry(goal(options))
     if not watch.is_proper:
         return None
     if state.is_direct:

@@ -14,13 +14,13 @@ from funfer.runtime.answer import Answer, Summary
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.frames import Ints
 from funfer.runtime.messages import blame, results, sampling
-from funfer.runtime.messages.binding import bind, complaint, impossible, is_small, result_words
+from funfer.runtime.messages.binding import Binders, bind, complaint, impossible, result_words
 from funfer.runtime.messages.discrete import Discrete
+from funfer.runtime.messages.fitted import Fitted
 from funfer.runtime.messages.layout import Binding, Groups, Role
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.plan import Plan, Result
-from funfer.runtime.messages.state import Fitted
 from funfer.runtime.options import Options
 
 _REACHES = (9.0, 20.0, 40.0, 100.0, 300.0, 1000.0)
@@ -75,7 +75,7 @@ class Tree(Fitted):
 class ExactDriver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self._plan, self._kernels = plan, kernels
-        self._own = Library(lambda _: plan.binder, quick=["small"])
+        self._binders = Binders(plan)
 
     def _tree(self, binding: Binding, is_frugal: bool) -> Tree:
         return Tree(self._kernels, self._plan, binding, Listings(binding))
@@ -83,7 +83,7 @@ class ExactDriver:
     @np.errstate(all="ignore")
     def run(self, data: schema.Data, options: Options, is_frugal: bool = False) -> Answer:
         """If it `is_frugal`, it refuses what it could do only slowly."""
-        compiling = self._own.seconds + self._kernels.seconds
+        compiling = self._binders.seconds + self._kernels.seconds
         tree, summaries, warnings = self._solve(data, is_frugal)
         return Answer(
             engine="exact",
@@ -93,7 +93,7 @@ class ExactDriver:
             log_evidence=tree.binding.log_weight + tree.log_mass,
             summaries=summaries,
             warnings=warnings,
-            compile_seconds=self._own.seconds + self._kernels.seconds - compiling,
+            compile_seconds=self._binders.seconds + self._kernels.seconds - compiling,
             sampler=partial(_sample, tree),
         )
 
@@ -102,9 +102,7 @@ class ExactDriver:
         enough = None
         for reach in _REACHES:
             try:
-                tree = self._tree(
-                    bind(self._own["small" if is_small(data) else "large"], self._plan, data, reach), is_frugal
-                )
+                tree = self._tree(bind(self._binders.for_data(data), self._plan, data, reach), is_frugal)
             except InferenceError:
                 if enough is None:
                     raise

@@ -18,7 +18,7 @@ from funfer.runtime.jit import Kernel
 from funfer.runtime.messages.convergence import tracks
 from funfer.runtime.messages.layout import LANES, NARROW, PARAMETERS, SITES, Binding, Marginals, Report, Sweep, Table
 from funfer.runtime.messages.library import Library
-from funfer.runtime.messages.listings import spans
+from funfer.runtime.messages.ragged import spans
 from funfer.runtime.messages.shared import Shared
 from funfer.runtime.messages.store import Weights, new_report
 from funfer.runtime.threads import together

@@ -8,7 +8,7 @@ from funfer.runtime.messages.grouping import Grouping
 from funfer.runtime.messages.joint import Joint
 from funfer.runtime.messages.layout import CURVE_WORDS, GATE_LANES, Active, Binding, Component, Gates, Listing, Network
 from funfer.runtime.messages.library import Library
-from funfer.runtime.messages.listings import spans, starts
+from funfer.runtime.messages.ragged import spans, starts
 
 _HALVINGS = 12
 

@@ -24,7 +24,8 @@ from funfer.runtime.messages.layout import (
     records,
 )
 from funfer.runtime.messages.library import Library
-from funfer.runtime.messages.listings import Listings, grouped, spans
+from funfer.runtime.messages.listings import Listings
+from funfer.runtime.messages.ragged import grouped, spans
 
 _MOST_CASES = 4096
 _CHEAP = 3e7  # multiplications in a sweep

@@ -12,11 +12,12 @@ from funfer.runtime import schema
 from funfer.runtime.answer import Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.messages.fitted import mixed
 from funfer.runtime.messages.layout import NODES, Report, Site, Sweep, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.noises import LAW, MOMENTS_ONLY, NOISES
 from funfer.runtime.messages.plan import Result
-from funfer.runtime.messages.state import State, mixed
+from funfer.runtime.messages.state import State
 from funfer.runtime.messages.store import new_report
 
 _MOST_VALUES = 20_000

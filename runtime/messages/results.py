@@ -9,11 +9,12 @@ from funfer.runtime.answer import Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.binding import heap_array
+from funfer.runtime.messages.fitted import Fitted, mixed
 from funfer.runtime.messages.layout import Binding, Component, Table, Wanted, column, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan, Result
 from funfer.runtime.messages.quantities import Quantities
-from funfer.runtime.messages.state import Fitted, State, mixed
+from funfer.runtime.messages.state import State
 from funfer.runtime.messages.store import Store, Weights
 
 _REAL, _BOOL = schema.Scalar("real"), schema.Scalar("bool")

@@ -11,11 +11,12 @@ from funfer.runtime import schema
 from funfer.runtime.answer import Summary
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.binding import heap_array
+from funfer.runtime.messages.fitted import Fitted
 from funfer.runtime.messages.layout import Binding, Component, Ends, Network, Table, Wanted, column, records
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan, Result
 from funfer.runtime.messages.quantities import Quantities
-from funfer.runtime.messages.state import Fitted, State
+from funfer.runtime.messages.state import State
 
 
 def draw(

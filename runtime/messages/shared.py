@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.layout import Binding, Component, Mark, records
-from funfer.runtime.messages.listings import spans
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.plan import Obstacle, Plan
+from funfer.runtime.messages.ragged import spans
 
 _ROUNDING = 1e-13
 

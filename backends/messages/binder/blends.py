@@ -10,7 +10,7 @@ from funfer.backends.messages.binder.heap import new_array, push, records
 from funfer.backends.messages.binder.kinds import Shape
 from funfer.backends.messages.binder.shares import Share
 from funfer.backends.messages.binder.writer import Held, Writer
-from funfer.backends.messages.densities import CONJUGATES
+from funfer.backends.messages.conjugacy import CONJUGATES
 from funfer.compiler import imp
 from funfer.runtime.messages.layout import Blending, Fault, Part, Run
 

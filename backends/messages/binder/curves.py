@@ -8,13 +8,11 @@ from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.messages.binder import cases, forms, operations
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import push, succeeded
-from funfer.backends.messages.binder.kinds import Shape
+from funfer.backends.messages.binder.kinds import FORM, Shape
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.backends.messages.curves.expressions import CurveFactor
 from funfer.compiler import imp
 from funfer.runtime.messages.layout import NEVER, Role, Site, Use
-
-_FORM = Shape(imp.REAL, "gaussian")
 
 
 @subroutine
@@ -32,7 +30,7 @@ def _add_site(code: Code, binding: View, rule: Operand, use: Value, u: View, v: 
     site.row = table.count
     add(u)
     with code.when(v.address != 0):
-        settled = View(Form, succeeded(forms.settle(code, binding, v, v.count, origin)))
+        settled = forms.without_noise(code, binding, v, origin)
         add(settled)
         both = forms.begin(code, binding)
         for form in (u, settled):
@@ -64,7 +62,7 @@ class Curves:
 
     def _site(self, use: Operand, leaves: Sequence[Held]) -> Value:
         code, binding = self.code, self.binding
-        inputs = [self.out.as_shape(leaf, _FORM).value for leaf in leaves[: self.inputs]]
+        inputs = [self.out.as_shape(leaf, FORM).value for leaf in leaves[: self.inputs]]
         u = View(Form, inputs[0]) if inputs else forms.begin(code, binding)
         v = View(Form, inputs[1] if len(inputs) > 1 else code.value(0))
         number = succeeded(_add_site(code, binding, self.rule, code.value(use, INT), u, v, self.out.place.origin))
@@ -86,10 +84,10 @@ class Curves:
     def _latent(self, location: Held, start: Held, *leaves: Held) -> Held:
         code, binding, out = self.code, self.binding, self.out
         out.pass_over_unless((start.value > 0.0) & (start.value < math.inf))
-        location = operations.built(out.as_shape(location, _FORM))
+        location = operations.built(out.as_shape(location, FORM))
         around = View(Form, location.value)
         spread = start.value + forms.spread(code, binding, around)
-        drawn = Held(forms.free(code, binding, around.offset, spread, out.place.origin).address, _FORM)
+        drawn = Held(forms.free(code, binding, around.offset, spread, out.place.origin).address, FORM)
         own = operations.linear(out, "-", [drawn, location])
         self._site(Use.ALWAYS, [own, *leaves])
         self._last().start = start.value

@@ -15,17 +15,17 @@ from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
 from funfer.backends.messages.binder import cases, forms, observations, operations, shares, squares, vectors
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import new_array, reals, succeeded
-from funfer.backends.messages.binder.kinds import SHARES, Shape
+from funfer.backends.messages.binder.kinds import FORM, SHARES, Shape
 from funfer.backends.messages.binder.shares import Share
 from funfer.backends.messages.binder.writer import Held, Writer
-from funfer.backends.messages.densities import CONJUGATES, LOG_DENSITIES, count_reach
+from funfer.backends.messages.conjugacy import CONJUGATES
+from funfer.backends.messages.densities import LOG_DENSITIES, count_reach
 from funfer.compiler import imp
 from funfer.compiler.distributions import FAMILIES
 from funfer.runtime.messages.layout import MOST_CASES, NEVER, Role
 
 # An unbounded count is cut further out if much of its posterior lies beyond this share of the reach.
 _EDGE = 0.7
-_FORM = Shape(imp.REAL, "gaussian")
 
 
 @functools.cache
@@ -146,8 +146,8 @@ class Draws:
     def _free(self, mean: Held) -> Held:
         code, binding = self.code, self.binding
         if not mean.shape.type.rank:
-            centre = View(Form, self.out.as_shape(mean, _FORM).value).offset
-            return Held(forms.free(code, binding, centre, 1.0, self.out.place.origin).address, _FORM)
+            centre = View(Form, self.out.as_shape(mean, FORM).value).offset
+            return Held(forms.free(code, binding, centre, 1.0, self.out.place.origin).address, FORM)
         array = new_array(code, binding, mean.array.length)
         for i in code.range(array.length):
             array.items[i] = self._free(mean.item(i)).value
@@ -163,7 +163,7 @@ class Draws:
         misses = new_array(self.code, self.binding, mean.array.length)
         for i in self.code.range(misses.length):
             miss = View(Form, operations.linear(out, "-", [mean.item(i), value.item(i)]).value)
-            misses.items[i] = succeeded(forms.settle(self.code, self.binding, miss, miss.count, out.place.origin))
+            misses.items[i] = forms.without_noise(self.code, self.binding, miss, out.place.origin).address
         return squares.multivariate(out, is_gated, misses, spread, self.names[-1] == "precision")
 
     def _miss(self, value: Held, mean: Held, variance: Held) -> Held:

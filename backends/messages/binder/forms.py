@@ -164,6 +164,10 @@ def settle(code: Code, binding: View, form: View, most_terms: Operand, origin: O
     return settled.address
 
 
+def without_noise(code: Code, binding: View, form: View, origin: Operand) -> View:
+    return View(Form, succeeded(settle(code, binding, form, form.count, origin)))
+
+
 def free(code: Code, binding: View, centre: Operand, spread: Operand, origin: Operand) -> View:
     """A new variable about that centre, whose prior is for other factors to give.
 

@@ -13,11 +13,10 @@ from funfer.backends.messages.binder import cases, events, forms
 from funfer.backends.messages.binder.cases import Cases
 from funfer.backends.messages.binder.events import CLOSED, Event, contains, has
 from funfer.backends.messages.binder.forms import Form, add_row
-from funfer.backends.messages.binder.heap import fail_if, succeeded
+from funfer.backends.messages.binder.heap import SHIFT, fail_if, succeeded
 from funfer.runtime.messages.layout import DEAD, IN_GATE, NEVER, Ends, Fault, Interval, Role
 
 POINT = CLOSED | int(Ends.POINT)
-_SHIFT = 2  # a subroutine's 0 means a fault, so leaves are returned with this added
 
 
 def _is_constant(form: View) -> Value:
@@ -35,26 +34,24 @@ def _gated_constraint(code: Code, binding: View, unit: View, origin: Operand) ->
 def _site(code: Code, binding: View, form: View, lower: Value, upper: Value, ends: Value, origin: Operand) -> Value:
     is_number = (lower == lower) & (upper == upper) & (form.offset == form.offset)
     fail_if(code, binding, ~is_number, Fault.NOT_FINITE, origin=origin)
-    code.leave_if(_is_constant(form), contains(lower, upper, ends, form.offset).select(0, NEVER) + _SHIFT)
-    code.leave_if((lower > upper) | (lower == math.inf) | (upper == -math.inf), NEVER + _SHIFT)
+    code.leave_if(_is_constant(form), contains(lower, upper, ends, form.offset).select(0, NEVER) + SHIFT)
+    code.leave_if((lower > upper) | (lower == math.inf) | (upper == -math.inf), NEVER + SHIFT)
     with code.when(form.noise > 0.0):
-        code.leave_if((lower == upper) & ~has(ends, Ends.POINT), NEVER + _SHIFT)
+        code.leave_if((lower == upper) & ~has(ends, Ends.POINT), NEVER + SHIFT)
         bounds = {"lower": lower - form.offset, "upper": upper - form.offset, "width": upper - lower}
         rest = {"ends": ends.to(REAL), "log_scale": 0.0, "site": -1.0, "noise": form.noise, "stand_in": 0.0}
-        code.leave(add_row(code, binding, "gated", form, origin, 1.0, **bounds, **rest) + (1 + _SHIFT))
+        code.leave(add_row(code, binding, "gated", form, origin, 1.0, **bounds, **rest) + (1 + SHIFT))
     unit, interval = events.normalised(code, binding, form, lower, upper, ends)
     fields = {name: getattr(interval, name) for name in Interval.fields}
     fields |= {"site": _gated_constraint(code, binding, unit, origin), "noise": 0.0, "stand_in": 0.0}
-    return add_row(code, binding, "gated", unit, origin, 1.0, **fields) + (1 + _SHIFT)
+    return add_row(code, binding, "gated", unit, origin, 1.0, **fields) + (1 + SHIFT)
 
 
 def site(
     code: Code, binding: View, form: View, lower: Operand, upper: Operand, ends: Operand, origin: Operand
 ) -> Value:
     """The leaf for the form lying in the interval."""
-    return (
-        succeeded(_site(code, binding, form, code.value(lower), code.value(upper), code.value(ends), origin)) - _SHIFT
-    )
+    return succeeded(_site(code, binding, form, code.value(lower), code.value(upper), code.value(ends), origin)) - SHIFT
 
 
 def event_site(code: Code, binding: View, event: View, origin: Operand) -> Value:

@@ -8,6 +8,8 @@ from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.runtime.frames import Frame, Ints
 from funfer.runtime.messages.layout import Fault
 
+SHIFT = 2  # a subroutine's 0 means a fault, so leaves are returned with this added
+
 
 class Array(Frame):
     length: int

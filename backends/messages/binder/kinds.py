@@ -20,8 +20,9 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias, TypeVar
 
 from funfer.backends.messages.binder.sharing import shared
+from funfer.backends.messages.conjugacy import CONJUGATES
 from funfer.backends.messages.curves.expressions import CurveFactor
-from funfer.backends.messages.densities import CONJUGATES, LOG_DENSITIES
+from funfer.backends.messages.densities import LOG_DENSITIES
 from funfer.backends.messages.refusal import NoRule
 from funfer.compiler import imp
 from funfer.compiler.analysis import reachable
@@ -86,6 +87,9 @@ class Shape:
     @property
     def item(self) -> Shape:
         return Shape(self.type.item, self.kind, frozenset(level - 1 for level in self.cased if level))
+
+
+FORM = Shape(imp.REAL, "gaussian")
 
 
 class Kinds:

@@ -9,7 +9,7 @@ from funfer.backends.messages.binder import cases, events, forms, gated, known, 
 from funfer.backends.messages.binder.events import Event
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import new_array, record, succeeded
-from funfer.backends.messages.binder.kinds import Shape
+from funfer.backends.messages.binder.kinds import FORM, Shape
 from funfer.backends.messages.binder.shares import Share
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.compiler import imp
@@ -30,7 +30,7 @@ def operate(out: Writer, op: str, operands: Sequence[Held], shape: Shape, detail
 
 
 def bounded(out: Writer, held: Held) -> Held:
-    if held.shape != Shape(imp.REAL, "gaussian").table or out.is_variational:
+    if held.shape != FORM.table or out.is_variational:
         return held
     table = out.code.cell(held.value)
     with out.code.when(held.table.count > _MOST_SELECTORS):
@@ -118,7 +118,7 @@ class Sum(Held):
     depth: int
 
     def __init__(self, out: Writer, add_to: Callable[[View, Operand], None], depth: int) -> None:
-        self.__dict__.update(shape=Shape(imp.REAL, "gaussian"), out=out, add_to=add_to, depth=depth)
+        self.__dict__.update(shape=FORM, out=out, add_to=add_to, depth=depth)
 
     @property
     def value(self) -> Value:

@@ -10,7 +10,7 @@ from funfer.backends.messages.binder.curves import Curves
 from funfer.backends.messages.binder.draws import Draws
 from funfer.backends.messages.binder.forms import Form
 from funfer.backends.messages.binder.heap import Array, new_array, record, succeeded
-from funfer.backends.messages.binder.kinds import Kinds, Shape
+from funfer.backends.messages.binder.kinds import FORM, Kinds, Shape
 from funfer.backends.messages.binder.lookahead import Lookahead
 from funfer.backends.messages.binder.marks import Marks
 from funfer.backends.messages.binder.origins import Origins
@@ -27,7 +27,6 @@ from funfer.runtime.messages.plan import Plan, Result, Rule
 
 MAX_REPEATS = 2**31 - 2
 _STATE_TERMS = 64
-_FORM = Shape(imp.REAL, "gaussian")
 
 
 def curves_of(graph: Graph) -> list[Curve]:
@@ -130,7 +129,7 @@ class _Binder:
         return self.out.as_shape(self._get(operand), shape).value
 
     def _define(self, location: imp.Location, held: Held) -> None:
-        if held.shape.leaf == _FORM and location in self.kinds.shared:
+        if held.shape.leaf == FORM and location in self.kinds.shared:
             held = held if location in self.kinds.pinned else operations.unite(self.out, held)
             held = operations.settle(self.out, held, MAX_REPEATS)
         self.values[location] = self.out.as_shape(held, self.kinds.held(location))
@@ -263,7 +262,7 @@ class _Binder:
             for array, item in zip(arrays, [cell.value for cell in cells] or values, strict=False):
                 array.items[i] = item.bits()
             for cell, value, shape in zip(cells, values, shapes, strict=False):
-                cell.value = self._shortened(value) if shape == _FORM else value
+                cell.value = self._shortened(value) if shape == FORM else value
             if all(shape == Shape(imp.Type(shape.type.base)) for shape in shapes):
                 binding.top = top  # nothing that this row allocated outlives it
         for array, cell in zip(arrays, cells, strict=False):
@@ -275,5 +274,5 @@ class _Binder:
     def _shortened(self, form: Value) -> Value:
         cell = self.code.cell(form)
         with self.code.when(View(Form, form).count > _STATE_TERMS):
-            cell.value = operations.settle(self.out, Held(form, _FORM), _STATE_TERMS).value
+            cell.value = operations.settle(self.out, Held(form, FORM), _STATE_TERMS).value
         return cell.value

@@ -8,11 +8,9 @@ import math
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import Operand, Pointer, Value, View
 from funfer.backends.messages.binder import cases
-from funfer.backends.messages.binder.heap import fail_if, push, record, records, succeeded
+from funfer.backends.messages.binder.heap import SHIFT, fail_if, push, record, records, succeeded
 from funfer.runtime.frames import Frame
 from funfer.runtime.messages.layout import NEVER, Component, Fault, Tally
-
-_SHIFT = 2  # a subroutine's 0 means a fault, so leaves are returned with this added
 
 
 class Share(Frame):
@@ -77,13 +75,13 @@ def _tally(code: Code, binding: View, tally: View, is_gated: Value, origin: Oper
             with code.when(number >= 0):
                 component(binding, number).posterior += count
                 component(binding, number).base += (binding.is_in_rows == 0).select(count, 0.0)
-        code.leave(_SHIFT)
-    code.leave_if(tally.log_scale == -math.inf, NEVER + _SHIFT)
+        code.leave(SHIFT)
+    code.leave_if(tally.log_scale == -math.inf, NEVER + SHIFT)
     fail_if(code, binding, ~(tally.log_scale < math.inf), Fault.NOT_FINITE, origin=origin)
     copy = View(Tally, push(code, binding, binding.tallies, len(Tally.fields)))
     for name in Tally.fields:
         setattr(copy, name, getattr(tally, name))
-    return code.value(binding.tallies.count // len(Tally.fields) + _SHIFT)
+    return code.value(binding.tallies.count // len(Tally.fields) + SHIFT)
 
 
 def tally(code: Code, binding: View, is_gated: Value, origin: Operand, **fields: Operand) -> Value:
@@ -91,4 +89,4 @@ def tally(code: Code, binding: View, is_gated: Value, origin: Operand, **fields:
     view = code.local(Tally)
     for name, value in fields.items():
         setattr(view, name, value)
-    return _tally(code, binding, view, is_gated, origin) - _SHIFT
+    return _tally(code, binding, view, is_gated, origin) - SHIFT

@@ -20,19 +20,15 @@ from funfer.backends.messages.rules import LOG_TWO_PI
 from funfer.runtime.messages.layout import NEVER, Fault
 
 
-def _settled(code: Code, binding: View, form: View, origin: Operand) -> View:
-    return View(Form, succeeded(forms.settle(code, binding, form, form.count, origin)))
-
-
 @subroutine
 def _product(code: Code, binding: View, lefts: Pointer, rights: Pointer, count: Value, origin: Operand) -> Value:
     sides, table = new_words(code, binding, 2 * count), binding.product
     for k in code.range(count):
         sides[2 * k], sides[2 * k + 1] = (
-            _settled(code, binding, View(Form, x[k]), origin).address for x in (lefts, rights)
+            forms.without_noise(code, binding, View(Form, x[k]), origin).address for x in (lefts, rights)
         )
     variable = binding.variables
-    stand_in = _settled(code, binding, forms.begin(code, binding, 0.0, 1.0), origin)
+    stand_in = forms.without_noise(code, binding, forms.begin(code, binding, 0.0, 1.0), origin)
     binding.prior[variable] = math.inf
     row = add_row(code, binding, "product", forms.begin(code, binding), origin, variable=variable.to(REAL))
     total, end = forms.begin(code, binding), table.start + (row + 1)
@@ -78,7 +74,7 @@ def _tally(out: Writer, is_gated: Value, component: Operand, log_scale: Value) -
 
 def ask(out: Writer, form: View) -> Value:
     """A result is a square that weighs nothing. Returns its row."""
-    return _square(out, _settled(out.code, out.binding, form, out.place.origin), 0.0, -1, out.code.value(0))
+    return _square(out, forms.without_noise(out.code, out.binding, form, out.place.origin), 0.0, -1, out.code.value(0))
 
 
 def gaussian(out: Writer, is_gated: Value, miss: View, variance: Held) -> Value:
@@ -86,7 +82,7 @@ def gaussian(out: Writer, is_gated: Value, miss: View, variance: Held) -> Value:
     code, binding = out.code, out.binding
     if variance.shape.kind in SHARES:
         share = View(Share, variance.value)
-        miss, shape, scale = _settled(code, binding, miss, out.place.origin), share.component, share.scale
+        miss, shape, scale = forms.without_noise(code, binding, miss, out.place.origin), share.component, share.scale
     else:
         shape, scale = code.value(-1), variance.value + miss.noise
     with out.failing_if(scale == 0.0):

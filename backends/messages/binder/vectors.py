@@ -5,11 +5,9 @@ from funfer.backends.llvm.primitives import require_same_length
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
 from funfer.backends.messages.binder import forms
 from funfer.backends.messages.binder.heap import Array, new_array, new_words, reals, succeeded
-from funfer.backends.messages.binder.kinds import Shape
+from funfer.backends.messages.binder.kinds import FORM, Shape
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.compiler import imp
-
-_FORM = Shape(imp.REAL, "gaussian")
 
 
 def square(out: Writer, matrix: Held, size: Value) -> Pointer:
@@ -70,7 +68,7 @@ def draw(out: Writer, is_precision: bool, mean: Held, spread: Held) -> Held:
         for j in code.range(i):
             forms.include(code, binding, deviation, deviations.items[j], matrix[i * size + j])
         deviations.items[i] = succeeded(forms.settle(code, binding, deviation, 0, out.place.origin))
-        centre, item = out.as_shape(mean.item(i), _FORM), forms.begin(code, binding)
+        centre, item = out.as_shape(mean.item(i), FORM), forms.begin(code, binding)
         for part in (centre.value, deviations.items[i]):
             forms.include(code, binding, item, part)
         items.items[i] = item.address

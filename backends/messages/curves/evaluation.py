@@ -3,7 +3,6 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import TypeGuard
 
 from funfer.backends.llvm.arithmetic import Real, absolute, maximum, minimum, nearest, sqrt, where
 from funfer.backends.llvm.code import Code, kernel
@@ -11,7 +10,7 @@ from funfer.backends.llvm.primitives import RANGES
 from funfer.backends.llvm.special import exp, lgamma, log
 from funfer.backends.llvm.values import REAL, Value, View
 from funfer.backends.messages import rules
-from funfer.backends.messages.curves.expressions import Curve, Expression, Op, Slot
+from funfer.backends.messages.curves.expressions import Curve, Expression, Op, Slot, is_infinite
 from funfer.backends.messages.curves.moments import MOMENTS, logistic
 from funfer.backends.messages.densities import LOG_DENSITIES, softplus
 from funfer.backends.messages.tails import LOG_MASSES
@@ -97,7 +96,7 @@ class _Evaluation:
                 return self.code.value(_ORDER[below](lower, x) & _ORDER[above](x, upper)).to(REAL)
             case Op("density" | "mass" as name, arguments, (family, *_, spelling)):
                 weigh = LOG_DENSITIES[family, spelling] if name == "density" else LOG_MASSES[family]
-                values = [x.value if _is_infinite(x) and name == "mass" else self._value(x) for x in arguments]
+                values = [x.value if is_infinite(x) and name == "mass" else self._value(x) for x in arguments]
                 return where(self._is_in_range(expression), weigh(*values), -math.inf)
             case Op(name, arguments):
                 return _FUNCTIONS[name](*map(self._value, arguments))
@@ -130,7 +129,7 @@ class _Evaluation:
 
     def _closed(self, law: Op) -> Sequence[Real]:
         *bounds, mean, noise = map(self._value, law.arguments)
-        own, finite = self.nodes.variance, [not _is_infinite(bound) for bound in law.arguments[:2]]
+        own, finite = self.nodes.variance, [not is_infinite(bound) for bound in law.arguments[:2]]
         variance, holds, sign = own + noise, self._is_in_range(law), 1.0
         if law.name == "density":
             tilt = rules.equal(mean, variance, bounds[0])
@@ -146,7 +145,3 @@ class _Evaluation:
             tilt = rules.above(sign * mean, variance, sign * bounds[finite[1]])
         kept = tilt.remaining + tilt.curvature * noise
         return where(holds, tilt.log_mass, -math.inf), sign * own * tilt.slope, own * kept
-
-
-def _is_infinite(bound: Expression) -> TypeGuard[imp.Constant]:
-    return isinstance(bound, imp.Constant) and math.isinf(bound.value)

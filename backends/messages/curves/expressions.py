@@ -8,11 +8,12 @@ Besides arithmetic, the names are `where`, `value` (the outcome being asked abou
 
 from __future__ import annotations
 
+import math
 from collections import Counter
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeAlias
+from typing import TypeAlias, TypeGuard
 
 from funfer.compiler import imp
 from funfer.compiler.distributions import LOCATED
@@ -84,6 +85,10 @@ class CurveFactor(Factor):
     """
 
     curve: Curve = field(kw_only=True)
+
+
+def is_infinite(bound: Expression) -> TypeGuard[imp.Constant]:
+    return isinstance(bound, imp.Constant) and math.isinf(bound.value)
 
 
 def leaves(expression: Expression) -> Iterator[Slot | Operand]:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from funfer.backends.messages.curves.algebra import ONE, Algebra, real, scaled_exp
-from funfer.backends.messages.curves.expressions import Expression, Op, Slot
+from funfer.backends.messages.curves.expressions import Expression, Op, Slot, is_infinite
 from funfer.compiler import imp
 from funfer.compiler.distributions import LOCATED
 from funfer.compiler.graph import Factor
@@ -37,7 +37,7 @@ class Law:
             return values
         self.parameters[-2] = algebra.apply("-", location, origin)
         return tuple(
-            ZERO if value is origin else value if _is_infinite(value) else algebra.apply("-", value, origin)
+            ZERO if value is origin else value if is_infinite(value) else algebra.apply("-", value, origin)
             for value in values
         )
 
@@ -101,10 +101,6 @@ class Law:
         self._algebra.forms.add(variable)
         self._algebra.factor("latent", variable, (location, start), density, own=True)
         return variable
-
-
-def _is_infinite(value: Expression) -> bool:
-    return isinstance(value, imp.Constant) and math.isinf(value.value)
 
 
 def require(algebra: Algebra, factor: Factor, value: Expression) -> None:

@@ -64,14 +64,6 @@ def _vector(pointer: Pointer, k: int = 0) -> Value:
     return pointer.lanes(NODES)[k]
 
 
-def _largest(vector: Value) -> Value:
-    while (half := vector.type.lanes // 2) > 1:
-        vector = vector.code.value(
-            maximum(vector.shuffle(list(range(half))), vector.shuffle(list(range(half, 2 * half))))
-        )
-    return vector.code.value(maximum(vector.lane(0), vector.lane(1)))
-
-
 def _within_reach(task: View, x: Value) -> Value:
     return x.code.value(maximum(minimum(x, task.reach), -task.reach))
 
@@ -148,7 +140,7 @@ def _batch(code: Code, task: View, line: View, work: Pointer, out: View) -> None
     """The moments over the nodes in `work`, whose vectors 4 to 6 hold weights and two polynomials to test with."""
     _evaluate(code, task, line, work)
     x, logs, y, spread, weights, *tests = (_vector(work, k) for k in range(7))
-    top = _largest(logs)
+    top = logs.largest()
     with code.when(top == -math.inf):
         for name in Tilted.fields:
             setattr(out, name, -math.inf if name == "log_mass" else 0.0)

@@ -7,6 +7,7 @@ from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import Pointer, Value, View
 from funfer.backends.messages.gates import matrices
 from funfer.backends.messages.rules import LOG_TWO_PI
+from funfer.backends.messages.unions import root
 from funfer.runtime.messages.layout import Side
 
 
@@ -29,15 +30,8 @@ def partition(code: Code, blocks: View) -> None:
     """
     parent, size, is_factor = blocks.block, blocks.place, blocks.row
 
-    def root(variable: Value) -> Value:
-        at = code.cell(variable)
-        with code.repeat(lambda: parent[at.value] != at.value):
-            parent[at.value] = parent[parent[at.value]]
-            at.value = parent[at.value]
-        return code.value(at.value)
-
     def join(last: Pointer, variable: Value, limit: Value | int) -> None:
-        first, second = root(last[0]), root(variable)
+        first, second = root(parent, last[0]), root(parent, variable)
         with code.when((first != 0) & (first != second) & (size[first] + size[second] <= limit)):
             parent[second], size[first] = first, size[first] + size[second]
         last[0] = variable
@@ -55,7 +49,7 @@ def partition(code: Code, blocks: View) -> None:
             with code.when((is_factor[left] == 0) & (blocks.precision[square] != 0.0)):
                 join(last, left, blocks.widest)
     for variable in code.range(blocks.variables):
-        parent[variable] = root(variable)
+        parent[variable] = root(parent, variable)
 
 
 def moments(code: Code, blocks: View) -> None:

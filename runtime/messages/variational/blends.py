@@ -17,8 +17,8 @@ from funfer.runtime.frames import Ints, Reals, aligned_zeros
 from funfer.runtime.messages.binding import impossible
 from funfer.runtime.messages.layout import LANES, Binding, Blend, Blending, Part, Run, Vector, records
 from funfer.runtime.messages.library import Library
-from funfer.runtime.messages.listings import spans
 from funfer.runtime.messages.plan import Plan
+from funfer.runtime.messages.ragged import spans
 from funfer.runtime.messages.variational import seeding
 from funfer.runtime.messages.variational.terms import Statistics, Terms
 from funfer.runtime.threads import together

@@ -10,7 +10,8 @@ from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.discrete import Discrete
 from funfer.runtime.messages.layout import NEVER, Groups, Role
 from funfer.runtime.messages.library import Library
-from funfer.runtime.messages.listings import Listings, starts
+from funfer.runtime.messages.listings import Listings
+from funfer.runtime.messages.ragged import starts
 from funfer.runtime.messages.variational import seeding
 from funfer.runtime.messages.variational.terms import Statistics, Terms
 

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from funfer.runtime.answer import Answer
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.messages import blame
-from funfer.runtime.messages.binding import bind, complaint, impossible, is_small
-from funfer.runtime.messages.convergence import Watch, tracks
+from funfer.runtime.messages.binding import Binders, bind, complaint, impossible
+from funfer.runtime.messages.convergence import Watch, goal, shortfall, tracks
 from funfer.runtime.messages.layout import Role
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.message import Message
@@ -27,7 +27,6 @@ from funfer.runtime.progress import Show, progress
 from funfer.runtime.schema import Data
 
 MAX_SWEEPS = 10_000
-_DEFAULT_TOLERANCE = Options().tolerance
 _REACH, _NEAR_THE_EDGE = 20.0, 1e-6
 _TRIAL_SWEEPS, _TRIAL_GAIN = 100, 1e-3
 _STARTS = ((50_000, 6), (500_000, 3))  # by the most values in the data; more than that get one
@@ -36,25 +35,23 @@ _STARTS = ((50_000, 6), (500_000, 3))  # by the most values in the data; more th
 class VariationalDriver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self.plan, self.kernels = plan, kernels
-        self._own = Library(lambda _: plan.binder, quick=["small"])
+        self._binders = Binders(plan)
 
     @np.errstate(all="ignore")
     def run(self, data: Data, options: Options, heard: Message | None = None) -> Answer:
         """What was `heard` stands for other rows."""
-        compiling = self._own.seconds + self.kernels.seconds
+        compiling = self._binders.seconds + self.kernels.seconds
         state, sweeps, distance = self._fit(data, options, heard)
-        (bound, warnings), converged = _bound(state), distance <= (options.tolerance or _DEFAULT_TOLERANCE)
-        if not converged and math.isfinite(distance):
-            warnings = (f"the means and sds may still be {distance:.2g} sds from their fixed point", *warnings)
+        bound, warnings = _bound(state)
         return Answer(
             engine="vmp",
             exact=False,
-            converged=converged,
+            converged=distance <= goal(options),
             sweeps=sweeps,
             log_evidence=bound,
             summaries=results.summarise(self.plan, data, state),
-            warnings=warnings,
-            compile_seconds=self._own.seconds + self.kernels.seconds - compiling,
+            warnings=shortfall(distance, options) + warnings,
+            compile_seconds=self._binders.seconds + self.kernels.seconds - compiling,
             note="its sds tend to be too small, and its evidence is a lower bound",
             sampler=partial(self._sample, data, options, heard),
         )
@@ -79,7 +76,7 @@ class VariationalDriver:
         return results.draw(self.plan, state, count, rng)
 
     def bound_state(self, data: Data, options: Options, heard: Message | None = None) -> Variational:
-        binder = self._own["small" if is_small(data) else "large"]
+        binder = self._binders.for_data(data)
         binding = bind(binder, self.plan, data, _REACH, is_marking=heard is not None)
         shared = None if heard is None else Shared(self.plan, binding, heard)
         return Variational(self.kernels, self.plan, binding, options, shared)

@@ -12,8 +12,8 @@ from funfer.runtime.frames import Ints, Reals, aligned_zeros
 from funfer.runtime.messages.heard import as_squares
 from funfer.runtime.messages.layout import GATE_LANES, Binding, Blocks, Groups, column
 from funfer.runtime.messages.library import Library
-from funfer.runtime.messages.listings import grouped, spans, starts
 from funfer.runtime.messages.plan import Plan
+from funfer.runtime.messages.ragged import grouped, spans, starts
 from funfer.runtime.messages.shared import Shared
 
 WIDEST_BLOCK = 500

@@ -6,8 +6,8 @@ import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
 from funfer.runtime.messages.layout import Role
-from funfer.runtime.messages.listings import spans, starts
 from funfer.runtime.messages.message import Message
+from funfer.runtime.messages.ragged import spans, starts
 from funfer.runtime.messages.shared import Shared, without_rounding
 from funfer.runtime.messages.variational.state import Variational
 

@@ -8,12 +8,12 @@ import numpy as np
 
 from funfer.runtime import threads
 from funfer.runtime.frames import Reals
+from funfer.runtime.messages.fitted import Fitted
 from funfer.runtime.messages.layout import Binding
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.shared import Shared
-from funfer.runtime.messages.state import Fitted
 from funfer.runtime.messages.variational.blends import blends
 from funfer.runtime.messages.variational.choices import Choices
 from funfer.runtime.messages.variational.conjugates import Conjugates
