@@ -15,6 +15,7 @@ from funfer.compiler.piecewise import split_pieces
 from funfer.compiler.prune import prune
 from funfer.compiler.sinking import sink_draws
 from funfer.compiler.text import show_graph, show_imp
+from funfer.runtime.errors import InferenceError
 
 PASSES: tuple[Callable[[Graph], Graph], ...] = (
     prune,
@@ -45,9 +46,23 @@ class Stages:
         return inline(self.anf)
 
     @cached_property
+    def _lowered(self) -> imp.Program | InferenceError:
+        """A refusal is kept too: each engine asks, and finding one may take all the steps that lowering allows."""
+        try:
+            return lower(self.anf)
+        except InferenceError as refusal:
+            return InferenceError(*refusal.args)
+
+    @property
+    def has_graph(self) -> bool:
+        """If not, `imp` and `graph` raise an `InferenceError` that says why."""
+        return not isinstance(self._lowered, InferenceError)
+
+    @property
     def imp(self) -> imp.Program:
-        """Raises `InferenceError` if the program is not first-order."""
-        return lower(self.anf)
+        if isinstance(self._lowered, InferenceError):
+            raise InferenceError(*self._lowered.args)
+        return self._lowered
 
     @cached_property
     def graph(self) -> Graph:

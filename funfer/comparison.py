@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from funfer import engines
+from funfer import choice
 from funfer.backends import reference
 from funfer.backends.reference.posterior import FEWEST_EFFECTIVE
 from funfer.compiler.pipeline import Stages
+from funfer.engines import NAMED, SAMPLERS
 from funfer.runtime.answer import Answer, Floats, Summary
 from funfer.runtime.errors import FunferError, InferenceError
 from funfer.runtime.options import Options
@@ -17,7 +18,6 @@ from funfer.runtime.results.intervals import is_bool
 from funfer.runtime.results.report import Report, Result
 from funfer.runtime.schema import Data
 
-_SAMPLERS = "importance", "mh"
 _APPROXIMATE, _EXACT = 0.1, 1e-6
 _STANDARD_ERRORS, _FALSE_ALARMS = 4.0, 1e-3
 # Differences below these are rounding: the first is relative, for a mean, and the second absolute, for a probability.
@@ -55,11 +55,11 @@ class Verdict:
 
 
 def verify(stages: Stages, data: Data, options: Options, within: float | None) -> Verdict:
-    answer = engines.choose(stages, options.engine or "auto").runner.run(data, options)
+    answer = choice.choose(stages, options.engine or "auto").runner.run(data, options)
     is_vague = (answer.effective_samples or math.inf) < FEWEST_EFFECTIVE
     if is_vague or (answer.engine == "reference" and not answer.converged):
         raise InferenceError(f"verify cannot judge this run of {answer.engine}: {answer.warnings[0]}")
-    if answer.engine == "reference" and _is_first_order(stages):
+    if answer.engine == "reference" and stages.has_graph:
         answer, truth, passed_over = reference.run_graph(stages.graph, data, options), answer, list[str]()
     else:
         truth, passed_over = _judgement(answer.engine, stages, data, options)
@@ -69,22 +69,14 @@ def verify(stages: Stages, data: Data, options: Options, within: float | None) -
     return Verdict(answer.engine, truth.engine, tuple(passed_over), differences, limit, tuple(report.warnings))
 
 
-def _is_first_order(stages: Stages) -> bool:
-    try:
-        return bool(stages.imp)
-    except InferenceError:
-        return False
-
-
 def _judgement(engine: str, stages: Stages, data: Data, options: Options) -> tuple[Answer, list[str]]:
     """The answer of the first judge that trusts its own. A sampler judges itself only if no other can."""
-    judges = [judge for judge in ("reference", *_SAMPLERS) if judge != engine] + [engine] * (engine in _SAMPLERS)
+    judges = [judge for judge in ("reference", *SAMPLERS) if judge != engine] + [engine] * (engine in SAMPLERS)
     reasons: list[str] = []
     for judge in judges:
         seed = options.seed if judge == "reference" else options.seed ^ 1
         try:
-            [named] = (candidate for candidate in engines.ENGINES if candidate.name == judge)
-            truth = named.prepare(stages).run(data, replace(options, seed=seed))
+            truth = NAMED[judge].prepare(stages).run(data, replace(options, seed=seed))
         except reference.Impossible as error:
             raise FunferError(f"{engine} gave an answer, but {error.message}", error.span) from None
         except InferenceError as refusal:
@@ -109,7 +101,7 @@ def _sampling_error(answer: Answer) -> float:
     if not answer.effective_samples:
         return 0.0
     errors = _STANDARD_ERRORS
-    if answer.engine in _SAMPLERS:
+    if answer.engine in SAMPLERS:
         # The widest of n Gaussian errors passes z with a probability below n exp(−z² / 2).
         count = sum(x.size for one in answer.summaries.values() for x in (one.mean, one.probs) if x is not None)
         errors = max(errors, math.sqrt(2 * math.log(max(count, 1) / _FALSE_ALARMS)))
@@ -119,7 +111,7 @@ def _sampling_error(answer: Answer) -> float:
 def _error_of_tails(answer: Answer, name: str) -> Floats | float:
     """A sampled sd has the standard error sd √(kurtosis − 1) / 2√n. This is the part that the limit does not cover."""
     summary = answer.summaries[name]
-    if answer.engine not in _SAMPLERS or summary.mean is None or summary.variance is None:
+    if answer.engine not in SAMPLERS or summary.mean is None or summary.variance is None:
         return 0.0
     if summary.quantile:
         fourth = np.mean((summary.quantile(_LEVELS, np.arange(len(summary.mean))) - summary.mean) ** 4, axis=0)

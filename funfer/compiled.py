@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import lru_cache, partial
 from time import perf_counter
 
-from funfer import engines
+from funfer import choice
 from funfer.compiler import front
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.errors import Source
@@ -31,7 +31,7 @@ class Compiled(Program):
         super().__init__(source, declarations, perf_counter() - start)
 
     def choose(self, engine: str) -> Chosen:
-        return engines.choose(self.stages, engine)
+        return choice.choose(self.stages, engine)
 
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Compiled:
         return self._asked(self.given + given, tuple(dict.fromkeys(self.prob + prob)))

@@ -4,7 +4,7 @@ import json
 import textwrap
 from collections.abc import Iterator
 
-from funfer import engines
+from funfer import choice, engines
 from funfer.compiler import anf, types
 from funfer.compiler.anf_text import show_type
 from funfer.compiler.pipeline import Stages
@@ -51,10 +51,10 @@ def _reached(whole: types.Type, path: tuple[int, ...]) -> types.Type:
 
 def _verdicts(stages: Stages) -> Iterator[str]:
     for engine in engines.ENGINES:
-        refusal = engines.refusal_of(engine, stages)
+        refusal = engine.refusal(stages)
         if refusal is None:
             yield f"engine {engine.name} can run it"
         else:
             where = f"{refusal.span}: " if refusal.span else ""
             yield f"engine {engine.name} cannot: {where}{refusal.message}"
-    yield engines.choose(stages, "auto").reason.replace("auto chose", "auto chooses", 1)
+    yield choice.choose(stages, "auto").reason.replace("auto chose", "auto chooses", 1)

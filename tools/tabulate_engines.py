@@ -1,6 +1,6 @@
 """Rewrites the tables in docs/engines.md by asking each engine's rules: python tools/tabulate_engines.py
 
-Each row is a small model, and each entry of `funfer.engines.ENGINES` is a column.
+Each row is a small model, and each engine but the samplers is a column.
 """
 
 from collections.abc import Iterator
@@ -9,13 +9,13 @@ from pathlib import Path
 from funfer.compiler import front
 from funfer.compiler.distributions import FAMILIES, Family
 from funfer.compiler.pipeline import Stages
-from funfer.engines import ENGINES, refusal_of
+from funfer.engines import ENGINES, SAMPLERS
 from funfer.runtime.errors import Source
 
 DESTINATION = Path(__file__).parents[1] / "docs" / "engines.md"
 MARK = "<!-- The rest is written by tools/tabulate_engines.py. -->\n"
 
-_ENGINES = [engine for engine in ENGINES if engine.name not in ("importance", "mh")]
+_ENGINES = [engine for engine in ENGINES if engine.name not in SAMPLERS]
 _TYPES = {"vector": "real[]", "weights": "real[]", "matrix": "real[][]", "position": "int"}
 _UNKNOWNS = "let x = sample (Gaussian(0.0, 1.0))\nlet z = sample (Gaussian(0.0, 1.0))\n"
 _RANDOM = {
@@ -43,7 +43,7 @@ _MEANS = ("x * z", "exp x + z", "sin x", "abs x", "max x z", "floor x", "exp x +
 
 def _engines(source: str) -> list[bool]:
     stages = Stages(front.to_anf(Source("model.fun", source)))
-    return [refusal_of(engine, stages) is None for engine in _ENGINES]
+    return [engine.refusal(stages) is None for engine in _ENGINES]
 
 
 def _model(family: Family, unknown: str | None, value: str = "", spelling: str = "") -> str:

@@ -1,7 +1,7 @@
 """Exact inference, for discrete variables and for reals that are only compared with known values.
 
 Such a real is cut into the cells that its comparisons tell apart, and is then one more discrete variable. The rest is
-the binder and the junction tree of message passing. A program that is not first-order goes to `general`.
+the binder and the junction tree of message passing. A program without a factor graph goes to `general`.
 """
 
 from funfer.backends.exact.fragment import hold
@@ -38,6 +38,7 @@ def store(stages: Stages) -> StoredDriver | None:
 
 
 def defers_to(stages: Stages) -> tuple[str, str] | None:
+    """Gaussians alone, with at most one comparison, are left to `ep`."""
     if _is_general(stages):
         return None
     factors = [node for node in walk(stages.graph.body) if isinstance(node, Factor)]
@@ -48,10 +49,12 @@ def defers_to(stages: Stages) -> tuple[str, str] | None:
 
 def _is_general(stages: Stages) -> bool:
     """Whether it has no factor graph, or a loop of random length, for which a junction tree has no rule."""
-    try:
-        graph = stages.graph
-        if any(isinstance(node, Plate) and node.count in graph.random for node in walk(graph.body)):
-            hold(graph)
-    except InferenceError:
+    if not stages.has_graph:
         return True
+    graph = stages.graph
+    if any(isinstance(node, Plate) and node.count in graph.random for node in walk(graph.body)):
+        try:
+            hold(graph)
+        except InferenceError:
+            return True
     return False

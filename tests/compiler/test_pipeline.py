@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from funfer import InferenceError
-from funfer.compiler import front, imp
+from funfer.compiler import front, imp, pipeline
 from funfer.compiler.check import Malformed, check_graph, check_imp
 from funfer.compiler.graph import Factor, Gate, walk
 from funfer.compiler.pipeline import PASSES, Stages, to_graph
@@ -76,8 +76,17 @@ def test_stages_print():
     ],
 )
 def test_general_programs_have_no_graph(text, words):
+    assert not stages(text).has_graph
     with pytest.raises(InferenceError, match=words):
         stages(text).show("imp")
+
+
+def test_a_refusal_is_found_once(monkeypatch):
+    general = stages("force (lazy 1)")
+    assert not general.has_graph
+    monkeypatch.delattr(pipeline, "lower")
+    with pytest.raises(InferenceError, match=r"(?s)m\.fun:1:8: .*`lazy`.*hint"):
+        general.show("graph")
 
 
 def test_inlining_that_would_explode_is_refused():
