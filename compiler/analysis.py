@@ -5,7 +5,7 @@ from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import TypeVar
 
 from funfer.compiler import imp
-from funfer.compiler.graph import Factor, Gate, Graph, Plate, Subgraph, copies, walk
+from funfer.compiler.graph import Factor, Gate, Graph, Plate, Subgraph, copies, flows, walk
 from funfer.compiler.imp import Location, Operand
 
 T = TypeVar("T", bound=Hashable)
@@ -55,8 +55,7 @@ def continuous(graph: Graph, without: Collection[Operand] = ()) -> set[Operand]:
     affects: defaultdict[Operand, list[Operand]] = defaultdict(list)
     draws: list[Operand] = []
     for node in walk(graph.body):
-        edges = [(x, y) for x in node.inputs for y in node.outputs] if isinstance(node, Factor) else copies(node)
-        for source, target in edges:
+        for source, target in flows(node):
             affects[source] += [target] if target.type.base == "real" else []
         if isinstance(node, Factor) and node.kind == "draw" and node.outputs[0].type.base == "real":
             draws += node.outputs

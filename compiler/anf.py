@@ -22,7 +22,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from funfer.compiler.types import Cases, Index, Type
+from funfer.compiler.types import Array, Cases, Index, Record, Tuple, Type, components
 from funfer.runtime import schema
 from funfer.runtime.errors import Source, Span
 
@@ -289,3 +289,14 @@ class Program:
     inputs: tuple[Input, ...]
     body: Block
     results: tuple[Result, ...]
+
+    def shape(self, result: Result) -> tuple[Type, tuple[Index | None, ...]]:
+        """The type of the result's items, and the index of each array around them, outermost first."""
+        type, axes, path = self.body.value.type, [], iter(result.path)
+        while isinstance(type, Array | Tuple | Record):
+            if isinstance(type, Array):
+                axes.append(type.index)
+                type = type.item
+            else:
+                type = components(type)[next(path)]
+        return type, tuple(axes)

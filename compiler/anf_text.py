@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 from funfer.compiler import anf
 from funfer.compiler import types as t
+from funfer.compiler.anf_parts import blocks, lets_of
 from funfer.runtime.errors import printable
 
 
@@ -77,18 +78,13 @@ class _Printer:
     def _block(self, block: anf.Block, indent: str) -> Iterator[str]:
         for binding in block.bindings:
             recursive = isinstance(binding, anf.LetRec)
-            for position, let in enumerate(binding.functions if isinstance(binding, anf.LetRec) else [binding]):
+            for position, let in enumerate(lets_of(binding)):
                 keyword = "and" if position else "let rec" if recursive else "let"
                 yield f"{indent}{keyword} {self._typed(let.variable)} = {self._expression(let)}"
-                match let.expression:
-                    case anf.If(_, then, otherwise):
-                        yield from self._block(then, indent + "    ")
+                for number, inner in enumerate(blocks(let.expression)):
+                    if number:
                         yield f"{indent}else"
-                        yield from self._block(otherwise, indent + "    ")
-                    case anf.For(body=body) | anf.Fold(body=body) | anf.Lambda(body=body):
-                        yield from self._block(body, indent + "    ")
-                    case anf.Delay(body) | anf.Query(body):
-                        yield from self._block(body, indent + "    ")
+                    yield from self._block(inner, indent + "    ")
         yield indent + self._atom(block.value)
 
     def _case(self, type: t.Type, case: int) -> str:

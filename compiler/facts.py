@@ -1,27 +1,27 @@
 """What the passes that rewrite draws need to know of a graph."""
 
-from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
 
 from funfer.compiler import imp
 from funfer.compiler.analysis import continuous
 from funfer.compiler.distributions import LOCATED
-from funfer.compiler.graph import Factor, Graph, Node, Subgraph, copies, inner, read, walk
+from funfer.compiler.graph import Factor, Graph, Node, Subgraph, copies, inner, uses
 from funfer.compiler.imp import Operand
 
 _SIGNED = (*LOCATED, "Uniform")
 
 
-def reads(node: Node) -> Iterator[Operand]:
-    """Each use of an operand by the node or inside it."""
-    for part in walk(Subgraph((node,), ())):
-        yield from read(part)
-        yield from (value for case in inner(part) for value in case.values)
-
-
 def is_real_draw(node: Node | None) -> bool:
     return isinstance(node, Factor) and node.kind == "draw" and node.outputs[0].type == imp.REAL
+
+
+def _in_order(subgraph: Subgraph) -> Iterator[Node]:
+    """Every node, each after those inside it."""
+    for node in subgraph.nodes:
+        for case in inner(node):
+            yield from _in_order(case)
+        yield node
 
 
 class Facts:
@@ -29,7 +29,7 @@ class Facts:
         outermost = (node for node in graph.body.nodes if isinstance(node, Factor))
         self.unrepeated = {output for node in outermost for output in node.outputs}
         self.graph, self.continuous = graph, continuous(graph)
-        self.uses = Counter([*graph.body.values, *(x for node in graph.body.nodes for x in reads(node))])
+        self.uses = uses(graph.body)
 
     def is_plain(self, draw: Factor) -> bool:
         """Whether it is Gaussian noise that the engines integrate out as it stands."""
@@ -43,24 +43,19 @@ class Facts:
         def holds(x: Operand) -> bool:
             return x.value > 0 if isinstance(x, imp.Constant) else x in found
 
-        def visit(subgraph: Subgraph) -> None:
-            for node in subgraph.nodes:
-                for case in inner(node):
-                    visit(case)
-                match node:
-                    case Factor("draw", _, (first, *_), _, (family, *_)) if is_real_draw(node):
-                        if family not in _SIGNED or (family == "Uniform" and (first == imp.ZERO or holds(first))):
-                            found.update(node.outputs)
-                    case Factor("exp" | "logistic"):
+        for node in _in_order(self.graph.body):
+            match node:
+                case Factor("draw", _, (first, *_), _, (family, *_)) if is_real_draw(node):
+                    if family not in _SIGNED or (family == "Uniform" and (first == imp.ZERO or holds(first))):
                         found.update(node.outputs)
-                    case Factor("+" | "*" | "/" | "sqrt" | "**") if node.outputs[0].type == imp.REAL:
-                        if all(map(holds, node.inputs[:1] if node.kind == "**" else node.inputs)):
-                            found.update(node.outputs)
-                    case _:
-                        passed = list(copies(node))
-                        found.update({y for _, y in passed} - {y for x, y in passed if not holds(x)})
-
-        visit(self.graph.body)
+                case Factor("exp" | "logistic"):
+                    found.update(node.outputs)
+                case Factor("+" | "*" | "/" | "sqrt" | "**") if node.outputs[0].type == imp.REAL:
+                    if all(map(holds, node.inputs[:1] if node.kind == "**" else node.inputs)):
+                        found.update(node.outputs)
+                case _:
+                    passed = list(copies(node))
+                    found.update({y for _, y in passed} - {y for x, y in passed if not holds(x)})
         return found
 
     @cached_property
@@ -68,18 +63,13 @@ class Facts:
         """The continuous values that are not linear in the draws."""
         found: set[Operand] = set()
 
-        def visit(subgraph: Subgraph) -> None:
-            for node in subgraph.nodes:
-                for case in inner(node):
-                    visit(case)
-                if not isinstance(node, Factor):
-                    found.update(y for x, y in copies(node) if x in found)
-                elif node.kind == "draw":
-                    found.update(node.outputs if node.detail[0] == "LogNormal" else ())
-                elif node.output in self.continuous and (found.intersection(node.inputs) or self._bends(node)):
-                    found.update(node.outputs)
-
-        visit(self.graph.body)
+        for node in _in_order(self.graph.body):
+            if not isinstance(node, Factor):
+                found.update(y for x, y in copies(node) if x in found)
+            elif node.kind == "draw":
+                found.update(node.outputs if node.detail[0] == "LogNormal" else ())
+            elif node.output in self.continuous and (found.intersection(node.inputs) or self._bends(node)):
+                found.update(node.outputs)
         return found
 
     def _bends(self, factor: Factor) -> bool:

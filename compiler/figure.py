@@ -16,7 +16,7 @@ from typing import Literal, TypeAlias
 
 from funfer.compiler import formula, imp
 from funfer.compiler.formula import Formula
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, read, walk
+from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, uses, walk
 from funfer.compiler.imp import Location, Operand
 
 # A longer formula is given a variable of its own.
@@ -313,18 +313,16 @@ def _flatten(gate: Box) -> None:
 
 def _observed_draws(graph: Graph, definitions: dict[Operand, Node]) -> dict[Operand, tuple[Factor, Operand]]:
     """For each `observe (known = sample D)`, the draw and the known value, by the draw's and the test's outputs."""
-    uses: Counter[Operand] = Counter(graph.body.values)
-    for node in walk(graph.body):
-        uses.update([*read(node), *(value for case in inner(node) for value in case.values)])
+    counts = uses(graph.body)
     found: dict[Operand, tuple[Factor, Operand]] = {}
     for subgraph in (graph.body, *(case for node in walk(graph.body) for case in inner(node))):
         local = set(subgraph.nodes)
         for node in subgraph.nodes:
             test = definitions.get(node.inputs[0]) if isinstance(node, Factor) and node.kind == "observe" else None
-            if isinstance(test, Factor) and test.kind in ("=", "-") and uses[test.outputs[0]] == 1:
+            if isinstance(test, Factor) and test.kind in ("=", "-") and counts[test.outputs[0]] == 1:
                 for drawn, known in (test.inputs, test.inputs[::-1]):
                     draw = definitions.get(drawn)
-                    is_lone_draw = draw in local and uses[drawn] == 1 and known not in graph.random
+                    is_lone_draw = draw in local and counts[drawn] == 1 and known not in graph.random
                     if is_lone_draw and isinstance(draw, Factor) and draw.kind == "draw":
                         found[drawn] = found[test.outputs[0]] = draw, known
     return found

@@ -4,16 +4,14 @@ Every comparison of a continuous value becomes `within(x, lower, upper)`, with b
 bounds on one value joined by `&&` or `||`, and two such bounds observed in turn, are each one interval.
 """
 
-import math
 from dataclasses import replace
 
 from funfer.compiler import imp
 from funfer.compiler.analysis import analyse, continuous
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, may_fail
+from funfer.compiler.graph import ABOVE_ALL, BELOW_ALL, Factor, Gate, Graph, Node, Plate, Subgraph, may_fail
 from funfer.compiler.imp import Location, Operand
 from funfer.runtime.errors import Span
 
-_BELOW_ALL, _ABOVE_ALL = imp.Constant(-math.inf, imp.REAL), imp.Constant(math.inf, imp.REAL)
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "=": "="}
 _OTHER_STRICTNESS = {"<": "<=", "<=": "<"}
 
@@ -84,9 +82,9 @@ class _Fusion:
         elif op == "=":
             self._interval(node.outputs[0], (value, bound, bound), ("<=", "<="), node.span)
         elif op[0] == "<":
-            self._interval(node.outputs[0], (value, _BELOW_ALL, bound), ("<=", op), node.span)
+            self._interval(node.outputs[0], (value, BELOW_ALL, bound), ("<=", op), node.span)
         else:
-            self._interval(node.outputs[0], (value, bound, _ABOVE_ALL), (_MIRRORED[op], "<="), node.span)
+            self._interval(node.outputs[0], (value, bound, ABOVE_ALL), (_MIRRORED[op], "<="), node.span)
 
     def _interval(
         self, output: Location, inputs: tuple[Operand, ...], detail: tuple[str, ...], span: Span, outside: bool = False
@@ -107,8 +105,7 @@ class _Fusion:
             return False
         if not first or not second or not _are_opposite(first, second):
             return False
-        low, high = (first, second) if first.inputs[2] == _ABOVE_ALL else (second, first)
-        inputs, detail = (*low.inputs[:2], high.inputs[2]), (low.detail[0], high.detail[1])
+        inputs, detail = _intersection(first, second)
         if outside:
             inputs = inputs[0], inputs[2], inputs[1]
             detail = _OTHER_STRICTNESS[detail[1]], _OTHER_STRICTNESS[detail[0]]
@@ -128,8 +125,7 @@ class _Fusion:
             earlier = self._half_bounded.pop(interval.inputs[0], None)
             if earlier and _are_opposite(earlier[1], interval):
                 self._nodes.remove(earlier[0])
-                low, high = (earlier[1], interval) if interval.inputs[1] == _BELOW_ALL else (interval, earlier[1])
-                inputs, detail = (*low.inputs[:2], high.inputs[2]), (low.detail[0], high.detail[1])
+                inputs, detail = _intersection(earlier[1], interval)
                 both = self._compute("within", imp.BOOL, interval.span, *inputs, detail=detail)
                 observation = replace(observation, inputs=(both,))
             else:
@@ -148,8 +144,14 @@ class _Fusion:
 
 def _are_opposite(first: Factor, second: Factor) -> bool:
     """Whether two intervals bound one value, one from below only and the other from above only."""
-    sides = {(f.inputs[1] == _BELOW_ALL, f.inputs[2] == _ABOVE_ALL) for f in (first, second)}
+    sides = {(f.inputs[1] == BELOW_ALL, f.inputs[2] == ABOVE_ALL) for f in (first, second)}
     return first.inputs[0] == second.inputs[0] and sides == {(True, False), (False, True)}
+
+
+def _intersection(first: Factor, second: Factor) -> tuple[tuple[Operand, ...], tuple[str, ...]]:
+    """The inputs and the detail of the interval that two opposite ones share."""
+    low, high = (first, second) if first.inputs[2] == ABOVE_ALL else (second, first)
+    return (*low.inputs[:2], high.inputs[2]), (low.detail[0], high.detail[1])
 
 
 def _is_pure(subgraph: Subgraph) -> bool:

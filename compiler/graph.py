@@ -15,13 +15,19 @@ any other just tells which rows have which factors. Nodes are listed with each v
 
 from __future__ import annotations
 
+import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TypeAlias
 
 from funfer.compiler import imp
 from funfer.compiler.imp import Location, Operand
 from funfer.runtime.errors import Span
+
+# The bounds of an interval that is open on that side.
+BELOW_ALL, ABOVE_ALL = imp.Constant(-math.inf, imp.REAL), imp.Constant(math.inf, imp.REAL)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +44,8 @@ class Factor:
     - `within(x, lower, upper)`: as a comparison, with `<` or `<=` for each bound in `detail`;
     - `density(v, parameters…)`: as `draw`, but without an output and at the value v;
     - `mass(lower, upper, parameters…)`: the probability that such a draw lies between the bounds.
+
+    An engine may add kinds to a graph of its own. `analyse` takes two of them, `latent` and `choice`, as draws.
     """
 
     kind: str
@@ -118,22 +126,37 @@ def walk(subgraph: Subgraph) -> Iterator[Node]:
         pending += [below for case in reversed(inner(node)) for below in reversed(case.nodes)]
 
 
+def parts(node: Node) -> Iterator[Node]:
+    """The node, and then every node inside it."""
+    return walk(Subgraph((node,), ()))
+
+
+def reads(node: Node) -> Iterator[Operand]:
+    """Each use of an operand by the node or inside it."""
+    for part in parts(node):
+        yield from read(part)
+        yield from (value for case in inner(part) for value in case.values)
+
+
+def uses(subgraph: Subgraph) -> Counter[Operand]:
+    return Counter([*subgraph.values, *(operand for node in subgraph.nodes for operand in reads(node))])
+
+
 def may_fail(node: Node) -> bool:
     """Whether it can be an error in some run. An observation before it may be what rules that run out."""
-    inside = walk(Subgraph((node,), ()))
-    return any(isinstance(part, Factor) and imp.can_fail(part.kind, part.inputs) for part in inside)
+    return any(isinstance(part, Factor) and imp.can_fail(part.kind, part.inputs) for part in parts(node))
+
+
+def map_inner(node: Node, change: Callable[[Subgraph], Subgraph]) -> Node:
+    if isinstance(node, Gate):
+        return replace(node, then=change(node.then), otherwise=change(node.otherwise))
+    return replace(node, body=change(node.body)) if isinstance(node, Plate) else node
 
 
 def rewritten(subgraph: Subgraph, rewrite: Callable[[Subgraph], Subgraph]) -> Subgraph:
     """Rewrites every subgraph, each after those inside it."""
-
-    def inside(node: Node) -> Node:
-        cases = [rewritten(case, rewrite) for case in inner(node)]
-        if isinstance(node, Gate):
-            return replace(node, then=cases[0], otherwise=cases[1])
-        return replace(node, body=cases[0]) if isinstance(node, Plate) else node
-
-    return rewrite(Subgraph(tuple(map(inside, subgraph.nodes)), subgraph.values))
+    inside = partial(rewritten, rewrite=rewrite)
+    return rewrite(Subgraph(tuple([map_inner(node, inside) for node in subgraph.nodes]), subgraph.values))
 
 
 def copies(node: Node) -> Iterator[tuple[Operand, Location]]:
@@ -149,6 +172,13 @@ def copies(node: Node) -> Iterator[tuple[Operand, Location]]:
         case Plate():
             yield from zip(node.starts + node.body.values, node.states * 2, strict=True)
             yield from zip(node.states, node.outputs, strict=True)
+
+
+def flows(node: Node) -> Iterator[tuple[Operand, Location]]:
+    """Each (source, target) where a value is computed from another, or copied. A selector or a count is no source."""
+    if isinstance(node, Factor):
+        return ((source, target) for source in node.inputs for target in node.outputs)
+    return copies(node)
 
 
 def translate(block: imp.Block) -> Subgraph:

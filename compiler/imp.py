@@ -79,7 +79,8 @@ class Constant:
 
 Operand: TypeAlias = Location | Constant
 
-TRUE, FALSE, ZERO = Constant(True, BOOL), Constant(False, BOOL), Constant(0.0, REAL)
+TRUE, FALSE = Constant(True, BOOL), Constant(False, BOOL)
+ZERO, ONE = Constant(0.0, REAL), Constant(1.0, REAL)
 
 
 @dataclass(frozen=True)

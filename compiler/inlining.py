@@ -1,4 +1,4 @@
-"""Inlining in ANF, for the engines that run programs which are not first-order.
+"""Inlining in ANF, for the engines that run a program without its factor graph.
 
 A call of a small function that is not recursive becomes its body. Each observation then moves as near as it can to the
 draw that it observes, so that an engine may weigh by a probability where it would otherwise draw and reject:

@@ -8,8 +8,7 @@ from dataclasses import replace
 
 from funfer.compiler import imp
 from funfer.compiler.analysis import analyse
-from funfer.compiler.facts import Facts
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Subgraph, inner, may_fail, rewritten, walk
+from funfer.compiler.graph import Factor, Gate, Graph, Node, Subgraph, inner, may_fail, parts, rewritten, uses
 from funfer.compiler.imp import Location, Operand
 from funfer.runtime.errors import Span
 
@@ -22,7 +21,7 @@ def fuse_likelihoods(graph: Graph) -> Graph:
 
 class _Likelihoods:
     def __init__(self, graph: Graph) -> None:
-        self._uses = Facts(graph).uses
+        self._uses = uses(graph.body)
 
     def subgraph(self, subgraph: Subgraph) -> Subgraph:
         makers, absorbed = self._makers(subgraph), set()
@@ -64,8 +63,7 @@ class _Likelihoods:
 
 def _can_move(maker: Node, nodes: tuple[Node, ...], to: int) -> bool:
     """An observation inside a gate may not move past an error that it guards against."""
-    inside = walk(Subgraph((maker,), ()))
-    observes = any(isinstance(node, Factor) and node.kind in ("observe", "density") for node in inside)
+    observes = any(isinstance(node, Factor) and node.kind in ("observe", "density") for node in parts(maker))
     return not observes or not any(map(may_fail, nodes[nodes.index(maker) + 1 : to]))
 
 

@@ -11,11 +11,10 @@ from dataclasses import replace
 from funfer.compiler import imp
 from funfer.compiler.analysis import analyse, reachable
 from funfer.compiler.distributions import LOCATED
-from funfer.compiler.facts import Facts, is_real_draw, reads
-from funfer.compiler.graph import Factor, Graph, Node, Plate, Subgraph, copies, rewritten, walk
-from funfer.compiler.imp import ZERO, Location, Operand
+from funfer.compiler.facts import Facts, is_real_draw
+from funfer.compiler.graph import Factor, Graph, Node, Plate, Subgraph, flows, parts, reads, rewritten, walk
+from funfer.compiler.imp import ONE, ZERO, Location, Operand
 
-_ONE = imp.Constant(1.0, imp.REAL)
 _WIDEST_STRETCH = 1e50  # its square, times a variance, stays in range
 
 
@@ -24,7 +23,7 @@ def absorb_arithmetic(graph: Graph) -> Graph:
 
 
 def _compute(nodes: list[Node], at: Node, op: str, *operands: Operand) -> Operand:
-    if (op, operands[-1]) in (("+", ZERO), ("-", ZERO), ("*", _ONE), ("*", ZERO), ("/", _ONE), ("negate", ZERO)):
+    if (op, operands[-1]) in (("+", ZERO), ("-", ZERO), ("*", ONE), ("*", ZERO), ("/", ONE), ("negate", ZERO)):
         return ZERO if (op, operands[-1]) == ("*", ZERO) else operands[0]
     nodes.append(Factor(op, output := Location("", imp.REAL), operands, at.span))
     return output
@@ -42,8 +41,7 @@ class _Absorption:
         factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
         sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
         for node in walk(graph.body):
-            edges = [(x, y) for x in node.inputs for y in node.outputs] if isinstance(node, Factor) else copies(node)
-            for source, target in edges:
+            for source, target in flows(node):
                 sources[target].append(source)
         self._parameters = reachable((x for f in factors if f.kind == "draw" for x in f.inputs), sources)
         self._observed = {factor.inputs[0] for factor in factors if factor.kind == "observe"}
@@ -82,7 +80,7 @@ class _Absorption:
             moved = _compute(nodes, use, use.kind, *shifted), spread
         elif is_stretch and (size := self._size(other)) and (location == ZERO or other not in facts.continuous):
             if use.kind == "/":
-                size = _compute(nodes, use, "/", _ONE, size)
+                size = _compute(nodes, use, "/", ONE, size)
             centre = ZERO if location == ZERO else _compute(nodes, use, use.kind, location, other)
             moved = centre, _stretched(nodes, draw, size)
         else:
@@ -126,19 +124,19 @@ def _products(facts: Facts, body: Subgraph, z: Location) -> dict[Node, tuple[Ope
     A result counts as a use: τ·z and τ are far from jointly Gaussian, so their quotient would be a poor z.
     """
     products: dict[Node, tuple[Operand, Operand]] = {}
-    parts: set[Operand] = {z}
+    held: set[Operand] = {z}
     uses = 0
     for node in walk(body):
-        if isinstance(node, Factor) and parts.intersection(node.inputs):
+        if isinstance(node, Factor) and held.intersection(node.inputs):
             uses += 1
             if node.kind == "item":
-                parts.update(node.outputs)
+                held.update(node.outputs)
             elif node.kind == "*":
                 left, right = node.inputs
-                products[node] = (right, left) if left in parts else (left, right)
+                products[node] = (right, left) if left in held else (left, right)
             elif node.kind != "length":
                 return None
-    return products if uses == sum(facts.uses[part] for part in parts) else None
+    return products if uses == sum(facts.uses[x] for x in held) else None
 
 
 def _centred(facts: Facts, body: Subgraph, maker: Node) -> Subgraph | None:
@@ -152,7 +150,7 @@ def _centred(facts: Facts, body: Subgraph, maker: Node) -> Subgraph | None:
     if known is None or any(z in reads(node) for node in body.nodes[start : known + 1]):
         return None
     # The draws wait for τ, and so would anything that is observed beside them.
-    if known > start and any(isinstance(n, Factor) and n.kind == "observe" for n in walk(Subgraph((maker,), ()))):
+    if known > start and any(isinstance(n, Factor) and n.kind == "observe" for n in parts(maker)):
         return None
 
     def rewrite(subgraph: Subgraph) -> Subgraph:

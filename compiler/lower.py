@@ -31,9 +31,9 @@ def lower(program: anf.Program) -> imp.Program:
         if lowering.recursion is None:
             raise
         raise NotFirstOrder("this call is recursive", lowering.recursion) from None
-    named = [_result(result, value, program.body.value.type) for result in program.results]
-    body = imp.Block(tuple(lowering.out.statements), tuple(operand for _, operand in named))
-    return imp.Program(program.source, tuple(inputs), body, tuple(result for result, _ in named))
+    results = tuple(_result(program, result) for result in program.results)
+    body = imp.Block(tuple(lowering.out.statements), tuple(_leaf(value, result.path) for result in program.results))
+    return imp.Program(program.source, tuple(inputs), body, results)
 
 
 class _Lowering:
@@ -134,7 +134,7 @@ class _Lowering:
     def _inline(self, closure: Closure, argument: Value) -> Value:
         if closure.recursive and closure in self._running:
             raise NotFirstOrder("this call is recursive", self.out.span)
-        if closure.recursive and any(inner.function is _result_of(closure.function) for inner in self._running):
+        if closure.recursive and any(inner.function is _innermost(closure.function) for inner in self._running):
             self.recursion = self.out.span
         self._running.append(closure)
         scope = closure.scope.new_child({closure.function.parameter: argument})
@@ -149,10 +149,8 @@ class _Lowering:
                 return layout.zero(imp.Type("bool" if name == "unit" else name, rank))
             case types.Index():
                 return layout.zero(imp.Type("int", rank))
-            case types.Tuple(items):
-                return tuple(self.zeros(item, rank, within) for item in items)
-            case types.Record(fields):
-                return tuple(self.zeros(item, rank, within) for _, item in fields)
+            case types.Tuple() | types.Record():
+                return tuple(self.zeros(part, rank, within) for part in types.components(type))
             case types.Array(item):
                 return self.zeros(item, rank + 1, within)
             case types.Variant() if type not in within:
@@ -179,14 +177,14 @@ class _Lowering:
         for parameter, operand in zip(parameters, operands, strict=True):
             allowed = FAMILIES[family].parameter(parameter).range
             out.statements.append(imp.Require(operand, allowed, f"the `{parameter}` of `{family}`", out.span))
-        last, one = operands[-1], imp.Constant(1.0, imp.REAL)
+        last = operands[-1]
         match family, parameters[-1]:
             case _, "sd":
                 last, spelled = out.assign("*", last, last), "variance"
             case "Gaussian", "precision":
-                last, spelled = out.assign("/", one, last), "variance"
+                last, spelled = out.assign("/", imp.ONE, last), "variance"
             case "Gamma", "scale":
-                last, spelled = out.assign("/", one, last), "rate"
+                last, spelled = out.assign("/", imp.ONE, last), "rate"
             case _, spelled:
                 pass
         target = imp.Location(name, imp.drawn_type(family))
@@ -240,11 +238,11 @@ class _Lowering:
         return imp.TRUE
 
 
-def _result_of(function: anf.Lambda) -> anf.Lambda:
+def _innermost(function: anf.Lambda) -> anf.Lambda:
     """The function that takes the last of its arguments."""
     match function.body.bindings:
         case [*_, anf.Let(variable, anf.Lambda() as rest)] if variable is function.body.value:
-            return _result_of(rest)
+            return _innermost(rest)
     return function
 
 
@@ -273,18 +271,16 @@ def _base(type: schema.Scalar | schema.Index) -> imp.Base:
     return "bool" if type.name == "unit" else type.name
 
 
-def _result(result: anf.Result, value: Value, type: types.Type) -> tuple[imp.Result, imp.Operand]:
-    axes, path = [], iter(result.path)
-    while isinstance(type, types.Array | types.Tuple | types.Record):
-        if isinstance(type, types.Array):
-            axes.append(type.index)
-            type = type.item
-        else:
-            position = next(path)
-            value, type = cast(tuple[Value, ...], value)[position], types.components(type)[position]
-    match type:
-        case types.Base("bool" | "int" | "real" as name):
-            return imp.Result(result.name, schema.Scalar(name), tuple(axes), result.span), cast(imp.Operand, value)
-        case types.Index():
-            return imp.Result(result.name, type, tuple(axes), result.span), cast(imp.Operand, value)
+def _result(program: anf.Program, result: anf.Result) -> imp.Result:
+    match program.shape(result):
+        case types.Base("bool" | "int" | "real" as name), axes:
+            return imp.Result(result.name, schema.Scalar(name), axes, result.span)
+        case types.Index() as index, axes:
+            return imp.Result(result.name, index, axes, result.span)
     raise NotFirstOrder(f"the result `{result.name}` is a variant with payloads", result.span)
+
+
+def _leaf(value: Value, path: tuple[int, ...]) -> imp.Operand:
+    for position in path:
+        value = cast(tuple[Value, ...], value)[position]
+    return cast(imp.Operand, value)

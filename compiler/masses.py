@@ -5,18 +5,16 @@ Plain Gaussian noise is already one site under known bounds or a single bound, s
 random bounds it is fused only inside a loop, where that saves a variable for each row.
 """
 
-import math
 from collections import defaultdict
 from typing import NamedTuple
 
 from funfer.compiler import imp
 from funfer.compiler.analysis import analyse
 from funfer.compiler.distributions import LOCATED
-from funfer.compiler.facts import Facts, is_real_draw, reads
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Subgraph, may_fail, rewritten
+from funfer.compiler.facts import Facts, is_real_draw
+from funfer.compiler.graph import ABOVE_ALL, BELOW_ALL, Factor, Gate, Graph, Node, Subgraph, may_fail, reads, rewritten
 from funfer.compiler.imp import Location, Operand
 
-_BELOW_ALL, _ABOVE_ALL = imp.Constant(-math.inf, imp.REAL), imp.Constant(math.inf, imp.REAL)
 _MOST_INPUTS = 2
 
 
@@ -30,12 +28,12 @@ class _Bound(NamedTuple):
 
     def opposite(self) -> "_Bound":
         """Of a bound on one side."""
-        is_upper = self.lower == _BELOW_ALL
-        return _Bound(self.nodes, *((self.upper, _ABOVE_ALL) if is_upper else (_BELOW_ALL, self.lower)))
+        is_upper = self.lower == BELOW_ALL
+        return _Bound(self.nodes, *((self.upper, ABOVE_ALL) if is_upper else (BELOW_ALL, self.lower)))
 
     @property
     def is_one_sided(self) -> bool:
-        return (self.lower == _BELOW_ALL) != (self.upper == _ABOVE_ALL)
+        return (self.lower == BELOW_ALL) != (self.upper == ABOVE_ALL)
 
 
 def fuse_masses(graph: Graph) -> Graph:
@@ -87,10 +85,10 @@ class Bounds:
                 test = self._next(reader)
                 if isinstance(test, Factor) and test.kind == "within":
                     other = right if left is drawn else left
-                    sides = {(imp.ZERO, _ABOVE_ALL): left is drawn, (_BELOW_ALL, imp.ZERO): right is drawn}
+                    sides = {(imp.ZERO, ABOVE_ALL): left is drawn, (BELOW_ALL, imp.ZERO): right is drawn}
                     for ends, is_above in sides.items():
                         if test.inputs[1:] == ends:
-                            interval = (other, _ABOVE_ALL) if is_above else (_BELOW_ALL, other)
+                            interval = (other, ABOVE_ALL) if is_above else (BELOW_ALL, other)
                             return self._observed(test, _Bound((reader, test), *interval))
         return None
 
@@ -110,8 +108,8 @@ class Bounds:
 
     def _both(self, one: _Bound, other: _Bound) -> _Bound | None:
         first, second = sorted((one, other), key=lambda bound: self._places[bound.nodes[-1]])
-        low, high = (first, second) if first.upper == _ABOVE_ALL else (second, first)
-        if (low.upper, high.lower, low.holds, high.holds) != (_ABOVE_ALL, _BELOW_ALL, imp.TRUE, imp.TRUE):
+        low, high = (first, second) if first.upper == ABOVE_ALL else (second, first)
+        if (low.upper, high.lower, low.holds, high.holds) != (ABOVE_ALL, BELOW_ALL, imp.TRUE, imp.TRUE):
             return None
         # The first observation may be what rules out an error before the second.
         between = self._subgraph.nodes[self._places[first.nodes[-1]] : self._places[second.nodes[-1]]]
@@ -119,7 +117,7 @@ class Bounds:
 
     def _is_one_site(self, draw: Factor, bound: _Bound) -> bool:
         facts, parameters = self._facts, list(draw.inputs)
-        ends = [end for end in (bound.lower, bound.upper) if end not in (_BELOW_ALL, _ABOVE_ALL)]
+        ends = [end for end in (bound.lower, bound.upper) if end not in (BELOW_ALL, ABOVE_ALL)]
         varying = facts.continuous.intersection(ends)
         if not ends or (
             facts.is_plain(draw) and not (len(ends) == 2 and varying and draw.output not in facts.unrepeated)

@@ -1,14 +1,11 @@
 """`min`, `max` and `abs` of continuous values, written as the gates that they are. Each case is then linear."""
 
-import math
 from collections.abc import Iterator
 
 from funfer.compiler import imp
 from funfer.compiler.analysis import analyse, continuous
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Subgraph, rewritten
+from funfer.compiler.graph import ABOVE_ALL, Factor, Gate, Graph, Node, Subgraph, rewritten
 from funfer.compiler.imp import Location, Operand
-
-_ABOVE_ALL = imp.Constant(math.inf, imp.REAL)
 
 
 def split_pieces(graph: Graph) -> Graph:
@@ -38,6 +35,6 @@ def _gate(factor: Factor, varying: set[Operand]) -> Iterator[Node]:
         if others[0] in varying:
             yield Factor("-", derived, compared, span)
             compared = derived, imp.ZERO
-    yield Factor("within", is_above, (*compared, _ABOVE_ALL), span, ("<", "<="))
+    yield Factor("within", is_above, (*compared, ABOVE_ALL), span, ("<", "<="))
     same = Subgraph((), (x,))
     yield Gate(factor.outputs, is_above, *((other, same) if factor.kind == "min" else (same, other)), span)

@@ -2,10 +2,11 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 
 from funfer.compiler.analysis import analyse
-from funfer.compiler.facts import Facts, is_real_draw, reads
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, rewritten
+from funfer.compiler.facts import Facts, is_real_draw
+from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, map_inner, reads, rewritten
 from funfer.compiler.imp import Location, Operand
 from funfer.compiler.masses import Bounds
 
@@ -28,15 +29,9 @@ def _sunk(facts: Facts, subgraph: Subgraph) -> Subgraph:
             (to,) = readers[draw.outputs[0]]
             gate = nodes[to]
             if isinstance(gate, Gate) and _gains(facts, draw, gate):
-                then, otherwise = (_with_own(facts, draw, case) for case in inner(gate))
-                nodes[to] = replace(gate, then=then, otherwise=otherwise)
+                nodes[to] = map_inner(gate, partial(_with_own, facts, draw))
                 del nodes[at]
-    for at, node in nodes.items():
-        if isinstance(node, Gate):
-            nodes[at] = replace(node, then=_sunk(facts, node.then), otherwise=_sunk(facts, node.otherwise))
-        elif isinstance(node, Plate):
-            nodes[at] = replace(node, body=_sunk(facts, node.body))
-    return Subgraph(tuple(nodes.values()), subgraph.values)
+    return Subgraph(tuple([map_inner(node, partial(_sunk, facts)) for node in nodes.values()]), subgraph.values)
 
 
 def _gains(facts: Facts, draw: Factor, gate: Gate) -> bool:

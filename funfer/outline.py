@@ -35,18 +35,10 @@ def declaration(declared: anf.Input) -> str:
 
 def result_types(program: anf.Program) -> Iterator[tuple[str, str]]:
     for result in program.results:
-        yield result.name, show_type(_reached(program.body.value.type, result.path))
-
-
-def _reached(whole: types.Type, path: tuple[int, ...]) -> types.Type:
-    match whole:
-        case types.Array(item, index):
-            return types.Array(_reached(item, path), index)
-        case types.Tuple(items) if path:
-            return _reached(items[path[0]], path[1:])
-        case types.Record(fields) if path:
-            return _reached(fields[path[0]][1], path[1:])
-    return whole
+        type, axes = program.shape(result)
+        for index in reversed(axes):
+            type = types.Array(type, index)
+        yield result.name, show_type(type)
 
 
 def _verdicts(stages: Stages) -> Iterator[str]:

@@ -3,8 +3,7 @@
 source → tokens → layout → parse → infer → elaborate
 """
 
-from funfer.compiler.front.limits import MAX_BLOCK_DEPTH
 from funfer.compiler.front.program import to_anf
 from funfer.compiler.front.source import read_source, source_from_text
 
-__all__ = ["MAX_BLOCK_DEPTH", "read_source", "source_from_text", "to_anf"]
+__all__ = ["read_source", "source_from_text", "to_anf"]

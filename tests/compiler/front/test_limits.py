@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from funfer.compiler import anf
-from funfer.compiler.front import MAX_BLOCK_DEPTH, limits
+from funfer.compiler.front import limits
 from funfer.runtime.errors import CompileError
 
 LONG = 1200  # More than Python's stack has frames.
@@ -61,7 +61,7 @@ NESTED = {
 @pytest.mark.parametrize("name", NESTED)
 def test_nesting_meets_its_stated_limit_before_the_stack_ends(compiled, refused, name):
     before, inner, after = NESTED[name]
-    assert depth(compiled(before * 20 + inner + after * 20).body) <= MAX_BLOCK_DEPTH
+    assert depth(compiled(before * 20 + inner + after * 20).body) <= limits.MAX_BLOCK_DEPTH
     for count in (limits.MAX_NESTING // 2 - 1, limits.MAX_NESTING - 2):
         try:
             compiled(before * count + inner + after * count)
@@ -72,7 +72,7 @@ def test_nesting_meets_its_stated_limit_before_the_stack_ends(compiled, refused,
 
 def test_block_depth_is_bounded(refused):
     level = "if false then 0 " + "elif false then 0 " * 3 + "else ("
-    assert f"more than {MAX_BLOCK_DEPTH} deep" in refused(level * 30 + "1" + ")" * 30).message
+    assert f"more than {limits.MAX_BLOCK_DEPTH} deep" in refused(level * 30 + "1" + ")" * 30).message
 
 
 def pigeonholes(holes):
