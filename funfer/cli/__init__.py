@@ -13,7 +13,9 @@ from collections.abc import Sequence
 
 import funfer
 from funfer.cli import build, check, run, show, verify
-from funfer.cli.console import Parser, Status, UsageError, complain, emit, interruptible, status_of
+from funfer.cli.arguments import Parser, UsageError
+from funfer.cli.console import Status, complain, emit, status_of
+from funfer.cli.interrupts import interruptible
 from funfer.runtime.errors import FunferError, printable
 
 _COMMANDS = {"run": run, "check": check, "build": build, "show": show, "verify": verify}

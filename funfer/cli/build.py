@@ -2,8 +2,10 @@
 
 import argparse
 import os
+from functools import partial
 
-from funfer.cli.console import Status, UsageError, complain, status_of
+from funfer.cli.arguments import UsageError
+from funfer.cli.console import Status, attempt_each
 from funfer.cli.files import check_target
 from funfer.runtime.errors import FunferError
 from funfer.runtime.files import write_whole
@@ -31,14 +33,8 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Status:
-    status = Status.ANSWERED
-    for target, model in _targets(arguments.models, arguments.output).items():
-        try:
-            _build(model, target, arguments)
-        except FunferError as error:
-            complain(str(error))
-            status = max(status, status_of(error))
-    return status
+    targets = _targets(arguments.models, arguments.output)
+    return attempt_each(partial(_build, model, target, arguments) for target, model in targets.items())
 
 
 def _targets(models: list[str], output: str | None) -> dict[str, str]:

@@ -1,9 +1,10 @@
 """Check models, and print their types and which engines can run them. It needs no data."""
 
 import argparse
+from functools import partial
 
-from funfer.cli.console import Status, complain, declare_questions, emit, status_of
-from funfer.runtime.errors import FunferError
+from funfer.cli.arguments import declare_questions
+from funfer.cli.console import Status, attempt_each, emit
 
 SUMMARY = "print a model's types, and which engines can run it"
 
@@ -14,17 +15,12 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Status:
+    return attempt_each(partial(_check, model, arguments) for model in arguments.models)
+
+
+def _check(model: str, arguments: argparse.Namespace) -> None:
     from funfer.compiled import Compiled
     from funfer.compiler.front import read_source
     from funfer.outline import outline
 
-    status = Status.ANSWERED
-    for path in arguments.models:
-        try:
-            text = outline(Compiled(read_source(path), arguments.given, arguments.prob).stages)
-        except FunferError as error:
-            complain(str(error))
-            status = max(status, status_of(error))
-        else:
-            emit(text)
-    return status
+    emit(outline(Compiled(read_source(model), arguments.given, arguments.prob).stages))

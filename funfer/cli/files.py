@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from contextlib import suppress
 
-from funfer.cli.console import UsageError
+from funfer.cli.arguments import UsageError
 from funfer.runtime.errors import FunferError
 
 

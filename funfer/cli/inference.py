@@ -6,7 +6,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-from funfer.cli.console import UsageError, declare_questions
+from funfer.cli.arguments import UsageError, declare_questions
 from funfer.runtime.options import ENGINE_NAMES, GAUSSIANS, Options
 
 if TYPE_CHECKING:

@@ -7,9 +7,10 @@ from time import perf_counter
 from typing import TYPE_CHECKING
 
 from funfer.cli import inference
-from funfer.cli.console import Status, UsageError, complain, emit, interruptible
+from funfer.cli.arguments import UsageError
+from funfer.cli.console import Status, emit, warn
 from funfer.cli.files import check_target
-from funfer.runtime.errors import FunferError, printable
+from funfer.runtime.errors import FunferError
 from funfer.runtime.files import write_whole
 
 if TYPE_CHECKING:
@@ -53,12 +54,10 @@ def execute(arguments: argparse.Namespace) -> Status:
     start = perf_counter()
     given = inference.inputs(compiled.inputs, arguments)
     opening = perf_counter() - start
-    with interruptible():
-        report = compiled.infer(given, options.engine or "auto", options)
+    report = compiled.infer(given, options.engine or "auto", options)
     report.read_seconds += opening
 
-    for warning in report.warnings:
-        complain(printable(f"warning: {warning}"))
+    warn(report.warnings)
     try:
         if target is not None:
             write_whole(target, as_csv(report) if _suffix(target) == ".csv" else as_json(report))
@@ -94,12 +93,12 @@ def _check_targets(arguments: argparse.Namespace) -> None:
 def _plot(path: str, report: "Report") -> None:
     from funfer.runtime.plots import picture
 
-    with warnings.catch_warnings(record=True, action="always") as caught, interruptible():
+    with warnings.catch_warnings(record=True, action="always") as caught:
         content = picture(list(report.results()), _suffix(path)[1:])
     write_whole(path, content)
     # An SVG file holds text, which its viewer draws with its own fonts.
     if _suffix(path) != ".svg" and any("missing from" in str(warning.message) for warning in caught):
-        complain("warning: no installed font has all the labels' characters; a .svg file keeps them as text")
+        warn(["no installed font has all the labels' characters; a .svg file keeps them as text"])
 
 
 def _suffix(path: str) -> str:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-from funfer.cli.console import Status, UsageError, declare_questions, emit
+from funfer.cli.arguments import UsageError, declare_questions
+from funfer.cli.console import Status, emit
 from funfer.cli.files import check_target
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.files import write_whole

@@ -7,7 +7,8 @@ import math
 from typing import TYPE_CHECKING
 
 from funfer.cli import inference
-from funfer.cli.console import Status, UsageError, complain, emit
+from funfer.cli.arguments import UsageError
+from funfer.cli.console import Status, emit, warn
 from funfer.runtime.errors import display_width, printable
 
 if TYPE_CHECKING:
@@ -39,8 +40,7 @@ def execute(arguments: argparse.Namespace) -> Status:
     compiled = Compiled(read_source(arguments.model), options.given, options.prob)
     data = compiled.read(inference.inputs(compiled.inputs, arguments))
     verdict = comparison.verify(compiled.stages, data, options, arguments.within)
-    for warning in verdict.warnings:
-        complain(printable(f"warning: {warning}"))
+    warn(verdict.warnings)
     emit(_json(verdict) if arguments.json else _table(verdict))
     return Status.ANSWERED if verdict.agrees else Status.FAULT
 
