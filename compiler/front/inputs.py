@@ -115,8 +115,13 @@ class _Default:
                 return {case: self.of(loop.body) for case in self._ground.indexes[index.name].cases or ()}
             case _, s.Apply(_, function, arguments):
                 match meanings.get(function), arguments:
-                    case Case(name, _, variant), [payload]:
-                        return self.of(payload) if variant == "option" else {name: self.of(payload)}
+                    case Case(variant="option"), [payload]:
+                        if (held := self.of(payload)) is None:
+                            hint = "declare a variant with a case for each, such as `type Answer = Absent | Blank`"
+                            raise CompileError("data cannot tell this from `None`", node.span, hint)
+                        return held
+                    case Case(name), [payload]:
+                        return {name: self.of(payload)}
                     case Builtin(name), [argument] if name in _FUNCTIONS:
                         return _FUNCTIONS[name](self.of(argument))
                     case Builtin("Array.create"), [count, item] if (length := self.of(count)) >= 0:

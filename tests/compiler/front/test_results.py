@@ -93,6 +93,13 @@ def test_defaults(compiled, declaration, default):
     assert repr(declared.declaration.default) == repr(default)
 
 
+@pytest.mark.parametrize(
+    "declaration", ["unit option = Some ()", "real option option = Some None", "int option option[] = [| Some None |]"]
+)
+def test_a_default_that_would_be_read_as_none_is_refused(refused, declaration):
+    assert "cannot tell this from `None`" in refused(f"data d : {declaration}\n1").message
+
+
 def test_schema(compiled):
     (declared,) = compiled("index K\ndata d : { z: real option; a: float[][K] }\n()").inputs
     real = schema.Scalar("real")
