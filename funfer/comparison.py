@@ -113,13 +113,16 @@ def _error_of_tails(answer: Answer, name: str) -> Floats | float:
     summary = answer.summaries[name]
     if answer.engine not in SAMPLERS or summary.mean is None or summary.variance is None:
         return 0.0
-    if summary.quantile:
-        fourth = np.mean((summary.quantile(_LEVELS, np.arange(len(summary.mean))) - summary.mean) ** 4, axis=0)
-    else:
-        fourth = np.sum(summary.probs * (np.array(summary.values, float) - summary.mean[:, None]) ** 4, axis=1)
+    # Fourth powers are taken in sds, where they neither overflow nor vanish.
     sd = np.sqrt(summary.variance)
-    error = np.sqrt((fourth - summary.variance**2).clip(0)) / (2 * np.where(sd > 0, sd, 1.0))
-    return np.asarray((error - sd).clip(0) * _sampling_error(answer))
+    unit = np.where(sd > 0, sd, np.inf)
+    if summary.quantile:
+        kurtosis = np.mean(((summary.quantile(_LEVELS, np.arange(len(sd))) - summary.mean) / unit) ** 4, axis=0)
+    else:
+        squares = ((np.array(summary.values, float) - summary.mean[:, None]) / unit[:, None]) ** 2
+        kurtosis = np.sum(summary.probs * squares * squares, axis=1)
+    error = np.sqrt((kurtosis - 1).clip(0)) / 2
+    return np.asarray(sd * (error - 1).clip(0) * _sampling_error(answer))
 
 
 def _differences(report: Report, judge: Report) -> Iterator[Difference]:

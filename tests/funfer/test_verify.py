@@ -113,6 +113,16 @@ def test_a_wrong_sampler_disagrees(command, monkeypatch, text, judge, fault):
     assert out.splitlines()[-1].startswith(f"mh DISAGREES with {judge}")
 
 
+def test_a_samplers_gaps_do_not_depend_on_the_scale(command):
+    def gaps(scale):
+        text = f"{scale} * sample (LogNormal(0.0, 1.0))"
+        status, out, _ = command("verify", text, "--engine", "importance", "--json")
+        assert status == 0
+        return [row["gap"] for row in json.loads(out)["differences"]]
+
+    assert gaps("1e100") == pytest.approx(gaps("1.0"), abs=1e-9)
+
+
 def test_no_verdict_from_too_few_samples(command):
     status, out, err = command("verify", GAUSSIAN, "--samples", "50")
     assert (status, out) == (3, "")
