@@ -1,5 +1,6 @@
 """Which models a build finds, and where their modules go."""
 
+import codecs
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -22,7 +23,7 @@ def refuse_handwritten(target: str | os.PathLike[str]) -> None:
         if not os.path.isfile(target):
             return
         with open(target, "rb") as file:
-            head = file.read(8192)
+            head = file.read(8192).removeprefix(codecs.BOM_UTF8)
     except OSError as error:
         raise FunferError(f"cannot read this file: {error.strerror}", place=os.fspath(target)) from None
     if head.strip() and not any(line.startswith(MARK.partition(".")[0].encode()) for line in head.splitlines()):
@@ -31,9 +32,9 @@ def refuse_handwritten(target: str | os.PathLike[str]) -> None:
 
 
 def is_current(target: str, text: str) -> bool:
-    """Line ends do not count, since Git may have changed them."""
+    """Line ends and a byte-order mark do not count, since Git or an editor may have changed them."""
     try:
-        return os.path.isfile(target) and Path(target).read_text("utf-8") == text
+        return os.path.isfile(target) and Path(target).read_text("utf-8-sig") == text
     except (OSError, UnicodeDecodeError):
         return False
 

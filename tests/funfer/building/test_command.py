@@ -38,6 +38,12 @@ def test_a_faulty_model_keeps_its_old_module_and_the_others_are_built(model, cap
     assert Path("app/mean.py").read_bytes() == built
 
 
+def test_a_module_that_a_windows_editor_saved_is_still_ours(model):
+    assert main(["build", "mean.fun"]) == 0
+    Path("mean.py").write_text(Path("mean.py").read_text("utf-8"), "utf-8-sig", newline="\r\n")
+    assert main(["build", "mean.fun", "--check"]) == main(["build", "mean.fun"]) == 0
+
+
 def test_a_handwritten_module_is_not_replaced(model):
     Path("mean.py").write_text("mine = 1\n")
     assert main(["build", "mean.fun"]) == 1
