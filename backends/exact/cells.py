@@ -1,83 +1,15 @@
 """One continuous variable, cut into the intervals and the points that the program tells apart."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from funfer.backends.llvm.primitives import RANGES
-from funfer.backends.messages.densities import LOG_DENSITIES
-from funfer.backends.messages.tails import LOG_MASSES
-from funfer.compiler.distributions import FAMILIES
+from funfer.backends.exact.laws import Interval, Law
 from funfer.runtime.frames import Reals
 
 _SAME = 2.0**-46  # two cuts that are relatively this near are one
-
-# Each family as SciPy spells it: its name there, its shapes, its location and its scale.
-_SCIPY: dict[str, Callable[..., tuple[str, tuple[float, ...], float, float]]] = {
-    "Gaussian": lambda mean, variance: ("norm", (), mean, variance**0.5),
-    "LogNormal": lambda mean, variance: ("lognorm", (variance**0.5,), 0.0, math.exp(mean)),
-    "HalfGaussian": lambda variance: ("halfnorm", (), 0.0, variance**0.5),
-    "Gamma": lambda shape, rate: ("gamma", (shape,), 0.0, 1.0 / rate),
-    "InverseGamma": lambda shape, scale: ("invgamma", (shape,), 0.0, scale),
-    "Exponential": lambda rate: ("expon", (), 0.0, 1.0 / rate),
-    "Beta": lambda a, b: ("beta", (a, b), 0.0, 1.0),
-    "Uniform": lambda lo, hi: ("uniform", (), lo, hi - lo),
-    "StudentT": lambda df, location, scale: ("t", (df,), location, scale),
-    "Cauchy": lambda location, scale: ("cauchy", (), location, scale),
-    "HalfCauchy": lambda scale: ("halfcauchy", (), 0.0, scale),
-    "Laplace": lambda location, scale: ("laplace", (), location, scale),
-}
-
-
-class Law:
-    """A case whose parameters are out of range already has the weight zero, so such a law is only never asked much."""
-
-    def __init__(self, detail: Sequence[str], parameters: Sequence[float]) -> None:
-        self.family, self._spelling, self._parameters = detail[0], detail[-1], np.array(parameters)
-        ranges = (RANGES[FAMILIES[self.family].parameter(name).range][1] for name in detail[1:])
-        self.is_valid = all(allows(x) for allows, x in zip(ranges, self._parameters, strict=True))
-        self.is_valid &= self.family != "Uniform" or parameters[0] < parameters[1]
-
-    @property
-    def support(self) -> tuple[float, float]:
-        if self.family in ("Uniform", "Beta"):
-            return (0.0, 1.0) if self.family == "Beta" else (self._parameters[0], self._parameters[1])
-        return (-math.inf if self.family in ("Gaussian", "StudentT", "Cauchy", "Laplace") else 0.0), math.inf
-
-    @property
-    def kinks(self) -> list[float]:
-        """Quadrature needs a smooth density within each cell."""
-        return [self._parameters[0]] if self.family == "Laplace" else []
-
-    def log_mass(self, lower: float, upper: float) -> float:
-        if not (self.is_valid and lower < upper):
-            return -math.inf
-        mass: Any = LOG_MASSES[self.family](np.float64(lower), np.float64(upper), *self._parameters)
-        return float(mass)
-
-    def log_density(self, x: float) -> float:
-        density: Any = LOG_DENSITIES[self.family, self._spelling](np.float64(x), *self._parameters)
-        return float(density) if self.is_valid else -math.inf
-
-    def within(self, lower: float, upper: float, below: Reals, above: Reals) -> Reals:
-        """The points with those shares of the interval's mass below and above them, each from its nearer tail."""
-        from scipy import stats
-
-        name, shapes, location, scale = _SCIPY[self.family](*self._parameters)
-        family, arguments, mass = (
-            getattr(stats, name),
-            (*shapes, location, scale),
-            math.exp(self.log_mass(lower, upper)),
-        )
-        left, right = family.cdf(lower, *arguments) + below * mass, family.sf(upper, *arguments) + above * mass
-        x = np.where(left < right, family.ppf(left, *arguments), family.isf(right, *arguments))
-        inside = np.nextafter(lower, math.inf), np.nextafter(upper, -math.inf)
-        return np.where(mass > 0.0, np.clip(x, *inside), math.nan)
 
 
 class Cells:
@@ -93,11 +25,11 @@ class Cells:
     @cached_property
     def edges(self) -> Reals:
         low, high = self.law.support if self.law.is_valid else (0.0, 1.0)
-        return np.array([low, *_distinct(x for x in self.cuts if low < x < high), high])
+        return np.array([low, *distinct(x for x in self.cuts if low < x < high), high])
 
     @cached_property
     def points(self) -> Reals:
-        return np.array(_distinct(self.observed))
+        return np.array(distinct(self.observed))
 
     @property
     def size(self) -> int:
@@ -130,10 +62,10 @@ class Cells:
     def values(self, cell: int, below: Reals, above: Reals) -> Reals:
         if self.is_point[cell]:
             return np.full(len(below), self.members[cell])
-        return self.law.within(self.edges[cell], self.edges[cell + 1], below, above)
+        return Interval(self.law, self.edges[cell], self.edges[cell + 1]).points(below, above)
 
 
-def _distinct(values: Iterable[float]) -> list[float]:
+def distinct(values: Iterable[float]) -> list[float]:
     kept: list[float] = []
     for x in sorted(values):
         if not kept or x - kept[-1] > _SAME * abs(x):

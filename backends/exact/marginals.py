@@ -1,52 +1,141 @@
 """The distribution of a real result: a mixture of atoms, and of transforms of a variable within one cell."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from funfer.backends.exact.cells import Cells
-from funfer.backends.exact.transforms import Transform, evaluate
-from funfer.runtime.frames import Reals
+from funfer.backends.exact.cells import Cells, distinct
+from funfer.backends.exact.laws import Interval
+from funfer.backends.exact.transforms import Transform, Unsolvable, bends, evaluate
+from funfer.runtime.frames import Ints, Reals
 
 
-def _tanh_sinh(step: float, reach: float) -> tuple[Reals, Reals, Reals]:
-    """Shares below and above each node, and its weight. The nodes crowd to both ends, where tails and poles lie."""
-    t = np.arange(-reach, reach + step / 2, step)
-    below, above = (1.0 / (1.0 + np.exp(sign * np.pi * np.sinh(t))) for sign in (-1, 1))
-    return below, above, step * np.pi * np.cosh(t) * below * above
+def _shares(t: Reals) -> tuple[Reals, Reals]:
+    """Those below and above, in the tanh-sinh substitution. They crowd to both ends, where tails and poles lie."""
+    return 1.0 / (1.0 + np.exp(-np.pi * np.sinh(t))), 1.0 / (1.0 + np.exp(np.pi * np.sinh(t)))
 
 
-_NODES, _GRID = _tanh_sinh(1 / 32, 4.5), _tanh_sinh(1 / 1024, 3.0)
-_LOST_IN_THE_TAIL = 1e-9
+def _clenshaw_curtis(n: int) -> Reals:
+    """The weights of the nodes −cos(k π / n), for an interval of length 1."""
+    k = np.arange(n + 1)
+    integrals = np.zeros(n + 1)
+    integrals[::2] = 1.0 / (1.0 - k[::2] ** 2)
+    return np.asarray(np.linalg.solve(np.cos(np.outer(k, k) * np.pi / n), integrals), np.float64)
+
+
+_PANELS = np.array([-4.5, -3.0, -2.0, -1.25, -0.625, 0.0, 0.625, 1.25, 2.0, 3.0, 4.5])
+_NODES, _WEIGHTS = 0.5 - 0.5 * np.cos(np.arange(33) * np.pi / 32), _clenshaw_curtis(32)
+# The rule on every other node differs from the whole rule by more than the whole rule's error.
+_ERRORS = _WEIGHTS - np.insert(_clenshaw_curtis(16), np.arange(1, 17), 0.0)
+_GRID = _shares(np.linspace(-3.0, 3.0, 6 * 1024 + 1))
+_MOST_ROUNDS, _MOST_HALVED = 50, 1000
+# Shares of the variance: the error sought in a panel, that accepted in all, and that which shows a pole.
+_SOUGHT, _ACCEPTED, _UNBOUNDED = 1e-9, 1e-6, 1e-2
+_LOST_IN_THE_TAIL, _ROUNDING = 3e-8, 1e-15
+# The outermost node's share of a smaller mass would underflow.
+_LOG_LEAST_MASS, _LOG_LEAST_PART = np.log(1e-260), np.log(1e-200)
 
 
 class Piece(NamedTuple):
+    """Without an interval it is an atom, and its transform is a number."""
+
     chance: float
     transform: Transform
-    cells: Cells | None = None
-    cell: int = 0
+    interval: Interval | None = None
 
     def values(self, below: Reals, above: Reals) -> Reals:
-        x = self.cells.values(self.cell, below, above) if self.cells else below
-        return np.broadcast_to(evaluate(self.transform, x), len(below))
+        return self.at(self.interval.points(below, above) if self.interval else below)
+
+    def at(self, x: Reals) -> Reals:
+        return np.broadcast_to(evaluate(self.transform, x), x.shape)
+
+
+def pieces(transform: Transform, cells: Cells | None, chances: Reals) -> Iterator[Piece]:
+    """Given each cell's chance. An interval is split where the transform bends, so that nodes crowd there too."""
+    marks = distinct(bends(transform))
+    for cell in np.flatnonzero(chances > 1e-250).tolist():
+        if cells is None or cells.is_point[cell]:
+            yield Piece(chances[cell], float(evaluate(transform, cells.members[cell] if cells else 0.0)))
+            continue
+        law, (lower, upper) = cells.law, cells.edges[cell : cell + 2]
+        whole = Interval(law, lower, upper)
+        if whole.log_mass < _LOG_LEAST_MASS:
+            raise Unsolvable("it lies too far out in the tail of its distribution")
+        inside = (x for x in marks if lower < x < upper)
+        splits = (x for x in inside if min(law.log_mass(lower, x), law.log_mass(x, upper)) > _LOG_LEAST_PART)
+        ends = [lower, *splits, upper]
+        for part in [Interval(law, *pair) for pair in pairwise(ends)] if len(ends) > 2 else [whole]:
+            yield Piece(chances[cell] * np.exp(part.log_mass - whole.log_mass), transform, part)
+
+
+class _Panels(NamedTuple):
+    """A row for each range of t in some piece. `blurred` are the values at points kept to where they are resolved."""
+
+    owners: Ints
+    starts: Reals
+    widths: Reals
+    densities: Reals
+    values: Reals
+    blurred: Reals
+
+
+def _panels(pieces: Sequence[Piece], owners: Ints, starts: Reals, widths: Reals) -> _Panels:
+    t = starts[:, None] + widths[:, None] * _NODES
+    below, above = _shares(t)
+    densities, values, blurred = (
+        widths[:, None] * np.pi * np.cosh(t) * below * above,
+        np.empty_like(t),
+        np.empty_like(t),
+    )
+    for owner in np.unique(owners).tolist():
+        piece, own = pieces[owner], owners == owner
+        x = piece.interval.points(below[own], above[own]) if piece.interval else t[own]
+        values[own], blurred[own] = piece.at(x), piece.at(np.clip(x, *piece.interval.resolved) if piece.interval else x)
+        densities[own] *= piece.chance
+    for array in (values, blurred):
+        # Rounding may put a node just past where a transform is defined, but only one of no weight.
+        array[np.isnan(array) & (below * above < 1e-13)] = 0.0
+    return _Panels(owners, starts, widths, densities, values, blurred)
 
 
 def moments(pieces: Sequence[Piece]) -> tuple[float, float]:
-    """The variance is infinite if the outermost nodes still count."""
-    values = np.array([piece.values(*_NODES[:2]) for piece in pieces])
-    weights = np.outer([piece.chance for piece in pieces], _NODES[2])
-    weights /= weights.sum()
-    # Rounding may put a node just past where a transform is defined, but only one of no weight.
-    values[np.isnan(values) & (_NODES[2] < 1e-13)] = 0.0
-    centre = values[weights.argmax() // values.shape[1], values.shape[1] // 2]
-    mean = centre + (weights * (values - centre)).sum()
-    squares = weights * (values - mean) ** 2
-    return float(mean), float(squares.sum()) if squares[
-        :, [0, -1]
-    ].sum() <= _LOST_IN_THE_TAIL * squares.sum() else np.inf
+    """Panels are halved until their two rules agree.
+
+    The variance is infinite if what no node reaches may count, and the mean is NaN if some value is.
+    """
+    owners = np.repeat(np.arange(len(pieces)), len(_PANELS) - 1)
+    panels = _panels(pieces, owners, np.tile(_PANELS[:-1], len(pieces)), np.tile(np.diff(_PANELS), len(pieces)))
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        densities = panels.densities / (panels.densities @ _WEIGHTS).sum()
+        # About a likely value, so that a constant has no variance and a rare event keeps its digits.
+        centre = panels.values.flat[densities.argmax()]
+        shift = (densities * (panels.values - centre) @ _WEIGHTS).sum()
+        apart = panels.values - centre - shift
+        squares = densities * apart**2
+        mean, variance = float(centre + shift), float((squares @ _WEIGHTS).sum())
+        noise = _ROUNDING * abs(mean) * (np.sqrt(variance) + _ROUNDING * abs(mean))
+        errors = abs(squares @ _ERRORS) + abs(densities * apart @ _ERRORS) * np.sqrt(variance)
+        is_rough = errors > _SOUGHT * variance + noise
+        if not (rounds_left and 0 < is_rough.sum() <= _MOST_HALVED * len(pieces)):
+            break
+        starts, widths = panels.starts[is_rough], panels.widths[is_rough] / 2
+        halves = _panels(
+            pieces, np.tile(panels.owners[is_rough], 2), np.r_[starts, starts + widths], np.tile(widths, 2)
+        )
+        panels = _Panels._make(np.concatenate((old[~is_rough], new)) for old, new in zip(panels, halves, strict=True))
+    outermost = squares / panels.widths[:, None]
+    tail = (
+        outermost[panels.starts == _PANELS[0], 0].sum()
+        + outermost[panels.starts + panels.widths == _PANELS[-1], -1].sum()
+    )
+    hidden = (abs(densities * (panels.blurred - centre - shift) ** 2 - squares) @ _WEIGHTS).sum()
+    if not (tail <= _LOST_IN_THE_TAIL * variance and hidden <= _UNBOUNDED * variance + 64 * noise):
+        return (np.nan if np.isnan(panels.values).any() else 0.0), np.inf
+    if errors.sum() + hidden > _ACCEPTED * variance + 64 * noise:
+        raise Unsolvable("rounding leaves too few of their digits")
+    return mean, variance
 
 
 @np.errstate(all="ignore")
@@ -56,7 +145,7 @@ def quantiles(items: Sequence[Sequence[Piece]], levels: Reals, places: np.ndarra
 
 def _quantiles(pieces: Sequence[Piece], levels: Reals) -> Reals:
     """Each piece is taken as uniform between the nodes of a fine grid, so the distribution function is a polyline."""
-    values = np.array([piece.values(*_GRID[:2]) for piece in pieces])
+    values = np.array([piece.values(*_GRID) for piece in pieces])
     masses = np.outer([piece.chance for piece in pieces], np.diff(_GRID[0])).ravel()
     low, high = (pick(values[:, :-1], values[:, 1:]).ravel() for pick in (np.minimum, np.maximum))
     low, high, masses = (array[np.isfinite(low + high) & (masses > 0.0)] for array in (low, high, masses))

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from funfer.backends.exact import marginals
 from funfer.backends.exact.marginals import Piece
 from funfer.backends.exact.tables import Cased, Tables
-from funfer.backends.exact.transforms import evaluate
+from funfer.backends.exact.transforms import Unsolvable, evaluate
 from funfer.backends.messages.curves.expressions import Curve
 from funfer.runtime import schema
 from funfer.runtime.answer import Summary
+from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints
 from funfer.runtime.messages import sampling
 from funfer.runtime.messages.binding import result_words
@@ -25,7 +26,7 @@ from funfer.runtime.messages.layout import Binding, Site
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan, Result
 
-MOST_SITES, MOST_SITES_IF_FRUGAL = 100_000, 2000
+_MOST_SITES, _MOST_SITES_IF_FRUGAL = 100_000, 2000
 
 
 class MixedDriver(ExactDriver):
@@ -34,7 +35,7 @@ class MixedDriver(ExactDriver):
         self._curves = curves
 
     def _tree(self, binding: Binding, is_frugal: bool) -> Tree:
-        sites, most = binding.sites.count // len(Site.fields), MOST_SITES_IF_FRUGAL if is_frugal else MOST_SITES
+        sites, most = binding.sites.count // len(Site.fields), _MOST_SITES_IF_FRUGAL if is_frugal else _MOST_SITES
         if sites > most:
             span = self._plan.origins[(binding.aside if binding.aside.count else binding.curve).origin[0]].span
             raise Beyond(
@@ -60,18 +61,26 @@ class _MixedTree(Tree):
             chances = self.discrete.beliefs(np.array([asked[variable]])).reshape(-1, len(item.log_weights))
             cells = None if variable is None else self._tables.cells[variable]
             for transform in dict.fromkeys(reading.transform for reading in readings.values()):
-                own: Any = chances[
-                    :, [case for case, reading in readings.items() if reading.transform == transform]
-                ].sum(axis=1)
-                yield from (Piece(own[cell], transform, cells, cell) for cell in np.flatnonzero(own > 1e-250).tolist())
+                cases = [case for case, reading in readings.items() if reading.transform == transform]
+                yield from marginals.pieces(transform, cells, chances[:, cases].sum(axis=1))
 
     def summary(self, blank: Summary, result: Result, words: Ints, data: schema.Data) -> Summary:
         if result.name not in self._items:
             return super().summary(blank, result, words, data)
-        items = [
-            list(self._pieces(*pair)) for pair in zip(self._items[result.name], self._asked[result.name], strict=True)
-        ]
-        mean, variance = np.array(list(map(marginals.moments, items))).reshape(-1, 2).T.copy()
+        pairs = zip(self._items[result.name], self._asked[result.name], strict=True)
+        try:
+            items = [list(self._pieces(*pair)) for pair in pairs]
+            mean, variance = np.array(list(map(marginals.moments, items))).reshape(-1, 2).T.copy()
+        except Unsolvable as reason:
+            message = f"`exact` cannot find the mean and sd of `{result.name}`: {reason}"
+            raise Beyond(message, result.span, "return a comparison with it instead") from None
+        if np.isnan(mean).any():
+            hint = "look for an overflow, or the `log` or `sqrt` of a negative number"
+            raise InferenceError(f"the result `{result.name}` is not a finite number", result.span, hint)
+        if not np.isfinite(variance).all():
+            message = f"the result `{result.name}` has no finite variance that `exact` can find"
+            hint = "return its logarithm or a comparison with it instead, or choose a prior with lighter tails"
+            raise InferenceError(message, result.span, hint)
         quantile = partial(marginals.quantiles, items)
         return dataclasses.replace(blank, family="Piecewise", mean=mean, variance=variance, quantile=quantile)
 

@@ -7,11 +7,13 @@ import operator
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
 from funfer.backends.exact import transforms
-from funfer.backends.exact.cells import Cells, Law
+from funfer.backends.exact.cells import Cells
+from funfer.backends.exact.laws import Law
 from funfer.backends.exact.transforms import Transform, Unsolvable, evaluate
 from funfer.backends.messages.curves.expressions import Curve, Op
 from funfer.runtime.frames import Reals
@@ -25,12 +27,16 @@ _ORDER = {"<": operator.lt, "<=": operator.le}
 
 @dataclass(frozen=True)
 class Reading:
-    """A site with its values filled in. `variable` is the number of the site that draws it, if it has one."""
+    """A site with its values filled in. `variable` is the number of the site that draws it, if it has one.
+
+    `crossings` has, for each of the `numbers`, the values of that variable at which the transform is that number.
+    """
 
     op: Op
     transform: Transform
     variable: int | None
     numbers: tuple[float, ...]
+    crossings: Sequence[Sequence[float]]
     value: float
     origin: int
 
@@ -77,27 +83,28 @@ class Tables:
     def _read(self, number: int, origin: int) -> Reading:
         site, binding = self._sites[number], self._binding
         stop = self._sites["given"][number + 1] if number + 1 < len(self._sites) else binding.givens.count
-        op, given = (
-            self._curves[site["rule"]].expression,
-            binding.givens.items[site["given"] : stop].view(np.float64).tolist(),
-        )
+        op = self._curves[site["rule"]].expression
+        given = binding.givens.items[site["given"] : stop].view(np.float64).tolist()
         assert isinstance(op, Op)
-        subject, *others = {"drawn": (0.0, *op.arguments), "mass": (0.0, *op.arguments)}.get(op.name) or (
-            op.arguments if op.name in ("within", "zero") else (op,)
-        )
-        transform = subject if isinstance(subject, float) else transforms.specialised(subject, given)
-        numbers = tuple(transforms.constant(other, given) for other in others if not isinstance(other, float))
-        if (variable := transforms.variable_of(transform)) is not None:
+        transform: Transform
+        match op.name:
+            case "drawn" | "mass":
+                transform, others = 0.0, op.arguments
+            case "within" | "zero":
+                transform, others = transforms.specialised(op.arguments[0], given), op.arguments[1:]
+            case _:
+                transform, others = transforms.specialised(op, given), ()
+        numbers = tuple(transforms.constant(other, given) for other in others)
+        variable = transforms.variable_of(transform)
+        crossings = [transforms.solve(transform, bound) for bound in numbers]
+        if variable is not None:
             if variable not in self.cells:
                 drawn = self.reading(variable)
                 self.cells[variable] = Cells(Law(drawn.op.detail, drawn.numbers))
             cells = self.cells[variable]
-            cells.cuts += [
-                *transforms.breaks(transform),
-                *(x for bound in numbers for x in transforms.solve(transform, bound)),
-            ]
+            cells.cuts += [*transforms.breaks(transform), *chain(*crossings)]
             cells.observed += _roots(transform) if op.name == "zero" else []
-        return Reading(op, transform, variable, numbers, float(site["value"]), origin)
+        return Reading(op, transform, variable, numbers, crossings, float(site["value"]), origin)
 
     def alone(self, number: int) -> Cased:
         return Cased((), {0: self.reading(number)}, np.zeros(1))
@@ -184,5 +191,8 @@ def _log_weights(reading: Reading, members: Reals) -> Reals:
     x = np.broadcast_to(evaluate(reading.transform, members), len(members))
     if op.name == "zero":
         return np.where(x == 0.0, 0.0, -math.inf)
+    for bound, crossings in zip(numbers, reading.crossings, strict=True):
+        # At a point that was observed to give a bound, rounding must not put the transform to one side of it.
+        x = np.where(np.isin(members, crossings) & np.isfinite(x), bound, x)
     is_inside = _ORDER[op.detail[0]](numbers[0], x) & _ORDER[op.detail[1]](x, numbers[1])
     return np.where(is_inside == bool(reading.value), 0.0, -math.inf)

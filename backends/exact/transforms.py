@@ -7,12 +7,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.polynomial import Polynomial
 
+from funfer.backends.exact import polynomials
+from funfer.backends.exact.polynomials import ONE, Polynomial, X, derivative, plus, times
 from funfer.backends.messages.curves.expressions import Expression, Op, Slot
 from funfer.compiler import imp
 
@@ -29,6 +32,19 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log": np.log,
     "sqrt": np.sqrt,
     "logistic": lambda x: 1.0 / (1.0 + np.exp(-x)),
+}
+# The derivative by each argument, given the value and then the arguments.
+_PARTIALS: dict[str, Callable[..., tuple[Any, ...]]] = {
+    "+": lambda y, a, b: (1.0, 1.0),
+    "-": lambda y, a, b: (1.0, -1.0),
+    "*": lambda y, a, b: (b, a),
+    "/": lambda y, a, b: (1.0 / b, -y / b),
+    "**": lambda y, a, b: (b * np.power(a, b - 1.0), y * np.log(a)),
+    "negate": lambda y, a: (-1.0,),
+    "exp": lambda y, a: (y,),
+    "log": lambda y, a: (1.0 / a,),
+    "sqrt": lambda y, a: (0.5 / y,),
+    "logistic": lambda y, a: (y / (1.0 + np.exp(a)),),
 }
 INVERTIBLE = tuple(_FUNCTIONS)
 
@@ -67,8 +83,13 @@ def specialised(expression: Expression, given: Sequence[float]) -> Transform:
             arguments = tuple(specialised(part, given) for part in parts)
             if name == "*" and 0.0 in arguments:
                 return 0.0
-            is_known = all(isinstance(argument, float) for argument in arguments)
-            return float(_FUNCTIONS[name](*arguments)) if is_known else Call(name, arguments)
+            if all(isinstance(argument, float) for argument in arguments):
+                return float(_FUNCTIONS[name](*arguments))
+            if name == "/" and arguments[0] == 0.0:
+                return 0.0
+            if name == "**" and (arguments[0] == 1.0 or arguments[1] == 0.0):
+                return 1.0
+            return Call(name, arguments)
     raise ValueError(f"a transform cannot hold {expression}")
 
 
@@ -94,14 +115,13 @@ def evaluate(transform: Transform, x: Any) -> Any:
 
 
 def slope(transform: Transform, x: Any) -> Any:
-    """Each operation is differentiated by a complex step, which takes no difference."""
-    match transform:
-        case Call("**", (base, float(power))):
-            return power * np.power(evaluate(base, x), power - 1.0) * slope(base, x)
-        case Call(name, arguments):
-            steps = [evaluate(argument, x) + 1e-100j * slope(argument, x) for argument in arguments]
-            return np.imag(_FUNCTIONS[name](*steps)) * 1e100
-    return float(isinstance(transform, Variable))
+    if not isinstance(transform, Call):
+        return float(isinstance(transform, Variable))
+    values = [np.asarray(evaluate(argument, x)) for argument in transform.arguments]
+    partials = zip(
+        _PARTIALS[transform.name](_FUNCTIONS[transform.name](*values), *values), transform.arguments, strict=True
+    )
+    return sum(partial * slope(argument, x) for partial, argument in partials if not isinstance(argument, float))
 
 
 def solve(transform: Transform, target: float) -> list[float]:
@@ -141,43 +161,48 @@ def _inverted(call: Call, t: np.float64) -> tuple[Transform, Sequence[Any]] | No
 
 def _rational(transform: Transform, inner: set[Transform]) -> tuple[Polynomial, Polynomial]:
     """A numerator and a denominator in the expression that it adds to `inner`."""
-    one = Polynomial([1.0])
     match transform:
         case float():
-            return transform * one, one
+            if not math.isfinite(transform):
+                raise Unsolvable("a polynomial with a coefficient that is not a finite number")
+            return polynomials.constant(transform), ONE
         case Call("negate", (e,)):
             top, bottom = _rational(e, inner)
-            return -top, bottom
+            return plus((), top, -1.0), bottom
         case Call("**", (e, float(power))) if power % 1 == 0 and abs(power) <= _HIGHEST_DEGREE:
-            top, bottom = (part ** int(abs(power)) for part in _rational(e, inner))
+            top, bottom = (reduce(_product, [part] * int(abs(power)), ONE) for part in _rational(e, inner))
             return (top, bottom) if power >= 0 else (bottom, top)
         case Call("+" | "-" | "*" | "/" as name, (left, right)):
             (a, b), (c, d) = _rational(left, inner), _rational(right, inner)
-            if a.degree() + b.degree() + c.degree() + d.degree() > _HIGHEST_DEGREE:
-                raise Unsolvable(f"a polynomial of degree above {_HIGHEST_DEGREE}")
-            return {"+": (a * d + c * b, b * d), "-": (a * d - c * b, b * d), "*": (a * c, b * d), "/": (a * d, b * c)}[
-                name
-            ]
+            if name in ("+", "-"):
+                return plus(_product(a, d), _product(c, b), 1.0 if name == "+" else -1.0), _product(b, d)
+            return (_product(a, c), _product(b, d)) if name == "*" else (_product(a, d), _product(b, c))
     inner.add(transform)
-    return Polynomial([0.0, 1.0]), one
+    return X, ONE
+
+
+def _product(left: Polynomial, right: Polynomial) -> Polynomial:
+    if len(left) + len(right) - 2 > _HIGHEST_DEGREE:
+        raise Unsolvable(f"a polynomial of degree above {_HIGHEST_DEGREE}")
+    return times(left, right)
+
+
+def _as_ratio(call: Call) -> tuple[Transform, Polynomial, Polynomial]:
+    """The one inner expression, with the numerator and the denominator in it."""
+    inner: set[Transform] = set()
+    top, bottom = _rational(call, inner)
+    if len(inner) != 1 or call in inner:
+        raise Unsolvable("a sum or a product of different functions of one draw")
+    return inner.pop(), top, bottom
 
 
 def _by_roots(call: Call, target: float) -> tuple[Transform, Sequence[float]]:
     if call.name == "*" and call.arguments[0] == call.arguments[1]:
         return Call("**", (call.arguments[0], 2.0)), [target]
-    inner: set[Transform] = set()
-    top, bottom = _rational(call, inner)
-    if len(inner) != 1 or call in inner:
-        raise Unsolvable("a sum or a product of different functions of one draw")
-    polynomial = (top - target * bottom).trim()
-    if not polynomial.coef.any():
+    inner, top, bottom = _as_ratio(call)
+    if not (polynomial := plus(top, bottom, -target)):
         raise Unsolvable("a function that is constant in its draw")
-    roots: Any = polynomial.roots()
-    roots = np.sort(roots.real[abs(roots.imag) <= 1e-7 * abs(roots)])
-    for _ in range(3):
-        steps = polynomial(roots) / polynomial.deriv()(roots)
-        roots -= np.where(abs(steps) < 1e-6 * abs(roots), steps, 0.0)
-    return inner.pop(), roots.tolist()
+    return inner, polynomials.roots(polynomial)
 
 
 def breaks(transform: Transform) -> list[float]:
@@ -187,3 +212,22 @@ def breaks(transform: Transform) -> list[float]:
     delicate = {"/": transform.arguments[1:], "**": transform.arguments[:1]}.get(transform.name, ())
     delicate = transform.arguments if transform.name in ("log", "sqrt") else delicate
     return [x for e in transform.arguments for x in breaks(e)] + [x for e in delicate for x in solve(e, 0.0)]
+
+
+def bends(transform: Transform) -> list[float]:
+    """Points about which it may have a step or a peak, however narrow.
+
+    They are where a rational function turns, and where the argument of a curved function is 0.
+    """
+    if not isinstance(transform, Call):
+        return []
+    varying = [argument for argument in transform.arguments if not isinstance(argument, float)]
+    found = [x for argument in dict.fromkeys(varying) for x in bends(argument)]
+    with suppress(Unsolvable):
+        if len(varying) > 1:
+            inner, top, bottom = _as_ratio(transform)
+            turns = polynomials.roots(plus(times(derivative(top), bottom), times(top, derivative(bottom)), -1.0))
+            found += [x for turn in turns for x in solve(inner, turn)]
+        elif transform.name in ("exp", "logistic", "**"):
+            found += solve(varying[0], 0.0)
+    return found

@@ -37,6 +37,11 @@ def mass(*intervals):
         ("x ** -2.0 > 4.0", mass((-0.5, 0.5))),
         ("logistic (-x) > 0.75", mass((-np.inf, -np.log(3)))),
         ("max x 1.0 = 1.0 && min x 0.0 < 0.0", mass((-np.inf, 0))),
+        ("(x - 1.0) * (x - 1.0) * (x - 1.0) > 0.0", mass((1, np.inf))),
+        ("(3.0 * x - 1.0) ** 4.0 * (3.0 * x - 1.0) + 2.0 > 2.0", mass((1 / 3, np.inf))),
+        ("(x - 1.0) * (x - 1.0) * (x + 2.0) > 0.0", mass((-2, np.inf))),
+        ("(x - 1.0) * (x - 1.0009765625) * (x - 1.001953125) > 0.0", mass((1, 1 + 2**-10), (1 + 2**-9, np.inf))),
+        ("x ** 40.0 - x ** 39.0 > 0.0", mass((-np.inf, 0), (1, np.inf))),
         ("x * x > x", mass((-np.inf, 0), (1, np.inf))),
     ],
 )
@@ -61,6 +66,79 @@ def test_a_point_observation_weighs_each_root_by_its_slope():
     assert posterior["x"].mean == pytest.approx(weights @ roots / weights.sum(), rel=1e-12)
     twice = infer(X + "observe (x * x = 4.0)\nobserve (3.0 * x = 6.0)\nx")
     assert (twice.log_evidence, twice["x"].mean) == pytest.approx((np.log(LAW.pdf(2) / 4), 2.0))
+
+
+@pytest.mark.parametrize(
+    ("observed", "log_evidence"),
+    [
+        ("log x = -300.0", LAW.logpdf(0) - 300),
+        ("1e-250 * x = 1e-250", LAW.logpdf(1) - np.log(1e-250)),
+        ("1.0 / x = 1e120", LAW.logpdf(0) - np.log(1e240)),
+        ("logistic x = 0.25", LAW.logpdf(-np.log(3)) - np.log(0.25 * 0.75)),
+        ("2.0 ** x = 8.0", LAW.logpdf(3) - np.log(8 * np.log(2))),
+        ("sqrt (-x) = 2.0", LAW.logpdf(-4) + np.log(4)),
+        ("0.0 / x = 0.0", 0.0),
+        ("1.0 ** x = 1.0", 0.0),
+        ("x ** 0.0 = 1.0", 0.0),
+    ],
+)
+def test_the_jacobian_of_each_operation(observed, log_evidence):
+    assert infer(X + f"observe ({observed})\nx").log_evidence == pytest.approx(log_evidence, rel=1e-12, abs=1e-14)
+
+
+@pytest.mark.parametrize("y", ["exp x", "x * x", "0.1 * x + 2.3"])
+def test_an_observed_value_is_on_neither_side_of_itself(y):
+    posterior = infer(X + f"observe ({y} = 3.0)\n[| {y} < 3.0; {y} <= 3.0; {y} = 3.0; {y} >= 3.0; {y} > 3.0 |]")
+    assert posterior["value"].mean == pytest.approx([0, 1, 1, 1, 0], abs=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("text", "function"),
+    [
+        ("logistic (x - 300.0)", lambda x: special.expit(x - 300)),
+        ("exp (-(x - 300.0) * (x - 300.0))", lambda x: np.exp(-((x - 300) ** 2))),
+        ("exp (600.0 * x - x * x - 90001.0)", lambda x: np.exp(-1 - (x - 300) ** 2)),
+        ("logistic (x - 299.0) - logistic (x - 301.0)", lambda x: special.expit(x - 299) - special.expit(x - 301)),
+        ("1.0 / (90001.0 - 600.0 * x + x * x)", lambda x: 1 / (1 + (x - 300) ** 2)),
+    ],
+)
+def test_moments_of_a_step_or_a_peak_under_a_vague_prior(text, function):
+    marginal = infer(f"let x = sample (Gaussian(0.0, 1e6))\n{text}")["value"]
+    marks = 300 + np.array([-1000, -100, -10, 0, 10, 100, 1000])
+    first, second = (
+        integrate.quad(
+            lambda x, k=k: function(x) ** k * stats.norm.pdf(x, 0, 1000),
+            -1e4,
+            1e4,
+            points=marks,
+            epsabs=0,
+            epsrel=1e-11,
+        )[0]
+        for k in (1, 2)
+    )
+    assert (marginal.mean, marginal.variance) == pytest.approx((first, second - first**2), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("text", "mean", "variance"),
+    [
+        ("log (1.0 - sample (Uniform(0.0, 1.0)))", -1.0, 1.0),
+        ("log (abs (sample (Gaussian(0.0, 1.0))))", -(np.euler_gamma + np.log(2)) / 2, np.pi**2 / 8),
+        ("log (sample (Gamma(0.1, 1.0)))", special.digamma(0.1), special.zeta(2, 0.1)),
+        ("sample (Gamma(0.001, 1000.0))", 1.0, 1000.0),
+        ("sample (Beta(0.01, 0.01))", 0.5, 0.25 / 1.02),
+        ("sample (Uniform(0.0, 1.0)) ** -0.25", 4 / 3, 2 / 9),
+        ("sample (Laplace(1e6, 1.0))", 1e6, 2.0),
+    ],
+)
+def test_moments_that_lie_near_an_end(text, mean, variance):
+    marginal = infer(text)["value"]
+    assert (marginal.mean, marginal.variance) == pytest.approx((mean, variance), rel=1e-9)
+
+
+def test_auto_gives_way_where_the_tail_is_too_far_out():
+    posterior = infer("let x = sample (Gaussian(0.0, 1.0))\nobserve (x > 50.0 && sample (Bernoulli(0.5)))\nx", "auto")
+    assert posterior["x"].mean == pytest.approx(stats.truncnorm(50, np.inf).mean(), rel=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -133,6 +211,15 @@ def test_auto_gives_way_where_the_tree_is_too_large():
         ("sin x > 0.0", "`sin`"),
         ("x + exp x > 0.0", "different functions"),
         ("sample (Cauchy(0.0, 1.0))", "no finite variance"),
+        ("1.0 / (x - 1.0)", "no finite variance"),
+        ("1.0 / sqrt (abs x)", "no finite variance"),
+        ("log (sample (Gamma(0.001, 1.0)))", "that `exact` can find"),
+        ("log (sample (LogNormal(800.0, 1.0)))", "finite"),
+        ("log (1.0 - sample (Beta(0.3, 0.3)))", "too few of their digits"),
+        ("observe (x > 100.0); x", "too far out"),
+        ("log x", "not a finite number"),
+        ("x * x + x * (1.0 / 0.0) > 0.0", "coefficient"),
+        ("observe ((x - 1.0) * (x - 1.0) * (x + 2.0)); x", "not a finite number"),
         ("observe (x * x = 0.0); x", "not a finite number"),
         ("observe (x * x < -1.0); x", "probability zero"),
     ],
