@@ -10,7 +10,6 @@ from functools import partial
 
 import numpy as np
 
-from funfer.backends import outcomes
 from funfer.backends.reference import fun, inputs, posterior
 from funfer.backends.reference.calls import STORE
 from funfer.backends.reference.control import Block, Meaning, reader, sequence
@@ -20,6 +19,7 @@ from funfer.backends.reference.imp import block
 from funfer.backends.reference.measure import Run, State, settle
 from funfer.backends.reference.results import Result, described, extract
 from funfer.backends.reference.terms import NEVER, compound
+from funfer.backends.shapes import shapes
 from funfer.compiler import anf, imp
 from funfer.compiler.decided import decided
 from funfer.compiler.graph import Graph
@@ -75,13 +75,13 @@ def _run_fun(
     options: Options,
     judge_parameters: Callable[[], None] = lambda: None,
 ) -> Answer:
-    whole, shapes = object(), outcomes.shapes(program)
-    results = [described(shape, program, data) for shape in shapes]
+    whole, wanted = object(), shapes(program)
+    results = [described(shape, program, data) for shape in wanted]
 
     def body(targets: Sequence[Hashable]) -> Meaning:
         steps = [(fun.Semantics(program.variants, known).block(program.body, [whole]), _start(results))]
         keys = [object() for _ in targets]
-        steps += [(extract(key, whole, shape, program), shape.span) for key, shape in zip(keys, shapes, strict=True)]
+        steps += [(extract(key, whole, shape, program), shape.span) for key, shape in zip(keys, wanted, strict=True)]
         return sequence(steps, keys, targets)
 
     def state() -> State:
@@ -138,8 +138,7 @@ def _run(
         except InferenceError as refusal:
             if evaluation.log_neglected == NEVER:
                 raise
-            hint = _LEFT_OUT
-            return InferenceError(refusal.message, refusal.span, refusal.hint or hint), True
+            return InferenceError(refusal.message, refusal.span, refusal.hint or _LEFT_OUT), True
         if evaluation.log_neglected < (answer.log_evidence or 0.0) + _LOG_NEGLIGIBLE:
             return answer, False
         warning = f"{_LEFT_OUT}, and may matter"

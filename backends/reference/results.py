@@ -4,10 +4,10 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple, cast
 
-from funfer.backends import outcomes
 from funfer.backends.reference.control import Meaning, add, reader
 from funfer.backends.reference.measure import Measure, Run, choose, gather, settle
 from funfer.backends.reference.terms import Term, Value, compound, parts
+from funfer.backends.shapes import Shape, spell
 from funfer.compiler import anf, types
 from funfer.runtime import schema
 from funfer.runtime.errors import InferenceError, Span
@@ -23,15 +23,15 @@ class Result(NamedTuple):
     spell: Callable[[Iterator[Any]], str] | None = None
 
 
-def described(shape: outcomes.Shape, program: anf.Program, data: schema.Data) -> Result:
+def described(shape: Shape, program: anf.Program, data: schema.Data) -> Result:
     if shape.is_spelled:
-        spell = partial(outcomes.spell, type=shape.type, program=program, data=data)
-        return Result(shape.name, None, shape.axes, shape.span, spell)
+        text = partial(spell, type=shape.type, program=program, data=data)
+        return Result(shape.name, None, shape.axes, shape.span, text)
     type = shape.type if isinstance(shape.type, types.Index) else schema.Scalar(cast(Any, shape.type).name)
     return Result(shape.name, type, shape.axes, shape.span)
 
 
-def extract(target: Hashable, whole: Hashable, shape: outcomes.Shape, program: anf.Program) -> Meaning:
+def extract(target: Hashable, whole: Hashable, shape: Shape, program: anf.Program) -> Meaning:
     def component(value: Value, type: types.Type, path: Sequence[int], leaf: Callable[[Value], Value]) -> Value:
         if isinstance(type, types.Array):
             return compound(component(item, type.item, path, leaf) for item in parts(value))

@@ -9,8 +9,7 @@ from funfer.backends.llvm.values import REAL, Value, View
 from funfer.backends.sampling import vectors
 from funfer.backends.sampling.choices import Law, choose, density
 from funfer.backends.sampling.laws import CATEGORICAL, LAWS
-from funfer.backends.sampling.machine import go_on, words
-from funfer.backends.sampling.vectors import length, reals
+from funfer.backends.sampling.machine import go_on, length, reals, words
 from funfer.compiler import anf
 from funfer.compiler.distributions import FAMILIES
 

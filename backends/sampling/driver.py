@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import struct
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -22,9 +21,11 @@ from funfer.backends.sampling.machine import (
     Proposal,
     Status,
     Trace,
+    as_real,
     size_of,
 )
 from funfer.backends.sampling.nested import MEMO_ENTRIES, Entry
+from funfer.backends.sampling.rows import SEEN
 from funfer.backends.sampling.runs import Task
 from funfer.backends.sampling.sites import Site
 from funfer.backends.sampling.writer import Unit
@@ -154,7 +155,7 @@ class Session:
             room=pool_words,
         )
         rows, texts = (np.empty(output_words, np.int64) for _ in range(2))
-        machine.output = Output(rows=rows, texts=texts, room=output_words, seen=np.zeros(runs.SEEN, np.int64))
+        machine.output = Output(rows=rows, texts=texts, room=output_words, seen=np.zeros(SEEN, np.int64))
         return machine
 
     @property
@@ -238,11 +239,6 @@ class Session:
             )
         kind = InferenceError if site.is_refusal else DataError if self.data.columns else CompileError
         return kind(_worded(site, machine.found, machine.limit), site.span, site.hint)
-
-
-def as_real(word: int) -> float:
-    real: float = struct.unpack("d", struct.pack("q", word))[0]
-    return real
 
 
 def _worded(site: Site, found: int, limit: int) -> str:

@@ -7,10 +7,9 @@ from funfer.backends.llvm import primitives
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.sampling import delayed, randomness
-from funfer.backends.sampling.machine import Closure, Status, go_on, new_array, spend, words
+from funfer.backends.sampling.machine import Closure, Status, go_on, length, new_array, spend, words
 from funfer.backends.sampling.sites import Site
 from funfer.backends.sampling.structure import native
-from funfer.backends.sampling.vectors import length
 from funfer.backends.sampling.writer import Definition, Writer
 from funfer.compiler import anf, types
 from funfer.compiler.anf_parts import free

@@ -10,15 +10,15 @@ from funfer.backends.llvm.values import BOOL, INT, REAL, Type, Value, View
 from funfer.backends.messages.densities import LOG_DENSITIES
 from funfer.backends.sampling import variates
 from funfer.backends.sampling.choices import Law
-from funfer.backends.sampling.machine import words
+from funfer.backends.sampling.machine import length, reals
 from funfer.backends.sampling.variates import cauchy, exp, exponential, gaussian, log, log_gamma, sqrt, uniform
 
 # A draw that would round to an end of its range, where the density may be infinite, is kept just inside.
-LEAST, _GREATEST, _BELOW_ONE = 1e-300, 1e300, 1.0 - 2.0**-53
+_LEAST, _GREATEST, _BELOW_ONE = 1e-300, 1e300, 1.0 - 2.0**-53
 
 
 def inside(x: Value, greatest: float = _GREATEST) -> Value:
-    return (x < LEAST).select(LEAST, (x > greatest).select(greatest, x))
+    return (x < _LEAST).select(_LEAST, (x > greatest).select(greatest, x))
 
 
 def _logistic(x: Value) -> Value:
@@ -35,9 +35,9 @@ def _laplace(_: Code, m: View, location: Value, scale: Value) -> Value:
 
 def _position(code: Code, m: View, weights: Value, total: Value) -> Value:
     """Should rounding leave something over, the last value with any weight takes it."""
-    left, chosen, items = code.cell(uniform(m) * total), code.cell(0), words(weights).of(REAL) + 1
+    left, chosen, items = code.cell(uniform(m) * total), code.cell(0), reals(weights)
     with code.skippable() as skip_if:
-        for k in code.range(words(weights)[0]):
+        for k in code.range(length(weights)):
             chosen.value = (items[k] > 0.0).select(k, chosen.value)
             left.value -= items[k]
             skip_if(left.value < 0.0)
@@ -45,8 +45,8 @@ def _position(code: Code, m: View, weights: Value, total: Value) -> Value:
 
 
 def _position_density(code: Code, _: View, k: Value, weights: Value, total: Value) -> Value:
-    code.leave_if((k < 0) | (k >= words(weights)[0]), code.value(-math.inf).bits())
-    return log(words(weights).of(REAL)[k + 1] / total)
+    code.leave_if((k < 0) | (k >= length(weights)), code.value(-math.inf).bits())
+    return log(reals(weights)[k] / total)
 
 
 def _law(family: str, last: str, type: Type, walk: Any, variate: Callable[..., Value]) -> tuple[tuple[str, str], Law]:

@@ -9,10 +9,11 @@ A *place* in a run is the hash of the calls and repeats that lead there.
 A run stops by setting `status` and returning, and each caller then returns too.
 """
 
+import struct
 from enum import IntEnum
 
 from funfer.backends.llvm.code import Code, subroutine
-from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
+from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.sampling.sites import UNDEFINED
 from funfer.runtime.frames import Frame, Ints, Reals
 
@@ -151,6 +152,19 @@ class Drawable(Frame):
 
 def words(address: Value) -> Pointer:
     return Pointer.at(address, INT)
+
+
+def length(array: Value) -> Value:
+    return words(array)[0]
+
+
+def reals(array: Value) -> Pointer:
+    return words(array).of(REAL) + 1
+
+
+def as_real(word: int) -> float:
+    real: float = struct.unpack("d", struct.pack("q", word))[0]
+    return real
 
 
 def size_of(frame: type[Frame]) -> int:

@@ -25,6 +25,7 @@ from funfer.backends.sampling.machine import (
     new,
     outweighs,
     require,
+    size_of,
     stop,
     words,
 )
@@ -117,7 +118,7 @@ def _position(code: Code, cumulative: Pointer, size: Value, level: Value) -> Val
 
 
 def _entry(known: View, key: Value) -> View:
-    return View(Entry, (known.memo + ((key >> 1) & MEMO_ENTRIES - 1) * len(Entry.fields)).address)
+    return View(Entry, (known.memo + ((key >> 1) & MEMO_ENTRIES - 1) * size_of(Entry)).address)
 
 
 @subroutine

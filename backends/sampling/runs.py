@@ -1,27 +1,20 @@
-"""The native loops of the two samplers, around a compiled program.
-
-A row of output holds a weight, the run's counts of atoms and densities, and then each result: its items, with the
-length of every array before the items in it.
-"""
+"""The native loops of the two samplers, around a compiled program."""
 
 import math
-from collections.abc import Sequence
 
 from funfer.backends.llvm.code import Code, kernel, subroutine
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.special import log_add
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
-from funfer.backends.outcomes import Shape, shapes
 from funfer.backends.sampling import delayed, expressions
 from funfer.backends.sampling.choices import nth
-from funfer.backends.sampling.machine import Machine, Status, begin, go_on, outweighs, require, words
+from funfer.backends.sampling.machine import Machine, Status, begin, go_on, outweighs, require
+from funfer.backends.sampling.rows import report
 from funfer.backends.sampling.variates import below, exp, gaussian, log, random_word, sqrt, uniform
-from funfer.backends.sampling.vectors import length
 from funfer.backends.sampling.writer import Unit, Writer
-from funfer.compiler import types
 from funfer.runtime.frames import Frame, Reals
 
-HEADER, SEEN, SCALES = 3, 2**12, 2**16
+SCALES = 2**16
 
 _SINGLE, _WALK, _ACCEPTANCE = 0.85, 0.75, 0.44
 _STARTS, _RECENT, _WORK_PER_RUN = 200, 8, 10
@@ -48,7 +41,7 @@ class Task(Frame):
 def write(unit: Unit) -> str:
     def body(code: Code, m: View, task: View) -> None:
         code.define("program", lambda code, machine: _program(unit, code, View(Machine, machine)), 1)
-        code.define("report", lambda code, machine, value: _report(unit, code, View(Machine, machine), value), 2)
+        code.define("report", lambda code, machine, value: report(unit, code, View(Machine, machine), value), 2)
         while unit.unwritten:
             unit.unwritten.pop()()
         m.stack_end = code.stack_pointer() - m.stack_bytes
@@ -66,46 +59,6 @@ def _program(unit: Unit, code: Code, m: View) -> Value:
     if unit.survey.is_delaying:
         delayed.settle(code, m)
     return value
-
-
-def _append(code: Code, m: View, word: Operand) -> None:
-    output = m.output
-    require(code, m, output.used < output.room, Status.NO_OUTPUT)
-    output.rows[output.used] = code.value(word).bits()
-    output.used += 1
-
-
-def _report(unit: Unit, code: Code, m: View, value: Value) -> None:
-    """An item that is reported as text is a hash. At first sight it joins `texts`, with its result and its size."""
-    structure, output = unit.structure, m.output
-
-    def text(number: int, shape: Shape, word: Value) -> Value:
-        hashed = structure.hash(code, m, shape.type, code.value(unit.salt()), word, 0) | 1
-        with code.when(output.seen[(hashed >> 1) & SEEN - 1] != hashed):
-            output.seen[(hashed >> 1) & SEEN - 1], start = hashed, output.texts_used
-            for head in (hashed, number, 0):
-                structure.write(code, m, types.INT, code.value(head), 0)
-            structure.write(code, m, shape.type, word, 0)
-            output.texts[start + 2] = output.texts_used - start
-        return hashed
-
-    def part(number: int, shape: Shape, word: Value, type: types.Type, path: Sequence[int]) -> None:
-        if isinstance(type, types.Array):
-            _append(code, m, length(word))
-            for i in code.range(length(word)):
-                part(number, shape, words(word)[i + 1], type.item, path)
-        elif path:
-            part(number, shape, words(word)[path[0]], types.components(type)[path[0]], path[1:])
-        elif shape.is_spelled:
-            _append(code, m, text(number, shape, word))
-        else:
-            _append(code, m, structure.number(code, m, word) if type == types.REAL else word)
-
-    for head in (m.outermost.log_weight, m.outermost.atoms, m.outermost.densities):
-        _append(code, m, head)
-    for number, shape in enumerate(shapes(unit.program)):
-        part(number, shape, value, unit.program.body.value.type, shape.path)
-    output.count += 1
 
 
 @subroutine

@@ -7,10 +7,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from funfer.backends.outcomes import Shape, Table, shapes, spell
-from funfer.backends.sampling.driver import as_real
-from funfer.backends.sampling.machine import Output
-from funfer.backends.sampling.runs import HEADER
+from funfer.backends.outcomes import Table, numbered
+from funfer.backends.sampling.machine import Output, as_real
+from funfer.backends.sampling.rows import HEADER
+from funfer.backends.shapes import Shape, shapes, spell
 from funfer.compiler import anf, types
 from funfer.runtime import schema
 from funfer.runtime.frames import Ints
@@ -88,10 +88,9 @@ def _table(shape: Shape, layout: _Layout, rows: Ints, texts: dict[int, str]) -> 
     if not shape.is_spelled:
         return Table(shape, offsets, items.view(np.float64) if shape.type == types.REAL else items)
     hashes, positions = np.unique(items, return_inverse=True)
-    values = sorted({texts[hashed] for hashed in hashes.tolist()}, key=lambda text: (len(text), text))
-    numbers = {text: at for at, text in enumerate(values)}
+    numbers = numbered(texts[hashed] for hashed in hashes.tolist())
     renumbered = np.array([numbers[texts[hashed]] for hashed in hashes.tolist()], np.int64)
-    return Table(shape, offsets, renumbered[positions].reshape(items.shape), tuple(values))
+    return Table(shape, offsets, renumbered[positions].reshape(items.shape), tuple(numbers))
 
 
 def _texts(

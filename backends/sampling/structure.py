@@ -14,6 +14,7 @@ from funfer.backends.sampling.machine import (
     descend,
     go_on,
     keep_if,
+    length,
     new_array,
     require,
     spend,
@@ -21,7 +22,6 @@ from funfer.backends.sampling.machine import (
     words,
 )
 from funfer.backends.sampling.sites import UNEQUAL
-from funfer.backends.sampling.vectors import length
 from funfer.compiler import types
 
 
@@ -109,7 +109,7 @@ class Structure:
             self._routine(code, "observe", type, body, m, site, a, b, place)
 
     def write(self, code: Code, m: View, type: types.Type, word: Value, site: Operand) -> None:
-        """Appends to the output's `texts` the words that `outcomes.spell` reads."""
+        """Appends to the output's `texts` the words that `shapes.spell` reads."""
 
         def body(code: Code, m: View, site: Value, word: Value) -> None:
             if isinstance(type, types.Array | types.Variant):

@@ -11,18 +11,10 @@ from funfer.backends.llvm.special import LOG_SQRT_TWO_PI, lgamma
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
 from funfer.backends.sampling.choices import choose
 from funfer.backends.sampling.laws import GAUSSIAN, LOG_GAMMA, inside
-from funfer.backends.sampling.machine import allocate, go_on, new_array, words
+from funfer.backends.sampling.machine import allocate, go_on, length, new_array, reals, words
 from funfer.backends.sampling.variates import exp, log, sqrt
 
 _NEVER = -math.inf
-
-
-def length(array: Value) -> Value:
-    return words(array)[0]
-
-
-def reals(array: Value) -> Pointer:
-    return words(array).of(REAL) + 1
 
 
 def _sum_of_products(code: Code, a: Pointer, b: Pointer, count: Value, stride: Value | int = 1) -> Value:

@@ -18,7 +18,8 @@ from funfer.backends.exact.general.code import Context
 from funfer.backends.exact.general.evaluation import Evaluation
 from funfer.backends.exact.general.translation import translate
 from funfer.backends.exact.general.weights import LOST, NEVER, Weights, add, total
-from funfer.backends.outcomes import Shape, Table, resampler, shapes, summarise
+from funfer.backends.outcomes import Table, resampler, summarise
+from funfer.backends.shapes import Shape, shapes
 from funfer.compiler import anf, types
 from funfer.runtime.answer import Answer, Floats, Summary
 from funfer.runtime.errors import InferenceError, Span

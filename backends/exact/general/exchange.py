@@ -7,7 +7,8 @@ import numpy as np
 
 from funfer.backends.exact.general.translation import Tags
 from funfer.backends.exact.general.values import Nodes, Value, node_of, part, unpack
-from funfer.backends.outcomes import Shape, Table, spell
+from funfer.backends.outcomes import Table, numbered
+from funfer.backends.shapes import Shape, spell
 from funfer.compiler import anf, types
 from funfer.runtime import schema
 
@@ -62,7 +63,7 @@ def table(shape: Shape, values: Sequence[Value], program: anf.Program, data: sch
     if shape.is_spelled:
         distinct = dict.fromkeys(value for row in rows for value in row)
         spelled = {value: spell(_words(value, shape.type, program), shape.type, program, data) for value in distinct}
-        texts = {text: at for at, text in enumerate(sorted(set(spelled.values()), key=lambda text: (len(text), text)))}
+        texts = numbered(spelled.values())
         rows = [[texts[spelled[value]] for value in row] for row in rows]
     items = np.array(rows, np.float64 if shape.type == types.REAL else np.int64)
     return Table(shape, tuple(offsets), items, tuple(texts))

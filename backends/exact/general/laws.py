@@ -9,17 +9,12 @@ from typing import Any
 from funfer.backends.exact.general.code import Context, Listing
 from funfer.backends.exact.general.values import Node, Value
 from funfer.backends.exact.general.weights import NEVER, total
+from funfer.backends.llvm.primitives import RANGES
 from funfer.backends.messages.densities import LOG_DENSITIES
 from funfer.compiler.distributions import FAMILIES
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.messages.exact import Beyond
 
-_RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
-    "finite": (math.isfinite, "a finite number"),
-    "positive": (lambda x: 0 < x < math.inf, "above 0 and finite"),
-    "non-negative": (lambda x: 0 <= x < math.inf, "0 or more, and finite"),
-    "probability": (lambda x: 0 <= x <= 1, "from 0 to 1"),
-}
 _MOST_VALUES = 1_000_000
 # A `Binomial` of more trials loses its tails, as an unbounded count does.
 _MOST_TRIALS = 1_000
@@ -40,7 +35,7 @@ def is_continuous(family: str) -> bool:
 
 
 def is_allowed(context: Context, value: Value, range: str, what: str, is_decided: bool, span: Span) -> bool:
-    holds, words = _RANGES[range]
+    words, holds = RANGES[range]
     bad = [x for x in (value.parts if isinstance(value, Node) else [value]) if not holds(x)]
     if bad and is_decided:
         raise context.fault(f"{what} must be {words}, but is {bad[0]}", span)
