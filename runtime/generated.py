@@ -10,7 +10,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol, TypeVar, cast
+from typing import Protocol, TypeVar
 
 from funfer.runtime import fingerprint
 from funfer.runtime.answer import Runner
@@ -84,7 +84,7 @@ class Module:
         """An input that is `...` takes its default, or is remembered."""
         options = options if resume is None else replace(checked(options), resume=resume)
         given = {name: value for name, value in inputs.items() if value is not ...}
-        return cast(P, deliver(answer(self._program, given, self._engine, options), posterior, depth=2))
+        return deliver(answer(self._program, given, self._engine, options), posterior, depth=2)
 
 
 def restore(

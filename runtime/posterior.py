@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, overload
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from funfer.runtime.results.as_table import as_table, status, table
 from funfer.runtime.results.report import Report, Result
 
 T = TypeVar("T")
+P = TypeVar("P", bound="Posterior")
 
 
 class Results:
@@ -150,26 +151,21 @@ class Posterior(Results):
 
     def prob(self, event: str) -> float:
         """The probability of a Fun expression over the results' names. The model is run again with this question."""
-        report = self._again((), (event,))
-        _warn(report, stacklevel=3)
-        return float(Marginal(report.result(event)).mean)
+        return float(deliver(self._again((), (event,)))[event].mean)
 
     def condition(self, observation: str) -> Self:
         """The posterior after one more `observe`, of a Fun expression over the results' names. This one is kept."""
-        report = self._again((observation,), ())
-        _warn(report, stacklevel=3)
-        return type(self)(report)
+        return deliver(self._again((observation,), ()), type(self))
 
     def update(self, rows: object = None, /, *, options: Options | None = None, **inputs: object) -> Self:
         """The posterior after more rows. This one is kept.
 
         Inputs are passed as to `infer`, or a model's one table of observations as `rows`. Other inputs are remembered,
-        and so are the options unless new ones are given.
+        and so are the options unless new ones are given. A condition that this posterior has already is not counted
+        again, and `resume` is not heeded.
         """
         learned, update = self._own(self._report.learned), self._own(self._report.update)
-        report = update(learned(), rows, inputs, options)
-        _warn(report, stacklevel=3)
-        return type(self)(report)
+        return deliver(update(learned(), rows, inputs, options), type(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Stores what was learned, for `resume`. The file is replaced whole or not at all."""
@@ -224,14 +220,14 @@ class Posterior(Results):
         return part
 
 
+@overload
+def deliver(report: Report) -> Posterior: ...
+@overload
+def deliver(report: Report, kind: type[P], depth: int = 1) -> P: ...
 def deliver(report: Report, kind: type[Posterior] = Posterior, depth: int = 1) -> Posterior:
     """The posterior, with its warnings issued against the user's line, which is `depth` calls above the caller."""
-    _warn(report, stacklevel=3 + depth)
-    return kind(report)
-
-
-def _warn(report: Report, stacklevel: int) -> None:
     for text in report.warnings if report.answer.converged else report.data_warnings:
-        warnings.warn(printable(text), UserWarning, stacklevel=stacklevel)
+        warnings.warn(printable(text), UserWarning, stacklevel=2 + depth)
     if not report.answer.converged:
-        warnings.warn(printable("; ".join(report.engine_warnings)), ConvergenceWarning, stacklevel=stacklevel)
+        warnings.warn(printable("; ".join(report.engine_warnings)), ConvergenceWarning, stacklevel=2 + depth)
+    return kind(report)

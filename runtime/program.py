@@ -62,6 +62,12 @@ class Program(ABC):
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
         """This program with more observations and more results."""
 
+    def also_asking(self, given: Sequence[str], prob: Sequence[str]) -> Program:
+        """As `asking`, but for a call that carries on from another: a condition that is here already counts once."""
+        given = tuple(text for text in given if text not in self.given)
+        prob = tuple(text for text in prob if text not in self.prob)
+        return self.asking(given, prob) if given or prob else self
+
     def infer(self, inputs: Mapping[str, object], engine: str, options: Options, past: Learned | None = None) -> Report:
         is_plain = (options.save, options.resume, options.batch_rows, options.scheduler, past) == _NOTHING
         if not is_plain or any(map(is_distributed, inputs.values())):
@@ -121,6 +127,10 @@ class Fit:
     options: Options
     past: Learned | None = None
 
+    @property
+    def learner(self) -> Learner:
+        return self.program.learner(self.engine)
+
     def on(self, columns: schema.Data, read_seconds: float) -> Report:
         """A report comes back to the data, by when the user may have written to an array that a column shares.
 
@@ -151,11 +161,11 @@ class Fit:
             again=partial(self._again, columns),
             seed=self.options.seed,
             learned=partial(self._learn, columns, []),
-            update=self._update,
+            update=self.update,
         )
 
     def _continued(self, columns: schema.Data, past: Learned) -> Answer:
-        answer = self.program.learner(self.engine).run(columns, self.options, past.message)
+        answer = self.learner.run(columns, self.options, past.message)
         answer.exact &= past.is_exact
         if not past.converged:
             answer.warnings += ("the fit of some earlier rows did not converge",)
@@ -165,37 +175,37 @@ class Fit:
         return replace(self, program=self.program.asking(tuple(given), tuple(prob)))._run(columns)
 
     def _learn(self, columns: schema.Data, kept: list[Learned]) -> Learned:
+        """`kept` holds the outcome after the first call."""
         from funfer.runtime.learning import fitting
 
         if not kept:
             kept.append(fitting.learn(self, columns))
         return kept[0]
 
-    def _update(self, past: Learned, first: object, named: Mapping[str, object], options: Options | None) -> Report:
-        """The program already has this fit's `given` and `prob`."""
-        options = replace(self.options, given=(), prob=()) if options is None else options
-        return answer(self.program, self._named(first, named), past.engine, options, past)
+    def update(self, past: Learned, first: object, named: Mapping[str, object], options: Options | None) -> Report:
+        """The `past` includes whatever file was resumed, so options that still name the file do not go back to it."""
+        options = self.options if options is None else replace(checked(options), resume=None)
+        program = self.program.also_asking(options.given, options.prob)
+        return program.infer(self._named(first, named), options.engine or past.engine, options, past)
 
     def _named(self, first: object, named: Mapping[str, object]) -> Mapping[str, object]:
         """An argument without a name holds inputs by name, or is the one table of observations."""
         names = [declared.name for declared in self.program.inputs]
         if first is None or (isinstance(first, Mapping) and first and all(name in names for name in first)):
             return dict(**(first or {}), **named)
-        groups = self.program.learner(self.engine).plan.split.groups
+        groups = self.learner.plan.split.groups
         tables = [name for group in groups if group.is_observed for name in group.inputs]
         if len(tables) > 1:
             raise TypeError(f"name the new rows, as in update({tables[0]}=...)")
         return dict(**{tables[0]: first}, **named)
 
 
-def answer(
-    program: Program, inputs: Mapping[str, object], engine: str, options: Options | None, past: Learned | None = None
-) -> Report:
+def answer(program: Program, inputs: Mapping[str, object], engine: str, options: Options | None) -> Report:
     """One call of `infer` from Python, on a program that was loaded for `engine`."""
     options = checked(options)
     if options.given or options.prob:
         program = program.asking(tuple(options.given), tuple(options.prob))
-    return program.infer(inputs, options.engine or engine, options, past)
+    return program.infer(inputs, options.engine or engine, options)
 
 
 def checked(options: Options | None) -> Options:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,15 +12,16 @@ import numpy as np
 
 from funfer.runtime import data, schema
 from funfer.runtime.data import rows
-from funfer.runtime.errors import InferenceError
-from funfer.runtime.frames import Ints
+from funfer.runtime.errors import DataError, InferenceError
 from funfer.runtime.learning.shelf import Shelf
-from funfer.runtime.learning.visits import Batch
+from funfer.runtime.learning.visits import Batch, Place
 from funfer.runtime.results.extras import require
 
 T = TypeVar("T")
 
 _PATIENCE_SECONDS, _TRIES = 30, 5
+_CLOSED = "the Dask client is closed, or has lost its scheduler"
+_OUT_OF_MEMORY = "if its workers ran out of memory, use smaller batches or partitions"
 
 
 def current_client() -> Any:
@@ -44,6 +46,10 @@ class Cluster(Shelf):
             raise InferenceError(str(error)) from None
         except (OSError, ValueError, RuntimeError) as error:
             raise InferenceError(f"cannot reach a Dask scheduler at `{scheduler}`: {error}") from None
+        if self._client.status != "running":
+            raise InferenceError(
+                _CLOSED, hint="an update keeps the options of its posterior unless it is given new ones"
+            )
         super().__init__()
         # A batch's future, with its number in the spool if it has one.
         self._held: list[tuple[Any, int | None]] = []
@@ -55,6 +61,15 @@ class Cluster(Shelf):
         self._workers = sorted(threads := self._client.nthreads())
         self.width = sum(threads.values())
 
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        """Dask tells of a lost scheduler by an error of any class, in whichever call comes next."""
+        is_lost = self._client.status != "running"
+        self.close()
+        if is_lost and isinstance(error, Exception) and not isinstance(error, DataError):
+            raise InferenceError(_CLOSED) from None
+        if isinstance(error, self._dask.KilledWorker):
+            raise InferenceError(f"the Dask cluster keeps losing a partition: {error}", hint=_OUT_OF_MEMORY) from None
+
     def __len__(self) -> int:
         return len(self._held)
 
@@ -63,23 +78,23 @@ class Cluster(Shelf):
         super().put(batch)
 
     def put_frame(
-        self, frame: Any, declared: schema.Input, indexes: Sequence[schema.Index], known: Mapping[str, Sequence[str]]
+        self, frame: Any, declared: schema.Input, indexes: Sequence[schema.Index], known: Mapping[str, tuple[str, ...]]
     ) -> tuple[dict[str, tuple[str, ...]], list[str]]:
         """Each partition is read where it lies, as one batch. Returns the members, and warnings."""
         submit = partial(self._client.submit, pure=False)
         partitions = enumerate(self._client.compute(list(frame.to_delayed())))
         parts = [submit(_read_partition, partition, number, declared, indexes) for number, partition in partitions]
         found = self._client.gather([submit(_outline, part) for part in parts])
-        positions = {name: {label: at for at, label in enumerate(labels)} for name, labels in known.items()}
-        for part, (members, _) in zip(parts, found, strict=True):
-            places = {}
-            for name, labels in members.items():
-                own = positions.setdefault(name, {})
-                places[name] = np.array([own.setdefault(label, len(own)) for label in labels], np.int64)
-            self._held.append((submit(_as_batch, part, declared, places), None))
+        members, warnings = known, list[str]()
+        for number, (part, (labels, own)) in enumerate(zip(parts, found, strict=True)):
+            met = _meet(labels, members, indexes, _partition_place(number, declared.name, None))
+            self._held.append((submit(_as_batch, part, declared, met.columns), None))
+            # Labels that look alike within the partition have been reported with their row.
+            warnings += [*own, *(text for text in met.warnings if not text.endswith(tuple(map(_unplaced, own))))]
+            members = met.members
         # Waiting lets the partitions and their first readings be freed.
         self._dask.wait([future for future, _ in self._held if future is not None])
-        return {name: tuple(own) for name, own in positions.items()}, [text for _, texts in found for text in texts]
+        return dict(members), warnings
 
     def map(self, function: Callable[..., T], numbers: Sequence[int], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
         for _ in range(_TRIES):
@@ -94,8 +109,7 @@ class Cluster(Shelf):
                 return results
             except (CancelledError, OSError, self._dask.KilledWorker) as error:
                 loss = error
-        hint = "if its workers ran out of memory, use smaller batches"
-        raise InferenceError(f"the Dask cluster keeps losing a batch: {loss}", hint=hint)
+        raise InferenceError(f"the Dask cluster keeps losing a batch: {loss}", hint=_OUT_OF_MEMORY)
 
     def _future(self, number: int) -> Any:
         future, spooled = self._held[number]
@@ -121,13 +135,17 @@ def _call(function: Callable[..., T], arguments: tuple[Any, ...], batch: Batch) 
     return function(batch, *arguments)
 
 
+def placed(partition: Any, number: int, name: str) -> tuple[object, Place]:
+    """A Dask DataFrame's partition as `data.read` takes it, and where its rows are."""
+    place = partial(_partition_place, number)
+    return data.located(partition, partial(place, name)), place
+
+
 def _read_partition(
     partition: Any, number: int, declared: schema.Input, indexes: Sequence[schema.Index]
 ) -> schema.Data:
-    place = partial(_partition_place, number)
-    given = data.located(partition, partial(place, declared.name))
-    read = data.read([declared], indexes, {declared.name: given})
-    return schema.Data(read.columns, read.members, place, read.warnings)
+    given, place = placed(partition, number, declared.name)
+    return replace(data.read([declared], indexes, {declared.name: given}), place=place)
 
 
 def _partition_place(number: int, name: str, row: int | None) -> str:
@@ -138,6 +156,20 @@ def _outline(read: schema.Data) -> tuple[Mapping[str, tuple[str, ...]], tuple[st
     return read.members, read.warnings
 
 
-def _as_batch(read: schema.Data, declared: schema.Input, positions: Mapping[str, Ints]) -> Batch:
+def _meet(
+    labels: Mapping[str, Sequence[str]], known: Mapping[str, Sequence[str]], indexes: Sequence[schema.Index], place: str
+) -> schema.Data:
+    """Reads a partition's own members as data, which gives each index a column of their positions among all."""
+    inputs = [schema.Input(index.name, schema.Array(index)) for index in indexes if index.cases is None]
+    given = {one.name: data.from_document(list(labels[one.name]), place) for one in inputs}
+    return data.read(inputs, indexes, given, known)
+
+
+def _unplaced(warning: str) -> str:
+    return warning.partition(": ")[2]
+
+
+def _as_batch(read: schema.Data, declared: schema.Input, met: Mapping[str, rows.Columns]) -> Batch:
+    positions = {name: np.asarray(column.values, np.int64) for name, (column,) in met.items()}
     columns = rows.renumbered(declared.type, read.columns[declared.name], positions)
     return Batch({declared.name: columns}, {declared.name: ((0, read.place),)})

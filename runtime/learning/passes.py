@@ -14,14 +14,13 @@ from funfer.runtime.learning.shelf import Shelf
 from funfer.runtime.learning.spool import Spool
 from funfer.runtime.learning.stocking import sampled
 from funfer.runtime.learning.visits import Visitor, without_rows
-from funfer.runtime.messages.convergence import Hurry, Watch, tracks
+from funfer.runtime.messages.convergence import Hurry, Watch, goal, tracks
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared import Exchange
 from funfer.runtime.options import Options
 from funfer.runtime.progress import progress
 
 MAX_PASSES = 300
-_DEFAULT_TOLERANCE = Options().tolerance
 _STARTING_ROWS = 10_000
 # A visit settles to this share of the last pass's step, within these bounds.
 _SHARE, _FINEST, _COARSEST, _INNER_SWEEPS = 0.03, 1e-9, 0.03, 300
@@ -34,22 +33,21 @@ class Passes:
         self._shelf, self._visitor, self._options, self._learner = shelf, visitor, options, visitor.learner
         threads = options.threads or (1 if shelf.width > 1 else None)
         self._inner = replace(options, max_sweeps=_INNER_SWEEPS, threads=threads, progress=False, scheduler=None)
-        self._sites, self._log_scales = Spool(), dict[int, float]()
         self._before = self._base(earlier)
+        self._sites, self._log_scales = Spool(), dict[int, float]()
         self.total = self._before.heard
         # How far jumps have moved every batch's message.
         self._drift: Reals = np.zeros(len(self.total.keys))
         self.count, self.distance, self.is_exact, self.warnings = 0, math.inf, True, dict[str, None]()
-        self.is_factorised = self._before.is_factorised
 
     def close(self) -> None:
         self._sites.close()
 
     def converge(self) -> None:
         options, is_variational = self._options, self._learner.plan.engine == "vmp"
-        tolerance, limit = options.tolerance or _DEFAULT_TOLERANCE, options.max_sweeps or MAX_PASSES
+        tolerance, limit = goal(options), options.max_sweeps or MAX_PASSES
         [track] = tracks([(self._before.mean.copy(), self._before.variance.copy())])
-        watch = Watch(self._learner.kernels, track, 1.0, self.is_factorised, may_brake=not is_variational)
+        watch = Watch(self._learner.kernels, track, 1.0, self._before.is_factorised, may_brake=not is_variational)
         hurry, start = Hurry(tolerance), self._start() if is_variational else None
         with progress(options, "batches") as show:
             for self.count in range(1, limit + 1):
@@ -66,7 +64,8 @@ class Passes:
                 self.distance = 0.0 if self.is_exact else max(watch.distance, unsettled)
                 if self.count == limit or (options.tolerance and self.distance <= tolerance):
                     return
-                if self.is_factorised and (step := hurry.step(watch, before, now.mean, now.variance)) is not None:
+                step = hurry.step(watch, before, now.mean, now.variance) if self._before.is_factorised else None
+                if step is not None:
                     watch.jumped(step := self._translate(step, now))
                     track.mean[:] += step
 
@@ -130,26 +129,3 @@ class Passes:
 
 def _without(whole: Message, part: Message) -> Message:
     return whole.times(part.over(whole.keys, whole.count_keys).at(whole.anchor), -1.0)
-
-
-def joined(parts: list[Summary]) -> Summary:
-    """One array from its consecutive parts."""
-    first, offsets = parts[0], [np.array([0, sum(int(part.offsets[0][-1]) for part in parts)])]
-    for level in range(1, len(first.offsets)):
-        offsets.append(np.cumsum(np.concatenate([[0], *(np.diff(part.offsets[level]) for part in parts)])))
-    whole = replace(first, offsets=tuple(offsets))
-    for name in ("mean", "variance"):
-        if getattr(first, name) is not None:
-            setattr(whole, name, np.concatenate([getattr(part, name) for part in parts]))
-    names = (name for name in first.parameters if all(name in part.parameters for part in parts))
-    whole.parameters = {name: np.concatenate([part.parameters[name] for part in parts]) for name in names}
-    if first.values is not None:
-        values = list(dict.fromkeys(value for part in parts for value in part.values or ()))
-        whole.values = tuple(values if first.mean is None else sorted(values))
-        columns, tables = {value: at for at, value in enumerate(whole.values)}, []
-        for part in parts:
-            assert part.probs is not None and part.values is not None
-            tables.append(np.zeros((len(part.probs), len(columns))))
-            tables[-1][:, [columns[value] for value in part.values]] = part.probs
-        whole.probs = np.concatenate(tables)
-    return whole

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from funfer.runtime import schema
 from funfer.runtime.learning.spool import Spool
@@ -22,6 +22,12 @@ class Shelf:
         self._spool = Spool()
         # Each batch without its columns, and the ranks of each input's leaves.
         self._batches: list[tuple[Batch, dict[str, list[int]]]] = []
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.close()
 
     def __len__(self) -> int:
         return len(self._batches)

@@ -2,6 +2,7 @@
 
 import tempfile
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,9 @@ class Spool:
         return [np.frombuffer(self._file.read(n * stored.itemsize), stored).astype(own) for stored, own, n in layout]
 
     def close(self) -> None:
-        self._file.close()
+        # After a write has failed, closing tries it again.
+        with suppress(OSError):
+            self._file.close()
 
 
 def _narrowest(array: NDArray[Any]) -> Any:

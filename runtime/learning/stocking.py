@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ import numpy as np
 from funfer.runtime import data, schema
 from funfer.runtime.data import rows, streams
 from funfer.runtime.errors import DataError
-from funfer.runtime.learning.cluster import Cluster
+from funfer.runtime.learning.cluster import Cluster, placed
 from funfer.runtime.learning.shelf import Shelf
 from funfer.runtime.learning.visits import Batch, Place
 from funfer.runtime.messages.plan import Group, Split
@@ -22,7 +23,10 @@ DEFAULT_ROWS = 1_000_000
 
 
 class Stocking:
-    """Inputs are read in their order, so that the members of an index come as they would in one reading."""
+    """Inputs are read in their order, so that the members of an index come as they would in one reading.
+
+    The inputs of one group are the exception: they are read side by side, where the first of them stands.
+    """
 
     def __init__(self, program: Program, shelf: Shelf, batch_rows: int | None, known: Mapping[str, tuple[str, ...]]):
         self._program, self._shelf, self._batch_rows = program, shelf, batch_rows
@@ -72,9 +76,8 @@ class Stocking:
 
     def _put_pieces(self, group: Group, inputs: Mapping[str, Any]) -> None:
         queues = {name: _Queue(self._pieces(self._declared[name], inputs)) for name in group.inputs}
-        size = self._batch_rows or -(
-            -queues[group.inputs[0]].fill(DEFAULT_ROWS * self._shelf.width) // self._shelf.width
-        )
+        width = self._shelf.width
+        size = self._batch_rows or math.ceil(queues[group.inputs[0]].fill(DEFAULT_ROWS * width) / width)
         while True:
             counts = {name: queue.fill(max(size, 1)) for name, queue in queues.items()}
             shortest, longest = min(counts, key=counts.__getitem__), max(counts, key=counts.__getitem__)
@@ -86,15 +89,16 @@ class Stocking:
             self._shelf.put(Batch({n: own for n, (own, _) in taken.items()}, {n: own for n, (_, own) in taken.items()}))
 
     def _pieces(self, declared: schema.Input, inputs: Mapping[str, Any]) -> Iterator[tuple[rows.Columns, Place]]:
-        name, value = declared.name, inputs.get(declared.name, ...)
-        pieces: Iterator[Any]
-        if is_distributed(value):
-            pieces = (partition.compute() for partition in value.to_delayed())
+        name, value = declared.name, inputs.get(declared.name)
+        if name not in inputs:
+            yield self._read(declared, {}).columns[name], streams.piece_place(None)
+        elif is_distributed(value):
+            for number, partition in enumerate(inputs[name].to_delayed()):
+                piece, place = placed(partition.compute(), number, name)
+                yield self._read(declared, {name: piece}).columns[name], place
         else:
-            pieces = streams.pieces(declared, value, self._batch_rows or DEFAULT_ROWS)
-        for piece in pieces if name in inputs else [None]:
-            read = self._read(declared, {name: piece} if name in inputs else {})
-            yield read.columns[name], streams.piece_place(piece)
+            for piece in streams.pieces(declared, value, self._batch_rows or DEFAULT_ROWS):
+                yield self._read(declared, {name: piece}).columns[name], streams.piece_place(piece)
 
 
 class _Queue:
@@ -131,7 +135,7 @@ def _first_row(batch: Batch) -> dict[str, rows.Columns]:
 
 def sampled(shelf: Shelf, size: int, seed: int) -> Batch:
     """About that many rows, from all the batches alike."""
-    arguments = [(-(-size // len(shelf)), (seed, number)) for number in range(len(shelf))]
+    arguments = [(math.ceil(size / len(shelf)), (seed, number)) for number in range(len(shelf))]
     parts = list(itertools.chain(*(shelf.map(_some, own, [arguments[n] for n in own]) for own in shelf.rounds())))
     names = dict.fromkeys(name for part in parts for name in part)
     return Batch({name: rows.joined([part[name] for part in parts if name in part]) for name in names})

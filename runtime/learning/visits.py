@@ -5,19 +5,18 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 from funfer.runtime import schema
 from funfer.runtime.answer import Answer, Summary
 from funfer.runtime.errors import Source
+from funfer.runtime.generated import compiled
 from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.shared import Exchange
 from funfer.runtime.options import Options
-
-if TYPE_CHECKING:
-    from funfer.runtime.program import Program
+from funfer.runtime.program import Program
 
 Place: TypeAlias = Callable[[str, int | None], str]
 
@@ -72,10 +71,8 @@ class Visitor:
 
     def results(self, batch: Batch, heard: Message, options: Options) -> dict[str, Summary]:
         """Those that have an item for each of the batch's rows."""
-        summaries, groups = (
-            self.learner.run(self._with(batch), options, heard).summaries,
-            self.learner.plan.split.groups,
-        )
+        summaries = self.learner.run(self._with(batch), options, heard).summaries
+        groups = self.learner.plan.split.groups
         return {name: summaries[name] for group in groups if group.inputs[0] in batch.columns for name in group.results}
 
     def _with(self, batch: Batch) -> schema.Data:
@@ -105,6 +102,4 @@ def _arrived(source: Source, given: tuple[str, ...], prob: tuple[str, ...], engi
 
 @functools.lru_cache(8)
 def _compiled(source: Source, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
-    from funfer.runtime.generated import compiled
-
     return compiled(source).asking(given, prob)

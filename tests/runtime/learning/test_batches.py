@@ -1,6 +1,7 @@
 """Batches that are revisited reach the fixed point of the whole."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -92,6 +93,20 @@ def test_too_few_passes_are_a_warning_that_is_remembered(league):
         posterior = league.model.infer(games=league.games, options=funfer.Options(batch_rows=100, max_sweeps=2))
     with pytest.warns(UserWarning, match="earlier rows did not converge"):
         posterior.update(league.games[:5], options=funfer.Options())
+    with pytest.warns(UserWarning, match="earlier rows did not converge"):
+        posterior.prob('skill.["t1"] > 0.0')
+
+
+def test_an_update_keeps_the_number_of_passes(league):
+    options = funfer.Options(batch_rows=100, tolerance=0, max_sweeps=12)
+    assert league.model.infer(games=league.games[:200], options=options).update(league.games[200:400]).sweeps == 12
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
+def test_a_full_disk_is_reported(league, monkeypatch):
+    monkeypatch.setattr(spool.tempfile, "SpooledTemporaryFile", lambda _: Path("/dev/full").open("r+b"))  # noqa: SIM115
+    with pytest.raises(funfer.InferenceError, match="no space left"):
+        league.model.infer(games=league.games, options=funfer.Options(batch_rows=100))
 
 
 @pytest.mark.parametrize("name", ["games.csv", "games.parquet"])

@@ -10,6 +10,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import funfer
+from funfer.runtime.learning import batched
 from funfer.runtime.learning.cluster import Cluster
 
 
@@ -33,9 +34,38 @@ def test_an_address_or_a_client_spreads_the_batches(client, league, mixture, ali
 def test_a_dask_frame_is_read_where_it_lies(client, league, alike):
     frame = pd.DataFrame(league.games)
     alike(league.model.infer(games=dd.from_pandas(frame, npartitions=5)), league.model.infer(games=frame), 1e-3, 1e-5)
-    frame.loc[2999, "loser"] = None
-    with pytest.raises(funfer.DataError, match="games, partition 1, row 1499"):
-        league.model.infer(games=dd.from_pandas(frame, npartitions=2))
+
+
+@pytest.mark.parametrize("is_spread", [True, False])
+def test_a_dask_frame_names_its_partitions(client, compiled, is_spread, monkeypatch):
+    monkeypatch.setattr(batched, "current_client", lambda: client if is_spread else None)
+    text = """index Town
+data rows : { town: Town; noise: real }[]
+let level = [| for t in Town -> sample (Gaussian(0.0, 1.0)) |]
+for r in rows do observe (1.0 = sample (Gaussian(level.[r.town], r.noise)))
+level"""
+
+    def infer(towns, noise=1.0):
+        frame = pd.DataFrame({"town": list(towns), "noise": [1.0, 1.0, 1.0, noise]})
+        return compiled(text).infer(rows=dd.from_pandas(frame, npartitions=2))
+
+    for noise in (np.nan, -1.0):
+        with pytest.raises(funfer.DataError, match=r"^rows, partition 1, row 1: error"):
+            infer("abcd", noise)
+    for towns in ("abcA", "bcaA"):
+        with pytest.warns(UserWarning, match=r"^rows, partition 1.*`A` and `a` differ") as caught:
+            assert infer(towns).level.labels == (tuple(towns),)
+        assert len(caught) == 1
+
+
+def test_a_client_that_has_closed_is_reported(client, league, monkeypatch):
+    games, visit = league.games[:100], Cluster.map
+    with Client(client.scheduler.address, set_as_default=False) as own:
+        earlier = league.model.infer(games=games, options=funfer.Options(scheduler=own))
+        monkeypatch.setattr(Cluster, "map", lambda *arguments: own.close() or visit(*arguments))
+        for words in ("client is closed", "keeps the options"):
+            with pytest.raises(funfer.InferenceError, match=words):
+                earlier.update(games)
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")

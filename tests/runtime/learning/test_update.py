@@ -30,6 +30,8 @@ for i in 0 .. Array.length y - 1 do
     observe (y.[i] = sample (Gaussian(own, 2.0)))
 weights, level"""
 
+START = "data ys : real[]\nlet x = sample (Gaussian(0.0, 1.0))\n"
+
 
 @pytest.mark.parametrize("engine", ["ep", "vmp"])
 def test_counts_add_up_as_in_one_fit_while_members_arrive(compiled, alike, engine):
@@ -127,6 +129,26 @@ level, more"""
     assert (list(later.level.mean), len(later.more)) == (pytest.approx([2.0, 4.0]), 2)
 
 
+def test_options_that_are_given_again_neither_repeat_a_condition_nor_go_back_to_the_file(compiled, tmp_path):
+    model, path = compiled(START + "for y in ys do observe (y = sample (Gaussian(x, 1.0)))\n{ x = x }"), tmp_path / "s"
+    options = funfer.Options(given="8.0 = sample (Gaussian(x, 1.0))", prob="x > 0.0")
+    later = model.infer(ys=[1.0], options=options).update([3.0], options=options)
+    assert (later.x.mean, later.x.variance) == pytest.approx((12 / 4, 1 / 4))
+    assert list(later) == list(later.update([])) == ["x", "x > 0.0"]
+    model.infer(ys=[1.0]).save(path)
+    options = funfer.Options(resume=path)
+    assert model.infer(ys=[8.0], options=options).update([3.0], options=options).x.mean == pytest.approx(12 / 4)
+
+
+@pytest.mark.parametrize("batch_rows", [None, 2])
+def test_no_new_rows_leave_a_model_that_measures_its_first_row_as_it_was(compiled, alike, batch_rows):
+    x, y, options = np.arange(9.0).reshape(3, 3), np.ones(3), funfer.Options(batch_rows=batch_rows)
+    earlier = compiled(LINE).infer(x=x, y=y)
+    later = earlier.update(x=[], y=[], options=options).update()
+    alike(later, earlier, 1e-6, 1e-5)
+    alike(later.update(x=x, y=y), earlier.update(x=x, y=y), 1e-6, 1e-5)
+
+
 def test_a_shared_discrete_variable_keeps_its_likelihood(compiled):
     text = """data tosses : bool[]
 let bias = [| 0.0; 0.5; 0.8 |].[sample (DiscreteUniform(3))]
@@ -156,9 +178,6 @@ let precisions = [| for (_, _, shape, scale) in priors -> sample (Gamma(shape, s
         assert later[name].mean == pytest.approx(expected[name].mean, abs=1e-6)
         assert later[name].sd == pytest.approx(expected[name].sd, rel=1e-5)
     assert later.log_evidence == pytest.approx(earlier.log_evidence + expected.log_evidence, abs=1e-4)
-
-
-START = "data ys : real[]\nlet x = sample (Gaussian(0.0, 1.0))\n"
 
 
 @pytest.mark.parametrize(
