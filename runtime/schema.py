@@ -111,6 +111,11 @@ class Data:
     absent: frozenset[str] = frozenset()
 
 
+def option_of(type: Type) -> Type | None:
+    """The `t` of a `t option`."""
+    return type.cases[1][1] if isinstance(type, Choice) and type.name == "option" else None
+
+
 def leaves(type: Type, path: tuple[str, ...] = (), rank: int = 0) -> Iterator[Leaf]:
     match type:
         case Scalar() | Index():

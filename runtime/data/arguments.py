@@ -8,9 +8,8 @@ from funfer.runtime.data.files import File
 from funfer.runtime.data.formats import SEVERAL_INPUTS, entry, load_whole
 from funfer.runtime.data.reader import declared
 from funfer.runtime.data.sites import Given, show, show_all
-from funfer.runtime.data.tables import option_of
 from funfer.runtime.errors import DataError, FunferError, did_you_mean
-from funfer.runtime.schema import Array, Choice, Index, Input, Record, Scalar
+from funfer.runtime.schema import Array, Choice, Index, Input, Record, Scalar, option_of
 
 
 class UsageError(FunferError):

@@ -213,10 +213,6 @@ def objects(batch: Batch) -> list[Any]:
             return [None if absent else next(present) for absent in missing.tolist()]
 
 
-def value_at(batch: Batch, row: int) -> object:
-    return objects(take(batch, np.array([row])))[0]
-
-
 def factorise(values: Sequence[Any]) -> Coded:
     distinct = list(dict.fromkeys(values))
     positions = dict(zip(distinct, range(len(distinct)), strict=True))

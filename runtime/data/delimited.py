@@ -17,8 +17,7 @@ from funfer.runtime.data.files import File
 from funfer.runtime.data.precedents import Precedents
 from funfer.runtime.data.sites import Given, Ints, Places
 from funfer.runtime.data.splitting import Rows, Splitter
-from funfer.runtime.data.tables import option_of
-from funfer.runtime.schema import Array, Input, Record, Tuple
+from funfer.runtime.schema import Array, Input, Record, Tuple, option_of
 
 
 def pieces(file: File, input: Input, size: int | None, precedents: Precedents) -> Iterator[Given]:

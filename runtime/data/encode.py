@@ -6,13 +6,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from funfer.runtime.data import columns, numerals, tables
+from funfer.runtime.data import arrays, columns, numerals, records, tables
 from funfer.runtime.data.batches import Batch, Jagged, Masked, Table, take
 from funfer.runtime.data.labels import Membership, cases_of
 from funfer.runtime.data.precedents import decided
 from funfer.runtime.data.scalars import missing, scalars
 from funfer.runtime.data.sites import Field, Ints, Item, Root, Site, Subset, fault, root_of, trace
-from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type
+from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type, option_of
 
 Pending: TypeAlias = Callable[[tuple[Ints, ...]], list[Column]]
 """Gives the columns, inside arrays with these offsets, once the members of every index are settled."""
@@ -25,7 +25,7 @@ class Encoder:
 
     def encode(self, type: Type, batch: Batch, site: Site) -> Pending:
         # Class patterns and unions of types would double the time that a small table takes.
-        if isinstance(batch, Table) and isinstance(tables.option_of(type) or type, (Scalar, Index)):
+        if isinstance(batch, Table) and isinstance(option_of(type) or type, (Scalar, Index)):
             batch, site = tables.only_column(batch, tables.data_columns(batch), type, site, self.warnings)
         if isinstance(type, Scalar):
             values = scalars(type.name, batch, site)
@@ -36,12 +36,12 @@ class Encoder:
         if isinstance(type, Array):
             return self._array(type.item, batch, site) if type.index is None else self._keyed(type, batch, site)
         if isinstance(type, Record):
-            parts = tables.fields_of(type, batch, site, self.warnings)
+            parts = records.fields_of(type, batch, site, self.warnings)
             return _join([self.encode(type.fields[i][1], *part) for i, part in enumerate(parts)])
         if isinstance(type, Tuple):
-            parts = tables.components_of(len(type.items), batch, site)
+            parts = arrays.components_of(len(type.items), batch, site)
             return _join([self.encode(item, *part) for item, part in zip(type.items, parts, strict=True)])
-        payload = tables.option_of(type)
+        payload = option_of(type)
         return self._choice(type, batch, site) if payload is None else self._option(payload, batch, site)
 
     def _array(self, item: Type, batch: Batch, site: Site) -> Pending:
@@ -54,7 +54,7 @@ class Encoder:
                 self._across(item, batch, positions, site),
             )
         else:
-            rows = tables.jagged(batch, site, item)
+            rows = arrays.jagged(batch, site, item)
             offsets, items = rows.offsets, self.encode(item, rows.items, Item(site, rows.offsets))
         return lambda outer: items((*outer, offsets))
 

@@ -10,9 +10,8 @@ from itertools import islice, pairwise
 from funfer.runtime.data import numerals
 from funfer.runtime.data.batches import PADDING, Notation
 from funfer.runtime.data.labels import fold
-from funfer.runtime.data.tables import option_of
 from funfer.runtime.data.text import SAMPLE_BYTES
-from funfer.runtime.schema import Array, Index, Input, Record, Scalar, Tuple, Type, leaves
+from funfer.runtime.schema import Array, Index, Input, Record, Scalar, Tuple, Type, leaves, option_of
 
 NO_SEPARATOR = "\x1f"
 """Stands for the separator of a table with one column, in which a comma is part of the cell."""

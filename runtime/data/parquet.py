@@ -11,8 +11,8 @@ from funfer.runtime.data import arrow
 from funfer.runtime.data.batches import Batch, Table
 from funfer.runtime.data.files import File
 from funfer.runtime.data.layout import row_type
+from funfer.runtime.data.records import used_columns
 from funfer.runtime.data.sites import Given, Places
-from funfer.runtime.data.tables import used_columns
 from funfer.runtime.errors import DataError
 from funfer.runtime.schema import Array, Input
 

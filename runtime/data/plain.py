@@ -8,8 +8,7 @@ import numpy as np
 
 from funfer.runtime.data.columns import by_part, reorder, unnest
 from funfer.runtime.data.sites import Given
-from funfer.runtime.data.tables import option_of
-from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type
+from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type, option_of
 
 
 def as_document(type: Type, columns: Sequence[Column], members: Mapping[str, Sequence[str]]) -> object:

@@ -13,9 +13,8 @@ from funfer.runtime.data.batches import Batch, Table
 from funfer.runtime.data.encode import Encoder
 from funfer.runtime.data.frames import as_batch
 from funfer.runtime.data.sites import Given, Root, fault, show, show_all
-from funfer.runtime.data.tables import option_of
 from funfer.runtime.errors import DataError, did_you_mean, printable
-from funfer.runtime.schema import Array, Data, Index, Input, Record, Tuple
+from funfer.runtime.schema import Array, Data, Index, Input, Record, Tuple, option_of
 
 if TYPE_CHECKING:
     from funfer.runtime.data.files import File

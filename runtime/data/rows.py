@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from funfer.runtime.data.batches import Mask
 from funfer.runtime.data.columns import by_part, concatenate, nest, reorder, span, unnest
 from funfer.runtime.data.sites import Ints
-from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type, leaves
+from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type
 
 Columns: TypeAlias = tuple[Column, ...]
 
@@ -33,17 +33,6 @@ def joined(parts: Sequence[Columns]) -> Columns:
     if len(parts) == 1:
         return parts[0]
     return _table(list(map(concatenate, zip(*map(unnest, parts), strict=True))), sum(map(count, parts)))
-
-
-def no_rows(type: Type) -> Columns:
-    empty = [
-        Column(
-            np.zeros(0, np.float64) if leaf.type == Scalar("real") else np.zeros(0, np.int64),
-            (np.zeros(1, np.int64),) * (leaf.rank - 1),
-        )
-        for leaf in leaves(type)
-    ]
-    return _table(empty, 0)
 
 
 def renumbered(type: Type, columns: Columns, positions: Mapping[str, Ints]) -> Columns:

@@ -33,7 +33,7 @@ _DTYPES: dict[str, np.dtype[Any]] = {
     "bool": np.dtype(np.int64),
 }
 _EXACT = {"real": {float, int, np.float64}, "int": {int, np.int64}, "bool": {bool, np.bool_}}
-OPTION_HINT = "fill it in, or declare its type as an `option`"
+_OPTION_HINT = "fill it in, or declare its type as an `option`"
 
 
 def scalars(name: str, batch: Batch, site: Site) -> NDArray[Any]:
@@ -53,7 +53,14 @@ def scalars(name: str, batch: Batch, site: Site) -> NDArray[Any]:
         return values
     texts = objects(batch)
     if set(map(type, texts)) != {str}:
+        is_text = [isinstance(value, str) for value in texts]
         texts = [_spell(name, value, site, row) for row, value in enumerate(texts)]
+        if any(is_text):
+            # The number 2.125 must not be read as thousands because a text beside it is `1.234,5`.
+            is_unsure = numerals.TWO_READINGS.fullmatch
+            texts = [
+                text if was or not is_unsure(text) else f"{text}0" for text, was in zip(texts, is_text, strict=True)
+            ]
     return _from_cells(name, ListCells(texts), site)
 
 
@@ -83,9 +90,9 @@ def is_nothing(value: object) -> bool:
 
 def mismatch(site: Site, row: int, value: object, wanted: str, hint: str | None = None) -> DataError:
     if isinstance(value, str) and not value.strip(PADDING):
-        return fault(site, row, f"is empty, where {wanted} is needed", hint or OPTION_HINT)
+        return fault(site, row, f"is empty, where {wanted} is needed", hint or _OPTION_HINT)
     if is_nothing(value) or (isinstance(value, str) and value in numerals.MISSING_NUMBERS):
-        return fault(site, row, f"is missing ({show(value)}), where {wanted} is needed", hint or OPTION_HINT)
+        return fault(site, row, f"is missing ({show(value)}), where {wanted} is needed", hint or _OPTION_HINT)
     return fault(site, row, f"holds {show(value)}, where {wanted} is needed", hint)
 
 

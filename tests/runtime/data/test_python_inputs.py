@@ -1,6 +1,7 @@
 import io
 import subprocess
 import sys
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,12 @@ def test_an_open_file_is_read_as_a_file(read, stream):
 def test_an_empty_file_of_json_lines_draws_a_warning(read, save):
     assert read("{ x: real }[]", save("", "t.jsonl")) == []
     assert "empty" in read.data.warnings[0]
+
+
+def test_a_number_among_texts_keeps_its_value(read):
+    assert read("real[]", ["1.234,5", 2.125, Decimal("-3.500")]) == [1234.5, 2.125, -3.5]
+    assert read("int[]", ["1.234.567", Decimal("2.000")]) == [1234567, 2]
+    assert "not a whole number" in read.error("int[]", ["1.234.567", 2.125])
 
 
 def test_series_in_different_orders_are_not_paired_by_position(read):

@@ -161,13 +161,12 @@ def test_rows_are_taken_joined_and_renumbered_as_the_values_would_be():
         known = {"Team": teams, "Key": "xyz"}
         whole = flat(type, values, known)
         assert rows.count(whole) == len(values)
-        assert bits(rows.no_rows(type)) == bits(flat(type, [], known))
         for run in (slice(1, 3), slice(4, 2), slice(9, None), slice(None, None, -2)):
             assert bits(rows.take(whole, run)) == bits(flat(type, values[run], known))
         picked = rng.choices(range(len(values)), k=len(values))
         taken = rows.take(whole, np.array(picked, np.intp))
         both = values + [values[row] for row in picked]
-        assert bits(rows.joined([whole, rows.no_rows(type), taken])) == bits(flat(type, both, known))
+        assert bits(rows.joined([whole, flat(type, [], known), taken])) == bits(flat(type, both, known))
         moved = ["new", *rng.sample(teams, len(teams))]
         positions = {"Team": np.array(list(map(moved.index, teams)), np.int64)}
         assert bits(rows.renumbered(type, whole, positions)) == bits(flat(type, values, known | {"Team": moved}))
