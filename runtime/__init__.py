@@ -1,1 +1,1 @@
-"""What a compiled model needs in order to run. It imports NumPy and llvmlite, and never the compiler."""
+"""What a compiled model needs in order to run. Only `generated.compiled` reaches up to the compiler."""

@@ -1,4 +1,8 @@
-"""What makes two texts the same model: they differ only in comments and empty space. Saved posteriors rely on this."""
+"""What makes two texts the same model: they differ only in empty lines, and in comments that move no code sideways.
+
+Saved posteriors hold the hash, and keys that are counted from `without_comments`, so neither may change. Unlike the
+compiler, this takes a comment to end at its first `*)` even if it nests, and a label at its first quote.
+"""
 
 import hashlib
 import re

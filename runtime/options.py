@@ -63,7 +63,7 @@ class Options:
         for name in ("save", "resume"):
             if not isinstance(getattr(self, name), str | os.PathLike | None):
                 raise TypeError(f"{name} must be a path, not {getattr(self, name)!r}")
-        if not isinstance(self.scheduler, str | None) and not hasattr(self.scheduler, "submit"):
+        if not isinstance(self.scheduler, str | None) and not hasattr(self.scheduler, "scatter"):
             raise TypeError(f"scheduler must be an address or a Dask Client, not {self.scheduler!r}")
 
         # Engines see plain Python numbers and tuples, whatever was passed.

@@ -1,1 +1,1 @@
-"""An engine's answer with its labels, and the forms in which it is written: JSON, CSV and a table."""
+"""An engine's answer with its labels, its intervals and draws, and the forms in which it is written or converted."""

@@ -1,4 +1,5 @@
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -28,6 +29,7 @@ def test_values_become_plain():
         ("restarts", -1, ValueError),
         ("seed", -1, ValueError),
         ("given", [1], TypeError),
+        ("scheduler", ThreadPoolExecutor(), TypeError),
         ("progress", "no", TypeError),
     ],
 )
