@@ -150,7 +150,7 @@ POISSON = Law(
 GEOMETRIC = Law(
     _non_negative,
     lambda k, p: np.log(p) + special.xlog1py(k, -p),
-    lambda u, p: np.floor(np.log1p(-u) / np.log1p(-p)).astype(np.int64),
+    lambda u, p: np.floor(np.log1p(-u) / np.log1p(-p)).clip(0, 2**62).astype(np.int64),
     lambda depth, p: (0, -depth / np.log1p(-p)),
 )
 DISCRETE_UNIFORM = Law(

@@ -150,7 +150,7 @@ def _result(run: Run, base: str, op: str, values: Sequence[Value], detail: Seque
         case "label", _:
             members = run.evaluation.data.members[detail[0]]
             if detail[1] not in members:
-                message = f"the data holds no `{detail[0]}` with the label `{detail[1]}`"
+                message = f'the data has no `{detail[0]}` called "{detail[1]}"'
                 raise run.evaluation.fault(message, did_you_mean(detail[1], members))
             return members.index(detail[1])
         case "position", [i, length]:

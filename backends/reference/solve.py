@@ -77,6 +77,10 @@ def _combine(term: Term, forms: dict[Value, _Affine]) -> _Affine | None:
                 return _Affine(apply(term.op, a.slope, b.slope), a.inner, apply(term.op, a.offset, b.offset))
         case _, [_Affine(), _Affine()]:
             pass
+        case "/", [0.0, _Affine(_, inner, _)]:
+            return _Affine(0.0, inner, 0.0)
+        case "**", [1.0, _Affine(_, inner, _)] | [_Affine(_, inner, _), 0.0]:
+            return _Affine(0.0, inner, 1.0)
         case ("+" | "-", [_Affine(slope, inner, offset), other]) | ("+", [other, _Affine(slope, inner, offset)]):
             return _Affine(slope, inner, apply(term.op, offset, _plain(other)))
         case "-", [other, _Affine(slope, inner, offset)]:

@@ -39,7 +39,7 @@ class Density:
 
 
 class Solved(float):
-    """A number that came of solving an observation. Two that differ only by rounding have the difference zero."""
+    """A number that came of solving an observation. Two that differ only by rounding are equal."""
 
 
 class Address(int):
@@ -79,6 +79,8 @@ def apply(op: Op, *arguments: Value) -> Value:
         key = op, arguments, kinds
         with _LOCK:
             return _TERMS.get(key) or _TERMS.setdefault(key, Term(op, arguments))
+    if Solved in kinds and op in ("<", "<=", "=", ">=", ">") and apply("-", *arguments) == 0.0:
+        return op in ("<=", "=", ">=")
     number: bool | int | float = function(op)(*arguments).item()
     if Solved in kinds and isinstance(number, float):
         cancels = op in ("+", "-") and abs(number) < _ROUNDING * abs(cast(float, arguments[0]))

@@ -247,7 +247,7 @@ def observe_zero(code: Code, m: View, word: Value, place: Value, site: Value) ->
                 refuse_unless(is_blurred.value == 0)
                 atom(side * number(code, m, x.value) <= side * c)
             require(code, m, side * t > side * c, Status.DEAD, site)
-        with code.when(is_("abs")):
+        with code.when(is_("abs") & (t != 0.0)):
             target.value = (t >= 0.0).select(either_way().select(t, -t), math.nan)
         for op in OPERATIONS:
             with code.when(is_(op)):

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.primitives import RANGES, Check, require_same_length
-from funfer.backends.llvm.values import REAL, Value, View
+from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.sampling import vectors
 from funfer.backends.sampling.choices import Law, choose, density
 from funfer.backends.sampling.laws import CATEGORICAL, LAWS
@@ -87,14 +87,17 @@ class Draw:
             return choose(code, m, self._law, place, *self._parameters)
         return go_on(code, m, _VECTORS[self._family][0](code, m, place, *self._parameters))
 
-    def log_density(self, x: Value, check: Check) -> tuple[Value, Value | int]:
-        """With the number of reals whose density it is."""
+    def log_density(self, x: Value, check: Check) -> tuple[Value, Operand, Operand]:
+        """With the numbers of reals that have atoms, since the others decide them, and that have the density."""
         code, m = self._code, self._m
         if self._law:
-            return density(code, m, self._law, x, *self._parameters), int(x.is_real)
-        size = self._parameters[-1] if self._family == "Wishart" else length(self._parameters[0])
-        require_same_length(length(x), size, check)
-        return go_on(code, m, _VECTORS[self._family][1](code, m, x, *self._parameters)).bits(REAL), size
+            return density(code, m, self._law, x, *self._parameters), 0, int(x.is_real)
+        n = self._parameters[-1] if self._family == "Wishart" else length(self._parameters[0])
+        require_same_length(length(x), n, check)
+        log_density = go_on(code, m, _VECTORS[self._family][1](code, m, x, *self._parameters)).bits(REAL)
+        if self._family == "Wishart":
+            return log_density, n * (n - 1) // 2, n * (n + 1) // 2
+        return (log_density, 1, n - 1) if self._family == "Dirichlet" else (log_density, 0, n)
 
 
 _VECTORS: dict[str, tuple[Callable[..., Value], Callable[..., Value]]] = {

@@ -116,7 +116,8 @@ def _draw(out: Writer, made: anf.Let, place: Value) -> Value:
 
 
 def _score(out: Writer, made: anf.Let, x: Value, site: int) -> None:
-    log_density, densities = _checked(out, made).log_density(_numbers(out, x, _drawn_type(made)), out.check)
+    log_density, atoms, densities = _checked(out, made).log_density(_numbers(out, x, _drawn_type(made)), out.check)
+    out.m.context.atoms += atoms
     out.m.context.densities += densities
     weigh(out.code, out.m, log_density, site)
 

@@ -117,7 +117,8 @@ def poisson(code: Code, m: View, rate: Value) -> Value:
         arrivals = floor(0.875 * left.value)
         wait = exp(log_gamma(code, m, arrivals))
         with code.when(wait > left.value):
-            code.leave(count.value.to(INT) + binomial(code, m, arrivals.to(INT) - 1, left.value / wait))
+            earlier = binomial(code, m, arrivals.to(INT) - 1, left.value / wait)
+            code.leave((count.value + earlier.to(REAL)).to(INT))
         count.value += arrivals
         left.value -= wait
     product, least = code.cell(uniform(m)), exp(-left.value)

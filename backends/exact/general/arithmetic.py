@@ -2,7 +2,8 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,7 @@ def item_of(array: Value, position: int) -> Value:
 
 def count_of(count: int) -> None:
     if count < 0:
-        raise Fault(f"the length of an array must be 0 or more, but is {count}")
+        raise Fault(f"an array cannot have {count} items")
 
 
 def _quotient(a: int, b: int) -> int:
@@ -51,9 +52,14 @@ def _truncated(x: float) -> int:
     return int(x)
 
 
+def _sum(reals: Iterable[float]) -> float:
+    """From the left, as the other engines add. Since Python 3.12, `sum` rounds in another way."""
+    return reduce(operator.add, reals, 0.0)
+
+
 def _dot(a: Node, b: Node) -> float:
     same_length(len(a.parts), len(b.parts))
-    return float(sum(map(operator.mul, a.parts, b.parts)))
+    return _sum(map(operator.mul, a.parts, b.parts))
 
 
 def _ieee(quick: Callable[..., float], total: Callable[..., Any]) -> Callable[..., float]:
@@ -99,7 +105,7 @@ ON_REALS: dict[str, Callable[..., Any]] = _SHARED | {
     "logistic": lambda x: 1.0 / (1.0 + _exp(-x)),
     "real": float,
     "dot": _dot,
-    "sum": lambda array: float(sum(array.parts)),
+    "sum": lambda array: _sum(array.parts),
 }
 ON_OTHERS: dict[str, Callable[..., Any]] = _SHARED | {
     "+": lambda a, b: wrapped(a + b),

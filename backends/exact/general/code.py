@@ -28,7 +28,10 @@ HEAP, CONTEXT, PACK = range(3)
 
 
 class Context:
-    """What the operations of one run share."""
+    """What the operations of one run share.
+
+    `met` says where some observed real had an atom, a density, or a `peak`: a density or a Jacobian above 1.
+    """
 
     def __init__(self, data: Data) -> None:
         self.data, self.nodes, self.steps = data, Nodes(), 0

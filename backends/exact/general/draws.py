@@ -63,7 +63,9 @@ def observe_draw(out: Writer, distribution: int, is_named: bool, seen: int, is_r
         law = law_of(context, r[distribution], drawn_at)
         weight = law.log_density(r[seen], span) if law else NEVER
         if is_real and weight > NEVER:
-            context.met["density"] = context.met["peak" if weight > 0.0 else "density"] = span
+            context.met["density"] = span
+            if weight > 0.0:
+                context.met["peak"] = span
         return weight
 
     def weigh() -> int:

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
+import numpy as np
+
 from funfer.backends.exact.general.code import Context, Listing
 from funfer.backends.exact.general.values import Node, Value
 from funfer.backends.exact.general.weights import NEVER, total
@@ -96,7 +98,8 @@ class Law:
         if value not in self._known and self._family != "Categorical":
             self._context.steps += _STEPS_OF_A_DENSITY
             formula: Callable[..., Any] = LOG_DENSITIES[self._family, self._spelled]
-            density = formula(*map(float, (value, *self._arguments)))
+            # Python's own floats would raise at a division by zero, even in the arm of a formula that is not wanted.
+            density = formula(*map(np.float64, (value, *self._arguments)))
             if not density < math.inf:
                 raise InferenceError(f"the density of `{self._family}` at {value} is not a finite number", span)
             self._known[value] = float(density)
@@ -121,20 +124,22 @@ class Law:
                 values = range(first + 1)
             case "Binomial":
                 chance = last if self._spelled == "p" else 0.5 + 0.5 * math.tanh(0.5 * last)
-                return self._around(min(int((first + 1) * chance), first), budget, span)
-            case "Poisson" | "Geometric":
-                return self._around(int(first) if self._family == "Poisson" else 0, budget, span)
+                return self._around(min(int((first + 1) * chance), first), first * chance * (1 - chance), budget, span)
+            case "Poisson":
+                return self._around(int(first), first, budget, span)
+            case "Geometric":
+                return self._around(0, (1.0 - first) / first / first, budget, span)
             case _:
                 raise Beyond(f"`exact` cannot list the values of `{self._family}`", span)
         weighed = ((value, self.log_density(value, span)) for value in values)
         self._listing = [pair for pair in weighed if pair[1] > NEVER], NEVER
         return self._listing
 
-    def _around(self, mode: int, budget: float, span: Span) -> Listing:
+    def _around(self, mode: int, variance: float, budget: float, span: Span) -> Listing:
         """These laws are log-concave, so a tail is below the geometric series that starts as it does."""
-        listed, tails = [(mode, self.log_density(mode, span))], []
-        if listed[0][1] < math.log(20 / _MOST_VALUES):
+        if math.sqrt(math.tau * variance) > _MOST_VALUES / 20:
             raise _too_many(span)
+        listed, tails = [(mode, self.log_density(mode, span))], []
         sides: tuple[Iterator[int], ...] = count(mode + 1), count(mode - 1, -1)
         for side in sides:
             before = listed[0][1]

@@ -39,7 +39,7 @@ from funfer.backends.exact.general.writer import Writer
 from funfer.compiler import anf, types
 from funfer.compiler.anf_parts import free, program_uses
 from funfer.compiler.decided import decided
-from funfer.runtime.errors import Span, did_you_mean
+from funfer.runtime.errors import DataError, Span, did_you_mean
 
 
 @dataclass(frozen=True, eq=False)
@@ -336,9 +336,7 @@ def _uncurried(expression: anf.Expression) -> tuple[list[anf.Var], anf.Block]:
 def _label(index: types.Index, text: str, span: Span, context: Context) -> int:
     members = context.data.members[index.name]
     if text not in members:
-        raise context.fault(
-            f"the data holds no `{index.name}` with the label `{text}`", span, did_you_mean(text, members)
-        )
+        raise DataError(f'the data has no `{index.name}` called "{text}"', span, did_you_mean(text, members))
     return members.index(text)
 
 

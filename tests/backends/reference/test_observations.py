@@ -28,7 +28,11 @@ XY = "let x = sample (Gaussian(0.0, 1.0))\nlet y = sample (Gaussian(0.0, 1.0))\n
         ("observe (x + sin y = 0.0)\nx", 0, stats.norm.expect(lambda y: phi(np.sin(y)))),
         ("observe (max x y = 1.0)\nx", (1 - phi(1) / Phi(1)) / 2, 2 * phi(1) * Phi(1)),
         ("observe (x + y - y - 1.0)\nx", 1, phi(1)),
+        ("observe (abs x)\nx", 0, phi(0)),
+        ("observe (exp x = 3.0)\nexp x <= 3.0 && exp x >= 3.0 && not (exp x > 3.0)", 1, stats.lognorm.pdf(3, 1)),
         # Atoms.
+        ("observe (0.0 / x)\nx * x", 1, 1),
+        ("observe (1.0 ** x = 1.0)\nobserve (y ** 0.0 = 1.0)\nx * x", 1, 1),
         ("observe (max x 0.0)\nx", -2 * phi(0), 0.5),
         ("observe (floor x)\nx", (phi(0) - phi(1)) / (Phi(1) - 0.5), Phi(1) - 0.5),
         ("observe (floor x * y)\ny * y", 1, Phi(1) - 0.5),

@@ -109,3 +109,7 @@ def test_a_bad_parameter_is_an_error_only_if_the_data_decides_it(infer, engine, 
     assert posterior.log_evidence in (None, pytest.approx(math.log(0.5), abs=0.02))
     with pytest.raises(funfer.DataError, match=r"(?s):2:.*`lo` must be below `hi`"):
         infer(text, engine, {"top": -1.0})
+
+
+def test_a_count_beyond_the_integers_is_not_negative(infer):
+    assert infer("sample (Poisson(1e20)) > 0 && sample (Geometric(1e-25)) > 0", samples=1000).value.mean == 1.0

@@ -20,6 +20,8 @@ TRANSFORMS = [
     ("sqrt (x + 3.0)", 2.0, 4 * phi(1)),
     ("logistic x", 0.8, phi(special.logit(0.8)) / 0.16),
     ("abs (x - 1.0)", 0.5, phi(1.5) + phi(0.5)),
+    ("abs (x - 1.0)", 0.0, phi(1)),
+    ("abs (max x 0.0)", 0.0, 0.5),
     ("max x 0.5", 0.5, Phi(0.5)),
     ("2.0 * min 0.5 x", 1.0, Phi(-0.5)),
     ("max x 0.5", 1.0, phi(1)),
@@ -82,6 +84,22 @@ stuck"""
     posterior = infer(text, engine, samples=40_000)
     assert posterior.stuck.mean == 1.0
     assert posterior.log_evidence in (None, pytest.approx(math.log(0.01), abs=0.25))
+
+
+@pytest.mark.parametrize(
+    ("draw", "y", "reals"),
+    [
+        ("Dirichlet([| 1.0; 1.0 |])", "[| 0.25; 0.75 |]", 2),
+        ("Wishart(3.0, y)", "[| [| 2.0; 0.5 |]; [| 0.5; 1.0 |] |]", 4),
+    ],
+)
+def test_the_items_that_a_draw_s_others_decide_are_atoms(infer, draw, y, reals):
+    text = f"""let y = {y}
+let is_tied = sample (Bernoulli(0.5))
+if is_tied then observe (y = sample ({draw}))
+else for i in 1 .. {reals} do observe (0.5 = sample (Uniform(0.0, 1.0)))
+is_tied"""
+    assert infer(text, samples=1000).is_tied.mean == 1.0
 
 
 def test_a_distribution_that_is_passed_around_still_has_its_density(infer, engine, near):
