@@ -1,12 +1,13 @@
 """What the passes that rewrite draws need to know of a graph."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from functools import cached_property
 
 from funfer.compiler import imp
-from funfer.compiler.analysis import continuous
+from funfer.compiler.analysis import continuous, reachable
 from funfer.compiler.distributions import LOCATED
-from funfer.compiler.graph import Factor, Graph, Node, Subgraph, copies, inner, uses
+from funfer.compiler.graph import Factor, Graph, Node, Subgraph, copies, flows, inner, uses, walk
 from funfer.compiler.imp import Operand
 
 _SIGNED = (*LOCATED, "Uniform")
@@ -57,6 +58,33 @@ class Facts:
                     passed = list(copies(node))
                     found.update({y for _, y in passed} - {y for x, y in passed if not holds(x)})
         return found
+
+    @cached_property
+    def undefined(self) -> set[Operand]:
+        """The continuous values that may be no number, such as `log x`. Then every comparison with them is false."""
+        unsigned: set[Operand] = set(self.positive)
+        affects: defaultdict[Operand, list[Operand]] = defaultdict(list)
+        roots: list[Operand] = []
+
+        def is_unsigned(x: Operand) -> bool:
+            return x.value >= 0 if isinstance(x, imp.Constant) else x in unsigned
+
+        for node in walk(self.graph.body):
+            match node:
+                case Factor("draw"):
+                    continue
+                case Factor("**", _, (_, imp.Constant(power))) if power % 1 == 0:
+                    unsigned.update(node.outputs if power % 2 == 0 else ())
+                case Factor("log" | "sqrt" | "**", output, (x, *_)) if output in self.continuous:
+                    roots += () if is_unsigned(x) else node.outputs
+                case Factor("abs"):
+                    unsigned.update(node.outputs)
+                case Factor("+" | "*" | "/" as op, _, (x, y)):
+                    if (op == "*" and x == y) or (is_unsigned(x) and is_unsigned(y)):
+                        unsigned.update(node.outputs)
+            for source, target in flows(node):
+                affects[source] += [target] if target in self.continuous else []
+        return reachable(roots, affects)
 
     @cached_property
     def curved(self) -> set[Operand]:

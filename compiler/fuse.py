@@ -1,13 +1,15 @@
 """Fusion: rewriting groups of factors as one, so that an observation becomes a single site.
 
 Every comparison of a continuous value becomes `within(x, lower, upper)`, with bounds that are not. `abs x < m`, two
-bounds on one value joined by `&&` or `||`, and two such bounds observed in turn, are each one interval.
+bounds on one value joined by `&&` or `||`, and two such bounds observed in turn, are each one interval. What may
+be no number lies neither inside an interval nor beyond its ends, so there the one is not the negation of the other.
 """
 
 from dataclasses import replace
 
 from funfer.compiler import imp
-from funfer.compiler.analysis import analyse, continuous
+from funfer.compiler.analysis import analyse
+from funfer.compiler.facts import Facts
 from funfer.compiler.graph import ABOVE_ALL, BELOW_ALL, Factor, Gate, Graph, Node, Plate, Subgraph, may_fail
 from funfer.compiler.imp import Location, Operand
 from funfer.runtime.errors import Span
@@ -22,7 +24,8 @@ def fuse(graph: Graph) -> Graph:
 
 class _Fusion:
     def __init__(self, graph: Graph) -> None:
-        self._random, self._continuous = graph.random, continuous(graph)
+        facts = Facts(graph)
+        self._random, self._continuous, self._undefined = graph.random, facts.continuous, facts.undefined
         self._definitions: dict[Operand, Node] = {}
         self._nodes: list[Node] = []
         # The observations of the current subgraph that bound a value on one side, by that value.
@@ -74,8 +77,9 @@ class _Fusion:
             op, value, bound = _MIRRORED[op], bound, value
         if bound in self._continuous:
             value, bound = self._compute("-", imp.REAL, node.span, value, bound), imp.ZERO
+            self._undefined.update([value] if self._undefined.intersection(node.inputs) else ())
         magnitude = self._defined_by("abs", value)
-        if magnitude and op != "=":
+        if magnitude and (op[0] == "<" or (op[0] == ">" and value not in self._undefined)):
             strictness = op if op[0] == "<" else _OTHER_STRICTNESS[_MIRRORED[op]]
             inputs = magnitude.inputs[0], self._compute("negate", imp.REAL, node.span, bound), bound
             self._interval(node.outputs[0], inputs, (strictness, strictness), node.span, outside=op[0] == ">")
@@ -104,6 +108,8 @@ class _Fusion:
         if skipped != Subgraph((), (imp.Constant(outside, imp.BOOL),)) or not _is_pure(rest):
             return False
         if not first or not second or not _are_opposite(first, second):
+            return False
+        if outside and first.inputs[0] in self._undefined:
             return False
         inputs, detail = _intersection(first, second)
         if outside:

@@ -51,7 +51,8 @@ class _Likelihoods:
         cases, is_fused = [], False
         for case in inner(maker):
             below = self._makers(case).get(case.values[0])
-            if likelihood := self._likelihood(below, value, span):
+            likelihood = self._likelihood(below, value, span)
+            if below and likelihood and _can_move(below, case.nodes, len(case.nodes)):
                 nodes, is_fused = (*(node for node in case.nodes if node is not below), likelihood), True
             else:
                 miss = Location("", imp.REAL if value.type == imp.REAL else imp.BOOL)

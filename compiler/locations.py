@@ -45,6 +45,7 @@ class _Absorption:
                 sources[target].append(source)
         self._parameters = reachable((x for f in factors if f.kind == "draw" for x in f.inputs), sources)
         self._observed = {factor.inputs[0] for factor in factors if factor.kind == "observe"}
+        self._compared = reachable((factor.inputs[0] for factor in factors if factor.kind == "within"), sources)
 
     def subgraph(self, subgraph: Subgraph) -> Subgraph:
         nodes: list[Node] = []
@@ -71,6 +72,8 @@ class _Absorption:
         is_stretch = use.kind == "*" or (use.kind == "/" and use.inputs[0] is draw.output)
         if facts.is_plain(draw) and not (is_stretch and other in facts.continuous):
             return None
+        if use.output in self._compared and other in facts.undefined:
+            return None  # as a parameter it would rule out the runs where it is no number
         moved: tuple[Operand, Operand]
         if other in facts.curved and spread in facts.continuous and use.output in self._parameters:
             return None  # it stays a variable, whose prior would then have too many inputs

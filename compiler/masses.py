@@ -99,7 +99,7 @@ class Bounds:
         bound = bound._replace(nodes=(*bound.nodes, reader))
         if reader.kind == "observe":
             return bound
-        if not bound.is_one_sided or bound.holds != imp.TRUE:
+        if not bound.is_one_sided or bound.holds != imp.TRUE or self._facts.undefined & {bound.lower, bound.upper}:
             return None
         if reader.kind == "not":
             return self._observed(reader, bound.opposite())

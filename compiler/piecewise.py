@@ -3,18 +3,19 @@
 from collections.abc import Iterator
 
 from funfer.compiler import imp
-from funfer.compiler.analysis import analyse, continuous
-from funfer.compiler.graph import ABOVE_ALL, Factor, Gate, Graph, Node, Subgraph, rewritten
+from funfer.compiler.analysis import analyse
+from funfer.compiler.facts import Facts
+from funfer.compiler.graph import ABOVE_ALL, BELOW_ALL, Factor, Gate, Graph, Node, Subgraph, rewritten
 from funfer.compiler.imp import Location, Operand
 
 
 def split_pieces(graph: Graph) -> Graph:
-    varying = continuous(graph)
+    facts = Facts(graph)
 
     def pieces(node: Node) -> Iterator[Node]:
         match node:
-            case Factor("min" | "max" | "abs", output) if output in varying:
-                yield from _gate(node, varying)
+            case Factor("min" | "max" | "abs", output) if output in facts.continuous:
+                yield from _gate(node, facts)
             case _:
                 yield node
 
@@ -24,7 +25,8 @@ def split_pieces(graph: Graph) -> Graph:
     return analyse(graph.inputs, rewritten(graph.body, split), graph.results)
 
 
-def _gate(factor: Factor, varying: set[Operand]) -> Iterator[Node]:
+def _gate(factor: Factor, facts: Facts) -> Iterator[Node]:
+    varying = facts.continuous
     span, derived, is_above = factor.span, Location("", imp.REAL), Location("", imp.BOOL)
     x, *others = sorted(factor.inputs, key=lambda operand: operand not in varying)
     compared: tuple[Operand, Operand] = x, imp.ZERO
@@ -37,4 +39,10 @@ def _gate(factor: Factor, varying: set[Operand]) -> Iterator[Node]:
             compared = derived, imp.ZERO
     yield Factor("within", is_above, (*compared, ABOVE_ALL), span, ("<", "<="))
     same = Subgraph((), (x,))
-    yield Gate(factor.outputs, is_above, *((other, same) if factor.kind == "min" else (same, other)), span)
+    above, below = (other, same) if factor.kind == "min" else (same, other)
+    if factor.kind != "abs" and facts.undefined.intersection(factor.inputs) - set(below.values):
+        # If the compared value is neither above nor below, it is no number, and nor is the result.
+        is_below, value = Location("", imp.BOOL), Location("", imp.REAL)
+        test = Factor("within", is_below, (compared[0], BELOW_ALL, compared[1]), span, ("<=", "<="))
+        below = Subgraph((test, Gate((value,), is_below, below, Subgraph((), compared[:1]), span)), (value,))
+    yield Gate(factor.outputs, is_above, above, below, span)

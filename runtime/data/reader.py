@@ -100,7 +100,7 @@ def _missing(input: Input) -> MissingInputError:
 
 def _source(input: Input, given: Mapping[str, object]) -> Given:
     if input.name not in given:
-        return Given(input.default, lambda _: f"the default of `{input.name}`")
+        return Given(input.default, lambda _: f"the default of `{input.name}`", is_literal=True)
     return _given(input, given[input.name])
 
 
