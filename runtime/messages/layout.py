@@ -525,6 +525,7 @@ class Nodes(Frame):
     `noises` says what the negative values ask for.
     A closed curve takes u as the mean of a Gaussian with that `variance`, and writes the mass and the
     shift and variance that it leaves.
+    `margin` is smooth, 0 where the curve jumps, and near 0 at each of several peaks. Without either it is infinite.
     """
 
     given: Reals
@@ -535,6 +536,7 @@ class Nodes(Frame):
     log: Reals
     mean: Reals
     spread: Reals
+    margin: Reals
 
 
 class Sweep(Frame):

@@ -6,16 +6,16 @@ from collections.abc import Callable, Sequence
 
 from funfer.backends.llvm.arithmetic import Real, absolute, maximum, minimum, nearest, sqrt, where
 from funfer.backends.llvm.code import Code, kernel
-from funfer.backends.llvm.primitives import RANGES
+from funfer.backends.llvm.primitives import RANGES, is_finite
 from funfer.backends.llvm.special import exp, lgamma, log
 from funfer.backends.llvm.values import REAL, Value, View
 from funfer.backends.messages import rules
-from funfer.backends.messages.curves.expressions import Curve, Expression, Op, Slot, is_infinite
+from funfer.backends.messages.curves.expressions import Curve, Expression, Op, Slot, is_infinite, may_turn
 from funfer.backends.messages.curves.moments import MOMENTS, logistic
 from funfer.backends.messages.densities import LOG_DENSITIES, softplus
 from funfer.backends.messages.tails import LOG_MASSES
 from funfer.compiler import imp
-from funfer.compiler.distributions import FAMILIES
+from funfer.compiler.distributions import FAMILIES, LOCATED
 from funfer.runtime.messages.layout import NODES, Nodes
 from funfer.runtime.messages.noises import LAW, MOMENTS_ONLY, NOISES
 
@@ -61,6 +61,7 @@ class _Evaluation:
     def __init__(self, code: Code, nodes: View) -> None:
         self.code, self.nodes = code, nodes
         self._values: dict[Expression, Value] = {}
+        self._margins: list[Value] = []
 
     def write(self, curve: Curve) -> None:
         nodes, expression = self.nodes, curve.expression
@@ -75,6 +76,8 @@ class _Evaluation:
             outputs = self._value(expression), 0.0, 0.0
         for array, output in zip((nodes.log, nodes.mean, nodes.spread), outputs, strict=True):
             array.lanes(NODES)[0] = output
+        margin = math.prod(self._margins, start=self.code.value(1.0 if self._margins else math.inf))
+        nodes.margin.lanes(NODES)[0] = (margin == margin).select(margin, 0.0)
 
     def _value(self, expression: Expression) -> Value:
         if expression not in self._values:
@@ -93,10 +96,14 @@ class _Evaluation:
                 return self.code.value(self.nodes.value)
             case Op("within", arguments, (below, above)):
                 x, lower, upper = map(self._value, arguments)
+                self._margins += [is_finite(bound).select(x - bound, 1.0) for bound in (lower, upper)]
                 return self.code.value(_ORDER[below](lower, x) & _ORDER[above](x, upper)).to(REAL)
             case Op("density" | "mass" as name, arguments, (family, *_, spelling)):
                 weigh = LOG_DENSITIES[family, spelling] if name == "density" else LOG_MASSES[family]
                 values = [x.value if is_infinite(x) and name == "mass" else self._value(x) for x in arguments]
+                if name == "density" and family in LOCATED and any(map(may_turn, (arguments[0], arguments[-2]))):
+                    miss, spread = values[0] - values[-2], values[-1] * (1.0 if family == "Gaussian" else values[-1])
+                    self._margins.append(self.code.value(sqrt(miss * miss + spread)))
                 return where(self._is_in_range(expression), weigh(*values), -math.inf)
             case Op(name, arguments):
                 return _FUNCTIONS[name](*map(self._value, arguments))

@@ -99,6 +99,15 @@ def leaves(expression: Expression) -> Iterator[Slot | Operand]:
         yield expression
 
 
+def may_turn(expression: Expression) -> bool:
+    """Whether a template may rise and then fall along one input."""
+    if not isinstance(expression, Op):
+        return False
+    forms = [leaf for leaf in leaves(expression) if isinstance(leaf, Slot) and leaf.sort == "form"]
+    is_wavy = expression.name in ("sin", "cos", "**") and bool(forms)
+    return is_wavy or len(set(forms)) < len(forms) or any(map(may_turn, expression.arguments))
+
+
 def with_leaves(expression: Expression, change: Callable[[Slot | Operand], Expression]) -> Expression:
     if not isinstance(expression, Op):
         return change(expression)

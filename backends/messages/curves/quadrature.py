@@ -4,6 +4,9 @@ Along one line, 16 Gauss–Hermite nodes on the current posterior usually suffic
 interpolating polynomial tell when they do. Otherwise the peak is searched for, and Gauss–Legendre panels are laid out
 from it in t, where x = peak + width sinh t, and halved wherever they are rough. So cliffs, kinks, heavy tails and a
 cavity a billion times too wide are all handled. Two inputs are integrated one inside the other.
+
+A comparison may hold only between two nodes, or a second peak lie there, where no test of smoothness can see it. So a
+panel is also halved where the curve's margin comes nearer to 0 than it moves from one node to the next.
 """
 
 import math
@@ -22,6 +25,8 @@ _SMOOTH_ENOUGH = 3e-5  # the error of a smooth integrand is about its square
 _NEGLIGIBLE = 1e-12
 _PANEL, _FURTHEST, _MOST_PANELS, _DEEPEST = 1.5, 200.0, 600, 36
 _SEARCHES, _ZOOM = 60, 6.0
+_DEEPEST_SEARCH, _SDS_SEARCHED = 16, 6.0  # for what a margin says may hide between nodes
+_MARGINS, _VECTORS = 7, 8  # in `work`
 
 
 def _rule(nodes: np.ndarray, weights: np.ndarray, basis: np.ndarray) -> list[list[float]]:
@@ -38,7 +43,10 @@ _LEGENDRE = _rule(_T, _V, legendre.legvander(_T, NODES - 1))
 
 
 class Tilted(Frame):
-    """The mass, and the means and covariances of x, which is integrated over, and of y, which comes with it."""
+    """The mass, and the means and covariances of x, which is integrated over, and of y, which comes with it.
+
+    `lowest` and `highest` are the margins that were met, and by them something `may_hide` between the nodes.
+    """
 
     log_mass: float
     x: float
@@ -48,6 +56,9 @@ class Tilted(Frame):
     yy: float
     roughness: float
     edge: float
+    lowest: float
+    highest: float
+    may_hide: int
 
 
 class _Line(Frame):
@@ -89,7 +100,7 @@ def _inner(code: Code, task: View, a: Value, out: View) -> None:
 
 @subroutine
 def _evaluate(code: Code, task: View, line: View, work: Pointer) -> None:
-    """`work` holds vectors of x, and gets the log integrand, and the mean and variance of y."""
+    """`work` holds vectors of x, and gets the log integrand, the mean and variance of y, and the margins."""
     nodes, x, vectors = task.nodes, _vector(work), work.lanes(NODES)
     for is_nested in code.either((line.is_outer != 0) & (task.is_closed == 0)):
         if is_nested:
@@ -97,6 +108,7 @@ def _evaluate(code: Code, task: View, line: View, work: Pointer) -> None:
             for k in code.range(NODES):
                 _inner(code, task, work[k], inner)
                 work[NODES + k], work[2 * NODES + k], work[3 * NODES + k] = inner.log_mass, inner.y, inner.yy
+                work[_MARGINS * NODES + k] = maximum(inner.lowest, minimum(inner.highest, 0.0))
             continue
         near = _within_reach(task, x)
         mean = task.b_mean + task.b_slope * near
@@ -106,7 +118,7 @@ def _evaluate(code: Code, task: View, line: View, work: Pointer) -> None:
                 nodes.v.lanes(NODES)[0], nodes.variance = task.v + x, task.b_variance + task.noise
             code.call(task.rule, nodes)
             moments = _vector(nodes.mean), _vector(nodes.spread)
-            vectors[1] = _vector(nodes.log)
+            vectors[1], vectors[_MARGINS] = _vector(nodes.log), _vector(nodes.margin)
             vectors[2], vectors[3] = _without_noise(task, mean, *moments) if is_outer else moments
     with code.when((task.is_quantity != 0) & (task.next != 0)):
         _correct(code, task, work)
@@ -117,7 +129,7 @@ def _evaluate(code: Code, task: View, line: View, work: Pointer) -> None:
 @subroutine
 def _correct(code: Code, task: View, work: Pointer) -> None:
     """Multiplies in the curves that a quantity lists, each summed over the cavity of its other input."""
-    at, line, own = code.cell(task.next), code.local(_Line), code.scratch(REAL, 4 * NODES)
+    at, line, own = code.cell(task.next), code.local(_Line), code.scratch(REAL, _VECTORS * NODES)
     with code.repeat(lambda: at.value != 0):
         other = View(Task, at.value)
         other.nodes.given, line.is_outer, line.origin, line.mean, line.variance = (
@@ -135,15 +147,28 @@ def _correct(code: Code, task: View, work: Pointer) -> None:
     work.lanes(NODES)[1] += (task.overlap_shift - 0.5 * task.overlap * near) * near
 
 
+def _empty(out: View) -> None:
+    out.log_mass = -math.inf
+    out.x = out.y = out.xx = out.xy = out.yy = out.roughness = out.edge = 0.0
+
+
+def _may_cross(margins: Value) -> Value:
+    before, after = ([min(max(k + step, 0), NODES - 1) for k in range(NODES)] for step in (-1, 1))
+    return (abs(margins) < maximum(*(abs(margins - margins.shuffle(lanes)) for lanes in (before, after)))).any()
+
+
 @subroutine
 def _batch(code: Code, task: View, line: View, work: Pointer, out: View) -> None:
     """The moments over the nodes in `work`, whose vectors 4 to 6 hold weights and two polynomials to test with."""
     _evaluate(code, task, line, work)
     x, logs, y, spread, weights, *tests = (_vector(work, k) for k in range(7))
-    top = logs.largest()
+    top, margins = logs.largest(), _vector(work, _MARGINS)
+    out.lowest, out.highest, out.may_hide = math.inf, math.inf, 0
+    with code.when(margins.lane(0) < math.inf):
+        out.lowest, out.highest = -(-margins).largest(), margins.largest()
+        out.may_hide = _may_cross(margins).bits()
     with code.when(top == -math.inf):
-        for name in Tilted.fields:
-            setattr(out, name, -math.inf if name == "log_mass" else 0.0)
+        _empty(out)
         code.leave()
     masses = weights * exp(maximum(logs - top, -600.0)) * (logs > top - 600.0).to(REAL)
     total = masses.total()
@@ -156,7 +181,8 @@ def _batch(code: Code, task: View, line: View, work: Pointer, out: View) -> None
     def roughness(values: Value) -> Value:
         return abs((values * tests[0]).total()) + abs((values * tests[1]).total())
 
-    out.roughness, out.edge = roughness(p), p.lane(NODES - 1) / weights.lane(NODES - 1) * weights.total()
+    out.roughness = roughness(p)
+    out.edge = p.lane(NODES - 1) / weights.lane(NODES - 1) * weights.total()
     with code.when(task.is_quantity != 0):
         unit = out.yy + 1e-14 * out.y * out.y + 1e-300
         out.roughness += roughness(p * y) / sqrt(unit) + roughness(p * (y * y + spread)) / unit
@@ -201,9 +227,10 @@ def _find_peak(code: Code, task: View, line: View, work: Pointer) -> tuple[Value
 
 @subroutine
 def _adapt(code: Code, task: View, line: View, work: Pointer, out: View) -> None:
-    peak, width = _find_peak(code, task, line, work)
-    out.log_mass, out.x, out.y, out.xx, out.xy, out.yy = -math.inf, 0.0, 0.0, 0.0, 0.0, 0.0
-    code.leave_if(width == 0.0)
+    (peak, width), has_margin = _find_peak(code, task, line, work), out.lowest < math.inf
+    _empty(out)
+    code.leave_if((width == 0.0) & ~has_margin)
+    peak, width = (width == 0.0).select(line.mean, peak), (width == 0.0).select(sqrt(line.variance), width)
     nodes, weights, work.lanes(NODES)[5], work.lanes(NODES)[6] = map(code.vector, _LEGENDRE)
     part, lengths, budget = code.local(Tilted), code.scratch(REAL, _DEEPEST + 2), code.cell(_MOST_PANELS)
     for side in code.range(2):
@@ -216,19 +243,22 @@ def _adapt(code: Code, task: View, line: View, work: Pointer, out: View) -> None
             work.lanes(NODES)[4] = 0.25 * length * width * weights * (growth + 1.0 / growth)
             _batch(code, task, line, work, part)
             budget.value -= 1
-            weight = code.cell(0.0)
+            out.lowest, out.highest = minimum(part.lowest, out.lowest), maximum(part.highest, out.highest)
+            merged, share = _merged(code, out, part)
+            is_rough = (share * part.roughness > _SMOOTH_ENOUGH) & (length > _PANEL * 2.0**-_DEEPEST)
+            may_hide = (part.may_hide != 0) & (length > _PANEL * 2.0**-_DEEPEST_SEARCH)
+            with code.when((is_rough & (budget.value > 0)) | (may_hide & (budget.value > _MOST_PANELS // 2))):
+                lengths[depth.value] = lengths[depth.value + 1] = 0.5 * length
+                depth.value += 1
+                again(code.value(True))
             with code.when(part.log_mass > -math.inf):
-                merged, weight.value = _merged(code, out, part)
-                is_rough = (weight.value * part.roughness > _SMOOTH_ENOUGH) & (length > _PANEL * 2.0**-_DEEPEST)
-                with code.when(is_rough & (budget.value > 0)):
-                    lengths[depth.value] = lengths[depth.value + 1] = 0.5 * length
-                    depth.value += 1
-                    again(code.value(True))
                 for name, value in merged.items():
                     setattr(out, name, value)
             # A likelihood with heavy tails may leave a second peak where the cavity has its own.
-            is_past = sign * (work[NODES - 1] - line.mean) > -sqrt(line.variance)
-            is_over = (depth.value == 0) & is_past & ~(weight.value * part.edge > _NEGLIGIBLE)
+            is_past = sign * (work[NODES - 1] - line.mean) > has_margin.select(_SDS_SEARCHED, -1.0) * sqrt(
+                line.variance
+            )
+            is_over = (depth.value == 0) & is_past & ~(share * part.edge > _NEGLIGIBLE)
             at.value = is_over.select(_FURTHEST, at.value + length)
             lengths[0] = (depth.value == 0).select(_PANEL, lengths[0])
             depth.value -= (depth.value > 0).bits()
@@ -236,7 +266,7 @@ def _adapt(code: Code, task: View, line: View, work: Pointer, out: View) -> None
 
 @subroutine
 def _integrate(code: Code, task: View, line: View, out: View) -> None:
-    work, sd = code.scratch(REAL, 7 * NODES), sqrt(line.base)
+    work, sd = code.scratch(REAL, _VECTORS * NODES), sqrt(line.base)
     nodes, weights, *tests = _HERMITE
     flattened = [float(f"{w * math.exp(0.5 * z * z):.13e}") for z, w in zip(nodes, weights, strict=True)]
     vectors, is_point = work.lanes(NODES), ~(line.variance > 0.0)
@@ -244,7 +274,7 @@ def _integrate(code: Code, task: View, line: View, out: View) -> None:
     vectors[5], vectors[6] = map(code.vector, tests)
     _batch(code, task, line, work, out)
     code.leave_if(is_point)
-    with code.when(~(out.roughness < _SMOOTH_ENOUGH) | (out.log_mass == -math.inf)):
+    with code.when(~(out.roughness < _SMOOTH_ENOUGH) | (out.log_mass == -math.inf) | (out.may_hide != 0)):
         _adapt(code, task, line, work, out)
     out.log_mass -= LOG_SQRT_TWO_PI + 0.5 * log(line.variance)
 

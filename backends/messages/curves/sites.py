@@ -23,8 +23,8 @@ def site_at(binding: View, number: Operand) -> View:
 
 
 def nodes_for(code: Code, binding: View, site: View) -> View:
-    nodes, memory = code.local(Nodes), code.scratch(REAL, 5 * NODES)
-    nodes.u, nodes.v, nodes.log, nodes.mean, nodes.spread = (memory + k * NODES for k in range(5))
+    nodes, memory = code.local(Nodes), code.scratch(REAL, 6 * NODES)
+    nodes.u, nodes.v, nodes.log, nodes.mean, nodes.spread, nodes.margin = (memory + k * NODES for k in range(6))
     nodes.given, nodes.value = (binding.givens.items + site.given).of(REAL), site.value
     return nodes
 

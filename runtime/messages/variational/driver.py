@@ -63,6 +63,10 @@ class VariationalDriver:
         assert shared
         pairs = zip((blocks.mean, blocks.variance), state.marginals(), strict=True)
         mean, variance = (np.append(own[shared.variables], others[shared.components]) for own, others in pairs)
+        if state.discrete:
+            # The last listings hold what was heard of each shared discrete variable.
+            chances = state.discrete.beliefs(len(state.listings.all) - 1 - np.arange(len(shared.choices)))
+            mean, variance = np.append(mean, chances), np.append(variance, np.full(len(chances), 0.25))
         message = sent(state, shared) if self.plan.split.observes(data) else Message()
         return Exchange(shared.heard, message, bound, distance, False, False, mean, variance, warnings)
 

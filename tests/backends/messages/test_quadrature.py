@@ -54,3 +54,35 @@ def test_cliffs_kinks_heavy_tails_and_far_peaks(observation, mean, sd):
 @pytest.mark.filterwarnings("ignore::funfer.ConvergenceWarning", "ignore:.*figures are rough")
 def test_a_heavy_tail_that_outreaches_the_flattest_cavity_is_reported():
     assert "rough" in "".join(model("12.0 = sample (Cauchy(x, 0.01))").infer(mean=0.0, sd=1e5).warnings)
+
+
+def between(lower, upper):
+    return special.ndtr(upper) - special.ndtr(lower)
+
+
+NARROW_EVENTS = {
+    "log x < -1.0": between(0.0, np.exp(-1.0)),
+    "x * x < 0.01": between(-0.1, 0.1),
+    "x * x > 0.01": 1.0 - between(-0.1, 0.1),
+    "x * x > 4.0": 1.0 - between(-2.0, 2.0),
+    "(x - 0.3) * (x - 0.3) < 0.0001": between(0.29, 0.31),
+    "abs (exp x - 2.0) < 0.01": between(np.log(1.99), np.log(2.01)),
+    "x * x + y * y < 0.02": -np.expm1(-0.01),
+}
+
+
+@pytest.mark.parametrize("event", NARROW_EVENTS)
+def test_events_that_lie_between_the_nodes_or_in_pieces(event):
+    head = "let x = sample (Gaussian(0.0, 1.0))\nlet y = sample (Gaussian(0.0, 1.0))\n"
+    asked, observed = (funfer.compile(head + last, engine="ep").infer() for last in (event, f"observe ({event})\nx"))
+    assert asked["value"].mean == pytest.approx(NARROW_EVENTS[event], abs=1e-5)
+    assert np.exp(observed.log_evidence) == pytest.approx(NARROW_EVENTS[event], rel=1e-3)
+
+
+@pytest.mark.parametrize("square", ["(x - 0.3) * (x - 0.3)", "(x - 0.3) ** 2.0"])
+def test_both_narrow_peaks_of_a_likelihood_are_found(square):
+    posterior = model(f"4.0 = sample (Gaussian({square}, 1e-7))").infer(mean=0.0, sd=1.0)
+    roots = np.array([-1.7, 2.3])
+    masses = np.exp(-0.5 * roots**2) / np.sqrt(2 * np.pi) / 4.0
+    assert posterior["x"].mean == pytest.approx(np.average(roots, weights=masses), abs=1e-4)
+    assert posterior.log_evidence == pytest.approx(np.log(masses.sum()), abs=1e-4)

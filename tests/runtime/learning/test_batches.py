@@ -74,6 +74,17 @@ def test_crowd_labels(compiled, alike):
     alike(*both(compiled(CROWD, engine="vmp"), {"votes": votes}, 70, tolerance=1e-6), 1e-3, 1e-5)
 
 
+def test_passes_wait_for_a_shared_discrete_variable_to_settle(compiled, alike):
+    text = """data ys : real[]
+let k = sample (Bernoulli(0.5))
+for y in ys do
+    let own = sample (Gaussian(0.0, 1.0))
+    observe (0.0 = sample (Gaussian(own, 2.0)))
+    observe (y = sample (Gaussian(own + (if k then 1.0 else 0.0), 1.0)))
+k"""
+    alike(*both(compiled(text, engine="vmp"), {"ys": [2.0, 2.0, 2.0, -1.0, -1.0, -1.2]}, 1), 1e-3, 1e-5)
+
+
 def test_factor_vectors(compiled, alike):
     rng = np.random.default_rng(0)
     (left, right), (i, j) = rng.normal(size=(2, 8, 2)), rng.integers(8, size=(2, 90))
