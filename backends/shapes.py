@@ -34,14 +34,7 @@ class Shape:
 
 
 def shapes(program: anf.Program) -> list[Shape]:
-    def shape(result: anf.Result) -> Shape:
-        type, axes, path = program.body.value.type, [], iter(result.path)
-        while isinstance(type, types.Array | types.Tuple | types.Record):
-            axes += [type.index] if isinstance(type, types.Array) else []
-            type = type.item if isinstance(type, types.Array) else types.components(type)[next(path)]
-        return Shape(result.name, result.path, result.span, type, tuple(axes))
-
-    return list(map(shape, program.results))
+    return [Shape(r.name, r.path, r.span, *program.shape(r)) for r in program.results]
 
 
 def spell(words: Iterator[Any], type: types.Type, program: anf.Program, data: schema.Data) -> str:

@@ -1,7 +1,10 @@
 """The table of distributions: their parameters, the other ways to spell them, and the values that each may take."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
+
+T = TypeVar("T")
 
 # A `vector` is a `real[]`. `weights` is a `real[]` or a `real[K]`, and a `position` in it an `int` or a `K`.
 Sort: TypeAlias = Literal["bool", "int", "real", "vector", "matrix", "weights", "position"]
@@ -76,3 +79,21 @@ FAMILIES = {
         Family("Wishart", (_positive("df"), Parameter("scale", "matrix", "finite")), "matrix"),
     )
 }
+
+
+def respelled(
+    family: str,
+    name: str,
+    last: T,
+    square: Callable[[Any], T] = lambda x: x * x,
+    reciprocal: Callable[[Any], T] = lambda x: 1.0 / x,
+) -> tuple[str, T]:
+    """The last parameter's name and value as the engines take it: a scalar's spread as a variance or a rate."""
+    match family, name:
+        case _, "sd":
+            return "variance", square(last)
+        case "Gaussian", "precision":
+            return "variance", reciprocal(last)
+        case "Gamma", "scale":
+            return "rate", reciprocal(last)
+    return name, last

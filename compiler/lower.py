@@ -7,7 +7,7 @@ from typing import cast
 
 from funfer.compiler import anf, imp, layout, types
 from funfer.compiler.builder import Builder, NotFirstOrder, TooMuchInlining
-from funfer.compiler.distributions import FAMILIES
+from funfer.compiler.distributions import FAMILIES, respelled
 from funfer.compiler.layout import Closure, Distributions, Scope, Value
 from funfer.runtime import schema
 from funfer.runtime.errors import Span
@@ -178,15 +178,9 @@ class _Lowering:
             allowed = FAMILIES[family].parameter(parameter).range
             out.statements.append(imp.Require(operand, allowed, f"the `{parameter}` of `{family}`", out.span))
         last = operands[-1]
-        match family, parameters[-1]:
-            case _, "sd":
-                last, spelled = out.assign("*", last, last), "variance"
-            case "Gaussian", "precision":
-                last, spelled = out.assign("/", imp.ONE, last), "variance"
-            case "Gamma", "scale":
-                last, spelled = out.assign("/", imp.ONE, last), "rate"
-            case _, spelled:
-                pass
+        spelled, last = respelled(
+            family, parameters[-1], last, lambda x: out.assign("*", x, x), lambda x: out.assign("/", imp.ONE, x)
+        )
         target = imp.Location(name, imp.drawn_type(family))
         out.statements.append(imp.Draw(target, family, (*parameters[:-1], spelled), (*operands[:-1], last), out.span))
         return target

@@ -6,7 +6,12 @@ posterior["skill"]["Otters"].mean
 """
 
 import importlib
+import os
 from typing import TYPE_CHECKING
+
+# In a checkout `compiler`, `backends` and `runtime` lie beside this folder, which Python finds first from its root.
+if not os.path.isdir(os.path.join(__path__[0], "runtime")):
+    __path__.append(os.path.dirname(__path__[0]))
 
 from funfer.runtime.errors import CompileError, ConvergenceWarning, DataError, FunferError, InferenceError
 from funfer.runtime.options import Options

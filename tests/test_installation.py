@@ -28,3 +28,8 @@ def test_the_wheel_holds_one_package_that_runs_a_model(tmp_path):
         command, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)}, capture_output=True, check=True
     )
     assert abs(json.loads(done.stdout)["marginals"]["x"]["mean"] - 1.0) < 1e-12
+
+
+def test_the_package_is_whole_when_imported_from_the_root_of_a_checkout():
+    command = [sys.executable, "-S", "-c", "import funfer; print(funfer.Options().seed)"]
+    assert subprocess.run(command, cwd=ROOT, capture_output=True, text=True).stdout == "0\n"

@@ -47,7 +47,6 @@ def fits() -> list[Fit]:
     gap_far = in_inverse_square(lambda t: t * (1 / gap(t) - t))
     lgamma_far = in_inverse_square(lambda x: x * (mp.loggamma(x) - (x - 0.5) * mp.log(x) + x - mp.log(2 * mp.pi) / 2))
     digamma_far = in_inverse_square(lambda x: x**2 * (mp.log(x) - 0.5 / x - mp.digamma(x)))
-    trigamma_far = in_inverse_square(lambda x: x**3 * (mp.psi(1, x) - 1 / x - 0.5 / x**2))
     return [
         Fit("EXP", "(exp(r) − 1 − r) / r²", lambda r: (mp.expm1(r) - r) / r**2, -0.347, 0.347, 9),
         Fit("EXP2", "2ʳ", lambda r: 2**r, -0.5, 0.5, 9),
@@ -60,8 +59,6 @@ def fits() -> list[Fit]:
         Fit("LGAMMA_FAR", "x (log Γ(x) − (x − ½) log x + x − ½ log 2π) in 1/x²", lgamma_far, 0, far, 5),
         Fit("DIGAMMA", "ψ(1 + t) / (1 + t − root)", lambda t: mp.digamma(1 + t) / (1 + t - root), 0, FAR - 1, 7, 8),
         Fit("DIGAMMA_FAR", "x² (log x − 1/2x − ψ(x)) in 1/x²", digamma_far, 0, far, 5),
-        Fit("TRIGAMMA", "ψ′(1 + t)", lambda t: mp.psi(1, 1 + t), 0, FAR - 1, 7, 8),
-        Fit("TRIGAMMA_FAR", "x³ (ψ′(x) − 1/x − 1/2x²) in 1/x²", trigamma_far, 0, far, 5),
     ]
 
 

@@ -118,24 +118,17 @@ def _gap(t: Real) -> Real:
     return rarely(t > FAR, lambda: far_gap(maximum(FAR, minimum(1 / _NEGLIGIBLE, t)))[:1], [top / bottom])[0]
 
 
-def _exp_of_square(scale: float, t: Real) -> Real:
-    """exp(scale t²), for 0 ≤ t < 64 and a scale that is a power of two. t is split, since t² would be rounded."""
+def _bell(t: Real) -> Real:
+    """exp(−t² / 2), for 0 ≤ t < 64. t is split, since t² would be rounded."""
     head = nearest(t * 2.0**20) * 2.0**-20
-    rest = _at_least_negligible(scale * (t - head) * (t + head))
-    return exp(scale * head * head) * polynomial((1.0, 1.0, 1 / 2, 1 / 6), rest)
-
-
-def erfcx(x: Real) -> Real:
-    """exp(x²) erfc(x)."""
-    t = _at_least_negligible(absolute(x))
-    right = (1 / math.sqrt(math.pi)) / multiply_add(_gap(math.sqrt(2) * t), math.sqrt(0.5), t)
-    return where(x < 0.0, 2.0 * _exp_of_square(1.0, minimum(27.0, t)) - right, right)
+    rest = _at_least_negligible(-0.5 * (t - head) * (t + head))
+    return exp(-0.5 * head * head) * polynomial((1.0, 1.0, 1 / 2, 1 / 6), rest)
 
 
 def log_normal_cdf(x: Real) -> Real:
     t, left = _at_least_negligible(absolute(x)), x < 0.0
     hazard = t + _gap(t)  # φ(t) / Φ(−t)
-    tail = _exp_of_square(-0.5, where(left, 0.0, minimum(40.0, t))) / (math.sqrt(2 * math.pi) * hazard)
+    tail = _bell(where(left, 0.0, minimum(40.0, t))) / (math.sqrt(2 * math.pi) * hazard)
     logarithm = log1p(where(left, hazard - 1.0, -tail))
     return where(left, -0.5 * t * t - LOG_SQRT_TWO_PI - logarithm, logarithm)
 
@@ -165,12 +158,3 @@ def digamma(x: Real) -> Real:
     near = from_root * _ratio(fitted.DIGAMMA_TOP, fitted.DIGAMMA_BOTTOM, t) - where(x < 1.0, inverse, 0.0)
     far = log(x) - multiply_add(u, polynomial(fitted.DIGAMMA_FAR, u), 0.5 * inverse)
     return where((x >= 0.0) & (x < FAR), near, far)
-
-
-def trigamma(x: Real) -> Real:
-    """ψ′(x), for x ≥ 0."""
-    u, inverse = _inverse_square(x), 1.0 / x
-    pole = where(x < 1.0, inverse, 0.0)
-    near = multiply_add(pole, pole, _ratio(fitted.TRIGAMMA_TOP, fitted.TRIGAMMA_BOTTOM, _shifted(x)))
-    far = inverse * multiply_add(u, polynomial(fitted.TRIGAMMA_FAR, u), multiply_add(inverse, 0.5, 1.0))
-    return where(x < 0.0, math.nan, where(x < FAR, near, far))

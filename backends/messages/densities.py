@@ -6,10 +6,11 @@ Values and parameters are reals, a truth value being 0 or 1. The parameters lie 
 import math
 from collections.abc import Callable
 
-from funfer.backends.llvm.arithmetic import Real, Truth, absolute, maximum, sqrt, where
+from funfer.backends.llvm.arithmetic import Real, Truth, absolute, maximum, rarely, sqrt, where
 from funfer.backends.llvm.special import LOG_SQRT_TWO_PI, exp, lgamma, log, log1p
 
 _LOG_TWO, _LOG_PI = math.log(2), math.log(math.pi)
+_LARGE = 1e5  # of a count
 
 
 def _only(holds: Truth, log_density: Real) -> Real:
@@ -25,9 +26,27 @@ def softplus(x: Real) -> Real:
     return maximum(x, 0.0) + log1p(exp(-absolute(x)))
 
 
+def _poisson(k: Real, rate: Real, log_rate: Real) -> Real:
+    """For a large count the terms cancel, so they are taken about the saddle point, as by Loader (2000)."""
+
+    def large() -> list[Real]:
+        excess = (rate - k) / k
+        log_ratio = where(absolute(excess) < 0.5, log1p(excess), log_rate - log(k))
+        return [k * log_ratio - (rate - k) - 0.5 * log(k) - LOG_SQRT_TWO_PI - 1.0 / (12.0 * k)]
+
+    return rarely(k > _LARGE, large, [_times(k, log_rate) - rate - lgamma(k + 1.0)])[0]
+
+
 def _trials(k: Real, n: Real, log_yes: Real, log_no: Real) -> Real:
+    def large() -> list[Real]:
+        """Two Poisson counts, given their sum."""
+        log_n = log(n)
+        yes, no = (_poisson(x, n * exp(log_p), log_n + log_p) for x, log_p in ((k, log_yes), (n - k, log_no)))
+        return [yes + no + (0.5 * log_n + LOG_SQRT_TWO_PI + 1.0 / (12.0 * n))]
+
     ways = where((k == 0.0) | (k == n), 0.0, lgamma(n + 1.0) - lgamma(k + 1.0) - lgamma(n - k + 1.0))
-    return _only((k >= 0.0) & (k <= n), ways + _times(k, log_yes) + _times(n - k, log_no))
+    plain = ways + _times(k, log_yes) + _times(n - k, log_no)
+    return _only((k >= 0.0) & (k <= n), rarely((n > _LARGE) & (k != 0.0) & (k != n), large, [plain])[0])
 
 
 def _gaussian(x: Real, mean: Real, variance: Real) -> Real:
@@ -65,7 +84,7 @@ LOG_DENSITIES: dict[tuple[str, str], Callable[..., Real]] = {
     ("Bernoulli", "logit"): lambda k, x: -softplus(where(k > 0.0, -x, x)),
     ("Binomial", "p"): lambda k, n, p: _trials(k, n, log(p), log1p(-p)),
     ("Binomial", "logit"): lambda k, n, x: _trials(k, n, -softplus(-x), -softplus(x)),
-    ("Poisson", "rate"): lambda k, rate: _only(k >= 0.0, _times(k, log(rate)) - rate - lgamma(k + 1.0)),
+    ("Poisson", "rate"): lambda k, rate: _only(k >= 0.0, _poisson(k, rate, log(rate))),
     ("Geometric", "p"): lambda k, p: _only(k >= 0.0, _times(k, log1p(-p)) + log(p)),
     ("DiscreteUniform", "n"): lambda k, n: _only((k >= 0.0) & (k < n), -log(n)),
     ("Categorical", "weights"): lambda _, weight, total: log(weight) - log(total),

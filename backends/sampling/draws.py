@@ -11,7 +11,7 @@ from funfer.backends.sampling.choices import Law, choose, density
 from funfer.backends.sampling.laws import CATEGORICAL, LAWS
 from funfer.backends.sampling.machine import go_on, length, reals, words
 from funfer.compiler import anf
-from funfer.compiler.distributions import FAMILIES
+from funfer.compiler.distributions import FAMILIES, respelled
 
 _POSITIVE_DEFINITE = "the matrix must be square, symmetric and positive definite"
 
@@ -73,12 +73,7 @@ class Draw:
                 jointly(first < last, "`lo` must be below `hi`")
             case "Geometric", _:
                 jointly(first > 0.0, "`p` must be above 0")
-            case _, "sd":
-                spelling, last = "variance", last * last
-            case "Gaussian", "precision":
-                spelling, last = "variance", 1.0 / last
-            case "Gamma", "scale":
-                spelling, last = "rate", 1.0 / last
+        spelling, last = respelled(self._family, spelling, last)
         return LAWS[self._family, spelling], [*values[:-1], last]
 
     def value(self, place: Value) -> Value:

@@ -28,7 +28,6 @@ class State(Fitted):
         super().__init__(kernels, binding)
         self.store = store
         self.gating: Gating | None = None
-        binding.tasks.count = 0
         if grouping:
             self.listings, self.last_sites = Listings(binding), grouping.sites.member[grouping.sites.start[1:] - 1]
             self.discrete = Discrete(kernels, self.listings, grouping.scopes)

@@ -33,6 +33,7 @@ class Workspace:
 
     def store(self, binding: Binding, is_joint: bool, options: Options, shared: Shared | None) -> Joint | Factorised:
         """Holding the prior, and any message that was heard."""
+        binding.tasks.count = 0  # an earlier run's has room only for its own sites
         if not is_joint:
             self._factorised = self._factorised or Factorised(self._kernels, binding, threads.allowed(options))
             self._factorised.begin(shared)

@@ -13,7 +13,7 @@ from funfer.backends.exact.general.values import Node, Value
 from funfer.backends.exact.general.weights import NEVER, total
 from funfer.backends.llvm.primitives import RANGES
 from funfer.backends.messages.densities import LOG_DENSITIES
-from funfer.compiler.distributions import FAMILIES
+from funfer.compiler.distributions import FAMILIES, respelled
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.messages.exact import Beyond
 
@@ -77,13 +77,7 @@ class Law:
     def __init__(self, context: Context, distribution: Node) -> None:
         *others, last = distribution.parts
         self._context, self._family, spelled = context, distribution.tag.family, distribution.tag.parameters[-1]
-        match self._family, spelled:
-            case _, "sd":
-                last, spelled = last * last, "variance"
-            case "Gaussian", "precision":
-                last, spelled = 1.0 / last, "variance"
-            case "Gamma", "scale":
-                last, spelled = 1.0 / last, "rate"
+        spelled, last = respelled(self._family, spelled, last)
         self._arguments: tuple[Value, ...] = (*others, last)
         self._spelled = spelled
         self._known: dict[Value, float] = {}

@@ -39,22 +39,18 @@ CASES = {
     special.expm1: (lambda x: mp.expm1(min(max(x, -800), 800)), EXPONENTS),
     special.log: (mp.log, np.r_[POSITIVE, spread(0, 4), around(1, 2**0.5, 0.5**0.5, 2.0**-1022)]),
     special.log1p: (mp.log1p, np.r_[SIGNED[SIGNED > -1], spread(-1, 3), around(1, 2**0.5 - 1, 0.5**0.5 - 1)]),
-    special.erfcx: (erfcx, DEVIATES),
     special.log_normal_cdf: (log_normal_cdf, DEVIATES),
     special.lgamma: (mp.loggamma, SHAPES),
     special.digamma: (mp.digamma, SHAPES),
-    special.trigamma: (lambda x: mp.psi(1, x) if x < 1e30 else 1 / x, SHAPES),
 }
 LIMITS = {
     special.exp: {-inf: 0, 0: 1, inf: inf},
     special.expm1: {-inf: -1, 0: 0, inf: inf},
     special.log: {-inf: nan, -1: nan, -SMALLEST: nan, 0: -inf, 1: 0, inf: inf},
     special.log1p: {-inf: nan, -2: nan, -1: -inf, 0: 0, inf: inf},
-    special.erfcx: {-inf: inf, inf: 0},
     special.log_normal_cdf: {-inf: -inf, inf: 0},
     special.lgamma: {-0.5: nan, 0: inf, 1: 0, 2: 0, inf: inf},
     special.digamma: {-0.5: nan, 0: -inf, inf: inf},
-    special.trigamma: {-0.5: nan, 0: inf, inf: 0},
 }
 
 

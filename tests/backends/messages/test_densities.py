@@ -1,5 +1,6 @@
 """Each log density against SciPy's, and each conjugate statistic against the density."""
 
+import mpmath as mp
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -47,6 +48,17 @@ def test_log_density(spelling):
 def test_certain_outcomes():
     assert log_density(("Binomial", "p"), 4, 4, 1.0) == log_density(("Poisson", "rate"), 0, 0.0) == 0.0
     assert log_density(("Binomial", "p"), 3, 4, 1.0) == log_density(("Poisson", "rate"), 1, 0.0) == -np.inf
+
+
+@pytest.mark.parametrize("n", [100_001, 10**9, 10**15])
+def test_large_counts_keep_their_digits(n):
+    with mp.workdps(50):
+        for k, p in ((1, 1 / n), (n // 3 + 700, 1 / 3), (n // 2, 0.01), (n - 2, 1 - 2**-40)):
+            expected = mp.log(mp.binomial(n, k)) + k * mp.log(p) + (n - k) * mp.log1p(-p)
+            assert log_density(("Binomial", "p"), k, n, p) == pytest.approx(float(expected), rel=1e-9)
+        for rate in (n, n + 3 * n**0.5, 2.0):
+            expected = n * mp.log(rate) - rate - mp.loggamma(n + 1)
+            assert log_density(("Poisson", "rate"), n, rate) == pytest.approx(float(expected), rel=1e-9)
 
 
 def test_student_t_tends_to_the_gaussian():

@@ -34,6 +34,27 @@ def test_a_run_leaves_nothing_behind_for_the_next():
     assert any(isinstance(found, str) for found in forward)
 
 
+@pytest.mark.parametrize(
+    "observation",
+    [
+        "(y > 0.0) = sample (Bernoulli(logit = level))",
+        "y = sample (Gaussian(level, exp spread))",
+        "y = sample (StudentT(3.0, (if sample (Bernoulli(0.1)) then 0.0 else level), 1.0))",
+    ],
+)
+def test_runs_with_curves_do_not_depend_on_the_size_of_the_last(observation):
+    text = f"""data ys : real[]
+let level, spread = sample (Gaussian(0.0, 25.0)), sample (Gaussian(0.0, 25.0))
+for y in ys do observe ({observation})
+level, exp level"""
+    model, ys = funfer.compile(text, engine="ep"), np.random.default_rng(0).normal(0.5, size=200)
+    found = {}
+    for count in (200, 100, 200, 0, 200, 3, 100, 0, 3):
+        posterior = model.infer(ys=ys[:count])
+        answer = posterior["level"].mean, posterior["value2"].mean, posterior.log_evidence
+        assert found.setdefault(count, answer) == answer
+
+
 def draws(text, **options):
     posterior = funfer.compile(text, engine="ep").infer(options=funfer.Options(**options))
     return posterior._report.answer.sampler(40_000, np.random.default_rng(0))
