@@ -11,8 +11,7 @@ from funfer.backends.limits import Endless
 from funfer.compiler.pipeline import Stages
 from funfer.engines import ENGINES, NAMED, Engine
 from funfer.runtime.answer import Answer, Runner
-from funfer.runtime.errors import InferenceError
-from funfer.runtime.messages.exact import Beyond
+from funfer.runtime.errors import Beyond, InferenceError
 from funfer.runtime.options import Options
 from funfer.runtime.program import Chosen
 from funfer.runtime.schema import Data

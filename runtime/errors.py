@@ -85,8 +85,17 @@ class InferenceError(FunferError):
     """No answer: the observations have probability zero, the engine cannot run the model, or a limit was reached."""
 
 
+class Beyond(InferenceError):
+    """The data takes the model beyond exact inference, though another engine may still answer."""
+
+
 class ConvergenceWarning(UserWarning):
     """The engine stopped before its answer had settled."""
+
+
+def impossible(span: Span | None, place: str | None = None) -> InferenceError:
+    hint = "no run of the model satisfies this observation together with the others"
+    return InferenceError("the observations have probability zero", span, hint, place)
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str | None:

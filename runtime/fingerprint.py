@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 _RUNTIME = os.path.dirname(os.path.abspath(__file__))
 # All that a stored program relies on: the frames that kernels take, the code that calls them, and the stored classes.
-INTERFACE = ("errors", "frames", "generated", "jit", "messages", "payload", "program", "schema", "threads")
+INTERFACE = ("errors", "frames", "generated", "jit", "library", "messages", "payload", "program", "schema", "threads")
 
 
 @functools.cache

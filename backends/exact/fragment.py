@@ -7,10 +7,10 @@ A comparison of such an expression becomes a Boolean `choice`, and observing tha
 from collections import defaultdict
 
 from funfer.backends.exact.transforms import INVERTIBLE
+from funfer.backends.llvm.densities import LOG_DENSITIES
 from funfer.backends.messages.binder.kinds import Kinds
 from funfer.backends.messages.curves.expressions import Expression, Op
 from funfer.backends.messages.curves.straighten import Rewriter, Straightened
-from funfer.backends.messages.densities import LOG_DENSITIES
 from funfer.backends.messages.refusal import NoRule
 from funfer.compiler import imp
 from funfer.compiler.analysis import continuous, reachable

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from funfer.backends.llvm.densities import LOG_DENSITIES
 from funfer.backends.llvm.primitives import RANGES
-from funfer.backends.messages.densities import LOG_DENSITIES
-from funfer.backends.messages.tails import LOG_MASSES
+from funfer.backends.llvm.tails import LOG_MASSES
 from funfer.compiler.distributions import FAMILIES
 from funfer.runtime.frames import Reals
 

@@ -17,13 +17,14 @@ from funfer.backends.exact.transforms import Unsolvable, evaluate
 from funfer.backends.messages.curves.expressions import Curve
 from funfer.runtime import schema
 from funfer.runtime.answer import Summary
-from funfer.runtime.errors import InferenceError
+from funfer.runtime.errors import Beyond, InferenceError
 from funfer.runtime.frames import Ints
+from funfer.runtime.library import Library
 from funfer.runtime.messages import sampling
 from funfer.runtime.messages.binding import result_words
-from funfer.runtime.messages.exact import Beyond, ExactDriver, Tree
-from funfer.runtime.messages.layout import Binding, Site
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.exact import ExactDriver, Tree
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.curves import Site
 from funfer.runtime.messages.plan import Plan, Result
 
 _MOST_SITES, _MOST_SITES_IF_FRUGAL = 100_000, 2000

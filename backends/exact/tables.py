@@ -16,9 +16,12 @@ from funfer.backends.exact.cells import Cells
 from funfer.backends.exact.laws import Law
 from funfer.backends.exact.transforms import Transform, Unsolvable, evaluate
 from funfer.backends.messages.curves.expressions import Curve, Op
+from funfer.runtime.errors import Beyond
 from funfer.runtime.frames import Reals
-from funfer.runtime.messages.exact import Beyond
-from funfer.runtime.messages.layout import DEAD, NEVER, Binding, Role, Site, Use, records
+from funfer.runtime.messages.layout import records
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.curves import Site, Use
+from funfer.runtime.messages.layout.discrete import DEAD, NEVER, Role
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.plan import Plan
 

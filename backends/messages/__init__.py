@@ -11,8 +11,8 @@ from funfer.backends.messages.refusal import NoRule
 from funfer.backends.messages.variational.holding import hold as variational_hold
 from funfer.compiler.pipeline import Stages
 from funfer.runtime import cache, fingerprint
+from funfer.runtime.library import Library
 from funfer.runtime.messages.driver import Driver
-from funfer.runtime.messages.library import Library
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.stored import StoredDriver
 

@@ -8,7 +8,7 @@ from funfer.backends.llvm.special import exp
 from funfer.backends.llvm.values import INT, View
 from funfer.backends.messages import truncation
 from funfer.backends.messages.binder.events import contains, has
-from funfer.runtime.messages.layout import PARAMETERS, Ends
+from funfer.runtime.messages.layout.binding import PARAMETERS, Ends
 
 _FAR = 1e100
 

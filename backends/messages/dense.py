@@ -1,4 +1,4 @@
-"""The linear algebra of the joint store, which is described by `layout.Dense`.
+"""The linear algebra of the joint store, which is described by `layout.stores.Dense`.
 
 Usually the sites are added into a precision matrix, which is factored from its last variable to its first. That loses
 digits when sites differ enormously in precision, and cannot hold an exact observation at all. Such rows are instead
@@ -14,7 +14,7 @@ from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import Operand, Pointer, Value, View
 from funfer.backends.messages.rules import LOG_TWO_PI
-from funfer.runtime.messages.layout import CHUNK
+from funfer.runtime.messages.layout.stores import CHUNK
 
 _LEAST_PIVOT = 1e-8  # of the diagonal that it came from
 _CANCELLED = 2.0**-46

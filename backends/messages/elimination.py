@@ -1,4 +1,4 @@
-"""Sum-product on the discrete variables, as `layout.Network` describes it.
+"""Sum-product on the discrete variables, as `layout.discrete.Network` describes it.
 
 Variables are eliminated one by one, the cheapest first. If all can be, the clusters form a junction tree, and one pass
 up and one down are exact. Otherwise the tables that are left pass messages among themselves, around their loops.

@@ -11,7 +11,7 @@ from funfer.backends.llvm.arithmetic import Real, multiply_add, where
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
 from funfer.backends.messages.rules import FLATTEST, RULES, Tilt, log_site_at_mean
-from funfer.runtime.messages.layout import PARAMETERS
+from funfer.runtime.messages.layout.binding import PARAMETERS
 
 _NO_PRECISION = 1e-250
 _AHEAD = 12  # terms

@@ -10,7 +10,8 @@ from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import REAL, Operand, Pointer, Type, Value, View
 from funfer.backends.messages.rules import FLATTEST, LOG_TWO_PI, RULES, Tilt, log_site_at_mean
-from funfer.runtime.messages.layout import LANES, PARAMETERS
+from funfer.runtime.messages.layout import LANES
+from funfer.runtime.messages.layout.binding import PARAMETERS
 
 _POINT = 1e-250  # the variance that stands in for none
 

@@ -10,27 +10,14 @@ from funfer.backends.messages.curves import sweeps
 from funfer.backends.messages.gates import conjugates, sweep
 from funfer.backends.messages.variational import expectations, gaussians, rows
 from funfer.runtime.frames import Frame
-from funfer.runtime.messages.layout import (
-    CONJUGATE,
-    LANES,
-    NARROW,
-    PARAMETERS,
-    TRUNCATED,
-    Binding,
-    Blend,
-    Blocks,
-    Counts,
-    Dense,
-    Gates,
-    Groups,
-    Marginals,
-    Network,
-    Ordering,
-    Report,
-    Sweep,
-    Table,
-    Track,
-)
+from funfer.runtime.messages.layout import LANES, NARROW, Groups, Report, Track
+from funfer.runtime.messages.layout.binding import CONJUGATE, PARAMETERS, TRUNCATED, Binding, Table
+from funfer.runtime.messages.layout.conjugates import Counts
+from funfer.runtime.messages.layout.curves import Sweep
+from funfer.runtime.messages.layout.discrete import Network, Ordering
+from funfer.runtime.messages.layout.gates import Gates
+from funfer.runtime.messages.layout.stores import Dense, Marginals
+from funfer.runtime.messages.layout.variational import Blend, Blocks
 from funfer.runtime.messages.plan import Plan
 
 

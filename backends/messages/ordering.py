@@ -1,4 +1,4 @@
-"""An order of elimination by weighted min-fill, as `layout.Ordering` describes it.
+"""An order of elimination by weighted min-fill, as `layout.discrete.Ordering` describes it.
 
 Eliminating a variable joins all its neighbours. Its *fill* is the sum, over the pairs not yet joined, of the product of
 their sizes. The variable with the least fill goes next, and of equals the one with the smallest cluster.
@@ -8,7 +8,7 @@ from collections.abc import Iterator
 
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import Pointer, Value, View
-from funfer.runtime.messages.layout import MOST_CASES
+from funfer.runtime.messages.layout.discrete import MOST_CASES
 
 _NEVER = 2**62
 _MOST_FILL = _NEVER // (2 * MOST_CASES) - 1

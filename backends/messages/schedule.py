@@ -8,7 +8,7 @@ from funfer.compiler import imp
 from funfer.compiler.graph import Factor, Gate, Graph, Node, read, walk
 from funfer.runtime import jit
 from funfer.runtime.errors import printable
-from funfer.runtime.messages.layout import CONJUGATE, TRUNCATED
+from funfer.runtime.messages.layout.binding import CONJUGATE, TRUNCATED
 from funfer.runtime.messages.plan import Plan
 
 

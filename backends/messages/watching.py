@@ -8,7 +8,8 @@ from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import REAL, Type, Value, View
 from funfer.backends.messages.binder.shares import component
 from funfer.backends.messages.rules import LOG_TWO_PI
-from funfer.runtime.messages.layout import Component, Track
+from funfer.runtime.messages.layout import Track
+from funfer.runtime.messages.layout.conjugates import Component
 
 _LANES = 4
 _ROUNDING = 2.0**-48

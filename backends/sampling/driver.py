@@ -34,7 +34,7 @@ from funfer.runtime import schema, threads
 from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, did_you_mean
 from funfer.runtime.frames import address
 from funfer.runtime.jit import Kernel
-from funfer.runtime.messages.library import Library
+from funfer.runtime.library import Library
 from funfer.runtime.options import Options
 from funfer.runtime.progress import Show, progress
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.densities import LOG_DENSITIES
 from funfer.backends.llvm.special import lgamma, log1p
 from funfer.backends.llvm.values import BOOL, INT, REAL, Type, Value, View
-from funfer.backends.messages.densities import LOG_DENSITIES
 from funfer.backends.sampling import variates
 from funfer.backends.sampling.choices import Law
 from funfer.backends.sampling.machine import length, reals

@@ -11,7 +11,7 @@ from funfer.runtime import schema
 from funfer.runtime.answer import Answer, Summary
 from funfer.runtime.errors import Source
 from funfer.runtime.generated import compiled
-from funfer.runtime.messages.library import Library
+from funfer.runtime.library import Library
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.shared import Exchange

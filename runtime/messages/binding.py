@@ -6,21 +6,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, Span, did_you_mean
+from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, did_you_mean, impossible
 from funfer.runtime.frames import Ints, address
 from funfer.runtime.jit import Kernel
-from funfer.runtime.messages.layout import (
-    LANES,
-    MOST_CASES,
-    PARAMETERS,
-    Binding,
-    Complaint,
-    Fault,
-    Table,
-    Vector,
-    records,
-)
-from funfer.runtime.messages.library import Library
+from funfer.runtime.library import Library
+from funfer.runtime.messages.layout import LANES, Vector, records
+from funfer.runtime.messages.layout.binding import PARAMETERS, Binding, Complaint, Fault, Table
+from funfer.runtime.messages.layout.discrete import MOST_CASES
 from funfer.runtime.messages.plan import Origin, Plan, Result
 from funfer.runtime.schema import Data
 
@@ -97,11 +89,6 @@ def complaint(binding: Binding, plan: Plan, data: Data, number: int) -> FunferEr
     binding.fault = Fault.CHECK_FAILED
     binding.origin, binding.found, binding.limit, binding.row = records(binding.complaints, Complaint)[number].tolist()
     return _error(binding, plan, data)
-
-
-def impossible(span: Span | None, place: str | None = None) -> InferenceError:
-    hint = "no run of the model satisfies this observation together with the others"
-    return InferenceError("the observations have probability zero", span, hint, place)
 
 
 def _look_up(data: Data, index: str, label: str | None = None) -> int:

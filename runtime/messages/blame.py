@@ -6,7 +6,7 @@ import numpy as np
 
 from funfer.runtime.frames import Ints
 from funfer.runtime.messages.fitted import Fitted
-from funfer.runtime.messages.layout import Role
+from funfer.runtime.messages.layout.discrete import Role
 
 _MOST_TRIALS = 100
 

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from funfer.runtime.frames import Reals
+from funfer.runtime.library import Library
 from funfer.runtime.messages.layout import Track
-from funfer.runtime.messages.library import Library
 from funfer.runtime.options import Options
 
 _LEAST_DAMPING = 1 / 64

@@ -8,8 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import MOST_CASES, Groups, Network, Ordering, Role
-from funfer.runtime.messages.library import Library
+from funfer.runtime.library import Library
+from funfer.runtime.messages.layout import Groups
+from funfer.runtime.messages.layout.discrete import MOST_CASES, Network, Ordering, Role
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.ragged import spans, starts
 

@@ -12,16 +12,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.answer import Answer, Summary
-from funfer.runtime.errors import InferenceError, Span
+from funfer.runtime.errors import InferenceError, Span, impossible
 from funfer.runtime.frames import Ints
+from funfer.runtime.library import Library
 from funfer.runtime.messages import blame, sampling
-from funfer.runtime.messages.binding import Binders, complaint, impossible, is_small
+from funfer.runtime.messages.binding import Binders, complaint, is_small
 from funfer.runtime.messages.convergence import Hurry, Watch, goal, shortfall
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.feasibility import Feasibility
 from funfer.runtime.messages.grouping import Grouping, group
-from funfer.runtime.messages.layout import Binding, Role
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.discrete import Role
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.plan import Plan

@@ -11,14 +11,16 @@ from numpy.typing import NDArray
 
 from funfer.runtime import schema
 from funfer.runtime.answer import Answer, Summary
-from funfer.runtime.errors import InferenceError, Span
+from funfer.runtime.errors import Beyond, InferenceError, Span, impossible
 from funfer.runtime.frames import Ints
+from funfer.runtime.library import Library
 from funfer.runtime.messages import blame, results, sampling
-from funfer.runtime.messages.binding import Binders, bind, complaint, impossible, result_words
+from funfer.runtime.messages.binding import Binders, bind, complaint, result_words
 from funfer.runtime.messages.discrete import Discrete
 from funfer.runtime.messages.fitted import Fitted
-from funfer.runtime.messages.layout import Binding, Groups, Role
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout import Groups
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.discrete import Role
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.plan import Plan, Result
 from funfer.runtime.options import Options
@@ -26,10 +28,6 @@ from funfer.runtime.options import Options
 _REACHES = (9.0, 20.0, 40.0, 100.0, 300.0, 1000.0)
 _NEAR_THE_EDGE, _DIGITS = 1e-6, 1e-10
 _NONE = np.empty(0, np.int64)
-
-
-class Beyond(InferenceError):
-    """The data takes the model beyond exact inference, though another engine may still answer."""
 
 
 class Tree(Fitted):

@@ -15,9 +15,12 @@ import numpy as np
 from funfer.runtime import jit
 from funfer.runtime.frames import Ints, Reals, aligned_zeros
 from funfer.runtime.jit import Kernel
+from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import tracks
-from funfer.runtime.messages.layout import LANES, NARROW, PARAMETERS, SITES, Binding, Marginals, Report, Sweep, Table
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout import LANES, NARROW, Report
+from funfer.runtime.messages.layout.binding import PARAMETERS, SITES, Binding, Table
+from funfer.runtime.messages.layout.curves import Sweep
+from funfer.runtime.messages.layout.stores import Marginals
 from funfer.runtime.messages.ragged import spans
 from funfer.runtime.messages.shared import Shared
 from funfer.runtime.messages.store import Weights, new_report

@@ -7,7 +7,7 @@ time only once a run has gone badly.
 import numpy as np
 
 from funfer.runtime.frames import Reals
-from funfer.runtime.messages.layout import PARAMETERS, Binding, column
+from funfer.runtime.messages.layout.binding import PARAMETERS, Binding, column
 from funfer.runtime.messages.store import Store
 
 _COLLAPSED = 1e-10

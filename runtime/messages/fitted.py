@@ -3,9 +3,12 @@
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.library import Library
 from funfer.runtime.messages.discrete import Discrete
-from funfer.runtime.messages.layout import DEAD, Binding, Component, Report
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout import Report
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.conjugates import Component
+from funfer.runtime.messages.layout.discrete import DEAD
 from funfer.runtime.messages.listings import Listings
 
 

@@ -3,11 +3,14 @@
 import numpy as np
 
 from funfer.runtime.frames import Reals, aligned_zeros
+from funfer.runtime.library import Library
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.grouping import Grouping
 from funfer.runtime.messages.joint import Joint
-from funfer.runtime.messages.layout import CURVE_WORDS, GATE_LANES, Active, Binding, Component, Gates, Listing, Network
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.conjugates import Component
+from funfer.runtime.messages.layout.discrete import Listing, Network
+from funfer.runtime.messages.layout.gates import CURVE_WORDS, GATE_LANES, Active, Gates
 from funfer.runtime.messages.ragged import spans, starts
 
 _HALVINGS = 12

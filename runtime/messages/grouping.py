@@ -10,20 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import (
-    DEAD,
-    Binding,
-    Component,
-    Groups,
-    Role,
-    Site,
-    Table,
-    Tally,
-    Wanted,
-    column,
-    records,
-)
-from funfer.runtime.messages.library import Library
+from funfer.runtime.library import Library
+from funfer.runtime.messages.layout import Groups, records
+from funfer.runtime.messages.layout.binding import Binding, Table, column
+from funfer.runtime.messages.layout.conjugates import Component, Tally, Wanted
+from funfer.runtime.messages.layout.curves import Site
+from funfer.runtime.messages.layout.discrete import DEAD, Role
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.ragged import grouped, spans
 

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import Report, Table
+from funfer.runtime.messages.layout import Report
+from funfer.runtime.messages.layout.binding import Table
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared import Shared
 from funfer.runtime.messages.store import new_report

@@ -5,25 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from funfer.runtime.frames import Reals, aligned_zeros
+from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import tracks
 from funfer.runtime.messages.heard import Heard
-from funfer.runtime.messages.layout import (
-    CHUNK,
-    CONJUGATE,
-    LANES,
-    PARAMETERS,
-    SITES,
-    TRUNCATED,
-    Binding,
-    Dense,
-    Report,
-    Site,
-    Sweep,
-    Table,
-    Use,
-    records,
-)
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout import LANES, Report, records
+from funfer.runtime.messages.layout.binding import CONJUGATE, PARAMETERS, SITES, TRUNCATED, Binding, Table
+from funfer.runtime.messages.layout.curves import Site, Sweep, Use
+from funfer.runtime.messages.layout.stores import CHUNK, Dense
 from funfer.runtime.messages.shared import Shared
 from funfer.runtime.messages.store import Weights, new_report
 

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import Binding, Listing, Role, records
+from funfer.runtime.messages.layout import records
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.discrete import Listing, Role
 from funfer.runtime.messages.ragged import spans, starts
 
 

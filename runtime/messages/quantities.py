@@ -12,9 +12,10 @@ from funfer.runtime import schema
 from funfer.runtime.answer import Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.library import Library
 from funfer.runtime.messages.fitted import mixed
-from funfer.runtime.messages.layout import NODES, Report, Site, Sweep, records
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout import Report, records
+from funfer.runtime.messages.layout.curves import NODES, Site, Sweep
 from funfer.runtime.messages.noises import LAW, MOMENTS_ONLY, NOISES
 from funfer.runtime.messages.plan import Result
 from funfer.runtime.messages.state import State

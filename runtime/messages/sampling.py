@@ -10,10 +10,13 @@ from numpy.typing import NDArray
 from funfer.runtime import schema
 from funfer.runtime.answer import Summary
 from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.library import Library
 from funfer.runtime.messages.binding import heap_array
 from funfer.runtime.messages.fitted import Fitted
-from funfer.runtime.messages.layout import Binding, Component, Ends, Network, Table, Wanted, column, records
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout import records
+from funfer.runtime.messages.layout.binding import Binding, Ends, Table, column
+from funfer.runtime.messages.layout.conjugates import Component, Wanted
+from funfer.runtime.messages.layout.discrete import Network
 from funfer.runtime.messages.plan import Plan, Result
 from funfer.runtime.messages.quantities import Quantities
 from funfer.runtime.messages.state import State

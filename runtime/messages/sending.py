@@ -6,7 +6,7 @@ import numpy as np
 
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.joint import Joint
-from funfer.runtime.messages.layout import Binding
+from funfer.runtime.messages.layout.binding import Binding
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared import Shared, without_rounding
 

@@ -9,7 +9,9 @@ from numpy.typing import NDArray
 
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import Binding, Component, Mark, records
+from funfer.runtime.messages.layout import records
+from funfer.runtime.messages.layout.binding import Binding, Mark
+from funfer.runtime.messages.layout.conjugates import Component
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.plan import Obstacle, Plan
 from funfer.runtime.messages.ragged import spans

@@ -3,6 +3,7 @@
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import tracks
 from funfer.runtime.messages.discrete import Discrete
 from funfer.runtime.messages.factorised import Factorised
@@ -10,8 +11,10 @@ from funfer.runtime.messages.fitted import Fitted
 from funfer.runtime.messages.gates import Gating
 from funfer.runtime.messages.grouping import Grouping
 from funfer.runtime.messages.joint import Joint
-from funfer.runtime.messages.layout import Binding, Component, Site, Task, Vector, records
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout import Vector, records
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.conjugates import Component
+from funfer.runtime.messages.layout.curves import Site, Task
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.store import Weights, new_report
 

@@ -9,7 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from funfer.runtime.frames import Reals
-from funfer.runtime.messages.layout import LANES, Report, Table, Track
+from funfer.runtime.messages.layout import LANES, Report, Track
+from funfer.runtime.messages.layout.binding import Table
 
 
 @dataclass(frozen=True)

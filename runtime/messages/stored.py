@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from funfer.runtime.answer import Runner
-from funfer.runtime.messages.library import Library
+from funfer.runtime.library import Library
 from funfer.runtime.messages.plan import Plan
 
 

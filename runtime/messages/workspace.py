@@ -3,11 +3,11 @@
 from funfer.runtime import threads
 from funfer.runtime.frames import Ints
 from funfer.runtime.jit import Kernel
+from funfer.runtime.library import Library
 from funfer.runtime.messages.binding import bind
 from funfer.runtime.messages.factorised import Factorised
 from funfer.runtime.messages.joint import Joint
-from funfer.runtime.messages.layout import SITES, Binding
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout.binding import SITES, Binding
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.shared import Shared
 from funfer.runtime.options import Options

@@ -9,7 +9,7 @@ from funfer.backends.messages import kernels, rules
 from funfer.backends.reference import store
 from funfer.compiler import graph, imp, pipeline, prune
 from funfer.compiler.builder import Builder
-from funfer.runtime.messages.library import Library
+from funfer.runtime.library import Library
 
 from .agreement import Disagreement
 from .trial import QUICK, try_family

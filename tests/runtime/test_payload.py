@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from funfer.runtime.errors import Source, Span
-from funfer.runtime.messages.layout import Role
+from funfer.runtime.messages.layout.discrete import Role
 from funfer.runtime.messages.plan import Origin
 from funfer.runtime.options import Options
 from funfer.runtime.payload import flatten, rebuild

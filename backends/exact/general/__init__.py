@@ -22,9 +22,7 @@ from funfer.backends.outcomes import Table, resampler, summarise
 from funfer.backends.shapes import Shape, shapes
 from funfer.compiler import anf, types
 from funfer.runtime.answer import Answer, Floats, Summary
-from funfer.runtime.errors import InferenceError, Span
-from funfer.runtime.messages.binding import impossible
-from funfer.runtime.messages.exact import Beyond
+from funfer.runtime.errors import Beyond, InferenceError, Span, impossible
 from funfer.runtime.options import Options
 from funfer.runtime.schema import Data
 

@@ -12,8 +12,7 @@ from funfer.backends.exact.general.code import CONTEXT, HEAP, Context, Demand, F
 from funfer.backends.exact.general.heaps import Heap
 from funfer.backends.exact.general.values import CELL, Node, Value, node_of, part, rank, unpack
 from funfer.backends.exact.general.writer import Writer
-from funfer.runtime.errors import Span
-from funfer.runtime.messages.exact import Beyond
+from funfer.runtime.errors import Beyond, Span
 
 OUTER = object()
 _RUNNING = Node("running", ())

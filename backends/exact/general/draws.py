@@ -10,8 +10,7 @@ from funfer.backends.exact.general.laws import Spelling, law_of
 from funfer.backends.exact.general.values import node_of, part
 from funfer.backends.exact.general.weights import NEVER
 from funfer.backends.exact.general.writer import Writer
-from funfer.runtime.errors import Span
-from funfer.runtime.messages.exact import Beyond
+from funfer.runtime.errors import Beyond, Span
 
 
 def sample(out: Writer, distribution: int, is_named: bool) -> int:

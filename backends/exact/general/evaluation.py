@@ -27,8 +27,7 @@ from funfer.backends.exact.general.flow import STEPS_OF_A_STOP, Call, Demanded, 
 from funfer.backends.exact.general.heaps import State
 from funfer.backends.exact.general.values import Names, Node, Value, node_of
 from funfer.backends.exact.general.weights import LOST, NEVER, Weights, add, solve, total
-from funfer.runtime.errors import InferenceError, Span
-from funfer.runtime.messages.exact import Beyond
+from funfer.runtime.errors import Beyond, InferenceError, Span
 
 Task: TypeAlias = Generator[Any, None, None]
 

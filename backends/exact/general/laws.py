@@ -11,11 +11,10 @@ import numpy as np
 from funfer.backends.exact.general.code import Context, Listing
 from funfer.backends.exact.general.values import Node, Value
 from funfer.backends.exact.general.weights import NEVER, total
+from funfer.backends.llvm.densities import LOG_DENSITIES
 from funfer.backends.llvm.primitives import RANGES
-from funfer.backends.messages.densities import LOG_DENSITIES
 from funfer.compiler.distributions import FAMILIES, respelled
-from funfer.runtime.errors import InferenceError, Span
-from funfer.runtime.messages.exact import Beyond
+from funfer.runtime.errors import Beyond, InferenceError, Span
 
 _MOST_VALUES = 1_000_000
 # A `Binomial` of more trials loses its tails, as an unbounded count does.

@@ -12,7 +12,8 @@ from funfer.backends.messages.binder.shares import Share
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.backends.messages.conjugacy import CONJUGATES
 from funfer.compiler import imp
-from funfer.runtime.messages.layout import Blending, Fault, Part, Run
+from funfer.runtime.messages.layout.binding import Fault
+from funfer.runtime.messages.layout.variational import Blending, Part, Run
 
 _GAUSSIANS = ("Gaussian", "MultivariateGaussian")
 

@@ -12,7 +12,8 @@ from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.messages.binder.heap import fail_if, new_words, push, record, succeeded
 from funfer.backends.messages.scopes import project
 from funfer.runtime.frames import Frame, Ints
-from funfer.runtime.messages.layout import DEAD, MOST_CASES, Fault, Listing, Role
+from funfer.runtime.messages.layout.binding import Fault
+from funfer.runtime.messages.layout.discrete import DEAD, MOST_CASES, Listing, Role
 
 _FEW = 32
 

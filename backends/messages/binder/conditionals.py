@@ -11,7 +11,7 @@ from funfer.backends.messages.binder.heap import succeeded
 from funfer.backends.messages.binder.kinds import Shape
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.compiler import imp
-from funfer.runtime.messages.layout import Role
+from funfer.runtime.messages.layout.discrete import Role
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,8 @@ from funfer.backends.messages.binder.kinds import FORM, Shape
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.backends.messages.curves.expressions import CurveFactor
 from funfer.compiler import imp
-from funfer.runtime.messages.layout import NEVER, Role, Site, Use
+from funfer.runtime.messages.layout.curves import Site, Use
+from funfer.runtime.messages.layout.discrete import NEVER, Role
 
 
 @subroutine

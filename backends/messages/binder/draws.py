@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 
 from funfer.backends.llvm.arithmetic import minimum
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.densities import LOG_DENSITIES, count_reach
 from funfer.backends.llvm.primitives import require_same_length
 from funfer.backends.llvm.special import log1p
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
@@ -19,10 +20,9 @@ from funfer.backends.messages.binder.kinds import FORM, SHARES, Shape
 from funfer.backends.messages.binder.shares import Share
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.backends.messages.conjugacy import CONJUGATES
-from funfer.backends.messages.densities import LOG_DENSITIES, count_reach
 from funfer.compiler import imp
 from funfer.compiler.distributions import FAMILIES
-from funfer.runtime.messages.layout import MOST_CASES, NEVER, Role
+from funfer.runtime.messages.layout.discrete import MOST_CASES, NEVER, Role
 
 # An unbounded count is cut further out if much of its posterior lies beyond this share of the reach.
 _EDGE = 0.7

@@ -13,7 +13,9 @@ from funfer.backends.messages.binder import cases
 from funfer.backends.messages.binder.forms import Form, Terms, add_row, begin, find, include
 from funfer.backends.messages.binder.heap import fail_if, record, reserve, succeeded
 from funfer.runtime.frames import Frame
-from funfer.runtime.messages.layout import IN_GATE, Ends, Fault, Interval, Role
+from funfer.runtime.messages.layout.binding import Ends, Fault, Interval
+from funfer.runtime.messages.layout.discrete import Role
+from funfer.runtime.messages.layout.gates import IN_GATE
 
 CLOSED = int(Ends.LOWER_INCLUDED | Ends.UPPER_INCLUDED)
 _SAME = 2.0**-44  # the relative difference within which two computed numbers are one

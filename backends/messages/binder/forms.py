@@ -12,7 +12,7 @@ from funfer.backends.llvm.primitives import is_finite
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.messages.binder.heap import fail_if, record, reserve, succeeded
 from funfer.runtime.frames import Frame
-from funfer.runtime.messages.layout import PARAMETERS, Fault
+from funfer.runtime.messages.layout.binding import PARAMETERS, Fault
 
 _ROUNDING = 2.0**-50
 _FEW_TERMS = 16

@@ -14,7 +14,9 @@ from funfer.backends.messages.binder.cases import Cases
 from funfer.backends.messages.binder.events import CLOSED, Event, contains, has
 from funfer.backends.messages.binder.forms import Form, add_row
 from funfer.backends.messages.binder.heap import SHIFT, fail_if, succeeded
-from funfer.runtime.messages.layout import DEAD, IN_GATE, NEVER, Ends, Fault, Interval, Role
+from funfer.runtime.messages.layout.binding import Ends, Fault, Interval
+from funfer.runtime.messages.layout.discrete import DEAD, NEVER, Role
+from funfer.runtime.messages.layout.gates import IN_GATE
 
 POINT = CLOSED | int(Ends.POINT)
 

@@ -6,7 +6,7 @@ A subroutine that fails notes the fault in the binding and returns 0, and so doe
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.runtime.frames import Frame, Ints
-from funfer.runtime.messages.layout import Fault
+from funfer.runtime.messages.layout.binding import Fault
 
 SHIFT = 2  # a subroutine's 0 means a fault, so leaves are returned with this added
 

@@ -19,10 +19,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, TypeVar
 
+from funfer.backends.llvm.densities import LOG_DENSITIES
 from funfer.backends.messages.binder.sharing import shared
 from funfer.backends.messages.conjugacy import CONJUGATES
 from funfer.backends.messages.curves.expressions import CurveFactor
-from funfer.backends.messages.densities import LOG_DENSITIES
 from funfer.backends.messages.refusal import NoRule
 from funfer.compiler import imp
 from funfer.compiler.analysis import reachable

@@ -12,7 +12,8 @@ from funfer.backends.llvm.values import Operand, Pointer, Value, View
 from funfer.backends.messages.binder.heap import push, records, succeeded
 from funfer.backends.messages.splitting import Splitting
 from funfer.compiler.graph import Factor, Node, Plate
-from funfer.runtime.messages.layout import Component, Mark
+from funfer.runtime.messages.layout.binding import Mark
+from funfer.runtime.messages.layout.conjugates import Component
 
 
 class Marks:

@@ -17,7 +17,7 @@ from funfer.backends.messages.binder.kinds import SHARES, Shape
 from funfer.backends.messages.binder.shares import Share
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.compiler import imp
-from funfer.runtime.messages.layout import Role
+from funfer.runtime.messages.layout.discrete import Role
 
 
 def observe(out: Writer, held: Held, has_atoms: bool) -> None:

@@ -16,7 +16,8 @@ from funfer.backends.messages.binder.kinds import SHARES, Shape
 from funfer.backends.messages.binder.shares import Share
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.compiler import imp
-from funfer.runtime.messages.layout import Listing, Role, Wanted
+from funfer.runtime.messages.layout.conjugates import Wanted
+from funfer.runtime.messages.layout.discrete import Listing, Role
 
 
 def ask(out: Writer, result: Held) -> Iterator[View]:

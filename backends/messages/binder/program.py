@@ -22,7 +22,8 @@ from funfer.backends.messages.splitting import Splitting
 from funfer.compiler import imp
 from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, read, walk
 from funfer.runtime.errors import Span
-from funfer.runtime.messages.layout import DEAD, FOR_CASES, FOR_CURVES, FOR_SHARES, FOR_VMP, PARAMETERS, Binding
+from funfer.runtime.messages.layout.binding import FOR_CASES, FOR_CURVES, FOR_SHARES, FOR_VMP, PARAMETERS, Binding
+from funfer.runtime.messages.layout.discrete import DEAD
 from funfer.runtime.messages.plan import Plan, Result, Rule
 
 MAX_REPEATS = 2**31 - 2

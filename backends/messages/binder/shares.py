@@ -10,7 +10,9 @@ from funfer.backends.llvm.values import Operand, Pointer, Value, View
 from funfer.backends.messages.binder import cases
 from funfer.backends.messages.binder.heap import SHIFT, fail_if, push, record, records, succeeded
 from funfer.runtime.frames import Frame
-from funfer.runtime.messages.layout import NEVER, Component, Fault, Tally
+from funfer.runtime.messages.layout.binding import Fault
+from funfer.runtime.messages.layout.conjugates import Component, Tally
+from funfer.runtime.messages.layout.discrete import NEVER
 
 
 class Share(Frame):

@@ -17,7 +17,8 @@ from funfer.backends.messages.binder.kinds import SHARES, Shape
 from funfer.backends.messages.binder.shares import Share
 from funfer.backends.messages.binder.writer import Held, Writer
 from funfer.backends.messages.rules import LOG_TWO_PI
-from funfer.runtime.messages.layout import NEVER, Fault
+from funfer.runtime.messages.layout.binding import Fault
+from funfer.runtime.messages.layout.discrete import NEVER
 
 
 @subroutine

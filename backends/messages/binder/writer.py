@@ -22,7 +22,8 @@ from funfer.backends.messages.binder.origins import Origins
 from funfer.backends.messages.refusal import NoRule
 from funfer.compiler import imp
 from funfer.runtime.errors import Span
-from funfer.runtime.messages.layout import DEAD, Complaint, Fault, Role
+from funfer.runtime.messages.layout.binding import Complaint, Fault
+from funfer.runtime.messages.layout.discrete import DEAD, Role
 
 Skip: TypeAlias = Callable[[Value], None]
 

@@ -1,4 +1,4 @@
-"""A curve's own kernel, which evaluates it at a vector of nodes, as `layout.Nodes` describes."""
+"""A curve's own kernel, which evaluates it at a vector of nodes, as `layout.curves.Nodes` describes."""
 
 import math
 import operator
@@ -6,17 +6,17 @@ from collections.abc import Callable, Sequence
 
 from funfer.backends.llvm.arithmetic import Real, absolute, maximum, minimum, nearest, sqrt, where
 from funfer.backends.llvm.code import Code, kernel
+from funfer.backends.llvm.densities import LOG_DENSITIES, softplus
 from funfer.backends.llvm.primitives import RANGES, is_finite
 from funfer.backends.llvm.special import exp, lgamma, log
+from funfer.backends.llvm.tails import LOG_MASSES
 from funfer.backends.llvm.values import REAL, Value, View
 from funfer.backends.messages import rules
 from funfer.backends.messages.curves.expressions import Curve, Expression, Op, Slot, is_infinite, may_turn
 from funfer.backends.messages.curves.moments import MOMENTS, logistic
-from funfer.backends.messages.densities import LOG_DENSITIES, softplus
-from funfer.backends.messages.tails import LOG_MASSES
 from funfer.compiler import imp
 from funfer.compiler.distributions import FAMILIES, LOCATED
-from funfer.runtime.messages.layout import NODES, Nodes
+from funfer.runtime.messages.layout.curves import NODES, Nodes
 from funfer.runtime.messages.noises import LAW, MOMENTS_ONLY, NOISES
 
 _ORDER = {"<": operator.lt, "<=": operator.le}

@@ -19,7 +19,7 @@ from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.special import LOG_SQRT_TWO_PI, exp, log
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
 from funfer.runtime.frames import Frame
-from funfer.runtime.messages.layout import NODES, Task
+from funfer.runtime.messages.layout.curves import NODES, Task
 
 _SMOOTH_ENOUGH = 3e-5  # the error of a smooth integrand is about its square
 _NEGLIGIBLE = 1e-12

@@ -11,7 +11,7 @@ from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.messages.binder.heap import records
 from funfer.backends.messages.curves.quadrature import Tilted, tilt
-from funfer.runtime.messages.layout import NODES, Nodes, Site, Task, Use
+from funfer.runtime.messages.layout.curves import NODES, Nodes, Site, Task, Use
 
 FLATTEST = 1e-7  # a cavity with less than this share of the posterior's precision is taken as that flat, and centred
 _COLLINEAR = 1e-11

@@ -7,12 +7,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
+from funfer.backends.llvm.densities import LOG_DENSITIES
 from funfer.backends.messages.curves import laws
 from funfer.backends.messages.curves.algebra import SMOOTH, Algebra, scaled_exp
 from funfer.backends.messages.curves.expressions import Expression, Op, Slot, leaves, locations, overlay, with_leaves
 from funfer.backends.messages.curves.laws import Law
 from funfer.backends.messages.curves.uses import Uses
-from funfer.backends.messages.densities import LOG_DENSITIES
 from funfer.backends.messages.refusal import NoRule
 from funfer.compiler import imp, layout
 from funfer.compiler.analysis import analyse, continuous

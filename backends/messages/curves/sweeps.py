@@ -10,7 +10,7 @@ from funfer.backends.messages.curves import sites
 from funfer.backends.messages.curves.quadrature import Tilted, tilt
 from funfer.backends.messages.curves.sites import FLATTEST, inverse, site_at
 from funfer.backends.messages.rules import log_site_at_mean
-from funfer.runtime.messages.layout import NODES, Site, Task, Use
+from funfer.runtime.messages.layout.curves import NODES, Site, Task, Use
 
 _VAGUE, _LEAST_CURVED = 4.0, 0.1
 _OVERLAP = 0.1
@@ -47,7 +47,7 @@ def _guess(code: Code, binding: View, report: View) -> Value:
 
 
 def joint(code: Code, sweep: View, binding: View, report: View) -> Value:
-    """Starts, updates or weighs the sites, as `layout.Sweep` says. Returns how many met an improper cavity."""
+    """Starts, updates or weighs the sites, as `layout.curves.Sweep` says. Returns how many met an improper cavity."""
     table, improper = binding.curve, code.cell(0)
     with code.when(sweep.is_guessing != 0):
         code.leave(_guess(code, binding, report))

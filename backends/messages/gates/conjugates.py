@@ -8,7 +8,7 @@ from funfer.backends.llvm.special import lgamma, log
 from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
 from funfer.backends.messages.binder.heap import records
 from funfer.backends.messages.binder.shares import component
-from funfer.runtime.messages.layout import Component, Tally, Wanted
+from funfer.runtime.messages.layout.conjugates import Component, Tally, Wanted
 
 
 @subroutine

@@ -9,7 +9,7 @@ from funfer.backends.llvm.values import REAL, Pointer, Value, View
 from funfer.backends.messages.curves.sites import refresh, site_at
 from funfer.backends.messages.gates import matrices
 from funfer.backends.messages.gates.inside import measure
-from funfer.runtime.messages.layout import CURVE_WORDS, Active, ActiveCurve
+from funfer.runtime.messages.layout.gates import CURVE_WORDS, Active, ActiveCurve
 
 
 def _curve(case: View, k: Value) -> tuple[View, Pointer]:

@@ -13,7 +13,8 @@ from funfer.backends.messages.binder.events import contains, has, intersect
 from funfer.backends.messages.gates import matrices
 from funfer.backends.messages.rules import LOG_TWO_PI, Tilt, log_site_at_mean
 from funfer.runtime.frames import Frame, Ints, Reals
-from funfer.runtime.messages.layout import PARAMETERS, Active, Ends, Interval, Table
+from funfer.runtime.messages.layout.binding import PARAMETERS, Ends, Interval, Table
+from funfer.runtime.messages.layout.gates import Active
 
 _FIXED = 1e-13  # a form with less than this share of its cavity's variance is a constant
 _PASSES = 200

@@ -8,7 +8,7 @@ from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
 from funfer.runtime.frames import Frame, Reals
-from funfer.runtime.messages.layout import GATE_LANES
+from funfer.runtime.messages.layout.gates import GATE_LANES
 
 
 class Moments(Frame):

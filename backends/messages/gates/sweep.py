@@ -11,7 +11,7 @@ from funfer.backends.messages.binder.heap import records
 from funfer.backends.messages.gates import curves, inside
 from funfer.backends.messages.gates.conjugates import Conjugates
 from funfer.backends.messages.gates.gaussians import Gaussians
-from funfer.runtime.messages.layout import DEAD, NEVER, Listing, Role
+from funfer.runtime.messages.layout.discrete import DEAD, NEVER, Listing, Role
 
 
 def sweep(has_curves: bool, code: Code, gates: View, network: View, binding: View) -> None:

@@ -1,4 +1,4 @@
-"""Kernels on the blocks of Gaussian variables and the squares over them, as `layout.Blocks` describes."""
+"""Kernels on the blocks of Gaussian variables and the squares over them, as `layout.variational.Blocks` describes."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from funfer.backends.llvm.values import Pointer, Value, View
 from funfer.backends.messages.gates import matrices
 from funfer.backends.messages.rules import LOG_TWO_PI
 from funfer.backends.messages.unions import root
-from funfer.runtime.messages.layout import Side
+from funfer.runtime.messages.layout.variational import Side
 
 
 def _terms(code: Code, blocks: View, square: Value) -> Iterator[tuple[Value, Value, Value]]:

@@ -1,4 +1,4 @@
-"""Kernels that sum out each row's own choice, and keep only the statistics, as `layout.Blend` describes."""
+"""Kernels that sum out each row's own choice, and keep only the statistics, as `layout.variational.Blend` describes."""
 
 import math
 
@@ -8,7 +8,8 @@ from funfer.backends.llvm.coefficients import EXP2
 from funfer.backends.llvm.special import log
 from funfer.backends.llvm.values import INT, REAL, Value, View
 from funfer.backends.messages.binder.heap import records
-from funfer.runtime.messages.layout import LANES, Run
+from funfer.runtime.messages.layout import LANES
+from funfer.runtime.messages.layout.variational import Run
 
 _LINE = 8  # words in a cache line
 _AHEAD = 128  # rows

@@ -12,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime import jit
-from funfer.runtime.errors import InferenceError
+from funfer.runtime.errors import InferenceError, impossible
 from funfer.runtime.frames import Ints, Reals, aligned_zeros
-from funfer.runtime.messages.binding import impossible
-from funfer.runtime.messages.layout import LANES, Binding, Blend, Blending, Part, Run, Vector, records
-from funfer.runtime.messages.library import Library
+from funfer.runtime.library import Library
+from funfer.runtime.messages.layout import LANES, Vector, records
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.variational import Blend, Blending, Part, Run
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.ragged import spans
 from funfer.runtime.messages.variational import seeding

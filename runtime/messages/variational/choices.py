@@ -7,9 +7,10 @@ import math
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.library import Library
 from funfer.runtime.messages.discrete import Discrete
-from funfer.runtime.messages.layout import NEVER, Groups, Role
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout import Groups
+from funfer.runtime.messages.layout.discrete import NEVER, Role
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.ragged import starts
 from funfer.runtime.messages.variational import seeding

@@ -10,8 +10,10 @@ from functools import partial
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import Binding, Component, Counts, records
-from funfer.runtime.messages.library import Library
+from funfer.runtime.library import Library
+from funfer.runtime.messages.layout import records
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.conjugates import Component, Counts
 from funfer.runtime.threads import together
 
 _PER_THREAD = 50_000

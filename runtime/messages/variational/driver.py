@@ -10,12 +10,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.answer import Answer
-from funfer.runtime.errors import InferenceError
+from funfer.runtime.errors import InferenceError, impossible
+from funfer.runtime.library import Library
 from funfer.runtime.messages import blame
-from funfer.runtime.messages.binding import Binders, bind, complaint, impossible
+from funfer.runtime.messages.binding import Binders, bind, complaint
 from funfer.runtime.messages.convergence import Watch, goal, shortfall, tracks
-from funfer.runtime.messages.layout import Role
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout.discrete import Role
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.shared import Exchange, Shared

@@ -9,9 +9,12 @@ from numpy.typing import NDArray
 
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.frames import Ints, Reals, aligned_zeros
+from funfer.runtime.library import Library
 from funfer.runtime.messages.heard import as_squares
-from funfer.runtime.messages.layout import GATE_LANES, Binding, Blocks, Groups, column
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout import Groups
+from funfer.runtime.messages.layout.binding import Binding, column
+from funfer.runtime.messages.layout.gates import GATE_LANES
+from funfer.runtime.messages.layout.variational import Blocks
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.ragged import grouped, spans, starts
 from funfer.runtime.messages.shared import Shared

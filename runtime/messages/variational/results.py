@@ -13,7 +13,8 @@ from funfer.runtime.answer import Summary
 from funfer.runtime.messages import results, sampling
 from funfer.runtime.messages.binding import result_words
 from funfer.runtime.messages.fitted import mixed
-from funfer.runtime.messages.layout import Wanted, records
+from funfer.runtime.messages.layout import records
+from funfer.runtime.messages.layout.conjugates import Wanted
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.variational.state import Variational
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from funfer.runtime.frames import Ints, Reals
-from funfer.runtime.messages.layout import Role
+from funfer.runtime.messages.layout.discrete import Role
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.ragged import spans, starts
 from funfer.runtime.messages.shared import Shared, without_rounding

@@ -8,9 +8,9 @@ import numpy as np
 
 from funfer.runtime import threads
 from funfer.runtime.frames import Reals
+from funfer.runtime.library import Library
 from funfer.runtime.messages.fitted import Fitted
-from funfer.runtime.messages.layout import Binding
-from funfer.runtime.messages.library import Library
+from funfer.runtime.messages.layout.binding import Binding
 from funfer.runtime.messages.listings import Listings
 from funfer.runtime.messages.plan import Plan
 from funfer.runtime.messages.shared import Shared

@@ -9,7 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.frames import Reals
-from funfer.runtime.messages.layout import Binding, Tally, records
+from funfer.runtime.messages.layout import records
+from funfer.runtime.messages.layout.binding import Binding
+from funfer.runtime.messages.layout.conjugates import Tally
 from funfer.runtime.messages.variational.conjugates import Conjugates
 from funfer.runtime.messages.variational.gaussians import Gaussians
 

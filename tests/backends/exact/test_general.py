@@ -9,7 +9,7 @@ from scipy import special, stats
 import funfer
 from funfer.backends.exact.general import GeneralDriver
 from funfer.cli import main
-from funfer.runtime.messages.exact import Beyond
+from funfer.runtime.errors import Beyond
 
 FLIP = "let flip p = sample (Bernoulli(p))\n"
 FAILURES = "let rec failures p = if flip p then 0 else 1 + failures p\n"

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 from funfer.backends.messages import KERNELS
-from funfer.runtime.messages.layout import LANES, Counts
+from funfer.runtime.messages.layout import LANES
+from funfer.runtime.messages.layout.conjugates import Counts
 
 
 @pytest.mark.parametrize("count", [1, LANES - 1, LANES, LANES + 1, 3 * LANES + 5])

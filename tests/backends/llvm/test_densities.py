@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from funfer.backends.llvm.densities import LOG_DENSITIES
 from funfer.backends.messages.conjugacy import CONJUGATES
-from funfer.backends.messages.densities import LOG_DENSITIES
 
 COUNTS, REALS = [-1.0, 0.0, 1.0, 3.0, 7.0, 8.0], [-2.0, 1e-3, 0.3, 0.9, 2.5, 80.0]
 CASES = {

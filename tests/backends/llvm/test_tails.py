@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from funfer.backends.messages.tails import LOG_MASSES
+from funfer.backends.llvm.tails import LOG_MASSES
 
 LAWS = [
     ("Gaussian", (1.0, 4.0), stats.norm(1, 2)),
