@@ -15,6 +15,11 @@ from funfer.runtime.options import Options
 Floats: TypeAlias = NDArray[np.float64]
 Quantile: TypeAlias = Callable[[Floats, NDArray[np.intp]], Floats]
 
+ROUNDED = (
+    "the rows pin some variables down only together, so what was learned from them has lost its digits: "
+    "centre any column that lies far from 0, narrow any very vague prior, or fit all the rows at once"
+)
+
 
 @dataclass(slots=True, eq=False)
 class Summary:

@@ -12,7 +12,7 @@ from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple, cast
 
 from funfer.runtime import data, schema
-from funfer.runtime.answer import Answer, Runner
+from funfer.runtime.answer import ROUNDED, Answer, Runner
 from funfer.runtime.errors import DataError, InferenceError, Source, Span
 from funfer.runtime.options import Options
 from funfer.runtime.results.report import Report
@@ -102,7 +102,7 @@ class Program(ABC):
     def learner(self, engine: str) -> Learner:
         """The named engine, or the better of the two, if it can take this program's rows a batch at a time."""
         if engine not in ("auto", *_LEARNERS):
-            raise InferenceError(f"`{engine}` cannot learn from batches of rows", hint="`ep` and `vmp` can")
+            raise InferenceError(f"`{engine}` cannot save, update or split a fit", hint="`ep` and `vmp` can")
         first = self.chosen(engine).engine
         obstacles, refusals = [], []
         for name in sorted(_LEARNERS, key=first.__ne__) if engine == "auto" else [engine]:
@@ -167,6 +167,8 @@ class Fit:
     def _continued(self, columns: schema.Data, past: Learned) -> Answer:
         answer = self.learner.run(columns, self.options, past.message)
         answer.exact &= past.is_exact
+        if past.is_rounded and ROUNDED not in answer.warnings:
+            answer.warnings += (ROUNDED,)
         if not past.converged:
             answer.warnings += ("the fit of some earlier rows did not converge",)
         return answer

@@ -10,7 +10,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from funfer.runtime.answer import Summary
+from funfer.runtime.answer import ROUNDED, Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.learning.cluster import Cluster, current_client
 from funfer.runtime.learning.handover import handed_on, taken_over
@@ -40,7 +40,7 @@ def in_batches(fit: Fit, inputs: Mapping[str, object], absent: frozenset[str], p
     seconds, converged = perf_counter() - read, passes.distance <= goal(options)
 
     # The answer is that of the base, once it has heard all the rows. `max_sweeps` was meant for the passes.
-    learned = handed_on(fit, base, passes.total, passes.is_exact, True)
+    learned = handed_on(fit, base, passes.total, passes.is_exact, True, ROUNDED in passes.warnings)
     last = replace(fit, past=learned, options=replace(options, max_sweeps=None, tolerance=goal(options)))
     report = last.on(base, read - start)
     report.infer_seconds += seconds

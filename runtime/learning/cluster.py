@@ -41,6 +41,7 @@ class Cluster(Shelf):
         try:
             self._dask = require("distributed", "a cluster")
             if self._is_own:
+                self._dask.comm.get_address_host(scheduler)  # a client with a bad address hangs as it is freed
                 self._client = self._dask.Client(scheduler, set_as_default=False)
         except ModuleNotFoundError as error:
             raise InferenceError(str(error)) from None

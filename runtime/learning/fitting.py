@@ -7,6 +7,7 @@ from dataclasses import replace
 from time import perf_counter
 
 from funfer.runtime import schema
+from funfer.runtime.answer import ROUNDED
 from funfer.runtime.data import reader
 from funfer.runtime.learning.handover import completed, continuing, handed_on, taken_over
 from funfer.runtime.learning.learned import Learned, load, save
@@ -46,9 +47,9 @@ def infer(
 def learn(fit: Fit, read: schema.Data) -> Learned:
     """It fits again, so that a posterior which is never continued pays nothing for this."""
     learner, past = fit.learner, fit.past
-    message, is_exact, converged = past.message if past else Message(), True, True
+    message, is_exact, converged, is_rounded = past.message if past else Message(), True, True, False
     if learner.plan.split.observes(read):
         own = visit(learner, read, fit.options, message)
         message, is_exact = own.heard.times(own.sent), own.is_exact
-        converged = own.distance <= goal(fit.options)
-    return handed_on(fit, read, message, is_exact, converged)
+        converged, is_rounded = own.distance <= goal(fit.options), ROUNDED in own.warnings
+    return handed_on(fit, read, message, is_exact, converged, is_rounded)

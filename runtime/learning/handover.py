@@ -17,7 +17,9 @@ from funfer.runtime.messages.plan import Split
 from funfer.runtime.program import Fit, Program
 
 
-def handed_on(fit: Fit, read: schema.Data, message: Message, is_exact: bool, converged: bool) -> Learned:
+def handed_on(
+    fit: Fit, read: schema.Data, message: Message, is_exact: bool, converged: bool, is_rounded: bool
+) -> Learned:
     program, past, plan = fit.program, fit.past, fit.learner.plan
     groups = {name: group for group in plan.split.groups for name in group.inputs if group.is_observed}
     remembered = {}
@@ -41,6 +43,7 @@ def handed_on(fit: Fit, read: schema.Data, message: Message, is_exact: bool, con
         is_exact,
         converged,
         message,
+        is_rounded or bool(past and past.is_rounded),
     )
 
 
@@ -51,7 +54,8 @@ def _is_table(type: schema.Type) -> bool:
 def continuing(program: Program, engine: str, past: Learned, place: str) -> Program:
     if past.model != identity(program.source.text):
         message = f"this was learned with another model, or another version of it, which was called `{past.name}`"
-        raise DataError(message, hint="only comments and empty lines may change; fit all the rows again", place=place)
+        hint = "only empty lines may change, and comments that move no code along its line; fit all the rows again"
+        raise DataError(message, hint=hint, place=place)
     if engine not in ("auto", past.engine):
         raise InferenceError(f"this was learned by `{past.engine}`, so `{engine}` cannot continue it", place=place)
     return program.also_asking(past.given, ())

@@ -2,6 +2,7 @@
 
 A file of format 1 is an uncompressed `.npz`. Its `header` is the UTF-8 of a JSON object with the fields of `Learned`,
 and its other arrays are those of the `Message`. `couplings` without `pairs` is the whole lower triangle, row by row.
+A header without `is_rounded` means that no digits were lost.
 """
 
 from __future__ import annotations
@@ -25,7 +26,7 @@ FORMAT = 1
 _KIND = "funfer posterior"
 _INTEGERS = ("keys", "pairs", "count_keys")
 _HEADER: dict[str, type] = {"model": str, "name": str, "engine": str, "given": list, "members": dict}
-_HEADER |= {"remembered": dict, "is_exact": bool, "converged": bool, "log_scale": float}
+_HEADER |= {"remembered": dict, "is_exact": bool, "converged": bool, "is_rounded": bool, "log_scale": float}
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Learned:
     is_exact: bool
     converged: bool
     message: Message
+    is_rounded: bool
 
 
 def arrays_of(message: Message) -> dict[str, Any]:
@@ -98,6 +100,7 @@ def _require(holds: object, fault: str) -> None:
 
 
 def _checked(header: dict[str, Any], arrays: dict[str, Any]) -> Learned:
+    header.setdefault("is_rounded", False)
     for name, kind in _HEADER.items():
         _require(isinstance(header[name], kind), f"its `{name}` is wrong")
     texts = [header["given"], *header["members"].values()]
@@ -118,5 +121,7 @@ def _checked(header: dict[str, Any], arrays: dict[str, Any]) -> Learned:
     i, j = message.ends
     _require(((i > j) & (i < size)).all() and (np.diff(message.pairs) > 0).all(), "its `pairs` is wrong")
     members = {name: tuple(labels) for name, labels in header["members"].items()}
-    plain = {name: header[name] for name in ("model", "name", "engine", "remembered", "is_exact", "converged")}
+    plain = {
+        name: header[name] for name in ("model", "name", "engine", "remembered", "is_exact", "converged", "is_rounded")
+    }
     return Learned(**plain, given=tuple(header["given"]), members=members, message=message)

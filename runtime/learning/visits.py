@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Protocol, TypeAlias
 
 from funfer.runtime import schema
-from funfer.runtime.answer import Answer, Summary
+from funfer.runtime.answer import ROUNDED, Answer, Summary
 from funfer.runtime.errors import Source
 from funfer.runtime.generated import compiled
 from funfer.runtime.library import Library
@@ -41,6 +41,8 @@ def visit(learner: Learner, data: schema.Data, options: Options, heard: Message)
     """The message sent gets its constant: in the rows' place, it gives the same evidence."""
     fit = learner.exchange(without_rows(learner, data, of_questions_only=True), options, heard)
     stand_in = learner.exchange(without_rows(learner, data), options, fit.heard.times(fit.sent))
+    if ROUNDED in stand_in.warnings:
+        fit = replace(fit, is_exact=False, warnings=(*fit.warnings, ROUNDED))
     return replace(fit, sent=replace(fit.sent, log_scale=fit.log_evidence - stand_in.log_evidence))
 
 

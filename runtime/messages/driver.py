@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from funfer.runtime.answer import Answer, Summary
+from funfer.runtime.answer import ROUNDED, Answer, Summary
 from funfer.runtime.errors import InferenceError, Span, impossible
 from funfer.runtime.frames import Ints
 from funfer.runtime.library import Library
@@ -55,6 +55,14 @@ class _Fit:
     distance: float
     shared: Shared | None = None
 
+    @property
+    def is_rounded(self) -> bool:
+        return self.shared is not None and self.shared.is_rounded(self.state.store.moments()[1])
+
+    @property
+    def is_exact(self) -> bool:
+        return self.state.is_exact and not self.is_rounded
+
 
 class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
@@ -78,7 +86,7 @@ class Driver:
             self._spare.append(workspace)
         return Answer(
             engine="ep",
-            exact=state.is_exact,
+            exact=fit.is_exact,
             converged=fit.distance <= goal(options),
             sweeps=fit.sweeps,
             log_evidence=log_evidence,
@@ -99,7 +107,7 @@ class Driver:
         message = sent(state.binding, state.store, shared) if self.plan.split.observes(data) else Message()
         is_factorised = isinstance(state.store, Factorised)
         return Exchange(
-            shared.heard, message, log_evidence, fit.distance, state.is_exact, is_factorised, mean, variance, warnings
+            shared.heard, message, log_evidence, fit.distance, fit.is_exact, is_factorised, mean, variance, warnings
         )
 
     def _compile_seconds(self) -> float:
@@ -132,9 +140,12 @@ class Driver:
             raise complaint(fit.state.binding, self.plan, data, number)
         if not math.isfinite(log_evidence) or log_evidence < _NO_MASS:
             raise impossible(self._worst(fit.state, weights))
-        return fit, log_evidence, weights, tuple(self._doubts(fit.state, is_proper))
+        return fit, log_evidence, weights, tuple(self._doubts(fit, is_proper))
 
-    def _doubts(self, state: State, is_proper: bool) -> Iterator[str]:
+    def _doubts(self, fit: _Fit, is_proper: bool) -> Iterator[str]:
+        state = fit.state
+        if fit.is_rounded:
+            yield ROUNDED
         if not is_proper:
             yield "the posterior is far from Gaussian, perhaps with several peaks, so these figures are rough"
         if self.plan.may_be_symmetric and state.has_twins():
@@ -211,6 +222,7 @@ class Driver:
                 return _Fit(state, fit.sweeps, fit.distance, shared)
             state.withdraw()
         hint = "the observations may contradict each other, or leave a posterior with several peaks"
+        hint += "; or else fit more rows at a time" * (shared is not None)
         raise InferenceError(
             "`ep` found no Gaussian that fits the posterior", self._worst(state, state.store.weigh()), hint
         )

@@ -17,6 +17,7 @@ from funfer.runtime.messages.plan import Obstacle, Plan
 from funfer.runtime.messages.ragged import spans
 
 _ROUNDING = 1e-13
+_MOST_INFLATION = 1e11  # of a variance, over what it would be given all the other variables
 
 
 @dataclass(frozen=True)
@@ -58,6 +59,12 @@ class Shared:
     def heard_logs(self) -> Reals:
         """A log weight for each value of each shared discrete variable."""
         return self.heard.counts[len(self.components) :]
+
+    def is_rounded(self, variance: Reals) -> bool:
+        """Whether, at these variances of all the variables, the rounding of the message's precision matrix shows."""
+        return bool(
+            len(self.heard.pairs) and (self.heard.precision * variance[self.variables - 1]).max() > _MOST_INFLATION
+        )
 
     def is_base(self, origins: NDArray[np.integer]) -> NDArray[np.bool_]:
         return np.take(self._is_base, origins)

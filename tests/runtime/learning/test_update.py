@@ -209,3 +209,16 @@ def test_a_model_that_cannot_be_split_is_told_so(text, words):
 def test_other_engines_cannot_continue(league):
     with pytest.raises(funfer.InferenceError, match="`ep` and `vmp` can"):
         league.model.infer(games=[], options=funfer.Options(engine="mh", batch_rows=5))
+
+
+@pytest.mark.parametrize(("origin", "first"), [(1.7e9, 10), (0.3, 1)], ids=["timestamps", "one row"])
+def test_digits_that_a_message_loses_are_warned_of(compiled, tmp_path, origin, first):
+    model = compiled("""data rows : { t: real; y: real }[]
+let a, b = sample (Gaussian(0.0, 1e20)), sample (Gaussian(0.0, 1e20))
+for r in rows do observe (r.y = sample (Gaussian(a + b * r.t, 1.0)))
+b""")
+    rows = [{"t": origin + i, "y": 0.1 * i + (-1) ** i} for i in range(20)]
+    assert model.infer(rows=rows).exact
+    model.infer(rows=rows[:first]).save(tmp_path / "first.npz")
+    with pytest.warns(UserWarning, match="lost its digits"):
+        assert not model.resume(tmp_path / "first.npz", rows=rows[first:]).exact
