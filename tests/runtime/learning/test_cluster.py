@@ -58,6 +58,11 @@ level"""
         assert len(caught) == 1
 
 
+def test_an_address_of_an_unknown_scheme_is_reported(league):
+    with pytest.raises(funfer.InferenceError, match="cannot reach a Dask scheduler at `bad://"):
+        league.model.infer(games=league.games[:100], options=funfer.Options(scheduler="bad://127.0.0.1"))
+
+
 def test_a_client_that_has_closed_is_reported(client, league, monkeypatch):
     games, visit = league.games[:100], Cluster.map
     with Client(client.scheduler.address, set_as_default=False) as own:
