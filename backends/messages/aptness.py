@@ -1,11 +1,9 @@
 """The models that EP can run but is not the engine for."""
 
-from collections.abc import Hashable, Iterator
-
+from funfer.backends.messages.picks import picks
 from funfer.compiler import imp
 from funfer.compiler.analysis import continuous
-from funfer.compiler.graph import Factor, Gate, Graph, Plate, Subgraph, inner, read, walk
-from funfer.compiler.imp import Operand
+from funfer.compiler.graph import Factor, Graph, Plate, walk
 
 
 def better_engine(graph: Graph) -> tuple[str, str] | None:
@@ -26,32 +24,8 @@ def _weighs_by_density(factor: Factor) -> bool:
 
 
 def is_symmetric(graph: Graph) -> bool:
-    """Whether a loop multiplies two unknowns, or chooses at random between them."""
-    varying, nodes = continuous(graph), list(walk(graph.body))
-    checked: dict[Operand | None, Operand] = {
-        n.output: n.inputs[0] for n in nodes if isinstance(n, Factor) and n.kind == "position"
-    }
-
-    def unknowns(case: Subgraph) -> Iterator[Hashable]:
-        inside = list(walk(case))
-        own: set[Operand] = {output for node in inside for output in node.outputs}
-        for node in inside:
-            is_item = isinstance(node, Factor) and node.kind == "item"
-            position = checked.get(node.inputs[1]) if isinstance(node, Factor) and is_item else None
-            if not (isinstance(node, Factor) and node.kind in ("length", "require")):
-                yield from ((x, position) for x in read(node) if x in varying and x not in own)
-        yield from ((x, None) for x in case.values if x in varying and x not in own)
-
-    plates = [node for node in nodes if isinstance(node, Plate)]
-    for plate, node in [(outer, inside) for outer in plates for inside in walk(outer.body)]:
-        match node:
-            case Factor("item", _, (array, position)) if array in varying and position in graph.random:
-                return True
-            case Factor("*" | "dot", _, (left, right)) if left is not right and varying.issuperset((left, right)):
-                return True
-            case Gate(selector=selector) if selector in graph.random:
-                own = {(n.output, None) for n in walk(plate.body) if isinstance(n, Factor) and n.kind == "draw"}
-                first, second = (set(unknowns(case)) - own for case in inner(node))
-                if first - second and second - first:
-                    return True
-    return False
+    """Whether a loop multiplies two unknowns, or its repeats choose at random between the same ones."""
+    unknowns = continuous(graph)
+    repeated = [node for plate in walk(graph.body) if isinstance(plate, Plate) for node in walk(plate.body)]
+    products = [set(node.inputs) for node in repeated if isinstance(node, Factor) and node.kind in ("*", "dot")]
+    return any(len(sides & unknowns) == 2 for sides in products) or any(pick.is_shared for pick in picks(graph))

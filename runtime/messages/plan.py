@@ -93,6 +93,7 @@ class Plan:
 
     It reads the columns of `inputs`, then one integer per entry of `lookups`: the size of an index, or the position of
     the label that follows the index's name. Then comes one for each group of the `split`, which is 0 to skip its rows.
+    `overconfident` is the place of a choice that VMP will be too sure of.
     """
 
     binder: str
@@ -105,3 +106,4 @@ class Plan:
     engine: str
     split: Split
     may_be_symmetric: bool = False
+    overconfident: Span | None = None

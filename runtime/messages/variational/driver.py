@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -42,7 +43,7 @@ class VariationalDriver:
         """What was `heard` stands for other rows."""
         compiling = self._binders.seconds + self.kernels.seconds
         state, sweeps, distance = self._fit(data, options, heard)
-        bound, warnings = _bound(state)
+        bound, warnings = _bound(state, self.plan)
         return Answer(
             engine="vmp",
             exact=False,
@@ -59,7 +60,7 @@ class VariationalDriver:
     @np.errstate(all="ignore")
     def exchange(self, data: Data, options: Options, heard: Message) -> Exchange:
         state, _, distance = self._fit(data, options, heard)
-        (bound, warnings), shared, blocks = _bound(state), state.shared, state.gaussians.frame
+        (bound, warnings), shared, blocks = _bound(state, self.plan), state.shared, state.gaussians.frame
         assert shared
         pairs = zip((blocks.mean, blocks.variance), state.marginals(), strict=True)
         mean, variance = (np.append(own[shared.variables], others[shared.components]) for own, others in pairs)
@@ -135,16 +136,24 @@ class VariationalDriver:
                 raise InferenceError(f"`vmp` has no rule for {what}", span, "`--engine ep` has")
 
 
-def _bound(state: Variational) -> tuple[float, tuple[str, ...]]:
+def _bound(state: Variational, plan: Plan) -> tuple[float, tuple[str, ...]]:
     """With warnings."""
     bound = state.bound()
     if not math.isfinite(bound):
         raise InferenceError("`vmp` found no finite bound on the evidence", hint="look for values that overflow")
     if state.shared and state.shared.heard_logs.any() and state.log_mass < 0.5 * RULED_OUT:
         raise impossible(None)
+    return bound, tuple(_doubts(state, plan))
+
+
+def _doubts(state: Variational, plan: Plan) -> Iterator[str]:
     if state.discrete and not state.discrete.is_exact:
-        return bound, ("the discrete variables have too many loops to be summed out, so the evidence is no bound",)
-    return bound, ()
+        yield "the discrete variables have too many loops to be summed out, so the evidence is no bound"
+    if plan.overconfident:
+        yield (
+            f"{plan.overconfident}: this choice alone decides which unknowns the observations inform, "
+            "so `vmp` may be far too sure of it: use `ep` or a sampler"
+        )
 
 
 def _try_starts(state: Variational, starts: int, rng: np.random.Generator, show: Show) -> None:

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+import funfer
 from funfer.cli import main
 
 ROOT = Path(__file__).parents[3]
@@ -73,7 +74,11 @@ def test_the_manual_s_python_runs(model):
     shutil.copytree(ROOT / "examples", "examples")
     assert main(block("sh", "funfer build").split()[1:]) == 0
     script = block("python", "from app") + block("python", "install_import_hook") + "print(league.__file__)"
-    assert run(sys.executable, "-c", script) == (0, f"{Path('examples/league.fun').resolve()}\n")
+    status, printed = run(sys.executable, "-c", script)
+    assert status == 0
+    mean, path = printed.splitlines()
+    league = funfer.compile(Path(path).read_text()).infer(matches="examples/league.csv", draw_margin=0.3)
+    assert (float(mean), Path(path)) == (league["skill"]["Otters"].mean, Path("examples/league.fun").resolve())
 
 
 def test_the_import_hook_finds_models_but_hides_no_module(model):

@@ -226,7 +226,8 @@ def test_a_gate_s_chances_against_quadrature(prior, density, log_density):
 let z = sample (Bernoulli(p))
 observe (2 = (if z then sample ({density}) else sample (DiscreteUniform(4))))
 x, p, z"""
-    posterior = infer(text, {}, tolerance=1e-10)
+    with pytest.warns(UserWarning, match="too sure"):
+        posterior = infer(text, {}, tolerance=1e-10)
     (x, on_x), (p, on_p) = nodes(law(posterior["x"])), nodes(law(posterior["p"]))
     logs = np.array([on_p @ np.log(p) + on_x @ log_density(2, x), on_p @ np.log1p(-p) - np.log(4)])
     assert posterior["z"].mean == pytest.approx(special.softmax(logs)[0], abs=1e-5)
