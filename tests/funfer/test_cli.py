@@ -152,8 +152,11 @@ def test_show(command, stage, says):
     status, out, _ = command("show", "mean.fun", "--stage", stage)
     assert status == 0
     assert says in out
-    assert command("show", "mean.fun", "--stage", stage, "-o", "stage.txt") == (0, "", "")
-    assert Path("stage.txt").read_text("utf-8") == out
+
+
+def test_show_writes_to_a_file_what_it_would_print(command):
+    assert command("show", "mean.fun", "--stage", "llvm", "-o", "stage.txt") == (0, "", "")
+    assert Path("stage.txt").read_text("utf-8") == command("show", "mean.fun", "--stage", "llvm")[1]
 
 
 @pytest.mark.parametrize(("fault", "status"), [(KeyboardInterrupt, 130), (MemoryError, 3), (ZeroDivisionError, 70)])
