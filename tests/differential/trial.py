@@ -19,7 +19,7 @@ from funfer.runtime.options import Options
 from .agreement import Disagreement, Failure, is_fault, is_refusal, outcome, require_same, require_sound
 from .families import FAMILIES
 
-QUICK = 69
+QUICK = 92
 PROGRAMS = int(os.environ.get("FUNFER_PROGRAMS", QUICK))
 SEED = int(os.environ.get("FUNFER_SEED", 0))
 

@@ -152,11 +152,8 @@ def test_show(command, stage, says):
     status, out, _ = command("show", "mean.fun", "--stage", stage)
     assert status == 0
     assert says in out
-
-
-def test_show_writes_to_a_file_what_it_would_print(command):
-    assert command("show", "mean.fun", "--stage", "llvm", "-o", "stage.txt") == (0, "", "")
-    assert Path("stage.txt").read_text("utf-8") == command("show", "mean.fun", "--stage", "llvm")[1]
+    assert command("show", "mean.fun", "--stage", stage, "-o", "stage.txt") == (0, "", "")
+    assert Path("stage.txt").read_text("utf-8") == out
 
 
 @pytest.mark.parametrize(("fault", "status"), [(KeyboardInterrupt, 130), (MemoryError, 3), (ZeroDivisionError, 70)])
