@@ -62,6 +62,20 @@ def continuous(graph: Graph, without: Collection[Operand] = ()) -> set[Operand]:
     return reachable((draw for draw in draws if draw not in without), affects)
 
 
+def computed_from(graph: Graph) -> dict[Operand, list[Operand]]:
+    """The sources of what `flows` into each value."""
+    sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
+    for node in walk(graph.body):
+        for source, target in flows(node):
+            sources[target].append(source)
+    return sources
+
+
+def checked_positions(graph: Graph) -> dict[Operand, Operand]:
+    """For each position that has been checked against a length, the value that the program wrote."""
+    return {n.outputs[0]: n.inputs[0] for n in walk(graph.body) if isinstance(n, Factor) and n.kind == "position"}
+
+
 def reachable(starts: Iterable[T], edges: Mapping[T, Iterable[T]]) -> set[T]:
     pending = list(starts)
     found = set(pending)

@@ -142,6 +142,11 @@ def uses(subgraph: Subgraph) -> Counter[Operand]:
     return Counter([*subgraph.values, *(operand for node in subgraph.nodes for operand in reads(node))])
 
 
+def weighs(node: Node) -> bool:
+    """Whether it is an observation, in any of the forms that fusion leaves."""
+    return isinstance(node, Factor) and node.output is None and node.kind != "require"
+
+
 def may_fail(node: Node) -> bool:
     """Whether it can be an error in some run. An observation before it may be what rules that run out."""
     return any(isinstance(part, Factor) and imp.can_fail(part.kind, part.inputs) for part in parts(node))

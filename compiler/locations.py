@@ -5,14 +5,13 @@ the same density. A multiplier must be known not to be zero, where there would b
 """
 
 import math
-from collections import defaultdict
 from dataclasses import replace
 
 from funfer.compiler import imp
-from funfer.compiler.analysis import analyse, reachable
+from funfer.compiler.analysis import analyse, computed_from, reachable
 from funfer.compiler.distributions import LOCATED
 from funfer.compiler.facts import Facts, is_real_draw
-from funfer.compiler.graph import Factor, Graph, Node, Plate, Subgraph, flows, parts, reads, rewritten, walk
+from funfer.compiler.graph import Factor, Graph, Node, Plate, Subgraph, parts, reads, rewritten, walk
 from funfer.compiler.imp import ONE, ZERO, Location, Operand
 
 _WIDEST_STRETCH = 1e50  # its square, times a variance, stays in range
@@ -39,10 +38,7 @@ class _Absorption:
     def __init__(self, graph: Graph) -> None:
         self._facts = Facts(graph)
         factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
-        sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
-        for node in walk(graph.body):
-            for source, target in flows(node):
-                sources[target].append(source)
+        sources = computed_from(graph)
         self._parameters = reachable((x for f in factors if f.kind == "draw" for x in f.inputs), sources)
         self._observed = {factor.inputs[0] for factor in factors if factor.kind == "observe"}
         self._compared = reachable((factor.inputs[0] for factor in factors if factor.kind == "within"), sources)

@@ -9,7 +9,8 @@ from collections.abc import Callable, Iterable
 from typing import TypeAlias
 
 from funfer.compiler import imp
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, walk
+from funfer.compiler.analysis import checked_positions
+from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner
 from funfer.compiler.imp import Operand
 
 Positions: TypeAlias = frozenset[Operand | int]
@@ -23,9 +24,7 @@ class Repeats:
 
     def __init__(self, graph: Graph, unknowns: set[Operand]) -> None:
         self._unknowns = unknowns
-        self.checked: dict[Operand | None, Operand] = {
-            n.output: n.inputs[0] for n in walk(graph.body) if isinstance(n, Factor) and n.kind == "position"
-        }
+        self.checked = checked_positions(graph)
         self.may_differ: defaultdict[Operand, Positions] = defaultdict(frozenset)
         self.drawn_anew: defaultdict[Operand, Positions] = defaultdict(frozenset)
         self.may_differ.update((x, _axes(x)) for given in graph.inputs for x in given.locations)

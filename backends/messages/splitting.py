@@ -14,7 +14,7 @@ from typing import Literal
 from funfer.backends.messages.binder.kinds import Kinds
 from funfer.compiler import imp
 from funfer.compiler.analysis import reachable
-from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, read, walk
+from funfer.compiler.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, read, walk, weighs
 from funfer.compiler.imp import Operand
 from funfer.runtime import schema
 from funfer.runtime.errors import Span
@@ -56,7 +56,7 @@ class Splitting:
         leaders = list(dict.fromkeys(map(trace.leader, trace.leaders)))
         self.loops = {loop: leaders.index(trace.leader(name)) for loop, name in trace.loops.items()}
         self.in_rows = {node for loop in self.loops for node in walk(loop.body)}
-        observed = {self.loops[loop] for loop in self.loops if any(map(_weighs, walk(loop.body)))}
+        observed = {self.loops[loop] for loop in self.loops if any(map(weighs, walk(loop.body)))}
         groups = tuple(
             Group(
                 tuple(name for name in trace.leaders if trace.leader(name) == leader),
@@ -67,7 +67,7 @@ class Splitting:
             for number, leader in enumerate(leaders)
         )
         base = [node for node in walk(graph.body) if node not in self.in_rows and node not in self.loops]
-        relevant = reachable([node for node in walk(graph.body) if _weighs(node)], _sources(graph.body, True))
+        relevant = reachable([node for node in walk(graph.body) if weighs(node)], _sources(graph.body, True))
         shared = [node for node in base if node in relevant and graph.random.intersection((*node.outputs, *read(node)))]
         fixed = {
             name: obstacles.get(name) or Obstacle(f"`{name}` shapes the variables that the rows share", given.span)
@@ -123,10 +123,6 @@ def _has_rows(given: imp.Input) -> bool:
 
     type = given.declaration.type
     return isinstance(type, schema.Array) and type.index is None and not is_keyed(type)
-
-
-def _weighs(node: Node) -> bool:
-    return isinstance(node, Factor) and node.output is None and node.kind != "require"
 
 
 def _sources(body: Subgraph, with_counts: bool) -> dict[Operand | Node, list[Operand | Node]]:

@@ -7,7 +7,7 @@ integrated out inside the site where it ends. Any value that is used twice is se
 from collections import Counter, defaultdict
 
 from funfer.compiler import imp
-from funfer.compiler.analysis import reachable
+from funfer.compiler.analysis import checked_positions, reachable
 from funfer.compiler.graph import Factor, Gate, Graph, Plate, Subgraph, copies, walk
 from funfer.compiler.imp import Operand
 
@@ -21,7 +21,7 @@ def shared(graph: Graph, discretised: set[Operand]) -> set[Operand]:
     """
     repeated: set[Operand] = set()
     made_from: defaultdict[Operand, list[Operand]] = defaultdict(list)
-    checked: dict[Operand, Operand] = {}
+    checked = checked_positions(graph)
     for node in walk(graph.body):
         for source, target in copies(node):
             if target.type != imp.REAL:
@@ -34,8 +34,6 @@ def shared(graph: Graph, discretised: set[Operand]) -> set[Operand]:
             )
         elif isinstance(node, Factor) and node.kind == "draw" and node.outputs[0].type.rank:
             made_from[node.outputs[0]] += node.inputs
-        elif isinstance(node, Factor) and node.output and node.kind == "position":
-            checked[node.output] = node.inputs[0]
 
     def uses(subgraph: Subgraph, position: Operand | None) -> Counter[tuple[Operand, bool]]:
         """Counts per run of the subgraph. A use is marked if it takes only the item at the plate's own position."""
