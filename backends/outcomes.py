@@ -1,6 +1,6 @@
 """From the weighted outcomes of a program's runs to the summaries of its results.
 
-The samplers and `exact.general` hand over each result as a `Table`, with a row per outcome and a column per item.
+The samplers and `exact.general` hand over each result as a `Outcomes`, with a row per outcome and a column per item.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.backends.shapes import Shape
-from funfer.compiler import types
+from funfer.compiler.ir import types
 from funfer.runtime import schema
 from funfer.runtime.answer import Floats, Summary
 from funfer.runtime.errors import InferenceError
@@ -21,7 +21,7 @@ _MOST_CELLS = 10_000_000
 
 
 @dataclass(frozen=True)
-class Table:
+class Outcomes:
     """`items` are reals or integers. Where the shape `is_spelled`, they are positions in `texts`."""
 
     shape: Shape
@@ -31,11 +31,11 @@ class Table:
 
 
 def numbered(texts: Iterable[str]) -> dict[str, int]:
-    """Each different text with its position in a `Table`, the shortest first."""
+    """Each different text with its position in a `Outcomes`, the shortest first."""
     return {text: at for at, text in enumerate(sorted(set(texts), key=lambda text: (len(text), text)))}
 
 
-def summarise(table: Table, weights: Floats, data: schema.Data) -> Summary:
+def summarise(table: Outcomes, weights: Floats, data: schema.Data) -> Summary:
     """The `weights` are positive, and sum to 1."""
     shape, items = table.shape, table.items
     summary = Summary(None, "Categorical", shape.axes, table.offsets, None, None)
@@ -68,7 +68,7 @@ def summarise(table: Table, weights: Floats, data: schema.Data) -> Summary:
 
 
 def resampler(
-    tables: Sequence[Table], weights: Floats
+    tables: Sequence[Outcomes], weights: Floats
 ) -> Callable[[int, np.random.Generator], Mapping[str, NDArray[Any]]]:
     """An `Answer.sampler`, which picks whole outcomes by weight."""
 

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from funfer.compiler import anf, types
+from funfer.compiler.ir import anf, types
 from funfer.runtime import schema
 from funfer.runtime.errors import InferenceError, Span
 

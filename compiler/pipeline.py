@@ -3,18 +3,18 @@
 from collections.abc import Callable
 from functools import cached_property
 
-from funfer.compiler import anf, imp
-from funfer.compiler.analysis import analyse
-from funfer.compiler.fuse import fuse
-from funfer.compiler.graph import Graph, translate
-from funfer.compiler.likelihoods import fuse_likelihoods
-from funfer.compiler.locations import absorb_arithmetic, centre_hierarchies
-from funfer.compiler.lower import lower
-from funfer.compiler.masses import fuse_masses
-from funfer.compiler.piecewise import split_pieces
-from funfer.compiler.prune import prune
-from funfer.compiler.sinking import sink_draws
-from funfer.compiler.text import show_graph, show_imp
+from funfer.compiler.analysis.dependence import analyse
+from funfer.compiler.ir import anf, imp
+from funfer.compiler.ir.graph import Graph, translate
+from funfer.compiler.ir.graph_text import show_graph, show_imp
+from funfer.compiler.lowering.lower import lower
+from funfer.compiler.passes.censoring import fuse_masses
+from funfer.compiler.passes.intervals import fuse
+from funfer.compiler.passes.likelihoods import fuse_likelihoods
+from funfer.compiler.passes.location_scale import absorb_arithmetic, centre_hierarchies
+from funfer.compiler.passes.piecewise import split_pieces
+from funfer.compiler.passes.prune import prune
+from funfer.compiler.passes.sink import sink_draws
 from funfer.runtime.errors import InferenceError
 
 PASSES: tuple[Callable[[Graph], Graph], ...] = (
@@ -41,7 +41,7 @@ class Stages:
 
     @cached_property
     def inlined(self) -> anf.Program:
-        from funfer.compiler.inlining import inline
+        from funfer.compiler.passes.inline import inline
 
         return inline(self.anf)
 
@@ -73,7 +73,7 @@ class Stages:
 
     def show(self, stage: str) -> str:
         if stage == "anf":
-            from funfer.compiler import anf_text
+            from funfer.compiler.ir import anf_text
 
             return anf_text.show(self.anf)
         return show_imp(self.imp) if stage == "imp" else show_graph(self.graph)

@@ -15,7 +15,7 @@ from funfer.runtime.answer import Answer, Floats, Summary
 from funfer.runtime.errors import FunferError, InferenceError
 from funfer.runtime.options import Options
 from funfer.runtime.results.intervals import is_bool
-from funfer.runtime.results.report import Report, Result
+from funfer.runtime.results.report import LabelledResult, Report
 from funfer.runtime.schema import Data
 
 _APPROXIMATE, _EXACT = 0.1, 1e-6
@@ -136,7 +136,7 @@ def _differences(report: Report, judge: Report) -> Iterator[Difference]:
         yield Difference("log evidence", "", found, expected, gap)
 
 
-def _of_result(result: Result, judged: Result, answers: tuple[Answer, Answer]) -> Iterator[Difference]:
+def _of_result(result: LabelledResult, judged: LabelledResult, answers: tuple[Answer, Answer]) -> Iterator[Difference]:
     found, expected, layout = result.summary, judged.summary, judged.layout
     unlisted = _NEGLECTED if any(one.engine == "reference" and not one.exact for one in answers) else _UNLISTED
 

@@ -51,12 +51,14 @@ class Engine:
 
 # In the order in which `auto` tries them.
 ENGINES = (
-    Engine("exact", "funfer.backends.exact", "this model has an exact answer", stores=True, defers=True),
-    Engine("ep", "funfer.backends.messages", "it has a rule for every factor of this model", stores=True, defers=True),
-    Engine("vmp", "funfer.backends.messages.variational.engine", "ep cannot run this model", stores=True),
+    Engine("exact", "funfer.backends.engines.exact", "this model has an exact answer", stores=True, defers=True),
+    Engine(
+        "ep", "funfer.backends.engines.ep", "it has a rule for every factor of this model", stores=True, defers=True
+    ),
+    Engine("vmp", "funfer.backends.engines.vmp", "ep cannot run this model", stores=True),
     Engine("reference", "funfer.backends.reference", "no faster engine can run this model"),
-    Engine("importance", "funfer.backends.sampling.importance", "only a sampler can run this model"),
-    Engine("mh", "funfer.backends.sampling.metropolis", "only a sampler can run this model"),
+    Engine("importance", "funfer.backends.engines.importance", "only a sampler can run this model"),
+    Engine("mh", "funfer.backends.engines.mh", "only a sampler can run this model"),
 )
 NAMED = {engine.name: engine for engine in ENGINES}
 # These prepare any program.

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from funfer.compiled import Compiled
-from funfer.compiler import front
+from funfer.compiler import frontend
 from funfer.runtime.errors import Source
 from funfer.runtime.options import ENGINE_NAMES, Options, require_one_of
 from funfer.runtime.posterior import Posterior, deliver
@@ -63,11 +63,11 @@ class Model:
 
 def load(path: str | os.PathLike[str], *, engine: str = "auto") -> Model:
     """Reads and checks the model in a `.fun` or `.bif` file. A fault in it raises `CompileError`."""
-    return Model(front.read_source(os.fspath(path)), engine)
+    return Model(frontend.read_source(os.fspath(path)), engine)
 
 
 def compile(text: str, *, engine: str = "auto") -> Model:
     """Checks a model given as Fun source. A fault in it raises `CompileError`."""
     if not isinstance(text, str):
         raise TypeError(f"compile takes Fun source as text, not a {type(text).__name__}; load takes a path")
-    return Model(front.source_from_text(text, "<model>"), engine)
+    return Model(frontend.source_from_text(text, "<model>"), engine)

@@ -5,8 +5,8 @@ import textwrap
 from collections.abc import Iterator
 
 from funfer import choice, engines
-from funfer.compiler import anf, types
-from funfer.compiler.anf_text import show_type
+from funfer.compiler.ir import anf, types
+from funfer.compiler.ir.anf_text import show_type
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.errors import printable
 

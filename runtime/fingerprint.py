@@ -6,14 +6,12 @@ import os
 from collections.abc import Iterator
 
 _RUNTIME = os.path.dirname(os.path.abspath(__file__))
-# All that a stored program relies on: the frames that kernels take, the code that calls them, and the stored classes.
-INTERFACE = ("errors", "frames", "generated", "jit", "library", "messages", "payload", "program", "schema", "threads")
 
 
 @functools.cache
 def interface() -> str | None:
-    paths = (os.path.join(_RUNTIME, name) for name in INTERFACE)
-    return of_source(*(path if os.path.isdir(path) else f"{path}.py" for path in paths))
+    """The hash of the whole runtime. A stored program's kernels are run only by the runtime that they were made for."""
+    return of_source(_RUNTIME)
 
 
 def of_source(*paths: str) -> str | None:

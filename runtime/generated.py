@@ -9,7 +9,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Protocol, TypeVar
 
 from funfer.runtime import fingerprint
@@ -61,6 +61,9 @@ class _Restored(Program):
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
         return self._compiled.asking(given, prob)
 
+    def __reduce__(self) -> tuple[object, ...]:
+        return received, (self.source, self.given, self.prob)
+
 
 class Module:
     """Does no work before its first call, so that importing a generated module is quick."""
@@ -102,3 +105,9 @@ def compiled(source: Source) -> Program:
     from funfer.compiled import Compiled
 
     return Compiled(source)
+
+
+@lru_cache(8)
+def received(source: Source, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
+    """A program that was sent to a worker. Native code cannot travel, so the source does."""
+    return compiled(source).asking(given, prob)

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import llvmlite
 import llvmlite.binding as llvm
 
-from funfer.runtime import cache, fingerprint
-from funfer.runtime.frames import Frame
+from funfer.runtime import fingerprint
+from funfer.runtime.native import cache
+from funfer.runtime.native.structs import Struct
 
 # The optimiser's time grows with the square of a function's length, and a very long model makes a very long binder.
 MOST_LINES_OPTIMISED = 30_000
@@ -99,10 +100,10 @@ class Kernel:
         self.address: int = engine.get_function_address("kernel")
         self._function = signature(self.address)
 
-    def on(self, *frames: Frame) -> Callable[[], int]:
-        """The call with these frames, which is quicker to repeat. The caller keeps them and the kernel alive."""
-        return functools.partial(self._function, *[ctypes.c_int64(frame.address) for frame in frames])
+    def on(self, *structs: Struct) -> Callable[[], int]:
+        """The call with these structs, which is quicker to repeat. The caller keeps them and the kernel alive."""
+        return functools.partial(self._function, *[ctypes.c_int64(struct.address) for struct in structs])
 
-    def __call__(self, *frames: Frame) -> int:
-        result: int = self._function(*[frame.address for frame in frames])
+    def __call__(self, *structs: Struct) -> int:
+        result: int = self._function(*[struct.address for struct in structs])
         return result

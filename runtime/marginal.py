@@ -14,7 +14,7 @@ from funfer.runtime.errors import did_you_mean, printable
 from funfer.runtime.results.as_table import table
 from funfer.runtime.results.digits import number, probability
 from funfer.runtime.results.intervals import central_interval, is_bool
-from funfer.runtime.results.report import Result
+from funfer.runtime.results.report import LabelledResult
 
 
 class Marginal:
@@ -24,7 +24,7 @@ class Marginal:
     a jagged one. `marginal["Otters"]` picks an item by its label and `marginal[3]` by its position.
     """
 
-    def __init__(self, result: Result) -> None:
+    def __init__(self, result: LabelledResult) -> None:
         self._result = result
 
     @property
@@ -92,7 +92,7 @@ class Marginal:
 
     def plot(self) -> Any:
         """A Matplotlib `Figure`."""
-        from funfer.runtime.plots import plot
+        from funfer.runtime.results.plots import plot
 
         return plot([self._result])
 

@@ -19,7 +19,6 @@ from typing import Any
 import numpy as np
 
 from funfer.runtime.errors import Source
-from funfer.runtime.fingerprint import INTERFACE
 
 _PACKAGE = "funfer.runtime."
 
@@ -85,7 +84,6 @@ def _fields(kind: Any) -> list[str]:
 
 
 def _tag(kind: type) -> str:
-    module = kind.__module__.removeprefix(_PACKAGE)
-    if module.partition(".")[0] not in INTERFACE:
-        raise TypeError(f"{kind.__name__} cannot be stored: `fingerprint.INTERFACE` does not cover {kind.__module__}")
-    return f"{module}.{kind.__name__}"
+    if not kind.__module__.startswith(_PACKAGE):
+        raise TypeError(f"{kind.__name__} cannot be stored: the runtime's fingerprint does not cover {kind.__module__}")
+    return f"{kind.__module__.removeprefix(_PACKAGE)}.{kind.__name__}"

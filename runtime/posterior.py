@@ -14,7 +14,7 @@ from funfer.runtime.errors import ConvergenceWarning, InferenceError, did_you_me
 from funfer.runtime.marginal import Marginal
 from funfer.runtime.options import Options
 from funfer.runtime.results.as_table import as_table, status, table
-from funfer.runtime.results.report import Report, Result
+from funfer.runtime.results.report import LabelledResult, Report
 
 T = TypeVar("T")
 P = TypeVar("P", bound="Posterior")
@@ -84,10 +84,10 @@ class Results:
     def __reduce__(self) -> tuple[type[Self], tuple[Report, str]]:
         """The marginals travel to another process. The model and the engine's state hold native code, and stay."""
         report = replace(self._report, answer=replace(self._report.answer, sampler=None))
-        report.again = report.learned = report.update = None
+        report.again = report.resumable = None
         return type(self), (report, self._prefix)
 
-    def _results(self) -> list[Result]:
+    def _results(self) -> list[LabelledResult]:
         return [self._report.result(self._prefix + name) for name in self]
 
     def _remarks(self) -> list[str]:
@@ -164,14 +164,11 @@ class Posterior(Results):
         and so are the options unless new ones are given. A condition that this posterior has already is not counted
         again, and `resume` is not heeded.
         """
-        learned, update = self._own(self._report.learned), self._own(self._report.update)
-        return deliver(update(learned(), rows, inputs, options), type(self))
+        return deliver(self._own(self._report.resumable).update(rows, inputs, options), type(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Stores what was learned, for `resume`. The file is replaced whole or not at all."""
-        from funfer.runtime.learning.learned import save
-
-        save(self._own(self._report.learned)(), path)
+        self._own(self._report.resumable).save(path)
 
     def to_pandas(self) -> Any:
         """A `DataFrame` of all results, with a row per item and a row per value of a discrete item."""
@@ -187,7 +184,7 @@ class Posterior(Results):
 
     def plot(self, *names: str) -> Any:
         """A Matplotlib `Figure` with a panel for each of these results, or for all."""
-        from funfer.runtime.plots import plot
+        from funfer.runtime.results.plots import plot
 
         views = [self[name] for name in names] or [self]
         return plot(

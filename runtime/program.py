@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -18,8 +19,8 @@ from funfer.runtime.options import Options
 from funfer.runtime.results.report import Report
 
 if TYPE_CHECKING:
-    from funfer.runtime.learning.learned import Learned
-    from funfer.runtime.learning.visits import Learner
+    from funfer.runtime.streaming.batch_update import Learner
+    from funfer.runtime.streaming.checkpoint import Checkpoint
 
 _DEFAULTS = Options()
 _LEARNERS, _NOTHING = ("ep", "vmp"), (None,) * 5
@@ -68,10 +69,12 @@ class Program(ABC):
         prob = tuple(text for text in prob if text not in self.prob)
         return self.asking(given, prob) if given or prob else self
 
-    def infer(self, inputs: Mapping[str, object], engine: str, options: Options, past: Learned | None = None) -> Report:
+    def infer(
+        self, inputs: Mapping[str, object], engine: str, options: Options, past: Checkpoint | None = None
+    ) -> Report:
         is_plain = (options.save, options.resume, options.batch_rows, options.scheduler, past) == _NOTHING
         if not is_plain or any(map(is_distributed, inputs.values())):
-            from funfer.runtime.learning import fitting
+            from funfer.runtime.streaming import fitting
 
             return fitting.infer(self, inputs, engine, options, past)
         # The data comes first: its faults are quick to find, and hold whichever engine is chosen.
@@ -125,24 +128,24 @@ class Fit:
     program: Program
     engine: str
     options: Options
-    past: Learned | None = None
+    past: Checkpoint | None = None
 
     @property
     def learner(self) -> Learner:
         return self.program.learner(self.engine)
 
-    def on(self, columns: schema.Data, read_seconds: float) -> Report:
+    def on(self, columns: schema.Data, read_seconds: float, successor: Fit | None = None) -> Report:
         """A report comes back to the data, by when the user may have written to an array that a column shares.
 
         So it gets a copy, which is made once the run has freed its own memory.
         """
         own = dict(columns.columns)
-        report = self._run(replace(columns, columns=own), read_seconds)
+        report = self._run(replace(columns, columns=own), read_seconds, successor)
         for name, leaves in own.items():
             own[name] = tuple([schema.Column(leaf.values.copy(), leaf.offsets) for leaf in leaves])
         return report
 
-    def _run(self, columns: schema.Data, read_seconds: float = 0.0) -> Report:
+    def _run(self, columns: schema.Data, read_seconds: float = 0.0, successor: Fit | None = None) -> Report:
         start = perf_counter()
         chosen = self.program.chosen(self.engine)
         prepared = perf_counter()
@@ -160,11 +163,10 @@ class Fit:
             infer_seconds=max(0.0, done - prepared - answer.compile_seconds),
             again=partial(self._again, columns),
             seed=self.options.seed,
-            learned=partial(self._learn, columns, []),
-            update=self.update,
+            resumable=Continuation(self, columns, successor),
         )
 
-    def _continued(self, columns: schema.Data, past: Learned) -> Answer:
+    def _continued(self, columns: schema.Data, past: Checkpoint) -> Answer:
         answer = self.learner.run(columns, self.options, past.message)
         answer.exact &= past.is_exact
         if past.is_rounded and ROUNDED not in answer.warnings:
@@ -176,15 +178,7 @@ class Fit:
     def _again(self, columns: schema.Data, given: Sequence[str], prob: Sequence[str]) -> Report:
         return replace(self, program=self.program.asking(tuple(given), tuple(prob)))._run(columns)
 
-    def _learn(self, columns: schema.Data, kept: list[Learned]) -> Learned:
-        """`kept` holds the outcome after the first call."""
-        from funfer.runtime.learning import fitting
-
-        if not kept:
-            kept.append(fitting.learn(self, columns))
-        return kept[0]
-
-    def update(self, past: Learned, first: object, named: Mapping[str, object], options: Options | None) -> Report:
+    def update(self, past: Checkpoint, first: object, named: Mapping[str, object], options: Options | None) -> Report:
         """The `past` includes whatever file was resumed, so options that still name the file do not go back to it."""
         options = self.options if options is None else replace(checked(options), resume=None)
         program = self.program.also_asking(options.given, options.prob)
@@ -200,6 +194,32 @@ class Fit:
         if len(tables) > 1:
             raise TypeError(f"name the new rows, as in update({tables[0]}=...)")
         return dict(**{tables[0]: first}, **named)
+
+
+class Continuation:
+    """Saves or updates a finished fit. Its checkpoint is made at first use, so a fit that ends here pays nothing.
+
+    An update runs as `successor` does, which is the fit itself unless that was given options of its own.
+    """
+
+    def __init__(self, fit: Fit, columns: schema.Data, successor: Fit | None = None) -> None:
+        self._fit, self._columns, self._successor = fit, columns, successor or fit
+        self._made: Checkpoint | None = None
+
+    def _checkpoint(self) -> Checkpoint:
+        from funfer.runtime.streaming import fitting
+
+        if self._made is None:
+            self._made = fitting.learn(self._fit, self._columns)
+        return self._made
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        from funfer.runtime.streaming import checkpoint
+
+        checkpoint.save(self._checkpoint(), path)
+
+    def update(self, first: object, named: Mapping[str, object], options: Options | None) -> Report:
+        return self._successor.update(self._checkpoint(), first, named, options)
 
 
 def answer(program: Program, inputs: Mapping[str, object], engine: str, options: Options | None) -> Report:

@@ -1,4 +1,4 @@
-"""Fits the approximations behind the special functions, and writes `backends/llvm/coefficients.py`.
+"""Fits the approximations behind the special functions, and writes `backends/numerics/coefficients.py`.
 
 Run it with no arguments after changing a row of `fits`.
 """
@@ -11,7 +11,7 @@ import mpmath as mp
 
 Number: TypeAlias = Any  # mpmath's numbers carry no annotations
 
-DESTINATION = Path(__file__).resolve().parents[1] / "backends" / "llvm" / "coefficients.py"
+DESTINATION = Path(__file__).resolve().parents[1] / "backends" / "numerics" / "coefficients.py"
 DIGITS = 70
 NODES = 48
 ROUNDS = 6

@@ -6,8 +6,8 @@ Each row is a small model, and each engine but the samplers is a column.
 from collections.abc import Iterator
 from pathlib import Path
 
-from funfer.compiler import front
-from funfer.compiler.distributions import FAMILIES, Family
+from funfer.compiler import frontend
+from funfer.compiler.ir.families import FAMILIES, Family
 from funfer.compiler.pipeline import Stages
 from funfer.engines import ENGINES, SAMPLERS
 from funfer.runtime.errors import Source
@@ -42,7 +42,7 @@ _MEANS = ("x * z", "exp x + z", "sin x", "abs x", "max x z", "floor x", "exp x +
 
 
 def _engines(source: str) -> list[bool]:
-    stages = Stages(front.to_anf(Source("model.fun", source)))
+    stages = Stages(frontend.to_anf(Source("model.fun", source)))
     return [engine.refusal(stages) is None for engine in _ENGINES]
 
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from funfer.backends.exact.laws import Interval, Law
-from funfer.runtime.frames import Reals
+from funfer.backends.exact.distributions import Interval, Law
+from funfer.runtime.native.structs import Reals
 
 _SAME = 2.0**-46  # two cuts that are relatively this near are one
 

@@ -6,22 +6,22 @@ A comparison of such an expression becomes a Boolean `choice`, and observing tha
 
 from collections import defaultdict
 
+from funfer.backends.binder.representation import Representations
+from funfer.backends.distributions.densities import LOG_DENSITIES
 from funfer.backends.exact.transforms import INVERTIBLE
-from funfer.backends.llvm.densities import LOG_DENSITIES
-from funfer.backends.messages.binder.kinds import Kinds
-from funfer.backends.messages.curves.expressions import Expression, Op
-from funfer.backends.messages.curves.straighten import Rewriter, Straightened
-from funfer.backends.messages.refusal import NoRule
-from funfer.compiler import imp
-from funfer.compiler.analysis import continuous, reachable
-from funfer.compiler.graph import Factor, Graph, copies, walk
-from funfer.compiler.imp import Location, Operand
+from funfer.backends.nonlinear.expressions import Expression, Op
+from funfer.backends.nonlinear.extract import Extracted, Rewriter
+from funfer.backends.refusal import NoRule
+from funfer.compiler.analysis.dependence import continuous, reachable
+from funfer.compiler.ir import imp
+from funfer.compiler.ir.graph import Factor, Graph, copies, walk
+from funfer.compiler.ir.imp import Location, Operand
 
 
-def hold(graph: Graph) -> tuple[Straightened, Kinds]:
+def represent(graph: Graph) -> tuple[Extracted, Representations]:
     _refuse_pairs(graph)
-    straightened = _Fragment(graph).straightened()
-    return straightened, Kinds(straightened.graph)
+    extracted = _Fragment(graph).extracted()
+    return extracted, Representations(extracted.graph)
 
 
 def _refuse_pairs(graph: Graph) -> None:

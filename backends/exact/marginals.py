@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from funfer.backends.exact.cells import Cells, distinct
-from funfer.backends.exact.laws import Interval
+from funfer.backends.exact.distributions import Interval
 from funfer.backends.exact.transforms import Transform, Unsolvable, bends, evaluate
-from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.native.structs import Ints, Reals
 
 
 def _shares(t: Reals) -> tuple[Reals, Reals]:

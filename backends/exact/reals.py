@@ -14,31 +14,36 @@ from funfer.backends.exact import marginals
 from funfer.backends.exact.marginals import Piece
 from funfer.backends.exact.tables import Cased, Tables
 from funfer.backends.exact.transforms import Unsolvable, evaluate
-from funfer.backends.messages.curves.expressions import Curve
+from funfer.backends.nonlinear.expressions import NonlinearTerm
 from funfer.runtime import schema
+from funfer.runtime.abi.binding import Binding
+from funfer.runtime.abi.nonlinear import NonlinearSite
+from funfer.runtime.abi.plan import Plan, ResultSpec
 from funfer.runtime.answer import Summary
+from funfer.runtime.binder.bind import result_words
+from funfer.runtime.discrete.draws import case_of
 from funfer.runtime.errors import Beyond, InferenceError
-from funfer.runtime.frames import Ints
+from funfer.runtime.exact.driver import ExactDriver, Tree
 from funfer.runtime.library import Library
-from funfer.runtime.messages import sampling
-from funfer.runtime.messages.binding import result_words
-from funfer.runtime.messages.exact import ExactDriver, Tree
-from funfer.runtime.messages.layout.binding import Binding
-from funfer.runtime.messages.layout.curves import Site
-from funfer.runtime.messages.plan import Plan, Result
+from funfer.runtime.native.structs import Ints
 
 _MOST_SITES, _MOST_SITES_IF_FRUGAL = 100_000, 2000
 
 
 class MixedDriver(ExactDriver):
-    def __init__(self, plan: Plan, kernels: Library, curves: Sequence[Curve]) -> None:
+    def __init__(self, plan: Plan, kernels: Library, curves: Sequence[NonlinearTerm]) -> None:
         super().__init__(plan, kernels)
         self._curves = curves
 
     def _tree(self, binding: Binding, is_frugal: bool) -> Tree:
-        sites, most = binding.sites.count // len(Site.fields), _MOST_SITES_IF_FRUGAL if is_frugal else _MOST_SITES
+        sites, most = (
+            binding.nonlinear_sites.count // len(NonlinearSite.fields),
+            _MOST_SITES_IF_FRUGAL if is_frugal else _MOST_SITES,
+        )
         if sites > most:
-            span = self._plan.origins[(binding.aside if binding.aside.count else binding.curve).origin[0]].span
+            span = self._plan.origins[
+                (binding.auxiliary if binding.auxiliary.count else binding.nonlinear).origin[0]
+            ].span
             raise Beyond(
                 f"`exact` does at most {most:,} continuous draws and comparisons, but here are {sites:,}", span
             )
@@ -55,7 +60,7 @@ class _MixedTree(Tree):
         }
         asked = iter(tables.close([item for items in self._items.values() for item in items]))
         self._asked = {name: [next(asked) for _ in items] for name, items in self._items.items()}
-        super().__init__(kernels, plan, binding, tables.listings)
+        super().__init__(kernels, plan, binding, tables.factor_tables)
 
     def _pieces(self, item: Cased, asked: dict[int | None, int]) -> Iterator[Piece]:
         for variable, readings in item.by_variable().items():
@@ -65,7 +70,7 @@ class _MixedTree(Tree):
                 cases = [case for case, reading in readings.items() if reading.transform == transform]
                 yield from marginals.pieces(transform, cells, chances[:, cases].sum(axis=1))
 
-    def summary(self, blank: Summary, result: Result, words: Ints, data: schema.Data) -> Summary:
+    def summary(self, blank: Summary, result: ResultSpec, words: Ints, data: schema.Data) -> Summary:
         if result.name not in self._items:
             return super().summary(blank, result, words, data)
         pairs = zip(self._items[result.name], self._asked[result.name], strict=True)
@@ -96,7 +101,7 @@ class _MixedTree(Tree):
         for name, items in self._items.items():
             draws[name] = rows = np.empty((len(items), count))
             for row, item in zip(rows, items, strict=True):
-                cases = sampling.case_of(item.scope, self.listings.sizes, values)
+                cases = case_of(item.scope, self.factor_tables.sizes, values)
                 for case in np.unique(cases).tolist():
                     reading, own = item.readings[case], cases == case
                     row[own] = evaluate(

@@ -13,17 +13,17 @@ import numpy as np
 
 from funfer.backends.exact import transforms
 from funfer.backends.exact.cells import Cells
-from funfer.backends.exact.laws import Law
+from funfer.backends.exact.distributions import Law
 from funfer.backends.exact.transforms import Transform, Unsolvable, evaluate
-from funfer.backends.messages.curves.expressions import Curve, Op
+from funfer.backends.nonlinear.expressions import NonlinearTerm, Op
+from funfer.runtime.abi import records
+from funfer.runtime.abi.binding import Binding
+from funfer.runtime.abi.discrete import DEAD, NEVER, Role
+from funfer.runtime.abi.nonlinear import NonlinearSite, SiteUse
+from funfer.runtime.abi.plan import Plan
+from funfer.runtime.discrete.factor_tables import FactorTables
 from funfer.runtime.errors import Beyond
-from funfer.runtime.frames import Reals
-from funfer.runtime.messages.layout import records
-from funfer.runtime.messages.layout.binding import Binding
-from funfer.runtime.messages.layout.curves import Site, Use
-from funfer.runtime.messages.layout.discrete import DEAD, NEVER, Role
-from funfer.runtime.messages.listings import Listings
-from funfer.runtime.messages.plan import Plan
+from funfer.runtime.native.structs import Reals
 
 _ORDER = {"<": operator.lt, "<=": operator.le}
 
@@ -60,23 +60,25 @@ class Cased:
 
 
 class Tables:
-    """`listings` has all that the binder listed, and gains the cells' variables and the tables over them."""
+    """`factor_tables` has all that the binder listed, and gains the cells' variables and the tables over them."""
 
-    def __init__(self, plan: Plan, binding: Binding, curves: Sequence[Curve]) -> None:
+    def __init__(self, plan: Plan, binding: Binding, curves: Sequence[NonlinearTerm]) -> None:
         self._plan, self._binding, self._curves = plan, binding, curves
-        self._sites, self.listings = records(binding.sites, Site), Listings(binding)
+        self._sites, self.factor_tables = records(binding.nonlinear_sites, NonlinearSite), FactorTables(binding)
         self.cells: dict[int, Cells] = {}
         self._readings: dict[int, Reading] = {}
         self._pinned: dict[int, int] = {}
-        effects = [self.cased(int(number), 1) for number in self.listings.having(Role.CURVE)]
-        for number in np.flatnonzero(self._sites["use"] == Use.ALWAYS):
+        effects = [self.cased(int(number), 1) for number in self.factor_tables.having(Role.NONLINEAR)]
+        for number in np.flatnonzero(self._sites["use"] == SiteUse.ALWAYS):
             effects.append(self.alone(int(number)))
         self._effects = effects
 
     def reading(self, number: int) -> Reading:
         if number not in self._readings:
             site, binding = self._sites[number], self._binding
-            origin = int((binding.curve if site["use"] == Use.ALWAYS else binding.aside).origin[site["row"]])
+            origin = int(
+                (binding.nonlinear if site["use"] == SiteUse.ALWAYS else binding.auxiliary).origin[site["row"]]
+            )
             try:
                 self._readings[number] = self._read(number, origin)
             except Unsolvable as error:
@@ -112,9 +114,11 @@ class Tables:
     def alone(self, number: int) -> Cased:
         return Cased((), {0: self.reading(number)}, np.zeros(1))
 
-    def cased(self, listing: int, first: int) -> Cased:
+    def cased(self, factor_table: int, first: int) -> Cased:
         """Its leaves count the sites from `first`."""
-        scope, leaves = (read(np.array([listing]))[0] for read in (self.listings.variables, self.listings.leaves))
+        scope, leaves = (
+            read(np.array([factor_table]))[0] for read in (self.factor_tables.variables, self.factor_tables.leaves)
+        )
         cases = np.flatnonzero((leaves >= first) & (leaves != DEAD)).tolist()
         readings = {case: self.reading(int(leaves[case]) - first) for case in cases}
         return Cased(tuple(scope.tolist()), readings, np.where(leaves == NEVER, -math.inf, 0.0))
@@ -122,7 +126,7 @@ class Tables:
     def close(self, results: Sequence[Cased]) -> list[dict[int | None, int]]:
         """Lists all the tables, once every site has been read. For each result, gives each variable's listing."""
         for number, cells in self.cells.items():
-            cells.number = self.listings.new_variable(cells.size)
+            cells.number = self.factor_tables.new_variable(cells.size)
             self._list(Role.WEIGHT, (cells.number,), cells.log_weights(), self.reading(number), -1)
         for effect in self._effects:
             self._weigh(effect)
@@ -131,14 +135,14 @@ class Tables:
             agrees = np.array([~cells.is_point, cells.is_point])
             self._list(Role.WEIGHT, (cells.number, pinned), np.where(agrees, 0.0, -math.inf), self.reading(number), -1)
         asked = [dict(self._ask(result)) for result in results]
-        self.listings.close()
+        self.factor_tables.close()
         return asked
 
     def _list(self, role: Role, scope: Sequence[int], table: Reals, reading: Reading, mark: float = 0) -> int:
         """The table's last axis is the scope's first variable."""
         if np.isnan(table).any() or (table == math.inf).any():
             raise Beyond("a density here is not a finite number", self._plan.origins[reading.origin].span)
-        return self.listings.add(role, reading.origin, int(mark), scope, table.ravel().view(np.int64))
+        return self.factor_tables.add(role, reading.origin, int(mark), scope, table.ravel().view(np.int64))
 
     def _ask(self, result: Cased) -> Iterator[tuple[int | None, int]]:
         for variable, readings in result.by_variable().items():
@@ -151,14 +155,14 @@ class Tables:
         if not effect.readings:
             return
         first, groups, fixed = next(iter(effect.readings.values())), effect.by_variable(), effect.log_weights.copy()
-        mark, kinds = -1 if first.op.name == "within" else 0, np.zeros((2, len(fixed)))
+        mark, representations = -1 if first.op.name == "within" else 0, np.zeros((2, len(fixed)))
         for case, reading in groups.pop(None, {}).items():
             fixed[case] = _log_weights(reading, np.zeros(1))[0]
-            kinds[0, case] = fixed[case] == 0.0
+            representations[0, case] = fixed[case] == 0.0
         self._list(Role.WEIGHT, effect.scope, fixed, first, mark)
         for variable, readings in groups.items():
             assert variable is not None
-            cells, kinds[1, list(readings)] = self.cells[variable], 1.0
+            cells, representations[1, list(readings)] = self.cells[variable], 1.0
             if first.op.name == "zero":
                 self._pin(effect, variable, readings)
                 continue
@@ -166,7 +170,9 @@ class Tables:
             for case, reading in readings.items():
                 table[:, case] = _log_weights(reading, cells.members)
             self._list(Role.WEIGHT, (*effect.scope, cells.number), table, first, mark)
-        for role, marked in zip((Role.ATOM, Role.DENSITY), kinds, strict=True) if first.op.name == "zero" else ():
+        for role, marked in (
+            zip((Role.ATOM, Role.DENSITY), representations, strict=True) if first.op.name == "zero" else ()
+        ):
             self._list(role, effect.scope, marked, first, first.value)
 
     def _pin(self, effect: Cased, variable: int, readings: dict[int, Reading]) -> None:
@@ -178,7 +184,7 @@ class Tables:
             holds = np.where(cells.are_among(_roots(reading.transform)), 0.0, -math.inf)
             jacobian = np.where(holds == 0.0, np.log(abs(transforms.slope(reading.transform, cells.members))), 0.0)
             table[0, 0, :, case], table[0, 1, :, case], table[1, 1, :, case] = -math.inf, holds - jacobian, holds
-        self._pinned[variable] = after = self.listings.new_variable(2)
+        self._pinned[variable] = after = self.factor_tables.new_variable(2)
         scope = (*effect.scope, cells.number, after, *([before] if before else []))
         self._list(Role.WEIGHT, scope, table if before else table[0], next(iter(readings.values())))
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from funfer.backends.exact import polynomials
 from funfer.backends.exact.polynomials import ONE, Polynomial, X, derivative, plus, times
-from funfer.backends.messages.curves.expressions import Expression, Op, Slot
-from funfer.compiler import imp
+from funfer.backends.nonlinear.expressions import Expression, Op, Slot
+from funfer.compiler.ir import imp
 
 _HIGHEST_DEGREE = 40
 

@@ -15,10 +15,10 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
-from typing import Any, Concatenate, ParamSpec, TypeAlias
+from typing import Any, Concatenate, NamedTuple, ParamSpec, TypeAlias
 
 from funfer.backends.llvm.values import BOOL, INT, REAL, Cell, Operand, Pointer, Type, Value, View, spell, type_of
-from funfer.runtime.frames import Frame
+from funfer.runtime.native.structs import Struct
 
 P = ParamSpec("P")
 Argument: TypeAlias = Value | float | Pointer | View
@@ -68,9 +68,9 @@ class Code:
         self.module[name] = f"{name} = private constant [{len(numbers)} x {item}] [{items}]"
         return Pointer(self, item, name)
 
-    def local(self, frame: type[Frame]) -> View:
-        """A frame on the stack, whose fields are not yet set."""
-        return View(frame, self.scratch(INT, len(frame.fields)).address)
+    def local(self, struct: type[Struct]) -> View:
+        """A struct on the stack, whose fields are not yet set."""
+        return View(struct, self.scratch(INT, len(struct.fields)).address)
 
     def vector(self, numbers: Sequence[float]) -> Value:
         items = ", ".join(f"{REAL} {spell(float(number), REAL)}" for number in numbers)
@@ -107,12 +107,14 @@ class Code:
         return Pointer(self, INT, f"@{name}").address
 
     def _define(self, name: str, body: Callable[..., Operand | None], types: Sequence[Type]) -> None:
-        if (symbol := f"@{name}") not in self.module:
-            self.module[symbol] = ""
-            callee = Code(self.module)
-            parameters = [Value(callee, type, f"%a{i}") for i, type in enumerate(types)]
-            header = f"define internal i64 {symbol}({', '.join(map(str, parameters))}) #0"
+        symbol, callee = f"@{name}", Code(self.module)
+        parameters = [Value(callee, type, f"%a{i}") for i, type in enumerate(types)]
+        header = f"define internal i64 {symbol}({', '.join(map(str, parameters))}) #0"
+        if symbol not in self.module:
+            self.module[symbol] = header  # the body may call the function itself
             self.module[symbol] = callee.finish(header, body(callee, *parameters))
+        elif not self.module[symbol].startswith(header):
+            raise TypeError(f"{name} was written for arguments of other types")
 
     def _passed(self, argument: Argument) -> Value:
         return argument.address if isinstance(argument, Pointer | View) else self.value(argument)
@@ -200,11 +202,19 @@ class Code:
         return "\n".join([f"{header} {{", "entry:", *self._cells, *self._lines, "}"])
 
 
-def kernel(body: Callable[..., Operand | None], *frames: type[Frame]) -> str:
-    """A module whose one export, `kernel`, takes the address of each frame."""
+class KernelSpec(NamedTuple):
+    """The arguments of `kernel`. A model calls for this kernel only if its binder fills all the tables in `needs`."""
+
+    body: Callable[..., Operand | None]
+    structs: tuple[type[Struct], ...]
+    needs: tuple[str, ...] = ()
+
+
+def kernel(body: Callable[..., Operand | None], *structs: type[Struct]) -> str:
+    """A module whose one export, `kernel`, takes the address of each struct."""
     module: dict[str, str] = {}
     code = Code(module)
-    views = [View(frame, Value(code, INT, f"%a{i}")) for i, frame in enumerate(frames)]
+    views = [View(struct, Value(code, INT, f"%a{i}")) for i, struct in enumerate(structs)]
     parameters = ", ".join(str(view.address) for view in views)
     text = code.finish(f"define i64 @kernel({parameters}) #0", body(code, *views))
     attributes = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
@@ -216,10 +226,13 @@ def subroutine(body: Callable[Concatenate[Code, P], Operand | None]) -> Callable
 
     Its arguments are values, numbers, pointers and views, of the same types at every call. It may call itself.
     """
+    name = f"{body.__module__.removeprefix('funfer.backends.')}.{body.__name__}"
+    if body.__qualname__ != body.__name__:
+        raise TypeError(f"{body.__qualname__} is not at the top of its module, so its name may not be its own")
 
     @functools.wraps(body)
     def call(code: Code, /, *arguments: Any) -> Value:
-        return code.routine(f"{body.__module__.rpartition('.')[2]}.{body.__name__}", body, *arguments)
+        return code.routine(name, body, *arguments)
 
     return call  # type: ignore[return-value]
 
@@ -227,7 +240,7 @@ def subroutine(body: Callable[Concatenate[Code, P], Operand | None]) -> Callable
 def _received(argument: Argument, parameter: Value) -> Argument:
     if isinstance(argument, Pointer):
         return Pointer.at(parameter, argument.item)
-    return View(argument.frame, parameter) if isinstance(argument, View) else parameter
+    return View(argument.struct, parameter) if isinstance(argument, View) else parameter
 
 
 def _mangled(type: Type) -> str:

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, TypeAlias
+from struct import pack
+from typing import Any, Protocol, TypeAlias
 
-from funfer.runtime.frames import Frame, Ids, Ints, Reals
-
-if TYPE_CHECKING:
-    from funfer.backends.llvm.code import Code
+from funfer.runtime.native.structs import Ids, Ints, Reals, Struct
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,22 @@ class Type:
 
 
 REAL, INT, ID, BOOL = Type("double"), Type("i64"), Type("i32"), Type("i1")
+
+
+class Emitter(Protocol):
+    """The function that a value belongs to, as far as formulas need it. `code.Code` is the one implementation."""
+
+    module: dict[str, str]
+
+    def do(self, instruction: str) -> None: ...
+    def emit(self, type: Type, instruction: str) -> Value: ...
+    def value(self, operand: Operand, type: Type | None = None) -> Value: ...
+    def intrinsic(self, name: str, *operands: Operand, returns: Type | None = None) -> Value: ...
+    def cell(self, start: Operand, type: Type | None = None) -> Cell: ...
+    def when(self, condition: Value) -> AbstractContextManager[None]: ...
+    def repeat(self, condition: Callable[[], Value]) -> AbstractContextManager[None]: ...
+    def range(self, first: Operand, stop: Operand | None = None, step: int = 1) -> Iterator[Value]: ...
+    def leave_if(self, condition: Value, result: Operand = 0) -> None: ...
 
 
 def type_of(*operands: Operand) -> Type:
@@ -49,7 +63,7 @@ def spell(operand: Operand, type: Type) -> str:
     if type.lanes > 1:
         return f"splat ({type.scalar} {spell(operand, Type(type.scalar))})"
     if type == REAL:
-        return "0x" + struct.pack(">d", operand).hex().upper()
+        return "0x" + pack(">d", operand).hex().upper()
     if isinstance(operand, float):
         raise TypeError(f"{operand} where {type} is needed")
     return str(int(operand))
@@ -61,7 +75,7 @@ class Value:
     __slots__ = ("code", "name", "type")
     __array_ufunc__ = None
 
-    def __init__(self, code: Code, type: Type, name: str) -> None:
+    def __init__(self, code: Emitter, type: Type, name: str) -> None:
         self.code, self.type, self.name = code, type, name
 
     def __str__(self) -> str:
@@ -223,7 +237,7 @@ Operand: TypeAlias = Value | float
 class Pointer:
     """An array in memory. Items of 32 bits are read as, and written from, integers of 64."""
 
-    def __init__(self, code: Code, item: Type, name: str) -> None:
+    def __init__(self, code: Emitter, item: Type, name: str) -> None:
         self.code, self.item, self.name = code, item, name
 
     @staticmethod
@@ -279,23 +293,23 @@ _ITEMS = {Reals: REAL, Ints: INT, Ids: ID}
 
 
 class View:
-    """A frame as native code sees it: reading an attribute loads the field, and assigning one stores it."""
+    """A struct as native code sees it: reading an attribute loads the field, and assigning one stores it."""
 
-    frame: type[Frame]
+    struct: type[Struct]
     address: Value
 
-    def __init__(self, frame: type[Frame], address: Value) -> None:
-        self.__dict__.update(frame=frame, address=address)
+    def __init__(self, struct: type[Struct], address: Value) -> None:
+        self.__dict__.update(struct=struct, address=address)
 
     def _slot(self, name: str) -> Pointer:
-        item = REAL if self.frame.fields[name] is float else INT
-        return Pointer.at(self.address, item) + list(self.frame.fields).index(name)
+        item = REAL if self.struct.fields[name] is float else INT
+        return Pointer.at(self.address, item) + list(self.struct.fields).index(name)
 
     def __getattr__(self, name: str) -> Any:
-        kind, value = self.frame.fields[name], self._slot(name)[0]
+        kind, value = self.struct.fields[name], self._slot(name)[0]
         if kind in _ITEMS:
             return Pointer.at(value, _ITEMS[kind])
-        return View(kind, value) if issubclass(kind, Frame) else value
+        return View(kind, value) if issubclass(kind, Struct) else value
 
     def __setattr__(self, name: str, value: Operand | Pointer | View) -> None:
         self._slot(name)[0] = value.address if isinstance(value, Pointer | View) else value

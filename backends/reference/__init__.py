@@ -20,11 +20,11 @@ from funfer.backends.reference.measure import Run, State, settle
 from funfer.backends.reference.results import Result, described, extract
 from funfer.backends.reference.terms import NEVER, compound
 from funfer.backends.shapes import shapes
-from funfer.compiler import anf, imp
-from funfer.compiler.decided import decided
-from funfer.compiler.graph import Graph
-from funfer.compiler.inlining import inline
-from funfer.compiler.lower import lower
+from funfer.compiler.analysis.binding_time import decided
+from funfer.compiler.ir import anf, imp
+from funfer.compiler.ir.graph import Graph
+from funfer.compiler.lowering.lower import lower
+from funfer.compiler.passes.inline import inline
 from funfer.compiler.pipeline import Stages, to_graph
 from funfer.runtime.answer import Answer
 from funfer.runtime.errors import InferenceError, Span

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 
 from funfer.backends.reference.measure import Measure, Reader, State, Transformer, choose, compose, merge, pure
 from funfer.backends.reference.terms import Value, compound, parts
-from funfer.compiler import anf, imp
+from funfer.compiler.ir import anf, imp
 from funfer.runtime.errors import Span
 
 # A constant, or else the key of a variable.

@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
-from funfer.backends.reference import laws
+from funfer.backends.reference import conjugacy
 from funfer.backends.reference.terms import Draw, Value, apply, compound, dot, every, parts, scalars, total
-from funfer.compiler.distributions import Range
+from funfer.compiler.ir.families import Range
 
 Matrix: TypeAlias = Sequence[Sequence[Value]]
 _Fresh: TypeAlias = Callable[..., Value]
@@ -19,22 +19,22 @@ RANGE_WORDS: dict[str, str] = {
 }
 
 _LAWS = {
-    "Binomial": laws.BINOMIAL,
-    "Poisson": laws.POISSON,
-    "Geometric": laws.GEOMETRIC,
-    "DiscreteUniform": laws.DISCRETE_UNIFORM,
-    "Gaussian": laws.GAUSSIAN,
-    "LogNormal": laws.LOG_NORMAL,
-    "HalfGaussian": laws.HALF_GAUSSIAN,
-    "Gamma": laws.GAMMA,
-    "InverseGamma": laws.INVERSE_GAMMA,
-    "Exponential": laws.EXPONENTIAL,
-    "Beta": laws.BETA,
-    "Uniform": laws.UNIFORM,
-    "StudentT": laws.STUDENT_T,
-    "Cauchy": laws.CAUCHY,
-    "HalfCauchy": laws.HALF_CAUCHY,
-    "Laplace": laws.LAPLACE,
+    "Binomial": conjugacy.BINOMIAL,
+    "Poisson": conjugacy.POISSON,
+    "Geometric": conjugacy.GEOMETRIC,
+    "DiscreteUniform": conjugacy.DISCRETE_UNIFORM,
+    "Gaussian": conjugacy.GAUSSIAN,
+    "LogNormal": conjugacy.LOG_NORMAL,
+    "HalfGaussian": conjugacy.HALF_GAUSSIAN,
+    "Gamma": conjugacy.GAMMA,
+    "InverseGamma": conjugacy.INVERSE_GAMMA,
+    "Exponential": conjugacy.EXPONENTIAL,
+    "Beta": conjugacy.BETA,
+    "Uniform": conjugacy.UNIFORM,
+    "StudentT": conjugacy.STUDENT_T,
+    "Cauchy": conjugacy.CAUCHY,
+    "HalfCauchy": conjugacy.HALF_CAUCHY,
+    "Laplace": conjugacy.LAPLACE,
 }
 _ASYMMETRY = 1e-9
 
@@ -74,7 +74,7 @@ def outcomes(
 ) -> list[tuple[Value, Value]]:
     """Each value with the logarithm of its probability. `spelling` names the last parameter."""
 
-    def fresh(law: laws.Law, *parameters: Value) -> Value:
+    def fresh(law: conjugacy.Law, *parameters: Value) -> Value:
         return apply(Draw(law, next(serials)), *parameters)
 
     *others, last = arguments
@@ -87,7 +87,7 @@ def outcomes(
             whole = total(parts(last))
             return [(k, apply("log", apply("/", weight, whole))) for k, weight in enumerate(parts(last))]
         case "Binomial", "logit":
-            value = fresh(laws.BINOMIAL_LOGIT, *arguments)
+            value = fresh(conjugacy.BINOMIAL_LOGIT, *arguments)
         case "Dirichlet", _:
             value = _dirichlet(parts(last), fresh)
         case "MultivariateGaussian", _:
@@ -110,14 +110,14 @@ def _dirichlet(counts: Sequence[Value], fresh: _Fresh) -> Value:
         later[k] = apply("+", counts[k], later[k + 1])
     shares: list[Value] = [1.0]
     for count, rest in zip(counts, later[1:], strict=False):
-        stick, fraction = shares.pop(), fresh(laws.BETA, count, rest)
+        stick, fraction = shares.pop(), fresh(conjugacy.BETA, count, rest)
         shares += [apply("*", stick, fraction), apply("*", stick, apply("-", 1.0, fraction))]
     return compound(shares)
 
 
 def _multivariate_gaussian(mean: Sequence[Value], lower: Matrix, is_precision: bool, fresh: _Fresh) -> Value:
     """mean + L z for the covariance L Lᵀ, and mean + L⁻ᵀ z for the precision L Lᵀ."""
-    z = [fresh(laws.GAUSSIAN, 0.0, 1.0) for _ in mean]
+    z = [fresh(conjugacy.GAUSSIAN, 0.0, 1.0) for _ in mean]
     if is_precision:
         noise: list[Value] = []
         for i in reversed(range(len(z))):
@@ -132,8 +132,8 @@ def _wishart(df: Value, lower: Matrix, fresh: _Fresh) -> Value:
     """Bartlett's (L A)(L A)ᵀ, where A is triangular, with χ draws on its diagonal and Gaussian ones below."""
     a: list[list[Value]] = []
     for i in range(len(lower)):
-        a.append([fresh(laws.GAUSSIAN, 0.0, 1.0) for _ in range(i)])
-        a[i].append(apply("sqrt", fresh(laws.GAMMA, apply("/", apply("-", df, float(i)), 2.0), 0.5)))
+        a.append([fresh(conjugacy.GAUSSIAN, 0.0, 1.0) for _ in range(i)])
+        a[i].append(apply("sqrt", fresh(conjugacy.GAMMA, apply("/", apply("-", df, float(i)), 2.0), 0.5)))
     root = [[dot(row[j:], (r[j] for r in a[j : len(row)])) for j in range(len(row))] for row in lower]
 
     def entry(i: int, j: int) -> Value:

@@ -15,9 +15,9 @@ from funfer.backends.reference.operations import Decided, assign, compute, condi
 from funfer.backends.reference.queries import Query
 from funfer.backends.reference.store import Store
 from funfer.backends.reference.terms import Value, apply, compound, equal, is_compound, parts
-from funfer.compiler import anf, types
-from funfer.compiler.distributions import FAMILIES
-from funfer.compiler.lower import table_of
+from funfer.compiler.ir import anf, types
+from funfer.compiler.ir.families import FAMILIES
+from funfer.compiler.lowering.lower import table_of
 from funfer.runtime.errors import Span
 
 _UNIT = anf.Const(None, types.UNIT)

@@ -10,8 +10,8 @@ from functools import partial
 from funfer.backends.reference.control import Meaning, branch, loop, sequence
 from funfer.backends.reference.operations import assign, compute, condition, decided_by, draw, require
 from funfer.backends.reference.terms import Value, apply
-from funfer.compiler.graph import Factor, Gate, Node, Plate, Subgraph
-from funfer.compiler.imp import BOOL, REAL, Location
+from funfer.compiler.ir.graph import Factor, Gate, Node, Plate, Subgraph
+from funfer.compiler.ir.imp import BOOL, REAL, Location
 
 
 def product(random: frozenset[Location], subgraph: Subgraph, targets: Sequence[Hashable]) -> Meaning:

@@ -5,7 +5,7 @@ from functools import partial
 
 from funfer.backends.reference.control import Meaning, branch, loop, sequence
 from funfer.backends.reference.operations import assign, condition, decided_by, draw, require
-from funfer.compiler import imp
+from funfer.compiler.ir import imp
 
 
 def block(random: frozenset[imp.Location], code: imp.Block, targets: Sequence[Hashable]) -> Meaning:

@@ -17,7 +17,7 @@ from funfer.backends.reference.measure import (
     settle,
 )
 from funfer.backends.reference.terms import NEVER, Term, Value, apply, compound, dot, parts, scalars, total
-from funfer.compiler import imp
+from funfer.compiler.ir import imp
 from funfer.runtime.errors import did_you_mean
 
 # Whether constants and data alone decide a parameter, which makes a bad one an error and not a weight of zero.

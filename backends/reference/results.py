@@ -8,7 +8,7 @@ from funfer.backends.reference.control import Meaning, add, reader
 from funfer.backends.reference.measure import Measure, Run, choose, gather, settle
 from funfer.backends.reference.terms import Term, Value, compound, parts
 from funfer.backends.shapes import Shape, spell
-from funfer.compiler import anf, types
+from funfer.compiler.ir import anf, types
 from funfer.runtime import schema
 from funfer.runtime.errors import InferenceError, Span
 

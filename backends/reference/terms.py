@@ -17,7 +17,7 @@ from typing import Any, TypeAlias, cast
 from weakref import WeakValueDictionary
 
 from funfer.backends.reference.arithmetic import OPERATIONS
-from funfer.backends.reference.laws import Law
+from funfer.backends.reference.conjugacy import Law
 
 NEVER = -math.inf
 _ROUNDING = 4e-15

@@ -10,10 +10,11 @@ import math
 
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
-from funfer.backends.llvm.primitives import compute
 from funfer.backends.llvm.values import REAL, Operand, Value, View
+from funfer.backends.numerics.primitives import compute
 from funfer.backends.sampling.choices import choose
-from funfer.backends.sampling.laws import COIN
+from funfer.backends.sampling.distributions import COIN
+from funfer.backends.sampling.fault_sites import UNSOLVED
 from funfer.backends.sampling.machine import (
     Drawable,
     Status,
@@ -26,10 +27,9 @@ from funfer.backends.sampling.machine import (
     require,
     weigh,
 )
-from funfer.backends.sampling.owners import on_behalf_of
-from funfer.backends.sampling.sites import UNSOLVED
+from funfer.backends.sampling.query_ownership import on_behalf_of
 from funfer.backends.sampling.variates import exp, log
-from funfer.runtime.frames import Frame
+from funfer.runtime.native.structs import Struct
 
 _TAG = 0x7FFC  # no arithmetic makes this NaN from numbers
 OPERATIONS = (
@@ -39,7 +39,7 @@ OPERATIONS = (
 _DRAW = len(OPERATIONS)
 
 
-class Node(Frame):
+class Node(Struct):
     """A draw's `left` is its `Drawable`, and its `right` is its place. An operation on one real has a `right` of 0."""
 
     operation: int

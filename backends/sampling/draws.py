@@ -4,14 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import Protocol
 
 from funfer.backends.llvm.code import Code
-from funfer.backends.llvm.primitives import RANGES, Check, require_same_length
 from funfer.backends.llvm.values import REAL, Operand, Value, View
+from funfer.backends.numerics.primitives import RANGES, Check, require_same_length
 from funfer.backends.sampling import vectors
 from funfer.backends.sampling.choices import Law, choose, density
-from funfer.backends.sampling.laws import CATEGORICAL, LAWS
+from funfer.backends.sampling.distributions import CATEGORICAL, LAWS
 from funfer.backends.sampling.machine import go_on, length, reals, words
-from funfer.compiler import anf
-from funfer.compiler.distributions import FAMILIES, respelled
+from funfer.compiler.ir import anf
+from funfer.compiler.ir.families import FAMILIES, respelled
 
 _POSITIVE_DEFINITE = "the matrix must be square, symmetric and positive definite"
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from funfer.backends import limits
 from funfer.backends.sampling import runs
+from funfer.backends.sampling.fault_sites import Site
 from funfer.backends.sampling.inputs import Inputs
 from funfer.backends.sampling.machine import (
     Choice,
@@ -27,14 +28,14 @@ from funfer.backends.sampling.machine import (
 from funfer.backends.sampling.nested import MEMO_ENTRIES, Entry
 from funfer.backends.sampling.rows import SEEN
 from funfer.backends.sampling.runs import Task
-from funfer.backends.sampling.sites import Site
 from funfer.backends.sampling.writer import Unit
-from funfer.compiler import anf
-from funfer.runtime import schema, threads
+from funfer.compiler.ir import anf
+from funfer.runtime import schema
 from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, did_you_mean
-from funfer.runtime.frames import address
 from funfer.runtime.jit import Kernel
 from funfer.runtime.library import Library
+from funfer.runtime.native import threads
+from funfer.runtime.native.structs import address
 from funfer.runtime.options import Options
 from funfer.runtime.progress import Show, progress
 

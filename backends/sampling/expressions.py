@@ -3,16 +3,16 @@
 from functools import partial
 from typing import cast
 
-from funfer.backends.llvm import primitives
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View
+from funfer.backends.numerics import primitives
 from funfer.backends.sampling import delayed, randomness
+from funfer.backends.sampling.fault_sites import Site
 from funfer.backends.sampling.machine import Closure, Status, go_on, length, new_array, spend, words
-from funfer.backends.sampling.sites import Site
 from funfer.backends.sampling.structure import native
 from funfer.backends.sampling.writer import Definition, Writer
-from funfer.compiler import anf, types
-from funfer.compiler.anf_parts import free
+from funfer.compiler.ir import anf, types
+from funfer.compiler.ir.anf_walk import free
 
 
 def block(out: Writer, body: anf.Block, is_tail: bool = False) -> Value:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from funfer.runtime import schema
-from funfer.runtime.frames import Ints, address
+from funfer.runtime.native.structs import Ints, address
 
 
 class Inputs:

@@ -14,8 +14,8 @@ from enum import IntEnum
 
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
-from funfer.backends.sampling.sites import UNDEFINED
-from funfer.runtime.frames import Frame, Ints, Reals
+from funfer.backends.sampling.fault_sites import UNDEFINED
+from funfer.runtime.native.structs import Ints, Reals, Struct
 
 
 class Status(IntEnum):
@@ -33,7 +33,7 @@ class Status(IntEnum):
     NO_POOLS = 10
 
 
-class Context(Frame):
+class Context(Struct):
     """The program's run, or a run of a query inside it."""
 
     random: int
@@ -48,20 +48,20 @@ class Context(Frame):
     parent: int
 
 
-class Trace(Frame):
+class Trace(Struct):
     """The choices of one run, as `Choice`s."""
 
     choices: Ints
     count: int
 
 
-class Choice(Frame):
+class Choice(Struct):
     place: int
     value: int
     log_density: float
 
 
-class Proposal(Frame):
+class Proposal(Struct):
     """How a run differs from the `old` one, and what it has found out."""
 
     old: Trace
@@ -78,7 +78,7 @@ class Proposal(Frame):
     log_ratio: float
 
 
-class Estimates(Frame):
+class Estimates(Struct):
     """What is known of queries and expectations, by the values that they capture."""
 
     seed: int
@@ -95,7 +95,7 @@ class Estimates(Frame):
     variance: float  # the sum of 1 / effective size
 
 
-class Output(Frame):
+class Output(Struct):
     """A row for each run kept, and the words of the values that are reported as text."""
 
     rows: Ints
@@ -107,7 +107,7 @@ class Output(Frame):
     seen: Ints
 
 
-class Machine(Frame):
+class Machine(Struct):
     context: Context
     status: int
     site: int
@@ -136,14 +136,14 @@ class Machine(Frame):
     output: Output
 
 
-class Closure(Frame):
+class Closure(Struct):
     """`code` takes the machine, the closure, an argument, a place and a depth. The captured words follow."""
 
     code: int
     hasher: int
 
 
-class Drawable(Frame):
+class Drawable(Struct):
     """Closures that draw a value, and that observe one to be drawn. A query has no `score`."""
 
     draw: int
@@ -167,8 +167,8 @@ def as_real(word: int) -> float:
     return real
 
 
-def size_of(frame: type[Frame]) -> int:
-    return len(frame.fields)
+def size_of(struct: type[Struct]) -> int:
+    return len(struct.fields)
 
 
 def stop(code: Code, m: View, status: Operand, site: Operand = 0, found: Operand = 0, limit: Operand = 0) -> None:
@@ -214,8 +214,8 @@ def allocate(code: Code, m: View, count: Operand, site: Operand = 0) -> Pointer:
     return words(top)
 
 
-def new(code: Code, m: View, frame: type[Frame], site: Operand = 0) -> View:
-    return View(frame, allocate(code, m, size_of(frame), site).address)
+def new(code: Code, m: View, struct: type[Struct], site: Operand = 0) -> View:
+    return View(struct, allocate(code, m, size_of(struct), site).address)
 
 
 def new_array(code: Code, m: View, length: Operand, site: Operand = 0) -> Pointer:

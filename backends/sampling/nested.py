@@ -13,7 +13,7 @@ from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
 from funfer.backends.sampling import delayed
 from funfer.backends.sampling.choices import choose
-from funfer.backends.sampling.laws import SEED
+from funfer.backends.sampling.distributions import SEED
 from funfer.backends.sampling.machine import (
     Closure,
     Context,
@@ -30,13 +30,13 @@ from funfer.backends.sampling.machine import (
     words,
 )
 from funfer.backends.sampling.variates import exp, fraction, log
-from funfer.runtime.frames import Frame
+from funfer.runtime.native.structs import Struct
 
 MEMO_ENTRIES = 2**14
 _MANY_REJECTIONS, _PILOT_RUNS = 1000, 64
 
 
-class Entry(Frame):
+class Entry(Struct):
     """`value` is a mean, or the address of a pool's cumulative weights."""
 
     key: int

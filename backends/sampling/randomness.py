@@ -6,16 +6,16 @@ from typing import cast
 
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.hashing import mix
-from funfer.backends.llvm.primitives import RANGES
 from funfer.backends.llvm.values import REAL, Operand, Value, View
-from funfer.backends.sampling import delayed, nested, remembered
+from funfer.backends.numerics.primitives import RANGES
+from funfer.backends.sampling import delayed, memoisation, nested
 from funfer.backends.sampling.draws import Draw
+from funfer.backends.sampling.fault_sites import Site
 from funfer.backends.sampling.machine import Closure, Drawable, Machine, Status, call, descend, go_on, weigh, words
-from funfer.backends.sampling.remembered import Memory
-from funfer.backends.sampling.sites import Site
+from funfer.backends.sampling.memoisation import Memory
 from funfer.backends.sampling.structure import native
 from funfer.backends.sampling.writer import Writer
-from funfer.compiler import anf, types
+from funfer.compiler.ir import anf, types
 
 
 def expression(out: Writer, let: anf.Let) -> Operand:
@@ -39,7 +39,7 @@ def expression(out: Writer, let: anf.Let) -> Operand:
         case anf.General("gensym"):
             return place
         case anf.General("force", (promise,)):
-            return go_on(code, m, remembered.force(code, m, View(Memory, out[promise]), out.depth + 1))
+            return go_on(code, m, memoisation.force(code, m, View(Memory, out[promise]), out.depth + 1))
         case anf.General("expectation", (function, distribution)):
             return _expectation(out, let, function, distribution, place)
         case anf.General(_, (*concentration, function)):
@@ -58,10 +58,10 @@ def _memory(out: Writer, form: str, held: types.Type, function: Value, place: Va
         m = View(Machine, machine)
         descend(code, m, site)
         hash_value = partial(out.unit.structure.hash, code, m, held, site=site)
-        return remembered.hashed(form, hash_value, code, m, View(Memory, memory))
+        return memoisation.hashed(form, hash_value, code, m, View(Memory, memory))
 
     address = out.code.function(f"memory.{out.unit.serial()}.hash", hasher, 2)
-    return remembered.remember(out.code, out.m, function, place, entry, address, site)
+    return memoisation.remember(out.code, out.m, function, place, entry, address, site)
 
 
 def query(out: Writer, thunk: Value) -> Value:
@@ -177,8 +177,8 @@ def _remembering(out: Writer, function: anf.Atom, concentration: Sequence[anf.At
         descend(code, m, site, depth)
         key = unit.structure.hash(code, m, type, code.value(unit.salt()), argument, site)
         if concentration:
-            return remembered.draw_atom(code, m, memory, key, argument, mix(place, memory.place), depth)
-        return remembered.recall(code, m, memory, key, argument, depth)
+            return memoisation.draw_atom(code, m, memory, key, argument, mix(place, memory.place), depth)
+        return memoisation.recall(code, m, memory, key, argument, depth)
 
     entry = out.code.function(f"remembering.{unit.serial()}", run, 5)
     form, held = "dpmem" if concentration else "mem", cast(types.Function, function.type).result

@@ -11,7 +11,7 @@ from funfer.backends.llvm.values import Operand, Value, View
 from funfer.backends.sampling.machine import Status, length, require, words
 from funfer.backends.sampling.writer import Unit
 from funfer.backends.shapes import Shape, shapes
-from funfer.compiler import types
+from funfer.compiler.ir import types
 
 # The words before a row's results, and the size of the cache of texts that have been written.
 HEADER, SEEN = 3, 2**12

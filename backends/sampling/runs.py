@@ -4,15 +4,15 @@ import math
 
 from funfer.backends.llvm.code import Code, kernel, subroutine
 from funfer.backends.llvm.hashing import mix
-from funfer.backends.llvm.special import log_add
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
+from funfer.backends.numerics.special import log_add
 from funfer.backends.sampling import delayed, expressions
 from funfer.backends.sampling.choices import nth
 from funfer.backends.sampling.machine import Machine, Status, begin, go_on, outweighs, require
 from funfer.backends.sampling.rows import report
 from funfer.backends.sampling.variates import below, exp, gaussian, log, random_word, sqrt, uniform
 from funfer.backends.sampling.writer import Unit, Writer
-from funfer.runtime.frames import Frame, Reals
+from funfer.runtime.native.structs import Reals, Struct
 
 SCALES = 2**16
 
@@ -20,7 +20,7 @@ _SINGLE, _WALK, _ACCEPTANCE = 0.85, 0.75, 0.44
 _STARTS, _RECENT, _WORK_PER_RUN = 200, 8, 10
 
 
-class Task(Frame):
+class Task(Struct):
     """Runs `first` to `stop` of importance sampling, or one chain that keeps every so many steps after its warm-up."""
 
     is_chain: int

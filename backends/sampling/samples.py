@@ -7,13 +7,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from funfer.backends.outcomes import Table, numbered
+from funfer.backends.outcomes import Outcomes, numbered
 from funfer.backends.sampling.machine import Output, as_real
 from funfer.backends.sampling.rows import HEADER
 from funfer.backends.shapes import Shape, shapes, spell
-from funfer.compiler import anf, types
+from funfer.compiler.ir import anf, types
 from funfer.runtime import schema
-from funfer.runtime.frames import Ints
+from funfer.runtime.native.structs import Ints
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Samples:
 
     weights: Ints
     sources: Ints
-    tables: list[Table]
+    tables: list[Outcomes]
 
     def where(self, is_kept: NDArray[np.bool_]) -> Self:
         if is_kept.all():
@@ -82,15 +82,15 @@ class _Layout:
         return at
 
 
-def _table(shape: Shape, layout: _Layout, rows: Ints, texts: dict[int, str]) -> Table:
+def _table(shape: Shape, layout: _Layout, rows: Ints, texts: dict[int, str]) -> Outcomes:
     offsets = tuple(np.cumsum(lengths, dtype=np.int64) for lengths in layout.lengths)
     items = np.delete(rows[:, layout.start : layout.end], np.array(layout.marks, int) - layout.start, axis=1)
     if not shape.is_spelled:
-        return Table(shape, offsets, items.view(np.float64) if shape.type == types.REAL else items)
+        return Outcomes(shape, offsets, items.view(np.float64) if shape.type == types.REAL else items)
     hashes, positions = np.unique(items, return_inverse=True)
     numbers = numbered(texts[hashed] for hashed in hashes.tolist())
     renumbered = np.array([numbers[texts[hashed]] for hashed in hashes.tolist()], np.int64)
-    return Table(shape, offsets, renumbered[positions].reshape(items.shape), tuple(numbers))
+    return Outcomes(shape, offsets, renumbered[positions].reshape(items.shape), tuple(numbers))
 
 
 def _texts(

@@ -4,9 +4,10 @@ from collections.abc import Callable, Iterator, Mapping
 
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.hashing import mix
-from funfer.backends.llvm.primitives import require_same_length
 from funfer.backends.llvm.values import BOOL, INT, REAL, Operand, Type, Value, View
+from funfer.backends.numerics.primitives import require_same_length
 from funfer.backends.sampling import delayed
+from funfer.backends.sampling.fault_sites import UNEQUAL
 from funfer.backends.sampling.machine import (
     Closure,
     Drawable,
@@ -21,8 +22,7 @@ from funfer.backends.sampling.machine import (
     stop,
     words,
 )
-from funfer.backends.sampling.sites import UNEQUAL
-from funfer.compiler import types
+from funfer.compiler.ir import types
 
 
 def native(type: types.Type) -> Type:

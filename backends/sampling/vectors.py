@@ -7,10 +7,10 @@ import math
 
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
-from funfer.backends.llvm.special import LOG_SQRT_TWO_PI, lgamma
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
+from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, lgamma
 from funfer.backends.sampling.choices import choose
-from funfer.backends.sampling.laws import GAUSSIAN, LOG_GAMMA, inside
+from funfer.backends.sampling.distributions import GAUSSIAN, LOG_GAMMA, inside
 from funfer.backends.sampling.machine import allocate, go_on, length, new_array, reals, words
 from funfer.backends.sampling.variates import exp, log, sqrt
 

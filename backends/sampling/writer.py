@@ -9,11 +9,11 @@ from typing import TypeAlias
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.hashing import GOLDEN, signed
 from funfer.backends.llvm.values import Operand, Value, View
+from funfer.backends.sampling.analysis import Survey
+from funfer.backends.sampling.fault_sites import Site, Sites
 from funfer.backends.sampling.machine import Closure, Machine, Status, allocate, descend, size_of, stop, words
-from funfer.backends.sampling.sites import Site, Sites
 from funfer.backends.sampling.structure import Structure, native
-from funfer.backends.sampling.survey import Survey
-from funfer.compiler import anf
+from funfer.compiler.ir import anf
 from funfer.runtime.errors import Span
 
 Body: TypeAlias = Callable[["Writer", Value], Operand | None]

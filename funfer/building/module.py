@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from funfer import engines, outline
 from funfer.building.literals import INDENT, block, is_name, literal, name_like, quoted
 from funfer.compiled import Compiled
-from funfer.compiler.front import read_source
+from funfer.compiler.frontend import read_source
 from funfer.runtime import fingerprint, schema
 from funfer.runtime.errors import printable
 from funfer.runtime.generated import FORMAT, Stored

@@ -20,7 +20,7 @@ def execute(arguments: argparse.Namespace) -> Status:
 
 def _check(model: str, arguments: argparse.Namespace) -> None:
     from funfer.compiled import Compiled
-    from funfer.compiler.front import read_source
+    from funfer.compiler.frontend import read_source
     from funfer.outline import outline
 
     emit(outline(Compiled(read_source(model), arguments.given, arguments.prob).stages))

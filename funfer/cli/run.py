@@ -45,7 +45,7 @@ def execute(arguments: argparse.Namespace) -> Status:
     _check_targets(arguments)
 
     from funfer.compiled import Compiled
-    from funfer.compiler.front import read_source
+    from funfer.compiler.frontend import read_source
     from funfer.runtime.results.as_csv import as_csv
     from funfer.runtime.results.as_json import as_json
     from funfer.runtime.results.as_table import as_table
@@ -91,7 +91,7 @@ def _check_targets(arguments: argparse.Namespace) -> None:
 
 
 def _plot(path: str, report: "Report") -> None:
-    from funfer.runtime.plots import picture
+    from funfer.runtime.results.plots import picture
 
     with warnings.catch_warnings(record=True, action="always") as caught:
         content = picture(list(report.results()), _suffix(path)[1:])

@@ -48,7 +48,7 @@ def execute(arguments: argparse.Namespace) -> Status:
         check_target(target, [arguments.model])
 
     from funfer.compiled import Compiled
-    from funfer.compiler.front import read_source
+    from funfer.compiler.frontend import read_source
 
     stages = Compiled(read_source(arguments.model), arguments.given, arguments.prob).stages
     if is_drawing:
@@ -67,12 +67,12 @@ def execute(arguments: argparse.Namespace) -> Status:
 
 def _native(stages: Stages, stage: str) -> str:
     """That of message passing, or of the samplers if that cannot run the model."""
-    from funfer.backends import messages
+    from funfer.backends.engines import ep
     from funfer.backends.sampling.driver import Native
     from funfer.runtime import jit
 
     try:
-        return messages.show(stages, stage)
+        return ep.show(stages, stage)
     except InferenceError:
         if stage == "schedule":
             raise
@@ -83,10 +83,10 @@ def _native(stages: Stages, stage: str) -> str:
 def _drawing(stages: Stages, target: str) -> str:
     """It shows the graph before fusion, whose factors are still the ones that the user wrote."""
     from funfer.cli.graphviz import to_svg
-    from funfer.compiler.drawing import to_dot
-    from funfer.compiler.figure import sketch
+    from funfer.compiler.drawing.dot import to_dot
+    from funfer.compiler.drawing.figure import sketch
+    from funfer.compiler.passes.prune import prune
     from funfer.compiler.pipeline import to_graph
-    from funfer.compiler.prune import prune
 
     figure = sketch(prune(to_graph(stages.imp)))
     dot = to_dot(figure)

@@ -35,7 +35,7 @@ def execute(arguments: argparse.Namespace) -> Status:
 
     from funfer import comparison
     from funfer.compiled import Compiled
-    from funfer.compiler.front import read_source
+    from funfer.compiler.frontend import read_source
 
     compiled = Compiled(read_source(arguments.model), options.given, options.prob)
     data = compiled.read(inference.inputs(compiled.inputs, arguments))

@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from funfer.runtime.data import documents
 from funfer.runtime.data.files import File
 from funfer.runtime.data.formats import SEVERAL_INPUTS, entry, load_whole
+from funfer.runtime.data.locations import Given, show, show_all
 from funfer.runtime.data.reader import declared
-from funfer.runtime.data.sites import Given, show, show_all
 from funfer.runtime.errors import DataError, FunferError, did_you_mean
 from funfer.runtime.schema import Array, Choice, Index, Input, Record, Scalar, option_of
 

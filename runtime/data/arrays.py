@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from funfer.runtime.data.batches import Batch, Jagged, Table, objects, take
+from funfer.runtime.data.batches import Batch, Jagged, RecordBatch, objects, take
 from funfer.runtime.data.columns import offsets_of
-from funfer.runtime.data.frames import are_shuffled, as_batch, rows_of
+from funfer.runtime.data.containers import are_shuffled, as_batch, rows_of
+from funfer.runtime.data.locations import Field, Site, fault, show, table_fault
 from funfer.runtime.data.records import field_columns, fields_of
 from funfer.runtime.data.scalars import mismatch
-from funfer.runtime.data.sites import Field, Site, fault, show, table_fault
 from funfer.runtime.data.tables import Part, column_of, data_columns, structures
 from funfer.runtime.schema import Record, Type
 
 
 def components_of(count: int, batch: Batch, site: Site) -> list[Part]:
-    if isinstance(batch, Table):
+    if isinstance(batch, RecordBatch):
         positions = data_columns(batch)
         if len(positions) != count:
             raise table_fault(site, f"has {len(positions)} columns, where its tuples need {count}")
@@ -48,7 +48,7 @@ def jagged(batch: Batch, site: Site, item: Type | None, wanted: str = "a list") 
     return Jagged(offsets_of(list(map(len, values))), list(chain.from_iterable(values)))
 
 
-def _table_of(columns: Mapping[Any, Any], site: Site, row: int, item: Type | None) -> Table:
+def _table_of(columns: Mapping[Any, Any], site: Site, row: int, item: Type | None) -> RecordBatch:
     """A mapping of columns. Entries that a record does not use may have any length, or none."""
     names, values = list(map(str, columns)), list(columns.values())
     used = field_columns(item, names) if isinstance(item, Record) else range(len(names))
@@ -70,7 +70,7 @@ def _table_of(columns: Mapping[Any, Any], site: Site, row: int, item: Type | Non
             hint = "put the series in a DataFrame, which aligns them"
             raise fault(site, row, f"has its rows in one order in {first}, and in another in {other}", hint)
         batches[position], length = batch, len(batch)
-    return Table(names, lambda position: batches[position] if position in batches else [None] * length, length)
+    return RecordBatch(names, lambda position: batches[position] if position in batches else [None] * length, length)
 
 
 def _items(value: object, site: Site, row: int, item: Type | None, wanted: str) -> Batch:

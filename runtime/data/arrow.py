@@ -15,9 +15,8 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from funfer.runtime.data.batches import PADDING, Batch, Cells, Coded, Jagged, Mask, Notation, Reals, Table, masked
-from funfer.runtime.data.columns import offsets_of
-from funfer.runtime.data.sites import Ints
+from funfer.runtime.data.batches import PADDING, Batch, Cells, Coded, Jagged, Mask, Notation, Reals, RecordBatch, masked
+from funfer.runtime.data.columns import Ints, offsets_of
 from funfer.runtime.errors import DataError
 
 
@@ -64,7 +63,7 @@ class ArrowCells(Cells):
 
 def as_batch(value: Any) -> Batch:
     if isinstance(value, pa.Table | pa.RecordBatch):
-        return Table(value.column_names, lambda position: as_batch(value.column(position)), value.num_rows)
+        return RecordBatch(value.column_names, lambda position: as_batch(value.column(position)), value.num_rows)
     if not isinstance(value, pa.Array | pa.ChunkedArray):
         value = pa.chunked_array(value) if hasattr(value, "__arrow_c_stream__") else pa.array(value)
     array = _whole(value)
@@ -105,7 +104,7 @@ def _from_array(array: Any) -> Batch:
         values, codes = _objects(array.dictionary), _numbers(array.indices).astype(np.int64)
         return Coded([*values, None], np.where(_numbers(array.indices.is_null()), len(values), codes))
     if types.is_struct(type):
-        return Table([field.name for field in type], lambda position: as_batch(array.field(position)), len(array))
+        return RecordBatch([field.name for field in type], lambda position: as_batch(array.field(position)), len(array))
     if types.is_map(type):
         return [dict(pairs or ()) for pairs in _objects(array)]
     if types.is_list(type) or types.is_large_list(type) or types.is_fixed_size_list(type):

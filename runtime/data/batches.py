@@ -14,8 +14,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from funfer.runtime.data.columns import gather
-from funfer.runtime.data.sites import Ints
+from funfer.runtime.data.columns import Ints, gather
 
 Mask: TypeAlias = NDArray[np.bool_]
 Reals: TypeAlias = NDArray[np.float64]
@@ -127,7 +126,7 @@ class Coded:
 
 
 @dataclass(slots=True)
-class Table:
+class RecordBatch:
     """Named columns, each converted when first asked for, since the unused ones may hold anything.
 
     `row_labels` gives a pandas index, if it is more than a count. Its named levels are also the first `levels` columns.
@@ -165,7 +164,7 @@ class Masked:
         return len(self.missing)
 
 
-Batch: TypeAlias = list[Any] | NDArray[Any] | Cells | Coded | Table | Jagged | Masked
+Batch: TypeAlias = list[Any] | NDArray[Any] | Cells | Coded | RecordBatch | Jagged | Masked
 
 
 def masked(values: Batch, missing: Mask) -> Batch:
@@ -182,8 +181,8 @@ def take(batch: Batch, rows: Ints) -> Batch:
             return batch.take(rows)
         case Coded(values, codes):
             return Coded(values, codes[rows])
-        case Table(names, column):
-            return Table(names, lambda position: take(column(position), rows), len(rows), None, batch.levels)
+        case RecordBatch(names, column):
+            return RecordBatch(names, lambda position: take(column(position), rows), len(rows), None, batch.levels)
         case Jagged(offsets, items):
             offsets, inner = gather(offsets, rows)
             return Jagged(offsets, take(items, inner))
@@ -202,7 +201,7 @@ def objects(batch: Batch) -> list[Any]:
             return objects(batch.distinct())
         case Coded(values, codes):
             return _pick(values, codes)
-        case Table(names, column, length):
+        case RecordBatch(names, column, length):
             columns = [objects(column(position)) for position in range(len(names))]
             return [{name: values[row] for name, values in zip(names, columns, strict=True)} for row in range(length)]
         case Jagged(offsets, items):

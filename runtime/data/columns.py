@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from funfer.runtime.data.sites import Ints
 from funfer.runtime.schema import Column, Type, leaves
+
+Ints: TypeAlias = NDArray[np.int64]
 
 
 def offsets_of(lengths: Ints | Sequence[int]) -> Ints:

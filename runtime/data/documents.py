@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from funfer.runtime.data.sites import Given, Path, Places, show
+from funfer.runtime.data.locations import Given, Path, Places, show
 from funfer.runtime.errors import DataError
 
 _GAP = re.compile(r"[\s,:]*")

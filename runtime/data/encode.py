@@ -7,11 +7,12 @@ from typing import TypeAlias
 import numpy as np
 
 from funfer.runtime.data import arrays, columns, numerals, records, tables
-from funfer.runtime.data.batches import Batch, Jagged, Masked, Table, take
+from funfer.runtime.data.batches import Batch, Jagged, Masked, RecordBatch, take
+from funfer.runtime.data.columns import Ints
 from funfer.runtime.data.labels import Membership, cases_of
-from funfer.runtime.data.precedents import decided
+from funfer.runtime.data.locations import Field, Item, Root, Site, Subset, fault, root_of, trace
 from funfer.runtime.data.scalars import missing, scalars
-from funfer.runtime.data.sites import Field, Ints, Item, Root, Site, Subset, fault, root_of, trace
+from funfer.runtime.data.stream_state import decided
 from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type, option_of
 
 Pending: TypeAlias = Callable[[tuple[Ints, ...]], list[Column]]
@@ -25,7 +26,7 @@ class Encoder:
 
     def encode(self, type: Type, batch: Batch, site: Site) -> Pending:
         # Class patterns and unions of types would double the time that a small table takes.
-        if isinstance(batch, Table) and isinstance(option_of(type) or type, (Scalar, Index)):
+        if isinstance(batch, RecordBatch) and isinstance(option_of(type) or type, (Scalar, Index)):
             batch, site = tables.only_column(batch, tables.data_columns(batch), type, site, self.warnings)
         if isinstance(type, Scalar):
             values = scalars(type.name, batch, site)
@@ -45,7 +46,7 @@ class Encoder:
         return self._choice(type, batch, site) if payload is None else self._option(payload, batch, site)
 
     def _array(self, item: Type, batch: Batch, site: Site) -> Pending:
-        if isinstance(batch, Table):
+        if isinstance(batch, RecordBatch):
             positions = tables.data_columns(batch)
             if len(positions) == 1 and decided(site, "arrays", lambda: _holds_arrays(batch.column(positions[0]))):
                 return self._array(item, *tables.column_of(batch, positions[0], site))
@@ -58,7 +59,7 @@ class Encoder:
             offsets, items = rows.offsets, self.encode(item, rows.items, Item(site, rows.offsets))
         return lambda outer: items((*outer, offsets))
 
-    def _across(self, item: Type, table: Table, positions: Sequence[int], site: Site) -> Pending:
+    def _across(self, item: Type, table: RecordBatch, positions: Sequence[int], site: Site) -> Pending:
         """The cells of these columns, row by row."""
         if not positions:
             return self.encode(item, [], site)

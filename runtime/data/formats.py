@@ -8,8 +8,7 @@ import numpy as np
 
 from funfer.runtime.data import documents, npy
 from funfer.runtime.data.files import File
-from funfer.runtime.data.precedents import Precedents
-from funfer.runtime.data.sites import Given
+from funfer.runtime.data.locations import Given, Precedents
 from funfer.runtime.data.tables import matches
 from funfer.runtime.schema import Array, Input, Record
 
@@ -65,9 +64,9 @@ def entry(whole: Given, key: str) -> Given:
 
 def _pieces(file: File, input: Input, size: int | None, precedents: Precedents) -> Iterator[Given]:
     if file.format == "csv":
-        from funfer.runtime.data import delimited
+        from funfer.runtime.data.csv import reader
 
-        return delimited.pieces(file, input, size, precedents)
+        return reader.pieces(file, input, size, precedents)
     if file.format == "parquet":
         from funfer.runtime.data import parquet
 

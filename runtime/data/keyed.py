@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from funfer.runtime.data import tables
-from funfer.runtime.data.batches import Batch, Coded, Table, objects
-from funfer.runtime.data.columns import even_offsets, offsets_of
-from funfer.runtime.data.frames import as_batch, is_series
+from funfer.runtime.data.batches import Batch, Coded, RecordBatch, objects
+from funfer.runtime.data.columns import Ints, even_offsets, offsets_of
+from funfer.runtime.data.containers import as_batch, is_series
+from funfer.runtime.data.locations import Item, Site, fault, root_of, show_all, table_fault
 from funfer.runtime.data.scalars import mismatch
-from funfer.runtime.data.sites import Ints, Item, Site, fault, root_of, show_all, table_fault
 from funfer.runtime.schema import Array, Index, Record, Tuple, Type
 
 
@@ -20,7 +20,7 @@ from funfer.runtime.schema import Array, Index, Record, Tuple, Type
 class Across:
     """Entries that are the cells of these columns, row by row."""
 
-    table: Table
+    table: RecordBatch
     positions: Sequence[int]
 
 
@@ -38,11 +38,11 @@ class Entries:
 def entries_of(array: Array, batch: Batch, site: Site, warnings: list[str]) -> Entries:
     index = array.index
     assert index is not None
-    if isinstance(batch, Table):
+    if isinstance(batch, RecordBatch):
         return _from_header(index, array.item, batch, site)
     if isinstance(batch, list) and len(batch) == 1 and not is_series(batch[0]):
         items = as_batch(batch[0])
-        if isinstance(items, Table):
+        if isinstance(items, RecordBatch):
             return _from_table(array, items, site, warnings)
         if items is not None:
             batch = [items]
@@ -101,7 +101,7 @@ def _labelled(index: Index, value: Any, site: Site, row: int) -> tuple[list[Any]
     return list(index.cases), objects(items)
 
 
-def _from_header(index: Index, item: Type, table: Table, site: Site) -> Entries:
+def _from_header(index: Index, item: Type, table: RecordBatch, site: Site) -> Entries:
     """Each row is one array, and the columns' names are the labels."""
     positions = tables.data_columns(table)
     labels = [table.names[position] for position in positions]
@@ -110,16 +110,16 @@ def _from_header(index: Index, item: Type, table: Table, site: Site) -> Entries:
     return Entries([index], [(keys, inner)], item, Across(table, positions), inner)
 
 
-def _table_of_rows(index: Index, rows: list[dict[Any, Any]]) -> Table | None:
+def _table_of_rows(index: Index, rows: list[dict[Any, Any]]) -> RecordBatch | None:
     """A list of objects as a table, if they have an entry named after the index."""
     names = list(rows[0])
     if not tables.matches(index.name, list(map(str, names))):
         return None
     names = list(dict.fromkeys(name for row in rows for name in row))
-    return Table(list(map(str, names)), lambda position: [row.get(names[position]) for row in rows], len(rows))
+    return RecordBatch(list(map(str, names)), lambda position: [row.get(names[position]) for row in rows], len(rows))
 
 
-def _from_table(array: Array, table: Table, site: Site, warnings: list[str]) -> Entries:
+def _from_table(array: Array, table: RecordBatch, site: Site, warnings: list[str]) -> Entries:
     """Each row is one item. Its label is in the column named after the index, or else in the first that is spare."""
     inner = Item(site, np.array([0, len(table)], np.int64))
     indexes: list[Index] = []
@@ -153,11 +153,11 @@ def _from_table(array: Array, table: Table, site: Site, warnings: list[str]) -> 
     rest = [position for position in tables.data_columns(table) if position not in labelled]
     if not isinstance(item, Array | Tuple):
         return Entries(indexes, keys, item, tables.only_column(table, rest, item, inner, warnings), inner)
-    narrowed = Table([table.names[position] for position in rest], lambda i: table.column(rest[i]), len(table))
+    narrowed = RecordBatch([table.names[position] for position in rest], lambda i: table.column(rest[i]), len(table))
     return Entries(indexes, keys, item, (narrowed, inner), inner)
 
 
-def _label_column(table: Table, spare: list[int], item: Type, site: Site, warnings: list[str]) -> int:
+def _label_column(table: RecordBatch, spare: list[int], item: Type, site: Site, warnings: list[str]) -> int:
     if table.names[spare[0]] == "" and _has_label_column(item, spare[1:]) and table.names[spare[1]]:
         spare = spare[1:]
     if len(table) and len(spare) == 2 and tables.is_numeric(item):

@@ -15,8 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.data.batches import PADDING, Batch, Cells, Coded, first_places, first_rows, objects
+from funfer.runtime.data.columns import Ints
+from funfer.runtime.data.locations import Site, fault, reading_order, show, show_all, trace
 from funfer.runtime.data.scalars import is_nothing, mismatch
-from funfer.runtime.data.sites import Ints, Site, fault, reading_order, show, show_all, trace
 from funfer.runtime.errors import did_you_mean
 from funfer.runtime.schema import Index
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.data.files import FORMATS, File
-from funfer.runtime.data.sites import Given, Path, Places
+from funfer.runtime.data.locations import Given, Path, Places
 from funfer.runtime.errors import DataError
 
 

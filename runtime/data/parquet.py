@@ -8,11 +8,11 @@ import pyarrow as pa
 import pyarrow.parquet
 
 from funfer.runtime.data import arrow
-from funfer.runtime.data.batches import Batch, Table
+from funfer.runtime.data.batches import Batch, RecordBatch
+from funfer.runtime.data.csv.sniff import row_type
 from funfer.runtime.data.files import File
-from funfer.runtime.data.layout import row_type
+from funfer.runtime.data.locations import Given, Places
 from funfer.runtime.data.records import used_columns
-from funfer.runtime.data.sites import Given, Places
 from funfer.runtime.errors import DataError
 from funfer.runtime.schema import Array, Input
 
@@ -55,7 +55,7 @@ def _tables(parquet: Any, columns: list[str], size: int | None) -> Iterator[Any]
         yield pa.Table.from_batches(held)
 
 
-def _by_position(table: Any, stored: list[str], names: list[str], file: File) -> Table:
+def _by_position(table: Any, stored: list[str], names: list[str], file: File) -> RecordBatch:
     """A table with the names of all the file's columns, for errors, though it holds only those that were read."""
 
     def column(position: int) -> Batch:
@@ -67,7 +67,7 @@ def _by_position(table: Any, stored: list[str], names: list[str], file: File) ->
             values.validate(full=True)
         return arrow.as_batch(values)
 
-    return Table(names, column, table.num_rows)
+    return RecordBatch(names, column, table.num_rows)
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from funfer.runtime.data.columns import by_part, reorder, unnest
-from funfer.runtime.data.sites import Given
+from funfer.runtime.data.locations import Given
 from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type, option_of
 
 

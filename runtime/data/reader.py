@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from funfer.runtime.data.batches import Batch, Table
+from funfer.runtime.data.batches import Batch, RecordBatch
+from funfer.runtime.data.containers import as_batch
 from funfer.runtime.data.encode import Encoder
-from funfer.runtime.data.frames import as_batch
-from funfer.runtime.data.sites import Given, Root, fault, show, show_all
+from funfer.runtime.data.locations import Given, Root, fault, show, show_all
 from funfer.runtime.errors import DataError, did_you_mean, printable
 from funfer.runtime.schema import Array, Data, Index, Input, Record, Tuple, option_of
 
@@ -140,7 +140,7 @@ def _batch(input: Input, root: Root) -> Batch:
     if isinstance(option_of(input.type), Array) or not hasattr(value, "__len__"):
         return [value]
     table = as_batch(value)
-    if not isinstance(table, Table):
+    if not isinstance(table, RecordBatch):
         return [value]
     if len(table) != 1:
         raise fault(root, 0, f"is not an array, so its table needs one row, not {len(table)}")

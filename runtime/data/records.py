@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from funfer.runtime.data.batches import Batch, Table, first_places
-from funfer.runtime.data.frames import as_mapping
-from funfer.runtime.data.precedents import decided
+from funfer.runtime.data.batches import Batch, RecordBatch, first_places
+from funfer.runtime.data.containers import as_mapping
+from funfer.runtime.data.locations import Field, Site, fault, root_of, show_all, table_fault, trace
 from funfer.runtime.data.scalars import mismatch
-from funfer.runtime.data.sites import Field, Site, fault, root_of, show_all, table_fault, trace
+from funfer.runtime.data.stream_state import decided
 from funfer.runtime.data.tables import Part, column_of, matches, structures
 from funfer.runtime.errors import did_you_mean
 from funfer.runtime.schema import Index, Record, Scalar, Type, option_of
@@ -37,7 +37,7 @@ class _Matching(NamedTuple):
 
 
 def fields_of(record: Record, batch: Batch, site: Site, warnings: list[str]) -> list[Part]:
-    if not isinstance(batch, Table):
+    if not isinstance(batch, RecordBatch):
         return _fields_of_rows(record, batch, site, warnings)
     parts = []
     for i, position in enumerate(_assign(record, batch.names, site, None)):

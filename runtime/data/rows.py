@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.data.batches import Mask
-from funfer.runtime.data.columns import by_part, concatenate, nest, reorder, span, unnest
-from funfer.runtime.data.sites import Ints
+from funfer.runtime.data.columns import Ints, by_part, concatenate, nest, reorder, span, unnest
 from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type
 
 Columns: TypeAlias = tuple[Column, ...]

@@ -22,8 +22,8 @@ from funfer.runtime.data.batches import (
     first_rows,
     objects,
 )
-from funfer.runtime.data.precedents import usage_at
-from funfer.runtime.data.sites import Site, Subset, fault, show
+from funfer.runtime.data.locations import Site, Subset, fault, show
+from funfer.runtime.data.stream_state import usage_at
 from funfer.runtime.errors import DataError
 
 _WANTED = {"real": "a number", "int": "a whole number", "bool": "a `bool`"}

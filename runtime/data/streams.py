@@ -4,8 +4,8 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 from funfer.runtime.data.formats import SEVERAL_INPUTS, load, load_pieces
+from funfer.runtime.data.locations import Given, Places
 from funfer.runtime.data.reader import file_of
-from funfer.runtime.data.sites import Given, Places
 from funfer.runtime.errors import DataError
 from funfer.runtime.schema import Array, Input
 

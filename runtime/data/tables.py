@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from funfer.runtime.data.batches import Batch, Table, objects, take
+from funfer.runtime.data.batches import Batch, RecordBatch, objects, take
 from funfer.runtime.data.labels import fold
+from funfer.runtime.data.locations import Field, Site, root_of, show, show_all, table_fault
 from funfer.runtime.data.numerals import is_numeral
-from funfer.runtime.data.precedents import decided
-from funfer.runtime.data.sites import Field, Site, root_of, show, show_all, table_fault
+from funfer.runtime.data.stream_state import decided
 from funfer.runtime.schema import Scalar, Type, option_of
 
 Part = tuple[Batch, Site]
@@ -25,11 +25,11 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
     return [position for position, name in enumerate(names) if fold(name) == folded]
 
 
-def column_of(table: Table, position: int, site: Site) -> Part:
+def column_of(table: RecordBatch, position: int, site: Site) -> Part:
     return table.column(position), Field(site, table.names[position] or str(position + 1), position)
 
 
-def data_columns(table: Table) -> list[int]:
+def data_columns(table: RecordBatch) -> list[int]:
     """The columns, without those that name or count the rows, as pandas and R write them."""
     counted = len(table.names) > 1 and table.names[0] in ("", "Unnamed: 0") and table.names[1] != ""
     return list(range(max(table.levels, counted), len(table.names)))
@@ -39,12 +39,12 @@ def is_numeric(type: Type) -> bool:
     return (option_of(type) or type) in (Scalar("int"), Scalar("real"))
 
 
-def has_numbers(table: Table, position: int) -> bool:
+def has_numbers(table: RecordBatch, position: int) -> bool:
     sample = objects(take(table.column(position), np.arange(min(len(table), _SAMPLE_ROWS))))
     return any(is_numeral(v) if isinstance(v, str) else isinstance(v, int | float) and v == v for v in sample)
 
 
-def only_column(table: Table, among: Sequence[int], type: Type, site: Site, warnings: list[str]) -> Part:
+def only_column(table: RecordBatch, among: Sequence[int], type: Type, site: Site, warnings: list[str]) -> Part:
     """The column for one value per row: the only one, the one named as the input, or the only one with numbers."""
     root = root_of(site)
     name = root.name

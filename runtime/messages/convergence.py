@@ -9,9 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from funfer.runtime.frames import Reals
+from funfer.runtime.abi import MonitoredMarginals
 from funfer.runtime.library import Library
-from funfer.runtime.messages.layout import Track
+from funfer.runtime.native.structs import Reals
 from funfer.runtime.options import Options
 
 _LEAST_DAMPING = 1 / 64
@@ -34,26 +34,31 @@ def shortfall(distance: float, options: Options) -> tuple[str, ...]:
     return ()
 
 
-def tracks(marginals: Sequence[tuple[Reals, Reals]]) -> list[Track]:
+def tracks(marginals: Sequence[tuple[Reals, Reals]]) -> list[MonitoredMarginals]:
     """A linked list over these means and variances, which their owner updates in place."""
-    linked: list[Track] = []
+    linked: list[MonitoredMarginals] = []
     for mean, variance in reversed(marginals):
         following = linked[0].address if linked else 0
         linked.insert(
-            0, Track(count=len(mean), mean=mean, variance=variance, memory=np.empty(5 * len(mean)), next=following)
+            0,
+            MonitoredMarginals(
+                count=len(mean), mean=mean, variance=variance, memory=np.empty(5 * len(mean)), next=following
+            ),
         )
     return linked
 
 
-class Watch:
+class ConvergenceMonitor:
     """Where `may_creep`, a slow mode can hide behind faster ones, with 1 / (1 − ρ) up to what has been learned."""
 
-    def __init__(self, kernels: Library, head: Track, damping: float, may_creep: bool, may_brake: bool = True) -> None:
+    def __init__(
+        self, kernels: Library, head: MonitoredMarginals, damping: float, may_creep: bool, may_brake: bool = True
+    ) -> None:
         self._may_brake = may_brake
         self.damping, self._head, self._may_creep = damping, head, may_creep
         self.distance = self.size = math.inf
         self.ratio, self._slowest, self._calm, self._ceiling = 0.0, 1.0, 0, 1.0
-        self._look, self._has_jumped, head.is_first = kernels["watch"].on(head), False, 1
+        self._look, self._has_jumped, head.is_first = kernels["monitor"].on(head), False, 1
         self.is_proper = bool(self._look())
         self._first_damping, self._braked_at, self._may_forgive = damping, 0.0, True
 
@@ -98,7 +103,7 @@ class Watch:
         return self.ratio > _SLOW and self.size < 0.5
 
 
-class Hurry:
+class AndersonAcceleration:
     """Says when to jump, and how far. The means are not the whole state, so a run of jumps can go astray.
 
     It is then given up, and each time the plain sweeps get twice as long to recover.
@@ -109,7 +114,7 @@ class Hurry:
         self._mixing: Mixing | None = None
         self._least, self._wait, self._pause = math.inf, 0, 4
 
-    def step(self, watch: Watch, before: Reals, after: Reals, variance: Reals) -> Reals | None:
+    def step(self, watch: ConvergenceMonitor, before: Reals, after: Reals, variance: Reals) -> Reals | None:
         self._wait -= 1
         if self._mixing and watch.size > _ASTRAY * self._least:
             self._mixing, self._wait, self._pause = None, self._pause, 2 * self._pause

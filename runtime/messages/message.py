@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from funfer.runtime.errors import InferenceError
-from funfer.runtime.frames import Ints, Reals
+from funfer.runtime.native.structs import Ints, Reals
 
 
 def _no_ints() -> Ints:

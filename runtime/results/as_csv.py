@@ -8,8 +8,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from funfer.runtime.results.intervals import DESCRIPTION, described
-from funfer.runtime.results.layout import Key
-from funfer.runtime.results.report import Report, Result
+from funfer.runtime.results.nesting import Key
+from funfer.runtime.results.report import LabelledResult, Report
 
 # A spreadsheet evaluates a cell that starts so, unless the whole cell is a plain number.
 _FORMULA = re.compile(r"(?![-+][0-9]+(\.[0-9]+)?\Z)(\s*[-+=@＝＋－＠]|[\t\r\n])")
@@ -26,7 +26,7 @@ def as_csv(report: Report) -> str:
     return text.getvalue()
 
 
-def _rows(result: Result, rank: int) -> Iterator[list[object]]:
+def _rows(result: LabelledResult, rank: int) -> Iterator[list[object]]:
     """For each item, a row of moments if it is a number, then a row per value if it is discrete."""
     summary, layout = result.summary, result.layout
     moments = None if summary.mean is None else described(summary).tolist()

@@ -5,10 +5,10 @@ from html import escape
 
 from funfer.runtime.errors import printable
 from funfer.runtime.results.as_table import FOOTNOTE, result_rows
-from funfer.runtime.results.report import Result
+from funfer.runtime.results.report import LabelledResult
 
 
-def as_html(results: Iterable[Result], remarks: Iterable[str] = ()) -> str:
+def as_html(results: Iterable[LabelledResult], remarks: Iterable[str] = ()) -> str:
     rows = [row for result in results for row in result_rows(result)]
     body = "".join(
         _line("td", row.name, row.mean, row.sd, f"{row.lower} to {row.upper} {row.mark}".strip() if row.lower else "")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from funfer.runtime.answer import Floats
-from funfer.runtime.results.report import Report, Result
+from funfer.runtime.results.report import LabelledResult, Report
 
 FORMAT = 1
 
@@ -31,7 +31,7 @@ def as_json(report: Report) -> str:
     return json.dumps(document, allow_nan=False) + "\n"
 
 
-def _marginal(result: Result) -> dict[str, Any]:
+def _marginal(result: LabelledResult) -> dict[str, Any]:
     summary, layout = result.summary, result.layout
     marginal: dict[str, Any] = {"family": summary.family}
     if any(labels is not None for labels in layout.labels):

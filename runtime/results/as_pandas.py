@@ -7,10 +7,10 @@ import numpy as np
 
 from funfer.runtime.results.extras import require
 from funfer.runtime.results.intervals import DESCRIPTION, described
-from funfer.runtime.results.report import Result
+from funfer.runtime.results.report import LabelledResult
 
 
-def by_item(result: Result) -> Any:
+def by_item(result: LabelledResult) -> Any:
     """A row per item, indexed by its labels. The columns describe a number, or else are the values' probabilities."""
     pandas, summary = require("pandas", "to_pandas"), result.summary
     keys, names = _keys(result), result.axis_names
@@ -23,7 +23,7 @@ def by_item(result: Result) -> Any:
     return pandas.DataFrame(described(summary), index, DESCRIPTION)
 
 
-def long_table(results: Sequence[Result]) -> Any:
+def long_table(results: Sequence[LabelledResult]) -> Any:
     """The rows and columns of the CSV result. `value` and `probability` are left out when no result has them."""
     pandas = require("pandas", "to_pandas")
     indexes = [f"index{axis + 1}" for axis in range(max((result.layout.rank for result in results), default=0))]
@@ -46,7 +46,7 @@ def long_table(results: Sequence[Result]) -> Any:
     return table.reindex(columns=["name", *indexes, *DESCRIPTION, *listed])
 
 
-def _keys(result: Result) -> list[list[str | int]]:
+def _keys(result: LabelledResult) -> list[list[str | int]]:
     """For each axis, every item's label or position."""
     keys = list(result.layout.keys(np.arange(result.layout.size)))
     return [[key[axis] for key in keys] for axis in range(result.layout.rank)]

@@ -8,13 +8,13 @@ from scipy import stats
 
 from funfer.runtime.answer import Floats
 from funfer.runtime.results.intervals import BELLS, PROPORTIONS, SKEWED, is_bool, moments, shapes
-from funfer.runtime.results.report import Result
+from funfer.runtime.results.report import LabelledResult
 
 _BISECTIONS = 52
 _DENSITY_WINDOW = 0.01
 
 
-def as_scipy(result: Result) -> Any:
+def as_scipy(result: LabelledResult) -> Any:
     """An array's items become the array parameters of one distribution, where SciPy has a family for that."""
     summary, layout = result.summary, result.layout
     if layout.shape is None:
@@ -37,7 +37,7 @@ def as_scipy(result: Result) -> Any:
     return _from_quantiles(lambda u: quantile(np.ravel(u), np.zeros(1, np.intp)).reshape(np.shape(u)), mean, variance)
 
 
-def _parametric(result: Result) -> Any:
+def _parametric(result: LabelledResult) -> Any:
     summary, shaped = result.summary, result.layout.shaped
     mean, variance = moments(summary)
     if summary.family in BELLS and (result.layout.rank or variance[0] > 0):
@@ -79,5 +79,5 @@ def _from_quantiles(quantile: Callable[[Floats], Floats], mean: float, variance:
     return Tabulated(a=np.nextafter(least, -np.inf), b=greatest, name="tabulated")()
 
 
-def _pick_one(result: Result, fault: str) -> ValueError:
+def _pick_one(result: LabelledResult, fault: str) -> ValueError:
     return ValueError(f"`{result.name}` {fault}; pick one item, as in `{result.name}{'[0]' * result.layout.rank}`")

@@ -10,7 +10,7 @@ from funfer.runtime.answer import Floats
 from funfer.runtime.errors import display_width, printable
 from funfer.runtime.results.digits import number, probability
 from funfer.runtime.results.intervals import central_interval, is_bool, knows_quantiles
-from funfer.runtime.results.report import Report, Result, counted
+from funfer.runtime.results.report import LabelledResult, Report, counted
 
 _MOST_ROWS = 20
 _VALUES_PER_ITEM = 3
@@ -33,7 +33,7 @@ def as_table(report: Report) -> str:
     return "\n\n".join(filter(None, [table(report.results()), status(report)]))
 
 
-def table(results: Iterable[Result]) -> str:
+def table(results: Iterable[LabelledResult]) -> str:
     rows = [row for result in results for row in result_rows(result)]
     if not rows:
         return ""
@@ -64,7 +64,7 @@ def status(report: Report) -> str:
     return printable("; ".join(filter(None, [f"{engine}: {', '.join(parts)}", report.reason])))
 
 
-def result_rows(result: Result) -> Iterator[Row]:
+def result_rows(result: LabelledResult) -> Iterator[Row]:
     size, mean = result.layout.size, result.summary.mean
     if size == 0:
         yield Row(f"{shortened(result.name)} (empty)")
@@ -79,7 +79,7 @@ def result_rows(result: Result) -> Iterator[Row]:
     yield from _item_rows(result, order[-(most // 2) :])
 
 
-def _item_rows(result: Result, places: NDArray[np.intp]) -> Iterator[Row]:
+def _item_rows(result: LabelledResult, places: NDArray[np.intp]) -> Iterator[Row]:
     summary = result.summary
     names = [
         shortened(result.name) + "".join(f"[{shortened(key)}]" for key in keys) for keys in result.layout.keys(places)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.results.extras import require
-from funfer.runtime.results.report import Report, Result
+from funfer.runtime.results.report import LabelledResult, Report
 
 _MOST_NUMBERS = 10**9
 _SAMPLE_AXES = ("chain", "draw")
@@ -30,7 +30,7 @@ def draw(report: Report, count: int, generator: np.random.Generator) -> Mapping[
     return answer.sampler(int(count), generator)
 
 
-def as_arrays(result: Result, flat: NDArray[Any]) -> Any:
+def as_arrays(result: LabelledResult, flat: NDArray[Any]) -> Any:
     """The draws along the first axis, then the result's own axes. A jagged result gives nested lists of such arrays."""
     summary, layout = result.summary, result.layout
     if summary.mean is None:

@@ -3,30 +3,28 @@
 from __future__ import annotations
 
 import math
+import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.answer import Answer, Floats, Quantile, Summary
 from funfer.runtime.errors import InferenceError
-from funfer.runtime.results.layout import Layout
-
-if TYPE_CHECKING:
-    from funfer.runtime.learning.learned import Learned
-    from funfer.runtime.options import Options
+from funfer.runtime.options import Options
+from funfer.runtime.results.nesting import Nesting
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class LabelledResult:
     """One of the model's results, or a part of one such as `skill[Otters]`."""
 
     name: str
     summary: Summary
-    layout: Layout
+    layout: Nesting
 
     @property
     def axis_names(self) -> list[str]:
@@ -36,7 +34,7 @@ class Result:
             names.append(f"index{position}" if axis is None or axis.name in names else axis.name)
         return names
 
-    def item(self, position: int) -> Result:
+    def item(self, position: int) -> LabelledResult:
         layout, part = self.layout.item(position)
         whole, labels = self.summary, self.layout.labels[0]
         summary = replace(
@@ -49,7 +47,15 @@ class Result:
             parameters={name: flat[part] for name, flat in whole.parameters.items()},
             quantile=whole.quantile and partial(_shifted, whole.quantile, part.start),
         )
-        return Result(f"{self.name}[{position if labels is None else labels[position]}]", summary, layout)
+        return LabelledResult(f"{self.name}[{position if labels is None else labels[position]}]", summary, layout)
+
+
+class Resumable(Protocol):
+    """A fit that can be continued with more rows, now or from a file."""
+
+    def save(self, path: str | os.PathLike[str]) -> None: ...
+
+    def update(self, first: object, named: Mapping[str, object], options: Options | None) -> Report: ...
 
 
 @dataclass(slots=True, eq=False)
@@ -66,9 +72,7 @@ class Report:
     # Runs the model on the same data with more `given` and more `prob`.
     again: Callable[[Sequence[str], Sequence[str]], Report] | None = None
     seed: int = 0
-    # What there is to save, and a run that continues from it with new inputs and perhaps other options.
-    learned: Callable[[], Learned] | None = None
-    update: Callable[[Learned, object, Mapping[str, object], Options | None], Report] | None = None
+    resumable: Resumable | None = None
 
     def __post_init__(self) -> None:
         if self.answer.log_evidence is not None and math.isnan(self.answer.log_evidence):
@@ -86,16 +90,16 @@ class Report:
     def warnings(self) -> tuple[str, ...]:
         return (*self.data_warnings, *self.engine_warnings)
 
-    def result(self, name: str) -> Result:
+    def result(self, name: str) -> LabelledResult:
         summary = self.answer.summaries[name]
         signed = [flat for flat in (summary.mean, *summary.parameters.values()) if flat is not None]
         unsigned = [flat for flat in (summary.variance, summary.probs) if flat is not None]
         if any(np.isnan(flat).any() for flat in signed) or not all(flat.min(initial=0) >= 0 for flat in unsigned):
             raise self._broken(f"`{name}`")
         labels = tuple(None if axis is None else axis.cases or self.members[axis.name] for axis in summary.axes)
-        return Result(name, summary, Layout(labels, summary.offsets))
+        return LabelledResult(name, summary, Nesting(labels, summary.offsets))
 
-    def results(self) -> Iterator[Result]:
+    def results(self) -> Iterator[LabelledResult]:
         return map(self.result, self.answer.summaries)
 
     def _broken(self, what: str) -> InferenceError:

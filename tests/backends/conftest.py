@@ -8,10 +8,10 @@ import pytest
 
 from funfer.backends.llvm.code import kernel
 from funfer.runtime import jit
-from funfer.runtime.frames import Frame, Reals
+from funfer.runtime.native.structs import Reals, Struct
 
 
-class Table(Frame):
+class Table(Struct):
     blocks: int
     arguments: Reals
     results: Reals

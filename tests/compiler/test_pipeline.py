@@ -5,9 +5,10 @@ from dataclasses import replace
 import pytest
 
 from funfer import InferenceError
-from funfer.compiler import front, imp, pipeline
-from funfer.compiler.check import Malformed, check_graph, check_imp
-from funfer.compiler.graph import Factor, Gate, walk
+from funfer.compiler import frontend, pipeline
+from funfer.compiler.analysis.graph_check import Malformed, check_graph, check_imp
+from funfer.compiler.ir import imp
+from funfer.compiler.ir.graph import Factor, Gate, walk
 from funfer.compiler.pipeline import PASSES, Stages, to_graph
 
 LEAGUE = """
@@ -26,7 +27,7 @@ for g in games do
 
 
 def stages(text):
-    return Stages(front.to_anf(front.source_from_text(text, "m.fun")))
+    return Stages(frontend.to_anf(frontend.source_from_text(text, "m.fun")))
 
 
 def test_every_pass_leaves_a_sound_graph():

@@ -1,6 +1,6 @@
 """Every distribution in every spelling, drawn and observed, with parameters that may be random."""
 
-from funfer.compiler.distributions import FAMILIES
+from funfer.compiler.ir.families import FAMILIES
 
 from .writer import Writer, array
 

@@ -4,11 +4,13 @@ from dataclasses import replace
 
 import pytest
 
-from funfer.backends import messages
-from funfer.backends.messages import kernels, rules
+from funfer.backends.engines import catalogue, ep
+from funfer.backends.numerics import tilted_moments
 from funfer.backends.reference import store
-from funfer.compiler import graph, imp, pipeline, prune
-from funfer.compiler.builder import Builder
+from funfer.compiler import pipeline
+from funfer.compiler.ir import graph, imp
+from funfer.compiler.lowering.builder import Builder
+from funfer.compiler.passes import prune
 from funfer.runtime.library import Library
 
 from .agreement import Disagreement
@@ -54,11 +56,11 @@ def test_a_pass_that_drops_observations(monkeypatch):
 
 def test_a_message_rule_that_moves_the_mean_too_little(monkeypatch):
     def timid(*cavity_and_bound):
-        tilt = rules.above(*cavity_and_bound)
+        tilt = tilted_moments.above(*cavity_and_bound)
         return tilt._replace(slope=0.9 * tilt.slope)
 
-    monkeypatch.setitem(rules.RULES, "above", timid)
-    monkeypatch.setattr(messages, "KERNELS", Library(kernels.write))
+    monkeypatch.setitem(tilted_moments.RULES, "above", timid)
+    monkeypatch.setattr(ep, "LIBRARY", Library(catalogue.write))
     assert caught("inequality").startswith("ep")
 
 

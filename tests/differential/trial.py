@@ -9,10 +9,11 @@ from hypothesis import HealthCheck, Phase, assume, given, note, seed, settings
 
 from funfer import engines
 from funfer.backends import reference
-from funfer.compiler import anf_check, front, pipeline
-from funfer.compiler.check import check_graph, check_imp
-from funfer.compiler.drawing import to_dot
-from funfer.compiler.figure import sketch
+from funfer.compiler import frontend, pipeline
+from funfer.compiler.analysis import anf_check
+from funfer.compiler.analysis.graph_check import check_graph, check_imp
+from funfer.compiler.drawing.dot import to_dot
+from funfer.compiler.drawing.figure import sketch
 from funfer.runtime import data
 from funfer.runtime.options import Options
 
@@ -73,7 +74,7 @@ def _is_novel(program, passed):
 
 def try_program(program, family):
     """Raises `Disagreement`, or yields the names of the events to count."""
-    stages = pipeline.Stages(front.to_anf(front.source_from_text(program.text, "generated.fun")))
+    stages = pipeline.Stages(frontend.to_anf(frontend.source_from_text(program.text, "generated.fun")))
     inputs = data.read([given.declaration for given in stages.anf.inputs], stages.anf.indexes, program.inputs)
     meaning = outcome(reference.run_fun, stages.anf, inputs, _SEMANTICS)
     if is_refusal(meaning) or not (isinstance(meaning, Failure) or meaning.converged):

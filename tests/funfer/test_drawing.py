@@ -6,10 +6,10 @@ from xml.etree import ElementTree
 import pytest
 
 from funfer.cli import graphviz, main
-from funfer.compiler import front
-from funfer.compiler.figure import sketch
+from funfer.compiler import frontend
+from funfer.compiler.drawing.figure import sketch
+from funfer.compiler.passes.prune import prune
 from funfer.compiler.pipeline import Stages, to_graph
-from funfer.compiler.prune import prune
 
 SEEDS = """\
 index Bed
@@ -28,7 +28,7 @@ ODD = f"let ``{ODD_NAME}`` = sample (Gaussian(0.0, 1.0))\n``{ODD_NAME}``"
 
 
 def figure(text):
-    return sketch(prune(to_graph(Stages(front.to_anf(front.source_from_text(text, "m.fun"))).imp)))
+    return sketch(prune(to_graph(Stages(frontend.to_anf(frontend.source_from_text(text, "m.fun"))).imp)))
 
 
 def outline(figure, box):

@@ -10,7 +10,8 @@ import pytest
 
 import funfer
 from funfer.cli import main
-from funfer.compiler import anf_check, check, front
+from funfer.compiler import frontend
+from funfer.compiler.analysis import anf_check, graph_check
 from funfer.compiler.pipeline import Stages
 
 ROOT = Path(__file__).parents[2]
@@ -110,7 +111,7 @@ def test_a_fault_is_located(load, old, new, line, words):
 def test_a_file_cut_anywhere_is_refused():
     for length in range(len(PLAIN.rstrip())):
         with pytest.raises(funfer.CompileError):
-            front.to_anf(front.source_from_text(PLAIN[:length], "n.bif"))
+            frontend.to_anf(frontend.source_from_text(PLAIN[:length], "n.bif"))
 
 
 def test_a_huge_default_table_is_refused(load):
@@ -181,10 +182,10 @@ def test_evidence_may_be_far_below_the_least_double(load):
 
 
 def test_every_stage_is_well_formed():
-    stages = Stages(front.to_anf(front.read_source(ESPRESSO), ['Flow = "slow"']))
+    stages = Stages(frontend.to_anf(frontend.read_source(ESPRESSO), ['Flow = "slow"']))
     anf_check.check(stages.anf)
-    check.check_imp(stages.imp)
-    check.check_graph(stages.graph)
+    graph_check.check_imp(stages.imp)
+    graph_check.check_graph(stages.graph)
     assert all("table(Water) [| 0.96 0.04; 0.7 0.3 |]" in stages.show(stage) for stage in ("anf", "imp", "graph"))
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from funfer.backends.sampling.engine import Sampler
+from funfer.backends.sampling.rounds import Sampler
 from funfer.cli import main
-from funfer.runtime.messages.driver import Driver
+from funfer.runtime.ep.driver import Driver
 
 GAUSSIAN = "let xs = [| for m in [| 0.0; 1.0 |] -> sample (Gaussian(m, 1.0)) |]\nobserve (xs.[0] > 0.0)\nxs"
 SKEWED = "let x = sample (Laplace(0.0, 1.0))\nlet n = sample (Binomial(3, 0.5))\nx, n"

@@ -4,10 +4,10 @@ import math
 import numpy as np
 import pytest
 
+from funfer.compiler.ir.imp import ZERO
+from funfer.runtime.abi.discrete import Role
+from funfer.runtime.abi.plan import Origin
 from funfer.runtime.errors import Source, Span
-from funfer.runtime.messages.layout.discrete import Role
-from funfer.runtime.messages.plan import Origin
-from funfer.runtime.options import Options
 from funfer.runtime.payload import flatten, rebuild
 
 SOURCE = Source("m.fun", "1.0")
@@ -20,4 +20,4 @@ def test_a_value_comes_back_from_its_literal():
 
 def test_a_class_outside_the_fingerprint_is_not_stored():
     with pytest.raises(TypeError, match="does not cover"):
-        flatten(Options())
+        flatten(ZERO)

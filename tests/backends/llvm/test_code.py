@@ -5,25 +5,25 @@ import pytest
 
 from funfer.backends.llvm.code import kernel, subroutine
 from funfer.backends.llvm.values import INT, REAL
-from funfer.runtime.frames import Frame, Ids, Reals
 from funfer.runtime.jit import Kernel
+from funfer.runtime.native.structs import Ids, Reals, Struct
 
 
-class Pair(Frame):
+class Pair(Struct):
     a: int
     b: int
     x: float
 
 
-class Rows(Frame):
+class Rows(Struct):
     count: int
     ids: Ids
     values: Reals
     pair: Pair
 
 
-def compiled(body, frame=Pair):
-    return Kernel(kernel(body, frame))
+def compiled(body, struct=Pair):
+    return Kernel(kernel(body, struct))
 
 
 def test_a_loop_scatters_through_ids_and_writes_to_a_nested_frame():
@@ -51,13 +51,35 @@ def test_cells_cross_loops_and_branches():
     assert [run(Pair(a=n)) for n in (1, 6, 27)] == [0, 8, 111]
 
 
-def test_a_subroutine_may_call_itself():
-    @subroutine
-    def gcd(code, a, b):
-        code.leave_if(b == 0, a)
-        return gcd(code, b, a % b)
+@subroutine
+def gcd(code, a, b):
+    code.leave_if(b == 0, a)
+    return gcd(code, b, a % b)
 
+
+def test_a_subroutine_may_call_itself():
     assert compiled(lambda code, pair: gcd(code, pair.a, pair.b))(Pair(a=1071, b=462)) == 21
+
+
+def constant_subroutine(module, number):
+    def value(code):
+        return number
+
+    value.__module__, value.__qualname__ = module, "value"
+    return subroutine(value)
+
+
+def test_subroutines_in_files_of_one_name_stay_apart():
+    one, twenty = constant_subroutine("ep.sites", 1), constant_subroutine("vmp.sites", 20)
+    assert compiled(lambda code, pair: one(code) + twenty(code))(Pair()) == 21
+
+
+def test_a_subroutine_inside_a_function_is_refused_since_its_closures_would_share_a_name():
+    def inner(code):
+        return 1
+
+    with pytest.raises(TypeError, match="not at the top of its module"):
+        subroutine(inner)
 
 
 def test_integer_division_truncates():
@@ -89,6 +111,7 @@ def test_a_scalar_spreads_over_the_lanes_of_a_vector():
     [
         (lambda code, pair: 1 if pair.a > 0 else 0, "not known until the code runs"),
         (lambda code, pair: pair.a + pair.x, "double where i64 is needed"),
+        (lambda code, pair: gcd(code, pair.a, pair.b) + gcd(code, pair.x, pair.x), "arguments of other types"),
         (lambda code, pair: pair.a + 0.5, "0.5 where i64 is needed"),
     ],
 )

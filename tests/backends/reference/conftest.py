@@ -2,13 +2,13 @@ import pytest
 
 from funfer.backends import reference
 from funfer.compiled import Compiled
-from funfer.compiler import front
+from funfer.compiler import frontend
 from funfer.compiler.pipeline import PASSES, to_graph
 from funfer.runtime.options import Options
 
 
 def _prepared(text, inputs):
-    compiled = Compiled(front.source_from_text(text, "m.fun"))
+    compiled = Compiled(frontend.source_from_text(text, "m.fun"))
     return compiled.stages, compiled.read(inputs)
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from funfer.compiler.distributions import FAMILIES
+from funfer.compiler.ir.families import FAMILIES
 
 COVARIANCE, MATRIX = np.array([[2.0, 0.5], [0.5, 1.0]]), "[| [| 2.0; 0.5 |]; [| 0.5; 1.0 |] |]"
 

@@ -14,4 +14,5 @@ def test_it_imports_nothing_of_the_other_engines():
                 start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 names |= {start + alias.name for alias in node.names}
     assert {name.split(".")[2] for name in names if name.startswith("funfer.backends.")} == {"reference", "shapes"}
-    assert not [name for name in names if name.startswith("funfer.runtime.messages")]
+    used = {name.split(".")[2] for name in names if name.startswith("funfer.runtime.")}
+    assert used <= {"answer", "errors", "options", "progress", "schema"}

@@ -7,7 +7,7 @@ import pytest
 from scipy import signal
 
 import funfer
-from funfer.backends.sampling.diagnostics import mixing
+from funfer.runtime.diagnostics.mixing import mixing
 
 FLIP = "let flip p = sample (Bernoulli(p))\n"
 

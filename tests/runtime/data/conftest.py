@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from funfer.runtime import data
-from funfer.runtime.data import splitting
+from funfer.runtime.data.csv import cells
 from funfer.runtime.errors import DataError
 from funfer.runtime.schema import Array, Choice, Index, Input, Record, Scalar, Tuple, leaves
 
@@ -121,4 +121,4 @@ def save(tmp_path, monkeypatch):
 
 @pytest.fixture(params=["small", "large"])
 def route(request, monkeypatch):
-    monkeypatch.setattr(splitting, "LARGE_CELLS", 0 if request.param == "large" else 10**12)
+    monkeypatch.setattr(cells, "LARGE_CELLS", 0 if request.param == "large" else 10**12)

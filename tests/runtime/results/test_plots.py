@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from scipy import stats
 
 from funfer import Posterior
-from funfer.runtime.plots import picture
+from funfer.runtime.results.plots import picture
 from funfer.runtime.schema import Index
 
 

@@ -1,0 +1,57 @@
+"""Fetching the random values that later rows will ask for, since waiting for memory is most of a large binding.
+
+A position that was read from a column of data is followed there by the positions to come.
+"""
+
+from collections.abc import Mapping
+
+from funfer.backends.binder.writer import Held
+from funfer.backends.llvm.values import INT, Pointer, Value
+from funfer.compiler.ir import imp
+from funfer.compiler.ir.graph import Factor
+
+_AHEAD = 16  # positions
+
+
+class Lookahead:
+    def __init__(self) -> None:
+        self._last: dict[imp.Operand, Value] = {}
+        self._read_at: dict[imp.Operand, Value] = {}
+
+    def column(self, location: imp.Location, addresses: Pointer) -> None:
+        """`addresses` are those of its values, and of its offsets at each level."""
+        if location.type.rank and location.type.base == imp.INT.base:
+            count = addresses.code.value(1)
+            for level in range(location.type.rank):
+                count = Pointer.at(addresses[1 + level], INT)[count]
+            self._last[location] = addresses[0] + 8 * (count - 1)
+
+    def follow(self, factor: Factor, values: Mapping[imp.Operand, Held]) -> None:
+        """Given each factor, before it is bound."""
+        if factor.kind not in ("position", "item"):
+            return
+        (first, second), [output] = factor.inputs, factor.outputs
+        if factor.kind == "position":
+            if first in self._read_at:
+                self._last[output], self._read_at[output] = self._last[first], self._read_at[first]
+        elif any(operand not in values or values[operand].shape.is_cased for operand in factor.inputs):
+            return
+        elif first in self._last:
+            self._last[output] = self._last[first]
+            if not output.type.rank:
+                self._read_at[output] = (values[first].array.items + values[second].value).address
+        elif second in self._read_at and values[first].shape.kind != "known":
+            self._fetch(values[first], second, values[second].value)
+
+    def _fetch(self, held: Held, position: imp.Operand, own: Value) -> None:
+        """First the item, which is an address, and later what is there."""
+
+        def later(distance: int) -> Value:
+            at, last = self._read_at[position] + 8 * distance, self._last[position]
+            return Pointer.at((at < last).select(at, last), INT)[0]
+
+        array, near = held.array, later(_AHEAD)
+        (array.items + later(2 * _AHEAD)).prefetch()
+        record = Pointer.at(array.items[((near >= 0) & (near < array.length)).select(near, own)], INT)
+        record.prefetch()
+        (record + 4).prefetch()

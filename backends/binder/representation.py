@@ -1,0 +1,323 @@
+"""How the binder holds each value. What it cannot hold, message passing has no rule for, and that is refused here.
+
+| Kind | A scalar is held as |
+|---|---|
+| `known` | itself |
+| `gaussian` | a linear `Form` |
+| `event` | an `Event`: a form and an interval |
+| `beta`, `dirichlet`, `component` | a `Share` of a Dirichlet: one of two, one of a whole vector, or a loose one |
+| `gamma`, `inverse` | a `Share`: a multiple of a Gamma variable, or of its reciprocal |
+| `wishart`, `element` | a `Share` of a Wishart variable: one of a whole matrix, or a loose one |
+
+Whatever depends on discrete variables is *cased*: a table of such values, one for each case of those variables.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Literal, TypeAlias, TypeVar
+
+from funfer.backends.binder.use_counts import shared
+from funfer.backends.distributions.conjugacy import CONJUGATES
+from funfer.backends.distributions.densities import LOG_DENSITIES
+from funfer.backends.nonlinear.expressions import NonlinearFactor
+from funfer.backends.refusal import NoRule
+from funfer.compiler.analysis.dependence import reachable
+from funfer.compiler.ir import imp
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, copies, inner, read, walk
+from funfer.compiler.ir.imp import Location, Operand
+
+Kind: TypeAlias = Literal[
+    "known", "gaussian", "event", "beta", "dirichlet", "component", "gamma", "inverse", "wishart", "element"
+]
+Levels: TypeAlias = frozenset[int]
+T = TypeVar("T")
+
+SHARES = ("beta", "dirichlet", "component", "gamma", "inverse", "wishart", "element")
+_PLAIN: Levels = frozenset()
+_CASED: Levels = frozenset([0])
+_ONE = imp.Constant(1.0, imp.REAL)
+_DRAWN: dict[str, Kind] = {
+    "Gaussian": "gaussian",
+    "MultivariateGaussian": "gaussian",
+    "Wishart": "wishart",
+    "Beta": "beta",
+    "Dirichlet": "dirichlet",
+    "Gamma": "gamma",
+    "Exponential": "gamma",
+    "InverseGamma": "inverse",
+}
+_WHOLES: dict[Kind, tuple[int, Kind]] = {"dirichlet": (1, "component"), "wishart": (2, "element")}
+_WORDS = {
+    "gaussian": "a Gaussian value",
+    "beta": "a `Beta` draw",
+    "dirichlet": "a `Dirichlet` draw",
+    "component": "an item of a `Dirichlet` draw",
+    "event": "a comparison",
+    "wishart": "a `Wishart` draw",
+    "element": "a part of a `Wishart` draw",
+    "gamma": "a `Gamma` draw",
+    "inverse": "the reciprocal of a `Gamma` draw",
+}
+
+
+@dataclass(frozen=True)
+class Representation:
+    """`cased` holds 0 if the value itself is a table of cases, 1 if each of its items is, and so on."""
+
+    type: imp.Type
+    kind: Kind = "known"
+    cased: Levels = _PLAIN
+
+    @property
+    def is_cased(self) -> bool:
+        return 0 in self.cased
+
+    @property
+    def leaf(self) -> Representation:
+        """The value in one case."""
+        return Representation(self.type, self.kind, self.cased - _CASED)
+
+    @property
+    def table(self) -> Representation:
+        return Representation(self.type, self.kind, self.cased | _CASED)
+
+    @property
+    def item(self) -> Representation:
+        return Representation(self.type.item, self.kind, frozenset(level - 1 for level in self.cased if level))
+
+
+FORM = Representation(imp.REAL, "gaussian")
+
+
+class Representations:
+    """`discretised` holds the comparisons that become discrete variables, because something needs their outcome.
+
+    A `shared` Gaussian that is cased becomes one variable, unless it is `pinned` by an observation without noise,
+    or by VMP.
+    """
+
+    def __init__(self, graph: Graph, is_variational: bool = False) -> None:
+        self.is_variational = is_variational
+        self._graph, self._nodes = graph, list(walk(graph.body))
+        self.discretised: set[Operand] = set()
+        self._representations: dict[Operand, Kind] = {}
+        self._cased: dict[Operand, Levels] = {}
+        self._solve(self._representations, self._kinds_made)
+        self.discretised = self._needed_outcomes()
+        self._representations.clear()
+        self._solve(self._representations, self._kinds_made)
+        self.shared = shared(graph, self.discretised)
+        self.pinned = self.shared if is_variational else self._pinned()
+        self._solve(self._cased, self._levels_made)
+        self._refuse_random_lengths()
+
+    def made(self, operand: Operand) -> Representation:
+        """As its node computes it."""
+        return Representation(operand.type, self._kind(operand), self._cased.get(operand, _PLAIN))
+
+    def held(self, operand: Operand) -> Representation:
+        """As its uses find it."""
+        shape = self.made(operand)
+        is_united = operand.type == imp.REAL and shape.kind == "gaussian" and operand in self.shared
+        return shape.leaf if is_united and operand not in self.pinned else shape
+
+    @property
+    def has_cases(self) -> bool:
+        return any(self._cased.values())
+
+    @property
+    def has_conjugates(self) -> bool:
+        return any(kind in SHARES for kind in self._representations.values())
+
+    def may_meet_atoms(self, subgraph: Subgraph, is_guarded: bool = False) -> bool:
+        """Whether an observed real might be 0 outright in one case and have a density in another."""
+        for node in subgraph.nodes:
+            is_cased = any(self.held(operand).is_cased for operand in read(node))
+            is_real = isinstance(node, Factor) and node.kind == "observe" and node.inputs[0].type == imp.REAL
+            if is_real or (isinstance(node, NonlinearFactor) and node.curve.is_point):
+                if is_guarded or is_cased:
+                    return True
+            elif any(self.may_meet_atoms(case, is_guarded or is_cased) for case in inner(node)):
+                return True
+        return False
+
+    def _kind(self, operand: Operand) -> Kind:
+        return self._representations.get(operand, "known")
+
+    def _solve(self, facts: dict[Operand, T], made: Callable[[Node], Iterator[tuple[Location, T]]]) -> None:
+        """Repeats until nothing changes, since a chain's states depend on its own body."""
+
+        def visit(subgraph: Subgraph) -> None:
+            for node in subgraph.nodes:
+                if isinstance(node, Plate):
+                    facts.update(made(node))
+                for case in inner(node):
+                    visit(case)
+                facts.update(made(node))
+
+        before = None
+        while facts != before:
+            before = dict(facts)
+            visit(self._graph.body)
+
+    # Kinds
+
+    def _kinds_made(self, node: Node) -> Iterator[tuple[Location, Kind]]:
+        if isinstance(node, Factor) and node.kind not in ("array", "item"):
+            kind = self._result(node, [self._kind(operand) for operand in node.inputs])
+            yield from ((output, kind) for output in node.outputs)
+            return
+        for source, target in copies(node):
+            representations = {self._kind(source), self._kind(target)} - {"known"}
+            for whole, (rank, loose) in _WHOLES.items():
+                if whole in representations and (target.type.rank < rank or loose in representations):
+                    representations = representations - {whole} | {loose}
+            if len(representations) > 1:
+                raise _refusal(
+                    "a value that may be " + " or ".join(sorted(_WORDS[kind] for kind in representations)), node
+                )
+            yield target, representations.pop() if representations else "known"
+
+    def _result(self, factor: Factor, representations: list[Kind]) -> Kind:
+        if factor.kind in ("draw", "density"):
+            return _drawn(factor, representations, self.is_variational)
+        if isinstance(factor, NonlinearFactor):
+            if shares := [kind for kind in representations if kind in SHARES]:
+                raise _refusal(f"a nonlinear function of {_WORDS[shares[0]]}", factor)
+            return "gaussian" if factor.kind == "latent" else "known"
+        match factor.kind, *representations:
+            case ("not", "event") | ("=", "event", "known") | ("=", "known", "event") if self._passes_events(factor):
+                return "event"
+            case op, *_ if op != "mass" and (
+                op in ("length", "require", "part", "row") or set(representations) <= {"known", "event"}
+            ):
+                return "known"
+            case "observe", "gaussian":
+                return "known"
+            case "*" | "dot", "gaussian", "gaussian" if self.is_variational:
+                return "gaussian"
+            case "within", "gaussian", *_ if not self.is_variational:
+                return "known" if factor.output in self.discretised else "event"
+            case "+" | "-" | "negate" | "sum", *_ if set(representations) <= {"known", "gaussian"}:
+                return "gaussian"
+            case ("*" | "dot" | "/", "gaussian", "known") | ("*" | "dot", "known", "gaussian"):
+                return "gaussian"
+            case ("*" | "/", "gamma" | "inverse" as kind, "known") | ("*", "known", "gamma" | "inverse" as kind):
+                return kind
+            case "/", "known", "gamma" | "inverse":
+                return "gamma" if representations[1] == "inverse" else "inverse"
+            case "-", "known", "beta" if factor.inputs[0] == _ONE:
+                return "beta"
+        what = " and ".join(_WORDS[kind] for kind in representations if kind in _WORDS)
+        if factor.kind == "mass":
+            raise _refusal("a bound on a draw", factor)
+        operation = {"within": "a comparison", "observe": "an observation"}.get(factor.kind, f"`{factor.kind}`")
+        raise _refusal(f"{operation} of {what}", factor)
+
+    def _passes_events(self, node: Node) -> bool:
+        if not isinstance(node, Factor):
+            return False
+        return node.kind == "not" or (node.kind == "=" and not self._graph.random.issuperset(node.inputs))
+
+    def _needed_outcomes(self) -> set[Operand]:
+        sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
+        needed: list[Operand] = []
+        has_choices = False
+        for node in self._nodes:
+            for source, target in copies(node):
+                sources[target].append(source)
+            if self._passes_events(node):
+                sources[node.outputs[0]] += read(node)
+            elif isinstance(node, Gate):
+                needed.append(node.selector)
+            elif isinstance(node, Factor) and node.kind not in ("observe", "array", "item", "length"):
+                needed += node.inputs
+                has_choices |= _is_discrete_draw(node)
+        needed = [operand for operand in needed if self._kind(operand) == "event"]
+        if needed or has_choices:
+            # The posterior may be a mixture, whose chances cannot be read off its mean and variance.
+            needed += self._graph.body.values
+        comparisons = {n.output for n in self._nodes if isinstance(n, Factor) and n.kind == "within"}
+        return {x for x in reachable(needed, sources) if x in comparisons and self._kind(x) == "event"}
+
+    def _pinned(self) -> set[Operand]:
+        sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
+        observed: list[Operand] = []
+        for node in self._nodes:
+            for source, target in copies(node):
+                sources[target].append(source)
+            if isinstance(node, Factor) and node.kind == "observe" and node.inputs[0].type == imp.REAL:
+                observed += node.inputs
+            elif isinstance(node, Factor) and node.output and node.kind not in ("draw", "latent", "within"):
+                sources[node.output] += node.inputs
+        return reachable(observed, sources)
+
+    # Cases
+
+    def _levels_made(self, node: Node) -> Iterator[tuple[Location, Levels]]:
+        def more(target: Location, levels: Levels) -> tuple[Location, Levels]:
+            return target, self._cased.get(target, _PLAIN) | levels
+
+        for source, target in copies(node):
+            deeper = target.type.rank - source.type.rank
+            # A chain's outputs are its states as they arrive.
+            shape = self.made(source) if isinstance(node, Plate) and source in node.states else self.held(source)
+            yield more(target, frozenset(max(level + deeper, 0) for level in shape.cased))
+        match node:
+            case Gate(selector=chooser) | Factor("item", _, (_, chooser)) | Factor("length", _, (chooser,)):
+                is_cased = self.held(chooser).is_cased
+            case Factor(kind) if kind != "array":
+                is_choice = _is_discrete_draw(node) or node.output in self.discretised
+                is_cased = is_choice or any(self.held(operand).cased for operand in node.inputs)
+            case _:
+                is_cased = False
+        yield from (more(output, _CASED) for output in node.outputs if is_cased)
+
+    def _refuse_random_lengths(self) -> None:
+        """A loop may run over an array chosen at random. The binder then checks that its choices are of one length."""
+        makers = {output: node for node in self._nodes for output in node.outputs}
+        for plate in self._nodes:
+            pending = {plate.count} if isinstance(plate, Plate) else set()
+            while pending := {operand for operand in pending if self.held(operand).is_cased}:
+                made = [makers.get(x) if isinstance(x, Location) else None for x in pending]
+                arithmetic = [
+                    m for m in made if isinstance(m, Factor) and m.kind not in ("draw", "choice", "item", "within")
+                ]
+                if len(arithmetic) < len(made):
+                    raise _refusal("a loop of random length", plate)
+                pending = {operand for maker in arithmetic if maker.kind != "length" for operand in maker.inputs}
+
+
+def _is_discrete_draw(factor: Factor) -> bool:
+    return factor.kind in ("draw", "choice") and factor.outputs[0].type in (imp.BOOL, imp.INT)
+
+
+def _drawn(factor: Factor, representations: list[Kind], is_variational: bool) -> Kind:
+    family, names = factor.detail[0], factor.detail[1:]
+    is_weighed = factor.kind == "density" or _is_discrete_draw(factor)
+    has_rule = (family, names[-1]) in LOG_DENSITIES if is_weighed else family in _DRAWN and family != "Wishart"
+    if not (has_rule or (is_variational and family in ("MultivariateGaussian", "Wishart")[: 2 - is_weighed])):
+        raise _refusal(f"a draw from `{family}`", factor)
+    representations = ["known" if kind == "event" else kind for kind in representations]
+    allowed: list[set[Kind]] = [{"known"} for _ in representations]
+    if _DRAWN.get(family) == "gaussian" and (representations[-1] == "known" or is_variational):
+        for place in allowed[:-1]:
+            place.add("gaussian")
+        allowed[-1].add("inverse" if family == "Gaussian" else "wishart" if names[-1] == "precision" else "known")
+    elif family == "Categorical":
+        allowed[-1].add("dirichlet")
+    elif is_weighed and (family, names[-1]) in CONJUGATES:
+        allowed[-1].add(CONJUGATES[family, names[-1]].kind)
+    for kind, place, name in reversed(
+        list(zip(representations, allowed, ["value", *names][-len(representations) :], strict=True))
+    ):
+        if kind not in place:
+            raise _refusal(f"a `{family}` whose {name} is {_WORDS[kind]}", factor)
+    return "known" if is_weighed else _DRAWN[family]
+
+
+def _refusal(what: str, node: Node) -> NoRule:
+    return NoRule(what, node.span, operands=[*read(node), *(source for source, _ in copies(node))])

@@ -1,0 +1,60 @@
+"""Exact inference, for discrete variables and for reals that are only compared with known values.
+
+Such a real is cut into the cells that its comparisons tell apart, and is then one more discrete variable. The rest is
+the binder and the junction tree of message passing. A program without a factor graph goes to `enumeration`.
+"""
+
+from funfer.backends.binder.program import nonlinear_terms, plan
+from funfer.backends.engines.catalogue import LIBRARY, stored
+from funfer.backends.enumeration.driver import GeneralDriver
+from funfer.backends.exact.fragment import represent
+from funfer.backends.exact.reals import MixedDriver
+from funfer.backends.refusal import NoRule
+from funfer.compiler.ir.graph import Factor, Plate, walk
+from funfer.compiler.pipeline import Stages
+from funfer.runtime.errors import InferenceError
+from funfer.runtime.exact.driver import ExactDriver
+from funfer.runtime.stored import StoredDriver
+
+
+def prepare(stages: Stages) -> ExactDriver | GeneralDriver:
+    if _is_general(stages):
+        return GeneralDriver(stages.inlined)
+    try:
+        extracted, representations = represent(stages.graph)
+        planned = plan(extracted, representations, "exact")
+    except NoRule as refusal:
+        raise refusal.of("exact") from None
+    curves = nonlinear_terms(extracted.graph)
+    return MixedDriver(planned, LIBRARY, curves) if curves else ExactDriver(planned, LIBRARY)
+
+
+def store(stages: Stages) -> StoredDriver | None:
+    """Cutting reals into cells needs the compiler, and so does a general program."""
+    if _is_general(stages):
+        return None
+    extracted, representations = represent(stages.graph)
+    return None if nonlinear_terms(extracted.graph) else stored(plan(extracted, representations, "exact"))
+
+
+def defers_to(stages: Stages) -> tuple[str, str] | None:
+    """Gaussians alone, with at most one comparison, are left to `ep`."""
+    if _is_general(stages):
+        return None
+    factors = [node for node in walk(stages.graph.body) if isinstance(node, Factor)]
+    families = {factor.detail[0] for factor in factors if factor.kind in ("draw", "density", "mass")}
+    is_cut = sum(factor.kind == "within" for factor in factors) > 1
+    return ("ep", "it has a rule for every factor of this model") if families <= {"Gaussian"} and not is_cut else None
+
+
+def _is_general(stages: Stages) -> bool:
+    """Whether it has no factor graph, or a loop of random length, for which a junction tree has no rule."""
+    if not stages.has_graph:
+        return True
+    graph = stages.graph
+    if any(isinstance(node, Plate) and node.count in graph.random for node in walk(graph.body)):
+        try:
+            represent(graph)
+        except InferenceError:
+            return True
+    return False

@@ -1,0 +1,163 @@
+"""The form in which a program runs: segments of closures over one file of registers.
+
+    exit ::= goto S | if r then S else S | weigh, then S | return r | stop
+    stop ::= merge, then S | r = draw, then S | r = call f(r…), then S | r = ask f(r…), then S | tail call f(r…)
+
+One state runs alone from a stop to the next. There it keeps only the registers that are still to be read, and is merged
+with the states that are then equal to it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from operator import itemgetter
+from typing import Any, Literal, TypeAlias
+
+from funfer.backends.enumeration.values import Nodes, Value
+from funfer.runtime.errors import CompileError, DataError, FunferError, Span
+from funfer.runtime.schema import Data
+
+Registers: TypeAlias = list[Any]
+Reader: TypeAlias = Callable[[Registers], tuple[Value, ...]]
+# Values with the logarithms of their probabilities, and that of the mass which is left out.
+Listing: TypeAlias = tuple[Iterable[tuple[Value, float]], float]
+
+# The registers that hold the state's heap, the `Context`, and the context's `Nodes.pack`.
+HEAP, CONTEXT, PACK = range(3)
+
+
+class Context:
+    """What the operations of one run share.
+
+    `met` says where some observed real had an atom, a density, or a `peak`: a density or a Jacobian above 1.
+    """
+
+    def __init__(self, data: Data) -> None:
+        self.data, self.nodes, self.steps = data, Nodes(), 0
+        self.met: dict[Literal["atom", "density", "peak"], Span] = {}
+        self.laws: dict[Value, Any] = {}
+
+    def fault(self, message: str, span: Span, hint: str | None = None) -> FunferError:
+        return (DataError if self.data.columns else CompileError)(message, span, hint)
+
+
+@dataclass(frozen=True, slots=True)
+class Operation:
+    """One that `is_needed` runs even if nothing reads what it writes, since it can fail."""
+
+    writes: Sequence[int]
+    reads: Sequence[int]
+    run: Callable[[Registers], None]
+    is_needed: bool = False
+
+
+@dataclass(eq=False, slots=True)
+class Segment:
+    operations: list[Operation] = field(default_factory=list)
+    exit: Any = None
+    runs: tuple[Callable[[Registers], None], ...] = ()
+
+
+@dataclass(eq=False, slots=True)
+class Function:
+    """The tag of its closures. The first of the `parameters` receives the closure itself.
+
+    A curried function's closure takes one argument, or else all that the `whole` takes.
+    """
+
+    span: Span
+    parameters: tuple[int, ...]
+    is_recursive: bool = False
+    start: Segment = field(default_factory=Segment)
+    whole: Function | None = None
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Exit:
+    reads: tuple[int, ...]
+    ways: tuple[Segment, ...]
+    span: Span
+
+
+class Goto(Exit):
+    pass
+
+
+class Branch(Exit):
+    """Takes the first way if the register is true."""
+
+
+class Return(Exit):
+    pass
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Weigh(Exit):
+    log_weight: Callable[[Registers], float]
+
+
+class Demand(Exit):
+    """Gives up a query until the run outside has made a call, whose closure and argument the register holds."""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Jump(Exit):
+    """A tail call."""
+
+    read: Reader
+
+
+@dataclass(eq=False, slots=True)
+class Stop:
+    """Of the stops at which states wait, that of lowest `order` goes first. Its states hold the registers `kept`.
+
+    A `draw` has `listing(registers, budget)`. A `call` applies the closure that it reads first to what it reads next.
+    So does an `ask` or a `mean`, as a run of its own; its second way is taken with a `Demand`, which a `supply` meets.
+    """
+
+    kind: Literal["merge", "draw", "call", "supply", "ask", "mean"]
+    reads: tuple[int, ...]
+    ways: tuple[Segment, ...]
+    span: Span
+    order: int
+    target: int
+    is_plain: bool = False
+    listing: Any = None
+    kept: tuple[int, ...] = ()
+    read_kept: Any = None
+    read: Any = None
+
+
+def reader(registers: Sequence[int]) -> Reader:
+    if len(registers) > 1:
+        return itemgetter(*registers)
+    if not registers:
+        return lambda _: ()
+    [only] = registers
+    return lambda r: (r[only],)
+
+
+def finish(segments: Sequence[Segment], fixed: set[int]) -> None:
+    """Finds what each stop must keep, which no `fixed` register is, and drops the operations that nothing needs."""
+    live: dict[Segment, set[int]] = {segment: set() for segment in segments}
+    is_settled = False
+    while not is_settled:
+        is_settled = True
+        for segment in reversed(segments):
+            exit = segment.exit
+            needed = set[int]().union(*(live[way] for way in exit.ways))
+            if isinstance(exit, Stop):
+                needed.discard(exit.target)
+                exit.kept = tuple(sorted(needed.union(exit.reads if exit.kind == "draw" else ()) - fixed))
+                exit.read_kept, exit.read = reader(exit.kept), reader(exit.reads)
+            needed.update(exit.reads)
+            runs = []
+            for operation in reversed(segment.operations):
+                if operation.is_needed or not needed.isdisjoint(operation.writes):
+                    needed.difference_update(operation.writes)
+                    needed.update(operation.reads)
+                    runs.append(operation.run)
+            segment.runs = tuple(reversed(runs))
+            is_settled &= live[segment] == (needed := needed - fixed)
+            live[segment] = needed

@@ -1,0 +1,1 @@
+"""The kernels of expectation propagation, and how it represents a model's draws."""

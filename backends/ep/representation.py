@@ -1,0 +1,43 @@
+"""Deciding how each draw is held. A Beta or a Gamma stays conjugate for as long as every use of it has a rule."""
+
+from collections import defaultdict
+
+from funfer.backends.binder.representation import Representations
+from funfer.backends.nonlinear.extract import Extracted, extract_nonlinear
+from funfer.backends.refusal import NoRule
+from funfer.compiler.analysis.dependence import continuous, reachable
+from funfer.compiler.ir.graph import Factor, Graph, copies, walk
+from funfer.compiler.ir.imp import Operand
+
+_CONJUGATE = ("Beta", "Gamma", "Exponential", "InverseGamma")
+
+
+def represent(graph: Graph) -> tuple[Extracted, Representations]:
+    varying, factors = continuous(graph), [node for node in walk(graph.body) if isinstance(node, Factor)]
+    draws = [factor for factor in factors if factor.kind == "draw"]
+    vectors: set[Operand] = {draw.outputs[0] for draw in draws if draw.detail[0] == "Dirichlet"}
+    scalars: set[Operand] = {
+        draw.outputs[0] for draw in draws if draw.detail[0] in _CONJUGATE and varying.isdisjoint(draw.inputs)
+    }
+    while True:
+        extracted = extract_nonlinear(graph, scalars | vectors)
+        try:
+            return extracted, Representations(extracted.graph)
+        except NoRule as refusal:
+            culprits = scalars & reachable(refusal.operands, _sources(extracted.graph))
+            if not culprits:
+                raise
+            scalars -= culprits
+
+
+def _sources(graph: Graph) -> dict[Operand, list[Operand]]:
+    sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
+    for node in walk(graph.body):
+        is_arithmetic = (
+            isinstance(node, Factor) and node.kind != "draw" and node.output and node.output.type.base == "real"
+        )
+        for source, target in copies(node):
+            sources[target].append(source)
+        if isinstance(node, Factor) and is_arithmetic:
+            sources[node.outputs[0]] += node.inputs
+    return sources

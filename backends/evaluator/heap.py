@@ -1,0 +1,73 @@
+"""The binder's memory. Every value is one 64-bit word: a number, a truth value, or the address of a record.
+
+A subroutine that fails notes the fault in the binding and returns 0, and so does its caller.
+"""
+
+from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
+from funfer.runtime.abi.binding import BindFault
+from funfer.runtime.native.structs import Ints, Struct
+
+SHIFT = 2  # a subroutine's 0 means a fault, so leaves are returned with this added
+
+
+class Array(Struct):
+    length: int
+    items: Ints
+
+
+def fail_if(code: Code, binding: View, condition: Value, fault: BindFault, **facts: Operand) -> None:
+    with code.when(condition):
+        binding.fault = fault
+        for name, value in facts.items():
+            setattr(binding, name, value)
+        code.leave()
+
+
+def succeeded(result: Value) -> Value:
+    result.code.leave_if(result == 0)
+    return result
+
+
+def reserve(code: Code, binding: View, words: Operand) -> None:
+    fail_if(code, binding, (binding.end - binding.top) >> 3 < words, BindFault.HEAP_FULL, found=words)
+
+
+def allocate(code: Code, binding: View, words: Operand) -> Value:
+    reserve(code, binding, words)
+    address: Value = binding.top
+    binding.top = address + 8 * words
+    return address
+
+
+def record(code: Code, binding: View, struct: type[Struct], **fields: Operand | Pointer) -> View:
+    view = View(struct, allocate(code, binding, len(struct.fields)))
+    for name, value in fields.items():
+        setattr(view, name, value)
+    return view
+
+
+def new_words(code: Code, binding: View, count: Operand) -> Pointer:
+    return Pointer.at(allocate(code, binding, count), INT)
+
+
+def new_array(code: Code, binding: View, length: Operand) -> View:
+    return record(code, binding, Array, length=length, items=new_words(code, binding, length))
+
+
+def push(code: Code, binding: View, vector: View, words: Operand) -> Value:
+    """The address of that many more words at the end of the vector."""
+    count = vector.count
+    fail_if(code, binding, vector.room - count < words, BindFault.VECTOR_FULL, found=vector.address, limit=words)
+    vector.count = count + words
+    address: Value = (vector.items + count).address
+    return address
+
+
+def records(vector: View, struct: type[Struct], number: Operand) -> View:
+    return View(struct, (vector.items + number * len(struct.fields)).address)
+
+
+def reals(array: Value) -> Pointer:
+    items: Pointer = View(Array, array).items
+    return items.of(REAL)

@@ -1,0 +1,1 @@
+"""Drawing a factor graph, for `funfer show`."""

@@ -1,0 +1,353 @@
+"""From the typed syntax tree to ANF, with one copy of a polymorphic function for each type at which it is used."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+from funfer.compiler.frontend import builtins, signatures
+from funfer.compiler.frontend import syntax as s
+from funfer.compiler.frontend.emit import (
+    UNIT,
+    Binding,
+    Branch,
+    Code,
+    Emitter,
+    Inline,
+    Value,
+    constant,
+    field_position,
+    integer,
+)
+from funfer.compiler.frontend.ground import Grounding
+from funfer.compiler.frontend.limits import Budget
+from funfer.compiler.frontend.matching import Matching
+from funfer.compiler.frontend.scope import Builtin, Case, Definition, Meaning, Typing, Variable
+from funfer.compiler.ir import anf
+from funfer.compiler.ir import types as t
+from funfer.compiler.ir.anf import Atom, Const, Var
+from funfer.compiler.ir.families import Family
+from funfer.runtime.errors import CompileError, Span
+
+
+@dataclass
+class _Copy:
+    choices: tuple[t.Type, ...]
+    variables: dict[Variable, Var] = field(default_factory=dict)
+
+    def of(self, variable: Variable, type: t.Type) -> Var:
+        return self.variables.setdefault(variable, Var(variable.name, type))
+
+
+@dataclass
+class _Copies:
+    """The copies of a definition that its scope has asked for, and the room where they will stand."""
+
+    room: list[Binding]
+    wanted: dict[tuple[int, ...], _Copy] = field(default_factory=dict)
+    current: _Copy | None = None
+
+
+class Elaboration:
+    def __init__(self, typing: Typing, ground: Grounding, budget: Budget):
+        self._typing, self._ground, self._budget = typing, ground, budget
+        self.out = Emitter(ground.variants, budget)
+        self.matching = Matching(self.out, typing)
+        self._copies: dict[Definition, _Copies] = {}
+
+    def atom(self, node: s.Expression) -> Atom:
+        return self.out.atom(self._value(node))
+
+    def _code(self, node: s.Expression) -> Code:
+        return partial(self.atom, node)
+
+    def _type(self, node: s.Node) -> t.Type:
+        return self._ground.type(self._typing.terms[node], node.span)
+
+    def _value(self, node: s.Expression) -> Value:
+        out = self.out
+        while isinstance(node, s.Group):
+            node = node.inner
+        self._budget.spend(1, node.span)
+        if meaning := self._typing.meanings.get(node):
+            return self._use(node, meaning)
+        match node:
+            case s.Literal():
+                return self.matching.literal(node, self._type(node))
+            case s.Apply() if node in self._typing.distributions:
+                return self._distribution(node)
+            case s.Apply(span, function, arguments):
+                callee = self._value(function)
+                return out.call(callee, [self._value(argument) for argument in arguments], span)
+            case s.Chain():
+                return self._chain(node, len(node.operands))
+            case s.Prefixed():
+                return self._prefixed(node)
+            case s.Tuple(span, items):
+                return out.let(anf.Pack(tuple([self.atom(item) for item in items])), self._type(node), span)
+            case s.Record():
+                return self._record(node)
+            case s.Network():
+                return self._network(node)
+            case s.Field(span, value, key):
+                return self._field(self.atom(value), key, span)
+            case s.Array(span, items):
+                return out.let(anf.ArrayOf(tuple([self.atom(item) for item in items])), self._type(node), span)
+            case s.List():
+                return self._list(node)
+            case s.Item(span, array, position):
+                return out.item(self.atom(array), self.atom(position), span)
+            case s.If(span, branches, otherwise):
+                # The first test has the span of the whole `if`, and each later one that of its `elif` onwards.
+                spans = [span, *(s.joined(test.span, span) for test, _ in branches[1:])]
+                tests = [Branch(self._code(c), self._code(e), at) for (c, e), at in zip(branches, spans, strict=True)]
+                return out.choose(tests, self._code(otherwise) if otherwise else constant(UNIT))
+            case s.Match():
+                return self._match(node)
+            case s.Loop():
+                collected = self._loop(node)
+                return collected if node.collects else UNIT
+            case s.Function():
+                return self._function(node)
+        assert isinstance(node, s.Block)
+        return self.block(node.statements, self._code(node.value))
+
+    def block(self, statements: Sequence[s.Statement], value: Code) -> Atom:
+        """A function's uses all follow it, so writing the copies last function first needs no recursion."""
+        definitions = []
+        for statement in statements:
+            self._budget.spend(1, statement.span)
+            match statement:
+                case s.Let() if definition := self._typing.definitions.get(statement):
+                    self._copies[definition] = copies = _Copies([])
+                    self.out.bindings.append(copies.room)
+                    definitions.append(definition)
+                case s.Let(_, [(pattern, expression)]) if pattern in self._typing.terms:
+                    self._let(pattern, expression)
+                case s.Let() | s.Data() | s.Index() | s.Types():
+                    pass
+                case _:
+                    self.atom(statement)
+        result = value()
+        for definition in reversed(definitions):
+            self._write_copies(definition)
+        return result
+
+    def _let(self, pattern: s.Pattern, expression: s.Expression) -> None:
+        match pattern, s.bare(expression):
+            case s.TuplePattern(_, patterns), s.Tuple(_, items):
+                for part, item in zip(patterns, items, strict=True):
+                    self._let(part, item)
+            case _:
+                self.matching.bind(pattern, self.out.named(self.matching.name(pattern), self._code(expression)))
+
+    def _write_copies(self, definition: Definition) -> None:
+        copies = self._copies[definition]
+        for copy in copies.wanted.values():
+            self._ground.choose(zip(definition.generics, copy.choices, strict=True))
+            copies.current = copy
+            functions = [
+                anf.Let(copy.of(variable, self._type(node)), self.out.function(self._function(node)), node.span)
+                for variable, node in definition.functions.items()
+            ]
+            copies.room += [anf.LetRec(tuple(functions))] if definition.recursive else functions
+
+    def _use(self, node: s.Expression, meaning: Meaning) -> Value:
+        out, span = self.out, node.span
+        match meaning:
+            case Variable(definition=None):
+                return self.matching.atoms[meaning]
+            case Variable(definition=Definition() as definition):
+                copies = self._copies[definition]
+                choices = tuple(self._ground.type(term, span) for term in self._typing.instances.get(node, ()))
+                copy = copies.current or copies.wanted.setdefault(tuple(map(id, choices)), _Copy(choices))
+                return copy.of(meaning, self._type(node))
+            case Builtin("pi"):
+                return Const(math.pi, t.REAL)
+            case Builtin(name):
+                names = ("",) * signatures.arity(name)
+                return Inline(self._type(node), names, partial(self._builtin, name, span), span)
+            case Case(name, position, _, siblings) if siblings[name]:
+
+                def construct(arguments: Sequence[Value], type: t.Type) -> Atom:
+                    return out.let(anf.Construct(position, out.atom(arguments[0])), type, span)
+
+                return Inline(self._type(node), ("",), construct, span)
+            case Case(_, position):
+                type = self._type(node)
+                is_member = isinstance(type, t.Index)
+                return Const(position, type) if is_member else out.let(anf.Construct(position, None), type, span)
+        assert isinstance(meaning, Family)
+        return Inline(self._type(node), ("",), partial(self._family, meaning, span), span)
+
+    def _builtin(self, name: str, span: Span, arguments: Sequence[Value], result: t.Type) -> Atom:
+        if name in ("=", "<>"):
+            self._check_comparable(arguments[0].type, span)
+        function = arguments[-1].type if name in ("mem", "dpmem") else None
+        if isinstance(function, t.Function) and self._ground.holds(function.parameter, (t.Function, t.Dist)):
+            message = f"`{name}` compares its arguments, and functions and distributions cannot be compared"
+            raise CompileError(message, span, "pass a value that picks the function instead")
+        return builtins.spell(self.out, name, arguments, result, span)
+
+    def _check_comparable(self, type: t.Type, span: Span) -> None:
+        if self._ground.holds_function(type):
+            hint = "compare what they give: call a function, `sample` a distribution, `force` a lazy value"
+            raise CompileError("functions, distributions and lazy values cannot be compared", span, hint)
+
+    def _family(self, family: Family, span: Span, arguments: Sequence[Value], result: t.Type) -> Atom:
+        whole, names = self.out.atom(arguments[0]), tuple(parameter.name for parameter in family.parameters)
+        atoms = [self.out.project(whole, n, span) for n in range(len(names))] if names[1:] else [whole]
+        return self.out.let(anf.Distribution(family.name, names, tuple(atoms)), result, span)
+
+    def _distribution(self, node: s.Apply) -> Atom:
+        family, arguments = self._typing.distributions[node]
+        placed = {place: (parameter.name, self.atom(value)) for place, parameter, value in arguments}
+        names, atoms = zip(*(placed[place] for place in sorted(placed)), strict=True)
+        return self.out.let(anf.Distribution(family.name, names, atoms), self._type(node), node.span)
+
+    def _function(self, node: s.Function) -> Inline:
+        def spell(arguments: Sequence[Value], _: t.Type) -> Atom:
+            for pattern, argument in zip(node.parameters, arguments, strict=True):
+                self.matching.bind(pattern, self.out.atom(argument))
+            return self.atom(node.body)
+
+        return Inline(self._type(node), tuple(map(self.matching.name, node.parameters)), spell, node.span)
+
+    def _chain(self, node: s.Chain, count: int) -> Value:
+        """The value of the chain's first `count` operands."""
+        out = self.out
+        if node.operators[0].text in ("::", "@"):
+            *heads, tail = [self.atom(operand) for operand in node.operands]
+            for head, operand, word in reversed(list(zip(heads, node.operands, node.operators, strict=False))):
+                tail = builtins.spell(out, word.text, [head, tail], tail.type, s.joined(operand.span, node.span))
+            return tail
+        left = self._value(node.operands[0])
+        for (operator, _), operand in zip(node.operators, node.operands[1:count], strict=False):
+            span = s.joined(node.span, operand.span)
+            if operator == "|>":
+                left = out.call(self._value(operand), [left], span)
+            elif operator in ("&&", "||"):
+                left = (out.both if operator == "&&" else out.either)(out.atom(left), self._code(operand), span)
+            else:
+                if operator in ("=", "<>"):
+                    self._check_comparable(left.type, span)
+                left = out.primitive(operator, [out.atom(left), self.atom(operand)], span)
+        return left
+
+    def _prefixed(self, node: s.Prefixed) -> Atom:
+        out, span = self.out, node.span
+        match node.keyword:
+            case "-":
+                return out.primitive("negate", [self.atom(node.operand)], span)
+            case "sample":
+                return out.let(anf.Sample(self.atom(node.operand)), self._type(node), span)
+            case "observe":
+                self.observe(node.operand, span)
+                return UNIT
+        body = out.block(self._code(node.operand), span)
+        return out.let(anf.Delay(body) if node.keyword == "lazy" else anf.Query(body), self._type(node), span)
+
+    def observe(self, condition: s.Expression, span: Span) -> None:
+        match s.bare(condition):
+            case s.Chain(_, operands, [s.Word("&&"), *_]):
+                for operand in operands:
+                    self.observe(operand, operand.span)
+            case s.Chain(_, operands, [*_, s.Word("=")]) as chain:
+                left = self.out.atom(self._chain(chain, len(operands) - 1))
+                self._check_comparable(left.type, chain.span)
+                self.out.let(anf.ObserveEqual(left, self.atom(operands[-1])), t.UNIT, span)
+            case _:
+                self.out.let(anf.Observe(self.atom(condition)), t.UNIT, span)
+
+    def _record(self, node: s.Record) -> Atom:
+        type, original = self._type(node), self.atom(node.original) if node.original else None
+        assert isinstance(type, t.Record)
+        given = {name.text: self.out.named(name.text, self._code(value)) for name, value in node.fields}
+        items = [
+            self.out.project(original, position, node.span) if original and name not in given else given[name]
+            for position, (name, _) in enumerate(type.fields)
+        ]
+        return self.out.let(anf.Pack(tuple(items)), type, node.span)
+
+    def _network(self, network: s.Network) -> Atom:
+        out, record = self.out, self._type(network)
+        assert isinstance(record, t.Record)
+        indexes, drawn = dict(record.fields), dict[str, Atom]()
+        for node in network.nodes:
+            name, span = node.name.text, node.span
+            index = indexes[name]
+            assert isinstance(index, t.Index)
+            table = anf.Table(node.rows, tuple(drawn[parent] for parent in node.parents))
+            weights = out.let(table, t.Array(t.REAL, index), span)
+            law = out.let(anf.Distribution("Categorical", ("weights",), (weights,)), t.Dist(index), span)
+            drawn[name] = out.let(anf.Sample(law), index, span, name)
+        return out.let(anf.Pack(tuple(drawn[name] for name in indexes)), record, network.span)
+
+    def _field(self, value: Atom, key: str | int, span: Span) -> Atom:
+        if isinstance(value.type, t.Array):
+            return self.out.each(value, "", lambda item: self._field(item, key, span), span)
+        return self.out.project(value, field_position(value.type, key), span)
+
+    def _list(self, node: s.List) -> Atom:
+        if isinstance(node.array, s.Loop):
+            return builtins.list_of_array(self.out, self._loop(node.array), node.span)
+        items = [self.atom(item) for item in node.array.items]
+        tail = builtins.empty(self.out, self._type(node), node.span)
+        for item in reversed(items):
+            tail = builtins.cons(self.out, item, tail, node.span)
+        return tail
+
+    def _match(self, node: s.Match) -> Atom:
+        subject = self.atom(node.subject)
+
+        def within(pattern: s.Pattern, expression: s.Expression) -> Atom:
+            self.matching.bind(pattern, subject)
+            return self.atom(expression)
+
+        def test(arm: s.Arm) -> Atom:
+            holds = self.matching.test(arm.pattern, subject)
+            return self.out.both(holds, partial(within, arm.pattern, arm.guard), arm.guard.span) if arm.guard else holds
+
+        branches = []
+        for arm in node.arms:
+            branches.append(Branch(partial(test, arm), partial(within, arm.pattern, arm.body), node.span))
+            if not arm.guard and not self.matching.refutable(arm.pattern):
+                break
+        return self.out.choose(branches[:-1], branches[-1].body)
+
+    def _loop(self, node: s.Loop) -> Atom:
+        out, span, name = self.out, node.span, self.matching.name(node.pattern)
+
+        def body(item: Atom) -> Atom:
+            self.matching.bind(node.pattern, item)
+            value = self.atom(node.body)
+            return value if node.collects else UNIT
+
+        if term := self._typing.index_loops.get(node):
+            index = self._ground.indexes[term.name]
+            member = Var(name, index)
+            return out.loop(out.size(index, node.source.span), member, partial(body, member), span)
+        source = s.bare(node.source)
+        if not isinstance(source, s.Range):
+            return out.each(self.atom(source), name, body, span)
+        low, high = self.atom(source.low), self.atom(source.high)
+        count = self._count(low, high, source.span)
+        if low == integer(0):
+            position = Var(name, t.INT)
+            return out.loop(count, position, partial(body, position), span)
+        position = Var("", t.INT)
+        shifted = anf.Primitive("+", (low, position))
+        return out.loop(count, position, lambda: body(out.let(shifted, t.INT, node.pattern.span, name)), span)
+
+    def _count(self, low: Atom, high: Atom, span: Span) -> Atom:
+        """max(0, high − low + 1)"""
+        out = self.out
+        if isinstance(low, Const) and isinstance(high, Const):
+            count = max(0, int(high.value or 0) - int(low.value or 0) + 1)
+            if count >= 2**63:
+                raise CompileError("this range has more items than an `int` can count", span, "shorten it")
+            return integer(count)
+        if low != integer(1):
+            gap = high if low == integer(0) else out.primitive("-", [high, low], span)
+            high = out.primitive("+", [gap, integer(1)], span)
+        return out.primitive("max", [integer(0), high], span)

@@ -1,0 +1,70 @@
+"""The types of the built-in functions and of the distributions."""
+
+from collections.abc import Sequence
+
+from funfer.compiler.frontend import unify
+from funfer.compiler.frontend.unify import BOOL, INT, REAL, SYMBOL, UNIT, Known, Solver, Term, array, function
+from funfer.compiler.ir.families import Family
+from funfer.compiler.ir.primitives import PRIMITIVES
+
+NAMES = (
+    *(name for name in PRIMITIVES if name not in ("negate", "sum")),
+    *("&&", "||", "@", "pi", "float", "fst", "snd", "force", "expectation", "mem", "dpmem", "gensym"),
+    *(f"Array.{name}" for name in ("length", "sum", "init", "create", "map", "zip", "fold", "scan")),
+    *(f"List.{name}" for name in ("length", "map", "rev", "sum", "init", "fold", "ofArray")),
+)
+MODULES = ("Array", "List")
+
+
+def arity(name: str) -> int:
+    return len(signature(name, Solver(steps=0))) - 1
+
+
+def signature(name: str, solver: Solver) -> Sequence[Term]:
+    """The types of a built-in's parameters, and then of its result."""
+    a, b, key, number = solver.fresh(), solver.fresh(), solver.fresh(unify.KEY), solver.fresh(unify.NUMBER)
+    if name in PRIMITIVES and name not in ("real", "int"):
+        sorts: dict[str, Term] = {"bool": BOOL, "real": REAL, "number": number, "any": a}
+        sorts |= {"ordered": solver.fresh(unify.ORDERED), "vector": array(REAL, key)}
+        return [sorts[sort] for sort in (*PRIMITIVES[name].parameters, PRIMITIVES[name].result)]
+    items, each, step = Known("list", (a,)), function([a], b), function([b, a], b)
+    signatures: dict[str, Sequence[Term]] = {
+        "&&": (BOOL, BOOL, BOOL),
+        "||": (BOOL, BOOL, BOOL),
+        "@": (items, items, items),
+        "pi": (REAL,),
+        "real": (number, REAL),
+        "float": (number, REAL),
+        "int": (number, INT),
+        "fst": (Known("tuple", (a, b)), a),
+        "snd": (Known("tuple", (a, b)), b),
+        "force": (Known("lazy", (a,)), a),
+        "expectation": (function([a], REAL), Known("dist", (a,)), REAL),
+        "mem": (each, each),
+        "dpmem": (REAL, each, each),
+        "gensym": (UNIT, SYMBOL),
+        "Array.length": (array(a, key), INT),
+        "Array.sum": (array(number, key), number),
+        "Array.init": (INT, function([INT], a), array(a)),
+        "Array.create": (INT, a, array(a)),
+        "Array.map": (each, array(a, key), array(b, key)),
+        "Array.zip": (array(a, key), array(b, key), array(Known("tuple", (a, b)), key)),
+        "Array.fold": (step, b, array(a, key), b),
+        "Array.scan": (step, b, array(a, key), array(b)),
+        "List.length": (items, INT),
+        "List.map": (each, items, Known("list", (b,))),
+        "List.rev": (items, items),
+        "List.sum": (Known("list", (number,)), number),
+        "List.init": (INT, function([INT], a), items),
+        "List.fold": (step, b, items, b),
+        "List.ofArray": (array(a, key), items),
+    }
+    return signatures[name]
+
+
+def family_signature(family: Family, solver: Solver) -> tuple[list[Term], Term]:
+    """The types of the parameters, which an alternative shares with the last one, and of the distribution."""
+    key = solver.fresh(unify.KEY)
+    sorts: dict[str, Term] = {"bool": BOOL, "int": INT, "real": REAL, "position": key, "weights": array(REAL, key)}
+    sorts |= {"vector": array(REAL), "matrix": array(array(REAL))}
+    return [sorts[parameter.sort] for parameter in family.parameters], Known("dist", (sorts[family.yields],))

@@ -1,0 +1,1 @@
+"""From typed ANF to Imp."""

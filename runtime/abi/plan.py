@@ -1,0 +1,109 @@
+"""A model compiled for message passing: all that the driver needs, and nothing that depends on the data."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from funfer.runtime import schema
+from funfer.runtime.errors import InferenceError, Span
+
+
+@dataclass(frozen=True)
+class Origin:
+    """A place in the model that can fail or make a site.
+
+    `complaint` is a sentence in which `{found}` and `{limit}` stand for the values at fault; `found` is a real if
+    `real`. `column` names the leaf of the input `input` that the value was computed from, if there is one. What
+    `is_base` lies outside the loops over rows.
+    """
+
+    span: Span
+    complaint: str = ""
+    real: bool = False
+    from_data: bool = False
+    input: str | None = None
+    column: str | None = None
+    is_base: bool = False
+
+
+@dataclass(frozen=True)
+class ResultSpec:
+    """`kind` is how the binder holds an item, and `is_cased` whether it depends on discrete variables.
+
+    A `quantity` names the `family` that it is closest to.
+    """
+
+    name: str
+    type: schema.Scalar | schema.Index
+    axes: tuple[schema.Index | None, ...]
+    kind: str
+    is_cased: bool
+    span: Span
+    family: str = ""
+
+
+@dataclass(frozen=True)
+class NonlinearKernel:
+    """A curve's kernel, as LLVM IR."""
+
+    ir: str
+    is_closed: bool
+
+
+@dataclass(frozen=True)
+class Obstacle:
+    """Why rows cannot be learned a batch at a time."""
+
+    reason: str
+    span: Span | None
+
+    def error(self) -> InferenceError:
+        hint = "fit all the rows at once; rows can be split if they meet only in variables declared outside their loop"
+        return InferenceError(f"this model cannot learn from batches of rows: {self.reason}", self.span, hint)
+
+
+@dataclass(frozen=True)
+class RowGroup:
+    """Inputs whose rows go together, and the `results` that have an item for each row.
+
+    Unless it `is_observed`, its rows only ask questions. If it `is_measured`, the base reads its first row's lengths.
+    """
+
+    inputs: tuple[str, ...]
+    results: tuple[str, ...]
+    is_observed: bool
+    is_measured: bool
+
+
+@dataclass(frozen=True)
+class Split:
+    """`relevant` are the inputs that some observation depends on. The `fixed` ones cannot change between batches."""
+
+    groups: tuple[RowGroup, ...]
+    relevant: tuple[str, ...]
+    fixed: Mapping[str, Obstacle]
+    obstacle: Obstacle | None
+
+    def observes(self, data: schema.Data) -> bool:
+        return any(group.is_observed and group.inputs[0] not in data.absent for group in self.groups)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`binder` is LLVM IR, and fills only the `tables` and vectors named.
+
+    It reads the columns of `inputs`, then one integer per entry of `lookups`: the size of an index, or the position of
+    the label that follows the index's name. Then comes one for each group of the `split`, which is 0 to skip its rows.
+    `overconfident` is the place of a choice that VMP will be too sure of.
+    """
+
+    binder: str
+    inputs: tuple[str, ...]
+    lookups: tuple[tuple[str, ...], ...]
+    tables: tuple[str, ...]
+    origins: tuple[Origin, ...]
+    results: tuple[ResultSpec, ...]
+    rules: tuple[NonlinearKernel, ...]
+    engine: str
+    split: Split
+    may_be_symmetric: bool = False
+    overconfident: Span | None = None

@@ -1,0 +1,191 @@
+"""Running a model's binder on the data, and putting its faults into words."""
+
+import os
+import struct
+from collections.abc import Iterator
+
+import numpy as np
+
+from funfer.runtime.abi import LANES, Buffer, records
+from funfer.runtime.abi.binding import PARAMETERS, BindFault, Binding, FailedCheck, FormTable
+from funfer.runtime.abi.discrete import MOST_CASES
+from funfer.runtime.abi.plan import Origin, Plan, ResultSpec
+from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, did_you_mean, impossible
+from funfer.runtime.jit import Kernel
+from funfer.runtime.library import Library
+from funfer.runtime.native.structs import Ints, address
+from funfer.runtime.schema import Data
+
+_MOST_IDS = 2**31 - 1
+_GROWTH = 4
+_SMALL_DATA = 2000  # values
+_LACKING: dict[int, str] = {
+    BindFault.RANDOM_LENGTH: "an array whose length is random",
+    BindFault.NO_NOISE: "an observation without noise",
+    BindFault.FIXED_WEIGHTS: "a mixture with some weights drawn and some fixed",
+}
+
+
+def is_small(data: Data) -> bool:
+    """Whether binding it is not worth an optimised binder."""
+    return sum([len(column.values) for columns in data.columns.values() for column in columns]) < _SMALL_DATA
+
+
+class Binders(Library):
+    """A model's binder, compiled quickly for small data and well for large."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(lambda _: plan.binder, quick=["small"])
+
+    def for_data(self, data: Data) -> Kernel:
+        return self["small" if is_small(data) else "large"]
+
+
+def bind(
+    binder: Kernel, plan: Plan, data: Data, reach: float, used: Binding | None = None, records_keys: bool = False
+) -> Binding:
+    """Guesses the room needed, and starts again with more whenever something fills. Untouched room costs no memory.
+
+    A `used` binding is written over, if it has room enough.
+    """
+    columns = [column for name in plan.inputs for column in data.columns[name]]
+    words = [address(array) for column in columns for array in (column.values, *column.offsets)]
+    words += [_look_up(data, *lookup) for lookup in plan.lookups]
+    words += [group.inputs[0] not in data.absent for group in plan.split.groups]
+    if used:
+        used.inputs[:], used.reach, used.records_keys = words, reach, records_keys
+        if binder(used):
+            return used
+    rows = 256 + max((len(column.values) for column in columns), default=0)
+    binding = Binding(inputs=np.array(words, np.int64), reach=reach, records_keys=records_keys)
+    binding.results = np.empty(sum(len(result.axes) + 1 for result in plan.results), np.int64)
+    _make_heap(binding, 16 * rows)
+    _make_variables(binding, min(2 * rows, _MOST_IDS // 2))
+    for name, kind in Binding.fields.items():
+        if kind is FormTable and name in plan.tables:
+            _make_table(binding, name, rows, 4 * rows)
+        elif kind is Buffer:
+            _make_vector(binding, name, 32 * rows if name in plan.tables else 0)
+    while not binder(binding):
+        _mend(binding, plan, data)
+    return binding
+
+
+def heap_array(binding: Binding, at: int) -> Ints:
+    """A copy of the array whose record has that address."""
+    base = binding.end - 8 * (len(binding.heap) - 2)
+    length, items = binding.heap[(at - base) // 8 :][:2].tolist()
+    return binding.heap[(items - base) // 8 :][:length].copy()
+
+
+def result_words(plan: Plan, binding: Binding) -> Iterator[tuple[ResultSpec, tuple[Ints, ...], Ints]]:
+    """Each result's offsets and words, where every result has words."""
+    arrays = (heap_array(binding, at) for at in binding.results.tolist())
+    for result in plan.results:
+        yield result, tuple(next(arrays) for _ in result.axes), next(arrays)
+
+
+def complaint(binding: Binding, plan: Plan, data: Data, number: int) -> FunferError:
+    binding.fault = BindFault.CHECK_FAILED
+    binding.origin, binding.found, binding.limit, binding.row = records(binding.failed_checks, FailedCheck)[
+        number
+    ].tolist()
+    return _error(binding, plan, data)
+
+
+def _look_up(data: Data, index: str, label: str | None = None) -> int:
+    members = data.members[index]
+    if label is None:
+        return len(members)
+    return members.index(label) if label in members else -1
+
+
+def _make_heap(binding: Binding, words: int) -> None:
+    binding.heap = np.empty(words + 2, np.int64)
+    binding.end = address(binding.heap) + 8 * words
+
+
+def _make_variables(binding: Binding, room: int) -> None:
+    binding.variable_room, binding.prior, binding.slot = room, np.empty(room), np.empty(room, np.int32)
+    binding.spread = np.empty(room)
+    binding.prior[0] = 1.0
+
+
+def _make_vector(binding: Binding, name: str, room: int) -> None:
+    setattr(binding, name, Buffer(room=room, items=np.empty(room, np.int64)))
+
+
+def _make_table(binding: Binding, name: str, rows: int, terms: int) -> None:
+    table = FormTable(
+        room=rows,
+        term_room=terms,
+        start=np.empty(rows + 1, np.int64),
+        variable=np.empty(terms, np.int32),
+        coefficient=np.empty(terms),
+        parameter=np.empty((rows + LANES) * len(PARAMETERS[name])),
+        origin=np.empty(rows, np.int32),
+    )
+    table.start[0] = 0
+    setattr(binding, name, table)
+    if name == "constraint":
+        binding.buckets, binding.has_buckets = np.zeros(2 * rows, np.int32), 0
+
+
+def _mend(binding: Binding, plan: Plan, data: Data) -> None:
+    """Makes more of the room that ran out, or raises the fault."""
+    match binding.fault:
+        case BindFault.HEAP_FULL:
+            _make_heap(binding, _affordable(len(binding.heap), binding.found, 8))
+        case BindFault.VARIABLES_FULL:
+            _make_variables(binding, _affordable(binding.variable_room, 1, 64, _MOST_IDS // 2))
+        case BindFault.TABLE_FULL:
+            name = next(name for name in plan.tables if getattr(binding, name).address == binding.found)
+            table = getattr(binding, name)
+            rows = _affordable(table.room, 1, 64, _MOST_IDS) if table.count == table.room else table.room
+            crowded = table.start[table.count] * rows > table.term_room * table.count or rows == table.room
+            _make_table(binding, name, rows, _affordable(table.term_room, 1, 28) if crowded else table.term_room)
+        case BindFault.VECTOR_FULL:
+            name = next(name for name in plan.tables if getattr(binding, name).address == binding.found)
+            _make_vector(binding, name, _affordable(getattr(binding, name).room, binding.limit, 48))
+        case _:
+            raise _error(binding, plan, data)
+
+
+def _affordable(room: int, more: int, bytes_each: int, most: int = 2**62) -> int:
+    most = min(most, _memory() // bytes_each)
+    if room + more > most:
+        hint = "look for an array or a loop that is far larger than intended"
+        raise InferenceError("with this data the model needs more memory than the machine has", hint=hint)
+    return min(most, _GROWTH * room + more)
+
+
+def _memory() -> int:
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") * 3 // 4
+    except (AttributeError, ValueError):
+        return 2**35
+
+
+def _error(binding: Binding, plan: Plan, data: Data) -> FunferError:
+    origin: Origin = plan.origins[binding.origin]
+    place = data.place(origin.input, None if binding.row < 0 else binding.row) if origin.input else None
+    if binding.fault == BindFault.IMPOSSIBLE:
+        return impossible(origin.span, place)
+    if binding.fault == BindFault.TOO_MANY_CASES:
+        return InferenceError(f"`{plan.engine}` would have to list more than {MOST_CASES:,} cases here", origin.span)
+    if binding.fault in _LACKING:
+        return InferenceError(f"`{plan.engine}` has no rule for {_LACKING[binding.fault]}", origin.span)
+    hint = None
+    if binding.fault == BindFault.NOT_FINITE:
+        message = "a value here is not a finite number"
+        hint = "look for a division by zero, an overflow, or the `log` or `sqrt` of a negative number"
+    elif origin.complaint:
+        found = struct.unpack("d", struct.pack("q", binding.found))[0] if origin.real else binding.found
+        message = origin.complaint.format(found=found, limit=binding.limit)
+    else:
+        index, label = plan.lookups[binding.found]
+        message = f'the data has no `{index}` called "{label}"'
+        return DataError(message, origin.span, did_you_mean(label, data.members[index]))
+    if origin.column:
+        message += f" (from `{origin.column}`)"
+    return (DataError if origin.from_data else CompileError)(message, origin.span, hint, place)

@@ -1,0 +1,1 @@
+"""Reading delimited text: finding its dialect, and cutting it into chunks and cells."""

@@ -1,0 +1,1 @@
+"""Statistics that say how far a sampler's answer can be trusted."""

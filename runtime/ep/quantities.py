@@ -1,0 +1,97 @@
+"""Results that are nonlinear functions of the Gaussian variables, or predictions drawn around them."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.runtime import schema
+from funfer.runtime.abi import RowMoments, new_row_moments, records
+from funfer.runtime.abi.nonlinear import NODES, NonlinearSite, NonlinearSweep
+from funfer.runtime.abi.plan import ResultSpec
+from funfer.runtime.answer import Summary
+from funfer.runtime.discrete.fitted import mixed
+from funfer.runtime.distributions import LAW, MOMENTS_ONLY, NOISES
+from funfer.runtime.ep.state import State
+from funfer.runtime.errors import InferenceError
+from funfer.runtime.library import Library
+from funfer.runtime.native.structs import Ints, Reals
+
+_MOST_VALUES = 20_000
+_ALL_BUT = 1e-7
+
+
+class Quantities:
+    def __init__(self, kernels: Library, state: State) -> None:
+        self._kernels, self._state, self._sites = kernels, state, records(state.binding.nonlinear_sites, NonlinearSite)
+        self._forms = state.store.forms(state.binding.auxiliary)
+        self._moments = self._ask(MOMENTS_ONLY)
+
+    def _ask(self, value: float) -> RowMoments:
+        report = new_row_moments(len(self._sites))
+        self._kernels["nonlinear ask"](
+            NonlinearSweep(value=value, lists=np.empty(self._state.binding.variables, np.int64)),
+            self._state.binding,
+            self._forms,
+            report,
+        )
+        return report
+
+    def summary(self, summary: Summary, result: ResultSpec, words: Ints) -> Summary:
+        """Where a quantity depends on discrete variables, each case counts by its chance."""
+        count, (words, item, chance) = len(words), self._state.cases(words, result.is_cased)
+        mean, variance = mixed(self._moments.mean[words], self._moments.variance[words], item, chance, count)
+        summary = dataclasses.replace(summary, family=result.family, mean=mean, variance=variance)
+        if result.type == schema.Scalar("bool"):
+            mean = np.clip(mean, 0.0, 1.0)
+            return dataclasses.replace(summary, family="Bernoulli", mean=mean, variance=mean * (1.0 - mean))
+        if result.type == schema.Scalar("real") or not np.isfinite(variance).all():
+            return summary
+        first, left = (
+            int(max((mean - 12.0 * np.sqrt(variance)).min(initial=np.inf if count else 0.0), 0.0)),
+            np.ones(count),
+        )
+        columns = [np.empty((count, 0))]
+        while left.max(initial=0.0) > _ALL_BUT:
+            if len(columns) > _MOST_VALUES:
+                message = f"`ep` cannot list the more than {_MOST_VALUES:,} values of the result `{result.name}`"
+                raise InferenceError(message, result.span, "return its rate or its mean instead")
+            columns.append(mixed(self._ask(first + len(columns) - 1).mean[words], 0.0, item, chance, count)[0][:, None])
+            left -= columns[-1][:, 0]
+        probs = np.hstack(columns)
+        summary.family, summary.values = "Categorical", tuple(range(first, first + probs.shape[1]))
+        summary.probs = probs / probs.sum(axis=1, keepdims=True)
+        return summary
+
+    def draws(self, result: ResultSpec, numbers: Ints, inputs: Reals, rng: np.random.Generator) -> NDArray[Any]:
+        """`numbers` has a site per item and draw, and `inputs` every row's draws."""
+        drawn = np.empty(numbers.shape)
+        for item, row in enumerate(numbers):
+            for number in np.unique(row):
+                drawn[item, row == number] = self._draw(int(number), inputs, row == number, rng)
+        if result.type == schema.Scalar("real"):
+            return drawn
+        return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn.astype(np.int64)
+
+    def _draw(self, number: int, inputs: Reals, wanted: NDArray[np.bool_], rng: np.random.Generator) -> Reals:
+        first, rows = self._sites[["row", "rows"]][number].tolist()
+        count = int(wanted.sum())
+        padded = count + -count % NODES
+
+        def evaluate(value: float) -> Reals:
+            u, v = (np.resize(inputs[first + k * (rows > 1)][wanted], padded) for k in range(2))
+            sweep = NonlinearSweep(site=number, value=value, count=padded)
+            self._kernels["nonlinear evaluate"](sweep, self._state.binding, RowMoments(mean=u, variance=v))
+            return u[:count]
+
+        drawn, laws = evaluate(MOMENTS_ONLY), evaluate(LAW)
+        for law, noise in enumerate(NOISES.values(), 1):
+            if (own := laws == law).any():
+                drawn[own] = noise(rng, *(evaluate(LAW - k)[own] for k in range(1, noise.__code__.co_argcount)))
+        # Where a parameter fell out of its range the run has no weight, so another draw stands in.
+        if 0 < (is_lost := np.isnan(drawn)).sum() < count:
+            drawn[is_lost] = rng.choice(drawn[~is_lost], is_lost.sum())
+        return drawn

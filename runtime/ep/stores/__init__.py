@@ -1,0 +1,1 @@
+"""The stores of EP's Gaussian posterior."""

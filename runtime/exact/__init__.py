@@ -1,0 +1,1 @@
+"""Running exact inference on a model that has been bound to its data."""
