@@ -7,9 +7,9 @@ from dataclasses import replace
 from funfer.compiled import Compiled
 from funfer.compiler import frontend
 from funfer.runtime.errors import Source
+from funfer.runtime.inference import answer, checked
 from funfer.runtime.options import ENGINE_NAMES, Options, require_one_of
 from funfer.runtime.posterior import Posterior, deliver
-from funfer.runtime.program import answer, checked
 
 
 class Model:

@@ -15,10 +15,11 @@ from typing import Protocol, TypeVar
 from funfer.runtime import fingerprint
 from funfer.runtime.answer import Runner
 from funfer.runtime.errors import CompileError, Source
+from funfer.runtime.inference import answer, checked
 from funfer.runtime.options import Options
 from funfer.runtime.payload import rebuild
 from funfer.runtime.posterior import Posterior, deliver
-from funfer.runtime.program import Chosen, Declarations, Program, answer, checked
+from funfer.runtime.program import Chosen, Declarations, Program
 
 FORMAT = 1
 

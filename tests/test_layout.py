@@ -9,7 +9,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 
-# A part imports only from the lines below it. Names joined by commas are one part.
+# A part imports only from the lines below it.
 ORDER = """
 funfer
 backends.engines
@@ -27,7 +27,9 @@ compiler.analysis
 compiler.ir
 runtime.generated
 runtime.payload  runtime.stored  runtime.posterior
-runtime.program,runtime.streaming  runtime.marginal
+runtime.inference
+runtime.streaming
+runtime.program  runtime.marginal
 runtime.ep  runtime.vmp  runtime.exact
 runtime.binder  runtime.discrete  runtime.messages
 runtime.data  runtime.results  runtime.diagnostics
@@ -39,8 +41,7 @@ runtime.options  runtime.schema
 runtime.errors
 """
 LINES = ORDER.strip().splitlines()
-# For each name, its line and its part.
-PLACES = {name: (line, part) for line, text in enumerate(LINES) for part in text.split() for name in part.split(",")}
+LINE_OF = {part: line for line, text in enumerate(LINES) for part in text.split()}
 # A generated module that was built by another version of Funfer compiles its source again.
 UPWARD = ("runtime.generated", "funfer.compiled")
 
@@ -80,13 +81,13 @@ def name_of_part(module):
 
 
 def test_the_order_names_every_part_and_no_other(imports):
-    assert set(map(name_of_part, imports)) == set(PLACES)
+    assert set(map(name_of_part, imports)) == set(LINE_OF)
 
 
 def test_imports_point_down(imports):
     def is_allowed(importer, imported):
-        (line, part), (other_line, other_part) = PLACES[name_of_part(importer)], PLACES[name_of_part(imported)]
-        return part == other_part or line < other_line
+        part, other_part = name_of_part(importer), name_of_part(imported)
+        return part == other_part or LINE_OF[part] < LINE_OF[other_part]
 
     assert [edge for edge in imports.edges if not is_allowed(*edge)] == [UPWARD]
 
@@ -94,7 +95,7 @@ def test_imports_point_down(imports):
 def test_no_modules_import_each_other(imports):
     downward = nx.restricted_view(imports, [], [UPWARD])
     circles = [sorted(circle) for circle in nx.strongly_connected_components(downward) if len(circle) > 1]
-    assert [circle for circle in circles if "runtime.program" not in circle] == []
+    assert circles == []
 
 
 def test_the_compiler_needs_only_the_errors_and_the_schema_of_the_runtime(imports):

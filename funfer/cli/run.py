@@ -46,6 +46,7 @@ def execute(arguments: argparse.Namespace) -> Status:
 
     from funfer.compiled import Compiled
     from funfer.compiler.frontend import read_source
+    from funfer.runtime.inference import infer
     from funfer.runtime.results.as_csv import as_csv
     from funfer.runtime.results.as_json import as_json
     from funfer.runtime.results.as_table import as_table
@@ -54,7 +55,7 @@ def execute(arguments: argparse.Namespace) -> Status:
     start = perf_counter()
     given = inference.inputs(compiled.inputs, arguments)
     opening = perf_counter() - start
-    report = compiled.infer(given, options.engine or "auto", options)
+    report = infer(compiled, given, options.engine or "auto", options)
     report.read_seconds += opening
 
     warn(report.warnings)

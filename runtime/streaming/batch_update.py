@@ -5,29 +5,16 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 from funfer.runtime import schema
-from funfer.runtime.abi.plan import Plan
-from funfer.runtime.answer import ROUNDED, Answer, Summary
-from funfer.runtime.library import Library
+from funfer.runtime.answer import ROUNDED, Summary
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import Exchange
 from funfer.runtime.options import Options
-from funfer.runtime.program import Program
+from funfer.runtime.program import Learner, Program
 
 Place: TypeAlias = Callable[[str, int | None], str]
-
-
-class Learner(Protocol):
-    """The driver of EP or of VMP."""
-
-    plan: Plan
-    kernels: Library
-
-    def run(self, data: schema.Data, options: Options, incoming: Message | None = None) -> Answer: ...
-
-    def exchange(self, data: schema.Data, options: Options, incoming: Message) -> Exchange: ...
 
 
 def without_rows(learner: Learner, data: schema.Data, of_questions_only: bool = False) -> schema.Data:

@@ -1,62 +1,102 @@
-"""A fit whose rows are taken a batch at a time, from its inputs to its report."""
+"""A fit whose rows are taken a batch at a time: read them into a store, run EP over the batches, join their results."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from time import perf_counter
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
-from funfer.runtime.answer import ROUNDED, Summary
+from funfer.runtime import schema
+from funfer.runtime.abi.ragged import starts
+from funfer.runtime.answer import ROUNDED, Answer, Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.messages.convergence import goal, shortfall
-from funfer.runtime.messages.message import Message
-from funfer.runtime.program import Fit, is_distributed
-from funfer.runtime.results.report import Report
+from funfer.runtime.native.structs import Ints, Reals
+from funfer.runtime.options import Options
+from funfer.runtime.program import is_distributed
 from funfer.runtime.streaming.batch_ep import Passes
 from funfer.runtime.streaming.batch_reader import Stocking
 from funfer.runtime.streaming.batch_store import Shelf
 from funfer.runtime.streaming.batch_update import Visitor
+from funfer.runtime.streaming.checkpoint import Checkpoint
 from funfer.runtime.streaming.cluster import Cluster, current_client
-from funfer.runtime.streaming.resume import handed_on, taken_over
+from funfer.runtime.streaming.resume import Learning
 
 
-def in_batches(fit: Fit, inputs: Mapping[str, object], absent: frozenset[str], place: str) -> Report:
-    program, options, past, start = fit.program, fit.options, fit.past, perf_counter()
-    split, scheduler = fit.learner.plan.split, options.scheduler
+@dataclass(frozen=True)
+class BatchedFit:
+    """`base` is the data without its observed rows, for which the message in `checkpoint` stands.
+
+    `row_results` has each batch's part of the results that have an item for each row.
+    """
+
+    base: schema.Data
+    checkpoint: Checkpoint
+    row_results: Mapping[str, list[Summary]]
+    batches: int
+    passes: int
+    tolerance: float
+    converged: bool
+    warnings: tuple[str, ...]
+    read_seconds: float
+    infer_seconds: float
+
+    def amend(self, answer: Answer) -> None:
+        """Makes the answer for the base, given the checkpoint, into the answer for all the rows."""
+        answer.summaries = {
+            name: _concatenated(self.row_results[name]) if name in self.row_results else summary
+            for name, summary in answer.summaries.items()
+        }
+        answer.sweeps = self.passes
+        answer.converged = answer.converged and self.converged
+        answer.warnings = tuple(dict.fromkeys((*self.warnings, *answer.warnings)))
+        count = "1 batch" if self.batches == 1 else f"{self.batches:,} batches"
+        answer.note = f"{count}, {answer.note}" if answer.note else count
+        if self.row_results:
+            answer.sampler = _no_joint_draws
+
+
+def fit_batches(
+    learning: Learning, inputs: Mapping[str, object], absent: frozenset[str], options: Options
+) -> BatchedFit:
+    """`absent` names the observed inputs that have no new rows."""
+    start = perf_counter()
+    scheduler = options.scheduler
     if scheduler is None and any(map(is_distributed, inputs.values())):
         scheduler = current_client()
+    has_row_results = any(group.results for group in learning.split.groups if group.is_observed)
     with ExitStack() as stack:
-        shelf = stack.enter_context(Shelf() if scheduler is None else Cluster(scheduler))
-        base = Stocking(program, shelf, options.batch_rows, past.members if past else {}).stock(split, inputs, absent)
-        base = taken_over(fit, base, place)
-        read, visitor, batches = perf_counter(), Visitor(program, fit.engine, base), len(shelf)
-        passes = stack.enter_context(closing(Passes(shelf, visitor, options, past.message if past else Message())))
-        passes.converge()
-        parts = passes.results() if any(group.results for group in split.groups if group.is_observed) else {}
-    seconds, converged = perf_counter() - read, passes.distance <= goal(options)
+        store = stack.enter_context(Shelf() if scheduler is None else Cluster(scheduler))
+        reader = Stocking(learning.program, store, options.batch_rows, learning.members)
+        base = learning.reconciled(reader.stock(learning.split, inputs, absent))
+        batches = len(store)
+        read_end = perf_counter()
 
-    # The answer is that of the base, once it has heard all the rows. `max_sweeps` was meant for the passes.
-    learned = handed_on(fit, base, passes.total, passes.is_exact, True, ROUNDED in passes.warnings)
-    last = replace(fit, past=learned, options=replace(options, max_sweeps=None, tolerance=goal(options)))
-    successor = replace(fit, past=None)  # an update keeps the user's options
-    report = last.on(base, read - start, successor)
-    report.infer_seconds += seconds
-    answer = report.answer
-    answer.summaries = {name: _joined(parts[name]) if name in parts else own for name, own in answer.summaries.items()}
-    answer.sweeps, answer.converged = passes.count, answer.converged and converged
-    answer.warnings = tuple(dict.fromkeys((*shortfall(passes.distance, options), *passes.warnings, *answer.warnings)))
-    answer.note = ", ".join(filter(None, [f"{batches:,} batch{'es' * (batches != 1)}", answer.note]))
-    answer.sampler = _no_joint_draws if parts else answer.sampler
-
-    # All that follows from batches that did not agree is told so.
-    if not converged:
-        doubtful = replace(last, past=replace(learned, converged=False)).on(base, 0.0, successor)
-        report.again, report.resumable = doubtful.again, doubtful.resumable
-    return report
+        updater = Visitor(learning.program, learning.engine, base)
+        ep = stack.enter_context(closing(Passes(store, updater, options, learning.earlier_message)))
+        ep.converge()
+        row_results = ep.results() if has_row_results else {}
+    infer_seconds = perf_counter() - read_end
+    # Whether the passes converged is kept out of the checkpoint, since this fit's own warning says so more exactly.
+    checkpoint = learning.checkpoint(
+        base, ep.total, is_exact=ep.is_exact, converged=True, is_rounded=ROUNDED in ep.warnings
+    )
+    return BatchedFit(
+        base,
+        checkpoint,
+        row_results,
+        batches,
+        passes=ep.count,
+        tolerance=goal(options),
+        converged=ep.distance <= goal(options),
+        warnings=(*shortfall(ep.distance, options), *ep.warnings),
+        read_seconds=read_end - start,
+        infer_seconds=infer_seconds,
+    )
 
 
 def _no_joint_draws(*_: object) -> NoReturn:
@@ -64,24 +104,36 @@ def _no_joint_draws(*_: object) -> NoReturn:
     raise InferenceError(message, hint="leave that result out")
 
 
-def _joined(parts: list[Summary]) -> Summary:
+def _concatenated(parts: list[Summary]) -> Summary:
     """One array from its consecutive parts, which as answers of message passing have no `quantile`."""
-    first, offsets = parts[0], [np.array([0, sum(int(part.offsets[0][-1]) for part in parts)])]
-    for level in range(1, len(first.offsets)):
-        offsets.append(np.cumsum(np.concatenate([[0], *(np.diff(part.offsets[level]) for part in parts)])))
-    whole = replace(first, offsets=tuple(offsets))
-    for name in ("mean", "variance"):
-        if getattr(first, name) is not None:
-            setattr(whole, name, np.concatenate([getattr(part, name) for part in parts]))
-    names = (name for name in first.parameters if all(name in part.parameters for part in parts))
-    whole.parameters = {name: np.concatenate([part.parameters[name] for part in parts]) for name in names}
+    first = parts[0]
+    whole = replace(first, offsets=_concatenated_offsets(parts))
+    for moment in ("mean", "variance"):
+        if getattr(first, moment) is not None:
+            setattr(whole, moment, np.concatenate([getattr(part, moment) for part in parts]))
+    in_all_parts = [name for name in first.parameters if all(name in part.parameters for part in parts)]
+    whole.parameters = {name: np.concatenate([part.parameters[name] for part in parts]) for name in in_all_parts}
     if first.values is not None:
         values = list(dict.fromkeys(value for part in parts for value in part.values or ()))
-        whole.values = tuple(values if first.mean is None else sorted(values))
-        columns, tables = {value: at for at, value in enumerate(whole.values)}, []
-        for part in parts:
-            assert part.probs is not None and part.values is not None
-            tables.append(np.zeros((len(part.probs), len(columns))))
-            tables[-1][:, [columns[value] for value in part.values]] = part.probs
-        whole.probs = np.concatenate(tables)
+        are_labels = first.mean is None
+        whole.values = tuple(values if are_labels else sorted(values))
+        column_of = {value: column for column, value in enumerate(whole.values)}
+        whole.probs = np.concatenate([_widened_probs(part, column_of) for part in parts])
     return whole
+
+
+def _concatenated_offsets(parts: list[Summary]) -> tuple[Ints, ...]:
+    """The outermost level is one array with the rows of all the parts. Inner levels keep their lengths."""
+    row_count = sum(int(part.offsets[0][-1]) for part in parts)
+    offsets = [np.array([0, row_count])]
+    for level in range(1, len(parts[0].offsets)):
+        offsets.append(starts(np.concatenate([np.diff(part.offsets[level]) for part in parts])))
+    return tuple(offsets)
+
+
+def _widened_probs(part: Summary, column_of: Mapping[Any, int]) -> Reals:
+    """The part's table of probabilities, with zeros for the values that only other parts take."""
+    assert part.probs is not None and part.values is not None
+    probs = np.zeros((len(part.probs), len(column_of)))
+    probs[:, [column_of[value] for value in part.values]] = part.probs
+    return probs

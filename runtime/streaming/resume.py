@@ -1,108 +1,188 @@
-"""What one fit hands to the next besides its message: the model, the conditions and the inputs."""
+"""Carrying on from earlier rows, and making the checkpoint from which a later fit carries on in turn.
+
+What the earlier rows taught is one message. This module looks after all that must go with it: the model has to be the
+same, its conditions still hold, and inputs that are not given again are remembered.
+"""
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from funfer.runtime import data, schema
 from funfer.runtime.abi.plan import Split
-from funfer.runtime.data import rows
+from funfer.runtime.answer import ROUNDED
+from funfer.runtime.data import reader, rows
 from funfer.runtime.errors import DataError, InferenceError
+from funfer.runtime.messages.convergence import goal
 from funfer.runtime.messages.message import Message
 from funfer.runtime.model_hash import identity
-from funfer.runtime.program import Fit, Program
-from funfer.runtime.streaming.checkpoint import Checkpoint
+from funfer.runtime.options import Options
+from funfer.runtime.program import Learner, Program
+from funfer.runtime.streaming.batch_update import visit
+from funfer.runtime.streaming.checkpoint import Checkpoint, load
+
+_IN_MEMORY = "the earlier fit"
 
 
-def handed_on(
-    fit: Fit, read: schema.Data, message: Message, is_exact: bool, converged: bool, is_rounded: bool
-) -> Checkpoint:
-    program, past, plan = fit.program, fit.past, fit.learner.plan
-    groups = {name: group for group in plan.split.groups for name in group.inputs if group.is_observed}
-    remembered = {}
-    for declared in program.inputs:
-        name, columns = declared.name, read.columns[declared.name]
-        if name in groups and groups[name].is_measured:
-            # Only the lengths in the first row are needed.
-            blank = (replace(c, values=np.zeros_like(c.values)) for c in rows.take(columns, slice(1)))
-            remembered[name] = data.as_document(declared.type, tuple(blank), read.members)
-        elif name not in groups and (name in plan.split.relevant or not _is_table(declared.type)):
-            remembered[name] = data.as_document(declared.type, columns, read.members)
-    is_exact, converged = is_exact and (not past or past.is_exact), converged and (not past or past.converged)
-    source = program.source
-    return Checkpoint(
-        identity(source.text),
-        source.name,
-        plan.engine,
-        program.given,
-        read.members,
-        remembered,
-        is_exact,
-        converged,
-        message,
-        is_rounded or bool(past and past.is_rounded),
-    )
+def start_learning(
+    program: Program, engine: str, past: Checkpoint | None, path: str | os.PathLike[str] | None
+) -> Learning:
+    """Carries on from the file at `path` if there is one, or else from `past`, or else from the prior."""
+    place = _IN_MEMORY
+    if path is not None:
+        past, place = load(path), str(path)
+    if past:
+        _require_same_model(program, engine, past, place)
+        program, engine = program.also_asking(past.given, ()), past.engine
+    return Learning(program, program.learner(engine).plan.engine, past, place)
 
 
-def _is_table(type: schema.Type) -> bool:
-    return isinstance(type, schema.Array) and type.index is None and isinstance(type.item, schema.Record | schema.Tuple)
-
-
-def continuing(program: Program, engine: str, past: Checkpoint, place: str) -> Program:
+def _require_same_model(program: Program, engine: str, past: Checkpoint, place: str) -> None:
     if past.model != identity(program.source.text):
         message = f"this was learned with another model, or another version of it, which was called `{past.name}`"
         hint = "only empty lines may change, and comments that move no code along its line; fit all the rows again"
         raise DataError(message, hint=hint, place=place)
     if engine not in ("auto", past.engine):
         raise InferenceError(f"this was learned by `{past.engine}`, so `{engine}` cannot continue it", place=place)
-    return program.also_asking(past.given, ())
 
 
-def completed(
-    program: Program, split: Split, inputs: Mapping[str, object], past: Checkpoint, place: str
-) -> tuple[dict[str, object], frozenset[str]]:
-    """The inputs with those that are remembered, and the names of the observed ones that have no new rows.
+@dataclass(frozen=True)
+class Learning:
+    """A program that takes in more rows with `engine`, after those in `past`. Errors call the past `place`."""
 
-    These do not take their defaults, whose rows have been learned already.
-    """
-    observed = [group.inputs for group in split.groups if group.is_observed]
-    absent = frozenset(name for names in observed if inputs.keys().isdisjoint(names) for name in names)
-    added: dict[str, object] = {name: [] for name in absent}
-    for declared in program.inputs:
-        name = declared.name
-        if name in inputs or any(name in names for names in observed):
-            continue
-        if name in past.remembered:
-            added[name] = _recalled(past, name, place)
-        elif not declared.has_default:
-            added[name] = []
-    return {**inputs, **added}, absent
+    program: Program
+    engine: str
+    past: Checkpoint | None
+    place: str = _IN_MEMORY
 
+    @property
+    def learner(self) -> Learner:
+        return self.program.learner(self.engine)
 
-def taken_over(fit: Fit, read: schema.Data, place: str) -> schema.Data:
-    """The data, checked against the past's. Where the base measures a first row and there is none, it gets the old."""
-    if not (past := fit.past):
+    @property
+    def split(self) -> Split:
+        return self.learner.plan.split
+
+    @property
+    def earlier_message(self) -> Message:
+        return self.past.message if self.past else Message()
+
+    @property
+    def members(self) -> Mapping[str, tuple[str, ...]]:
+        """Those that each index has already."""
+        return self.past.members if self.past else {}
+
+    def completed_inputs(self, inputs: Mapping[str, object]) -> tuple[dict[str, object], frozenset[str]]:
+        """The inputs with those that are remembered, and the names of the observed ones that have no new rows.
+
+        The latter are empty. They do not take their defaults, whose rows have been learned already.
+        """
+        names = [declared.name for declared in self.program.inputs]
+        completed = {reader.declared(name, names): value for name, value in inputs.items()}
+        if not self.past:
+            return completed, frozenset()
+        observed = [group.inputs for group in self.split.groups if group.is_observed]
+        absent = frozenset(name for group in observed if completed.keys().isdisjoint(group) for name in group)
+        completed |= {name: [] for name in absent}
+        for declared in self.program.inputs:
+            name = declared.name
+            if name in completed or any(name in group for group in observed):
+                continue
+            if name in self.past.remembered:
+                completed[name] = self._recalled(self.past, name)
+            elif not declared.has_default:
+                completed[name] = []
+        return completed, absent
+
+    def reconciled(self, read: schema.Data) -> schema.Data:
+        """The data, once it has been checked against the past's and given the past's first rows where it lacks any."""
+        if not self.past:
+            return read
+        self._require_fixed_inputs(self.past, read)
+        return self._with_first_rows(self.past, read)
+
+    def _require_fixed_inputs(self, past: Checkpoint, read: schema.Data) -> None:
+        fixed = self.split.fixed
+        for declared in self.program.inputs:
+            if obstacle := fixed.get(declared.name):
+                value = data.as_document(declared.type, read.columns[declared.name], read.members)
+                if not _extends(value, past.remembered.get(declared.name)):
+                    message = f"`{declared.name}` cannot change once rows have been learned: {obstacle.reason}"
+                    raise InferenceError(message, obstacle.span, "leave it out, or fit all the rows again")
+
+    def _with_first_rows(self, past: Checkpoint, read: schema.Data) -> schema.Data:
+        """A model may take a dimension from its first row. With no new rows, it measures the remembered one."""
+        for group in self.split.groups:
+            has_rows = any(rows.count(read.columns[name]) for name in group.inputs)
+            if group.is_observed and group.is_measured and not has_rows:
+                recalled = {name: self._recalled(past, name) for name in group.inputs if name in past.remembered}
+                declarations = [declared for declared in self.program.inputs if declared.name in recalled]
+                first_row = self.program.read(recalled, read.members, declarations)
+                columns = {**read.columns, **first_row.columns}
+                read = replace(read, columns=columns, absent=read.absent.union(group.inputs))
         return read
-    split = fit.learner.plan.split
-    for declared in fit.program.inputs:
-        if obstacle := split.fixed.get(declared.name):
-            now = data.as_document(declared.type, read.columns[declared.name], read.members)
-            if not _extends(now, past.remembered.get(declared.name)):
-                message = f"`{declared.name}` cannot change once rows have been learned: {obstacle.reason}"
-                raise InferenceError(message, obstacle.span, "leave it out, or fit all the rows again")
-    for group in split.groups:
-        if group.is_observed and group.is_measured and not any(rows.count(read.columns[n]) for n in group.inputs):
-            old = {name: _recalled(past, name, place) for name in group.inputs if name in past.remembered}
-            first = fit.program.read(old, read.members, [one for one in fit.program.inputs if one.name in old])
-            read = replace(read, columns={**read.columns, **first.columns}, absent=read.absent.union(group.inputs))
-    return read
+
+    def _recalled(self, past: Checkpoint, name: str) -> object:
+        return data.from_document(past.remembered[name], f"`{name}`, as remembered from {self.place}")
+
+    def learn(self, read: schema.Data, options: Options) -> Checkpoint:
+        """The checkpoint after these rows. It fits them again, so that a fit which is never continued pays nothing."""
+        if not self.split.observes(read):
+            return self.checkpoint(read, self.earlier_message, is_exact=True, converged=True, is_rounded=False)
+        fit = visit(self.learner, read, options, self.earlier_message)
+        return self.checkpoint(
+            read,
+            fit.incoming.times(fit.outgoing),
+            is_exact=fit.is_exact,
+            converged=fit.distance <= goal(options),
+            is_rounded=ROUNDED in fit.warnings,
+        )
+
+    def checkpoint(
+        self, read: schema.Data, message: Message, *, is_exact: bool, converged: bool, is_rounded: bool
+    ) -> Checkpoint:
+        """`message` stands for all the rows so far. The flags describe the new ones, and are joined with the past's."""
+        if self.past:
+            is_exact = is_exact and self.past.is_exact
+            converged = converged and self.past.converged
+            is_rounded = is_rounded or self.past.is_rounded
+        return Checkpoint(
+            model=identity(self.program.source.text),
+            name=self.program.source.name,
+            engine=self.learner.plan.engine,
+            given=self.program.given,
+            members=read.members,
+            remembered=self._inputs_to_remember(read),
+            is_exact=is_exact,
+            converged=converged,
+            message=message,
+            is_rounded=is_rounded,
+        )
+
+    def _inputs_to_remember(self, read: schema.Data) -> dict[str, object]:
+        """All but the observed rows, which the message stands for, and tables that only ask questions."""
+        split = self.split
+        observed = {name: group for group in split.groups if group.is_observed for name in group.inputs}
+        remembered = {}
+        for declared in self.program.inputs:
+            name = declared.name
+            columns = read.columns[name]
+            if name in observed and observed[name].is_measured:
+                # Only the lengths in the first row are needed, so its values stay out of the file.
+                first_row = rows.take(columns, slice(1))
+                blank = tuple(replace(column, values=np.zeros_like(column.values)) for column in first_row)
+                remembered[name] = data.as_document(declared.type, blank, read.members)
+            elif name not in observed and (name in split.relevant or not _is_table(declared.type)):
+                remembered[name] = data.as_document(declared.type, columns, read.members)
+        return remembered
 
 
-def _recalled(past: Checkpoint, name: str, place: str) -> object:
-    return data.from_document(past.remembered[name], f"`{name}`, as remembered from {place}")
+def _is_table(type: schema.Type) -> bool:
+    return isinstance(type, schema.Array) and type.index is None and isinstance(type.item, schema.Record | schema.Tuple)
 
 
 def _extends(new: object, old: object) -> bool:
