@@ -14,17 +14,16 @@ Whatever depends on discrete variables is *cased*: a table of such values, one f
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Literal, TypeAlias, TypeVar
 
-from funfer.backends.binder.use_counts import shared
+from funfer.backends.binder.use_counts import used_repeatedly
 from funfer.backends.distributions.conjugacy import CONJUGATES
 from funfer.backends.distributions.densities import LOG_DENSITIES
 from funfer.backends.nonlinear.expressions import NonlinearFactor
 from funfer.backends.refusal import NoRule
-from funfer.compiler.analysis.dependence import reachable
+from funfer.compiler.analysis.dependence import dependences
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, copies, inner, read, walk
 from funfer.compiler.ir.imp import Location, Operand
@@ -109,7 +108,7 @@ class Representations:
         self.discretised = self._needed_outcomes()
         self._representations.clear()
         self._solve(self._representations, self._kinds_made)
-        self.shared = shared(graph, self.discretised)
+        self.shared = used_repeatedly(graph, self.discretised)
         self.pinned = self.shared if is_variational else self._pinned()
         self._solve(self._cased, self._levels_made)
         self._refuse_random_lengths()
@@ -223,15 +222,12 @@ class Representations:
         return node.kind == "not" or (node.kind == "=" and not self._graph.random.issuperset(node.inputs))
 
     def _needed_outcomes(self) -> set[Operand]:
-        sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
         needed: list[Operand] = []
         has_choices = False
         for node in self._nodes:
-            for source, target in copies(node):
-                sources[target].append(source)
             if self._passes_events(node):
-                sources[node.outputs[0]] += read(node)
-            elif isinstance(node, Gate):
+                continue
+            if isinstance(node, Gate):
                 needed.append(node.selector)
             elif isinstance(node, Factor) and node.kind not in ("observe", "array", "item", "length"):
                 needed += node.inputs
@@ -241,19 +237,15 @@ class Representations:
             # The posterior may be a mixture, whose chances cannot be read off its mean and variance.
             needed += self._graph.body.values
         comparisons = {n.output for n in self._nodes if isinstance(n, Factor) and n.kind == "within"}
-        return {x for x in reachable(needed, sources) if x in comparisons and self._kind(x) == "event"}
+        sources = dependences(self._graph).sources(needed, through=self._passes_events)
+        return {x for x in sources if x in comparisons and self._kind(x) == "event"}
 
     def _pinned(self) -> set[Operand]:
-        sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
-        observed: list[Operand] = []
-        for node in self._nodes:
-            for source, target in copies(node):
-                sources[target].append(source)
-            if isinstance(node, Factor) and node.kind == "observe" and node.inputs[0].type == imp.REAL:
-                observed += node.inputs
-            elif isinstance(node, Factor) and node.output and node.kind not in ("draw", "latent", "within"):
-                sources[node.output] += node.inputs
-        return reachable(observed, sources)
+        observations = (node for node in self._nodes if isinstance(node, Factor) and node.kind == "observe")
+        observed = [factor.inputs[0] for factor in observations if factor.inputs[0].type == imp.REAL]
+        return dependences(self._graph).sources(
+            observed, through=lambda factor: factor.kind not in ("draw", "latent", "within")
+        )
 
     # Cases
 
@@ -278,17 +270,17 @@ class Representations:
 
     def _refuse_random_lengths(self) -> None:
         """A loop may run over an array chosen at random. The binder then checks that its choices are of one length."""
-        makers = {output: node for node in self._nodes for output in node.outputs}
+        factors = (node for node in self._nodes if isinstance(node, Factor))
+        arithmetic = {factor.output for factor in factors if factor.kind not in ("draw", "choice", "item", "within")}
         for plate in self._nodes:
-            pending = {plate.count} if isinstance(plate, Plate) else set()
-            while pending := {operand for operand in pending if self.held(operand).is_cased}:
-                made = [makers.get(x) if isinstance(x, Location) else None for x in pending]
-                arithmetic = [
-                    m for m in made if isinstance(m, Factor) and m.kind not in ("draw", "choice", "item", "within")
-                ]
-                if len(arithmetic) < len(made):
+            if isinstance(plate, Plate):
+                sources = dependences(self._graph).sources(
+                    [plate.count],
+                    through=lambda factor: factor.kind != "length",
+                    until=lambda x: x not in arithmetic or not self.held(x).is_cased,
+                )
+                if any(self.held(x).is_cased and x not in arithmetic for x in sources):
                     raise _refusal("a loop of random length", plate)
-                pending = {operand for maker in arithmetic if maker.kind != "length" for operand in maker.inputs}
 
 
 def _is_discrete_draw(factor: Factor) -> bool:

@@ -1,12 +1,10 @@
 """Deciding how each draw is held. A Beta or a Gamma stays conjugate for as long as every use of it has a rule."""
 
-from collections import defaultdict
-
 from funfer.backends.binder.representation import Representations
 from funfer.backends.nonlinear.extract import Extracted, extract_nonlinear
 from funfer.backends.refusal import NoRule
-from funfer.compiler.analysis.dependence import continuous, reachable
-from funfer.compiler.ir.graph import Factor, Graph, copies, walk
+from funfer.compiler.analysis.dependence import continuous, dependences, gives_reals
+from funfer.compiler.ir.graph import Factor, Graph, walk
 from funfer.compiler.ir.imp import Operand
 
 _CONJUGATE = ("Beta", "Gamma", "Exponential", "InverseGamma")
@@ -24,20 +22,11 @@ def represent(graph: Graph) -> tuple[Extracted, Representations]:
         try:
             return extracted, Representations(extracted.graph)
         except NoRule as refusal:
-            culprits = scalars & reachable(refusal.operands, _sources(extracted.graph))
+            culprits = scalars & dependences(extracted.graph).sources(refusal.operands, through=_is_real_arithmetic)
             if not culprits:
                 raise
             scalars -= culprits
 
 
-def _sources(graph: Graph) -> dict[Operand, list[Operand]]:
-    sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
-    for node in walk(graph.body):
-        is_arithmetic = (
-            isinstance(node, Factor) and node.kind != "draw" and node.output and node.output.type.base == "real"
-        )
-        for source, target in copies(node):
-            sources[target].append(source)
-        if isinstance(node, Factor) and is_arithmetic:
-            sources[node.outputs[0]] += node.inputs
-    return sources
+def _is_real_arithmetic(factor: Factor) -> bool:
+    return factor.kind != "draw" and gives_reals(factor)

@@ -4,38 +4,49 @@ A continuous draw becomes the number of a site that holds its law, and `variable
 A comparison of such an expression becomes a Boolean `choice`, and observing that it is 0 a `likelihood` of `zero(e)`.
 """
 
-from collections import defaultdict
-
 from funfer.backends.binder.representation import Representations
 from funfer.backends.distributions.densities import LOG_DENSITIES
 from funfer.backends.exact.transforms import INVERTIBLE
 from funfer.backends.nonlinear.expressions import Expression, Op
 from funfer.backends.nonlinear.extract import Extracted, Rewriter
 from funfer.backends.refusal import NoRule
-from funfer.compiler.analysis.dependence import continuous, reachable
+from funfer.compiler.analysis.dependence import continuous, dependences
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Graph, copies, walk
+from funfer.compiler.ir.graph import Factor, Graph, Plate, walk
 from funfer.compiler.ir.imp import Location, Operand
 
 
 def represent(graph: Graph) -> tuple[Extracted, Representations]:
-    _refuse_pairs(graph)
+    _refuse_functions_of_two_draws(graph)
     extracted = _Fragment(graph).extracted()
     return extracted, Representations(extracted.graph)
 
 
-def _refuse_pairs(graph: Graph) -> None:
-    """Where two operands may come from one draw, whether they do is seen only with the data."""
+def _refuse_functions_of_two_draws(graph: Graph) -> None:
+    """Refuses a factor whose two continuous operands have no source in common.
+
+    If they have one, such as an array, then whether they come from one draw is seen only with the data.
+    """
     varying = continuous(graph)
-    sources: defaultdict[Operand, list[Operand]] = defaultdict(list)
+    # A search goes back only through these, so it finds nothing that a chain will compute later in its body.
+    made_so_far: set[Operand] = set()
+
+    def sources(operand: Operand) -> set[Operand]:
+        return dependences(graph).sources([operand], through=_is_function, until=lambda x: x not in made_so_far)
+
     for node in walk(graph.body):
-        for source, target in copies(node):
-            sources[target].append(source)
-        if isinstance(node, Factor) and node.output in varying and node.kind not in ("draw", "array", "item"):
-            sources[node.outputs[0]] += (random := [operand for operand in node.inputs if operand in varying])
-            if len(random) == 2 and varying.isdisjoint(reachable(random[:1], sources) & reachable(random[1:], sources)):
+        made_so_far.update(varying.intersection(node.outputs))
+        if isinstance(node, Plate):
+            made_so_far.update(varying.intersection(node.states))
+        if isinstance(node, Factor) and node.output in varying and _is_function(node):
+            operands = [operand for operand in node.inputs if operand in varying]
+            if len(operands) == 2 and varying.isdisjoint(sources(operands[0]) & sources(operands[1])):
                 hint = "a real may be transformed and compared with known values, but not combined with another"
                 raise NoRule("a function of two continuous draws", node.span, hint)
+
+
+def _is_function(factor: Factor) -> bool:
+    return factor.kind not in ("draw", "array", "item")
 
 
 class _Fragment(Rewriter):

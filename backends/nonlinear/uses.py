@@ -1,58 +1,82 @@
-"""How each draw is used, which decides how it is held."""
+"""How each value is used, which decides how a draw that is not Gaussian is represented.
 
-from collections import defaultdict
+A draw that only goes to the results needs no variable at all. One that does may be represented on its own scale, which
+keeps sums of it linear, or as a transform of a Gaussian, which keeps it in its range for a `log` or a variance.
+"""
 
-from funfer.compiler.analysis.dependence import reachable
+from collections.abc import Iterator
+
+from funfer.compiler.analysis.dependence import COPIES, dependences
 from funfer.compiler.ir.families import LOCATED
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Plate, copies, read, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, read, walk
 from funfer.compiler.ir.imp import Operand
 
-_ANYWHERE = ("mean", "location", "logit")
+_UNBOUNDED_PARAMETERS = ("mean", "location", "logit")
+_WITH_A_DISTRIBUTION = ("draw", "density", "mass")
+_SUMS = ("sum", "dot")
+# These take any real, and bend nothing.
+_STRAIGHT = ("array", "item", "length", "observe", "+", "-", "within", "require", *_SUMS)
 
 
 class Uses:
-    """A value is `consumed` if anything but a result needs it, and `tested` if anything but an observation does too.
+    """Sets of values. A use of a copy, or of an array's item, is a use of the original.
 
-    It is `bent` if, perhaps rescaled, it goes into a nonlinear function or a parameter with a limited range.
+    - `tested`: something other than a result or an observation needs it.
+    - `consumed`: something other than a result needs it.
+    - `bent`: perhaps shifted and scaled, it goes into a nonlinear function or a parameter with a limited range, and
+      into no `sum` or `dot`.
     """
 
-    def __init__(self, graph: Graph, varying: set[Operand]) -> None:
-        copied: defaultdict[Operand, list[Operand]] = defaultdict(list)
-        rescaled: defaultdict[Operand, list[Operand]] = defaultdict(list)
-        consumed: list[Operand] = []
-        observed: list[Operand] = []
-        bent: list[Operand] = []
-        summed: list[Operand] = []
-        for node in walk(graph.body):
-            for source, target in copies(node):
-                copied[target].append(source)
-                rescaled[target].append(source)
-            match node:
-                case Plate() | Gate():
-                    consumed += [*read(node), *(node.states if isinstance(node, Plate) else ())]
-                case Factor("array" | "item" | "length"):
-                    consumed += node.inputs[1:] if node.kind == "item" else ()
-                case Factor("observe"):
-                    observed += node.inputs
-                case Factor(kind, _, inputs):
-                    consumed += inputs
-                    random = [operand for operand in inputs if operand in varying]
-                    if kind in ("sum", "dot"):
-                        summed += random
-                    elif kind in ("draw", "density", "mass"):
-                        bent += _limited(node)
-                    elif len(random) == 1 and (
-                        kind in ("+", "-", "*", "negate") or (kind, random[0]) == ("/", inputs[0])
-                    ):
-                        rescaled[node.outputs[0]] += random
-                    elif kind not in ("+", "-", "within", "require"):
-                        bent += random
-        self.tested = reachable(consumed, copied)
-        self.consumed = self.tested | reachable(observed, copied)
-        self.bent = reachable(bent, rescaled) - reachable(summed, rescaled)
+    def __init__(self, graph: Graph, continuous: set[Operand]) -> None:
+        self._continuous = continuous
+        search = dependences(graph)
+        nodes = list(walk(graph.body))
+        factors = [node for node in nodes if isinstance(node, Factor)]
+
+        computed_with = [x for node in nodes for x in _computed_with(node)]
+        observed = [x for factor in factors if factor.kind == "observe" for x in factor.inputs]
+        self.tested = search.sources(computed_with, along=COPIES)
+        self.consumed = self.tested | search.sources(observed, along=COPIES)
+
+        bent = [x for factor in factors for x in self._bent_by(factor)]
+        summed = [x for factor in factors if factor.kind in _SUMS for x in self._continuous_inputs(factor)]
+        self.bent = search.sources(bent, through=self._is_affine) - search.sources(summed, through=self._is_affine)
+
+    def _continuous_inputs(self, factor: Factor) -> list[Operand]:
+        return [operand for operand in factor.inputs if operand in self._continuous]
+
+    def _is_affine(self, factor: Factor) -> bool:
+        """Whether it is a·x + b, for one continuous x."""
+        varying = self._continuous_inputs(factor)
+        if len(varying) != 1:
+            return False
+        return factor.kind in ("+", "-", "*", "negate") or (factor.kind == "/" and varying[0] == factor.inputs[0])
+
+    def _bent_by(self, factor: Factor) -> list[Operand]:
+        if factor.kind in _WITH_A_DISTRIBUTION:
+            return list(_with_limited_range(factor))
+        if factor.kind in _STRAIGHT or self._is_affine(factor):
+            return []
+        return self._continuous_inputs(factor)
 
 
-def _limited(factor: Factor) -> list[Operand]:
+def _computed_with(node: Node) -> tuple[Operand, ...]:
+    """What the node does more with than to copy, measure or observe it."""
+    if isinstance(node, Gate):
+        return read(node)
+    if isinstance(node, Plate):
+        return (*read(node), *node.states)
+    if node.kind == "item":
+        return node.inputs[1:]
+    return () if node.kind in ("array", "length", "observe") else node.inputs
+
+
+def _with_limited_range(factor: Factor) -> Iterator[Operand]:
+    """Of a draw, a density or a mass. Its inputs are the value or the bounds, if any, and then the parameters."""
     family, *names = factor.detail
-    values = [] if family in LOCATED else list(factor.inputs[: -len(names)])
-    return values + [x for name, x in zip(names, factor.inputs[-len(names) :], strict=True) if name not in _ANYWHERE]
+    first_parameter = len(factor.inputs) - len(names)
+    if family not in LOCATED:
+        yield from factor.inputs[:first_parameter]
+    for name, parameter in zip(names, factor.inputs[first_parameter:], strict=True):
+        if name not in _UNBOUNDED_PARAMETERS:
+            yield parameter

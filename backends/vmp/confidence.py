@@ -1,7 +1,7 @@
 """The choices that VMP will be too sure of."""
 
 from funfer.backends.binder.representation import Representations
-from funfer.compiler.analysis.dependence import computed_from, reachable
+from funfer.compiler.analysis.dependence import dependences
 from funfer.compiler.analysis.mixtures import Selection, selections
 from funfer.compiler.ir.graph import Factor, Graph, parts, read, walk, weighs
 from funfer.runtime.errors import Span
@@ -12,7 +12,7 @@ def overconfident(graph: Graph, representations: Representations) -> Span | None
     found, nodes = list(selections(graph)), list(walk(graph.body))
     if any(pick.is_shared for pick in found) or any(isinstance(n, Factor) and n.kind == "row" for n in nodes):
         return None
-    observed = reachable((x for node in nodes if weighs(node) for x in read(node)), computed_from(graph))
+    observed = dependences(graph).sources(x for node in nodes if weighs(node) for x in read(node))
 
     def is_at_risk(pick: Selection) -> bool:
         """A Gaussian that is used only once is integrated out, which is exact."""

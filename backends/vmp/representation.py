@@ -12,9 +12,9 @@ from dataclasses import replace
 from funfer.backends.binder.representation import Representations
 from funfer.backends.nonlinear.extract import Extracted
 from funfer.backends.refusal import NoRule
-from funfer.compiler.analysis.dependence import analyse, reachable
+from funfer.compiler.analysis.dependence import dependences, with_body
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, copies, inner, read, rewritten, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, read, rewritten, walk
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.passes.prune import prune
 
@@ -32,11 +32,11 @@ _BLENDED = {
 
 def represent(graph: Graph) -> tuple[Extracted, Representations]:
     uses = _uses(graph)
-    plain = analyse(graph.inputs, rewritten(graph.body, lambda body: _fuse_vectors(body, uses)), graph.results)
+    plain = with_body(graph, rewritten(graph.body, lambda body: _fuse_vectors(body, uses)))
     representations = Representations(plain, is_variational=True)
     _refuse_deep_products(plain, representations)
     if (body := _Blends(plain, representations).top()) is not None:
-        plain = prune(analyse(graph.inputs, body, graph.results))
+        plain = prune(with_body(graph, body))
         representations = Representations(plain, is_variational=True)
     return Extracted(plain, (None,) * len(graph.results)), representations
 
@@ -68,15 +68,17 @@ def _fuse_vectors(subgraph: Subgraph, uses: Counter[Operand]) -> Subgraph:
 
 
 def _refuse_deep_products(graph: Graph, representations: Representations) -> None:
-    affects: dict[Operand, list[Operand]] = {}
-    products = []
-    for node in walk(graph.body):
-        is_arithmetic = isinstance(node, Factor) and node.kind in ("+", "-", "*", "/", "negate", "sum", "dot")
-        for source, target in [(x, node.outputs[0]) for x in read(node)] if is_arithmetic else copies(node):
-            affects.setdefault(source, []).append(target)
-        if isinstance(node, Factor) and node.kind in ("*", "dot"):
-            products += [node] if all(representations.made(x).kind == "gaussian" for x in node.inputs) else []
-    bilinear = reachable([product.outputs[0] for product in products], affects)
+    products = [
+        node
+        for node in walk(graph.body)
+        if isinstance(node, Factor)
+        and node.kind in ("*", "dot")
+        and all(representations.made(x).kind == "gaussian" for x in node.inputs)
+    ]
+    bilinear = dependences(graph).dependents(
+        [product.outputs[0] for product in products],
+        through=lambda factor: factor.kind in ("+", "-", "*", "/", "negate", "sum", "dot"),
+    )
     for product in products:
         if bilinear.intersection(product.inputs) or product.inputs[0] is product.inputs[1]:
             raise NoRule("a square, or a product of more than two random values", product.span)

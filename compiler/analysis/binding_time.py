@@ -1,47 +1,59 @@
-"""What constants and data alone decide in a program that may not be first-order."""
+"""Binding-time analysis of ANF: the variables that constants and data alone decide.
 
-from collections import defaultdict
-from collections.abc import Hashable
+The program need not be first-order. Nothing is followed through a call, whose result and parameter count as unknown,
+so the answer is sharpest after inlining. An array's length is followed apart from its items, since an array of draws
+has a known length.
+"""
 
-from funfer.compiler.analysis.dependence import reachable
+from collections.abc import Iterator
+from typing import NamedTuple, TypeAlias
+
+from funfer.compiler.analysis.labelled_graph import LabelledGraph
 from funfer.compiler.ir import anf
 from funfer.compiler.ir.anf_walk import binders, blocks, operands, walk
 
+_AFFECTS = "affects"
+
+
+class _Length(NamedTuple):
+    array: anf.Atom
+
+
+_Vertex: TypeAlias = anf.Atom | _Length
+
 
 def decided(program: anf.Program) -> frozenset[anf.Var]:
-    """Nothing is followed through a call, so the answer is sharpest after inlining."""
-    affects: defaultdict[Hashable, list[Hashable]] = defaultdict(list)
-    unknown: list[Hashable] = []
+    lets = list(walk(*program.body.bindings))
     variables = [given.variable for given in program.inputs]
-    for let in walk(*program.body.bindings):
-        x, expression = let.variable, let.expression
-        variables += [x, *binders(expression)]
-        sources: list[Hashable] = [*operands(expression), *(block.value for block in blocks(expression))]
-        match expression:
+    unknown: list[anf.Var] = []
+    for let in lets:
+        variables += [let.variable, *binders(let.expression)]
+        match let.expression:
             case anf.Sample() | anf.Apply() | anf.General() | anf.Query():
-                unknown.append(x)
+                unknown.append(let.variable)
             case anf.Lambda(parameter):
                 unknown.append(parameter)
-            case anf.Length() | anf.SameLength():
-                sources = [_length(array) for array in sources]
-            case anf.Fold(_, _, state, start, body):
-                affects[start].append(state)
-                affects[body.value].append(state)
-        for source in sources:
-            affects[source].append(x)
-        for variable in binders(expression):
-            affects[variable].append(_length(variable))
-        # An array of draws has a known length.
-        match expression:
-            case anf.For(count, position) | anf.Fold(count, position, scan=True):
-                affects[count] += [position, _length(x)]
-            case anf.ArrayOf():
-                pass
-            case _:
-                affects[x].append(_length(x))
-    random = reachable(unknown, affects)
-    return frozenset(variable for variable in variables if variable not in random)
+    graph = LabelledGraph((source, target, _AFFECTS) for let in lets for source, target in _influences(let))
+    undecided = graph.descendants(unknown, {_AFFECTS})
+    return frozenset(variable for variable in variables if variable not in undecided)
 
 
-def _length(array: Hashable) -> Hashable:
-    return "length", array
+def _influences(let: anf.Let) -> Iterator[tuple[_Vertex, _Vertex]]:
+    """Each (source, target) where the target is unknown if the source is."""
+    result, expression = let.variable, let.expression
+    reads_only_lengths = isinstance(expression, anf.Length | anf.SameLength)
+    for source in (*operands(expression), *(block.value for block in blocks(expression))):
+        yield _Length(source) if reads_only_lengths else source, result
+    if isinstance(expression, anf.Fold):
+        yield expression.start, expression.state
+        yield expression.body.value, expression.state
+    for variable in binders(expression):
+        yield variable, _Length(variable)
+    match expression:
+        case anf.For(count, position) | anf.Fold(count, position, scan=True):
+            yield count, position
+            yield count, _Length(result)
+        case anf.ArrayOf():
+            pass  # its length is written in the program
+        case _:
+            yield result, _Length(result)

@@ -35,7 +35,8 @@ def check_imp(program: imp.Program) -> None:
 
 def check_graph(graph: Graph) -> None:
     _check(graph.inputs, graph.body, graph.results)
-    _insist(graph == analyse(graph.inputs, graph.body, graph.results), "what is random is out of date")
+    fresh = analyse(graph.inputs, graph.body, graph.results)
+    _insist(graph.random == fresh.random and graph.from_data == fresh.from_data, "what is random is out of date")
 
 
 def _check(inputs: Sequence[imp.Input], body: Subgraph, results: Sequence[imp.Result]) -> None:

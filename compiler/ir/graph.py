@@ -93,9 +93,12 @@ class Subgraph:
     values: tuple[Operand, ...]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Graph:
-    """`from_data` holds what depends on an input. What is neither that nor `random` is a constant of the program."""
+    """`from_data` holds what depends on an input. What is neither that nor `random` is a constant of the program.
+
+    Only `analysis.dependence` makes one, because it keeps each graph's dependences for as long as the graph lives.
+    """
 
     inputs: tuple[imp.Input, ...]
     body: Subgraph
@@ -153,9 +156,15 @@ def may_fail(node: Node) -> bool:
 
 
 def map_inner(node: Node, change: Callable[[Subgraph], Subgraph]) -> Node:
+    """The node with its subgraphs changed. It is the same node if they are the same."""
+    changed = tuple([change(case) for case in inner(node)])
+    if changed == inner(node):
+        return node
     if isinstance(node, Gate):
-        return replace(node, then=change(node.then), otherwise=change(node.otherwise))
-    return replace(node, body=change(node.body)) if isinstance(node, Plate) else node
+        then, otherwise = changed
+        return replace(node, then=then, otherwise=otherwise)
+    assert isinstance(node, Plate)
+    return replace(node, body=changed[0])
 
 
 def rewritten(subgraph: Subgraph, rewrite: Callable[[Subgraph], Subgraph]) -> Subgraph:
@@ -177,13 +186,6 @@ def copies(node: Node) -> Iterator[tuple[Operand, Location]]:
         case Plate():
             yield from zip(node.starts + node.body.values, node.states * 2, strict=True)
             yield from zip(node.states, node.outputs, strict=True)
-
-
-def flows(node: Node) -> Iterator[tuple[Operand, Location]]:
-    """Each (source, target) where a value is computed from another, or copied. A selector or a count is no source."""
-    if isinstance(node, Factor):
-        return ((source, target) for source in node.inputs for target in node.outputs)
-    return copies(node)
 
 
 def translate(block: imp.Block) -> Subgraph:

@@ -8,8 +8,8 @@ random bounds it is fused only inside a loop, where that saves a variable for ea
 from collections import defaultdict
 from typing import NamedTuple
 
-from funfer.compiler.analysis.dependence import analyse
-from funfer.compiler.analysis.signs import Facts, is_real_draw
+from funfer.compiler.analysis.dependence import with_body
+from funfer.compiler.analysis.signs import RealValues, is_real_draw
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.families import LOCATED
 from funfer.compiler.ir.graph import (
@@ -48,15 +48,15 @@ class _Bound(NamedTuple):
 
 
 def fuse_masses(graph: Graph) -> Graph:
-    facts = Facts(graph)
-    return analyse(graph.inputs, rewritten(graph.body, lambda body: Bounds(facts, body).fused()), graph.results)
+    reals = RealValues(graph)
+    return with_body(graph, rewritten(graph.body, lambda body: Bounds(reals, body).fused()))
 
 
 class Bounds:
     """The bounds that one subgraph observes."""
 
-    def __init__(self, facts: Facts, subgraph: Subgraph) -> None:
-        self._facts, self._subgraph = facts, subgraph
+    def __init__(self, reals: RealValues, subgraph: Subgraph) -> None:
+        self._reals, self._subgraph = reals, subgraph
         self._places = {node: at for at, node in enumerate(subgraph.nodes)}
         self._readers: defaultdict[Operand, list[Node | None]] = defaultdict(list)
         for node in subgraph.nodes:
@@ -110,11 +110,11 @@ class Bounds:
         bound = bound._replace(nodes=(*bound.nodes, reader))
         if reader.kind == "observe":
             return bound
-        if not bound.is_one_sided or bound.holds != imp.TRUE or self._facts.undefined & {bound.lower, bound.upper}:
+        if not bound.is_one_sided or bound.holds != imp.TRUE or self._reals.maybe_nan & {bound.lower, bound.upper}:
             return None
         if reader.kind == "not":
             return self._observed(reader, bound.opposite())
-        known = [x for x in reader.inputs if x not in self._facts.graph.random]
+        known = [x for x in reader.inputs if x not in self._reals.graph.random]
         return self._observed(reader, bound._replace(holds=known[0])) if reader.kind == "=" and known else None
 
     def _both(self, one: _Bound, other: _Bound) -> _Bound | None:
@@ -127,24 +127,24 @@ class Bounds:
         return None if any(map(may_fail, between)) else _Bound(first.nodes + second.nodes, low.lower, high.upper)
 
     def _is_one_site(self, draw: Factor, bound: _Bound) -> bool:
-        facts, parameters = self._facts, list(draw.inputs)
+        reals, parameters = self._reals, list(draw.inputs)
         ends = [end for end in (bound.lower, bound.upper) if end not in (BELOW_ALL, ABOVE_ALL)]
-        varying = facts.continuous.intersection(ends)
+        varying = reals.continuous.intersection(ends)
         if not ends or (
-            facts.is_plain(draw) and not (len(ends) == 2 and varying and draw.output not in facts.unrepeated)
+            reals.is_gaussian_noise(draw) and not (len(ends) == 2 and varying and draw.output not in reals.outermost)
         ):
             return False
         inputs = len(varying)
         if draw.detail[0] in LOCATED and varying:
             # Only each end's distance from the location matters, and that is one input if both are linear.
             location = parameters.pop(-2)
-            if not facts.curved.intersection((location, *ends)):
+            if not reals.nonlinear.intersection((location, *ends)):
                 inputs = len(ends)
             elif len(ends) == 2:
                 return False
             else:
                 parameters.append(location)
-        return inputs + len(facts.continuous.intersection(parameters)) <= _MOST_INPUTS
+        return inputs + len(reals.continuous.intersection(parameters)) <= _MOST_INPUTS
 
 
 def _mass(draw: Factor, bound: _Bound) -> Node:

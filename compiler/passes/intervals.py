@@ -7,8 +7,8 @@ be no number lies neither inside an interval nor beyond its ends, so there the o
 
 from dataclasses import replace
 
-from funfer.compiler.analysis.dependence import analyse
-from funfer.compiler.analysis.signs import Facts
+from funfer.compiler.analysis.dependence import with_body
+from funfer.compiler.analysis.signs import RealValues
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import ABOVE_ALL, BELOW_ALL, Factor, Gate, Graph, Node, Plate, Subgraph, may_fail
 from funfer.compiler.ir.imp import Location, Operand
@@ -19,13 +19,13 @@ _OTHER_STRICTNESS = {"<": "<=", "<=": "<"}
 
 
 def fuse(graph: Graph) -> Graph:
-    return analyse(graph.inputs, _Fusion(graph).subgraph(graph.body), graph.results)
+    return with_body(graph, _Fusion(graph).subgraph(graph.body))
 
 
 class _Fusion:
     def __init__(self, graph: Graph) -> None:
-        facts = Facts(graph)
-        self._random, self._continuous, self._undefined = graph.random, facts.continuous, facts.undefined
+        reals = RealValues(graph)
+        self._random, self._continuous, self._maybe_nan = graph.random, reals.continuous, reals.maybe_nan
         self._definitions: dict[Operand, Node] = {}
         self._nodes: list[Node] = []
         # The observations of the current subgraph that bound a value on one side, by that value.
@@ -77,9 +77,9 @@ class _Fusion:
             op, value, bound = _MIRRORED[op], bound, value
         if bound in self._continuous:
             value, bound = self._compute("-", imp.REAL, node.span, value, bound), imp.ZERO
-            self._undefined.update([value] if self._undefined.intersection(node.inputs) else ())
+            self._maybe_nan.update([value] if self._maybe_nan.intersection(node.inputs) else ())
         magnitude = self._defined_by("abs", value)
-        if magnitude and (op[0] == "<" or (op[0] == ">" and value not in self._undefined)):
+        if magnitude and (op[0] == "<" or (op[0] == ">" and value not in self._maybe_nan)):
             strictness = op if op[0] == "<" else _OTHER_STRICTNESS[_MIRRORED[op]]
             inputs = magnitude.inputs[0], self._compute("negate", imp.REAL, node.span, bound), bound
             self._interval(node.outputs[0], inputs, (strictness, strictness), node.span, outside=op[0] == ">")
@@ -109,7 +109,7 @@ class _Fusion:
             return False
         if not first or not second or not _are_opposite(first, second):
             return False
-        if outside and first.inputs[0] in self._undefined:
+        if outside and first.inputs[0] in self._maybe_nan:
             return False
         inputs, detail = _intersection(first, second)
         if outside:

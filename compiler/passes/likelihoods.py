@@ -6,7 +6,7 @@ by a gate, the observation moves into each case first.
 
 from dataclasses import replace
 
-from funfer.compiler.analysis.dependence import analyse
+from funfer.compiler.analysis.dependence import with_body
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, inner, may_fail, parts, rewritten, uses
 from funfer.compiler.ir.imp import Location, Operand
@@ -16,7 +16,7 @@ _OBSERVED = {imp.BOOL: imp.TRUE, imp.INT: imp.Constant(0, imp.INT), imp.REAL: im
 
 
 def fuse_likelihoods(graph: Graph) -> Graph:
-    return analyse(graph.inputs, rewritten(graph.body, _Likelihoods(graph).subgraph), graph.results)
+    return with_body(graph, rewritten(graph.body, _Likelihoods(graph).subgraph))
 
 
 class _Likelihoods:

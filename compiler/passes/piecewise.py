@@ -2,31 +2,31 @@
 
 from collections.abc import Iterator
 
-from funfer.compiler.analysis.dependence import analyse
-from funfer.compiler.analysis.signs import Facts
+from funfer.compiler.analysis.dependence import with_body
+from funfer.compiler.analysis.signs import RealValues
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import ABOVE_ALL, BELOW_ALL, Factor, Gate, Graph, Node, Subgraph, rewritten
 from funfer.compiler.ir.imp import Location, Operand
 
 
 def split_pieces(graph: Graph) -> Graph:
-    facts = Facts(graph)
+    reals = RealValues(graph)
 
     def pieces(node: Node) -> Iterator[Node]:
         match node:
-            case Factor("min" | "max" | "abs", output) if output in facts.continuous:
-                yield from _gate(node, facts)
+            case Factor("min" | "max" | "abs", output) if output in reals.continuous:
+                yield from _gate(node, reals)
             case _:
                 yield node
 
     def split(subgraph: Subgraph) -> Subgraph:
         return Subgraph(tuple(piece for node in subgraph.nodes for piece in pieces(node)), subgraph.values)
 
-    return analyse(graph.inputs, rewritten(graph.body, split), graph.results)
+    return with_body(graph, rewritten(graph.body, split))
 
 
-def _gate(factor: Factor, facts: Facts) -> Iterator[Node]:
-    varying = facts.continuous
+def _gate(factor: Factor, reals: RealValues) -> Iterator[Node]:
+    varying = reals.continuous
     span, derived, is_above = factor.span, Location("", imp.REAL), Location("", imp.BOOL)
     x, *others = sorted(factor.inputs, key=lambda operand: operand not in varying)
     compared: tuple[Operand, Operand] = x, imp.ZERO
@@ -40,7 +40,7 @@ def _gate(factor: Factor, facts: Facts) -> Iterator[Node]:
     yield Factor("within", is_above, (*compared, ABOVE_ALL), span, ("<", "<="))
     same = Subgraph((), (x,))
     above, below = (other, same) if factor.kind == "min" else (same, other)
-    if factor.kind != "abs" and facts.undefined.intersection(factor.inputs) - set(below.values):
+    if factor.kind != "abs" and reals.maybe_nan.intersection(factor.inputs) - set(below.values):
         # If the compared value is neither above nor below, it is no number, and nor is the result.
         is_below, value = Location("", imp.BOOL), Location("", imp.REAL)
         test = Factor("within", is_below, (compared[0], BELOW_ALL, compared[1]), span, ("<=", "<="))

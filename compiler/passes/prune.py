@@ -1,49 +1,43 @@
-"""Removing what changes no result, weight or error: unused computations, and unused draws, which sum to 1."""
+"""Removing what changes no result, weight or error: unused computations, and unused draws, which sum to 1.
 
-from collections import defaultdict
+    x ~ Gaussian(0, 1)
+    y ~ Gaussian(x, 1)         becomes         x ~ Gaussian(0, 1)
+    z = exp y                                  result x
+    result x
+
+What stays is *live*: the results, the nodes that have an effect, and all that those need.
+"""
+
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from funfer.compiler.analysis.dependence import analyse, reachable
+from funfer.compiler.analysis.dependence import NEEDS, Vertex, dependences, with_body
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, copies, inner, read, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, walk
 from funfer.compiler.ir.imp import Location, Operand
 
 T = TypeVar("T")
 
-_NONE = imp.Constant(0, imp.INT)
+_INT_ZERO = imp.Constant(0, imp.INT)
 
 
 def prune(graph: Graph) -> Graph:
-    needs: defaultdict[Operand | Node, list[Operand | Node]] = defaultdict(list)
-    roots: list[Operand | Node] = list(graph.body.values)
-    counts: set[Operand] = set()
-    for node in walk(graph.body):
-        if _is_a_count(node):
-            counts.update(node.outputs)
-        needs[node] += node.inputs if isinstance(node, Factor) else read(node)[:1]
-        for output in node.outputs:
-            needs[output].append(node)
-        for source, target in copies(node):
-            needs[target].append(source)
-        for case in inner(node):
-            for below in case.nodes:
-                needs[below].append(node)
-        if _has_effect(node, counts):
-            roots.append(node)
-    live = reachable(roots, needs)
-    return analyse(graph.inputs, _keep(graph.body, graph.body.values, live), graph.results)
+    nodes = list(walk(graph.body))
+    counts: set[Operand] = {output for node in nodes if _is_never_negative(node) for output in node.outputs}
+    effects = [node for node in nodes if _has_effect(node, counts)]
+    live = dependences(graph).ancestors([*graph.body.values, *effects], NEEDS)
+    return with_body(graph, _live_part(graph.body, graph.body.values, live))
 
 
-def _is_a_count(node: Node) -> bool:
-    """Whether the node's output is never negative."""
+def _is_never_negative(node: Node) -> bool:
     if not isinstance(node, Factor):
         return False
-    return node.kind in ("length", "size", "same_length") or (node.kind == "max" and _NONE in node.inputs)
+    return node.kind in ("length", "size", "same_length") or (node.kind == "max" and _INT_ZERO in node.inputs)
 
 
 def _has_effect(node: Node, counts: set[Operand]) -> bool:
+    """Whether the node itself weighs a run, or can fail. The `counts` are known not to be negative."""
     if isinstance(node, Plate):
         # A negative count is an error.
         return node.count.value < 0 if isinstance(node.count, imp.Constant) else node.count not in counts
@@ -55,22 +49,28 @@ def _has_effect(node: Node, counts: set[Operand]) -> bool:
     return node.output is None or imp.can_fail(node.kind, node.inputs)
 
 
-def _keep(subgraph: Subgraph, values: tuple[Operand, ...], live: set[Operand | Node]) -> Subgraph:
-    def beside(locations: Sequence[Location], parallel: Sequence[T]) -> tuple[T, ...]:
-        return tuple(item for location, item in zip(locations, parallel, strict=True) if location in live)
+def _live_part(subgraph: Subgraph, values: tuple[Operand, ...], live: set[Vertex]) -> Subgraph:
+    """The subgraph's live nodes, yielding these values."""
+    return Subgraph(tuple([_without_dead_outputs(node, live) for node in subgraph.nodes if node in live]), values)
 
-    nodes: list[Node] = []
-    for node in subgraph.nodes:
-        if node not in live:
-            continue
-        if isinstance(node, Factor):
-            nodes.append(node)
-        elif isinstance(node, Gate):
-            then, otherwise = (_keep(case, beside(node.outputs, case.values), live) for case in inner(node))
-            nodes.append(Gate(beside(node.outputs, node.outputs), node.selector, then, otherwise, node.span))
-        else:
-            kept = node.states or node.outputs
-            body = _keep(node.body, beside(kept, node.body.values), live)
-            states, starts = beside(node.states, node.states), beside(node.states, node.starts)
-            nodes.append(replace(node, outputs=beside(kept, node.outputs), states=states, starts=starts, body=body))
-    return Subgraph(tuple(nodes), values)
+
+def _without_dead_outputs(node: Node, live: set[Vertex]) -> Node:
+    if isinstance(node, Factor):
+        return node
+
+    def where_live(items: Sequence[T], locations: Sequence[Location]) -> tuple[T, ...]:
+        return tuple(item for item, location in zip(items, locations, strict=True) if location in live)
+
+    if isinstance(node, Gate):
+        then = _live_part(node.then, where_live(node.then.values, node.outputs), live)
+        otherwise = _live_part(node.otherwise, where_live(node.otherwise.values, node.outputs), live)
+        if then == node.then and otherwise == node.otherwise:
+            return node
+        return replace(node, outputs=where_live(node.outputs, node.outputs), then=then, otherwise=otherwise)
+    # A chain's state may be needed by the next repeat even if its output is not, and then both stay.
+    carried = node.states or node.outputs
+    body = _live_part(node.body, where_live(node.body.values, carried), live)
+    if body == node.body:
+        return node
+    states, starts = where_live(node.states, node.states), where_live(node.starts, node.states)
+    return replace(node, outputs=where_live(node.outputs, carried), states=states, starts=starts, body=body)

@@ -4,18 +4,18 @@ from collections import defaultdict
 from dataclasses import replace
 from functools import partial
 
-from funfer.compiler.analysis.dependence import analyse
-from funfer.compiler.analysis.signs import Facts, is_real_draw
+from funfer.compiler.analysis.dependence import with_body
+from funfer.compiler.analysis.signs import RealValues, is_real_draw
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, map_inner, reads, rewritten
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.passes.censoring import Bounds
 
 
 def sink_draws(graph: Graph) -> Graph:
-    return analyse(graph.inputs, _sunk(Facts(graph), graph.body), graph.results)
+    return with_body(graph, _sunk(RealValues(graph), graph.body))
 
 
-def _sunk(facts: Facts, subgraph: Subgraph) -> Subgraph:
+def _sunk(reals: RealValues, subgraph: Subgraph) -> Subgraph:
     readers: defaultdict[Operand, set[int]] = defaultdict(set)
     for at, node in enumerate(subgraph.nodes):
         for operand in reads(node):
@@ -28,32 +28,32 @@ def _sunk(facts: Facts, subgraph: Subgraph) -> Subgraph:
         if len(readers[draw.outputs[0]]) == 1 and draw.output not in subgraph.values:
             (to,) = readers[draw.outputs[0]]
             gate = nodes[to]
-            if isinstance(gate, Gate) and _gains(facts, draw, gate):
-                nodes[to] = map_inner(gate, partial(_with_own, facts, draw))
+            if isinstance(gate, Gate) and _gains(reals, draw, gate):
+                nodes[to] = map_inner(gate, partial(_with_own, reals, draw))
                 del nodes[at]
-    return Subgraph(tuple([map_inner(node, partial(_sunk, facts)) for node in nodes.values()]), subgraph.values)
+    return Subgraph(tuple([map_inner(node, partial(_sunk, reals)) for node in nodes.values()]), subgraph.values)
 
 
-def _gains(facts: Facts, draw: Factor, gate: Gate) -> bool:
+def _gains(reals: RealValues, draw: Factor, gate: Gate) -> bool:
     """Plain noise, and a variable that the cases of a random gate share, move only to become a mass."""
-    if gate.selector not in facts.graph.random and not facts.is_plain(draw):
+    if gate.selector not in reals.graph.random and not reals.is_gaussian_noise(draw):
         return True
     for case in inner(gate):
         users = [node for node in case.nodes if draw.outputs[0] in reads(node)]
         is_nested = len(users) == 1 and draw.output not in case.values
-        if is_nested and isinstance(users[0], Gate) and _gains(facts, draw, users[0]):
+        if is_nested and isinstance(users[0], Gate) and _gains(reals, draw, users[0]):
             return True
-        if users and Bounds(facts, case).on(draw):
+        if users and Bounds(reals, case).on(draw):
             return True
     return False
 
 
-def _with_own(facts: Facts, draw: Factor, case: Subgraph) -> Subgraph:
+def _with_own(reals: RealValues, draw: Factor, case: Subgraph) -> Subgraph:
     shared = draw.outputs[0]
     if shared not in case.values and not any(shared in reads(node) for node in case.nodes):
         return case
     own = Location(shared.name, shared.type)
-    facts.continuous.add(own)
+    reals.continuous.add(own)
 
     def swap(operands: tuple[Operand, ...]) -> tuple[Operand, ...]:
         return tuple(own if operand is shared else operand for operand in operands)
