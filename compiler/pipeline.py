@@ -1,7 +1,16 @@
-"""The stages from typed ANF to the fused factor graph, each computed when first asked for."""
+"""The stages from typed ANF to the form that each engine runs, and each engine's list of passes.
+
+    ANF ──lower──→ Imp ──translate──→ factor graph ──GRAPH_PASSES[engine]──→ the engine's graph
+     └──ANF_PASSES[engine]──→ the engine's ANF
+
+Every pass keeps the program's meaning, so a list may leave out any that its engine has no use for. The variable keys in
+saved posteriors are counted on the graphs of `ep` and `vmp`, so a change to those two lists must leave the keys alone.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
+from typing import Generic, TypeVar
 
 from funfer.compiler.analysis.dependence import analyse
 from funfer.compiler.ir import anf, imp
@@ -9,41 +18,102 @@ from funfer.compiler.ir.graph import Graph, translate
 from funfer.compiler.ir.graph_text import show_graph, show_imp
 from funfer.compiler.lowering.lower import lower
 from funfer.compiler.passes.censoring import fuse_masses
-from funfer.compiler.passes.intervals import fuse
+from funfer.compiler.passes.centring import centre_hierarchies
+from funfer.compiler.passes.inline import inline
+from funfer.compiler.passes.intervals import fuse_intervals
 from funfer.compiler.passes.likelihoods import fuse_likelihoods
-from funfer.compiler.passes.location_scale import absorb_arithmetic, centre_hierarchies
+from funfer.compiler.passes.location_scale import absorb_arithmetic
 from funfer.compiler.passes.piecewise import split_pieces
 from funfer.compiler.passes.prune import prune
 from funfer.compiler.passes.sink import sink_draws
 from funfer.runtime.errors import InferenceError
 
-PASSES: tuple[Callable[[Graph], Graph], ...] = (
-    prune,
-    fuse,
-    prune,
-    split_pieces,
-    centre_hierarchies,
-    absorb_arithmetic,
-    sink_draws,
-    absorb_arithmetic,
-    fuse_likelihoods,
-    fuse_masses,
-)
+Form = TypeVar("Form", Graph, anf.Program)
+
+
+@dataclass(frozen=True)
+class Pass(Generic[Form]):
+    name: str
+    rewrite: Callable[[Form], Form]
+
+
+INLINE = Pass("inline", inline)
+
+PRUNE = Pass("prune", prune)
+INTERVALS = Pass("intervals", fuse_intervals)
+PIECEWISE = Pass("piecewise", split_pieces)
+CENTRING = Pass("centring", centre_hierarchies)
+LOCATION_SCALE = Pass("location and scale", absorb_arithmetic)
+SINK = Pass("sink", sink_draws)
+LIKELIHOODS = Pass("likelihoods", fuse_likelihoods)
+CENSORING = Pass("censoring", fuse_masses)
+
+# Comparisons become intervals, which leaves dead code behind, and `min`, `max` and `abs` become gates on intervals.
+_COMPARISONS = (PRUNE, INTERVALS, PRUNE, PIECEWISE)
+# Each draw takes in its arithmetic, and again once it is inside the gate that uses it. Then it fuses with what is
+# observed of it.
+_OBSERVATIONS = (LOCATION_SCALE, SINK, LOCATION_SCALE, LIKELIHOODS, CENSORING)
+
+GRAPH_PASSES: dict[str, tuple[Pass[Graph], ...]] = {
+    "exact": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
+    "ep": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
+    "vmp": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
+    # `reference` answers from the ANF as written. `verify` checks that answer against the meaning of this graph.
+    "reference": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
+}
+
+ANF_PASSES: dict[str, tuple[Pass[anf.Program], ...]] = {
+    # For a program that has no factor graph.
+    "exact": (INLINE,),
+    # `importance` and `mh` run the same native code.
+    "samplers": (INLINE,),
+}
 
 
 def to_graph(program: imp.Program) -> Graph:
+    """The factor graph before any pass."""
     return analyse(program.inputs, translate(program.body), program.results)
 
 
+class _Rewrites(Generic[Form]):
+    """A program after any list of passes. Lists that start alike share that part of the work."""
+
+    def __init__(self, original: Form) -> None:
+        self._after: dict[tuple[Pass[Form], ...], Form] = {(): original}
+
+    def after(self, passes: tuple[Pass[Form], ...]) -> Form:
+        if passes not in self._after:
+            self._after[passes] = passes[-1].rewrite(self.after(passes[:-1]))
+        return self._after[passes]
+
+
 class Stages:
+    """The forms of one program, each computed when first asked for."""
+
     def __init__(self, program: anf.Program) -> None:
         self.anf = program
+        self._programs = _Rewrites(program)
+
+    def anf_for(self, engine: str) -> anf.Program:
+        return self.anf_after(ANF_PASSES[engine])
+
+    def anf_after(self, passes: tuple[Pass[anf.Program], ...]) -> anf.Program:
+        return self._programs.after(passes)
+
+    @property
+    def inlined(self) -> anf.Program:
+        """The samplers' form."""
+        return self.anf_for("samplers")
+
+    def graph_for(self, engine: str) -> Graph:
+        return self.graph_after(GRAPH_PASSES[engine])
+
+    def graph_after(self, passes: tuple[Pass[Graph], ...]) -> Graph:
+        return self._graphs.after(passes)
 
     @cached_property
-    def inlined(self) -> anf.Program:
-        from funfer.compiler.passes.inline import inline
-
-        return inline(self.anf)
+    def _graphs(self) -> _Rewrites[Graph]:
+        return _Rewrites(to_graph(self.imp))
 
     @cached_property
     def _lowered(self) -> imp.Program | InferenceError:
@@ -55,7 +125,7 @@ class Stages:
 
     @property
     def has_graph(self) -> bool:
-        """If not, `imp` and `graph` raise an `InferenceError` that says why."""
+        """If not, asking for Imp or a graph raises an `InferenceError` that says why."""
         return not isinstance(self._lowered, InferenceError)
 
     @property
@@ -64,16 +134,10 @@ class Stages:
             raise InferenceError(*self._lowered.args)
         return self._lowered
 
-    @cached_property
-    def graph(self) -> Graph:
-        graph = to_graph(self.imp)
-        for rewrite in PASSES:
-            graph = rewrite(graph)
-        return graph
-
     def show(self, stage: str) -> str:
+        """`stage` is `anf`, `imp` or `graph`. The graph is that of `ep`."""
         if stage == "anf":
             from funfer.compiler.ir import anf_text
 
             return anf_text.show(self.anf)
-        return show_imp(self.imp) if stage == "imp" else show_graph(self.graph)
+        return show_imp(self.imp) if stage == "imp" else show_graph(self.graph_for("ep"))

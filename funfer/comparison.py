@@ -60,7 +60,11 @@ def verify(stages: Stages, data: Data, options: Options, within: float | None) -
     if is_vague or (answer.engine == "reference" and not answer.converged):
         raise InferenceError(f"verify cannot judge this run of {answer.engine}: {answer.warnings[0]}")
     if answer.engine == "reference" and stages.has_graph:
-        answer, truth, passed_over = reference.run_graph(stages.graph, data, options), answer, list[str]()
+        answer, truth, passed_over = (
+            reference.run_graph(stages.graph_for("reference"), data, options),
+            answer,
+            list[str](),
+        )
     else:
         truth, passed_over = _judgement(answer.engine, stages, data, options)
     report = Report(answer, data.members, data.warnings)

@@ -8,7 +8,7 @@ from funfer.backends.engines.catalogue import LIBRARY, stored
 from funfer.backends.ep.representation import represent
 from funfer.backends.ep.suitability import better_engine, is_symmetric
 from funfer.backends.refusal import NoRule
-from funfer.backends.vmp.representation import represent as variational_hold
+from funfer.backends.vmp.representation import represent as represent_for_vmp
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.ep.driver import Driver
@@ -16,7 +16,8 @@ from funfer.runtime.stored import StoredDriver
 
 
 def planned(stages: Stages) -> Plan:
-    return replace(plan(*represent(stages.graph)), may_be_symmetric=is_symmetric(stages.graph))
+    graph = stages.graph_for("ep")
+    return replace(plan(*represent(graph)), may_be_symmetric=is_symmetric(graph))
 
 
 def prepare(stages: Stages) -> Driver:
@@ -24,7 +25,7 @@ def prepare(stages: Stages) -> Driver:
 
 
 def defers_to(stages: Stages) -> tuple[str, str] | None:
-    return better_engine(stages.graph)
+    return better_engine(stages.graph_for("ep"))
 
 
 def store(stages: Stages) -> StoredDriver:
@@ -34,10 +35,10 @@ def store(stages: Stages) -> StoredDriver:
 def show(stages: Stages, stage: str) -> str:
     """`stage` is `schedule`, `llvm` or `asm`. They are EP's, unless only VMP can run the model."""
     try:
-        held = represent(stages.graph)
+        extracted, representations = represent(stages.graph_for("ep"))
     except NoRule as refusal:
         try:
-            held = variational_hold(stages.graph)
+            extracted, representations = represent_for_vmp(stages.graph_for("vmp"))
         except NoRule:
             raise refusal from None
-    return schedule.show(held[0].graph, held[1], plan(*held), stage)
+    return schedule.show(extracted.graph, representations, plan(extracted, representations), stage)

@@ -19,21 +19,21 @@ from funfer.runtime.stored import StoredDriver
 
 def prepare(stages: Stages) -> ExactDriver | GeneralDriver:
     if _is_general(stages):
-        return GeneralDriver(stages.inlined)
+        return GeneralDriver(stages.anf_for("exact"))
     try:
-        extracted, representations = represent(stages.graph)
+        extracted, representations = represent(stages.graph_for("exact"))
         planned = plan(extracted, representations, "exact")
     except NoRule as refusal:
         raise refusal.of("exact") from None
-    curves = nonlinear_terms(extracted.graph)
-    return MixedDriver(planned, LIBRARY, curves) if curves else ExactDriver(planned, LIBRARY)
+    terms = nonlinear_terms(extracted.graph)
+    return MixedDriver(planned, LIBRARY, terms) if terms else ExactDriver(planned, LIBRARY)
 
 
 def store(stages: Stages) -> StoredDriver | None:
     """Cutting reals into cells needs the compiler, and so does a general program."""
     if _is_general(stages):
         return None
-    extracted, representations = represent(stages.graph)
+    extracted, representations = represent(stages.graph_for("exact"))
     return None if nonlinear_terms(extracted.graph) else stored(plan(extracted, representations, "exact"))
 
 
@@ -41,7 +41,7 @@ def defers_to(stages: Stages) -> tuple[str, str] | None:
     """Gaussians alone, with at most one comparison, are left to `ep`."""
     if _is_general(stages):
         return None
-    factors = [node for node in walk(stages.graph.body) if isinstance(node, Factor)]
+    factors = [node for node in walk(stages.graph_for("exact").body) if isinstance(node, Factor)]
     families = {factor.detail[0] for factor in factors if factor.kind in ("draw", "density", "mass")}
     is_cut = sum(factor.kind == "within" for factor in factors) > 1
     return ("ep", "it has a rule for every factor of this model") if families <= {"Gaussian"} and not is_cut else None
@@ -51,7 +51,7 @@ def _is_general(stages: Stages) -> bool:
     """Whether it has no factor graph, or a loop of random length, for which a junction tree has no rule."""
     if not stages.has_graph:
         return True
-    graph = stages.graph
+    graph = stages.graph_for("exact")
     if any(isinstance(node, Plate) and node.count in graph.random for node in walk(graph.body)):
         try:
             represent(graph)

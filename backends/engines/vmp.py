@@ -1,4 +1,4 @@
-"""The engine `vmp`."""
+"""Variational message passing, compiled: a binder written for the model, and the shared kernels of its updates."""
 
 from dataclasses import replace
 
@@ -15,8 +15,8 @@ from funfer.runtime.vmp.driver import VariationalDriver
 
 def planned(stages: Stages) -> Plan:
     try:
-        held, representations = represent(stages.graph)
-        return replace(plan(held, representations), overconfident=overconfident(held.graph, representations))
+        extracted, representations = represent(stages.graph_for("vmp"))
+        return replace(plan(extracted, representations), overconfident=overconfident(extracted.graph, representations))
     except NoRule as refusal:
         raise refusal.of("vmp") from None
 

@@ -1,7 +1,8 @@
 """The programs that have exact answers, as graphs of discrete values alone.
 
-A continuous draw becomes the number of a site that holds its law, and `variable(number)` stands for it in expressions.
-A comparison of such an expression becomes a Boolean `choice`, and observing that it is 0 a `likelihood` of `zero(e)`.
+A continuous draw becomes the number of a site that holds its distribution, and `variable(number)` stands for it in
+expressions. A comparison of such an expression becomes a Boolean `choice`, and observing that it is 0 becomes a
+`likelihood` of `zero(e)`.
 """
 
 from funfer.backends.binder.representation import Representations
@@ -50,6 +51,8 @@ def _is_function(factor: Factor) -> bool:
 
 
 class _Fragment(Rewriter):
+    """An argument that is an `Op` depends on a continuous draw. Any other is a value of the discrete graph."""
+
     def __init__(self, graph: Graph) -> None:
         super().__init__(graph, set())
         self.algebra.forms.clear()
@@ -57,7 +60,7 @@ class _Fragment(Rewriter):
     def factor(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
         algebra, kind, output = self.algebra, factor.kind, factor.output
         if kind in ("draw", "density", "mass"):
-            self._law(factor, arguments)
+            self._with_distribution(factor, arguments)
         elif kind in ("array", "item", "length") or not any(isinstance(argument, Op) for argument in arguments):
             super().factor(factor, arguments)
         elif kind == "observe":
@@ -72,8 +75,10 @@ class _Fragment(Rewriter):
             )
             raise NoRule(what, factor.span)
 
-    def _law(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
-        algebra, output, (family, *names) = self.algebra, factor.output, factor.detail
+    def _with_distribution(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
+        """A draw, a density or a mass. Only a continuous draw and a mass need more than message passing gives."""
+        algebra, output = self.algebra, factor.output
+        family, *names = factor.detail
         if any(isinstance(argument, Op) for argument in arguments):
             raise NoRule("a draw that depends on a continuous value", factor.span)
         if (family, names[-1]) not in LOG_DENSITIES:
@@ -82,12 +87,12 @@ class _Fragment(Rewriter):
             super().factor(factor, arguments)
             return
         if family == "Uniform":
-            width: Operand = algebra.emit(
-                "-", *(x for x in arguments[:-3:-1] if isinstance(x, Location | imp.Constant))
-            )
+            lo, hi = (x for x in arguments[-2:] if isinstance(x, Location | imp.Constant))
+            width = algebra.emit("-", hi, lo)
             algebra.nodes.append(Factor("require", None, (width,), factor.span, ("positive", "`hi` less `lo`")))
         if output:
-            algebra.factor("quantity", number := Location("", imp.INT), (), Op("drawn", arguments, factor.detail))
+            number = Location("", imp.INT)
+            algebra.factor("quantity", number, (), Op("drawn", arguments, factor.detail))
             self.values[output] = Op("variable", (number,))
         else:
             algebra.factor("likelihood", None, (), Op("mass", arguments, factor.detail))

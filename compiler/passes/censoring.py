@@ -1,8 +1,14 @@
 """Fusing a draw with the bounds that are observed on it.
 
-A continuous draw that is only observed to lie above or below something, or both, becomes `mass(lower, upper; D)`.
-Plain Gaussian noise is already one site under known bounds or a single bound, so it is left alone there. Between two
-random bounds it is fused only inside a loop, where that saves a variable for each row.
+A continuous draw that is only observed to lie above or below something, or both, becomes the probability of that,
+`mass(lower, upper; D)` = F(upper) - F(lower), where F is the distribution function of D:
+
+    t ~ Exponential(r)
+    c = within(t, limit, ∞)    becomes         mass(limit, ∞; Exponential(r))
+    observe c
+
+A Gaussian of known variance is already one site under known bounds or a single bound, so it is left alone there.
+Between two random bounds it is fused only inside a loop, where that saves a variable for each row.
 """
 
 from collections import defaultdict
@@ -26,6 +32,7 @@ from funfer.compiler.ir.graph import (
 )
 from funfer.compiler.ir.imp import Location, Operand
 
+# A nonlinear site integrates numerically over its continuous inputs, and has rules for this many.
 _MOST_INPUTS = 2
 
 
@@ -39,8 +46,9 @@ class _Bound(NamedTuple):
 
     def opposite(self) -> "_Bound":
         """Of a bound on one side."""
-        is_upper = self.lower == BELOW_ALL
-        return _Bound(self.nodes, *((self.upper, ABOVE_ALL) if is_upper else (BELOW_ALL, self.lower)))
+        if self.lower == BELOW_ALL:
+            return _Bound(self.nodes, self.upper, ABOVE_ALL)
+        return _Bound(self.nodes, BELOW_ALL, self.lower)
 
     @property
     def is_one_sided(self) -> bool:
@@ -58,6 +66,7 @@ class Bounds:
     def __init__(self, reals: RealValues, subgraph: Subgraph) -> None:
         self._reals, self._subgraph = reals, subgraph
         self._places = {node: at for at, node in enumerate(subgraph.nodes)}
+        # `None` stands for the subgraph itself, which reads the values that it yields.
         self._readers: defaultdict[Operand, list[Node | None]] = defaultdict(list)
         for node in subgraph.nodes:
             for operand in reads(node):
@@ -84,27 +93,32 @@ class Bounds:
         bound = bounds[0] if len(bounds) == 1 else self._both(*bounds)
         return bound if bound and self._is_one_site(draw, bound) else None
 
-    def _next(self, factor: Factor) -> Node | None:
+    def _only_reader(self, factor: Factor) -> Node | None:
         readers = self._readers[factor.outputs[0]]
         return readers[0] if len(readers) == 1 else None
 
     def _bound(self, drawn: Location, reader: Node | None) -> _Bound | None:
+        """What this reader of the draw observes: `within(draw, a, b)`, or the sign of its difference from a value."""
         match reader:
             case Factor("within", _, (value, lower, upper)) if value is drawn:
                 return self._observed(reader, _Bound((reader,), lower, upper))
             case Factor("-", _, (left, right)) if left is not right:
-                test = self._next(reader)
-                if isinstance(test, Factor) and test.kind == "within":
-                    other = right if left is drawn else left
-                    sides = {(imp.ZERO, ABOVE_ALL): left is drawn, (BELOW_ALL, imp.ZERO): right is drawn}
-                    for ends, is_above in sides.items():
-                        if test.inputs[1:] == ends:
-                            interval = (other, ABOVE_ALL) if is_above else (BELOW_ALL, other)
-                            return self._observed(test, _Bound((reader, test), *interval))
+                test = self._only_reader(reader)
+                if not isinstance(test, Factor) or test.kind != "within":
+                    return None
+                if test.inputs[1:] == (imp.ZERO, ABOVE_ALL):
+                    greater, lesser = left, right
+                elif test.inputs[1:] == (BELOW_ALL, imp.ZERO):
+                    greater, lesser = right, left
+                else:
+                    return None
+                lower, upper = (lesser, ABOVE_ALL) if greater is drawn else (BELOW_ALL, greater)
+                return self._observed(test, _Bound((reader, test), lower, upper))
         return None
 
     def _observed(self, test: Factor, bound: _Bound) -> _Bound | None:
-        reader = self._next(test)
+        """Follows the test to its observation, perhaps through `not` or `=` with a known truth value."""
+        reader = self._only_reader(test)
         if not isinstance(reader, Factor):
             return None
         bound = bound._replace(nodes=(*bound.nodes, reader))
@@ -118,6 +132,7 @@ class Bounds:
         return self._observed(reader, bound._replace(holds=known[0])) if reader.kind == "=" and known else None
 
     def _both(self, one: _Bound, other: _Bound) -> _Bound | None:
+        """The interval between a lower and an upper bound that are both observed to hold."""
         first, second = sorted((one, other), key=lambda bound: self._places[bound.nodes[-1]])
         low, high = (first, second) if first.upper == ABOVE_ALL else (second, first)
         if (low.upper, high.lower, low.holds, high.holds) != (ABOVE_ALL, BELOW_ALL, imp.TRUE, imp.TRUE):
@@ -127,13 +142,16 @@ class Bounds:
         return None if any(map(may_fail, between)) else _Bound(first.nodes + second.nodes, low.lower, high.upper)
 
     def _is_one_site(self, draw: Factor, bound: _Bound) -> bool:
-        reals, parameters = self._reals, list(draw.inputs)
+        """Whether the mass is worth making, and has few enough continuous inputs to be a site."""
+        reals = self._reals
         ends = [end for end in (bound.lower, bound.upper) if end not in (BELOW_ALL, ABOVE_ALL)]
         varying = reals.continuous.intersection(ends)
-        if not ends or (
-            reals.is_gaussian_noise(draw) and not (len(ends) == 2 and varying and draw.output not in reals.outermost)
-        ):
+        if not ends:
             return False
+        saves_variables = len(ends) == 2 and bool(varying) and draw.output not in reals.outermost
+        if reals.is_gaussian_noise(draw) and not saves_variables:
+            return False
+        parameters = list(draw.inputs)
         inputs = len(varying)
         if draw.detail[0] in LOCATED and varying:
             # Only each end's distance from the location matters, and that is one input if both are linear.
@@ -148,8 +166,9 @@ class Bounds:
 
 
 def _mass(draw: Factor, bound: _Bound) -> Node:
+    """Where the data says whether the bound holds, a gate chooses between the mass on each side of it."""
     span = bound.nodes[-1].span
     if bound.holds == imp.TRUE:
         return Factor("mass", None, (bound.lower, bound.upper, *draw.inputs), span, draw.detail)
-    then, otherwise = (Subgraph((_mass(draw, b),), ()) for b in (bound._replace(holds=imp.TRUE), bound.opposite()))
-    return Gate((), bound.holds, then, otherwise, span)
+    inside, outside = _mass(draw, bound._replace(holds=imp.TRUE)), _mass(draw, bound.opposite())
+    return Gate((), bound.holds, Subgraph((inside,), ()), Subgraph((outside,), ()), span)

@@ -1,17 +1,22 @@
 """Fusing a draw with the observation of its value.
 
-`observe (v = sample D)` becomes the one factor `density(v; D)`, if nothing else uses the draw. When the draw is chosen
-by a gate, the observation moves into each case first.
+    x ~ D
+    d = v - x                  becomes         density(v; D)
+    observe d
+
+since ∫ D(x) δ(v - x) dx = D(v), if nothing else uses the draw. When the draw is chosen by a gate, the observation moves
+into each case first.
 """
 
 from dataclasses import replace
 
 from funfer.compiler.analysis.dependence import with_body
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, inner, may_fail, parts, rewritten, uses
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, may_fail, parts, rewritten, uses
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.runtime.errors import Span
 
+# What `observe x` says that x is.
 _OBSERVED = {imp.BOOL: imp.TRUE, imp.INT: imp.Constant(0, imp.INT), imp.REAL: imp.ZERO}
 
 
@@ -24,12 +29,13 @@ class _Likelihoods:
         self._uses = uses(graph.body)
 
     def subgraph(self, subgraph: Subgraph) -> Subgraph:
-        makers, absorbed = self._makers(subgraph), set()
+        makers = self._makers_of_single_use(subgraph)
         nodes = list(subgraph.nodes)
-        for at, node in enumerate(nodes):
+        absorbed: set[Node | None] = set()
+        for at, node in enumerate(subgraph.nodes):
             if isinstance(node, Factor) and node.kind == "observe":
                 comparison = makers.get(node.inputs[0])
-                for drawn, value in _readings(node.inputs[0], comparison):
+                for drawn, value in _equations(node.inputs[0], comparison):
                     likelihood = self._likelihood(makers.get(drawn), value, node.span)
                     if likelihood and _can_move(makers[drawn], subgraph.nodes, at):
                         nodes[at] = likelihood
@@ -37,10 +43,10 @@ class _Likelihoods:
                         break
         return Subgraph(tuple(node for node in nodes if node not in absorbed), subgraph.values)
 
-    def _makers(self, subgraph: Subgraph) -> dict[Operand, Node]:
-        """The nodes whose one output is used once."""
-        alone = (node for node in subgraph.nodes if len(node.outputs) == 1)
-        return {node.outputs[0]: node for node in alone if self._uses[node.outputs[0]] == 1}
+    def _makers_of_single_use(self, subgraph: Subgraph) -> dict[Operand, Node]:
+        """The nodes whose one output is used once, by that output."""
+        with_one_output = (node for node in subgraph.nodes if len(node.outputs) == 1)
+        return {node.outputs[0]: node for node in with_one_output if self._uses[node.outputs[0]] == 1}
 
     def _likelihood(self, maker: Node | None, value: Operand, span: Span) -> Node | None:
         """The node that observes the maker's output to be that value, if the output is a draw in some case."""
@@ -48,18 +54,33 @@ class _Likelihoods:
             return Factor("density", None, (value, *maker.inputs), span, maker.detail)
         if not isinstance(maker, Gate):
             return None
-        cases, is_fused = [], False
-        for case in inner(maker):
-            below = self._makers(case).get(case.values[0])
-            likelihood = self._likelihood(below, value, span)
-            if below and likelihood and _can_move(below, case.nodes, len(case.nodes)):
-                nodes, is_fused = (*(node for node in case.nodes if node is not below), likelihood), True
-            else:
-                miss = Location("", imp.REAL if value.type == imp.REAL else imp.BOOL)
-                compare = Factor("-" if value.type == imp.REAL else "=", miss, (case.values[0], value), span)
-                nodes = (*case.nodes, compare, Factor("observe", None, (miss,), span))
-            cases.append(Subgraph(nodes, ()))
-        return replace(maker, outputs=(), then=cases[0], otherwise=cases[1]) if is_fused else None
+        then = self._fused_case(maker.then, value, span)
+        otherwise = self._fused_case(maker.otherwise, value, span)
+        if then is None and otherwise is None:
+            return None
+        return replace(
+            maker,
+            outputs=(),
+            then=then or _observing(maker.then, value, span),
+            otherwise=otherwise or _observing(maker.otherwise, value, span),
+        )
+
+    def _fused_case(self, case: Subgraph, value: Operand, span: Span) -> Subgraph | None:
+        """The case, ending in the likelihood that it yields this value."""
+        maker = self._makers_of_single_use(case).get(case.values[0])
+        likelihood = self._likelihood(maker, value, span)
+        if maker and likelihood and _can_move(maker, case.nodes, len(case.nodes)):
+            return Subgraph((*(node for node in case.nodes if node is not maker), likelihood), ())
+        return None
+
+
+def _observing(case: Subgraph, value: Operand, span: Span) -> Subgraph:
+    """The case, ending in a plain observation that it yields this value."""
+    if value.type == imp.REAL:
+        comparison = Factor("-", Location("", imp.REAL), (case.values[0], value), span)
+    else:
+        comparison = Factor("=", Location("", imp.BOOL), (case.values[0], value), span)
+    return Subgraph((*case.nodes, comparison, Factor("observe", None, comparison.outputs, span)), ())
 
 
 def _can_move(maker: Node, nodes: tuple[Node, ...], to: int) -> bool:
@@ -68,7 +89,7 @@ def _can_move(maker: Node, nodes: tuple[Node, ...], to: int) -> bool:
     return not observes or not any(map(may_fail, nodes[nodes.index(maker) + 1 : to]))
 
 
-def _readings(observed: Operand, comparison: Node | None) -> list[tuple[Operand, Operand]]:
+def _equations(observed: Operand, comparison: Node | None) -> list[tuple[Operand, Operand]]:
     """Each (x, v) such that the observation says x = v."""
     match comparison:
         case Factor("=" | "-", _, (left, right)) if left.type != imp.REAL or comparison.kind == "-":

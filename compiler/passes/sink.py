@@ -1,4 +1,12 @@
-"""Moving a continuous draw that only one gate uses into the cases that use it, where it can fuse with each use."""
+"""Moving a continuous draw that only one gate uses into the cases that use it, where it can fuse with each use.
+
+    t ~ Exponential(r)                         gate is_censored:
+    gate is_censored:          becomes             t₁ ~ Exponential(r);  observe t₁ > limit
+        observe t > limit                        | t₂ ~ Exponential(r);  observe t₂ = time
+      | observe t = time
+
+Only one case runs, so the draw still happens at most once, and a case that does not use it would sum it to 1.
+"""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -16,39 +24,44 @@ def sink_draws(graph: Graph) -> Graph:
 
 
 def _sunk(reals: RealValues, subgraph: Subgraph) -> Subgraph:
-    readers: defaultdict[Operand, set[int]] = defaultdict(set)
+    """Outer subgraphs come first, so that a draw can sink through several gates."""
+    places_of_readers: defaultdict[Operand, set[int]] = defaultdict(set)
     for at, node in enumerate(subgraph.nodes):
         for operand in reads(node):
-            readers[operand].add(at)
-    nodes = dict(enumerate(subgraph.nodes))
-    for at, draw in enumerate(subgraph.nodes):
+            places_of_readers[operand].add(at)
+    nodes = list(subgraph.nodes)
+    moved: set[Node] = set()
+    for draw in subgraph.nodes:
         # A `Uniform` can fail on its parameters, even in the cases that would not draw it.
         if not isinstance(draw, Factor) or not is_real_draw(draw) or draw.detail[0] == "Uniform":
             continue
-        if len(readers[draw.outputs[0]]) == 1 and draw.output not in subgraph.values:
-            (to,) = readers[draw.outputs[0]]
-            gate = nodes[to]
-            if isinstance(gate, Gate) and _gains(reals, draw, gate):
-                nodes[to] = map_inner(gate, partial(_with_own, reals, draw))
-                del nodes[at]
-    return Subgraph(tuple([map_inner(node, partial(_sunk, reals)) for node in nodes.values()]), subgraph.values)
+        places = places_of_readers[draw.outputs[0]]
+        if len(places) == 1 and draw.output not in subgraph.values:
+            (at,) = places
+            gate = nodes[at]
+            if isinstance(gate, Gate) and _is_worth_sinking(reals, draw, gate):
+                nodes[at] = map_inner(gate, partial(_with_own_draw, reals, draw))
+                moved.add(draw)
+    kept = [map_inner(node, partial(_sunk, reals)) for node in nodes if node not in moved]
+    return Subgraph(tuple(kept), subgraph.values)
 
 
-def _gains(reals: RealValues, draw: Factor, gate: Gate) -> bool:
-    """Plain noise, and a variable that the cases of a random gate share, move only to become a mass."""
+def _is_worth_sinking(reals: RealValues, draw: Factor, gate: Gate) -> bool:
+    """Gaussian noise, and a variable that the cases of a random gate share, move only to become a mass."""
     if gate.selector not in reals.graph.random and not reals.is_gaussian_noise(draw):
         return True
     for case in inner(gate):
-        users = [node for node in case.nodes if draw.outputs[0] in reads(node)]
-        is_nested = len(users) == 1 and draw.output not in case.values
-        if is_nested and isinstance(users[0], Gate) and _gains(reals, draw, users[0]):
+        readers = [node for node in case.nodes if draw.outputs[0] in reads(node)]
+        has_one_use = len(readers) == 1 and draw.output not in case.values
+        if has_one_use and isinstance(readers[0], Gate) and _is_worth_sinking(reals, draw, readers[0]):
             return True
-        if users and Bounds(reals, case).on(draw):
+        if readers and Bounds(reals, case).on(draw):
             return True
     return False
 
 
-def _with_own(reals: RealValues, draw: Factor, case: Subgraph) -> Subgraph:
+def _with_own_draw(reals: RealValues, draw: Factor, case: Subgraph) -> Subgraph:
+    """The case, starting with a copy of the draw if it uses it. Each location may be assigned only once."""
     shared = draw.outputs[0]
     if shared not in case.values and not any(shared in reads(node) for node in case.nodes):
         return case

@@ -85,9 +85,8 @@ def _drawing(stages: Stages, target: str) -> str:
     from funfer.cli.graphviz import to_svg
     from funfer.compiler.drawing.dot import to_dot
     from funfer.compiler.drawing.figure import sketch
-    from funfer.compiler.passes.prune import prune
-    from funfer.compiler.pipeline import to_graph
+    from funfer.compiler.pipeline import PRUNE
 
-    figure = sketch(prune(to_graph(stages.imp)))
+    figure = sketch(stages.graph_after((PRUNE,)))
     dot = to_dot(figure)
     return dot if target.lower().endswith(".dot") else to_svg(dot, len(figure.shapes))

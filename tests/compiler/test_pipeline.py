@@ -6,10 +6,11 @@ import pytest
 
 from funfer import InferenceError
 from funfer.compiler import frontend, pipeline
+from funfer.compiler.analysis import anf_check
 from funfer.compiler.analysis.graph_check import Malformed, check_graph, check_imp
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Gate, walk
-from funfer.compiler.pipeline import PASSES, Stages, to_graph
+from funfer.compiler.pipeline import ANF_PASSES, CENTRING, GRAPH_PASSES, Pass, Stages
 
 LEAGUE = """
 index Team
@@ -24,19 +25,71 @@ for g in games do
     | None -> ()
 { skill = skill; total = Array.scan (fun sum s -> sum + s) 0.0 skill }
 """
+HIERARCHY = """
+data rows : { time: real; is_censored: bool }[]
+let z = [| for row in rows -> sample (Gaussian(0.0, 1.0)) |]
+let tau = sample (Gamma(2.0, rate = 1.0))
+for i in 0 .. Array.length rows - 1 do
+    let time = max (tau * z.[i]) -3.0 + 2.0 * sample (Laplace(0.0, 1.0))
+    if rows.[i].is_censored then observe (time > rows.[i].time) else observe (time = rows.[i].time)
+tau
+"""
 
 
 def stages(text):
     return Stages(frontend.to_anf(frontend.source_from_text(text, "m.fun")))
 
 
-def test_every_pass_leaves_a_sound_graph():
-    program = stages(LEAGUE).imp
-    check_imp(program)
-    graph = to_graph(program)
-    for rewrite in PASSES:
-        graph = rewrite(graph)
-        check_graph(graph)
+def each_pass(lists):
+    return [
+        pytest.param(passes[:end], id=f"{engine}, pass {end}, {passes[end - 1].name}")
+        for engine, passes in lists.items()
+        for end in range(1, len(passes) + 1)
+    ]
+
+
+@pytest.fixture(scope="module")
+def models():
+    return [stages(LEAGUE), stages(HIERARCHY)]
+
+
+@pytest.mark.parametrize("passes", each_pass(GRAPH_PASSES))
+def test_a_pass_leaves_a_sound_graph(models, passes):
+    for model in models:
+        check_graph(model.graph_after(passes))
+
+
+@pytest.mark.parametrize("passes", each_pass(ANF_PASSES))
+def test_a_pass_leaves_sound_anf(models, passes):
+    for model in models:
+        anf_check.check(model.anf_after(passes))
+
+
+def test_lists_that_start_alike_share_that_work(monkeypatch):
+    runs = []
+    first, second, third = (Pass(name, lambda graph, name=name: runs.append(name) or graph) for name in "abc")
+    monkeypatch.setitem(GRAPH_PASSES, "one", (first, second))
+    monkeypatch.setitem(GRAPH_PASSES, "other", (first, third, second))
+    model = stages(LEAGUE)
+    for engine in ("one", "other", "one"):
+        model.graph_for(engine)
+    assert runs == ["a", "b", "c", "b"]
+
+
+def test_a_list_without_centring_keeps_the_product():
+    def variance_of_z(graph):
+        (draw,) = (node for node in walk(graph.body) if isinstance(node, Factor) and node.detail[:1] == ("Gaussian",))
+        return draw.inputs[-1]
+
+    model = stages(HIERARCHY)
+    centred = model.graph_for("ep")
+    assert variance_of_z(centred) in centred.random
+    assert variance_of_z(model.graph_after(tuple(p for p in GRAPH_PASSES["ep"] if p is not CENTRING))) == imp.ONE
+
+
+def test_the_passes_fuse_comparisons_and_drop_what_is_unused():
+    check_imp(stages(LEAGUE).imp)
+    graph = stages(LEAGUE).graph_for("ep")
     factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
     assert [f.detail for f in factors if f.kind == "within"] == [("<", "<="), ("<", "<=")]
     assert sum(f.kind == "observe" for f in factors) == 2
@@ -44,7 +97,7 @@ def test_every_pass_leaves_a_sound_graph():
 
 
 def test_only_what_depends_on_a_draw_is_random():
-    graph = stages(LEAGUE).graph
+    graph = stages(LEAGUE).graph_for("ep")
     assert {"skill", "lead"} <= {location.name for location in graph.random}
     assert not any(node.selector in graph.random for node in walk(graph.body) if isinstance(node, Gate))
     assert not any(n.output in graph.random for n in walk(graph.body) if isinstance(n, Factor) and n.kind == "length")
@@ -112,5 +165,5 @@ def test_a_choice_among_distributions_holds_each_family_once():
 
 def test_a_model_of_five_thousand_lines_has_a_graph():
     steps = (f"let x{i + 1} = sample (Gaussian(x{i}, 1.0))\nobserve (x{i + 1} > 0.0)\n" for i in range(2500))
-    graph = stages("let x0 = 0.0\n" + "".join(steps) + "x2500").graph
+    graph = stages("let x0 = 0.0\n" + "".join(steps) + "x2500").graph_for("ep")
     assert sum(isinstance(node, Factor) and node.kind == "observe" for node in walk(graph.body)) == 2500

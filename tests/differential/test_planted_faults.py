@@ -8,6 +8,7 @@ from funfer.backends.engines import catalogue, ep
 from funfer.backends.numerics import tilted_moments
 from funfer.backends.reference import store
 from funfer.compiler import pipeline
+from funfer.compiler.analysis.dependence import with_body
 from funfer.compiler.ir import graph, imp
 from funfer.compiler.lowering.builder import Builder
 from funfer.compiler.passes import prune
@@ -51,7 +52,15 @@ def test_translating_if_to_a_gate_with_its_cases_swapped(monkeypatch):
 
 def test_a_pass_that_drops_observations(monkeypatch):
     monkeypatch.setattr(prune, "_has_effect", lambda *_: False)
-    assert caught("finite").startswith(f"pass {pipeline.PASSES.index(prune.prune) + 1}, prune")
+    assert caught("finite").startswith("pass 1, prune")
+
+
+def test_a_pass_in_one_engines_list_that_breaks_an_invariant(monkeypatch):
+    def reverse(before):
+        return with_body(before, replace(before.body, nodes=before.body.nodes[::-1]))
+
+    monkeypatch.setitem(pipeline.GRAPH_PASSES, "new", (pipeline.PRUNE, pipeline.Pass("reverse", reverse)))
+    assert caught("finite").startswith("pass 2, reverse broke an invariant")
 
 
 def test_a_message_rule_that_moves_the_mean_too_little(monkeypatch):

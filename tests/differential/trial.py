@@ -11,7 +11,7 @@ from funfer import engines
 from funfer.backends import reference
 from funfer.compiler import frontend, pipeline
 from funfer.compiler.analysis import anf_check
-from funfer.compiler.analysis.graph_check import check_graph, check_imp
+from funfer.compiler.analysis.graph_check import Malformed, check_graph, check_imp
 from funfer.compiler.drawing.dot import to_dot
 from funfer.compiler.drawing.figure import sketch
 from funfer.runtime import data
@@ -111,21 +111,36 @@ def _try_sampler(sampler, meaning, found, inner_sd):
     return "agreed"
 
 
+def _prefixes(lists):
+    """Each pass of each engine's list, with those before it. What several lists start with comes once."""
+    return dict.fromkeys(passes[:end] for passes in lists.values() for end in range(1, len(passes) + 1))
+
+
+def _checked(check, form, stage):
+    try:
+        check(form)
+    except (Malformed, anf_check.MalformedProgram) as fault:
+        raise Disagreement(f"{stage} broke an invariant: {fault}") from fault
+    return form
+
+
 def _translations(stages, inputs):
-    anf_check.check(stages.inlined)
-    yield "inlining", outcome(reference.run_fun, stages.inlined, inputs, _SEMANTICS)
+    for passes in _prefixes(pipeline.ANF_PASSES):
+        stage = f"pass {len(passes)} on ANF, {passes[-1].name}"
+        program = _checked(anf_check.check, stages.anf_after(passes), stage)
+        yield stage, outcome(reference.run_fun, program, inputs, _SEMANTICS)
     if isinstance(outcome(lambda: stages.imp), Failure):
         return
     check_imp(stages.imp)
     yield "Imp (Theorem 2)", outcome(reference.run_imp, stages.imp, inputs, _SEMANTICS)
-    graph = pipeline.to_graph(stages.imp)
+    graph = stages.graph_after(())
     check_graph(graph)
     to_dot(sketch(graph))
     yield "the graph (Theorem 3)", outcome(reference.run_graph, graph, inputs, _SEMANTICS)
-    for number, rewrite in enumerate(pipeline.PASSES, 1):
-        graph = rewrite(graph)
-        check_graph(graph)
-        yield f"pass {number}, {rewrite.__name__}", outcome(reference.run_graph, graph, inputs, _SEMANTICS)
+    for passes in _prefixes(pipeline.GRAPH_PASSES):
+        stage = f"pass {len(passes)}, {passes[-1].name}"
+        graph = _checked(check_graph, stages.graph_after(passes), stage)
+        yield stage, outcome(reference.run_graph, graph, inputs, _SEMANTICS)
 
 
 def _infer(engine, stages, inputs, options):

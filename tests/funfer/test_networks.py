@@ -185,7 +185,7 @@ def test_every_stage_is_well_formed():
     stages = Stages(frontend.to_anf(frontend.read_source(ESPRESSO), ['Flow = "slow"']))
     anf_check.check(stages.anf)
     graph_check.check_imp(stages.imp)
-    graph_check.check_graph(stages.graph)
+    graph_check.check_graph(stages.graph_for("exact"))
     assert all("table(Water) [| 0.96 0.04; 0.7 0.3 |]" in stages.show(stage) for stage in ("anf", "imp", "graph"))
 
 

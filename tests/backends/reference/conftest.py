@@ -3,7 +3,6 @@ import pytest
 from funfer.backends import reference
 from funfer.compiled import Compiled
 from funfer.compiler import frontend
-from funfer.compiler.pipeline import PASSES, to_graph
 from funfer.runtime.options import Options
 
 
@@ -33,9 +32,7 @@ def each(request):
             return reference.run_fun(stages.anf, data, options)
         if request.param == "imp":
             return reference.run_imp(stages.imp, data, options)
-        graph = to_graph(stages.imp)
-        for rewrite in PASSES if request.param == "fused" else ():
-            graph = rewrite(graph)
+        graph = stages.graph_for("reference") if request.param == "fused" else stages.graph_after(())
         return reference.run_graph(graph, data, options)
 
     return answer
