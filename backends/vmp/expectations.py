@@ -10,17 +10,21 @@ from funfer.runtime.abi import LANES
 
 
 def _apply(code: Code, function: Callable[[Real], Real], source: Pointer, target: Pointer, count: Value) -> None:
-    """A vector at a time. The last goes through a buffer, so that nothing beyond `count` is touched."""
+    """A vector at a time. A last, partial vector goes through a buffer, so that nothing beyond `count` is touched.
+
+    The addresses are selected, not branched on, so that the function's code is written only once.
+    """
     buffer = code.scratch(REAL, LANES)
     buffer.lanes(LANES)[0] = 1.0
     for at in code.range(0, count, LANES):
         is_whole = count - at >= LANES
-        left = is_whole.select(0, count - at)
-        read, written = (Pointer.at(is_whole.select((a + at).address, buffer.address), REAL) for a in (source, target))
-        for k in code.range(left):
+        buffered = is_whole.select(0, count - at)
+        read = Pointer.at(is_whole.select((source + at).address, buffer.address), REAL)
+        written = Pointer.at(is_whole.select((target + at).address, buffer.address), REAL)
+        for k in code.range(buffered):
             buffer[k] = source[at + k]
         written.lanes(LANES)[0] = function(read.lanes(LANES)[0])
-        for k in code.range(left):
+        for k in code.range(buffered):
             target[at + k] = buffer[k]
 
 
@@ -39,7 +43,8 @@ def log_gammas(code: Code, counts: View) -> None:
 
 def dirichlets(code: Code, struct: View) -> None:
     """E log pₖ = ψ(αₖ) − ψ(Σ α)."""
-    counts, expected, start, totals, count = struct.counts, struct.results, struct.start, struct.totals, struct.count
+    counts, expected, totals = struct.counts, struct.results, struct.totals
+    start, count = struct.start, struct.count
     for variable in code.range(count):
         total = code.cell(0.0)
         for k in code.range(start[variable], start[variable + 1]):
@@ -48,6 +53,6 @@ def dirichlets(code: Code, struct: View) -> None:
     _digammas(code, counts + start[0], expected + start[0], start[count] - start[0])
     _digammas(code, totals, totals, count)
     for variable in code.range(count):
-        whole = totals[variable]
+        digamma_of_total = totals[variable]
         for k in code.range(start[variable], start[variable + 1]):
-            expected[k] -= whole
+            expected[k] -= digamma_of_total

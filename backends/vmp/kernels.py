@@ -6,19 +6,21 @@ from funfer.backends.llvm.code import KernelSpec
 from funfer.backends.vmp import expectations, gaussians, mixtures
 from funfer.runtime.abi import LANES
 from funfer.runtime.abi.conjugates import Counts
-from funfer.runtime.abi.vmp import Blocks, MixturePass
+from funfer.runtime.abi.vmp import CategoricalMixturePass, GaussianBlocks, LinearMixturePass, Partition
 
 KERNELS = {
-    "vmp partition": KernelSpec(gaussians.partition, (Blocks,)),
-    "vmp gaussians": KernelSpec(gaussians.update, (Blocks,)),
-    "vmp moments": KernelSpec(gaussians.moments, (Blocks,)),
+    "vmp partition": KernelSpec(gaussians.find_blocks, (GaussianBlocks, Partition)),
+    "vmp gaussians": KernelSpec(gaussians.update, (GaussianBlocks,)),
+    "vmp moments": KernelSpec(gaussians.form_moments, (GaussianBlocks,)),
     "vmp digammas": KernelSpec(expectations.digammas, (Counts,)),
     "vmp log gammas": KernelSpec(expectations.log_gammas, (Counts,)),
     "vmp dirichlets": KernelSpec(expectations.dirichlets, (Counts,)),
-    "vmp merge": KernelSpec(mixtures.merge, (MixturePass,)),
-    "vmp features": KernelSpec(mixtures.features, (MixturePass,)),
+    "vmp merge repeats": KernelSpec(mixtures.merge_repeats, (CategoricalMixturePass,)),
+    "vmp linear mixture": KernelSpec(mixtures.linear_mixture, (LinearMixturePass,)),
     **{
-        f"vmp positions {lanes}": KernelSpec(partial(mixtures.positions, lanes), (MixturePass,))
-        for lanes in range(4, LANES + 1, 4)
+        f"vmp categorical mixture {parts}": KernelSpec(
+            partial(mixtures.categorical_mixture, parts), (CategoricalMixturePass,)
+        )
+        for parts in range(4, LANES + 1, 4)
     },
 }

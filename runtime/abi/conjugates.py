@@ -1,12 +1,19 @@
-"""Dirichlet, Gamma and Wishart variables."""
+"""The conjugate variables: Dirichlet (of which Beta is a case), Gamma and Wishart.
+
+Each has a few *components*, which are its parameters in a form to which a conjugate factor simply adds.
+"""
 
 from funfer.runtime.native.structs import Ints, Reals, Struct
 
 
 class Component(Struct):
-    """One of the `width` counts of a Dirichlet that starts at `first`. With `width` 0, a Gamma's shape or rate.
+    """One parameter of the variable whose components begin at `first`. `width` tells the variable's family.
 
-    With a negative `width`, a component of a Wishart of that size. `base` is what was observed outside the rows.
+    - Above 0, it is a Dirichlet with that many counts.
+    - At 0, it is a Gamma, whose components are its shape and its rate.
+    - Below 0, it is a Wishart over matrices with −`width` rows. `runtime.vmp.conjugates` describes its components.
+
+    `base` is what the observations outside the loops over rows have added to the `prior`.
     """
 
     prior: float
@@ -17,7 +24,10 @@ class Component(Struct):
 
 
 class Statistic(Struct):
-    """A conjugate factor: it adds to two components, either of which may be −1, and has a constant factor."""
+    """The sufficient statistics of one conjugate factor, and the logarithm of its constant.
+
+    It adds `count` to `component` and `other_count` to `other`. Either may be −1, which is no component.
+    """
 
     component: int
     count: float
@@ -27,7 +37,10 @@ class Statistic(Struct):
 
 
 class ConjugateQuery(Struct):
-    """A Dirichlet's component; `scale` times or over a Gamma variable; or with `component` −1 just `scale`."""
+    """A result: a component of a Dirichlet or a Wishart, or `scale` times a Gamma variable or its inverse.
+
+    If `component` is −1, the result is the known number `scale`.
+    """
 
     component: int
     scale: float
@@ -35,9 +48,9 @@ class ConjugateQuery(Struct):
 
 
 class Counts(Struct):
-    """A function's `results` on `count` of the `counts`, or on the counts of that many Dirichlets.
+    """The argument of a kernel that maps `counts` to `results`: `count` numbers, or those of `count` Dirichlets.
 
-    Those have the counts from each `start` to the next, and `totals` is room for their sums.
+    Dirichlet `d` has the counts `start[d] : start[d + 1]`, and `totals` is room for a number for each.
     """
 
     count: int

@@ -47,7 +47,7 @@ class FactorTables:
             [],
         )
 
-    def weigh(self, variables: Ints, log_weights: Reals) -> None:
+    def add_weights(self, variables: Ints, log_weights: Reals) -> None:
         """Adds a table over each of these variables, with the origin −1."""
         rows, sizes = np.zeros(len(variables), self.all.dtype), self.sizes[variables]
         rows["role"], rows["origin"], rows["count"], rows["size"] = Role.WEIGHT, -1, 1, sizes

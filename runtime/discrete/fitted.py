@@ -22,6 +22,11 @@ class Fitted:
         self._kernels, self.binding, self.log_mass = kernels, binding, 0.0
         self.discrete: DiscreteStore | None = None
 
+    def network_tables(self) -> Ints:
+        """The number among `factor_tables` of each table that the network was given."""
+        assert self.discrete
+        return np.concatenate((self.discrete.numbers, self.last_sites))
+
     def component_moments(self) -> tuple[Reals, Reals]:
         """The mean and variance of each Dirichlet component. Both components of a Gamma have the variable's."""
         mean, variance = np.zeros((2, self.binding.components.count // len(Component.fields)))

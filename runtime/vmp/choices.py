@@ -1,4 +1,9 @@
-"""The discrete variables. They keep their joint distribution, so that hidden states stay a chain."""
+"""The discrete variables outside mixtures. They keep their joint distribution, so that hidden states stay a chain.
+
+Their best q is proportional to the product of their own tables and, in each case, exp(E log f) for the factor f that
+the case switches on. Sum-product gives each case's probability, which is that factor's weight, and the normaliser,
+whose logarithm is their term of the bound.
+"""
 
 from __future__ import annotations
 
@@ -14,69 +19,91 @@ from funfer.runtime.discrete.junction_tree import DiscreteStore
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints, Reals
 from funfer.runtime.vmp import seeding
-from funfer.runtime.vmp.terms import Responsibilities, Terms
+from funfer.runtime.vmp.log_joint import ExpectedStatistics, LogJoint
 
 _MOST_FEATURES = 16
-_PUSH = 10.0  # the log odds with which a start favours one value
+_STARTING_LOG_ODDS = 10.0  # with which a start favours one value
 
 
 class Choices:
-    """`numbers` are the listings of tallies, which are the last tables of the store."""
+    """`tables` are the factor tables whose cases switch factors on. They are the last tables of the `store`.
 
-    def __init__(self, kernels: Library, factor_tables: FactorTables, terms: Terms) -> None:
-        self._factor_tables, self._terms, self.numbers = factor_tables, terms, factor_tables.having(Role.STATISTIC)
-        counts, variables = factor_tables.all["count"][self.numbers], factor_tables.variables(self.numbers)[0]
-        self.discrete = DiscreteStore(
-            kernels, factor_tables, Groups(count=len(counts), start=starts(counts), member=variables)
-        )
-        network, (leaves, self._owner) = self.discrete.network, factor_tables.leaves(self.numbers)
-        own = slice(network.first[len(self.discrete.numbers)], network.first[network.given])
-        self._table, self._belief = network.log_table[own], network.belief[own]
-        self._table[leaves == NEVER] = -math.inf
+    `factors` are the factors that they switch on, and `table_of_factor` is the table of each.
+    """
+
+    def __init__(self, kernels: Library, factor_tables: FactorTables, log_joint: LogJoint) -> None:
+        self._sizes, self._log_joint = factor_tables.sizes, log_joint
+        self.tables = factor_tables.having(Role.STATISTIC)
+        scope_lengths = factor_tables.all["count"][self.tables]
+        scope_variables, _ = factor_tables.variables(self.tables)
+        scopes = Groups(count=len(self.tables), start=starts(scope_lengths), member=scope_variables)
+        self.store = DiscreteStore(kernels, factor_tables, scopes)
+
+        network = self.store.network
+        entries = slice(network.first[len(self.store.numbers)], network.first[network.given])
+        self._log_table, self._belief = network.log_table[entries], network.belief[entries]
+        leaves, owner = factor_tables.leaves(self.tables)
+        self._log_table[leaves == NEVER] = -math.inf
+
+        # These arrays have an item for each entry that switches a factor on.
         self._entries = np.flatnonzero(leaves > 0)
-        self._statistics = leaves[self._entries] - 1
+        self._owner = owner[self._entries]
+        self.factors = leaves[self._entries] - 1
+        self._factor_tables = factor_tables
 
-    def update(self, logs: Reals, responsibilities: Responsibilities) -> float:
-        """Given each tally's expected logarithm. Returns the discrete variables' part in the bound."""
-        self._table[self._entries] = logs[self._statistics]
-        log_mass = self.discrete.propagate(1.0)
-        responsibilities.weights[self._statistics] = self._belief[self._entries]
+    @property
+    def table_of_factor(self) -> Ints:
+        return self.tables[self._owner]
+
+    def update(self, expected_logs: Reals, statistics: ExpectedStatistics) -> float:
+        """Given each E log f, sets the factors' weights. Returns the discrete variables' term of the bound."""
+        self._log_table[self._entries] = expected_logs[self.factors]
+        log_mass = self.store.propagate(1.0)
+        statistics.weights[self.factors] = self._belief[self._entries]
         return log_mass
 
-    def statistics(self) -> tuple[Ints, Ints]:
-        """Those that the choices switch on, and the listing of each."""
-        return self._statistics, self.numbers[self._owner[self._entries]]
+    def _sole_variables(self) -> Ints:
+        """For each of `factors`, the one variable that switches it on, or 0 if its table has not exactly one."""
+        has_one = self._factor_tables.all["count"][self.tables] == 1
+        return np.where(has_one, self._factor_tables.first_variable(self.tables), 0)[self._owner]
 
-    def is_symmetric(self, logs: Reals) -> bool:
-        """Whether two values of some variable explain its observations alike."""
-        lone = self._factor_tables.all["count"][self.numbers][self._owner[self._entries]] == 1
-        squares = np.isin(self._statistics, self._terms.gaussians.statistic)
-        variables = self._factor_tables.first_variable(self.numbers)[self._owner[self._entries]]
-        pairs = np.column_stack((variables, logs[self._statistics]))[lone & squares]
+    def is_symmetric(self, expected_logs: Reals) -> bool:
+        """Whether two values of some variable explain its Gaussian observations alike, or there are none to go by."""
+        variables = self._sole_variables()
+        is_telling = (variables > 0) & np.isin(self.factors, self._log_joint.gaussians.factor)
+        pairs = np.column_stack((variables, expected_logs[self.factors]))[is_telling]
         return not len(pairs) or len(np.unique(pairs, axis=0)) < len(pairs)
 
-    def spread(self, responsibilities: Responsibilities, rng: np.random.Generator) -> None:
-        """Clusters the variables by what was observed under their first value, and favours each one's cluster."""
-        factor_tables, gaussians, logs = self._factor_tables, self._terms.gaussians, np.zeros(self._terms.count + 1)
-        owner = self._owner[self._entries]
-        is_lone = factor_tables.all["count"][self.numbers][owner] == 1
-        variable, value = np.zeros((2, self._terms.count + 1), np.int64)
-        variable[self._statistics[is_lone]] = factor_tables.first_variable(self.numbers)[owner[is_lone]]
-        value[self._statistics] = self._entries - starts(factor_tables.all["size"][self.numbers])[owner]
-        squares = np.flatnonzero((variable[gaussians.statistic] > 0) & (value[gaussians.statistic] == 0))
-        squares = squares[np.argsort(variable[gaussians.statistic[squares]], kind="stable")]
-        seen, first, row = np.unique(variable[gaussians.statistic[squares]], return_index=True, return_inverse=True)
-        feature = np.arange(len(squares)) - first[row]
-        features = np.zeros((min(feature.max(initial=0) + 1, _MOST_FEATURES), len(seen)))
-        features[feature[feature < _MOST_FEATURES], row[feature < _MOST_FEATURES]] = self._terms.misses()[0][
-            squares[feature < _MOST_FEATURES]
-        ]
-        chosen = np.full(len(factor_tables.sizes), -1)
-        for size in np.unique(factor_tables.sizes[seen]):
-            own = features[:, factor_tables.sizes[seen] == size]
-            chosen[seen[factor_tables.sizes[seen] == size]] = seeding.nearest(own, *seeding.centres(own, size, rng))
-        logs[chosen[variable] == value] = _PUSH
-        self.update(logs, responsibilities)
-        # Choices with nothing Gaussian to cluster are told apart by chance instead.
-        unseen = self._statistics[(chosen[variable[self._statistics]] < 0) & (len(seen) == 0)]
-        responsibilities.weights[unseen] *= rng.exponential(size=len(unseen))
+    def break_symmetry(self, statistics: ExpectedStatistics, rng: np.random.Generator) -> None:
+        """Sets the weights by clustering the variables on what they observe. Each favours its cluster as its value."""
+        # For each factor: the variable that switches it on, or 0, and the value at which it does.
+        variable, value = np.zeros((2, self._log_joint.factor_count + 1), np.int64)
+        variable[self.factors] = self._sole_variables()
+        value[self.factors] = self._entries - starts(self._factor_tables.all["size"][self.tables])[self._owner]
+
+        observers, features = self._observed_features(variable, value)
+        favoured = np.full(len(self._sizes), -1)
+        for size in np.unique(self._sizes[observers]):
+            has_size = self._sizes[observers] == size
+            favoured[observers[has_size]] = seeding.clusters(features[:, has_size], size, rng)
+        self.update(np.where(favoured[variable] == value, _STARTING_LOG_ODDS, 0.0), statistics)
+        if not len(observers):
+            # With nothing Gaussian to cluster, random weights tell the values apart.
+            statistics.weights[self.factors] *= rng.exponential(size=len(self.factors))
+
+    def _observed_features(self, variable: Ints, value: Ints) -> tuple[Ints, Reals]:
+        """The variables that switch quadratic terms on, and a column of features for each.
+
+        The features are the mean residuals of the first few terms that the variable's value 0 switches on.
+        """
+        factor = self._log_joint.gaussians.factor
+        terms = np.flatnonzero((variable[factor] > 0) & (value[factor] == 0))
+        terms = terms[np.argsort(variable[factor[terms]], kind="stable")]
+        observers, first_term, observer = np.unique(variable[factor[terms]], return_index=True, return_inverse=True)
+        feature = np.arange(len(terms)) - first_term[observer]
+        is_kept = feature < _MOST_FEATURES
+
+        mean_residual, _ = self._log_joint.residual_moments()
+        features = np.zeros((feature[is_kept].max(initial=0) + 1, len(observers)))
+        features[feature[is_kept], observer[is_kept]] = mean_residual[terms[is_kept]]
+        return observers, features

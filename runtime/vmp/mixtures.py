@@ -1,12 +1,17 @@
-"""Mixtures whose rows' own choices are summed out as the rows go by, and never stored."""
+"""Mixtures whose rows' own choices are summed out as the rows go by, and never stored.
+
+Each class here works out the parts' expected log densities, runs a kernel of `backends.vmp.mixtures` over the rows, and
+turns the sums that it returns into statistics for the continuous variables.
+"""
 
 from __future__ import annotations
 
 import functools
 import itertools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,238 +21,330 @@ from funfer.runtime.abi import LANES, Buffer, records
 from funfer.runtime.abi.binding import Binding
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.abi.ragged import spans
-from funfer.runtime.abi.vmp import MixtureFamily, MixturePart, MixturePass, MixtureRun
-from funfer.runtime.errors import InferenceError, impossible
+from funfer.runtime.abi.vmp import CategoricalMixturePass, LinearMixturePass, MixtureFamily, MixturePart, MixtureRun
+from funfer.runtime.errors import InferenceError, Span, impossible
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints, Reals, aligned_zeros
 from funfer.runtime.native.threads import together
 from funfer.runtime.vmp import seeding
-from funfer.runtime.vmp.terms import Responsibilities, Terms
+from funfer.runtime.vmp.log_joint import ExpectedStatistics, LogJoint
 
 _ROWS_PER_THREAD = 30_000
-_LEAST_LOG = -270.0
+_LEAST_LOG_LIKELIHOOD = -270.0  # relative to the largest, so that its product with a mixing weight does not underflow
+_LEAST_SLOPE = -1e150  # stands for log 0, which a feature of 0 would turn into NaN
+_TINY = 1e-300
 
 
-def blends(kernels: Library, plan: Plan, binding: Binding, terms: Terms, threads: int) -> Iterator[Mixture]:
+class _BoundMixture(NamedTuple):
+    """`parts` are `MixturePart` records, and each of the `shards` holds one thread's `MixtureRun` records."""
+
+    kernels: Library
+    log_joint: LogJoint
+    parts: NDArray[Any]
+    shards: list[Buffer]
+
+
+def bound_mixtures(kernels: Library, plan: Plan, binding: Binding, log_joint: LogJoint, threads: int) -> list[Mixture]:
     all_runs, all_parts = records(binding.mixture_runs, MixtureRun), records(binding.mixture_parts, MixturePart)
+    mixtures = []
     for number in np.unique(all_runs["blend"]):
         runs, parts = all_runs[all_runs["blend"] == number], all_parts[all_parts["blend"] == number]
-        span, words = plan.origins[runs["origin"][0]].span, binding.mixture_rows.items[: binding.mixture_rows.count]
+        words = binding.mixture_rows.items[: binding.mixture_rows.count]
         if len(runs) < len(all_runs):
-            words = words[spans(runs["first"], runs["rows"] * runs["words"])[0]]
-        if (width := runs["width"].max()) > len(parts):
-            raise InferenceError(f"position {width - 1} is outside an array of {len(parts)} items", span)
-        blending, counts = MixtureFamily(parts["blending"][0]), parts["count"]
-        if (counts != counts[0]).any() or (blending == MixtureFamily.GAUSSIAN and (runs["words"] != counts[0]).any()):
-            raise InferenceError("the arrays of this mixture must all be of one length", span)
-        if blending == MixtureFamily.CATEGORICAL:
-            if words.min() < 0 or words.max() >= counts[0]:
-                raise impossible(span)
-            yield _Positions(kernels, terms, _shards(runs, threads), parts, words)
-        elif not np.isfinite(values := words.view(np.float64).reshape(-1, runs["words"][0]).T).all():
-            raise InferenceError("a value here is not a finite number", span)
-        else:
-            yield (_Gaussians if blending == MixtureFamily.GAUSSIAN else _Statistics)(
-                kernels, terms, _shards(runs, threads), parts, values
-            )
+            own_words, _ = spans(runs["first"], runs["rows"] * runs["words"])
+            words = words[own_words]
+        bound = _BoundMixture(kernels, log_joint, parts, _shards(runs, threads))
+        mixtures.append(_checked_mixture(bound, runs, words, plan.origins[runs["origin"][0]].span))
+    return mixtures
+
+
+def _checked_mixture(bound: _BoundMixture, runs: NDArray[Any], words: Ints, span: Span) -> Mixture:
+    """The kernels check no position, so all that they rely on is checked here."""
+    parts = bound.parts
+    family, length = MixtureFamily(parts["blending"][0]), parts["count"][0]
+    if (width := runs["width"].max()) > len(parts):
+        raise InferenceError(f"position {width - 1} is outside an array of {len(parts)} items", span)
+    if (parts["count"] != length).any() or (family == MixtureFamily.GAUSSIAN and (runs["words"] != length).any()):
+        raise InferenceError("the arrays of this mixture must all be of one length", span)
+    if family == MixtureFamily.CATEGORICAL:
+        if words.min() < 0 or words.max() >= length:
+            raise impossible(span)
+        return _CategoricalMixture(bound, words)
+    values = words.view(np.float64).reshape(-1, runs["words"][0]).T
+    if not np.isfinite(values).all():
+        raise InferenceError("a value here is not a finite number", span)
+    linear: dict[MixtureFamily, Callable[[_BoundMixture, Reals], Mixture]] = {
+        MixtureFamily.GAUSSIAN: _GaussianMixture,
+        MixtureFamily.BETA: _BetaMixture,
+        MixtureFamily.GAMMA: _GammaMixture,
+    }
+    return linear[family](bound, values)
 
 
 def _shards(runs: NDArray[Any], threads: int) -> list[Buffer]:
-    """Equal shares of the rows, which are now counted from the mixture's first."""
+    """The runs, cut so that each thread has as many rows. Their `first` counts rows from the mixture's first."""
     ends = np.cumsum(runs["rows"])
-    cuts = np.linspace(0, ends[-1], max(min(threads, ends[-1] // _ROWS_PER_THREAD), 1) + 1).astype(np.int64)
+    shard_count = max(min(threads, ends[-1] // _ROWS_PER_THREAD), 1)
+    cuts = np.linspace(0, ends[-1], shard_count + 1).astype(np.int64)
     shards = []
     for first, stop in itertools.pairwise(cuts):
-        own = runs.copy()
-        own["first"] = np.maximum(ends - runs["rows"], first)
-        own["rows"] = np.minimum(ends, stop) - own["first"]
-        words = own[own["rows"] > 0].view(np.int64)
+        clipped = runs.copy()
+        clipped["first"] = np.maximum(ends - runs["rows"], first)
+        clipped["rows"] = np.minimum(ends, stop) - clipped["first"]
+        words = clipped[clipped["rows"] > 0].view(np.int64)
         shards.append(Buffer(count=len(words), items=words))
     return shards
 
 
 class Mixture(ABC):
-    def __init__(
-        self, kernels: Library, terms: Terms, shards: list[Buffer], parts: NDArray[Any], values: NDArray[Any]
-    ) -> None:
-        self._kernels, self._terms, self._parts = kernels, terms, parts
-        expected = terms.conjugates.expected
-        self._structs = [
-            MixturePass(parts=len(parts), runs=runs, expected=expected, counts=np.empty(len(expected)))
-            for runs in shards
-        ]
-        self._lay_out(values)
+    _passes: Sequence[LinearMixturePass | CategoricalMixturePass]
 
-    def _pass(self, name: str, responsibilities: Responsibilities) -> tuple[Reals, float]:
-        """Over all rows, a shard to a thread. Returns the sums and the log mass."""
-        kernel, (first, *others) = self._kernels[name], self._structs
-        first.counts = responsibilities.counts
-
-        def run(struct: MixturePass) -> None:
-            struct.sums[:] = 0.0
-            if struct is not first:
-                struct.counts[:] = 0.0
-            kernel(struct)
-
-        together([functools.partial(run, struct) for struct in self._structs])
-        for struct in others:
-            first.sums += struct.sums
-            first.counts += struct.counts
-        return first.sums, sum(struct.log_mass for struct in self._structs)
+    def __init__(self, bound: _BoundMixture) -> None:
+        self._kernels, self._log_joint, self._parts = bound.kernels, bound.log_joint, bound.parts
+        self._expected = bound.log_joint.conjugates.expected  # which is updated in place
 
     @abstractmethod
-    def _lay_out(self, values: NDArray[Any]) -> None: ...
+    def update(self, statistics: ExpectedStatistics) -> float:
+        """Adds the rows' statistics under their best responsibilities, and returns their term of the bound."""
 
     @abstractmethod
-    def update(self, responsibilities: Responsibilities) -> float:
-        """Adds the rows' statistics, and returns their part in the bound."""
+    def break_symmetry(self, statistics: ExpectedStatistics, rng: np.random.Generator) -> None:
+        """Adds the rows' statistics under responsibilities that tell the parts apart."""
 
     @abstractmethod
-    def spread(self, responsibilities: Responsibilities, rng: np.random.Generator) -> None:
-        """Adds statistics that tell the parts apart."""
-
-    @abstractmethod
-    def _explanations(self) -> Reals:
-        """A row per part, of the numbers that decide its log density."""
+    def _log_density_coefficients(self) -> Reals:
+        """A row per part, of the numbers that decide its expected log density."""
 
     def is_symmetric(self) -> bool:
-        return len({row.tobytes() for row in self._explanations() + 0.0}) < len(self._parts)
+        """Whether two parts explain every row alike. Updates alone would never separate them."""
+        coefficients = self._log_density_coefficients() + 0.0  # which turns −0 into 0
+        return len({row.tobytes() for row in coefficients}) < len(self._parts)
+
+    def _run_passes(self, kernel_name: str, statistics: ExpectedStatistics) -> tuple[Reals, float]:
+        """Runs a thread for each shard. Adds to the mixing weights' counts, and returns the sums and the log mass."""
+        kernel = self._kernels[kernel_name]
+        first, *others = self._passes
+        first.counts = statistics.counts
+
+        def run(shard: LinearMixturePass | CategoricalMixturePass) -> None:
+            shard.sums[:] = 0.0
+            if shard is not first:
+                shard.counts[:] = 0.0
+            kernel(shard)
+
+        together([functools.partial(run, shard) for shard in self._passes])
+        for shard in others:
+            first.sums += shard.sums
+            first.counts += shard.counts
+        return first.sums, sum(shard.log_mass for shard in self._passes)
 
 
-class _Featured(Mixture):
-    """The log density is an intercept plus slopes times the features. A start looks at `_clustered`."""
+class _LinearMixture(Mixture):
+    """A part's expected log density is an intercept, plus slopes times the row's `_features`.
 
-    _clustered: Reals
+    A start clusters the rows by their `_points`. Both arrays have a column for each row.
+    """
 
-    def _make_features(self, count: int, rows: int) -> Reals:
-        self._values, self._slopes = np.zeros((count, rows + LANES)), np.empty((len(self._parts), count + 1))
-        for struct in self._structs:
-            struct.features, struct.stride, struct.values, struct.slopes = (
-                count,
-                rows + LANES,
-                self._values,
-                self._slopes,
+    _points: Reals
+
+    def __init__(self, bound: _BoundMixture, feature_count: int, rows: int) -> None:
+        super().__init__(bound)
+        parts = len(bound.parts)
+        padded = np.zeros((feature_count, rows + LANES))  # the kernel reads whole vectors
+        self._features = padded[:, :rows]
+        self._slopes = np.empty((parts, feature_count + 1))
+        self._passes = [
+            LinearMixturePass(
+                runs=runs,
+                parts=parts,
+                features=feature_count,
+                values=padded,
+                stride=rows + LANES,
+                expected=self._expected,
+                slopes=self._slopes,
+                work=aligned_zeros((parts + 1) * (feature_count + 2) * LANES),
+                counts=np.empty(len(self._expected)),
+                sums=np.empty_like(self._slopes),
             )
-            struct.sums, struct.work = (
-                np.empty_like(self._slopes),
-                aligned_zeros((struct.parts + 1) * (count + 2) * LANES),
-            )
-        return self._values[:, :rows]
+            for runs in bound.shards
+        ]
 
     @abstractmethod
-    def _take(self, sums: Reals, responsibilities: Responsibilities) -> None:
-        """Given each part's expected number of rows, and its sum of each feature."""
+    def _add_sums(self, row_counts: Reals, feature_sums: Reals, statistics: ExpectedStatistics) -> None:
+        """Given each part's expected number of rows, and a row with its weighted sum of each feature."""
 
-    def update(self, responsibilities: Responsibilities) -> float:
-        self._slopes[:] = self._explanations()
-        sums, log_mass = self._pass("vmp features", responsibilities)
-        self._take(sums, responsibilities)
+    def update(self, statistics: ExpectedStatistics) -> float:
+        self._slopes[:] = self._log_density_coefficients()
+        sums, log_mass = self._run_passes("vmp linear mixture", statistics)
+        self._add_sums(sums[:, 0], sums[:, 1:], statistics)
         return log_mass
 
-    def spread(self, responsibilities: Responsibilities, rng: np.random.Generator) -> None:
-        rows = self._clustered.shape[1]
-        sample = np.arange(rows) if rows <= seeding.SAMPLE else rng.integers(rows, size=seeding.SAMPLE)
-        points, count = self._clustered[:, sample], len(self._parts)
-        cluster = seeding.nearest(points, *seeding.centres(points, count, rng))
-        features = np.vstack((np.ones(len(sample)), self._values[:, sample]))
-        self._take(
-            np.column_stack([np.bincount(cluster, row, count) for row in features]) * (rows / len(sample)),
-            responsibilities,
-        )
+    def break_symmetry(self, statistics: ExpectedStatistics, rng: np.random.Generator) -> None:
+        """Each part gets one cluster of a sample of the rows, scaled up to stand for them all."""
+        rows, parts = self._points.shape[1], len(self._parts)
+        sample = seeding.sample_of(rows, rng)
+        cluster = seeding.clusters(self._points[:, sample], parts, rng)
+        scale = rows / len(sample)
+        sums = np.column_stack([np.bincount(cluster, feature, parts) for feature in self._features[:, sample]])
+        self._add_sums(np.bincount(cluster, minlength=parts) * scale, sums * scale, statistics)
 
 
-class _Gaussians(_Featured):
-    """The features are each square's value, measured from its mean over the rows, and then the squares of those."""
+class _GaussianMixture(_LinearMixture):
+    """A part has a quadratic term −½ τ (m − y)² for each of a row's values y, where m is the term's residual.
 
-    def _lay_out(self, values: Reals) -> None:
+    In n dimensions those values are xᵢ and xᵢ + xⱼ, in the order of a lower triangle. Both y and m are measured from
+    the mean of y over the rows, so that large values cost no digits. The features are each y and then each y², since
+
+        E[−½ τ (m − y)²] = −½ E τ E[m²] + (E τ E m) y − (½ E τ) y².
+    """
+
+    def __init__(self, bound: _BoundMixture, values: Reals) -> None:
         count, rows = values.shape
-        self._centre, features = values.mean(axis=1), self._make_features(2 * count, rows)
-        np.square(np.subtract(values, self._centre[:, None], out=features[:count]), out=features[count:])
-        self._squares = self._parts["first"][:, None] + np.arange(count)
-        self._clustered = features[np.cumsum(np.arange(1, int((2 * count) ** 0.5) + 1)) - 1]
+        super().__init__(bound, 2 * count, rows)
+        self._centre = values.mean(axis=1)
+        centred = np.subtract(values, self._centre[:, None], out=self._features[:count])
+        np.square(centred, out=self._features[count:])
+        self._terms = self._parts["first"][:, None] + np.arange(count)
+        self._factors = self._parts["other"]
+        i, j = np.tril_indices(math.isqrt(2 * count))  # count = n (n + 1) / 2
+        self._points = centred[i == j]
 
-    def _explanations(self) -> Reals:
-        precision, (mean, variance) = self._terms.precisions()[self._squares], self._terms.misses()
-        mean = mean[self._squares] - self._centre
-        squares = (precision * (mean * mean + variance[self._squares])).sum(axis=1)
-        return np.column_stack(
-            (self._terms.constants()[self._parts["other"]] - 0.5 * squares, precision * mean, -0.5 * precision)
+    def _log_density_coefficients(self) -> Reals:
+        precision = self._log_joint.expected_precisions()[self._terms]
+        all_means, all_variances = self._log_joint.residual_moments()
+        mean = all_means[self._terms] - self._centre
+        at_centre = (precision * (mean * mean + all_variances[self._terms])).sum(axis=1)
+        intercept = self._log_joint.expected_log_constants()[self._factors] - 0.5 * at_centre
+        return np.column_stack((intercept, precision * mean, -0.5 * precision))
+
+    def _add_sums(self, row_counts: Reals, feature_sums: Reals, statistics: ExpectedStatistics) -> None:
+        sums, sums_of_squares = np.hsplit(feature_sums, 2)
+        mean = sums / np.maximum(row_counts[:, None], _TINY)
+        statistics.weights[self._factors] = row_counts
+        statistics.data_mean[self._terms] = self._centre + mean
+        statistics.data_scatter[self._terms] = np.maximum(sums_of_squares - mean * sums, 0.0)
+
+
+class _OneParameterMixture(_LinearMixture):
+    """The parts differ in one parameter, whose likelihood has two sufficient statistics, s and t: the features."""
+
+    def __init__(self, bound: _BoundMixture, values: Reals) -> None:
+        super().__init__(bound, *values.shape)
+        self._features[:] = values
+        self._is_random = self._parts["first"] >= 0
+        s, t = values
+        # Rows are clustered by the root of their own estimate of the parameter, which has a steadier variance.
+        # If s never varies, as for exponential waiting times, only t tells them apart.
+        points = np.sqrt(self._estimates(s, t)) if np.ptp(s) else np.log(t + _TINY)
+        self._points = np.nan_to_num(points)[None]
+
+    @abstractmethod
+    def _estimates(self, s: Reals, t: Reals) -> Reals:
+        """What each row alone says of the parameter."""
+
+    @abstractmethod
+    def _expected_slopes(self) -> tuple[Reals, Reals]:
+        """Each part's expected coefficients of s and of t."""
+
+    def _log_density_coefficients(self) -> Reals:
+        intercept = np.zeros(len(self._parts))
+        return np.maximum(np.column_stack((intercept, *self._expected_slopes())), _LEAST_SLOPE)
+
+
+class _BetaMixture(_OneParameterMixture):
+    """The log likelihood is s log p + t log(1 − p), where p is a Beta variable or the known `scale`."""
+
+    def _estimates(self, s: Reals, t: Reals) -> Reals:
+        return s / (s + t)
+
+    def _expected_slopes(self) -> tuple[Reals, Reals]:
+        parts = self._parts
+        return (
+            np.where(self._is_random, self._expected[parts["first"]], np.log(parts["scale"])),
+            np.where(self._is_random, self._expected[parts["other"]], np.log1p(-parts["scale"])),
         )
 
-    def _take(self, sums: Reals, responsibilities: Responsibilities) -> None:
-        rows, (values, squares) = sums[:, :1], np.hsplit(sums[:, 1:], 2)
-        mean = values / np.maximum(rows, 1e-300)
-        responsibilities.weights[self._parts["other"]] = rows[:, 0]
-        responsibilities.shift[self._squares], responsibilities.scatter[self._squares] = (
-            self._centre + mean,
-            np.maximum(squares - mean * values, 0.0),
-        )
+    def _add_sums(self, row_counts: Reals, feature_sums: Reals, statistics: ExpectedStatistics) -> None:
+        s, t = feature_sums.T
+        np.add.at(statistics.counts, self._parts["first"], s)
+        np.add.at(statistics.counts, self._parts["other"], t)
 
 
-class _Statistics(_Featured):
-    """The features are the two conjugate statistics."""
+class _GammaMixture(_OneParameterMixture):
+    """The log likelihood is s log(c λ) − t c λ, where c is the known `scale`, and λ is a Gamma variable or 1."""
 
-    def _lay_out(self, values: Reals) -> None:
-        self._make_features(*values.shape)[:] = values
-        self._is_beta = self._parts["blending"][0] == MixtureFamily.BETA
-        total = values.sum(axis=0) if self._is_beta else values[1]
-        self._clustered = np.sqrt(values[:1] / total) if self._is_beta or values[1].all() else np.sqrt(values[1:])
-        self._clustered = np.nan_to_num(self._clustered if np.ptp(values[0]) else np.log(values[1:] + 1e-300))
+    def _estimates(self, s: Reals, t: Reals) -> Reals:
+        """If some t is 0 there is no ratio, and t stands in for it."""
+        return s / t if t.all() else t
 
-    def _explanations(self) -> Reals:
-        parts, expected = self._parts, self._terms.conjugates.expected
-        is_drawn, scale, first, other = (
-            parts["first"] >= 0,
-            parts["scale"],
-            expected[parts["first"]],
-            expected[parts["other"]],
-        )
-        if self._is_beta:
-            slopes = np.where(is_drawn, first, np.log(scale)), np.where(is_drawn, other, np.log1p(-scale))
-        else:
-            slopes = first + np.log(scale), scale * np.where(is_drawn, other, -1.0)
-        return np.maximum(np.column_stack((np.zeros(len(parts)), *slopes)), -1e150)
+    def _expected_slopes(self) -> tuple[Reals, Reals]:
+        parts = self._parts
+        expected_log = self._expected[parts["first"]]  # 0 for the component −1
+        minus_mean = np.where(self._is_random, self._expected[parts["other"]], -1.0)
+        return expected_log + np.log(parts["scale"]), parts["scale"] * minus_mean
 
-    def _take(self, sums: Reals, responsibilities: Responsibilities) -> None:
-        np.add.at(responsibilities.counts, self._parts["first"], sums[:, 1])
-        np.add.at(
-            responsibilities.counts, self._parts["other"], sums[:, 2] * (1.0 if self._is_beta else self._parts["scale"])
-        )
+    def _add_sums(self, row_counts: Reals, feature_sums: Reals, statistics: ExpectedStatistics) -> None:
+        s, t = feature_sums.T
+        np.add.at(statistics.counts, self._parts["first"], s)
+        np.add.at(statistics.counts, self._parts["other"], t * self._parts["scale"])
 
 
-class _Positions(Mixture):
-    def _lay_out(self, values: Ints) -> None:
-        parts, self._size = len(self._parts), int(self._parts["count"][0])
-        chunks, register = -(-parts // LANES), 8 if jit.host().has_wide_registers else 4
-        self._lanes = -(-parts // (register * chunks)) * register
-        stride, self._seen = chunks * self._lanes, np.bincount(values, minlength=self._size)
-        self._slopes = aligned_zeros(self._size * stride, is_scattered=True).reshape(-1, stride)
-        repeats = np.zeros(len(values) + LANES)
-        for struct in self._structs:
-            struct.positions, struct.values, struct.stride, struct.slopes = values, repeats, stride, self._slopes
-            struct.sums, struct.work = (
-                aligned_zeros(self._slopes.size, is_scattered=True).reshape(-1, stride),
-                aligned_zeros(2 * stride),
+class _CategoricalMixture(Mixture):
+    """Each part is a Dirichlet variable over the categories, as the topics of a topic model are."""
+
+    def __init__(self, bound: _BoundMixture, categories: Ints) -> None:
+        super().__init__(bound)
+        self._category_count = int(self._parts["count"][0])
+        self._rows_per_category = np.bincount(categories, minlength=self._category_count)
+
+        # The parts go in the fewest equal chunks of at most `LANES`, each padded to whole registers.
+        register = 8 if jit.host().has_wide_registers else 4
+        chunks = math.ceil(len(self._parts) / LANES)
+        chunk_parts = math.ceil(len(self._parts) / (chunks * register)) * register
+        stride = chunks * chunk_parts
+        self._kernel_name = f"vmp categorical mixture {chunk_parts}"
+
+        def new_table() -> Reals:
+            return aligned_zeros(self._category_count * stride, is_scattered=True).reshape(-1, stride)
+
+        self._likelihoods = new_table()
+        repeats = np.zeros(len(categories) + LANES)
+        self._passes = [
+            CategoricalMixturePass(
+                runs=runs,
+                categories=categories,
+                repeats=repeats,
+                stride=stride,
+                expected=self._expected,
+                likelihoods=self._likelihoods,
+                work=aligned_zeros(2 * stride),
+                counts=np.empty(len(self._expected)),
+                sums=new_table(),
             )
-        together([functools.partial(self._kernels["vmp merge"], struct) for struct in self._structs])
+            for runs in bound.shards
+        ]
+        together([functools.partial(self._kernels["vmp merge repeats"], shard) for shard in self._passes])
 
-    def _explanations(self) -> Reals:
-        return np.array([self._terms.conjugates.expected[first : first + self._size] for first in self._parts["first"]])
+    def _log_density_coefficients(self) -> Reals:
+        return np.array([self._expected[first : first + self._category_count] for first in self._parts["first"]])
 
-    def _take(self, counts: Reals, responsibilities: Responsibilities) -> None:
-        for first, own in zip(self._parts["first"], counts, strict=True):
-            responsibilities.counts[first : first + self._size] += own
+    def _add_counts(self, counts: Reals, statistics: ExpectedStatistics) -> None:
+        """Given each part's expected number of rows in each category."""
+        for first, of_part in zip(self._parts["first"], counts, strict=True):
+            statistics.counts[first : first + self._category_count] += of_part
 
-    def update(self, responsibilities: Responsibilities) -> float:
-        logs = self._explanations()
-        top = logs.max(axis=0)
-        weights = np.exp(np.maximum(logs - top, _LEAST_LOG))
-        self._slopes[:, : len(logs)] = weights.T
-        sums, log_mass = self._pass(f"vmp positions {self._lanes}", responsibilities)
-        self._take(weights * sums[:, : len(logs)].T, responsibilities)
-        return log_mass + float((top * self._seen).sum())
+    def update(self, statistics: ExpectedStatistics) -> float:
+        """The kernel gets each category's likelihoods relative to their largest, which the log mass then gets back."""
+        parts = len(self._parts)
+        log_likelihoods = self._log_density_coefficients()
+        largest = log_likelihoods.max(axis=0)
+        likelihoods = np.exp(np.maximum(log_likelihoods - largest, _LEAST_LOG_LIKELIHOOD))
+        self._likelihoods[:, :parts] = likelihoods.T
+        sums, log_mass = self._run_passes(self._kernel_name, statistics)
+        self._add_counts(likelihoods * sums[:, :parts].T, statistics)
+        return log_mass + float((largest * self._rows_per_category).sum())
 
-    def spread(self, responsibilities: Responsibilities, rng: np.random.Generator) -> None:
-        """Each position's rows are shared out among the parts at random."""
-        shares = rng.exponential(size=(len(self._parts), self._size))
-        self._take(shares / shares.sum(axis=0) * self._seen, responsibilities)
+    def break_symmetry(self, statistics: ExpectedStatistics, rng: np.random.Generator) -> None:
+        """Each category's rows are divided among the parts in proportions drawn from a flat Dirichlet."""
+        draws = rng.exponential(size=(len(self._parts), self._category_count))
+        self._add_counts(draws / draws.sum(axis=0) * self._rows_per_category, statistics)

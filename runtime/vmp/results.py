@@ -1,4 +1,7 @@
-"""Reading a model's results, and draws of them, off a variational fit."""
+"""Reading a model's results, and draws of them, off a variational fit.
+
+A Gaussian result is the residual of a quadratic term that has no weight. A conjugate one is a `ConjugateQuery`.
+"""
 
 from __future__ import annotations
 
@@ -11,70 +14,81 @@ from numpy.typing import NDArray
 from funfer.runtime import schema
 from funfer.runtime.abi import records
 from funfer.runtime.abi.conjugates import ConjugateQuery
-from funfer.runtime.abi.plan import Plan
+from funfer.runtime.abi.plan import Plan, ResultSpec
 from funfer.runtime.answer import Summary
 from funfer.runtime.binder.bind import result_words
 from funfer.runtime.discrete.draws import draw_conjugates, draw_discrete, drawn_leaves, typed
 from funfer.runtime.discrete.fitted import mixed
 from funfer.runtime.discrete.summaries import checked, conjugate_summary, discrete_summary
-from funfer.runtime.vmp.state import Variational
+from funfer.runtime.native.structs import Ints, Reals
+from funfer.runtime.vmp.state import VariationalState
 
 
-def summarise(plan: Plan, data: schema.Data, state: Variational) -> dict[str, Summary]:
-    summaries, components = {}, None
+def summarise(plan: Plan, data: schema.Data, state: VariationalState) -> dict[str, Summary]:
     state.conjugates.publish()
+    summaries = {}
     for result, offsets, words in result_words(plan, state.binding):
-        summary = Summary(result.type, "Gaussian", result.axes, offsets, None, None)
+        blank = Summary(result.type, "Gaussian", result.axes, offsets, None, None)
         if result.kind == "known":
-            summary = discrete_summary(summary, result, words, state, data)
+            summary = discrete_summary(blank, result, words, state, data)
         else:
-            numbers, item, chance = state.cases(words, result.is_cased)
-            if result.kind == "gaussian":
-                summary.mean, summary.variance = (moments[numbers] for moments in state.terms.misses())
-            elif result.kind in ("wishart", "element"):
-                components, wanted = (
-                    components or state.marginals(),
-                    records(state.binding.conjugate_queries, ConjugateQuery)[numbers - 1],
-                )
-                is_drawn, summary.family = wanted["component"] >= 0, "Wishart"
-                summary.mean = np.where(is_drawn, components[0][wanted["component"]], wanted["scale"])
-                summary.variance = components[1][wanted["component"]] * is_drawn
-            else:
-                summary = conjugate_summary(summary, result, numbers, state)
-            if result.is_cased and summary.mean is not None and summary.variance is not None:
-                mean, variance = mixed(summary.mean, summary.variance, item, chance, len(words))
-                summary = dataclasses.replace(summary, family="Mixture", mean=mean, variance=variance, parameters={})
+            summary = _continuous_summary(blank, result, words, state)
         summaries[result.name] = checked(summary, result)
     return summaries
 
 
-def draw(plan: Plan, state: Variational, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+def _continuous_summary(blank: Summary, result: ResultSpec, words: Ints, state: VariationalState) -> Summary:
+    """Each case of each item is summarised alone, and then an item's cases are mixed."""
+    leaves, item, probability = state.cases(words, result.is_cased)
+    if result.kind == "gaussian":
+        mean, variance = state.log_joint.residual_moments()
+        summary = dataclasses.replace(blank, mean=mean[leaves], variance=variance[leaves])
+    elif result.kind in ("wishart", "element"):
+        summary = _wishart_summary(blank, leaves, state)
+    else:
+        summary = conjugate_summary(blank, result, leaves, state)
+    if not result.is_cased:
+        return summary
+    assert summary.mean is not None and summary.variance is not None
+    mean, variance = mixed(summary.mean, summary.variance, item, probability, len(words))
+    return dataclasses.replace(summary, family="Mixture", mean=mean, variance=variance, parameters={})
+
+
+def _wishart_summary(blank: Summary, leaves: Ints, state: VariationalState) -> Summary:
+    queries = records(state.binding.conjugate_queries, ConjugateQuery)[leaves - 1]
+    component = queries["component"]
+    is_random = component >= 0
+    means, variances = state.conjugate_moments()
+    mean = np.where(is_random, means[component], queries["scale"])
+    return dataclasses.replace(blank, family="Wishart", mean=mean, variance=variances[component] * is_random)
+
+
+def draw(plan: Plan, state: VariationalState, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+    """Draws from q. All the variables are drawn once, and in each draw the discrete ones pick each item's case."""
     values = draw_discrete(state.discrete.network, count, rng) if state.discrete else np.zeros((1, count), np.int64)
-    conjugates, wanted = (
-        draw_conjugates(state.binding, count, rng),
-        records(state.binding.conjugate_queries, ConjugateQuery)["component"],
-    )
-    for places, half_df, scale in state.conjugates.wisharts():
-        size, (rows, columns) = scale.shape[1], np.tril_indices(scale.shape[1])
-        # Bartlett's decomposition.
-        root = np.tril(rng.standard_normal((count, *scale.shape)), -1)
-        root[..., range(size), range(size)] = np.sqrt(
-            rng.chisquare(2 * half_df[:, None] - np.arange(size), root.shape[:-1])
-        )
-        root = np.linalg.cholesky(0.5 * scale) @ root
-        drawn, is_own = (root @ root.swapaxes(-1, -2))[..., rows, columns].reshape(count, -1).T, np.isin(wanted, places)
-        conjugates[is_own] = drawn[np.searchsorted(places.ravel(), wanted[is_own])]
-    asked = np.flatnonzero(state.gaussians.precision == 0.0)
-    forms, draws = state.gaussians.sample(count, rng, asked), {}
+    conjugates = _draw_conjugate_queries(state, count, rng)
+    result_terms = np.flatnonzero(state.gaussians.precision == 0.0)
+    residuals = state.gaussians.sample_residuals(result_terms, count, rng)
+
+    draws, each_draw = {}, np.arange(count)
     for result, _, words in result_words(plan, state.binding):
-        own: NDArray[Any] = drawn_leaves(result, words, state, values)
+        leaves = drawn_leaves(result, words, state, values)
         if result.kind == "known":
-            own = typed(result, own)
+            by_item = typed(result, leaves)
+        elif result.kind == "gaussian":
+            by_item = residuals[np.searchsorted(result_terms, leaves), each_draw]
         else:
-            own = (
-                forms[np.searchsorted(asked, own), np.arange(count)]
-                if result.kind == "gaussian"
-                else conjugates[own - 1, np.arange(count)]
-            )
-        draws[result.name] = np.ascontiguousarray(own.T)
+            by_item = conjugates[leaves - 1, each_draw]
+        draws[result.name] = np.ascontiguousarray(by_item.T)
+    return draws
+
+
+def _draw_conjugate_queries(state: VariationalState, count: int, rng: np.random.Generator) -> Reals:
+    """A row for each query. `draw_conjugates` knows no Wishart, so the rows for those are drawn again."""
+    state.conjugates.publish()
+    draws = draw_conjugates(state.binding, count, rng)
+    component = records(state.binding.conjugate_queries, ConjugateQuery)["component"]
+    for wisharts in state.conjugates.wisharts():
+        is_asked = np.isin(component, wisharts.triangle)
+        draws[is_asked] = wisharts.sample(count, rng)[np.searchsorted(wisharts.triangle.ravel(), component[is_asked])]
     return draws

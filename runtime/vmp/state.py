@@ -1,8 +1,8 @@
-"""One model bound to its data for VMP, and the sweep that raises its bound."""
+"""One model bound to its data for VMP: the approximation q, the sweep that improves it, and the bound."""
 
 from __future__ import annotations
 
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,96 +16,132 @@ from funfer.runtime.native import threads
 from funfer.runtime.native.structs import Reals
 from funfer.runtime.options import Options
 from funfer.runtime.vmp.choices import Choices
-from funfer.runtime.vmp.conjugates import Conjugates
-from funfer.runtime.vmp.gaussians import Gaussians
-from funfer.runtime.vmp.mixtures import blends
-from funfer.runtime.vmp.terms import Responsibilities, Terms
+from funfer.runtime.vmp.conjugates import ConjugatePosterior
+from funfer.runtime.vmp.gaussians import GaussianPosterior
+from funfer.runtime.vmp.log_joint import ExpectedStatistics, LogJoint
+from funfer.runtime.vmp.mixtures import bound_mixtures
 
-Saved: TypeAlias = tuple[Responsibilities, Reals, Reals, Reals]
+# A probability's movement is measured against the largest variance that an event can have.
+EVENT_VARIANCE = 0.25
+# After a start, means and precisions adjust to each other this many times more before any choice is updated.
+_SETTLING_UPDATES = 2
 
-_SETTLING = 3  # updates in which means and precisions adjust to each other, before any row moves
+
+class Snapshot(NamedTuple):
+    """All that the next sweep reads."""
+
+    statistics: ExpectedStatistics
+    counts: Reals
+    mean: Reals
+    covariance: Reals
 
 
-class Variational(Fitted):
+class VariationalState(Fitted):
+    """It `is_informed` if an incoming message says anything, in which case earlier rows have broken the symmetries."""
+
+    used_statistics: ExpectedStatistics  # those from which the last sweep updated the continuous variables
+
     def __init__(
         self, kernels: Library, plan: Plan, binding: Binding, options: Options, shared: SharedVariables | None
     ) -> None:
         super().__init__(kernels, binding)
-        self.shared, self.is_informed = shared, shared is not None and not shared.incoming.is_flat
-        self.gaussians, self.conjugates = (
-            Gaussians(kernels, plan, binding, options.gaussians != "factorised", shared),
-            Conjugates(kernels, binding, threads.allowed(options)),
-        )
-        self.terms = Terms(binding, self.gaussians, self.conjugates)
-        self._blends, self.choices = list(blends(kernels, plan, binding, self.terms, threads.allowed(options))), None
+        self.shared = shared
+        self.is_informed = shared is not None and not shared.incoming.is_flat
+        self.gaussians = GaussianPosterior(kernels, plan, binding, options.gaussians != "factorised", shared)
+        self.conjugates = ConjugatePosterior(kernels, binding, threads.allowed(options))
+        self.log_joint = LogJoint(binding, self.gaussians, self.conjugates)
+        self._mixtures = bound_mixtures(kernels, plan, binding, self.log_joint, threads.allowed(options))
+        self.choices: Choices | None = None
         if "factor_tables" in plan.tables:
             self.factor_tables = FactorTables(binding)
             if shared:
-                self.factor_tables.weigh(shared.choices, shared.incoming_logs)
-            self.choices = Choices(kernels, self.factor_tables, self.terms)
-            self.discrete, self.last_sites = self.choices.discrete, self.choices.numbers
-        self.has_choices = bool(self._blends) or bool(self.choices and len(self.choices.numbers))
-        self.has_products = bool(self.gaussians.is_factor.any())
-        self._statistics, self._log_choices = self.terms.nothing(), 0.0
+                self.factor_tables.add_weights(shared.choices, shared.incoming_logs)
+            self.choices = Choices(kernels, self.factor_tables, self.log_joint)
+            self.discrete = self.choices.store
+            self.last_sites = self.choices.tables
+        self.has_choices = bool(self._mixtures) or bool(self.choices and len(self.choices.tables))
+        self.has_products = bool(self.gaussians.is_in_product.any())
+        self._statistics = self.log_joint.empty_statistics()
+        self._mixture_log_mass = 0.0
 
-    def begin(self, rng: np.random.Generator, must_spread: bool) -> None:
-        """From the priors, unless they cannot tell a mixture's parts apart."""
+    def begin(self, rng: np.random.Generator, must_break_symmetry: bool) -> None:
+        """Starts from the priors. Where those cannot tell a mixture's parts apart, the data is clustered instead."""
         self.gaussians.begin(rng)
-        self.conjugates.set(self.conjugates.base)
-        self._statistics = responsibilities = self.terms.nothing()
+        self.conjugates.set(self.conjugates.fixed_counts)
+        self._statistics = statistics = self.log_joint.empty_statistics()
         if self.has_products and not self.has_choices:
             return
-        means = self.gaussians.struct.mean.copy()
-        self.terms.update(responsibilities)
-        spreading = [blend for blend in self._blends if must_spread or (blend.is_symmetric() and not self.is_informed)]
-        choices = self.choices if self.choices and len(self.choices.numbers) else None
-        is_choosing = choices and not self.is_informed and (must_spread or choices.is_symmetric(self.terms.logs()))
-        for blend in self._blends:
-            blend.spread(responsibilities, rng) if blend in spreading else blend.update(responsibilities)
-        if choices:
-            choices.spread(responsibilities, rng) if is_choosing else choices.update(
-                self.terms.logs(), responsibilities
-            )
-        self.gaussians.struct.mean[self.gaussians.is_factor] = means[self.gaussians.is_factor]
-        for _ in range(_SETTLING - 1 if self.has_choices else 0):
-            self.terms.update(responsibilities)
+        # With every choice switched off, this update finds the priors. But it would lose the products' random start.
+        mean, is_in_product = self.gaussians.blocks.mean, self.gaussians.is_in_product
+        random_start = mean[is_in_product]
+        self.log_joint.update_continuous(statistics)
+        self._begin_choices(statistics, rng, must_break_symmetry)
+        mean[is_in_product] = random_start
+        if self.has_choices:
+            for _ in range(_SETTLING_UPDATES):
+                self.log_joint.update_continuous(statistics)
+
+    def _begin_choices(self, statistics: ExpectedStatistics, rng: np.random.Generator, must_break: bool) -> None:
+        for mixture in self._mixtures:
+            if must_break or (not self.is_informed and mixture.is_symmetric()):
+                mixture.break_symmetry(statistics, rng)
+            else:
+                mixture.update(statistics)
+        if self.choices and len(self.choices.tables):
+            expected_logs = self.log_joint.expected_logs()
+            if not self.is_informed and (must_break or self.choices.is_symmetric(expected_logs)):
+                self.choices.break_symmetry(statistics, rng)
+            else:
+                self.choices.update(expected_logs, statistics)
 
     def sweep(self) -> None:
-        """The continuous variables, and then the choices."""
+        """Updates the Gaussian blocks, the conjugate variables, the mixtures and the other choices, in that order."""
         self.used_statistics = self._statistics
-        self.terms.update(self._statistics)
-        self._statistics = responsibilities = self.terms.nothing()
-        self._log_choices = sum(blend.update(responsibilities) for blend in self._blends)
+        self.log_joint.update_continuous(self.used_statistics)
+        self._statistics = self.log_joint.empty_statistics()
+        self._mixture_log_mass = sum(mixture.update(self._statistics) for mixture in self._mixtures)
         if self.choices:
-            self.log_mass = self.choices.update(self.terms.logs(), responsibilities)
+            self.log_mass = self.choices.update(self.log_joint.expected_logs(), self._statistics)
 
     def bound(self) -> float:
-        gaussians = self.gaussians.log_weight + self.gaussians.struct.entropy + float(self.terms.logs()[-1])
-        return self.binding.log_weight + gaussians + self.conjugates.bound() + self._log_choices + self.log_mass
+        """The lower bound on the log evidence, just after a sweep. Its terms are:
 
-    def marginals(self) -> tuple[Reals, Reals]:
-        """The means and variances that must settle."""
+        - the constant that the binder found;
+        - for the Gaussian variables, their entropy and the expectation of the quadratic terms that always hold;
+        - for the conjugate variables, E log (prior × fixed factors / q);
+        - for the mixtures' rows, and for the other discrete variables, log Z. A choice whose q is exp(ℓ) / Z has the
+          entropy log Z − E ℓ, so log Z covers both its entropy and the factors that it switches on.
+        """
+        unconditional_terms = float(self.log_joint.expected_logs()[-1])
+        gaussians = self.gaussians.log_constant + self.gaussians.blocks.entropy + unconditional_terms
+        return self.binding.log_weight + gaussians + self.conjugates.bound() + self._mixture_log_mass + self.log_mass
+
+    def conjugate_moments(self) -> tuple[Reals, Reals]:
+        """A mean and a variance for each component. A Wishart's first has half its degrees of freedom for both."""
         self.conjugates.publish()
-        (mean, variance), blocks = self.component_moments(), self.gaussians.struct
-        for places, half_df, scale in self.conjugates.wisharts():
-            rows, columns = np.tril_indices(scale.shape[1])
-            diagonal = scale.diagonal(0, 1, 2)
-            mean[places] = half_df[:, None] * scale[:, rows, columns]
-            variance[places] = (
-                0.5 * half_df[:, None] * (scale[:, rows, columns] ** 2 + diagonal[:, rows] * diagonal[:, columns])
-            )
-            mean[places[:, 0] - 1] = variance[places[:, 0] - 1] = half_df
-        chances = self.discrete.watched() if self.discrete else np.empty(0)
-        return np.concatenate((mean, blocks.mean, chances)), np.concatenate(
-            (variance, blocks.variance, np.full(len(chances), 0.25))
+        mean, variance = self.component_moments()
+        for wisharts in self.conjugates.wisharts():
+            mean[wisharts.triangle], variance[wisharts.triangle] = wisharts.moments()
+            mean[wisharts.first] = variance[wisharts.first] = wisharts.half_df
+        return mean, variance
+
+    def monitored_moments(self) -> tuple[Reals, Reals]:
+        """The means and variances that must settle before the fit has converged."""
+        conjugate_mean, conjugate_variance = self.conjugate_moments()
+        blocks = self.gaussians.blocks
+        probabilities = self.discrete.watched() if self.discrete else np.empty(0)
+        return (
+            np.concatenate((conjugate_mean, blocks.mean, probabilities)),
+            np.concatenate((conjugate_variance, blocks.variance, np.full(len(probabilities), EVENT_VARIANCE))),
         )
 
-    def saved(self) -> Saved:
-        blocks = self.gaussians.struct
-        return self._statistics, self.conjugates.counts, blocks.mean.copy(), blocks.covariance.copy()
+    def snapshot(self) -> Snapshot:
+        blocks = self.gaussians.blocks
+        return Snapshot(self._statistics, self.conjugates.counts, blocks.mean.copy(), blocks.covariance.copy())
 
-    def restore(self, saved: Saved) -> None:
-        """A sweep must follow."""
-        blocks = self.gaussians.struct
-        self._statistics, counts, blocks.mean[:], blocks.covariance[:] = saved
-        self.conjugates.set(counts)
+    def restore(self, snapshot: Snapshot) -> None:
+        """A sweep must follow, before the bound or the marginals are read."""
+        self._statistics = snapshot.statistics
+        self.gaussians.blocks.mean[:] = snapshot.mean
+        self.gaussians.blocks.covariance[:] = snapshot.covariance
+        self.conjugates.set(snapshot.counts)

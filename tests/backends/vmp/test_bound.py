@@ -113,9 +113,9 @@ def infer(text, data, engine="vmp", **options):
 def test_the_bound_never_falls(name):
     text, data = MODELS[name]
     compiled = Compiled(frontend.source_from_text(COMMON + text, "model.fun"))
-    state, bounds = vmp.prepare(compiled.stages).bound_state(compiled.read(data), funfer.Options()), []
+    state, bounds = vmp.prepare(compiled.stages).new_state(compiled.read(data), funfer.Options()), []
     with np.errstate(all="ignore"):
-        state.begin(np.random.default_rng(1), must_spread=True)
+        state.begin(np.random.default_rng(1), must_break_symmetry=True)
         for _ in range(30):
             state.sweep()
             bounds.append(state.bound())
@@ -221,7 +221,7 @@ a, b, t"""
         ("sample (Beta(2.0, 3.0))", "Geometric(x)", lambda y, x: stats.geom.logpmf(y + 1, x)),
     ],
 )
-def test_a_gate_s_chances_against_quadrature(prior, density, log_density):
+def test_a_gate_s_probabilities_against_quadrature(prior, density, log_density):
     text = f"""let x, p = {prior}, sample (Beta(3.0, 2.0))
 let z = sample (Bernoulli(p))
 observe (2 = (if z then sample ({density}) else sample (DiscreteUniform(4))))
