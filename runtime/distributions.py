@@ -1,32 +1,43 @@
-"""How to draw a prediction, given its parameters. A quantity's kernel names its law by its place here, from 1."""
+"""NumPy's draws from each scalar distribution, for predictions whose parameters have been drawn from a fit.
 
-from __future__ import annotations
+The keys are those of `backends/distributions/table.py`. Each function takes a generator and then one array of reals
+per parameter.
+"""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-NOISES: dict[tuple[str, str], Callable[..., Any]] = {
+_LARGEST_RATE = 1e18  # NumPy refuses a Poisson whose draws might not fit in 64 bits
+
+
+def _poisson(rng: Any, rate: Any) -> Any:
+    return rng.poisson(np.minimum(rate, _LARGEST_RATE))
+
+
+DRAWS: dict[tuple[str, str], Callable[..., Any]] = {
     ("Bernoulli", "p"): lambda rng, p: rng.random(len(p)) < p,
-    ("Bernoulli", "logit"): lambda rng, x: rng.logistic(x) > 0.0,
+    ("Bernoulli", "logit"): lambda rng, logit: rng.logistic(logit) > 0.0,
     ("Binomial", "p"): lambda rng, n, p: rng.binomial(n.astype(np.int64), p),
-    ("Binomial", "logit"): lambda rng, n, x: rng.binomial(n.astype(np.int64), 1.0 / (1.0 + np.exp(-x))),
-    ("Poisson", "rate"): lambda rng, rate: rng.poisson(np.minimum(rate, 1e18)),
+    ("Binomial", "logit"): lambda rng, n, logit: rng.binomial(n.astype(np.int64), 1.0 / (1.0 + np.exp(-logit))),
+    ("Poisson", "rate"): _poisson,
+    ("NegativeBinomial", "shape"): lambda rng, mean, shape: _poisson(rng, mean * (rng.gamma(shape) / shape)),
     ("Geometric", "p"): lambda rng, p: rng.geometric(p) - 1,
+    ("DiscreteUniform", "n"): lambda rng, n: rng.integers(n.astype(np.int64)),
     ("Gaussian", "variance"): lambda rng, mean, variance: rng.normal(mean, np.sqrt(variance)),
     ("LogNormal", "variance"): lambda rng, mean, variance: rng.lognormal(mean, np.sqrt(variance)),
     ("HalfGaussian", "variance"): lambda rng, variance: abs(rng.normal(0.0, np.sqrt(variance))),
     ("Gamma", "rate"): lambda rng, shape, rate: rng.gamma(shape) / rate,
     ("InverseGamma", "scale"): lambda rng, shape, scale: scale / rng.gamma(shape),
     ("Exponential", "rate"): lambda rng, rate: rng.exponential(1.0 / rate),
+    ("Weibull", "scale"): lambda rng, shape, scale: scale * rng.weibull(shape),
     ("Beta", "b"): lambda rng, a, b: rng.beta(a, b),
     ("Uniform", "hi"): lambda rng, lo, hi: rng.uniform(lo, hi),
-    ("StudentT", "scale"): lambda rng, df, at, scale: at + scale * rng.standard_t(df),
-    ("Cauchy", "scale"): lambda rng, at, scale: at + scale * rng.standard_cauchy(len(at)),
+    ("StudentT", "scale"): lambda rng, df, location, scale: location + scale * rng.standard_t(df),
+    ("Cauchy", "scale"): lambda rng, location, scale: location + scale * rng.standard_cauchy(len(location)),
     ("HalfCauchy", "scale"): lambda rng, scale: scale * abs(rng.standard_cauchy(len(scale))),
-    ("Laplace", "scale"): lambda rng, at, scale: rng.laplace(at, scale),
+    ("Laplace", "scale"): lambda rng, location, scale: rng.laplace(location, scale),
 }
-
-# What a negative `Nodes.value` asks of a quantity. After its law come that law's parameters, at LAW − 1, LAW − 2, ….
+NOISES = DRAWS
 MOMENTS_ONLY, LAW = -1.0, -2.0

@@ -5,34 +5,62 @@ A parameter that is out of range in one case has already given that case the wei
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import assert_never
 
 from funfer.backends.binder import case_tables, conjugates, linear_forms, observations, operations, quadratics, vectors
 from funfer.backends.binder.conjugates import Share
 from funfer.backends.binder.linear_forms import Form
 from funfer.backends.binder.representation import FORM, SHARES, Representation
 from funfer.backends.binder.writer import Held, Writer
-from funfer.backends.distributions.conjugacy import CONJUGATES
-from funfer.backends.distributions.densities import LOG_DENSITIES, count_reach
+from funfer.backends.distributions import categorical
+from funfer.backends.distributions.record import Conjugate, Statistics, Unbounded
+from funfer.backends.distributions.table import conjugate_record, record_for
 from funfer.backends.evaluator.heap import new_array, reals, succeeded
-from funfer.backends.llvm.arithmetic import minimum
-from funfer.backends.llvm.code import Code
-from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
+from funfer.backends.llvm.arithmetic import Real, minimum
+from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.values import INT, REAL, Cell, Operand, Value, View
 from funfer.backends.numerics.primitives import require_same_length
-from funfer.backends.numerics.special import log1p
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import FAMILIES
+from funfer.compiler.ir.families import FAMILIES, ArrayConstraint, Inequality
 from funfer.runtime.abi.discrete import MOST_CASES, NEVER, Role
 
 # An unbounded count is cut further out if much of its posterior lies beyond this share of the reach.
 _EDGE = 0.7
 
 
-def log_density(code: Code, spelling: tuple[str, str], arguments: Sequence[Value]) -> Value:
-    def native(code: Code, *arguments: Value) -> Value:
-        return code.value(LOG_DENSITIES[spelling](*arguments)).bits()
+def log_density(code: Code, detail: Sequence[str], x: Value, parameters: Sequence[Value]) -> Value:
+    """Of a scalar distribution, by a call to the module's one copy of its formula."""
 
-    return code.routine(f"density.{'.'.join(spelling)}", native, *arguments).bits(REAL)
+    def formula(code: Code, x: Value, *parameters: Value) -> Value:
+        return code.value(record_for(detail)(*parameters).log_density(x)).bits()
+
+    return code.routine(f"density.{detail[0]}.{detail[-1]}", formula, x, *parameters).bits(REAL)
+
+
+@subroutine
+def _categorical_log_probability(code: Code, weight: Value, total: Value) -> Value:
+    return code.value(categorical.log_probability(weight, total)).bits()
+
+
+def conjugate_of(detail: Sequence[str]) -> type[Conjugate]:
+    record = conjugate_record(detail)
+    if record is None:
+        raise TypeError(f"the `{detail[-1]}` of `{detail[0]}` has no conjugate prior")
+    return record
+
+
+def log_variable_part(record: type[Conjugate], statistics: Statistics) -> Real:
+    """Minus the logarithm of the part of a density that holds the conjugate variable, where a Beta is ½ or a Gamma 1.
+
+    Adding it to the log density at that point leaves the constant factor.
+    """
+    return (statistics.first + statistics.second) * math.log(2) if record.prior == "beta" else statistics.second
+
+
+def _raise_to(cell: Cell, least: Value) -> None:
+    cell.value = (least > cell.value).select(least, cell.value)
 
 
 class Draws:
@@ -40,10 +68,11 @@ class Draws:
 
     def __init__(self, out: Writer, detail: Sequence[str], parameters: Sequence[Held]) -> None:
         self.out, self.code, self.binding = out, out.code, out.binding
-        self.family, self.names, self.spelling = detail[0], detail[1:], (detail[0], detail[-1])
+        self.detail, self.family, self.names = detail, detail[0], detail[1:]
+        self.signature = FAMILIES[self.family]
         self.parameters = [out.gathered(parameter) for parameter in parameters]
         self.is_conjugate = parameters[-1].shape.kind in SHARES
-        self._require_together()
+        self._require_constraints()
 
     def draw(self, shape: Representation) -> Held:
         if shape.kind == "known":
@@ -76,10 +105,10 @@ class Draws:
         holds = self.code.cell(True)
         for name, parameter, given in zip(self.names, parameters, self.parameters, strict=True):
             if given.shape.kind in SHARES or (given.shape.cased and given.shape.kind == "known"):
-                holds.value &= observations.is_in_range(
-                    self.out, parameter, FAMILIES[self.family].parameter(name).range
-                )
-        return holds.value & self._fit_together(parameters)[0]
+                holds.value &= observations.is_in_range(self.out, parameter, self.signature.parameter(name).range)
+        for constraint_holds, _ in self._constraints(parameters):
+            holds.value &= constraint_holds
+        return holds.value
 
     def _total(self, weights: Held) -> Value:
         total = self.code.cell(1.0)
@@ -89,27 +118,38 @@ class Draws:
                 total.value += self._number(weights.item(i))
         return total.value
 
-    def _fit_together(self, parameters: Sequence[Held]) -> tuple[Value, str]:
-        match self.family:
-            case "Uniform":
-                return parameters[0].value < parameters[1].value, "`lo` must be below `hi`"
-            case "Geometric":
-                return self._number(parameters[0]) > 0.0, "`p` must be above 0"
-            case "Categorical":
-                total = self._total(parameters[0])
-                return (total > 0.0) & (total < math.inf), "the weights must have a finite sum above 0"
-            case "Dirichlet":
-                return parameters[0].array.length > 0, "there must be at least one count"
-        return self.code.value(True), ""
+    def _constraints(self, parameters: Sequence[Held]) -> Iterator[tuple[Value, str]]:
+        """Whether each of the family's constraints holds, and its words."""
+        for constraint in self.signature.constraints:
+            match constraint:
+                case Inequality(lower, upper):
+                    sides = (self.signature.bound(bound, parameters) for bound in (lower, upper))
+                    below, above = (self._number(side) if isinstance(side, Held) else side for side in sides)
+                    yield self.code.value(below < above), constraint.words
+                case ArrayConstraint.POSITIVE_TOTAL:
+                    total = self._total(parameters[0])
+                    yield (total > 0.0) & (total < math.inf), "the weights must have a finite sum above 0"
+                case ArrayConstraint.NOT_EMPTY:
+                    yield parameters[0].array.length > 0, "there must be at least one count"
+                case ArrayConstraint.SAME_SIZE | ArrayConstraint.ENOUGH_DEGREES | ArrayConstraint.POSITIVE_DEFINITE:
+                    pass  # checked where the matrix is factorised
+                case _:
+                    assert_never(constraint)
 
-    def _require_together(self) -> None:
-        if self.family not in ("Uniform", "Geometric", "Categorical", "Dirichlet"):
+    def _require_constraints(self) -> None:
+        """A breach is an error if the data decides it, and gives its case the weight zero if a discrete draw does."""
+
+        def log_indicator(*leaves: Held) -> Value:
+            holds = functools.reduce(operator.and_, (holds for holds, _ in self._constraints(leaves)))
+            return self.code.value(holds).select(0.0, -math.inf)
+
+        if not self.signature.constraints or ArrayConstraint.POSITIVE_DEFINITE in self.signature.constraints:
             return
         if any(parameter.shape.cased for parameter in self.parameters):
-            self.out.weigh(self.parameters, lambda *leaves: self._fit_together(leaves)[0].select(0.0, -math.inf))
+            self.out.weigh(self.parameters, log_indicator)
         else:
-            holds, words = self._fit_together(self.parameters)
-            self.out.check(holds, f"in `{self.family}`, {words}")
+            for holds, words in self._constraints(self.parameters):
+                self.out.check(holds, f"in `{self.family}`, {words}")
 
     # Continuous draws
 
@@ -134,8 +174,13 @@ class Draws:
                 for i in code.range(array.length):
                     array.items[i] = conjugates.share(code, binding, number + i, 1.0)
                 return Held(array.address, shape.leaf)
-        leading = code.value(1.0) if self.family == "Exponential" else first.value
-        return Held(conjugates.pair(code, binding, leading, last.value, self.family != "Beta"), shape.leaf)
+            case "Beta":
+                return Held(conjugates.pair(code, binding, first.value, last.value, is_gamma=False), shape.leaf)
+            case "Gamma" | "InverseGamma":
+                return Held(conjugates.pair(code, binding, first.value, last.value, is_gamma=True), shape.leaf)
+            case "Exponential":
+                return Held(conjugates.pair(code, binding, code.value(1.0), last.value, is_gamma=True), shape.leaf)
+        raise ValueError(f"the binder has no variable for a `{self.family}`")
 
     def _free(self, mean: Held) -> Held:
         code, binding = self.code, self.binding
@@ -173,38 +218,40 @@ class Draws:
         return self._weigher(is_gated, parameters)(value.value)
 
     def _weigher(self, is_gated: Value, parameters: Sequence[Held]) -> Callable[[Value], Value]:
-        """From a value to its log density, or for a conjugate parameter to the leaf of its tally."""
-        code, last = self.code, parameters[-1]
-        total = self._total(last) if self.family == "Categorical" else None
+        """From a value to its log density, or for a conjugate parameter to the leaf of its statistics."""
+        if self.family == "Categorical":
+            [weights] = parameters
+            return functools.partial(self._weigh_position, is_gated, weights, self._total(weights))
+        return functools.partial(self._weigh_scalar, is_gated, parameters)
 
-        def weigh(value: Value) -> Value:
-            number = code.cell(-1)
-            if total is None:
-                arguments = [value.to(REAL), *map(self._number, parameters)]
-                number.value = View(Share, last.value).component if self.is_conjugate else -1
-            else:
-                weight = code.cell(0.0)
-                with code.when((value >= 0) & (value < last.array.length)):
-                    weight.value = self._number(last.item(value))
-                    number.value = View(Share, last.item(value).value).component if self.is_conjugate else -1
-                arguments = [value.to(REAL), weight.value, total]
-            own = log_density(code, self.spelling, arguments)
-            return self._statistic(is_gated, number.value, arguments, own) if self.is_conjugate else own
+    def _weigh_position(self, is_gated: Value, weights: Held, total: Value, position: Value) -> Value:
+        code = self.code
+        weight, component = code.cell(0.0), code.cell(-1)
+        with code.when((position >= 0) & (position < weights.array.length)):
+            weight.value = self._number(weights.item(position))
+            if self.is_conjugate:
+                component.value = View(Share, weights.item(position).value).component
+        log_probability = _categorical_log_probability(code, weight.value, total).bits(REAL)
+        if not self.is_conjugate:
+            return log_probability
+        return self._statistic(is_gated, component.value, -1, Statistics(1.0, 0.0), log_probability)
 
-        return weigh
+    def _weigh_scalar(self, is_gated: Value, parameters: Sequence[Held], value: Value) -> Value:
+        code, x, numbers = self.code, value.to(REAL), list(map(self._number, parameters))
+        own = log_density(code, self.detail, x, numbers)
+        if not self.is_conjugate:
+            return own
+        record, component = conjugate_of(self.detail), View(Share, parameters[-1].value).component
+        statistics = record(*numbers).statistics(x)
+        is_constant = (component < 0) | (own == -math.inf)
+        log_scale = own + is_constant.select(0.0, log_variable_part(record, statistics))
+        other = conjugates.partner(code, self.binding, component)
+        return self._statistic(is_gated, component, other, statistics, log_scale)
 
-    def _statistic(self, is_gated: Value, number: Value, arguments: list[Value], log_density: Value) -> Value:
-        """The density was taken where a Gamma variable is 1 and a Beta one ½, which leaves its constant factor."""
-        counts: tuple[Operand, Operand] = 1.0, 0.0
-        other: Operand = -1
-        varying: Operand = 0.0
-        if self.family != "Categorical":
-            conjugate, other = CONJUGATES[self.spelling], conjugates.partner(self.code, self.binding, number)
-            counts = conjugate.statistics(*arguments)
-            varying = (counts[0] + counts[1]) * math.log(2) if conjugate.kind == "beta" else counts[1]
-        is_constant = (number < 0) | (log_density == -math.inf)
-        log_scale = log_density + is_constant.select(0.0, varying)
-        fields = {"component": number, "count": counts[0], "other": other, "other_count": counts[1]}
+    def _statistic(
+        self, is_gated: Value, component: Value, other: Operand, statistics: Statistics, log_scale: Value
+    ) -> Value:
+        fields = {"component": component, "count": statistics.first, "other": other, "other_count": statistics.second}
         leaf = conjugates.statistic(
             self.code, self.binding, is_gated, self.out.place.origin, log_scale=log_scale, **fields
         )
@@ -219,9 +266,11 @@ class Draws:
         joint, values, edge = out.join(self.parameters), code.cell(1), code.cell(0)
         for _, parameters, skip in out.each_case(joint, self.parameters):
             skip(~self._are_in_range(parameters))
-            for cell, reach in ((values, binding.reach), (edge, _EDGE * binding.reach))[: 1 + self._is_unbounded]:
-                needed = self._values(parameters, reach)
-                cell.value = (needed > cell.value).select(needed, cell.value)
+            if self._is_unbounded:
+                _raise_to(values, self._values_within(binding.reach, parameters))
+                _raise_to(edge, self._values_within(_EDGE * binding.reach, parameters))
+            else:
+                _raise_to(values, self._number_of_values(parameters))
         table = case_tables.widened(code, binding, joint, values.value, origin)
         never = code.value(NEVER if self.is_conjugate else -math.inf).bits()
         for at in code.range(joint.size, table.size):
@@ -243,38 +292,43 @@ class Draws:
 
     @property
     def _is_unbounded(self) -> bool:
-        return self.family in ("Poisson", "Geometric")
+        return self.signature.is_scalar and self.signature.support.upper == math.inf
 
-    def _values(self, parameters: Sequence[Held], sds: Value) -> Value:
-        """How many values the draw needs."""
-        first = parameters[0]
-        match self.family:
-            case "Bernoulli":
-                return self.code.value(2)
-            case "Categorical":
-                return self.code.value(first.array.length)
-            case "DiscreteUniform":
-                return first.value
-            case "Binomial":
-                return (first.value < MOST_CASES).select(first.value, MOST_CASES) + 1
-        mean, variance = self._moments(first)
-        if self.family == "Poisson":
-            reach = count_reach(
-                sds, mean, mean + variance, log1p((mean < 20.0 * variance).select(mean / variance, 20.0))
-            )
-        else:
-            p = mean * mean / (mean + sds * self.code.intrinsic("sqrt", variance))
-            reach = count_reach(sds, 0.0, 0.0, -log1p(-p))
+    def _number_of_values(self, parameters: Sequence[Held]) -> Value:
+        """Of a bounded draw. One that has too many may be given fewer, but still too many."""
+        if self.family == "Categorical":
+            return self.code.value(parameters[0].array.length)
+        support = self.signature.support
+        bound = self.signature.bound(support.upper, parameters)
+        upper = bound.value if isinstance(bound, Held) else self.code.value(int(bound))
+        return upper if support.excludes_upper else (upper < MOST_CASES).select(upper, MOST_CASES) + 1
+
+    def _values_within(self, sds: Value, parameters: Sequence[Held]) -> Value:
+        """How many values of an unbounded count must be listed, to leave out no more than a Gaussian's tail."""
+        record = record_for(self.detail)
+        if not issubclass(record, Unbounded):
+            raise TypeError(f"`{self.family}` has no greatest value, so its record must be `Unbounded`")
+        mean, variance = self._moments(parameters[-1])
+        reach = record(*map(self._number, parameters[:-1]), mean).reach(sds, uncertainty=variance)
         return self.code.value(minimum(reach, float(MOST_CASES))).to(INT) + 2
 
     def _moments(self, parameter: Held) -> tuple[Value, Value]:
-        """As far as the tallies so far tell."""
+        """The parameter's mean and variance, as far as the statistics counted so far tell.
+
+        A Gamma(a, b) has the variance mean² / a, and a Beta(a, b) less than that.
+        """
         code, mean, variance = self.code, self.code.cell(self._number(parameter)), self.code.cell(0.0)
         if self.is_conjugate:
             number = View(Share, parameter.value).component
             with code.when(number >= 0):
                 numbers = number, conjugates.partner(code, self.binding, number)
                 a, b = (conjugates.component(self.binding, k).posterior for k in numbers)
-                mean.value = mean.value * a / b if self.family == "Poisson" else a / (a + b)
+                match conjugate_of(self.detail).prior:
+                    case "gamma":
+                        mean.value = mean.value * a / b
+                    case "beta":
+                        mean.value = a / (a + b)
+                    case "inverse":
+                        mean.value = mean.value * b / a
                 variance.value = mean.value * mean.value / a
         return mean.value, variance.value

@@ -1,14 +1,12 @@
 """Binding a mixture: a `MixturePart` for each component, and a few words for each row."""
 
-import math
 from collections.abc import Sequence
 
 from funfer.backends.binder import conjugates, observations, quadratics
 from funfer.backends.binder.conjugates import Share
-from funfer.backends.binder.draws import Draws, log_density
+from funfer.backends.binder.draws import Draws, conjugate_of, log_density, log_variable_part
 from funfer.backends.binder.representation import Representation
 from funfer.backends.binder.writer import Held, Writer
-from funfer.backends.distributions.conjugacy import CONJUGATES
 from funfer.backends.evaluator.heap import new_array, push, records
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.compiler.ir import imp
@@ -21,7 +19,7 @@ _GAUSSIANS = ("Gaussian", "MultivariateGaussian")
 def _blending(detail: Sequence[str]) -> MixtureFamily:
     if detail[1] in (*_GAUSSIANS, "Categorical"):
         return MixtureFamily.CATEGORICAL if detail[1] == "Categorical" else MixtureFamily.GAUSSIAN
-    return MixtureFamily.BETA if CONJUGATES[detail[1], detail[-1]].kind == "beta" else MixtureFamily.GAMMA
+    return MixtureFamily.BETA if conjugate_of(detail[1:]).prior == "beta" else MixtureFamily.GAMMA
 
 
 def _drawn_vector(out: Writer, array: Held) -> Value:
@@ -71,11 +69,10 @@ def row(out: Writer, detail: Sequence[str], operands: Sequence[Held]) -> None:
     elif blending == MixtureFamily.GAUSSIAN:
         own[0] = value.value
     else:
-        spelling, is_beta = (detail[1], detail[-1]), blending == MixtureFamily.BETA
-        arguments = [*(held.value.to(REAL) for held in (value, *others)), code.value(0.5 if is_beta else 1.0)]
-        own[0], own[1] = CONJUGATES[spelling].statistics(*arguments)
-        varying = (own[0] + own[1]) * math.log(2) if is_beta else own[1]
-        out.weigh([], lambda: log_density(code, spelling, arguments) + varying)
+        record, x = conjugate_of(detail[1:]), value.value.to(REAL)
+        parameters = [*(held.value.to(REAL) for held in others), code.value(0.5 if record.prior == "beta" else 1.0)]
+        own[0], own[1] = statistics = record(*parameters).statistics(x)
+        out.weigh([], lambda: log_density(code, detail[1:], x, parameters) + log_variable_part(record, statistics))
     component, count = _drawn_vector(out, weights), binding.mixture_runs.count // len(MixtureRun.fields)
     is_new = code.cell(count == 0)
     with code.when(count > 0):

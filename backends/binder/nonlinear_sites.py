@@ -46,8 +46,8 @@ def _add_site(code: Code, binding: View, rule: Operand, use: Value, u: View, v: 
 class Curves:
     def __init__(self, out: Writer, factor: NonlinearFactor, rule: int) -> None:
         self.out, self.code, self.binding, self.rule = out, out.code, out.binding, rule
-        self.kind, self.inputs, self.is_scaled = factor.kind, factor.curve.inputs, factor.curve.is_scaled
-        self.is_point = factor.curve.is_point
+        self.kind, self.inputs, self.is_scaled = factor.kind, factor.term.inputs, factor.term.is_scaled
+        self.is_point = factor.term.is_point
 
     def bind(self, operands: Sequence[Held], shape: Representation | None) -> list[Held]:
         out = self.out

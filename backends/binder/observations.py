@@ -103,7 +103,7 @@ def require(out: Writer, held: Held, range: str, what: str) -> None:
             for i in out.code.range(held.array.length):
                 require(out, held.item(i), range, what if what.startswith("each") else f"each of {what}")
     else:
-        words, holds = RANGES[range][0], is_in_range(out, held, range)
+        words, holds = RANGES[range].words, is_in_range(out, held, range)
         if held.shape.kind in SHARES:
             out.weigh([], lambda: holds.select(0.0, -math.inf))
         else:
@@ -113,7 +113,7 @@ def require(out: Writer, held: Held, range: str, what: str) -> None:
 def is_in_range(out: Writer, leaf: Held, range: str) -> Value:
     if not leaf.shape.type.rank:
         number = View(Share, leaf.value).scale if leaf.shape.kind in SHARES else leaf.value.to(REAL)
-        return RANGES[range][1](number)
+        return RANGES[range].holds(number)
     holds = out.code.cell(True)
     with out.code.when(~is_drawn_vector(out, leaf)):
         for i in out.code.range(leaf.array.length):

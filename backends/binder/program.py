@@ -32,7 +32,7 @@ _STATE_TERMS = 64
 
 
 def nonlinear_terms(graph: Graph) -> list[NonlinearTerm]:
-    return list(dict.fromkeys(node.curve for node in walk(graph.body) if isinstance(node, NonlinearFactor)))
+    return list(dict.fromkeys(node.term for node in walk(graph.body) if isinstance(node, NonlinearFactor)))
 
 
 def plan(extracted: Extracted, representations: Representations, engine: str | None = None) -> Plan:
@@ -197,7 +197,7 @@ class _Binder:
         out, operands = self.out, [self._get(operand) for operand in node.inputs]
         if isinstance(node, NonlinearFactor):
             shape = self.representations.made(node.output) if node.output else None
-            return Curves(out, node, self.rules[node.curve]).bind(operands, shape)
+            return Curves(out, node, self.rules[node.term]).bind(operands, shape)
         self.lookahead.follow(node, self.values)
         match node.kind:
             case "observe":

@@ -19,8 +19,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias, TypeVar
 
 from funfer.backends.binder.use_counts import used_repeatedly
-from funfer.backends.distributions.conjugacy import CONJUGATES
-from funfer.backends.distributions.densities import LOG_DENSITIES
+from funfer.backends.distributions.table import conjugate_record, has_record
 from funfer.backends.nonlinear.expressions import NonlinearFactor
 from funfer.backends.refusal import NoRule
 from funfer.compiler.analysis.dependence import dependences
@@ -136,7 +135,7 @@ class Representations:
         for node in subgraph.nodes:
             is_cased = any(self.held(operand).is_cased for operand in read(node))
             is_real = isinstance(node, Factor) and node.kind == "observe" and node.inputs[0].type == imp.REAL
-            if is_real or (isinstance(node, NonlinearFactor) and node.curve.is_point):
+            if is_real or (isinstance(node, NonlinearFactor) and node.term.is_point):
                 if is_guarded or is_cased:
                     return True
             elif any(self.may_meet_atoms(case, is_guarded or is_cased) for case in inner(node)):
@@ -290,7 +289,9 @@ def _is_discrete_draw(factor: Factor) -> bool:
 def _drawn(factor: Factor, representations: list[Kind], is_variational: bool) -> Kind:
     family, names = factor.detail[0], factor.detail[1:]
     is_weighed = factor.kind == "density" or _is_discrete_draw(factor)
-    has_rule = (family, names[-1]) in LOG_DENSITIES if is_weighed else family in _DRAWN and family != "Wishart"
+    has_rule = (
+        has_record(factor.detail) or family == "Categorical" if is_weighed else family in _DRAWN and family != "Wishart"
+    )
     if not (has_rule or (is_variational and family in ("MultivariateGaussian", "Wishart")[: 2 - is_weighed])):
         raise _refusal(f"a draw from `{family}`", factor)
     representations = ["known" if kind == "event" else kind for kind in representations]
@@ -301,8 +302,8 @@ def _drawn(factor: Factor, representations: list[Kind], is_variational: bool) ->
         allowed[-1].add("inverse" if family == "Gaussian" else "wishart" if names[-1] == "precision" else "known")
     elif family == "Categorical":
         allowed[-1].add("dirichlet")
-    elif is_weighed and (family, names[-1]) in CONJUGATES:
-        allowed[-1].add(CONJUGATES[family, names[-1]].kind)
+    elif is_weighed and (conjugate := conjugate_record(factor.detail)):
+        allowed[-1].add(conjugate.prior)
     for kind, place, name in reversed(
         list(zip(representations, allowed, ["value", *names][-len(representations) :], strict=True))
     ):

@@ -1,156 +1,168 @@
-"""The log probability of an interval under each scalar continuous family, as arithmetic.
+"""Tail probabilities as logarithms: the incomplete gamma and beta functions, and the mass of an interval.
 
-Parameters are spelled as in `densities`. An interval's mass is a difference of the two smaller tails, so it keeps its
-digits far from the centre. The continued fractions are those of DLMF 8.9 and 8.17.22.
+Each function computes the smaller tail directly and the other as its complement, so both keep their digits far from
+the centre. The continued fractions are those of DLMF 8.9 and 8.17.22.
 """
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
-from funfer.backends.llvm.arithmetic import Real, Truth, absolute, maximum, minimum, sqrt, where
+from funfer.backends.llvm.arithmetic import Real, Truth, absolute, maximum, minimum, where
 from funfer.backends.llvm.values import REAL, Value, type_of
-from funfer.backends.numerics.special import exp, expm1, lgamma, log, log1p, log_normal_cdf
+from funfer.backends.numerics.special import exp, expm1, lgamma, log, log1p
 
-# The logarithms of the masses below and above a point.
-_Tails: TypeAlias = tuple[Real, Real]
-# The numerators and denominators of a continued fraction's terms 2m − 1 and 2m, given m.
-_Terms: TypeAlias = Callable[[Real], Sequence[tuple[Real, Real]]]
-
-_LOG_HALF = math.log(0.5)
+LOG_HALF = math.log(0.5)
 _SETTLED, _TINY, _HUGE = 1e-15, 1e-150, 1e150
 _MOST_ROUNDS = 20_000.0  # a fraction needs about as many as the square root of its shapes
 
 
-def _complement(log_p: Real) -> Real:
+class LogTails(NamedTuple):
+    """The logarithms of the probabilities on either side of a point."""
+
+    below: Real
+    above: Real
+
+
+def log_complement(log_p: Real) -> Real:
     """log(1 − p)."""
-    return where(log_p > _LOG_HALF, log(-expm1(minimum(0.0, log_p))), log1p(-exp(log_p)))
+    return where(log_p > LOG_HALF, log(-expm1(minimum(0.0, log_p))), log1p(-exp(log_p)))
 
 
-def _from_one(is_below: Truth, log_tail: Real) -> _Tails:
-    other = _complement(log_tail)
-    return where(is_below, log_tail, other), where(is_below, other, log_tail)
+def from_one_tail(is_below: Truth, log_tail: Real) -> LogTails:
+    other = log_complement(log_tail)
+    return LogTails(below=where(is_below, log_tail, other), above=where(is_below, other, log_tail))
+
+
+def log_mass_between(log_tails: Callable[[Real], LogTails], lower: Real, upper: Real) -> Real:
+    """The mass is a difference of two tails, which are taken on the side where they are smaller.
+
+    An end that is an infinite float, rather than a traced value, costs nothing.
+    """
+    if not isinstance(lower, Value) and lower == -math.inf:
+        return log_tails(upper).below
+    if not isinstance(upper, Value) and upper == math.inf:
+        return log_tails(lower).above
+    at_lower, at_upper = log_tails(lower), log_tails(upper)
+    is_left = at_upper.below < at_lower.above
+    whole = where(is_left, at_upper.below, at_lower.above)
+    removed = where(is_left, at_lower.below, at_upper.above)
+    is_empty = (lower >= upper) | (whole == -math.inf)
+    return where(is_empty, -math.inf, whole + log_complement(removed - whole))
+
+
+def gamma_tails(point: Real, shape: Real) -> LogTails:
+    """Of a Gamma with rate 1. With a the shape, the smaller tail is xᵃ e⁻ˣ / (Γ(a) F) for a continued fraction F.
+
+    below a + 1:  F = a − a x / (a + 1 + x / (a + 2 − (a + 1) x / (a + 3 + 2 x / …)))
+    above:        F = x + 1 − a + 1 (a − 1) / (x + 3 − a + 2 (a − 2) / (x + 5 − a + …))
+    """
+    x = maximum(0.0, minimum(_HUGE, point))
+    is_below = x < shape + 1.0
+
+    def term(k: Real, multiple_of_x: Real) -> _Term:
+        numerator = where(is_below, multiple_of_x * x, k * (shape - k))
+        return _Term(numerator, denominator=where(is_below, shape + k, x + 2.0 * k + 1.0 - shape))
+
+    def terms(m: Real) -> Sequence[_Term]:
+        return term(2.0 * m - 1.0, 1.0 - shape - m), term(2.0 * m, m)
+
+    fraction = _continued_fraction(where(is_below, shape, x + 1.0 - shape), terms, x, shape)
+    log_tail = shape * log(x) - x - lgamma(shape) - log(fraction)
+    return from_one_tail(is_below, where(point == math.inf, -math.inf, log_tail))
+
+
+def beta_tails(point: Real, complement: Real, first: Real, second: Real) -> LogTails:
+    """Of Beta(`first`, `second`). `complement` is 1 − `point`, with digits of its own.
+
+    Below the centre the tail is xᵃ (1 − x)ᵇ / (a B(a, b) F), with F = 1 + d₁ / (1 + d₂ / (1 + …)) and
+
+        d₂ₘ₋₁ = −(a + m − 1) (a + b + m − 1) x / ((a + 2m − 2) (a + 2m − 1))
+        d₂ₘ = m (b − m) x / ((a + 2m − 1) (a + 2m)).
+
+    Above it, x and 1 − x change places, and so do a and b.
+    """
+    is_below = point * (second + 1.0) < complement * (first + 1.0)
+    x = maximum(0.0, where(is_below, point, complement))
+    a, b = where(is_below, first, second), where(is_below, second, first)
+
+    def terms(m: Real) -> Sequence[_Term]:
+        k = a + 2.0 * m - 1.0
+        odd = -(a + m - 1.0) * (a + b + m - 1.0) * x / ((k - 1.0) * k)
+        even = m * (b - m) * x / (k * (k + 1.0))
+        return _Term(odd, 1.0), _Term(even, 1.0)
+
+    log_front = a * log(x) + b * log1p(-x) + lgamma(a + b) - lgamma(a + 1.0) - lgamma(b)
+    return from_one_tail(is_below, log_front - log(_continued_fraction(1.0, terms, x, a, b)))
+
+
+def half_student_tails(z: Real, df: Real) -> LogTails:
+    """Of |T| for a standard Student T, since T² / (df + T²) is Beta(½, df / 2)."""
+    odds = z * z / df
+    return beta_tails(where(odds == math.inf, 1.0, odds / (1.0 + odds)), 1.0 / (1.0 + odds), 0.5, 0.5 * df)
+
+
+class _Term(NamedTuple):
+    numerator: Real
+    denominator: Real
+
+
+# Given m, the terms 2m − 1 and 2m of a continued fraction.
+_Terms: TypeAlias = Callable[[Real], Sequence[_Term]]
+
+
+class _Lentz(NamedTuple):
+    """The state of Lentz's method before its `round`-th pair of terms.
+
+    If the convergents are Aⱼ / Bⱼ, then `c` is Aⱼ / Aⱼ₋₁ and `d` is Bⱼ₋₁ / Bⱼ, and a term multiplies the value by c d.
+    """
+
+    round: Real
+    change: Real
+    value: Real
+    c: Real
+    d: Real
+
+    @property
+    def goes_on(self) -> Truth:
+        return (self.change > _SETTLED) & (self.round < _MOST_ROUNDS)
+
+    def advanced(self, terms: _Terms) -> "_Lentz":
+        """A lane that has settled keeps its value while the others go on."""
+        c, d = self.c, self.d
+        ratio: Real = 1.0
+        for numerator, denominator in terms(self.round):
+            c = _nonzero(denominator + numerator / c)
+            d = 1.0 / _nonzero(denominator + numerator * d)
+            ratio = ratio * c * d
+        is_moving = self.change > _SETTLED
+        change = where(is_moving, absolute(ratio - 1.0), 0.0)
+        return _Lentz(self.round + 1.0, change, where(is_moving, self.value * ratio, self.value), c, d)
 
 
 def _nonzero(x: Real) -> Real:
     return where(absolute(x) < _TINY, _TINY, x)
 
 
-def _fraction(first: Real, terms: _Terms, *arguments: Real) -> Real:
-    """first + a₁ / (b₁ + a₂ / (b₂ + …)) by Lentz's method, or NaN if it does not settle. `terms` reads `arguments`."""
-
-    def advance(m: Real, change: Real, value: Real, c: Real, d: Real) -> Sequence[Real]:
-        ratio: Real = 1.0
-        for a, b in terms(m):
-            c, d = _nonzero(b + a / c), 1.0 / _nonzero(b + a * d)
-            ratio = ratio * c * d
-        is_moving = change > _SETTLED
-        return m + 1.0, where(is_moving, absolute(ratio - 1.0), 0.0), where(is_moving, value * ratio, value), c, d
-
-    def goes_on(m: Real, change: Real) -> Truth:
-        return (change > _SETTLED) & (m < _MOST_ROUNDS)
-
-    state: Sequence[Real] = 1.0, 1.0, first, first, 0.0
+def _continued_fraction(first: Real, terms: _Terms, *arguments: Real) -> Real:
+    """first + a₁ / (b₁ + a₂ / (b₂ + …)), or NaN if it does not settle. `arguments` are all that `terms` reads."""
+    state = _Lentz(round=1.0, change=1.0, value=first, c=first, d=0.0)
     if traced := [x for x in arguments if isinstance(x, Value)]:
-        code = traced[0].code
-        cells = [code.cell(start, REAL.like(type_of(*traced))) for start in state]
-        with code.repeat(lambda: code.value(goes_on(cells[0].value, cells[1].value)).any()):
-            for cell, following in zip(cells, advance(*(cell.value for cell in cells)), strict=True):
-                cell.value = following
-        state = [cell.value for cell in cells]
+        state = _run_natively(state, terms, traced)
     else:
-        while goes_on(*state[:2]):
-            state = advance(*state)
-    return where(state[1] > _SETTLED, math.nan, state[2])
+        while state.goes_on:
+            state = state.advanced(terms)
+    return where(state.change > _SETTLED, math.nan, state.value)
 
 
-def _gamma(point: Real, shape: Real) -> _Tails:
-    """At unit rate."""
-    x = maximum(0.0, minimum(_HUGE, point))
-    is_below = x < shape + 1.0
+def _run_natively(start: _Lentz, terms: _Terms, traced: Sequence[Value]) -> _Lentz:
+    code = traced[0].code
+    cells = [code.cell(number, REAL.like(type_of(*traced))) for number in start]
 
-    def terms(m: Real) -> Sequence[tuple[Real, Real]]:
-        return [
-            (where(is_below, factor * x, k * (shape - k)), where(is_below, shape + k, x + 2.0 * k + 1.0 - shape))
-            for k, factor in ((2.0 * m - 1.0, 1.0 - shape - m), (2.0 * m, m))
-        ]
+    def state() -> _Lentz:
+        return _Lentz(*(cell.value for cell in cells))
 
-    fraction = _fraction(where(is_below, shape, x + 1.0 - shape), terms, x, shape)
-    log_tail = shape * log(x) - x - lgamma(shape) - log(fraction)
-    return _from_one(is_below, where(point == math.inf, -math.inf, log_tail))
-
-
-def _beta(point: Real, rest: Real, first: Real, second: Real) -> _Tails:
-    """`rest` is 1 − `point`, with its own digits."""
-    is_below = point * (second + 1.0) < rest * (first + 1.0)
-    x = maximum(0.0, where(is_below, point, rest))
-    a, b = where(is_below, first, second), where(is_below, second, first)
-
-    def terms(m: Real) -> Sequence[tuple[Real, Real]]:
-        k = a + 2.0 * m - 1.0
-        odd = -(a + m - 1.0) * (a + b + m - 1.0) * x / ((k - 1.0) * k)
-        return (odd, 1.0), (m * (b - m) * x / (k * (k + 1.0)), 1.0)
-
-    front = a * log(x) + b * log1p(-x) + lgamma(a + b) - lgamma(a + 1.0) - lgamma(b)
-    return _from_one(is_below, front - log(_fraction(1.0, terms, x, a, b)))
-
-
-def _half_student(z: Real, df: Real) -> _Tails:
-    odds = z * z / df
-    return _beta(where(odds == math.inf, 1.0, odds / (1.0 + odds)), 1.0 / (1.0 + odds), 0.5, 0.5 * df)
-
-
-def _student(z: Real, df: Real) -> _Tails:
-    return _from_one(z < 0.0, _LOG_HALF + _half_student(z, df)[1])
-
-
-def _gaussian(x: Real, mean: Real, variance: Real) -> _Tails:
-    z = (x - mean) / sqrt(variance)
-    return _from_one(z < 0.0, log_normal_cdf(-absolute(z)))
-
-
-def _uniform(x: Real, lo: Real, hi: Real) -> _Tails:
-    inside = maximum(lo, minimum(hi, x))
-    return log((inside - lo) / (hi - lo)), log((hi - inside) / (hi - lo))
-
-
-def _inverse_gamma(x: Real, shape: Real, scale: Real) -> _Tails:
-    above, below = _gamma(where(x > 0.0, scale / x, math.inf), shape)
-    return below, above
-
-
-def _is(bound: Real, infinity: float) -> bool:
-    return not isinstance(bound, Value) and bound == infinity
-
-
-def _interval(tails: Callable[..., _Tails]) -> Callable[..., Real]:
-    def log_mass(lower: Real, upper: Real, *parameters: Real) -> Real:
-        if _is(lower, -math.inf):
-            return tails(upper, *parameters)[0]
-        if _is(upper, math.inf):
-            return tails(lower, *parameters)[1]
-        (below_lower, above_lower), (below_upper, above_upper) = tails(lower, *parameters), tails(upper, *parameters)
-        is_left = below_upper < above_lower
-        whole, cut = where(is_left, below_upper, above_lower), where(is_left, below_lower, above_upper)
-        return where((lower >= upper) | (whole == -math.inf), -math.inf, whole + _complement(cut - whole))
-
-    return log_mass
-
-
-_TAILS: dict[str, Callable[..., _Tails]] = {
-    "Gaussian": _gaussian,
-    "LogNormal": lambda x, mean, variance: _gaussian(log(maximum(0.0, x)), mean, variance),
-    "HalfGaussian": lambda x, variance: _gamma(0.5 * x * absolute(x) / variance, 0.5),
-    "Gamma": lambda x, shape, rate: _gamma(rate * x, shape),
-    "InverseGamma": _inverse_gamma,
-    "Exponential": lambda x, rate: _from_one(False, -rate * maximum(0.0, x)),
-    "Beta": lambda x, a, b: _beta(x, 1.0 - x, a, b),
-    "Uniform": _uniform,
-    "StudentT": lambda x, df, location, scale: _student((x - location) / scale, df),
-    "Cauchy": lambda x, location, scale: _student((x - location) / scale, 1.0),
-    "HalfCauchy": lambda x, scale: _half_student(maximum(0.0, x) / scale, 1.0),
-    "Laplace": lambda x, location, scale: _from_one(x < location, _LOG_HALF - absolute(x - location) / scale),
-}
-
-# By family. Each takes (lower, upper, parameters…). An end that is an infinite float, not a traced one, costs nothing.
-LOG_MASSES = {family: _interval(tails) for family, tails in _TAILS.items()}
+    with code.repeat(lambda: code.value(state().goes_on).any()):
+        for cell, following in zip(cells, state().advanced(terms), strict=True):
+            cell.value = following
+    return state()

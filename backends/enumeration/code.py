@@ -36,7 +36,7 @@ class Context:
     def __init__(self, data: Data) -> None:
         self.data, self.nodes, self.steps = data, Nodes(), 0
         self.met: dict[Literal["atom", "density", "peak"], Span] = {}
-        self.laws: dict[Value, Any] = {}
+        self.distributions: dict[Value, Any] = {}
 
     def fault(self, message: str, span: Span, hint: str | None = None) -> FunferError:
         return (DataError if self.data.columns else CompileError)(message, span, hint)

@@ -1,29 +1,32 @@
 """The named distributions: their values with probabilities, and the weight of one observed value."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import count
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
-from funfer.backends.distributions.densities import LOG_DENSITIES
+from funfer.backends.distributions.record import Binary, Count
+from funfer.backends.distributions.table import record_for
+from funfer.backends.distributions.trials import DiscreteUniform
 from funfer.backends.enumeration.code import Context, Listing
 from funfer.backends.enumeration.values import Node, Value
 from funfer.backends.enumeration.weights import NEVER, total
+from funfer.backends.llvm.arithmetic import as_float
 from funfer.backends.numerics.primitives import RANGES
-from funfer.compiler.ir.families import FAMILIES, respelled
+from funfer.compiler.ir.families import FAMILIES, ArrayConstraint, Family
 from funfer.runtime.errors import Beyond, InferenceError, Span
 
 _MOST_VALUES = 1_000_000
-# A `Binomial` of more trials loses its tails, as an unbounded count does.
-_MOST_TRIALS = 1_000
+# A count with more values loses its tails, as an unbounded one does.
+_MOST_LISTED_WHOLE = 1_001
 _STEPS_OF_A_DENSITY = 30
 
 
 @dataclass(frozen=True, eq=False)
-class Spelling:
+class Parameterisation:
     """The tag of a distribution. A parameter out of range is an error if it `is_decided` by constants and data."""
 
     family: str
@@ -32,7 +35,7 @@ class Spelling:
 
 
 def is_continuous(family: str) -> bool:
-    return FAMILIES[family].yields not in ("bool", "int", "position")
+    return not FAMILIES[family].is_discrete
 
 
 def is_allowed(context: Context, value: Value, range: str, what: str, is_decided: bool, span: Span) -> bool:
@@ -43,105 +46,122 @@ def is_allowed(context: Context, value: Value, range: str, what: str, is_decided
     return not bad
 
 
-def law_of(context: Context, distribution: Node, span: Span) -> "Law | None":
+def enumerable(context: Context, distribution: Node, span: Span) -> "Enumerable | None":
     """`None` if a random parameter is out of range."""
-    if distribution not in context.laws:
-        context.laws[distribution] = Law(context, distribution) if _is_proper(context, distribution, span) else None
-    law: Law | None = context.laws[distribution]
-    return law
+    if distribution not in context.distributions:
+        context.distributions[distribution] = (
+            _made(context, distribution) if _is_proper(context, distribution, span) else None
+        )
+    found: Enumerable | None = context.distributions[distribution]
+    return found
+
+
+def _made(context: Context, distribution: Node) -> "Enumerable":
+    if distribution.tag.family == "Categorical":
+        return _Categorical(context, distribution.parts[0].parts)
+    return _Scalar(context, FAMILIES[distribution.tag.family], distribution.tag.parameters[-1], distribution.parts)
 
 
 def _is_proper(context: Context, distribution: Node, span: Span) -> bool:
-    spelling, arguments = distribution.tag, distribution.parts
-    family, first = spelling.family, arguments[0]
-    for name, argument, is_decided in zip(spelling.parameters, arguments, spelling.is_decided, strict=True):
-        range = FAMILIES[family].parameter(name).range
-        if not is_allowed(context, argument, range, f"the `{name}` of `{family}`", is_decided, span):
+    tag, arguments = distribution.tag, distribution.parts
+    family = FAMILIES[tag.family]
+    for name, argument, is_decided in zip(tag.parameters, arguments, tag.is_decided, strict=True):
+        range = family.parameter(name).range
+        if not is_allowed(context, argument, range, f"the `{name}` of `{family.name}`", is_decided, span):
             return False
-    match family:
-        case "Uniform" if first >= arguments[1]:
-            words = "`lo` must be below `hi`"
-        case "Geometric" if not first:
-            words = "`p` must be above 0"
-        case "Categorical" if not any(first.parts):
-            words = "some weight must be above 0"
-        case _:
-            return True
-    if all(spelling.is_decided):
-        raise context.fault(f"in `{family}`, {words}", span)
-    return False
+    broken = [constraint.words for lower, upper, constraint in family.inequalities(arguments) if lower >= upper]
+    if ArrayConstraint.POSITIVE_TOTAL in family.constraints and not any(arguments[0].parts):
+        broken.append("some weight must be above 0")
+    if broken and all(tag.is_decided):
+        raise context.fault(f"in `{family.name}`, {broken[0]}", span)
+    return not broken
 
 
-class Law:
-    def __init__(self, context: Context, distribution: Node) -> None:
-        *others, last = distribution.parts
-        self._context, self._family, spelled = context, distribution.tag.family, distribution.tag.parameters[-1]
-        spelled, last = respelled(self._family, spelled, last)
-        self._arguments: tuple[Value, ...] = (*others, last)
-        self._spelled = spelled
-        self._known: dict[Value, float] = {}
-        self._listing: Listing | None = None
-        if self._family == "Categorical":
-            logs = {k: math.log(weight) for k, weight in enumerate(last.parts) if weight}
-            whole = total(logs.values())
-            context.steps += len(last.parts)
-            self._known = {k: weight - whole for k, weight in logs.items()}
-
-    def log_density(self, value: Value, span: Span) -> float:
-        if value not in self._known and self._family != "Categorical":
-            self._context.steps += _STEPS_OF_A_DENSITY
-            formula: Callable[..., Any] = LOG_DENSITIES[self._family, self._spelled]
-            # Python's own floats would raise at a division by zero, even in the arm of a formula that is not wanted.
-            density = formula(*map(np.float64, (value, *self._arguments)))
-            if not density < math.inf:
-                raise InferenceError(f"the density of `{self._family}` at {value} is not a finite number", span)
-            self._known[value] = float(density)
-        return self._known.get(value, NEVER)
+class Enumerable(Protocol):
+    def log_density(self, value: Value, span: Span) -> float: ...
 
     def listing(self, budget: float, span: Span) -> Listing:
-        """A tail ends where a probability falls below exp(−`budget`)."""
-        if self._listing is not None:
-            return self._listing
-        first, last = self._arguments[0], self._arguments[-1]
-        values: Sequence[Value]
-        match self._family:
-            case "Bernoulli":
-                values = True, False
-            case "Categorical":
-                values = list(self._known)
-            case "DiscreteUniform":
-                if first > _MOST_VALUES:
-                    raise _too_many(span)
-                return ((k, -math.log(first)) for k in range(first)), NEVER
-            case "Binomial" if first <= _MOST_TRIALS:
-                values = range(first + 1)
-            case "Binomial":
-                chance = last if self._spelled == "p" else 0.5 + 0.5 * math.tanh(0.5 * last)
-                return self._around(min(int((first + 1) * chance), first), first * chance * (1 - chance), budget, span)
-            case "Poisson":
-                return self._around(int(first), first, budget, span)
-            case "Geometric":
-                return self._around(0, (1.0 - first) / first / first, budget, span)
-            case _:
-                raise Beyond(f"`exact` cannot list the values of `{self._family}`", span)
-        weighed = ((value, self.log_density(value, span)) for value in values)
-        self._listing = [pair for pair in weighed if pair[1] > NEVER], NEVER
-        return self._listing
+        """Its values with their log probabilities, and a bound on what is left out.
 
-    def _around(self, mode: int, variance: float, budget: float, span: Span) -> Listing:
-        """These laws are log-concave, so a tail is below the geometric series that starts as it does."""
-        if math.sqrt(math.tau * variance) > _MOST_VALUES / 20:
+        A tail ends where a probability falls below exp(−`budget`).
+        """
+
+
+class _Categorical:
+    def __init__(self, context: Context, weights: Sequence[float]) -> None:
+        logs = {k: math.log(weight) for k, weight in enumerate(weights) if weight}
+        log_total = total(logs.values())
+        context.steps += len(weights)
+        self._logs: dict[Value, float] = {k: log_weight - log_total for k, log_weight in logs.items()}
+
+    def log_density(self, value: Value, span: Span) -> float:
+        return self._logs.get(value, NEVER)
+
+    def listing(self, budget: float, span: Span) -> Listing:
+        return self._logs.items(), NEVER
+
+
+class _Scalar:
+    def __init__(self, context: Context, family: Family, last_name: str, arguments: Sequence[Value]) -> None:
+        last_name, last = family.converted(last_name, arguments[-1])
+        # Python's own floats would raise at a division by zero, even in the arm of a formula that is not wanted.
+        self._record = record_for((family.name, last_name))(*map(np.float64, (*arguments[:-1], last)))
+        self._context, self._family = context, family
+        # How many values it has, if it is discrete.
+        self._size: Any = family.bound(family.support.upper, arguments) + (not family.support.excludes_upper)
+        self._known: dict[Value, float] = {}
+        self._whole: Listing | None = None
+
+    def log_density(self, value: Value, span: Span) -> float:
+        if value not in self._known:
+            self._context.steps += _STEPS_OF_A_DENSITY
+            density = as_float(self._record.log_density(np.float64(value)))
+            if not density < math.inf:
+                raise InferenceError(f"the density of `{self._family.name}` at {value} is not a finite number", span)
+            self._known[value] = density
+        return self._known[value]
+
+    def listing(self, budget: float, span: Span) -> Listing:
+        match self._record:
+            case Binary():
+                return self._listed_whole((True, False), span)
+            case DiscreteUniform():
+                if self._size > _MOST_VALUES:
+                    raise _too_many(span)
+                return ((k, -math.log(self._size)) for k in range(self._size)), NEVER
+            case Count() if self._size <= _MOST_LISTED_WHOLE:
+                return self._listed_whole(range(self._size), span)
+            case Count() as record:
+                return self._listed_around_mode(record, budget, span)
+        raise Beyond(f"`exact` cannot list the values of `{self._family.name}`", span)
+
+    def _listed_whole(self, values: Sequence[Value], span: Span) -> Listing:
+        if self._whole is None:
+            logs = ((value, self.log_density(value, span)) for value in values)
+            self._whole = [(value, log) for value, log in logs if log > NEVER], NEVER
+        return self._whole
+
+    def _listed_around_mode(self, record: Count, budget: float, span: Span) -> Listing:
+        """Successive probabilities have a monotone ratio, so a tail is at most a geometric series, P(k) / (1 − ratio).
+
+        That ratio is the one at the start of the tail or, on the way up, its limit if that is larger.
+        """
+        if math.sqrt(math.tau * as_float(record.moments().variance)) > _MOST_VALUES / 20:
             raise _too_many(span)
-        listed, tails = [(mode, self.log_density(mode, span))], []
-        sides: tuple[Iterator[int], ...] = count(mode + 1), count(mode - 1, -1)
-        for side in sides:
-            before = listed[0][1]
-            for value in side:
-                weight = self.log_density(value, span)
-                if weight < min(-budget, before - 1e-9):
-                    tails.append(weight - math.log(-math.expm1(weight - before)))
+        mode = int(min(as_float(record.mode()), self._size - 1))
+        at_mode = self.log_density(mode, span)
+        listed, tails = [(mode, at_mode)], []
+        upward, downward = count(mode + 1), count(mode - 1, -1)
+        for values, log_limit in ((upward, as_float(record.log_limiting_ratio())), (downward, NEVER)):
+            before = at_mode
+            for value in values:
+                log_probability = self.log_density(value, span)
+                if log_probability < min(-budget, before - 1e-9):
+                    log_ratio = max(log_probability - before, log_limit)
+                    tails.append(log_probability - math.log(-math.expm1(log_ratio)))
                     break
-                listed.append((value, before := weight))
+                listed.append((value, log_probability))
+                before = log_probability
                 if len(listed) > _MOST_VALUES:
                     raise _too_many(span)
         return listed, total(tails)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Literal
 
 from funfer.backends.enumeration.code import CONTEXT, Listing, Registers, Segment
-from funfer.backends.enumeration.distributions import Spelling, law_of
+from funfer.backends.enumeration.distributions import Parameterisation, enumerable
 from funfer.backends.enumeration.values import node_of, part
 from funfer.backends.enumeration.weights import NEVER
 from funfer.backends.enumeration.writer import Writer
@@ -17,11 +17,11 @@ def sample(out: Writer, distribution: int, is_named: bool) -> int:
     span = out.span
 
     def listing(r: Registers, budget: float) -> Listing:
-        listed: Listing = r[CONTEXT].laws[r[distribution]].listing(budget, span)
+        listed: Listing = r[CONTEXT].distributions[r[distribution]].listing(budget, span)
         return listed
 
     def draw() -> int:
-        out.weigh(lambda r: 0.0 if law_of(r[CONTEXT], r[distribution], span) else NEVER, distribution)
+        out.weigh(lambda r: 0.0 if enumerable(r[CONTEXT], r[distribution], span) else NEVER, distribution)
         return out.stop("draw", distribution, listing=listing)
 
     return _by_kind(out, distribution, is_named, draw, lambda: ask(out, "ask", distribution))
@@ -59,8 +59,8 @@ def observe_draw(out: Writer, distribution: int, is_named: bool, seen: int, is_r
 
     def log_weight(r: Registers) -> float:
         context = r[CONTEXT]
-        law = law_of(context, r[distribution], drawn_at)
-        weight = law.log_density(r[seen], span) if law else NEVER
+        named = enumerable(context, r[distribution], drawn_at)
+        weight = named.log_density(r[seen], span) if named else NEVER
         if is_real and weight > NEVER:
             context.met["density"] = span
             if weight > 0.0:
@@ -102,4 +102,4 @@ def undo(out: Writer, op: str, position: int, result: int, other: int) -> int:
 def _by_kind(out: Writer, distribution: int, is_named: bool, named: Callable[[], int], asked: Callable[[], int]) -> int:
     if is_named:
         return named()
-    return out.choose(out.compute(lambda d: isinstance(node_of(d).tag, Spelling), distribution), named, asked)
+    return out.choose(out.compute(lambda d: isinstance(node_of(d).tag, Parameterisation), distribution), named, asked)

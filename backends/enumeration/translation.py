@@ -110,10 +110,10 @@ class _Translation:
                 return out.choose(place(condition), *arms)
             case anf.Distribution(family, parameters, arguments):
                 self._named.add(x)
-                spelling = distributions.Spelling(family, parameters, tuple(map(self._is_decided, arguments)))
+                tag = distributions.Parameterisation(family, parameters, tuple(map(self._is_decided, arguments)))
                 if all(isinstance(argument, anf.Const) for argument in arguments):
-                    return out.constant(Node(spelling, tuple(out.registers[place(a)] for a in arguments)))
-                return out.pack(spelling, *map(place, arguments))
+                    return out.constant(Node(tag, tuple(out.registers[place(a)] for a in arguments)))
+                return out.pack(tag, *map(place, arguments))
             case anf.Sample(source):
                 return draws.sample(out, place(source), source in self._named)
             case anf.ObserveEqual() if x in self._observed:

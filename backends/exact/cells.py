@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from funfer.backends.exact.distributions import Interval, Law
+from funfer.backends.exact.distributions import Prior, TruncatedPrior
 from funfer.runtime.native.structs import Reals
 
 _SAME = 2.0**-46  # two cuts that are relatively this near are one
@@ -17,14 +17,14 @@ class Cells:
 
     number = 0
 
-    def __init__(self, law: Law) -> None:
-        self.law = law
-        self.cuts: list[float] = law.kinks
+    def __init__(self, prior: Prior) -> None:
+        self.prior = prior
+        self.cuts: list[float] = prior.kinks
         self.observed: list[float] = []
 
     @cached_property
     def edges(self) -> Reals:
-        low, high = self.law.support if self.law.is_valid else (0.0, 1.0)
+        low, high = self.prior.support if self.prior.is_valid else (0.0, 1.0)
         return np.array([low, *distinct(x for x in self.cuts if low < x < high), high])
 
     @cached_property
@@ -50,10 +50,10 @@ class Cells:
 
     def log_weights(self) -> Reals:
         """An interval's mass, and a point's density."""
-        if not self.law.is_valid:
+        if not self.prior.is_valid:
             return np.where(self.is_point, -math.inf, 0.0)
-        masses = map(self.law.log_mass, self.edges[:-1], self.edges[1:])
-        return np.array([*masses, *map(self.law.log_density, self.points)])
+        masses = map(self.prior.log_mass, self.edges[:-1], self.edges[1:])
+        return np.array([*masses, *map(self.prior.log_density, self.points)])
 
     def are_among(self, roots: Sequence[float]) -> np.ndarray:
         apart = abs(self.members[:, None] - np.array(roots))
@@ -62,7 +62,7 @@ class Cells:
     def values(self, cell: int, below: Reals, above: Reals) -> Reals:
         if self.is_point[cell]:
             return np.full(len(below), self.members[cell])
-        return Interval(self.law, self.edges[cell], self.edges[cell + 1]).points(below, above)
+        return TruncatedPrior(self.prior, self.edges[cell], self.edges[cell + 1]).points(below, above)
 
 
 def distinct(values: Iterable[float]) -> list[float]:

@@ -5,14 +5,18 @@ expressions. A comparison of such an expression becomes a Boolean `choice`, and 
 `likelihood` of `zero(e)`.
 """
 
+from typing import cast
+
 from funfer.backends.binder.representation import Representations
-from funfer.backends.distributions.densities import LOG_DENSITIES
+from funfer.backends.distributions.table import has_record
 from funfer.backends.exact.transforms import INVERTIBLE
+from funfer.backends.nonlinear.algebra import real
 from funfer.backends.nonlinear.expressions import Expression, Op
 from funfer.backends.nonlinear.extract import Extracted, Rewriter
 from funfer.backends.refusal import NoRule
 from funfer.compiler.analysis.dependence import continuous, dependences
 from funfer.compiler.ir import imp
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor, Graph, Plate, walk
 from funfer.compiler.ir.imp import Location, Operand
 
@@ -64,9 +68,9 @@ class _Fragment(Rewriter):
         elif kind in ("array", "item", "length") or not any(isinstance(argument, Op) for argument in arguments):
             super().factor(factor, arguments)
         elif kind == "observe":
-            algebra.factor("likelihood", None, (), Op("zero", arguments))
+            algebra.add_site("likelihood", None, (), Op("zero", arguments))
         elif kind == "within":
-            algebra.factor("choice", output, (imp.Constant(1, imp.INT),), Op("within", arguments, factor.detail))
+            algebra.add_site("choice", output, (imp.Constant(1, imp.INT),), Op("within", arguments, factor.detail))
         elif output and kind in INVERTIBLE:
             self.values[output] = algebra.bounded(Op(kind, arguments))
         else:
@@ -78,21 +82,27 @@ class _Fragment(Rewriter):
     def _with_distribution(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
         """A draw, a density or a mass. Only a continuous draw and a mass need more than message passing gives."""
         algebra, output = self.algebra, factor.output
-        family, *names = factor.detail
+        family = factor.detail[0]
         if any(isinstance(argument, Op) for argument in arguments):
             raise NoRule("a draw that depends on a continuous value", factor.span)
-        if (family, names[-1]) not in LOG_DENSITIES:
+        if not has_record(factor.detail) and family != "Categorical":
             raise NoRule(f"a draw from `{family}`", factor.span)
         if factor.kind != "mass" and not (output and output.type == imp.REAL):
             super().factor(factor, arguments)
             return
-        if family == "Uniform":
-            lo, hi = (x for x in arguments[-2:] if isinstance(x, Location | imp.Constant))
-            width = algebra.emit("-", hi, lo)
-            algebra.nodes.append(Factor("require", None, (width,), factor.span, ("positive", "`hi` less `lo`")))
+        self._require_inequalities(factor, arguments)
         if output:
             number = Location("", imp.INT)
-            algebra.factor("quantity", number, (), Op("drawn", arguments, factor.detail))
+            algebra.add_site("quantity", number, (), Op("drawn", arguments, factor.detail))
             self.values[output] = Op("variable", (number,))
         else:
-            algebra.factor("likelihood", None, (), Op("mass", arguments, factor.detail))
+            algebra.add_site("likelihood", None, (), Op("mass", arguments, factor.detail))
+
+    def _require_inequalities(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
+        """The binder does not see a draw that has become a site, so its constraints become ranges."""
+        family = FAMILIES[factor.detail[0]]
+        parameters = cast(tuple[Operand, ...], arguments[-len(family.parameters) :])
+        for lower, upper, constraint in family.inequalities(parameters):
+            gap = self.algebra.emit("-", *(real(side) if isinstance(side, float) else side for side in (upper, lower)))
+            words = f"`{constraint.upper}` less `{constraint.lower}`"
+            self.algebra.nodes.append(Factor("require", None, (gap,), factor.span, ("positive", words)))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from funfer.backends.exact.cells import Cells, distinct
-from funfer.backends.exact.distributions import Interval
+from funfer.backends.exact.distributions import TruncatedPrior
 from funfer.backends.exact.transforms import Transform, Unsolvable, bends, evaluate
 from funfer.runtime.native.structs import Ints, Reals
 
@@ -43,7 +43,7 @@ class Piece(NamedTuple):
 
     chance: float
     transform: Transform
-    interval: Interval | None = None
+    interval: TruncatedPrior | None = None
 
     def values(self, below: Reals, above: Reals) -> Reals:
         return self.at(self.interval.points(below, above) if self.interval else below)
@@ -59,14 +59,14 @@ def pieces(transform: Transform, cells: Cells | None, chances: Reals) -> Iterato
         if cells is None or cells.is_point[cell]:
             yield Piece(chances[cell], float(evaluate(transform, cells.members[cell] if cells else 0.0)))
             continue
-        law, (lower, upper) = cells.law, cells.edges[cell : cell + 2]
-        whole = Interval(law, lower, upper)
+        prior, (lower, upper) = cells.prior, cells.edges[cell : cell + 2]
+        whole = TruncatedPrior(prior, lower, upper)
         if whole.log_mass < _LOG_LEAST_MASS:
             raise Unsolvable("it lies too far out in the tail of its distribution")
         inside = (x for x in marks if lower < x < upper)
-        splits = (x for x in inside if min(law.log_mass(lower, x), law.log_mass(x, upper)) > _LOG_LEAST_PART)
+        splits = (x for x in inside if min(prior.log_mass(lower, x), prior.log_mass(x, upper)) > _LOG_LEAST_PART)
         ends = [lower, *splits, upper]
-        for part in [Interval(law, *pair) for pair in pairwise(ends)] if len(ends) > 2 else [whole]:
+        for part in [TruncatedPrior(prior, *pair) for pair in pairwise(ends)] if len(ends) > 2 else [whole]:
             yield Piece(chances[cell] * np.exp(part.log_mass - whole.log_mass), transform, part)
 
 

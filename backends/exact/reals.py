@@ -95,7 +95,7 @@ class _MixedTree(Tree):
         drawn = {variable: np.empty(count) for variable in self._tables.cells}
         for variable, cells in self._tables.cells.items():
             below: Any = rng.random(count)
-            for cell in np.unique(values[cells.number]) if cells.law.is_valid else ():
+            for cell in np.unique(values[cells.number]) if cells.prior.is_valid else ():
                 own = values[cells.number] == cell
                 drawn[variable][own] = cells.values(cell, below[own], 1.0 - below[own])
         for name, items in self._items.items():

@@ -13,7 +13,7 @@ import numpy as np
 
 from funfer.backends.exact import transforms
 from funfer.backends.exact.cells import Cells
-from funfer.backends.exact.distributions import Law
+from funfer.backends.exact.distributions import Prior
 from funfer.backends.exact.transforms import Transform, Unsolvable, evaluate
 from funfer.backends.nonlinear.expressions import NonlinearTerm, Op
 from funfer.runtime.abi import records
@@ -105,7 +105,7 @@ class Tables:
         if variable is not None:
             if variable not in self.cells:
                 drawn = self.reading(variable)
-                self.cells[variable] = Cells(Law(drawn.op.detail, drawn.numbers))
+                self.cells[variable] = Cells(Prior(drawn.op.detail, drawn.numbers))
             cells = self.cells[variable]
             cells.cuts += [*transforms.breaks(transform), *chain(*crossings)]
             cells.observed += _roots(transform) if op.name == "zero" else []
@@ -196,7 +196,7 @@ def _roots(transform: Transform) -> list[float]:
 def _log_weights(reading: Reading, members: Reals) -> Reals:
     op, numbers = reading.op, reading.numbers
     if op.name == "mass":
-        return np.array([Law(op.detail, numbers[2:]).log_mass(*numbers[:2])])
+        return np.array([Prior(op.detail, numbers[2:]).log_mass(*numbers[:2])])
     x = np.broadcast_to(evaluate(reading.transform, members), len(members))
     if op.name == "zero":
         return np.where(x == 0.0, 0.0, -math.inf)

@@ -17,6 +17,13 @@ Truth: TypeAlias = Value | bool
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves a small whole number in the lowest bits
 
 
+def as_float(x: Real) -> float:
+    """The result of a formula that was given numbers."""
+    if isinstance(x, Value):
+        raise TypeError("a traced value is not known until the code runs")
+    return float(x)
+
+
 def where(condition: Truth, then: Real, otherwise: Real) -> Real:
     if isinstance(condition, Value):
         return condition.select(then, otherwise)

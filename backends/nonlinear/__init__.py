@@ -1,5 +1,12 @@
-"""Sites without a closed form. A *curve* is a function of one or two linear forms, and is integrated by quadrature.
+"""Nonlinear sites: the factors that have no closed form, which EP integrates by quadrature.
 
-Every continuous variable is Gaussian to the stores. One with another prior has a curve for that prior, and where it is
-used as a scale or a probability, the Gaussian is its logarithm or its log odds.
+Such a site is a function of one or two linear forms of the Gaussian variables. A logistic likelihood has one, the log
+odds. A Gaussian likelihood with an unknown scale has two, the residual and the log scale.
+
+    extract       rewrites a graph so that every nonlinear operation lies inside a site
+    expressions   what a site computes
+    algebra       builds and simplifies those expressions
+    priors        turns draws and densities into sites
+    uses          says how each draw is used, which decides the scale on which it is Gaussian
+    evaluation    writes the kernel that evaluates one expression at the quadrature's nodes
 """

@@ -2,8 +2,21 @@
 
     e ::= v | slot | name(e…)
 
-Besides arithmetic, the names are `where`, `value` (the outcome being asked about), and those of distributions:
-`density(x, parameters…)`, `mass(lower, upper, parameters…)` and `drawn(parameters…)`, which is a prediction.
+A *template* has slots in place of the graph's values, so that all the sites of one shape share a kernel. The names are
+Imp's smooth operations, `within`, `=`, and:
+
+| Name | Value |
+|---|---|
+| `where(c, a, b)` | a if c holds, and otherwise b |
+| `scaled_exp(c, x)` | c exp(x) |
+| `variance(sd)` | sd², or NaN unless the sd is above 0 |
+| `value` | the outcome of a discrete draw that is being asked about |
+| `density(x, parameters…)` | a log density |
+| `mass(lower, upper, parameters…)` | the log probability of an interval |
+| `logit_beta(x, a, b)` | the log density of a Beta's log odds |
+| `drawn(parameters…)` | a prediction: a new draw that only results use |
+
+For `density`, `mass` and `drawn`, the `detail` is the family and its parameters' names.
 """
 
 from __future__ import annotations
@@ -16,17 +29,24 @@ from functools import cached_property
 from typing import TypeAlias, TypeGuard
 
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import LOCATED
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor
 from funfer.compiler.ir.imp import Location, Operand
 
 
 @dataclass(frozen=True)
 class Slot:
-    """A leaf's place in a template. `sort` is `form`, or the type of a known value."""
+    """A leaf's place in a template. Slots are numbered within each `sort`.
+
+    A site's sorts are `form` and `given`. `overlay` sorts known values by their types, and adds a `choice`.
+    """
 
     sort: str
     number: int
+
+
+FIRST_INPUT, SECOND_INPUT = Slot("form", 0), Slot("form", 1)
+WHICH_TEMPLATE = Slot("choice", 0)
 
 
 @dataclass(frozen=True)
@@ -45,7 +65,7 @@ Expression: TypeAlias = Op | Slot | Operand
 
 @dataclass(frozen=True)
 class NonlinearTerm:
-    """The slots are `inputs` forms, then `given` values. A `quantity` is a result, and any other curve a log weight."""
+    """A template with one or two linear `inputs`. It is a result if it `is_quantity`, and otherwise a log weight."""
 
     expression: Expression
     inputs: int
@@ -55,36 +75,42 @@ class NonlinearTerm:
     def is_closed(self) -> bool:
         """Whether, given the second input, it is a Gaussian site on the first, which then needs no quadrature."""
         match self.expression:
-            case Op("density" | "mass", (*others, Slot("form", 0), variance), ("Gaussian", *_)):
-                return self.inputs == 2 and all(Slot("form", 0) not in leaves(e) for e in (*others, variance))
+            case Op("density" | "mass", (*observed, mean, variance), ("Gaussian", *_)) if self.inputs == 2:
+                return mean == FIRST_INPUT and not _holds(FIRST_INPUT, *observed, variance)
         return False
 
     @property
     def is_point(self) -> bool:
-        """Whether it observes that a real is 0, which only the exact engine does by a curve."""
+        """Whether it observes that a real is 0, which only the exact engine does by a nonlinear site."""
         return isinstance(self.expression, Op) and self.expression.name == "zero"
 
     @property
     def is_scaled(self) -> bool:
         """Whether the first input is a location, and the second only sets the scale."""
         match self.expression:
-            case Op("density" | "mass", (*others, scale), (family, *_)) if family in LOCATED and self.inputs == 2:
-                return Slot("form", 0) not in leaves(scale) and all(Slot("form", 1) not in leaves(e) for e in others)
+            case Op("density" | "mass", (*others, scale), (family, *_)) if self.inputs == 2:
+                are_apart = not _holds(FIRST_INPUT, scale) and not _holds(SECOND_INPUT, *others)
+                return FAMILIES[family].is_location_scale and are_apart
         return False
 
 
 @dataclass(frozen=True, eq=False)
 class NonlinearFactor(Factor):
-    """Its inputs end with the curve's. By `kind`:
+    """Its inputs end with those that fill the term's slots: first the linear forms, then the known values. By `kind`:
 
-    - `likelihood`: the curve;
-    - `latent(location, start, …)`: the curve is the output's density, with output − location as an input of its own,
-      whose variance is at first taken to be `start`;
-    - `choice(most, …)`: the curve is the chance of the output as its `value`, at most `most` unless that is −1;
-    - `quantity`: the output is the number of a result.
+    - `likelihood(…)`: the term is a log weight.
+    - `latent(location, variance, …)`: the output is a new variable, and the term its log prior. The term's first input
+      is output − location, which EP starts with that variance.
+    - `choice(greatest, …)`: the output is a discrete variable, and the term the log probability of its `value`. It is
+      at most `greatest`, unless that is −1.
+    - `quantity(…)`: the term is a result, and the output the number of its site.
     """
 
-    curve: NonlinearTerm = field(kw_only=True)
+    term: NonlinearTerm = field(kw_only=True)
+
+
+def _holds(slot: Slot, *expressions: Expression) -> bool:
+    return any(slot in leaves(expression) for expression in expressions)
 
 
 def is_infinite(bound: Expression) -> TypeGuard[imp.Constant]:
@@ -123,15 +149,20 @@ def locations(expression: Expression) -> list[Location]:
 def overlay(
     alternatives: Sequence[Expression], forms: Container[Operand]
 ) -> tuple[Expression, list[dict[Slot, Operand]]]:
-    """One template that is each alternative when its slots are filled in that one's way."""
+    """One template that is each alternative when its slots are filled in that one's way, and those fillings.
+
+    Alternatives of different shapes are joined by `where`, on the slot `WHICH_TEMPLATE`.
+    """
     templates, fillings = zip(*(_template(alternative, forms) for alternative in alternatives), strict=True)
-    *distinct, whole = dict.fromkeys(templates)
-    for number, template in enumerate(distinct):
-        is_this = Op("=", (Slot("choice", 0), imp.Constant(number, imp.INT)))
-        whole = Op("where", (is_this, template, whole))
-    for template, filling in zip(templates, fillings, strict=True) if distinct else ():
-        filling[Slot("choice", 0)] = imp.Constant([*distinct, template].index(template), imp.INT)
-    return whole, list(fillings)
+    shapes = list(dict.fromkeys(templates))
+    joined = shapes[-1]
+    for number, shape in enumerate(shapes[:-1]):
+        is_this = Op("=", (WHICH_TEMPLATE, imp.Constant(number, imp.INT)))
+        joined = Op("where", (is_this, shape, joined))
+    if len(shapes) > 1:
+        for template, filling in zip(templates, fillings, strict=True):
+            filling[WHICH_TEMPLATE] = imp.Constant(shapes.index(template), imp.INT)
+    return joined, list(fillings)
 
 
 def _template(expression: Expression, forms: Container[Operand]) -> tuple[Expression, dict[Slot, Operand]]:

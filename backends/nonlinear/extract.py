@@ -1,29 +1,46 @@
-"""Leaving only known and linear values in a graph, by moving each nonlinear operation into the curves that use it.
+"""Rewrites a graph so that it holds only known and linear values, and `NonlinearFactor`s.
 
-Where a nonlinear value passes through an array, a gate or a plate, its leaves pass instead.
+A nonlinear operation leaves no node. It becomes an expression, which grows until a density, an observation or a result
+uses it, and there becomes a site. So with Gaussian a and b,
+
+    rate = exp(a + b * x);  density(y; Poisson(rate))
+
+becomes the linear f = a + b * x and the site `likelihood(f, y)`, whose term is density(y, scaled_exp(1, f)).
+
+Where a nonlinear value passes through an array, a gate or a plate, its leaves pass instead, and the expression is put
+together again on the other side.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
 
-from funfer.backends.distributions.densities import LOG_DENSITIES
+from funfer.backends.distributions.table import has_record
 from funfer.backends.nonlinear import priors
 from funfer.backends.nonlinear.algebra import SMOOTH, Algebra, scaled_exp
-from funfer.backends.nonlinear.expressions import Expression, Op, Slot, leaves, locations, overlay, with_leaves
-from funfer.backends.nonlinear.priors import Law
+from funfer.backends.nonlinear.expressions import (
+    WHICH_TEMPLATE,
+    Expression,
+    Op,
+    Slot,
+    leaves,
+    locations,
+    overlay,
+    with_leaves,
+)
+from funfer.backends.nonlinear.priors import SymbolicDistribution
 from funfer.backends.nonlinear.uses import Uses
 from funfer.backends.refusal import NoRule
 from funfer.compiler.analysis.dependence import analyse, continuous
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, walk
 from funfer.compiler.ir.imp import Location, Operand
-from funfer.compiler.lowering import leaves as layout
+from funfer.compiler.lowering.leaves import zero
 
 
 @dataclass(frozen=True)
 class Extracted:
-    """A result with an entry in `families` is a quantity. That entry names the family that it is closest to."""
+    """`families` has, for each nonlinear result, the family that it is closest to, and `None` for any other."""
 
     graph: Graph
     families: tuple[str | None, ...]
@@ -41,6 +58,8 @@ def _family(value: Expression) -> str | None:
 
 
 class Rewriter:
+    """`values` has the expression for each location that the new graph no longer computes."""
+
     def __init__(self, graph: Graph, conjugate: set[Operand]) -> None:
         self._graph, self._conjugate, self._uses = graph, conjugate, Uses(graph, continuous(graph))
         self.algebra = Algebra(continuous(graph, conjugate))
@@ -76,23 +95,25 @@ class Rewriter:
 
     def factor(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
         algebra, kind, output = self.algebra, factor.kind, factor.output
-        is_curved = any(isinstance(argument, Op) for argument in arguments)
+        is_nonlinear = any(isinstance(argument, Op) for argument in arguments)
         if kind in ("draw", "density", "mass"):
             self._distribution(factor, arguments)
         elif kind == "require" and not algebra.is_known(arguments[0]):
             priors.require(algebra, factor, arguments[0])
-        elif algebra.is_linear(kind, arguments) or (kind in ("array", "item", "length", "observe") and not is_curved):
+        elif algebra.is_linear(kind, arguments) or (
+            kind in ("array", "item", "length", "observe") and not is_nonlinear
+        ):
             self._keep(factor, arguments)
         elif kind == "observe" and factor.inputs[0].type == imp.BOOL:
-            algebra.factor("likelihood", None, (), Op("log", arguments))
+            algebra.add_site("likelihood", None, (), Op("log", arguments))
         elif kind == "length":
             self._keep(factor, locations(arguments[0])[:1])
         elif output:
-            self.values[output] = self._curved(factor, output, arguments)
+            self.values[output] = self._nonlinear(factor, output, arguments)
         else:
             raise NoRule("observing that a nonlinear function is 0", factor.span, "observe a draw around it instead")
 
-    def _curved(self, factor: Factor, output: Location, arguments: tuple[Expression, ...]) -> Expression:
+    def _nonlinear(self, factor: Factor, output: Location, arguments: tuple[Expression, ...]) -> Expression:
         algebra = self.algebra
         match factor.kind:
             case "array":
@@ -101,99 +122,113 @@ class Rewriter:
                 items = {x: algebra.emit("item", x, cast(Operand, arguments[1])) for x in locations(arguments[0])}
                 return with_leaves(arguments[0], lambda leaf: items[leaf] if isinstance(leaf, Location) else leaf)
             case "within" if output in self._uses.tested:
-                Law(algebra, ("Bernoulli", "p"), [Op("within", arguments, factor.detail)]).choose(output)
+                # Something needs the comparison's outcome, so it becomes a draw that is certain given the inputs.
+                indicator = Op("within", arguments, factor.detail)
+                SymbolicDistribution(algebra, ("Bernoulli", "p"), [indicator]).add_choice(output)
                 return output
             case "within":
                 return Op("within", arguments, factor.detail)
-            case "*" if factor.inputs[0] is factor.inputs[1] in self._positive and not scaled_exp(arguments[0]):
+            case "*" if self._squares_an_sd(factor) and not scaled_exp(arguments[0]):
                 return Op("variance", arguments[:1])
             case op if op in SMOOTH:
                 return algebra.apply(op, *arguments)
-            case "sum" | "dot":
-                what = (
-                    "a sum of nonlinear terms"
-                    if any(isinstance(a, Op) for a in arguments)
-                    else "`dot` of two random arrays"
-                )
-                raise NoRule(what, factor.span)
+            case "sum" | "dot" if any(isinstance(argument, Op) for argument in arguments):
+                raise NoRule("a sum of nonlinear terms", factor.span)
+            case "dot":
+                raise NoRule("`dot` of two random arrays", factor.span)
         raise NoRule(f"`{factor.kind}` of a continuous value", factor.span, "compare the value with bounds instead")
+
+    def _squares_an_sd(self, product: Factor) -> bool:
+        left, right = product.inputs
+        return left is right and left in self._positive
+
+    def _has_closed_rule(self, factor: Factor, arguments: tuple[Expression, ...]) -> bool:
+        """Whether the binder takes this draw or density as it stands."""
+        algebra, output = self.algebra, factor.output
+        if factor.kind == "mass" or any(isinstance(argument, Op) for argument in arguments):
+            return False
+        if factor.detail[0] in ("Gaussian", "MultivariateGaussian") and algebra.is_known(arguments[-1]):
+            return True
+        needs_no_gaussian = not output or output.type.base != "real" or output in self._conjugate
+        return needs_no_gaussian and all(map(algebra.is_known, arguments))
 
     def _distribution(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
         algebra, output, (family, *names) = self.algebra, factor.output, factor.detail
-        values, parameters = arguments[: -len(names)], arguments[-len(names) :]
-        is_known = all(map(algebra.is_known, arguments))
-        is_gaussian = family in ("Gaussian", "MultivariateGaussian") and algebra.is_known(arguments[-1])
-        is_linear = is_gaussian and not any(isinstance(argument, Op) for argument in arguments)
-        is_discrete = not output or output.type.base != "real"
-        if factor.kind != "mass" and (is_linear or (is_known and (is_discrete or output in self._conjugate))):
+        if self._has_closed_rule(factor, arguments):
             self._keep(factor, arguments)
             return
-        if (family, names[-1]) not in LOG_DENSITIES or family == "Categorical":
+        if not has_record(factor.detail):
             raise NoRule(f"a `{family}` with these parameters", factor.span)
-        law = Law(algebra, factor.detail, parameters)
+        observed, parameters = arguments[: -len(names)], arguments[-len(names) :]
+        distribution = SymbolicDistribution(algebra, factor.detail, parameters)
         if not output:
-            law.weigh(factor.kind, *values)
+            distribution.add_likelihood(factor.kind, *observed)
         elif output not in self._uses.consumed:
-            self.values[output] = law.op("drawn")
-        elif is_discrete:
-            law.choose(output)
+            self.values[output] = distribution.prediction()
+        elif output.type.base != "real":
+            distribution.add_choice(output)
         elif family == "LogNormal" and algebra.is_known(parameters[1]) and not isinstance(parameters[0], Op):
-            algebra.forms.add(logarithm := Location(output.name, imp.REAL))
+            # Its logarithm is a linear Gaussian draw, which needs no site.
+            logarithm = Location(output.name, imp.REAL)
+            algebra.forms.add(logarithm)
             self._keep(replace(factor, output=logarithm, detail=("Gaussian", *names)), parameters)
             self.values[output] = algebra.apply("exp", logarithm)
         else:
-            self.values[output] = law.latent(output.name, output in self._uses.bent)
+            self.values[output] = distribution.add_latent(output.name, needs_support=output in self._uses.bent)
 
     def _through(self, alternatives: Sequence[Expression], join: Callable[[list[Operand]], Location]) -> Expression:
         """One expression for the alternatives, each of whose leaves is made by joining theirs."""
         template, fillings = overlay(alternatives, self.algebra.forms)
         rank = max((leaf.type.rank for filling in fillings for leaf in filling.values()), default=0)
-        if rank and any(Slot("choice", 0) in filling for filling in fillings):
+        if rank and any(WHICH_TEMPLATE in filling for filling in fillings):
             raise NoRule("a choice between arrays of different nonlinear functions", self.algebra.span)
         joined: dict[Slot | Operand, Expression] = {}
         for slot in dict.fromkeys(leaf for leaf in leaves(template) if isinstance(leaf, Slot)):
-            zero = layout.zero(next(filling[slot].type for filling in fillings if slot in filling))
-            joined[slot] = leaf = join([filling.get(slot, zero) for filling in fillings])
+            unused = zero(next(filling[slot].type for filling in fillings if slot in filling))
+            joined[slot] = leaf = join([filling.get(slot, unused) for filling in fillings])
             if slot.sort == "form":
                 self.algebra.forms.add(leaf)
         return with_leaves(template, lambda leaf: joined.get(leaf, leaf))
 
     def _block(self, node: Gate | Plate) -> None:
-        cases = [
-            self.subgraph(case) for case in ((node.body,) if isinstance(node, Plate) else (node.then, node.otherwise))
-        ]
+        """A nonlinear output is replaced by one new output for each of its leaves."""
+        nodes_by_case, values_by_case = zip(*map(self.subgraph, inner(node)), strict=True)
         self.algebra.span = node.span
         if isinstance(node, Plate) and node.states:
-            starts = tuple(map(self._value, node.starts))
-            if any(isinstance(value, Op) for value in (*starts, *cases[0][1])):
-                raise NoRule("a chain whose state is a nonlinear function", node.span, "draw each state around it")
-            node = replace(node, starts=cast(tuple[Operand, ...], starts))
-        outputs: list[Location] = []
-        yields: list[list[Operand]] = []
+            node = replace(node, starts=self._linear_starts(node, values_by_case[0]))
+        # For each output, the operand that each case gives it.
+        yielded: dict[Location, list[Operand]] = {}
 
-        def join(operands: list[Operand], output: Location | None = None) -> Location:
-            outputs.append(
-                output or Location("", operands[0].type.array if isinstance(node, Plate) else operands[0].type)
-            )
-            yields.append(operands)
-            return outputs[-1]
+        def new_output(operands: list[Operand]) -> Location:
+            output = Location("", operands[0].type.array if isinstance(node, Plate) else operands[0].type)
+            yielded[output] = operands
+            return output
 
-        for output, *values in zip(node.outputs, *(values for _, values in cases), strict=True):
+        for output, *values in zip(node.outputs, *values_by_case, strict=True):
             if any(isinstance(value, Op) for value in values):
-                self.values[output] = self._through(values, join)
+                self.values[output] = self._through(values, new_output)
             else:
-                join(cast(list[Operand], values), output)
-        inner = [Subgraph(tuple(nodes), tuple(row[k] for row in yields)) for k, (nodes, _) in enumerate(cases)]
+                yielded[output] = values
+        cases = [
+            Subgraph(tuple(nodes), tuple(operands[case] for operands in yielded.values()))
+            for case, nodes in enumerate(nodes_by_case)
+        ]
         if isinstance(node, Plate):
-            self.algebra.nodes.append(replace(node, outputs=tuple(outputs), body=inner[0]))
+            self.algebra.nodes.append(replace(node, outputs=tuple(yielded), body=cases[0]))
         else:
-            self.algebra.nodes.append(replace(node, outputs=tuple(outputs), then=inner[0], otherwise=inner[1]))
+            self.algebra.nodes.append(replace(node, outputs=tuple(yielded), then=cases[0], otherwise=cases[1]))
+
+    def _linear_starts(self, chain: Plate, next_states: Sequence[Expression]) -> tuple[Operand, ...]:
+        starts = tuple(map(self._value, chain.starts))
+        if any(isinstance(state, Op) for state in (*starts, *next_states)):
+            raise NoRule("a chain whose state is a nonlinear function", chain.span, "draw each state around it")
+        return cast(tuple[Operand, ...], starts)
 
     def ask(self, value: Op) -> Location:
         """The numbers of a result's quantities, in arrays of the result's shape."""
         algebra, arrays = self.algebra, [leaf for leaf in locations(value) if leaf.type.rank]
         if not arrays:
-            algebra.factor("quantity", number := Location("", imp.INT), (), value)
+            algebra.add_site("quantity", number := Location("", imp.INT), (), value)
             return number
         count, position = algebra.emit("length", arrays[0]), Location("", imp.INT)
         outside, algebra.nodes = algebra.nodes, []

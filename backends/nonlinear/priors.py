@@ -1,115 +1,170 @@
-"""Draws, densities and ranges of parameters as curves."""
+"""Draws, densities and the ranges of parameters, as nonlinear sites.
+
+Every continuous variable is Gaussian to EP's stores. A draw x from another prior p becomes a *latent* Gaussian
+variable u with a flat prior, a transform x = T(u), and a site p(T(u)) |T′(u)|. T depends on the support, and on whether
+the draw *needs its support*, as a scale or a probability does:
+
+| Support | If it needs its support | Otherwise |
+|---|---|---|
+| the real line | u | u |
+| (0, ∞) | size × exp(u) | u |
+| (0, 1), or known bounds | logistic(u), stretched to the bounds | u |
+
+Saved posteriors hold messages about u, so these transforms and their constants must never change.
+"""
 
 import math
 from collections.abc import Sequence
 
+from funfer.backends.distributions.record import Positive
+from funfer.backends.distributions.table import record_for
 from funfer.backends.nonlinear.algebra import ONE, Algebra, real, scaled_exp
-from funfer.backends.nonlinear.expressions import Expression, Op, Slot, is_infinite
+from funfer.backends.nonlinear.expressions import FIRST_INPUT, Expression, Op, Slot, is_infinite
+from funfer.backends.refusal import NoRule
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import LOCATED
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor
 from funfer.compiler.ir.imp import ZERO, Location, Operand
 
-_OWN = Slot("form", 0)
-_BOUNDS = {"positive": (0.0, math.inf), "non-negative": (0.0, math.inf), "probability": (0.0, 1.0)}
+# In a latent variable's site, the first input is that variable less its location.
+_OWN = FIRST_INPUT
+_UNBOUNDED = imp.Constant(-1, imp.INT)
+_BOUNDS = {"finite": None, "positive": (0.0, math.inf), "non-negative": (0.0, math.inf), "probability": (0.0, 1.0)}
 
 
-class Law:
-    """A distribution whose parameters are expressions."""
+class SymbolicDistribution:
+    """A scalar distribution whose parameters are expressions. `detail` is its family and its parameters' names."""
 
     def __init__(self, algebra: Algebra, detail: Sequence[str], parameters: Sequence[Expression]) -> None:
-        self._algebra, self.detail, self.parameters = algebra, tuple(detail), list(parameters)
-        self.family = detail[0]
+        self._algebra, self._family = algebra, FAMILIES[detail[0]]
+        self._detail, self._parameters = tuple(detail), list(parameters)
+        takes_logit = any(alternative.name == "logit" for alternative in self._family.alternatives)
         match detail[-1], parameters[-1]:
-            case "p", Op("logistic", (odds,)) if self.family != "Geometric":
-                self.detail, self.parameters[-1] = (*detail[:-1], "logit"), odds
+            case "p", Op("logistic", (logit,)) if takes_logit:
+                self._detail, self._parameters[-1] = (*detail[:-1], "logit"), logit
 
-    def op(self, name: str, *leading: Expression) -> Op:
-        return Op(name, (*leading, *self.parameters), self.detail)
+    def _op(self, name: str, *leading: Expression) -> Op:
+        return Op(name, (*leading, *self._parameters), self._detail)
 
-    def _relative(self, *values: Expression) -> tuple[Expression, ...]:
+    def _at_location(self, location: Expression) -> "SymbolicDistribution":
+        *shapes, _, spread = self._parameters
+        return SymbolicDistribution(self._algebra, self._detail, (*shapes, location, spread))
+
+    def prediction(self) -> Op:
+        """A draw that only results use. It needs no variable."""
+        return self._op("drawn")
+
+    def add_likelihood(self, name: str, *values: Expression) -> None:
+        """Of a `density` at one value, or of the `mass` between two."""
+        self._algebra.add_site("likelihood", None, (), self._likelihood(name, values))
+
+    def _likelihood(self, name: str, values: Sequence[Expression]) -> Op:
         """Where a value and the location are both linear, only their difference matters. That saves an input."""
-        algebra, location = self._algebra, self.parameters[-2:][0]
-        if self.family not in LOCATED or isinstance(location, Op):
-            return values
+        algebra = self._algebra
         origin = next((value for value in values if value in algebra.forms), None)
-        if origin is None:
-            return values
-        self.parameters[-2] = algebra.apply("-", location, origin)
-        return tuple(
-            ZERO if value is origin else value if is_infinite(value) else algebra.apply("-", value, origin)
-            for value in values
-        )
+        if origin is None or not self._family.is_location_scale or isinstance(self._parameters[-2], Op):
+            return self._op(name, *values)
 
-    def weigh(self, name: str, *values: Expression) -> None:
-        """`name` is `density` or `mass`."""
-        values = self._relative(*values)
-        self._algebra.factor("likelihood", None, (), self.op(name, *values))
+        def from_origin(value: Expression) -> Expression:
+            if value is origin:
+                return ZERO
+            return value if is_infinite(value) else algebra.apply("-", value, origin)
 
-    def choose(self, output: Location) -> None:
-        most = {"Bernoulli": imp.Constant(1, imp.INT), "Binomial": self.parameters[0]}.get(self.family)
-        limit = most if isinstance(most, Location | imp.Constant) else imp.Constant(-1, imp.INT)
-        self._algebra.factor("choice", output, (limit,), self.op("density", Op("value")))
+        shifted = self._at_location(algebra.apply("-", self._parameters[-2], origin))
+        return shifted._op(name, *map(from_origin, values))
 
-    def latent(self, name: str, is_bent: bool) -> Expression:
-        """A new variable with this prior. If it `is_bent` and bounded, its logarithm or log odds is the Gaussian."""
-        algebra, (first, last) = self._algebra, (self.parameters[0], self.parameters[-1])
-        apply, rough = algebra.apply, algebra.rough
-        if self.family == "LogNormal":
-            return apply("exp", Law(algebra, ("Gaussian", *self.detail[1:]), self.parameters).latent(name, False))
-        if self.family in LOCATED:
-            location, start = self.parameters[-2], rough(last if self.family == "Gaussian" else apply("*", last, last))
-            if isinstance(location, Op):
-                return self._variable(name, ZERO, start, self.op("density", _OWN))
-            self.parameters[-2] = _OWN  # these families are symmetric
-            return self._variable(name, location, start, self.op("density", ZERO))
-        if self.family == "Beta" and is_bent:
-            return apply("logistic", self._variable(name, ZERO, ONE, Op("logit_beta", (_OWN, first, last))))
-        if self.family == "Uniform" and is_bent and algebra.is_known(first) and algebra.is_known(last):
-            share = apply("logistic", self._variable(name, ZERO, ONE, Op("logit_beta", (_OWN, ONE, ONE))))
-            return (
-                share if (first, last) == (ZERO, ONE) else apply("+", first, apply("*", apply("-", last, first), share))
-            )
-        centre, sd = self._start()
-        if is_bent and self.family != "Uniform":
-            value = Op("scaled_exp", (centre, _OWN))
-            density = Op("+", (self.op("density", value), Op("log", (value,))))
-            return Op("scaled_exp", (centre, self._variable(name, ZERO, ONE, density)))
-        return self._variable(name, centre, apply("*", sd, sd), self.op("density", Op("+", (centre, _OWN))))
+    def add_choice(self, output: Location) -> None:
+        """Makes the output a discrete variable, with a site for the probability of each value."""
+        greatest = self._family.bound(self._family.support.upper, self._parameters)
+        if isinstance(greatest, float):
+            greatest = _UNBOUNDED if greatest == math.inf else imp.Constant(int(greatest), imp.INT)
+        assert not isinstance(greatest, Op | Slot), "an integer is never nonlinear"
+        self._algebra.add_site("choice", output, (greatest,), self._op("density", Op("value")))
 
-    def _start(self) -> tuple[Expression, Expression]:
-        """Roughly where a bounded family lies, and how widely."""
-        algebra, apply = self._algebra, self._algebra.apply
-        first, last = algebra.rough(self.parameters[0]), algebra.rough(self.parameters[-1])
-        match self.family:
-            case "Beta":
-                return real(0.5), real(0.25)
-            case "Uniform":
-                width = apply("-", last, first) if all(map(algebra.is_known, self.parameters)) else ONE
-                return apply("*", real(0.5), apply("+", first, last)), apply("*", real(0.25), width)
-            case "HalfGaussian":
-                size = apply("sqrt", last)
-            case "Exponential" | "Gamma":
-                size = apply("/", ONE if self.family == "Exponential" else first, last)
-            case _:
-                size = apply("/", last, first) if self.family == "InverseGamma" else last
-        return size, size
+    def add_latent(self, name: str, needs_support: bool) -> Expression:
+        """Adds a latent variable with this prior, and returns the draw as an expression in it."""
+        record = record_for(self._detail)
+        if self._family.name == "LogNormal":
+            logarithm = SymbolicDistribution(self._algebra, ("Gaussian", *self._detail[1:]), self._parameters)
+            return self._algebra.apply("exp", logarithm._latent_on_the_line(name))
+        if self._family.is_location_scale:
+            return self._latent_on_the_line(name)
+        if issubclass(record, Positive):
+            return self._latent_positive(name, record, needs_support)
+        if self._family.name == "Beta":
+            return self._latent_beta(name, needs_support)
+        if self._family.name == "Uniform":
+            return self._latent_uniform(name, needs_support)
+        raise NoRule(f"an unknown whose prior is a `{self._family.name}`", self._algebra.span)
 
-    def _variable(self, name: str, location: Expression, start: Expression, density: Op) -> Location:
-        assert not isinstance(location, Op | Slot) and not isinstance(start, Op | Slot)
+    def _latent_on_the_line(self, name: str) -> Location:
+        algebra, (*_, location, spread) = self._algebra, self._parameters
+        variance = algebra.rough(spread if self._family.spread == "variance" else algebra.apply("*", spread, spread))
+        if isinstance(location, Op):
+            return self._variable(name, ZERO, variance, self._op("density", _OWN))
+        # By symmetry, the density of x − location about 0 is that of 0 about x − location.
+        return self._variable(name, location, variance, self._at_location(_OWN)._op("density", ZERO))
+
+    def _latent_positive(self, name: str, record: type[Positive], needs_support: bool) -> Expression:
+        size = self._typical_size(record)
+        if not needs_support:
+            return self._untransformed(name, centre=size, sd=size)
+        value = Op("scaled_exp", (size, _OWN))
+        log_jacobian = Op("log", (value,))
+        logarithm = self._variable(name, ZERO, ONE, Op("+", (self._op("density", value), log_jacobian)))
+        return Op("scaled_exp", (size, logarithm))
+
+    def _typical_size(self, record: type[Positive]) -> Expression:
+        """The record's formula, at rough values of the parameters."""
+        rough = dict(zip(self._detail[1:], map(self._algebra.rough, self._parameters), strict=True))
+        if isinstance(record.typical_size, str):
+            return rough[record.typical_size]
+        op, *operands = record.typical_size
+        return self._algebra.apply(op, *(rough[x] if isinstance(x, str) else real(x) for x in operands))
+
+    def _latent_beta(self, name: str, needs_support: bool) -> Expression:
+        if needs_support:
+            return self._logistic_of_latent(name, *self._parameters)
+        return self._untransformed(name, centre=real(0.5), sd=real(0.25))
+
+    def _latent_uniform(self, name: str, needs_support: bool) -> Expression:
+        algebra, apply, (lo, hi) = self._algebra, self._algebra.apply, self._parameters
+        has_known_bounds = algebra.is_known(lo) and algebra.is_known(hi)
+        if needs_support and has_known_bounds:
+            fraction = self._logistic_of_latent(name, ONE, ONE)
+            return fraction if (lo, hi) == (ZERO, ONE) else apply("+", lo, apply("*", apply("-", hi, lo), fraction))
+        width = apply("-", hi, lo) if has_known_bounds else ONE
+        middle = apply("*", real(0.5), apply("+", algebra.rough(lo), algebra.rough(hi)))
+        return self._untransformed(name, centre=middle, sd=apply("*", real(0.25), width))
+
+    def _logistic_of_latent(self, name: str, a: Expression, b: Expression) -> Expression:
+        """A Beta(a, b) draw, whose log odds are the variable."""
+        return self._algebra.apply("logistic", self._variable(name, ZERO, ONE, Op("logit_beta", (_OWN, a, b))))
+
+    def _untransformed(self, name: str, centre: Expression, sd: Expression) -> Location:
+        variance = self._algebra.apply("*", sd, sd)
+        return self._variable(name, centre, variance, self._op("density", Op("+", (centre, _OWN))))
+
+    def _variable(self, name: str, location: Expression, variance: Expression, log_density: Op) -> Location:
+        """EP starts by taking the variable to lie about `location` with this `variance`."""
+        assert not isinstance(location, Op | Slot) and not isinstance(variance, Op | Slot)
         variable = Location(name, imp.REAL)
         self._algebra.forms.add(variable)
-        self._algebra.factor("latent", variable, (location, start), density, own=True)
+        self._algebra.add_site("latent", variable, (location, variance), log_density)
         return variable
 
 
 def require(algebra: Algebra, factor: Factor, value: Expression) -> None:
-    """A curve checks its own parameters too, but that of a draw that nothing uses must still be in range."""
-    if parts := scaled_exp(value):
-        if factor.detail[0] != "probability":
-            algebra.nodes.append(Factor("require", None, parts[:1], factor.span, factor.detail))
-    elif isinstance(value, Location) and factor.detail[0] in _BOUNDS and not value.type.rank:
+    """Conditions on a random parameter lying in its range.
+
+    A site checks its own parameters too, but that of a draw that nothing uses must still be in range.
+    """
+    allowed = factor.detail[0]
+    if exponential := scaled_exp(value):
+        if allowed != "probability":  # then only the known scale can be out of range
+            algebra.nodes.append(Factor("require", None, (exponential.scale,), factor.span, factor.detail))
+    elif isinstance(value, Location) and not value.type.rank and (bounds := _BOUNDS[allowed]):
         holds = Location("", imp.BOOL)
-        bounds: tuple[Operand, ...] = tuple(map(real, _BOUNDS[factor.detail[0]]))
-        algebra.nodes.append(Factor("within", holds, (value, *bounds), factor.span, ("<=", "<=")))
+        inputs: tuple[Operand, ...] = (value, *map(real, bounds))
+        algebra.nodes.append(Factor("within", holds, inputs, factor.span, ("<=", "<=")))
         algebra.nodes.append(Factor("observe", None, (holds,), factor.span))

@@ -7,11 +7,10 @@ keeps sums of it linear, or as a transform of a Gaussian, which keeps it in its 
 from collections.abc import Iterator
 
 from funfer.compiler.analysis.dependence import COPIES, dependences
-from funfer.compiler.ir.families import LOCATED
+from funfer.compiler.ir.families import FAMILIES, REAL_LINE
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, read, walk
 from funfer.compiler.ir.imp import Operand
 
-_UNBOUNDED_PARAMETERS = ("mean", "location", "logit")
 _WITH_A_DISTRIBUTION = ("draw", "density", "mass")
 _SUMS = ("sum", "dot")
 # These take any real, and bend nothing.
@@ -73,10 +72,10 @@ def _computed_with(node: Node) -> tuple[Operand, ...]:
 
 def _with_limited_range(factor: Factor) -> Iterator[Operand]:
     """Of a draw, a density or a mass. Its inputs are the value or the bounds, if any, and then the parameters."""
-    family, *names = factor.detail
+    family, names = FAMILIES[factor.detail[0]], factor.detail[1:]
     first_parameter = len(factor.inputs) - len(names)
-    if family not in LOCATED:
+    if family.support != REAL_LINE or not family.is_scalar:
         yield from factor.inputs[:first_parameter]
     for name, parameter in zip(names, factor.inputs[first_parameter:], strict=True):
-        if name not in _UNBOUNDED_PARAMETERS:
+        if not family.is_unconstrained(name):
             yield parameter

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Sequence
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import BOOL, INT, REAL, Operand, Value
@@ -13,11 +13,18 @@ def is_finite(x: Value) -> Value:
     return abs(x) < math.inf
 
 
-RANGES: dict[str, tuple[str, Callable[[Value], Value]]] = {
-    "finite": ("a finite number", is_finite),
-    "positive": ("above 0 and finite", lambda x: (x > 0.0) & is_finite(x)),
-    "non-negative": ("0 or more, and finite", lambda x: (x >= 0.0) & is_finite(x)),
-    "probability": ("from 0 to 1", lambda x: (x >= 0.0) & (x <= 1.0)),
+class AllowedRange(NamedTuple):
+    """`words` ends the sentence "the parameter must be …"."""
+
+    words: str
+    holds: Callable[[Value], Value]
+
+
+RANGES = {
+    "finite": AllowedRange("a finite number", is_finite),
+    "positive": AllowedRange("above 0 and finite", lambda x: (x > 0.0) & is_finite(x)),
+    "non-negative": AllowedRange("0 or more, and finite", lambda x: (x >= 0.0) & is_finite(x)),
+    "probability": AllowedRange("from 0 to 1", lambda x: (x >= 0.0) & (x <= 1.0)),
 }
 
 _ARITHMETIC = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv, "%": operator.mod}

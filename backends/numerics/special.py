@@ -91,6 +91,15 @@ def log_add(a: Real, b: Real) -> Real:
     return maximum(a, b) + log1p(exp(where(a == b, 0.0, -absolute(a - b))))
 
 
+def softplus(x: Real) -> Real:
+    """log(1 + eˣ)."""
+    return maximum(x, 0.0) + log1p(exp(-absolute(x)))
+
+
+def logistic(x: Real) -> Real:
+    return 1.0 / (1.0 + exp(-x))
+
+
 def _inverse_square(x: Real) -> Real:
     """The argument of the fits named FAR."""
     inverse = 1.0 / maximum(FAR, minimum(1 / _NEGLIGIBLE, x))

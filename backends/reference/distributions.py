@@ -4,9 +4,9 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
-from funfer.backends.reference import conjugacy
+from funfer.backends.reference.scalars import BETA, BY_PARAMETERISATION, GAMMA, GAUSSIAN, ScalarDistribution
 from funfer.backends.reference.terms import Draw, Value, apply, compound, dot, every, parts, scalars, total
-from funfer.compiler.ir.families import Range
+from funfer.compiler.ir.families import FAMILIES, Range
 
 Matrix: TypeAlias = Sequence[Sequence[Value]]
 _Fresh: TypeAlias = Callable[..., Value]
@@ -18,24 +18,6 @@ RANGE_WORDS: dict[str, str] = {
     "probability": "from 0 to 1",
 }
 
-_LAWS = {
-    "Binomial": conjugacy.BINOMIAL,
-    "Poisson": conjugacy.POISSON,
-    "Geometric": conjugacy.GEOMETRIC,
-    "DiscreteUniform": conjugacy.DISCRETE_UNIFORM,
-    "Gaussian": conjugacy.GAUSSIAN,
-    "LogNormal": conjugacy.LOG_NORMAL,
-    "HalfGaussian": conjugacy.HALF_GAUSSIAN,
-    "Gamma": conjugacy.GAMMA,
-    "InverseGamma": conjugacy.INVERSE_GAMMA,
-    "Exponential": conjugacy.EXPONENTIAL,
-    "Beta": conjugacy.BETA,
-    "Uniform": conjugacy.UNIFORM,
-    "StudentT": conjugacy.STUDENT_T,
-    "Cauchy": conjugacy.CAUCHY,
-    "HalfCauchy": conjugacy.HALF_CAUCHY,
-    "Laplace": conjugacy.LAPLACE,
-}
 _ASYMMETRY = 1e-9
 
 
@@ -48,11 +30,9 @@ def in_range(value: Value, allowed: Range | str) -> Value:
 def joint_conditions(family: str, arguments: Sequence[Value]) -> Iterator[tuple[Value, str]]:
     """What the parameters must satisfy beyond their ranges. Each condition may assume those before it."""
     first, last = arguments[0], arguments[-1]
+    for lower, upper, constraint in FAMILIES[family].inequalities(arguments):
+        yield apply("<", lower, upper), constraint.words
     match family:
-        case "Uniform":
-            yield apply("<", first, last), "`lo` must be below `hi`"
-        case "Geometric":
-            yield apply(">", first, 0.0), "`p` must be above 0"
         case "Categorical":
             yield apply(">", total(parts(first)), 0.0), "some weight must be above 0"
         case "Dirichlet":
@@ -70,15 +50,15 @@ def joint_conditions(family: str, arguments: Sequence[Value]) -> Iterator[tuple[
 
 
 def outcomes(
-    family: str, spelling: str, arguments: Sequence[Value], serials: Iterator[int]
+    family: str, last_name: str, arguments: Sequence[Value], serials: Iterator[int]
 ) -> list[tuple[Value, Value]]:
-    """Each value with the logarithm of its probability. `spelling` names the last parameter."""
+    """Each value with the logarithm of its probability. `last_name` names the last parameter."""
 
-    def fresh(law: conjugacy.Law, *parameters: Value) -> Value:
-        return apply(Draw(law, next(serials)), *parameters)
+    def fresh(distribution: ScalarDistribution, *parameters: Value) -> Value:
+        return apply(Draw(distribution, next(serials)), *parameters)
 
     *others, last = arguments
-    match family, spelling:
+    match family, last_name:
         case "Bernoulli", "logit":
             return [(True, apply("log logistic", last)), (False, apply("log logistic", apply("negate", last)))]
         case "Bernoulli", _:
@@ -86,20 +66,20 @@ def outcomes(
         case "Categorical", _:
             whole = total(parts(last))
             return [(k, apply("log", apply("/", weight, whole))) for k, weight in enumerate(parts(last))]
-        case "Binomial", "logit":
-            value = fresh(conjugacy.BINOMIAL_LOGIT, *arguments)
         case "Dirichlet", _:
             value = _dirichlet(parts(last), fresh)
         case "MultivariateGaussian", _:
-            value = _multivariate_gaussian(parts(others[0]), _cholesky(_rows(last)), spelling == "precision", fresh)
+            value = _multivariate_gaussian(parts(others[0]), _cholesky(_rows(last)), last_name == "precision", fresh)
         case "Wishart", _:
             value = _wishart(others[0], _cholesky(_rows(last)), fresh)
         case _, "sd":
-            value = fresh(_LAWS[family], *others, apply("*", last, last))
-        case ("Gaussian", "precision") | ("Gamma", "scale"):
-            value = fresh(_LAWS[family], *others, apply("/", 1.0, last))
+            value = fresh(BY_PARAMETERISATION[family, "variance"], *others, apply("*", last, last))
+        case "Gaussian", "precision":
+            value = fresh(GAUSSIAN, *others, apply("/", 1.0, last))
+        case "Gamma", "scale":
+            value = fresh(GAMMA, *others, apply("/", 1.0, last))
         case _:
-            value = fresh(_LAWS[family], *arguments)
+            value = fresh(BY_PARAMETERISATION[family, last_name], *arguments)
     return [(value, 0.0)]
 
 
@@ -110,14 +90,14 @@ def _dirichlet(counts: Sequence[Value], fresh: _Fresh) -> Value:
         later[k] = apply("+", counts[k], later[k + 1])
     shares: list[Value] = [1.0]
     for count, rest in zip(counts, later[1:], strict=False):
-        stick, fraction = shares.pop(), fresh(conjugacy.BETA, count, rest)
+        stick, fraction = shares.pop(), fresh(BETA, count, rest)
         shares += [apply("*", stick, fraction), apply("*", stick, apply("-", 1.0, fraction))]
     return compound(shares)
 
 
 def _multivariate_gaussian(mean: Sequence[Value], lower: Matrix, is_precision: bool, fresh: _Fresh) -> Value:
     """mean + L z for the covariance L Lᵀ, and mean + L⁻ᵀ z for the precision L Lᵀ."""
-    z = [fresh(conjugacy.GAUSSIAN, 0.0, 1.0) for _ in mean]
+    z = [fresh(GAUSSIAN, 0.0, 1.0) for _ in mean]
     if is_precision:
         noise: list[Value] = []
         for i in reversed(range(len(z))):
@@ -132,8 +112,8 @@ def _wishart(df: Value, lower: Matrix, fresh: _Fresh) -> Value:
     """Bartlett's (L A)(L A)ᵀ, where A is triangular, with χ draws on its diagonal and Gaussian ones below."""
     a: list[list[Value]] = []
     for i in range(len(lower)):
-        a.append([fresh(conjugacy.GAUSSIAN, 0.0, 1.0) for _ in range(i)])
-        a[i].append(apply("sqrt", fresh(conjugacy.GAMMA, apply("/", apply("-", df, float(i)), 2.0), 0.5)))
+        a.append([fresh(GAUSSIAN, 0.0, 1.0) for _ in range(i)])
+        a[i].append(apply("sqrt", fresh(GAMMA, apply("/", apply("-", df, float(i)), 2.0), 0.5)))
     root = [[dot(row[j:], (r[j] for r in a[j : len(row)])) for j in range(len(row))] for row in lower]
 
     def entry(i: int, j: int) -> Value:

@@ -48,7 +48,7 @@ class Run(NamedTuple):
         if draw.latest < self.evaluation.outside.draws:
             message = "the reference engine cannot let a query observe a draw that was made outside it"
             raise InferenceError(message, self.evaluation.span)
-        return self.at(draw, value).times(apply(Density(cast(Draw, draw.op).law), value, *draw.arguments))
+        return self.at(draw, value).times(apply(Density(cast(Draw, draw.op).distribution), value, *draw.arguments))
 
 
 Measure: TypeAlias = list[Run]
@@ -181,12 +181,12 @@ _OBSERVED = object()
 
 
 def _each_value(run: Run, draw: Term) -> Measure:
-    law, evaluation = cast(Draw, draw.op).law, run.evaluation
-    assert law.reach
-    least, greatest = law.reach(evaluation.depth, *draw.arguments)
+    distribution, evaluation = cast(Draw, draw.op).distribution, run.evaluation
+    assert distribution.reach
+    least, greatest = distribution.reach(evaluation.depth, *draw.arguments)
     values = range(math.floor(least), math.ceil(greatest) + 1)
     evaluation.spend(len(values))
-    if law.log_density(values.stop, *draw.arguments) > NEVER:
+    if distribution.log_density(values.stop, *draw.arguments) > NEVER:
         log_weight = np.max(evaluation.points.evaluate([run.log_weight])[1][0])
         evaluation.neglect(log_weight - evaluation.depth)
     return gather(run.given(draw, value) for value in values)
@@ -218,7 +218,12 @@ def _observe_truth(run: Run) -> Iterator[Run]:
         yield run.where(value)
         return
     for draw, other in (value.arguments, value.arguments[::-1]) if value.op == "=" else ():
-        if isinstance(draw, Term) and isinstance(draw.op, Draw) and draw.op.law.reach and isinstance(other, int):
+        if (
+            isinstance(draw, Term)
+            and isinstance(draw.op, Draw)
+            and draw.op.distribution.reach
+            and isinstance(other, int)
+        ):
             _refuse_if_sampled(run, draw)
             yield run.given(draw, other)
             return

@@ -43,7 +43,7 @@ class Points:
         for term in order:
             arguments = [found.get(argument, argument) for argument in term.arguments]
             if isinstance(term.op, Draw):
-                found[term] = term.op.law.quantile(self._axis(self._axes[term.op.serial], count), *arguments)
+                found[term] = term.op.distribution.quantile(self._axis(self._axes[term.op.serial], count), *arguments)
             else:
                 found[term] = function(term.op)(*arguments)
             for argument in term.arguments:

@@ -17,7 +17,7 @@ from typing import Any, TypeAlias, cast
 from weakref import WeakValueDictionary
 
 from funfer.backends.reference.arithmetic import OPERATIONS
-from funfer.backends.reference.conjugacy import Law
+from funfer.backends.reference.scalars import ScalarDistribution
 
 NEVER = -math.inf
 _ROUNDING = 4e-15
@@ -27,15 +27,15 @@ _ROUNDING = 4e-15
 class Draw:
     """`serial` tells apart the draws of one run, and rises with each."""
 
-    law: Law
+    distribution: ScalarDistribution
     serial: int
 
 
 @dataclass(frozen=True)
 class Density:
-    """The logarithm of the law's density, or of its probability."""
+    """The logarithm of the distribution's density, or of its probability."""
 
-    law: Law
+    distribution: ScalarDistribution
 
 
 class Solved(float):
@@ -58,7 +58,7 @@ class Term:
         self.summable: Term | None = next((term.summable for term in inner if term.summable), None)
         if isinstance(op, Draw):
             self.latest = max(self.latest, op.serial)
-            if not inner and op.law.can_list(*arguments):
+            if not inner and op.distribution.can_list(*arguments):
                 self.summable = self
 
 
@@ -89,7 +89,7 @@ def apply(op: Op, *arguments: Value) -> Value:
 
 
 def function(op: str | Density) -> Callable[..., Any]:
-    return OPERATIONS[op] if isinstance(op, str) else op.law.log_density
+    return OPERATIONS[op] if isinstance(op, str) else op.distribution.log_density
 
 
 def compound(items: Iterable[Value]) -> Value:

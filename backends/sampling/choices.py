@@ -3,18 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, TypeAlias
 
 from funfer.backends.llvm.arithmetic import Real
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import INT, REAL, Type, Value, View
+from funfer.backends.numerics.libm import exp
 from funfer.backends.sampling.machine import Choice, Status, go_on, require, size_of
-from funfer.backends.sampling.variates import exp
+
+Walk: TypeAlias = Literal["line", "logarithm", "flip", None]
 
 
 @dataclass(frozen=True)
-class Law:
+class ChoiceDistribution:
     """The distribution of one word. `variate` takes the code, the machine and the parameters; `log_density` takes the
     value before the parameters.
 
@@ -25,23 +27,23 @@ class Law:
     type: Type
     variate: Callable[..., Value]
     log_density: Callable[..., Real]
-    walk: Literal["line", "logarithm", "flip", None]
+    walk: Walk
 
 
-def choose(code: Code, m: View, law: Law, place: Value, *parameters: Value) -> Value:
+def choose(code: Code, m: View, distribution: ChoiceDistribution, place: Value, *parameters: Value) -> Value:
     def body(code: Code, m: View, place: Value, *parameters: Value) -> Value:
         proposal, is_traced = m.proposal, m.context.is_traced != 0
         recalled, x = code.cell(0), code.cell(0)
         with code.when(is_traced):
-            recalled.value = _recall(code, m, place, code.value(law.walk is not None))
+            recalled.value = _recall(code, m, place, code.value(distribution.walk is not None))
         old = View(Choice, recalled.value)
         for is_fresh in code.either(old.address == 0):
-            x.value = law.variate(code, m, *parameters).bits() if is_fresh else old.value
-            if law.walk and not is_fresh:
+            x.value = distribution.variate(code, m, *parameters).bits() if is_fresh else old.value
+            if distribution.walk and not is_fresh:
                 with code.when(old.address == proposal.target):
-                    x.value = _walked(proposal, law, x.value.bits(law.type)).bits()
+                    x.value = _walked(proposal, distribution, x.value.bits(distribution.type)).bits()
         code.leave_if(~is_traced, x.value)
-        log_density = density(code, m, law, x.value.bits(law.type), *parameters)
+        log_density = density(code, m, distribution, x.value.bits(distribution.type), *parameters)
         with code.when(old.address != 0):
             require(code, m, log_density > -math.inf, Status.DEAD)
             proposal.log_ratio += log_density - old.log_density
@@ -52,26 +54,28 @@ def choose(code: Code, m: View, law: Law, place: Value, *parameters: Value) -> V
         trace.count += 1
         return x.value
 
-    return go_on(code, m, code.routine(f"choose.{law.name}", body, m, place, *parameters)).bits(law.type)
+    return go_on(code, m, code.routine(f"choose.{distribution.name}", body, m, place, *parameters)).bits(
+        distribution.type
+    )
 
 
-def density(code: Code, m: View, law: Law, x: Value, *parameters: Value) -> Value:
+def density(code: Code, m: View, distribution: ChoiceDistribution, x: Value, *parameters: Value) -> Value:
     def body(code: Code, m: View, x: Value, *parameters: Value) -> Value:
-        return code.value(law.log_density(code, m, x, *parameters)).bits()
+        return code.value(distribution.log_density(code, m, x, *parameters)).bits()
 
-    return code.routine(f"density.{law.name}", body, m, x, *parameters).bits(REAL)
+    return code.routine(f"density.{distribution.name}", body, m, x, *parameters).bits(REAL)
 
 
 def nth(trace: View, position: Value) -> View:
     return View(Choice, (trace.choices + position * size_of(Choice)).address)
 
 
-def _walked(proposal: View, law: Law, x: Value) -> Value:
+def _walked(proposal: View, distribution: ChoiceDistribution, x: Value) -> Value:
     step: Value = proposal.step
-    if law.walk == "flip":
+    if distribution.walk == "flip":
         return ~x
     proposal.has_walked = 1
-    if law.walk == "logarithm":
+    if distribution.walk == "logarithm":
         proposal.log_ratio += step
         return x * exp(step)
     return x + (step if x.is_real else step.to(INT) + (step > 0.0).select(1, -1))

@@ -11,6 +11,7 @@ import math
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View
+from funfer.backends.numerics.libm import exp, log
 from funfer.backends.numerics.primitives import compute
 from funfer.backends.sampling.choices import choose
 from funfer.backends.sampling.distributions import COIN
@@ -28,7 +29,6 @@ from funfer.backends.sampling.machine import (
     weigh,
 )
 from funfer.backends.sampling.query_ownership import on_behalf_of
-from funfer.backends.sampling.variates import exp, log
 from funfer.runtime.native.structs import Struct
 
 _TAG = 0x7FFC  # no arithmetic makes this NaN from numbers

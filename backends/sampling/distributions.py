@@ -1,41 +1,80 @@
-"""The laws of the scalar distributions, by family and last parameter as `densities` spells them."""
+"""The distributions of a run's single choices: one per scalar record, and a few of the samplers' own."""
 
 import math
-from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass, replace
 
-from funfer.backends.distributions.densities import LOG_DENSITIES
+from funfer.backends.distributions.record import Distribution
+from funfer.backends.distributions.table import RECORDS
+from funfer.backends.llvm.arithmetic import Real
 from funfer.backends.llvm.code import Code
-from funfer.backends.llvm.values import BOOL, INT, REAL, Type, Value, View
-from funfer.backends.numerics.special import lgamma, log1p
+from funfer.backends.llvm.values import BOOL, INT, REAL, Value, View
+from funfer.backends.numerics.libm import exp, log
+from funfer.backends.numerics.special import lgamma
 from funfer.backends.sampling import variates
-from funfer.backends.sampling.choices import Law
+from funfer.backends.sampling.choices import ChoiceDistribution, Walk
 from funfer.backends.sampling.machine import length, reals
-from funfer.backends.sampling.variates import cauchy, exp, exponential, gaussian, log, log_gamma, sqrt, uniform
+from funfer.compiler.ir.families import FAMILIES, NON_NEGATIVE, Family
 
-# A draw that would round to an end of its range, where the density may be infinite, is kept just inside.
-_LEAST, _GREATEST, _BELOW_ONE = 1e-300, 1e300, 1.0 - 2.0**-53
-
-
-def inside(x: Value, greatest: float = _GREATEST) -> Value:
-    return (x < _LEAST).select(_LEAST, (x > greatest).select(greatest, x))
+_TYPES = {"bool": BOOL, "int": INT, "real": REAL}
 
 
-def _logistic(x: Value) -> Value:
-    return 1.0 / (1.0 + exp(-x))
+@dataclass(frozen=True)
+class _Generator:
+    """The `RandomSource` of the machine's current context."""
+
+    code: Code
+    m: View
+
+    def uniform(self) -> Real:
+        return variates.uniform(self.m)
+
+    def exponential(self) -> Real:
+        return variates.exponential(self.m)
+
+    def gaussian(self) -> Real:
+        return variates.gaussian(self.code, self.m)
+
+    def cauchy(self) -> Real:
+        return variates.cauchy(self.code, self.m)
+
+    def beta(self, a: Real, b: Real) -> Real:
+        return variates.beta(self.code, self.m, self.code.value(a), self.code.value(b))
+
+    def below(self, n: Real) -> Real:
+        return variates.below(self.code, self.m, self.code.value(n))
+
+    def binomial(self, n: Real, p: Real) -> Real:
+        return variates.binomial(self.code, self.m, self.code.value(n), self.code.value(p))
+
+    def poisson(self, rate: Real) -> Real:
+        return variates.poisson(self.code, self.m, self.code.value(rate))
+
+    def log_gamma(self, shape: Real) -> Real:
+        return variates.log_gamma(self.code, self.m, self.code.value(shape))
 
 
-def _student(code: Code, m: View, df: Value, location: Value, scale: Value) -> Value:
-    return location + scale * gaussian(code, m) * inside(exp(-0.5 * (log_gamma(code, m, 0.5 * df) - log(0.5 * df))))
+def _walk(family: Family) -> Walk:
+    if family.yields == "bool":
+        return "flip"
+    return "logarithm" if family.yields == "real" and family.support == NON_NEGATIVE else "line"
 
 
-def _laplace(_: Code, m: View, location: Value, scale: Value) -> Value:
-    return location + (uniform(m) < 0.5).select(scale, -scale) * exponential(m)
+def _from_record(name: str, record: type[Distribution]) -> ChoiceDistribution:
+    family = FAMILIES[record.family]
+    value_type = _TYPES[family.yields]
+
+    def variate(code: Code, m: View, *parameters: Value) -> Value:
+        return code.value(record(*parameters).draw(_Generator(code, m))).to(value_type)
+
+    def log_density(_code: Code, _m: View, x: Value, *parameters: Value) -> Real:
+        return record(*(parameter.to(REAL) for parameter in parameters)).log_density(x.to(REAL))
+
+    return ChoiceDistribution(name, value_type, variate, log_density, _walk(family))
 
 
 def _position(code: Code, m: View, weights: Value, total: Value) -> Value:
     """Should rounding leave something over, the last value with any weight takes it."""
-    left, chosen, items = code.cell(uniform(m) * total), code.cell(0), reals(weights)
+    left, chosen, items = code.cell(variates.uniform(m) * total), code.cell(0), reals(weights)
     with code.skippable() as skip_if:
         for k in code.range(length(weights)):
             chosen.value = (items[k] > 0.0).select(k, chosen.value)
@@ -44,51 +83,25 @@ def _position(code: Code, m: View, weights: Value, total: Value) -> Value:
     return chosen.value
 
 
-def _position_density(code: Code, _: View, k: Value, weights: Value, total: Value) -> Value:
+def _position_density(code: Code, _m: View, k: Value, weights: Value, total: Value) -> Value:
     code.leave_if((k < 0) | (k >= length(weights)), code.value(-math.inf).bits())
     return log(reals(weights)[k] / total)
 
 
-def _law(family: str, last: str, type: Type, walk: Any, variate: Callable[..., Value]) -> tuple[tuple[str, str], Law]:
-    def log_density(_: Code, __: View, *numbers: Value) -> Any:
-        return LOG_DENSITIES[family, last](*(number.to(REAL) for number in numbers))
-
-    return (family, last), Law(f"{family}.{last}", type, variate, log_density, walk)
+def _coin_density(_code: Code, _m: View, x: Value, p: Value) -> Value:
+    """The commonest choice takes one logarithm here, where the record's vector formula takes two."""
+    return log(x.select(p, 1.0 - p))
 
 
-LAWS = dict(
-    [
-        _law("Bernoulli", "logit", BOOL, "flip", lambda _, m, x: uniform(m) < _logistic(x)),
-        _law("Binomial", "p", INT, "line", variates.binomial),
-        _law("Binomial", "logit", INT, "line", lambda c, m, n, x: variates.binomial(c, m, n, _logistic(x))),
-        _law("Poisson", "rate", INT, "line", variates.poisson),
-        _law("Geometric", "p", INT, "line", lambda _, m, p: (log(uniform(m)) / log1p(-p)).to(INT)),
-        _law("DiscreteUniform", "n", INT, "line", variates.below),
-        _law("Gaussian", "variance", REAL, "line", lambda c, m, mean, v: mean + sqrt(v) * gaussian(c, m)),
-        _law(
-            "LogNormal",
-            "variance",
-            REAL,
-            "logarithm",
-            lambda c, m, mean, v: inside(exp(mean + sqrt(v) * gaussian(c, m))),
-        ),
-        _law("HalfGaussian", "variance", REAL, "logarithm", lambda c, m, v: sqrt(v) * abs(gaussian(c, m))),
-        _law("Gamma", "rate", REAL, "logarithm", lambda c, m, a, rate: inside(exp(log_gamma(c, m, a)) / rate)),
-        _law("InverseGamma", "scale", REAL, "logarithm", lambda c, m, a, b: inside(b * exp(-log_gamma(c, m, a)))),
-        _law("Exponential", "rate", REAL, "logarithm", lambda _, m, rate: exponential(m) / rate),
-        _law("Beta", "b", REAL, "line", lambda c, m, a, b: inside(variates.beta(c, m, a, b), _BELOW_ONE)),
-        _law("Uniform", "hi", REAL, "line", lambda _, m, lo, hi: lo + (hi - lo) * uniform(m)),
-        _law("StudentT", "scale", REAL, "line", _student),
-        _law("Cauchy", "scale", REAL, "line", lambda c, m, location, scale: location + scale * cauchy(c, m)),
-        _law("HalfCauchy", "scale", REAL, "logarithm", lambda c, m, scale: scale * abs(cauchy(c, m))),
-        _law("Laplace", "scale", REAL, "line", _laplace),
-    ]
-)
-# The commonest choice takes one logarithm, where the vector formula takes two.
-COIN = LAWS["Bernoulli", "p"] = Law(
-    "Bernoulli.p", BOOL, lambda _, m, p: uniform(m) < p, lambda _, __, x, p: log(x.select(p, 1.0 - p)), "flip"
-)
-CATEGORICAL = Law("Categorical", INT, _position, _position_density, None)
-GAUSSIAN, EXPONENTIAL = LAWS["Gaussian", "variance"], LAWS["Exponential", "rate"]
-LOG_GAMMA = Law("log.Gamma", REAL, log_gamma, lambda _, __, x, shape: shape * x - exp(x) - lgamma(shape), "line")
-SEED = Law("seed", INT, lambda _, m: variates.random_word(m), lambda *_: 0.0, None)
+def _log_gamma_density(_code: Code, _m: View, x: Value, shape: Value) -> Real:
+    return shape * x - exp(x) - lgamma(shape)
+
+
+_FROM_RECORDS = {key: _from_record(".".join(key), record) for key, record in RECORDS.items()}
+COIN = replace(_FROM_RECORDS["Bernoulli", "p"], log_density=_coin_density)
+# By family and the name of the last parameter.
+SCALARS = _FROM_RECORDS | {("Bernoulli", "p"): COIN}
+GAUSSIAN, EXPONENTIAL = SCALARS["Gaussian", "variance"], SCALARS["Exponential", "rate"]
+CATEGORICAL = ChoiceDistribution("Categorical", INT, _position, _position_density, None)
+LOG_GAMMA = ChoiceDistribution("log.Gamma", REAL, variates.log_gamma, _log_gamma_density, "line")
+SEED = ChoiceDistribution("seed", INT, lambda _, m: variates.random_word(m), lambda *_: 0.0, None)

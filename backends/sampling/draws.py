@@ -7,11 +7,11 @@ from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.numerics.primitives import RANGES, Check, require_same_length
 from funfer.backends.sampling import vectors
-from funfer.backends.sampling.choices import Law, choose, density
-from funfer.backends.sampling.distributions import CATEGORICAL, LAWS
+from funfer.backends.sampling.choices import ChoiceDistribution, choose, density
+from funfer.backends.sampling.distributions import CATEGORICAL, SCALARS
 from funfer.backends.sampling.machine import go_on, length, reals, words
 from funfer.compiler.ir import anf
-from funfer.compiler.ir.families import FAMILIES, respelled
+from funfer.compiler.ir.families import FAMILIES
 
 _POSITIVE_DEFINITE = "the matrix must be square, symmetric and positive definite"
 
@@ -21,7 +21,7 @@ class Allow(Protocol):
         """A run in which this fails is an error if the data decides these parameters, and otherwise weighs nothing."""
 
 
-class Draw:
+class NamedDistribution:
     def __init__(self, code: Code, m: View, spelled: anf.Distribution, values: Sequence[Value], allow: Allow) -> None:
         self._code, self._m, self._family = code, m, spelled.family
         for name, atom, value in zip(spelled.parameters, spelled.arguments, values, strict=True):
@@ -35,7 +35,7 @@ class Draw:
         def jointly(holds: Value, message: str) -> None:
             allow(holds, f"in `{spelled.family}`, {message}", spelled.arguments)
 
-        self._law, self._parameters = self._prepared(spelled.parameters[-1], values, jointly)
+        self._scalar, self._parameters = self._prepared(spelled.parameters[-1], values, jointly)
 
     def _each(self, value: Value, sort: str, act: Callable[..., None]) -> None:
         if sort in ("real", "int"):
@@ -46,15 +46,15 @@ class Draw:
             self._each(*((item, "vector") if sort == "matrix" else (item.bits(REAL), "real")), act)
 
     def _prepared(
-        self, spelling: str, values: Sequence[Value], jointly: Callable[[Value, str], None]
-    ) -> tuple[Law | None, Sequence[Value]]:
+        self, last_name: str, values: Sequence[Value], jointly: Callable[[Value, str], None]
+    ) -> tuple[ChoiceDistribution | None, Sequence[Value]]:
         code, m, first, last = self._code, self._m, values[0], values[-1]
-        match self._family, spelling:
+        match self._family, last_name:
             case "Categorical", _:
                 total = code.cell(0.0)
                 for i in code.range(length(first)):
                     total.value += reals(first)[i]
-                jointly(RANGES["positive"][1](total.value), "some weight must be above 0, and their sum finite")
+                jointly(RANGES["positive"].holds(total.value), "some weight must be above 0, and their sum finite")
                 return CATEGORICAL, [first, total.value]
             case "Dirichlet", _:
                 jointly(length(first) > 0, "there must be at least one count")
@@ -63,30 +63,29 @@ class Draw:
                 jointly(length(first) == length(last), "the matrix must have a row for each item of the mean")
                 factor = go_on(code, m, vectors.cholesky(code, m, last))
                 jointly(factor != 0, _POSITIVE_DEFINITE)
-                return None, [first, factor, code.value(spelling == "precision")]
+                return None, [first, factor, code.value(last_name == "precision")]
             case "Wishart", _:
                 jointly(first > (length(last) - 1).to(REAL), "`df` must be above the number of rows less 1")
                 factor = go_on(code, m, vectors.cholesky(code, m, last))
                 jointly(factor != 0, _POSITIVE_DEFINITE)
                 return None, [first, factor, length(last)]
-            case "Uniform", _:
-                jointly(first < last, "`lo` must be below `hi`")
-            case "Geometric", _:
-                jointly(first > 0.0, "`p` must be above 0")
-        spelling, last = respelled(self._family, spelling, last)
-        return LAWS[self._family, spelling], [*values[:-1], last]
+        family = FAMILIES[self._family]
+        for lower, upper, constraint in family.inequalities(values):
+            jointly(code.value(lower < upper), constraint.words)
+        last_name, last = family.converted(last_name, last)
+        return SCALARS[self._family, last_name], [*values[:-1], last]
 
     def value(self, place: Value) -> Value:
         code, m = self._code, self._m
-        if self._law:
-            return choose(code, m, self._law, place, *self._parameters)
+        if self._scalar:
+            return choose(code, m, self._scalar, place, *self._parameters)
         return go_on(code, m, _VECTORS[self._family][0](code, m, place, *self._parameters))
 
     def log_density(self, x: Value, check: Check) -> tuple[Value, Operand, Operand]:
         """With the numbers of reals that have atoms, since the others decide them, and that have the density."""
         code, m = self._code, self._m
-        if self._law:
-            return density(code, m, self._law, x, *self._parameters), 0, int(x.is_real)
+        if self._scalar:
+            return density(code, m, self._scalar, x, *self._parameters), 0, int(x.is_real)
         n = self._parameters[-1] if self._family == "Wishart" else length(self._parameters[0])
         require_same_length(length(x), n, check)
         log_density = go_on(code, m, _VECTORS[self._family][1](code, m, x, *self._parameters)).bits(REAL)

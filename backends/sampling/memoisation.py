@@ -10,12 +10,13 @@ from collections.abc import Callable
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
+from funfer.backends.numerics.libm import log
 from funfer.backends.numerics.special import expm1
-from funfer.backends.sampling.choices import Law, choose
+from funfer.backends.sampling.choices import ChoiceDistribution, choose
 from funfer.backends.sampling.distributions import EXPONENTIAL
 from funfer.backends.sampling.machine import Closure, allocate, call, go_on, new, spend, words
 from funfer.backends.sampling.query_ownership import on_behalf_of
-from funfer.backends.sampling.variates import exponential, log
+from funfer.backends.sampling.variates import exponential
 from funfer.runtime.native.structs import Struct
 
 _FIRST_SLOTS = 8
@@ -149,7 +150,7 @@ def _walk_density(code: Code, m: View, k: Value, memory: Value, key: Value) -> V
     return (k >= 0).select(log(code.value(-expm1(-_stick(code, m, memory, key, k)))) - passed.value, -math.inf)
 
 
-_ATOM = Law("atom", INT, _walk, _walk_density, None)
+_ATOM = ChoiceDistribution("atom", INT, _walk, _walk_density, None)
 
 
 @subroutine

@@ -11,6 +11,7 @@ import math
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Pointer, Value, View
+from funfer.backends.numerics.libm import exp, log
 from funfer.backends.sampling import delayed
 from funfer.backends.sampling.choices import choose
 from funfer.backends.sampling.distributions import SEED
@@ -29,7 +30,7 @@ from funfer.backends.sampling.machine import (
     stop,
     words,
 )
-from funfer.backends.sampling.variates import exp, fraction, log
+from funfer.backends.sampling.variates import fraction
 from funfer.runtime.native.structs import Struct
 
 MEMO_ENTRIES = 2**14

@@ -9,7 +9,7 @@ from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.numerics.primitives import RANGES
 from funfer.backends.sampling import delayed, memoisation, nested
-from funfer.backends.sampling.draws import Draw
+from funfer.backends.sampling.draws import NamedDistribution
 from funfer.backends.sampling.fault_sites import Site
 from funfer.backends.sampling.machine import Closure, Drawable, Machine, Status, call, descend, go_on, weigh, words
 from funfer.backends.sampling.memoisation import Memory
@@ -97,10 +97,10 @@ def _numbers(out: Writer, value: Value, type: types.Type) -> Value:
     return out.unit.structure.with_reals(out.code, out.m, value, type, partial(delayed.number, out.code, out.m))
 
 
-def _checked(out: Writer, made: anf.Let) -> Draw:
+def _checked(out: Writer, made: anf.Let) -> NamedDistribution:
     spelled = cast(anf.Distribution, made.expression)
     values = [_numbers(out, out[argument], argument.type) for argument in spelled.arguments]
-    return Draw(out.code, out.m, spelled, values, partial(_allow, out))
+    return NamedDistribution(out.code, out.m, spelled, values, partial(_allow, out))
 
 
 def _drawn_type(made: anf.Let) -> types.Type:

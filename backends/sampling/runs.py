@@ -5,12 +5,13 @@ import math
 from funfer.backends.llvm.code import Code, kernel, subroutine
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import INT, REAL, Operand, Value, View
+from funfer.backends.numerics.libm import exp, log
 from funfer.backends.numerics.special import log_add
 from funfer.backends.sampling import delayed, expressions
 from funfer.backends.sampling.choices import nth
 from funfer.backends.sampling.machine import Machine, Status, begin, go_on, outweighs, require
 from funfer.backends.sampling.rows import report
-from funfer.backends.sampling.variates import below, exp, gaussian, log, random_word, sqrt, uniform
+from funfer.backends.sampling.variates import below, gaussian, random_word, sqrt, uniform
 from funfer.backends.sampling.writer import Unit, Writer
 from funfer.runtime.native.structs import Reals, Struct
 

@@ -5,16 +5,9 @@ import math
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import GOLDEN, scramble
 from funfer.backends.llvm.values import INT, REAL, Value, View
+from funfer.backends.numerics.libm import exp, log
 
 _FEW = 16.0
-
-
-def log(x: Value) -> Value:
-    return x.code.intrinsic("log", x)
-
-
-def exp(x: Value) -> Value:
-    return x.code.intrinsic("exp", x)
 
 
 def sqrt(x: Value) -> Value:

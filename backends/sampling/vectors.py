@@ -5,14 +5,16 @@ Arrays come as the addresses of plain reals. A `factor` is the lower triangle L 
 
 import math
 
+from funfer.backends.distributions.record import kept_inside
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
+from funfer.backends.numerics.libm import exp, log
 from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, lgamma
 from funfer.backends.sampling.choices import choose
-from funfer.backends.sampling.distributions import GAUSSIAN, LOG_GAMMA, inside
+from funfer.backends.sampling.distributions import GAUSSIAN, LOG_GAMMA
 from funfer.backends.sampling.machine import allocate, go_on, length, new_array, reals, words
-from funfer.backends.sampling.variates import exp, log, sqrt
+from funfer.backends.sampling.variates import sqrt
 
 _NEVER = -math.inf
 
@@ -71,7 +73,7 @@ def draw_dirichlet(code: Code, m: View, place: Value, counts: Value) -> Value:
         x[i] = exp(x[i] - peak.value)
         total.value += x[i]
     for i in code.range(n):
-        x[i] = inside(x[i] / total.value)
+        x[i] = code.value(kept_inside(x[i] / total.value))
     return drawn
 
 
@@ -133,7 +135,7 @@ def draw_wishart(code: Code, m: View, place: Value, df: Value, lower: Value, n: 
         for j in code.range(i):
             root[i * n + j] = _standard(code, m, mix(mix(place, i), j))
         half_square = choose(code, m, LOG_GAMMA, mix(mix(place, i), i), 0.5 * (df - i.to(REAL)))
-        root[i * n + i] = sqrt(2.0 * inside(exp(half_square)))
+        root[i * n + i] = sqrt(2.0 * code.value(kept_inside(exp(half_square))))
     for i in code.range(n - 1, -1, -1):
         for j in code.range(i + 1):
             root[i * n + j] = _sum_of_products(code, factor + (i * n + j), root + (j * n + j), i - j + 1, n)

@@ -9,11 +9,10 @@ from functools import cached_property
 
 from funfer.compiler.analysis.dependence import continuous, dependences
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import LOCATED
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor, Graph, Node, Subgraph, copies, inner, uses, walk
 from funfer.compiler.ir.imp import Operand
 
-_SIGNED = (*LOCATED, "Uniform")
 _LINEAR = ("+", "-", "negate", "sum", "array", "item")
 
 
@@ -58,10 +57,15 @@ class RealValues:
         def is_positive(x: Operand) -> bool:
             return x.value > 0 if isinstance(x, imp.Constant) else x in found
 
+        def is_supported_above_zero(draw: Factor) -> bool:
+            family = FAMILIES[draw.detail[0]]
+            lower = family.bound(family.support.lower, draw.inputs)
+            return lower >= 0.0 if isinstance(lower, float) else lower == imp.ZERO or is_positive(lower)
+
         for node in _innermost_first(self.graph.body):
             match node:
-                case Factor("draw", _, (first, *_), _, (family, *_)) if is_real_draw(node):
-                    if family not in _SIGNED or (family == "Uniform" and (first == imp.ZERO or is_positive(first))):
+                case Factor("draw") if is_real_draw(node):
+                    if is_supported_above_zero(node):
                         found.update(node.outputs)
                 case Factor("exp" | "logistic"):
                     found.update(node.outputs)

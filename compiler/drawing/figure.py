@@ -17,6 +17,7 @@ from typing import Literal, TypeAlias
 from funfer.compiler.drawing import formula
 from funfer.compiler.drawing.formula import Formula
 from funfer.compiler.ir import imp
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, uses, walk
 from funfer.compiler.ir.imp import Location, Operand
 
@@ -168,19 +169,19 @@ class _Sketcher:
         return formula.operation(factor.kind, parts, factor.detail)
 
     def _distribution(self, draw: Factor) -> Formula:
-        """Undoes the change of spelling that lowering made to the last parameter."""
-        (family, *parameters), operands = draw.detail, list(draw.inputs)
-        spelled = parameters[-1] if parameters[-1] in ("variance", "rate", "logit", "precision") else ""
-        last = self._definitions.get(operands[-1])
-        match spelled, last:
-            case "variance", Factor("*", _, (left, right)) if left == right:
-                operands[-1], spelled = right, "sd"
-            case "variance" | "rate", Factor("/", _, (imp.Constant(1.0), right)) if family in ("Gaussian", "Gamma"):
-                operands[-1], spelled = right, "scale" if family == "Gamma" else "precision"
+        """Undoes the conversion that lowering made to the last parameter, and names it where there is a choice."""
+        family, name, operands = FAMILIES[draw.detail[0]], draw.detail[-1], list(draw.inputs)
+        converted_by = {conversion.function: conversion.given for conversion in family.conversions}
+        is_named = bool(family.conversions) or family.parameter(name) in family.alternatives
+        match self._definitions.get(operands[-1]):
+            case Factor("*", _, (left, right)) if left == right and "square" in converted_by:
+                operands[-1], name = right, converted_by["square"]
+            case Factor("/", _, (imp.Constant(1.0), right)) if "reciprocal" in converted_by:
+                operands[-1], name = right, converted_by["reciprocal"]
         parts = [self[operand] for operand in operands]
-        if spelled and family not in ("Poisson", "Exponential"):
-            parts[-1] = replace(parts[-1], text=f"{spelled} = {parts[-1].text}")
-        return formula.operation(family, parts)
+        if is_named:
+            parts[-1] = replace(parts[-1], text=f"{name} = {parts[-1].text}")
+        return formula.operation(family.name, parts)
 
     def _observe(self, observation: Factor) -> None:
         [value] = observation.inputs

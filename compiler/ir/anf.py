@@ -63,7 +63,7 @@ class If:
 
 @dataclass(frozen=True)
 class Distribution:
-    """A family of `distributions.FAMILIES`; `parameters` names each argument, and so tells how it was spelled."""
+    """A family of `families.FAMILIES`; `parameters` names each argument, and so tells how it was spelled."""
 
     family: str
     parameters: tuple[str, ...]

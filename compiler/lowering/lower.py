@@ -6,7 +6,7 @@ from functools import partial
 from typing import cast
 
 from funfer.compiler.ir import anf, imp, types
-from funfer.compiler.ir.families import FAMILIES, respelled
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.lowering import leaves as layout
 from funfer.compiler.lowering.builder import Builder, NotFirstOrder, TooMuchInlining
 from funfer.compiler.lowering.leaves import Closure, Distributions, Scope, Value
@@ -179,8 +179,8 @@ class _Lowering:
             allowed = FAMILIES[family].parameter(parameter).range
             out.statements.append(imp.Require(operand, allowed, f"the `{parameter}` of `{family}`", out.span))
         last = operands[-1]
-        spelled, last = respelled(
-            family, parameters[-1], last, lambda x: out.assign("*", x, x), lambda x: out.assign("/", imp.ONE, x)
+        spelled, last = FAMILIES[family].converted(
+            parameters[-1], last, lambda x: out.assign("*", x, x), lambda x: out.assign("/", imp.ONE, x)
         )
         target = imp.Location(name, imp.drawn_type(family))
         out.statements.append(imp.Draw(target, family, (*parameters[:-1], spelled), (*operands[:-1], last), out.span))

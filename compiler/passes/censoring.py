@@ -17,7 +17,7 @@ from typing import NamedTuple
 from funfer.compiler.analysis.dependence import with_body
 from funfer.compiler.analysis.signs import RealValues, is_real_draw
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import LOCATED
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import (
     ABOVE_ALL,
     BELOW_ALL,
@@ -153,7 +153,7 @@ class Bounds:
             return False
         parameters = list(draw.inputs)
         inputs = len(varying)
-        if draw.detail[0] in LOCATED and varying:
+        if FAMILIES[draw.detail[0]].is_location_scale and varying:
             # Only each end's distance from the location matters, and that is one input if both are linear.
             location = parameters.pop(-2)
             if not reals.nonlinear.intersection((location, *ends)):

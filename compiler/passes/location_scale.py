@@ -17,7 +17,7 @@ from typing import NamedTuple
 from funfer.compiler.analysis.dependence import dependences, with_body
 from funfer.compiler.analysis.signs import RealValues, is_real_draw
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import LOCATED
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor, Graph, Node, Subgraph, rewritten, walk
 from funfer.compiler.ir.imp import ONE, ZERO, Location, Operand
 
@@ -39,7 +39,7 @@ def absorb_arithmetic(graph: Graph) -> Graph:
 
 def stretched_spread(nodes: list[Node], draw: Factor, size: Operand) -> Operand:
     """The last parameter of a positive multiple of the draw. The factors that compute it are added to `nodes`."""
-    multiplier = _compute(nodes, draw, "*", size, size) if draw.detail[0] == "Gaussian" else size
+    multiplier = _compute(nodes, draw, "*", size, size) if FAMILIES[draw.detail[0]].spread == "variance" else size
     return _compute(nodes, draw, "*", multiplier, draw.inputs[-1])
 
 
@@ -82,7 +82,8 @@ class _Absorption:
         return Subgraph(tuple(node for node in nodes if node not in absorbed), subgraph.values)
 
     def _is_movable(self, factor: Factor) -> bool:
-        return is_real_draw(factor) and factor.detail[0] in LOCATED and self._reals.use_counts[factor.outputs[0]] == 1
+        is_located = is_real_draw(factor) and FAMILIES[factor.detail[0]].is_location_scale
+        return is_located and self._reals.use_counts[factor.outputs[0]] == 1
 
     def _placement(self, nodes: list[Node], draw: Factor, use: Factor) -> _Placement | None:
         """That of the use's output, if the draw is to take in this use. What computes it is added to `nodes`."""

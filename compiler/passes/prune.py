@@ -14,6 +14,7 @@ from typing import TypeVar
 
 from funfer.compiler.analysis.dependence import NEEDS, Vertex, dependences, with_body
 from funfer.compiler.ir import imp
+from funfer.compiler.ir.families import FAMILIES, ArrayConstraint
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, walk
 from funfer.compiler.ir.imp import Location, Operand
 
@@ -44,8 +45,8 @@ def _has_effect(node: Node, counts: set[Operand]) -> bool:
     if not isinstance(node, Factor):
         return False
     if node.kind == "draw":
-        # These can fail on their parameters taken together, which no `require` checks.
-        return node.detail[0] in ("Uniform", "Geometric", "Categorical", "MultivariateGaussian", "Wishart")
+        # A draw can fail on its family's constraints, which no `require` checks.
+        return any(constraint != ArrayConstraint.NOT_EMPTY for constraint in FAMILIES[node.detail[0]].constraints)
     return node.output is None or imp.can_fail(node.kind, node.inputs)
 
 

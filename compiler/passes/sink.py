@@ -14,6 +14,7 @@ from functools import partial
 
 from funfer.compiler.analysis.dependence import with_body
 from funfer.compiler.analysis.signs import RealValues, is_real_draw
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, map_inner, reads, rewritten
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.passes.censoring import Bounds
@@ -32,8 +33,8 @@ def _sunk(reals: RealValues, subgraph: Subgraph) -> Subgraph:
     nodes = list(subgraph.nodes)
     moved: set[Node] = set()
     for draw in subgraph.nodes:
-        # A `Uniform` can fail on its parameters, even in the cases that would not draw it.
-        if not isinstance(draw, Factor) or not is_real_draw(draw) or draw.detail[0] == "Uniform":
+        # A draw with constraints can fail on its parameters, even in the cases that would not draw it.
+        if not isinstance(draw, Factor) or not is_real_draw(draw) or FAMILIES[draw.detail[0]].constraints:
             continue
         places = places_of_readers[draw.outputs[0]]
         if len(places) == 1 and draw.output not in subgraph.values:

@@ -1,0 +1,157 @@
+"""The discrete distributions with finitely many values."""
+
+import math
+from dataclasses import dataclass
+
+from funfer.backends.distributions.counts import LARGE_COUNT, poisson_log_probability
+from funfer.backends.distributions.record import (
+    Binary,
+    Conjugate,
+    Count,
+    Moments,
+    RandomSource,
+    Statistics,
+    only_where,
+    times_log,
+)
+from funfer.backends.llvm.arithmetic import Real, rarely, where
+from funfer.backends.numerics import libm
+from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, exp, lgamma, log, log1p, logistic, softplus
+
+
+def _log_probability(k: Real, n: Real, log_success: Real, log_failure: Real) -> Real:
+    """Of k successes in n trials: log C(n, k) + k log p + (n − k) log(1 − p)."""
+
+    def without_cancellation() -> list[Real]:
+        """Successes and failures are Poisson counts of rates n p and n (1 − p), given that their sum is n."""
+        log_n = log(n)
+        successes = poisson_log_probability(k, n * exp(log_success), log_n + log_success)
+        failures = poisson_log_probability(n - k, n * exp(log_failure), log_n + log_failure)
+        minus_log_probability_of_sum = 0.5 * log_n + LOG_SQRT_TWO_PI + 1.0 / (12.0 * n)  # by Stirling's series
+        return [successes + failures + minus_log_probability_of_sum]
+
+    log_ways = where((k == 0.0) | (k == n), 0.0, lgamma(n + 1.0) - lgamma(k + 1.0) - lgamma(n - k + 1.0))
+    direct = log_ways + times_log(k, log_success) + times_log(n - k, log_failure)
+    [log_probability] = rarely((n > LARGE_COUNT) & (k != 0.0) & (k != n), without_cancellation, [direct])
+    return only_where((k >= 0.0) & (k <= n), log_probability)
+
+
+def _moments(n: Real, success: Real, failure: Real) -> Moments:
+    return Moments(n * success, n * success * failure)
+
+
+@dataclass(frozen=True)
+class Bernoulli(Binary, Conjugate):
+    family = "Bernoulli"
+    prior = "beta"
+
+    p: Real
+
+    def log_density(self, k: Real) -> Real:
+        return where(k > 0.0, log(self.p), log1p(-self.p))
+
+    def moments(self) -> Moments:
+        return _moments(1.0, self.p, 1.0 - self.p)
+
+    def draw(self, random: RandomSource) -> Real:
+        return random.uniform() < self.p
+
+    def statistics(self, k: Real) -> Statistics:
+        return Statistics(k, 1.0 - k)
+
+
+@dataclass(frozen=True)
+class BernoulliLogit(Binary):
+    """p = logistic(logit)."""
+
+    family = "Bernoulli"
+
+    logit: Real
+
+    def log_density(self, k: Real) -> Real:
+        return -softplus(where(k > 0.0, -self.logit, self.logit))
+
+    def moments(self) -> Moments:
+        return _moments(1.0, logistic(self.logit), logistic(-self.logit))
+
+    def draw(self, random: RandomSource) -> Real:
+        return random.uniform() < libm.logistic(self.logit)
+
+
+@dataclass(frozen=True)
+class Binomial(Count, Conjugate):
+    family = "Binomial"
+    prior = "beta"
+
+    n: Real
+    p: Real
+
+    def log_density(self, k: Real) -> Real:
+        return _log_probability(k, self.n, log(self.p), log1p(-self.p))
+
+    def moments(self) -> Moments:
+        return _moments(self.n, self.p, 1.0 - self.p)
+
+    def draw(self, random: RandomSource) -> Real:
+        return random.binomial(self.n, self.p)
+
+    def mode(self) -> Real:
+        return (self.n + 1.0) * self.p
+
+    def log_limiting_ratio(self) -> Real:
+        return -math.inf
+
+    def statistics(self, k: Real) -> Statistics:
+        return Statistics(k, self.n - k)
+
+
+@dataclass(frozen=True)
+class BinomialLogit(Count):
+    """p = logistic(logit)."""
+
+    family = "Binomial"
+
+    n: Real
+    logit: Real
+
+    def log_density(self, k: Real) -> Real:
+        return _log_probability(k, self.n, -softplus(-self.logit), -softplus(self.logit))
+
+    def moments(self) -> Moments:
+        return _moments(self.n, logistic(self.logit), logistic(-self.logit))
+
+    def draw(self, random: RandomSource) -> Real:
+        return random.binomial(self.n, libm.logistic(self.logit))
+
+    def mode(self) -> Real:
+        return (self.n + 1.0) * logistic(self.logit)
+
+    def log_limiting_ratio(self) -> Real:
+        return -math.inf
+
+
+@dataclass(frozen=True)
+class DiscreteUniform(Count):
+    """Each of 0 to n − 1 has the probability 1 / n."""
+
+    family = "DiscreteUniform"
+
+    n: Real
+
+    def log_density(self, k: Real) -> Real:
+        return only_where((k >= 0.0) & (k < self.n), -log(self.n))
+
+    def moments(self) -> Moments:
+        return Moments(0.5 * (self.n - 1.0), (self.n * self.n - 1.0) / 12.0)
+
+    def draw(self, random: RandomSource) -> Real:
+        return random.below(self.n)
+
+    def mode(self) -> Real:
+        return 0.0
+
+    def log_limiting_ratio(self) -> Real:
+        return -math.inf
+
+
+RECORDS = Bernoulli, BernoulliLogit, Binomial, BinomialLogit, DiscreteUniform
