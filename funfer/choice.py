@@ -5,24 +5,29 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Protocol, cast
 
 from funfer.backends.limits import Endless
 from funfer.compiler.pipeline import Stages
 from funfer.engines import ENGINES, NAMED, Engine
 from funfer.runtime.answer import Answer, Runner
-from funfer.runtime.errors import Beyond, InferenceError
+from funfer.runtime.errors import InferenceError
 from funfer.runtime.options import Options
 from funfer.runtime.program import Chosen
 from funfer.runtime.schema import Data
+from funfer.runtime.stored import AFTER_EXACT
 
 _AMPLE_SAMPLES = 1000
 
 
 def choose(stages: Stages, name: str) -> Chosen:
-    """Makes the model ready for the named engine, or for the first that can run it when the name is `auto`."""
+    """Makes the model ready for the named engine, or for the first that can run it when the name is `auto`.
+
+    The program adds `auto`'s fall-back from `exact`, which a stored form has too: see `stored.with_fall_back`.
+    """
     if name == "auto":
         return _first_able(stages, ENGINES)
+    if name == AFTER_EXACT:
+        return _first_able(stages, _after("exact"))
     try:
         return Chosen(name, NAMED[name].prepare(stages))
     except InferenceError as refusal:
@@ -30,6 +35,10 @@ def choose(stages: Stages, name: str) -> Chosen:
         others = f"engines that can run this model: {', '.join(able)}"
         hint = f"{refusal.hint.rstrip('.')}; {others}" if refusal.hint else others
         raise InferenceError(refusal.message, refusal.span, hint, refusal.place) from None
+
+
+def _after(name: str) -> tuple[Engine, ...]:
+    return ENGINES[ENGINES.index(NAMED[name]) + 1 :]
 
 
 def _first_able(stages: Stages, engines: tuple[Engine, ...]) -> Chosen:
@@ -45,31 +54,10 @@ def _first_able(stages: Stages, engines: tuple[Engine, ...]) -> Chosen:
         better, reason = NAMED[deferral[0]], deferral[1]
         with suppress(InferenceError):
             engine, runner, merit = better, better.prepare(stages), reason
-    later = cache(partial(_first_able, stages, engines[engines.index(engine) + 1 :]))
-    # Whether these suit a model shows only with the data.
-    match engine.name:
-        case "exact":
-            runner = _IfCheap(cast(_Frugal, runner), later)
-        case "reference" | "importance":
-            runner = _IfAmple(runner, later)
+    if engine.name in ("reference", "importance"):
+        # Whether these suit a model shows only with the data.
+        runner = _IfAmple(runner, cache(partial(_first_able, stages, _after(engine.name))))
     return Chosen(engine.name, runner, f"auto chose {engine.name} because {merit}")
-
-
-class _Frugal(Protocol):
-    def run(self, data: Data, options: Options, is_frugal: bool) -> Answer: ...
-
-
-@dataclass(frozen=True)
-class _IfCheap:
-    """Gives way to the next engine where the first could answer only slowly, or not at all."""
-
-    first: _Frugal
-    otherwise: Callable[[], Chosen]
-
-    def run(self, data: Data, options: Options) -> Answer:
-        with suppress(Beyond):
-            return self.first.run(data, options, is_frugal=True)
-        return self.otherwise().runner.run(data, options)
 
 
 @dataclass(frozen=True)

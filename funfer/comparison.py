@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from funfer import choice
 from funfer.backends import reference
 from funfer.backends.reference.posterior import FEWEST_EFFECTIVE
+from funfer.compiled import Compiled
 from funfer.compiler.pipeline import Stages
 from funfer.engines import NAMED, SAMPLERS
 from funfer.runtime.answer import Answer, Floats, Summary
@@ -54,8 +54,9 @@ class Verdict:
         return all(difference.gap <= self.limit for difference in self.differences)
 
 
-def verify(stages: Stages, data: Data, options: Options, within: float | None) -> Verdict:
-    answer = choice.choose(stages, options.engine or "auto").runner.run(data, options)
+def verify(compiled: Compiled, data: Data, options: Options, within: float | None) -> Verdict:
+    stages = compiled.stages
+    answer = compiled.chosen(options.engine or "auto").runner.run(data, options)
     is_vague = (answer.effective_samples or math.inf) < FEWEST_EFFECTIVE
     if is_vague or (answer.engine == "reference" and not answer.converged):
         raise InferenceError(f"verify cannot judge this run of {answer.engine}: {answer.warnings[0]}")

@@ -1,41 +1,119 @@
-"""A program compiled from its source."""
+"""A program from its source, compiled only as far as the disk cache cannot answer for it.
+
+The cache holds two kinds of entry for a program. Each is keyed by all of Funfer's source, the model's name and text,
+and its questions:
+
+- its *signature*, which is what reading the data needs. That there is one shows that the model has no `CompileError`.
+- for each engine that was asked for, the `StoredChoice`, if it has one. A refusal is not stored, but found again.
+
+A choice that has just been made is run from its stored form too, so a first run and a later one take the same path.
+"""
 
 from __future__ import annotations
 
+import json
 from collections.abc import Sequence
-from functools import lru_cache, partial
+from contextlib import suppress
+from functools import cached_property, lru_cache, partial
 from time import perf_counter
+from typing import TYPE_CHECKING, Any
 
-from funfer import choice
-from funfer.compiler import frontend
-from funfer.compiler.pipeline import Stages
+from funfer.backends.engines.catalogue import LIBRARY
+from funfer.engines import NAMED
+from funfer.runtime import fingerprint, payload
 from funfer.runtime.errors import Source
 from funfer.runtime.generated import received
+from funfer.runtime.native import cache
 from funfer.runtime.program import Chosen, Declarations, Program
+from funfer.runtime.stored import StoredChoice, with_fall_back
+
+if TYPE_CHECKING:
+    from funfer.compiler.ir import anf
+    from funfer.compiler.pipeline import Stages
 
 _QUESTIONS_KEPT = 32
 
 
 class Compiled(Program):
+    """Making one raises `CompileError` if the model has a fault."""
+
     def __init__(self, source: Source, given: Sequence[str] = (), prob: Sequence[str] = ()) -> None:
         start = perf_counter()
-        self.given, self.prob = tuple(given), tuple(prob)
-        self.program = frontend.to_anf(source, given=self.given, prob=self.prob)
-        self.stages = Stages(self.program)
+        self.source, self.given, self.prob = source, tuple(given), tuple(prob)
         # `given` and `prob` change the program, so each set of them is compiled on its own.
         self._asked = lru_cache(_QUESTIONS_KEPT)(partial(Compiled, source))
-        declarations = Declarations(
-            tuple(declared.declaration for declared in self.program.inputs),
-            tuple(declared.span for declared in self.program.inputs),
-            tuple(self.program.indexes),
-        )
+        signature = self._recall("signature")
+        if signature is None:
+            signature = _signature(self.program)
+            self._keep("signature", signature)
+        declarations, result_names = signature
+        self.result_names: tuple[str, ...] = result_names
         super().__init__(source, declarations, perf_counter() - start)
 
+    @cached_property
+    def program(self) -> anf.Program:
+        from funfer.compiler import frontend
+
+        return frontend.to_anf(self.source, given=self.given, prob=self.prob)
+
+    @cached_property
+    def stages(self) -> Stages:
+        from funfer.compiler.pipeline import Stages
+
+        return Stages(self.program)
+
     def choose(self, engine: str) -> Chosen:
-        return choice.choose(self.stages, engine)
+        choice = self.choice(engine)
+        return choice.restored(self, LIBRARY) if isinstance(choice, StoredChoice) else with_fall_back(self, choice)
+
+    def choice(self, engine: str) -> StoredChoice | Chosen:
+        """The engine for this name, in its stored form if it has one."""
+        entry = f"engine {engine}"
+        stored: StoredChoice | None = self._recall(entry)
+        if stored is not None:
+            return stored
+        from funfer.choice import choose
+
+        chosen = choose(self.stages, engine)
+        plan = NAMED[chosen.engine].stored_plan(self.stages)
+        if plan is None:
+            return chosen
+        stored = StoredChoice(chosen.engine, chosen.reason, plan)
+        self._keep(entry, stored)
+        return stored
 
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Compiled:
         return self._asked(self.given + given, tuple(dict.fromkeys(self.prob + prob)))
 
     def __reduce__(self) -> tuple[object, ...]:
         return received, (self.source, self.given, self.prob)
+
+    def _key(self, entry: str) -> tuple[str, ...] | None:
+        """`None` where Funfer runs without its source, and so cannot tell its own entries from another version's."""
+        version = fingerprint.whole()
+        model = json.dumps([self.source.name, self.source.text, self.given, self.prob])
+        return None if version is None else ("program", version, entry, model)
+
+    def _recall(self, entry: str) -> Any:
+        key = self._key(entry)
+        content = None if key is None else cache.recall(key)
+        if content is not None:
+            with suppress(RecursionError):
+                return payload.from_json(content, self.source)
+        return None
+
+    def _keep(self, entry: str, value: object) -> None:
+        # An input's type may be nested too deeply to store with what is left of Python's stack.
+        with suppress(RecursionError):
+            if key := self._key(entry):
+                cache.keep(key, payload.to_json(value, self.source))
+
+
+def _signature(program: anf.Program) -> tuple[Declarations, tuple[str, ...]]:
+    """Its declarations, and the names of its results."""
+    declarations = Declarations(
+        tuple(declared.declaration for declared in program.inputs),
+        tuple(declared.span for declared in program.inputs),
+        tuple(program.indexes),
+    )
+    return declarations, tuple(result.name for result in program.results)

@@ -10,14 +10,15 @@ from funfer.runtime.errors import InferenceError
 
 if TYPE_CHECKING:
     from funfer.compiler.pipeline import Stages
+    from funfer.runtime.abi.plan import Plan
     from funfer.runtime.answer import Runner
-    from funfer.runtime.generated import StoredRunner
 
 
 @dataclass(frozen=True)
 class Engine:
-    """`module` is imported at first use. It has `prepare`, and `store` or `defers_to` if it `stores` or `defers`.
+    """`module` is imported at first use.
 
+    It has `prepare`, `stored_plan` if it `stores`, and `defers_to` if it `defers`.
     `merit` ends the sentence "auto chose this engine because …".
     """
 
@@ -40,9 +41,9 @@ class Engine:
             return refusal
         return None
 
-    def store(self, stages: Stages) -> StoredRunner | None:
-        """What lets a generated module run this model without the compiler; `None` if it needs the source."""
-        return importlib.import_module(self.module).store(stages) if self.stores else None
+    def stored_plan(self, stages: Stages) -> Plan | None:
+        """What lets the runtime run this model without the compiler; `None` if it needs the source."""
+        return importlib.import_module(self.module).stored_plan(stages) if self.stores else None
 
     def defers_to(self, stages: Stages) -> tuple[str, str] | None:
         """The name of a later engine that `auto` should try first, and why."""

@@ -53,7 +53,7 @@ class Model:
 
     def __repr__(self) -> str:
         inputs = ", ".join(declared.name for declared in self._plain.inputs)
-        results = ", ".join(result.name for result in self._plain.program.results)
+        results = ", ".join(self._plain.result_names)
         return f"<Model {self._source.name}: ({inputs}) -> {results}>"
 
     def __reduce__(self) -> tuple[type["Model"], tuple[Source, str]]:

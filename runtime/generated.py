@@ -10,36 +10,34 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Protocol, TypeVar
+from typing import TypeVar
 
 from funfer.runtime import fingerprint
-from funfer.runtime.answer import Runner
 from funfer.runtime.errors import CompileError, Source
 from funfer.runtime.inference import answer, checked
+from funfer.runtime.library import Library
 from funfer.runtime.options import Options
 from funfer.runtime.payload import rebuild
 from funfer.runtime.posterior import Posterior, deliver
 from funfer.runtime.program import Chosen, Declarations, Program
+from funfer.runtime.stored import StoredChoice
 
 FORMAT = 1
 
 P = TypeVar("P", bound=Posterior)
 
 
-class StoredRunner(Protocol):
-    """A dataclass that `payload` can flatten, from which an engine runs without the compiler."""
-
-    def runner(self) -> Runner: ...
-
-
 @dataclass(frozen=True)
 class Stored:
-    """A module's payload. `engine` and `reason` are the choice made at the build; not every engine has a `form`."""
+    """A module's payload.
+
+    `choice` was made at the build, and is `None` if that engine has no stored form. `kernels` holds the IR of every
+    shared kernel that some data may call for.
+    """
 
     declarations: Declarations
-    engine: str
-    reason: str
-    form: StoredRunner | None
+    choice: StoredChoice | None
+    kernels: Mapping[str, str]
 
 
 class _Restored(Program):
@@ -54,10 +52,12 @@ class _Restored(Program):
         return compiled(self.source)
 
     def choose(self, engine: str) -> Chosen:
-        stored = self._stored
-        if stored.form is None or engine not in (self._engine, stored.engine):
+        choice = self._stored.choice
+        if choice is None or engine not in (self._engine, choice.engine):
             return self._compiled.choose(engine)
-        return Chosen(stored.engine, stored.form.runner(), stored.reason if engine == self._engine else "")
+        if engine != self._engine:
+            choice = replace(choice, reason="")  # the user has named the engine that `auto` chose
+        return choice.restored(self, Library(self._stored.kernels.__getitem__))
 
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
         return self._compiled.asking(given, prob)

@@ -1,4 +1,4 @@
-"""The runtime's dataclasses as plain data, which a generated module can hold as a literal.
+"""The runtime's dataclasses as plain data, which a generated module holds as a literal and the disk cache as JSON.
 
     plain ::= None | bool | int | finite float | str
             | [plain, ...]                    a tuple
@@ -11,9 +11,11 @@ The form has no version: a payload is read only by a runtime with the fingerprin
 
 import dataclasses
 import importlib
+import json
 import math
 from collections.abc import Mapping
 from enum import Enum
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -23,34 +25,35 @@ from funfer.runtime.errors import Source
 _PACKAGE = "funfer.runtime."
 
 
-def flatten(value: object) -> object:
-    """Every `Source` in the value is taken to be the model's, which is stored apart."""
+def flatten(value: object, source: Source) -> object:
+    """The model's `source` is stored apart. Any other, such as the text of a question, is stored in full."""
+    flat = partial(flatten, source=source)
     match value:
-        case Source():
+        case Source() if value == source:
             return ("source",)
         case Enum():
-            return _tag(type(value)), flatten(value.value)
+            return _tag(type(value)), flat(value.value)
         case np.ndarray():
-            return "array", value.dtype.name, list(value.shape), list(map(flatten, value.ravel().tolist()))
+            return "array", value.dtype.name, list(value.shape), list(map(flat, value.ravel().tolist()))
         case np.generic():
-            return flatten(value.item())
+            return flat(value.item())
         case float() if not math.isfinite(value):
             return "float", repr(value)
         case None | int() | float() | str():
             return value
         case tuple() if type(value) is tuple:
-            return list(map(flatten, value))
+            return list(map(flat, value))
         case list():
-            return "list", *map(flatten, value)
+            return "list", *map(flat, value)
         case frozenset():
-            return "frozenset", *sorted(map(flatten, value), key=repr)
+            return "frozenset", *sorted(map(flat, value), key=repr)
         case Mapping() if all(type(key) is str for key in value):
-            return {key: flatten(item) for key, item in value.items()}
+            return {key: flat(item) for key, item in value.items()}
         case Mapping():
-            return "dict", *map(flatten, value.items())
+            return "dict", *map(flat, value.items())
     if not dataclasses.is_dataclass(value):
         raise TypeError(f"a {type(value).__name__} cannot be stored")
-    return _tag(type(value)), *(flatten(getattr(value, name)) for name in _fields(value))
+    return _tag(type(value)), *(flat(getattr(value, name)) for name in _fields(value))
 
 
 def rebuild(plain: Any, source: Source) -> Any:
@@ -77,6 +80,32 @@ def rebuild(plain: Any, source: Source) -> Any:
     module, _, name = tag.rpartition(".")
     kind = getattr(importlib.import_module(_PACKAGE + module), name)
     return kind(*parts) if issubclass(kind, Enum) else kind(**dict(zip(_fields(kind), parts, strict=True)))
+
+
+def to_json(value: object, source: Source) -> bytes:
+    return json.dumps(_without_tuples(flatten(value, source)), separators=(",", ":")).encode()
+
+
+def from_json(content: bytes, source: Source) -> Any:
+    return rebuild(_with_tuples(json.loads(content)), source)
+
+
+def _without_tuples(plain: object) -> object:
+    """JSON has one kind of array. A plain tuple starts with its tag, so a plain list is given `None` to start with."""
+    if isinstance(plain, dict):
+        return {key: _without_tuples(item) for key, item in plain.items()}
+    if isinstance(plain, list):
+        return [None, *map(_without_tuples, plain)]
+    return list(map(_without_tuples, plain)) if isinstance(plain, tuple) else plain
+
+
+def _with_tuples(parsed: object) -> object:
+    if isinstance(parsed, dict):
+        return {key: _with_tuples(item) for key, item in parsed.items()}
+    if not isinstance(parsed, list):
+        return parsed
+    tag, *items = map(_with_tuples, parsed)
+    return items if tag is None else (tag, *items)
 
 
 def _fields(kind: Any) -> list[str]:

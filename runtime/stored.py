@@ -1,30 +1,76 @@
-"""Message passing as a generated module stores it."""
+"""Running a model from its stored form, without the compiler. Generated modules and the disk cache both hold one.
 
-from collections.abc import Mapping
+The stored form is the choice of an engine and that engine's plan. Only `ep`, `vmp` and `exact` on discrete variables
+have a plan that is plain data. The other engines need the program itself while they run.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from typing import Protocol, cast
 
 from funfer.runtime.abi.plan import Plan
-from funfer.runtime.answer import Runner
+from funfer.runtime.answer import Answer, Runner
+from funfer.runtime.errors import Beyond
 from funfer.runtime.library import Library
+from funfer.runtime.options import Options
+from funfer.runtime.program import Chosen, Program
+from funfer.runtime.schema import Data
+
+# In place of an engine's name, this asks a program for what `auto` takes when the data is beyond `exact`.
+AFTER_EXACT = "auto, after exact"
 
 
 @dataclass(frozen=True)
-class StoredDriver:
-    """`kernels` holds the IR of every shared kernel that some data may call for."""
+class StoredChoice:
+    """As `Chosen`, with the plan in place of its runner."""
 
+    engine: str
+    reason: str
     plan: Plan
-    kernels: Mapping[str, str]
 
-    def runner(self) -> Runner:
-        kernels = Library(self.kernels.__getitem__)
-        if self.plan.engine == "ep":
+    def restored(self, program: Program, kernels: Library) -> Chosen:
+        return with_fall_back(program, Chosen(self.engine, _driver(self.plan, kernels), self.reason))
+
+
+def _driver(plan: Plan, kernels: Library) -> Runner:
+    """Imports only the driver that is needed, for a quick start."""
+    match plan.engine:
+        case "ep":
             from funfer.runtime.ep.driver import Driver
 
-            return Driver(self.plan, kernels)
-        if self.plan.engine == "exact":
+            return Driver(plan, kernels)
+        case "exact":
             from funfer.runtime.exact.driver import ExactDriver
 
-            return ExactDriver(self.plan, kernels)
-        from funfer.runtime.vmp.driver import VariationalDriver
+            return ExactDriver(plan, kernels)
+        case "vmp":
+            from funfer.runtime.vmp.driver import VariationalDriver
 
-        return VariationalDriver(self.plan, kernels)
+            return VariationalDriver(plan, kernels)
+    raise ValueError(f"no driver runs a plan for `{plan.engine}`")
+
+
+def with_fall_back(program: Program, chosen: Chosen) -> Chosen:
+    """Whether `exact` suits a model shows only with the data. If it was `auto` that chose it, it may give way."""
+    if chosen.engine != "exact" or not chosen.reason:
+        return chosen
+    return chosen._replace(runner=_IfCheap(cast(_Frugal, chosen.runner), partial(program.chosen, AFTER_EXACT)))
+
+
+class _Frugal(Protocol):
+    def run(self, data: Data, options: Options, is_frugal: bool) -> Answer: ...
+
+
+@dataclass(frozen=True)
+class _IfCheap:
+    """Gives way to the next engine where the first could answer only slowly, or not at all."""
+
+    first: _Frugal
+    otherwise: Callable[[], Chosen]
+
+    def run(self, data: Data, options: Options) -> Answer:
+        with suppress(Beyond):
+            return self.first.run(data, options, is_frugal=True)
+        return self.otherwise().runner.run(data, options)

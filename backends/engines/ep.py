@@ -4,7 +4,8 @@ from dataclasses import replace
 
 from funfer.backends.binder.program import plan
 from funfer.backends.engines import schedule
-from funfer.backends.engines.catalogue import LIBRARY, stored
+from funfer.backends.engines.catalogue import LIBRARY
+from funfer.backends.engines.once import once_per_program
 from funfer.backends.ep.representation import represent
 from funfer.backends.ep.suitability import better_engine, is_symmetric
 from funfer.backends.refusal import NoRule
@@ -12,24 +13,20 @@ from funfer.backends.vmp.representation import represent as represent_for_vmp
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.ep.driver import Driver
-from funfer.runtime.stored import StoredDriver
 
 
-def planned(stages: Stages) -> Plan:
+@once_per_program
+def stored_plan(stages: Stages) -> Plan:
     graph = stages.graph_for("ep")
     return replace(plan(*represent(graph)), may_be_symmetric=is_symmetric(graph))
 
 
 def prepare(stages: Stages) -> Driver:
-    return Driver(planned(stages), LIBRARY)
+    return Driver(stored_plan(stages), LIBRARY)
 
 
 def defers_to(stages: Stages) -> tuple[str, str] | None:
     return better_engine(stages.graph_for("ep"))
-
-
-def store(stages: Stages) -> StoredDriver:
-    return stored(planned(stages))
 
 
 def show(stages: Stages, stage: str) -> str:

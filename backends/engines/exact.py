@@ -5,36 +5,43 @@ the binder and the junction tree of message passing. A program without a factor 
 """
 
 from funfer.backends.binder.program import nonlinear_terms, plan
-from funfer.backends.engines.catalogue import LIBRARY, stored
+from funfer.backends.engines.catalogue import LIBRARY
+from funfer.backends.engines.once import once_per_program
 from funfer.backends.enumeration.driver import GeneralDriver
 from funfer.backends.exact.fragment import represent
 from funfer.backends.exact.reals import MixedDriver
 from funfer.backends.refusal import NoRule
-from funfer.compiler.ir.graph import Factor, Plate, walk
+from funfer.compiler.ir.graph import Factor, Graph, Plate, walk
 from funfer.compiler.pipeline import Stages
+from funfer.runtime.abi.plan import Plan
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.exact.driver import ExactDriver
-from funfer.runtime.stored import StoredDriver
 
 
 def prepare(stages: Stages) -> ExactDriver | GeneralDriver:
     if _is_general(stages):
         return GeneralDriver(stages.anf_for("exact"))
-    try:
-        extracted, representations = represent(stages.graph_for("exact"))
-        planned = plan(extracted, representations, "exact")
-    except NoRule as refusal:
-        raise refusal.of("exact") from None
-    terms = nonlinear_terms(extracted.graph)
+    planned, graph = _planned(stages)
+    terms = nonlinear_terms(graph)
     return MixedDriver(planned, LIBRARY, terms) if terms else ExactDriver(planned, LIBRARY)
 
 
-def store(stages: Stages) -> StoredDriver | None:
+def stored_plan(stages: Stages) -> Plan | None:
     """Cutting reals into cells needs the compiler, and so does a general program."""
     if _is_general(stages):
         return None
-    extracted, representations = represent(stages.graph_for("exact"))
-    return None if nonlinear_terms(extracted.graph) else stored(plan(extracted, representations, "exact"))
+    planned, graph = _planned(stages)
+    return None if nonlinear_terms(graph) else planned
+
+
+@once_per_program
+def _planned(stages: Stages) -> tuple[Plan, Graph]:
+    """The plan, and the graph of discrete values that it binds."""
+    try:
+        extracted, representations = represent(stages.graph_for("exact"))
+        return plan(extracted, representations, "exact"), extracted.graph
+    except NoRule as refusal:
+        raise refusal.of("exact") from None
 
 
 def defers_to(stages: Stages) -> tuple[str, str] | None:

@@ -3,17 +3,18 @@
 from dataclasses import replace
 
 from funfer.backends.binder.program import plan
-from funfer.backends.engines.catalogue import LIBRARY, stored
+from funfer.backends.engines.catalogue import LIBRARY
+from funfer.backends.engines.once import once_per_program
 from funfer.backends.refusal import NoRule
 from funfer.backends.vmp.confidence import overconfident
 from funfer.backends.vmp.representation import represent
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.abi.plan import Plan
-from funfer.runtime.stored import StoredDriver
 from funfer.runtime.vmp.driver import VariationalDriver
 
 
-def planned(stages: Stages) -> Plan:
+@once_per_program
+def stored_plan(stages: Stages) -> Plan:
     try:
         extracted, representations = represent(stages.graph_for("vmp"))
         return replace(plan(extracted, representations), overconfident=overconfident(extracted.graph, representations))
@@ -22,8 +23,4 @@ def planned(stages: Stages) -> Plan:
 
 
 def prepare(stages: Stages) -> VariationalDriver:
-    return VariationalDriver(planned(stages), LIBRARY)
-
-
-def store(stages: Stages) -> StoredDriver:
-    return stored(planned(stages))
+    return VariationalDriver(stored_plan(stages), LIBRARY)

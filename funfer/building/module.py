@@ -4,7 +4,8 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 
-from funfer import engines, outline
+from funfer import outline
+from funfer.backends.engines.catalogue import needed_ir
 from funfer.building.literals import INDENT, block, is_name, literal, name_like, quoted
 from funfer.compiled import Compiled
 from funfer.compiler.frontend import read_source
@@ -13,6 +14,7 @@ from funfer.runtime.errors import printable
 from funfer.runtime.generated import FORMAT, Stored
 from funfer.runtime.payload import flatten
 from funfer.runtime.posterior import Posterior
+from funfer.runtime.stored import StoredChoice
 
 MARK = "# Written by `funfer build`. Change the model and build again, rather than edit this."
 
@@ -96,8 +98,11 @@ def generate(path: str | os.PathLike[str], engine: str = "auto") -> str:
     """The module for the model in that file. It depends on the file's name and text, and not on its folder."""
     source = read_source(path)
     compiled = Compiled(source)
-    chosen = compiled.choose(engine)
-    form = engines.NAMED[chosen.engine].store(compiled.stages)
+    choice = compiled.choice(engine)
+    if isinstance(choice, StoredChoice):
+        stored = Stored(compiled.declarations, choice, needed_ir(choice.plan))
+    else:
+        stored = Stored(compiled.declarations, None, {})
     name = os.path.basename(source.name)
     parameters = _parameters(compiled.inputs)
     results = dict(outline.result_types(compiled.program))
@@ -113,7 +118,7 @@ def generate(path: str | os.PathLike[str], engine: str = "auto") -> str:
         optional="".join(f"{INDENT}{parameter}: object = ...,\n" for parameter in parameters.values()),
         arguments="".join(_arguments(compiled, parameters)),
         inputs="{" + ", ".join(f"{quoted(name)}: {parameter}" for name, parameter in parameters.items()) + "}",
-        payload=literal(flatten(Stored(compiled.declarations, chosen.engine, chosen.reason, form))),
+        payload=literal(flatten(stored, source)),
         format=FORMAT,
         name=quoted(name),
         engine=quoted(engine),

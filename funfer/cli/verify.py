@@ -39,7 +39,7 @@ def execute(arguments: argparse.Namespace) -> Status:
 
     compiled = Compiled(read_source(arguments.model), options.given, options.prob)
     data = compiled.read(inference.inputs(compiled.inputs, arguments))
-    verdict = comparison.verify(compiled.stages, data, options, arguments.within)
+    verdict = comparison.verify(compiled, data, options, arguments.within)
     warn(verdict.warnings)
     emit(_json(verdict) if arguments.json else _table(verdict))
     return Status.ANSWERED if verdict.agrees else Status.FAULT

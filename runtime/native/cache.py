@@ -1,4 +1,4 @@
-"""The disk cache of what is slow to make and the same every time: machine code, and the shared kernels' IR.
+"""The disk cache of what is slow to make and the same every time: machine code, kernels' IR and stored forms.
 
 An entry is a file named by the hash of its key. It holds a seal, which is the hash of that name and the content, and
 then the content. A cache that is damaged, unwritable or open to other users only costs time.
@@ -22,17 +22,29 @@ _OURS = re.compile(r"[0-9a-f]{64}(\.[0-9a-f]{16})?")
 
 def remembered(key: Sequence[str], make: Callable[[], bytes]) -> bytes:
     """What `make` gives, which must depend on nothing but the key."""
-    folder = _private_folder()
-    if folder is None:
-        return make()
-    name = hashlib.sha256("\0".join(key).encode()).hexdigest()
-    content = _read(folder, name)
+    content = recall(key)
     if content is None:
         content = make()
+        keep(key, content)
+    return content
+
+
+def recall(key: Sequence[str]) -> bytes | None:
+    folder = _private_folder()
+    return None if folder is None else _read(folder, _name(key))
+
+
+def keep(key: Sequence[str], content: bytes) -> None:
+    """Content that would not fit in a shard is left out, since it would only push out everything else."""
+    folder, name = _private_folder(), _name(key)
+    if folder is not None and len(content) < MOST_BYTES // _SHARDS:
         with suppress(OSError):
             _write(folder, name, content)
             _trim(folder, name[0])
-    return content
+
+
+def _name(key: Sequence[str]) -> str:
+    return hashlib.sha256("\0".join(key).encode()).hexdigest()
 
 
 def _home() -> str | None:

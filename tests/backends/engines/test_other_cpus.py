@@ -113,7 +113,7 @@ def test_binders_and_every_family_of_kernels_compile_for_aarch64():
     target = jit.Target("aarch64-unknown-linux-gnu", "generic", "+neon")
     _, compiled, names = run_on(jit.host())
     families = {name.split()[0] for name in names}
-    others = {catalogue.write(name): False for name in catalogue.KERNELS if name.split()[0] not in families}
+    others = {catalogue.write(name): False for name in catalogue.kernels() if name.split()[0] not in families}
     assembly = []
     for ir, is_quick in (compiled | others).items():
         machine, module = jit._ready(ir, target, is_quick)

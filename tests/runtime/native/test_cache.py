@@ -63,6 +63,15 @@ def test_the_size_is_bounded_and_what_is_in_use_stays(entries, monkeypatch):
     assert notes.exists()
 
 
+def test_an_entry_too_large_to_keep_pushes_out_no_other(entries, monkeypatch):
+    monkeypatch.setattr(cache, "MOST_BYTES", 2**20)
+    cache.keep(["small"], b"kept")
+    for n in range(100):
+        cache.keep([str(n)], bytes(2**17))
+    assert cache.recall(["small"]) == b"kept"
+    assert len(entries()) == 1
+
+
 def test_writers_at_once_do_no_harm(entries):
     def is_right(n):
         content = bytes([n // 8]) * 100_000
