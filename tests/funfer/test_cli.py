@@ -162,7 +162,7 @@ def test_nothing_ends_in_a_traceback(command, monkeypatch, fault, status):
         raise fault
 
     monkeypatch.delenv("FUNFER_TRACEBACK", raising=False)
-    monkeypatch.setattr(Compiled, "infer", fail)
+    monkeypatch.setattr(Compiled, "read", fail)
     assert command(*MEAN)[:2] == (status, "")
     assert signal.getsignal(signal.SIGINT) is not signal.SIG_DFL
 
