@@ -1,4 +1,8 @@
-"""Finding the line at fault among the discrete variables, by running the model only as far as that line."""
+"""Finding the line at fault among the discrete variables, by running the model only as far as that line.
+
+Factor tables are numbered in the order in which the program made them. So the program up to some point is the network
+with only the tables up to some number.
+"""
 
 import bisect
 
@@ -9,42 +13,50 @@ from funfer.runtime.discrete.fitted import Fitted
 from funfer.runtime.native.structs import Ints
 
 _MOST_TRIALS = 100
+_ALWAYS = -1  # the time of a table that is included in every trial
 
 
-def _places(state: Fitted) -> tuple[Ints, Ints]:
-    """Each table's listing, a gate's being its last; and its place in the run, or −1 if it takes no weight away."""
-    assert state.discrete
-    numbers = np.concatenate((state.discrete.numbers, state.last_sites))
-    places = np.where(state.factor_tables.all["mark"][numbers] < 0, -1, numbers)
-    return numbers, places
+def _times(state: Fitted) -> Ints:
+    """When the program makes each table of the network. One that only defines a variable rules nothing out."""
+    numbers = state.network_tables()
+    return np.where(state.factor_tables.all["mark"][numbers] < 0, _ALWAYS, numbers)
 
 
 def impossible_observation(state: Fitted) -> int:
-    """The origin of the first observation that leaves no run."""
+    """The origin of the first observation that leaves no run, found by bisection."""
     assert state.discrete
-    numbers, places = _places(state)
-    order = np.argsort(places)
+    times = _times(state)
+    in_order = np.argsort(times)
     with state.discrete.hypothetically() as is_possible:
-        first = bisect.bisect(order[:-1], False, key=lambda table: not is_possible(places <= places[table]))
-    return int(state.factor_tables.all["origin"][numbers[order[first]]])
+        # All the tables together are known to leave none, so the last need not be tried.
+        first = bisect.bisect_left(in_order[:-1], True, key=lambda table: not is_possible(times <= times[table]))
+    return int(state.factor_tables.all["origin"][state.network_tables()[in_order[first]]])
 
 
 def possible_failure(state: Fitted) -> int | None:
-    """A check that failed in some case is an error, unless the observations before it rule that case out."""
-    if not state.discrete or not len(faults := state.factor_tables.having(Role.FAULT)):
+    """The number of the first check that fails in a case which the observations before it allow, if there is one.
+
+    Each trial runs the program as far as the first check that is still in doubt. That settles this check, and clears
+    every later one whose failing cases are ruled out already.
+    """
+    if not state.discrete:
         return None
-    places = _places(state)[1]
-    places[len(state.discrete.numbers) :] = -1  # a gate also says which outcomes of its comparisons are possible
+    in_doubt = state.factor_tables.having(Role.FAULT)
+    if not len(in_doubt):
+        return None
+    times = _times(state)
+    times[len(state.discrete.numbers) :] = _ALWAYS  # a gate also says which outcomes of its comparisons are possible
     with state.discrete.hypothetically() as is_possible:
         for trial in range(_MOST_TRIALS + 1):
             # The last trial decides all that is left, by all the observations.
-            stop = faults[0] if trial < _MOST_TRIALS else len(state.factor_tables.all)
-            if not is_possible(places <= stop):
+            now = in_doubt[0] if trial < _MOST_TRIALS else len(state.factor_tables.all)
+            if not is_possible(times <= now):
                 return None
-            leaves, owner = state.factor_tables.leaves(faults)
-            is_live = (leaves != 0) & (state.discrete.beliefs(faults) > 0.0)
-            if (is_live & (faults[owner] <= stop)).any():
-                return int(leaves[is_live][0]) - 1
-            if not len(faults := faults[np.unique(owner[is_live])]):
+            leaves, owner = state.factor_tables.leaves(in_doubt)
+            may_fail = (leaves != 0) & (state.discrete.beliefs(in_doubt) > 0.0)
+            if (may_fail & (in_doubt[owner] <= now)).any():
+                return int(leaves[may_fail][0]) - 1
+            in_doubt = in_doubt[np.unique(owner[may_fail])]
+            if not len(in_doubt):
                 break
     return None

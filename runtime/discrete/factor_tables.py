@@ -1,6 +1,10 @@
-"""The binder's tables over discrete variables."""
+"""The binder's tables over discrete variables, to which an engine may add its own.
+
+Each case of a table has a *leaf*: one word, whose meaning is given by the table's `Role`.
+"""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,69 +15,88 @@ from funfer.runtime.abi.ragged import spans, starts
 from funfer.runtime.native.structs import Ints, Reals
 
 
+class _PendingTable(NamedTuple):
+    role: Role
+    origin: int
+    mark: int
+    scope: Sequence[int]
+    leaves: Ints
+
+
 class FactorTables:
+    """`all` has a `FactorTable` record for each table, and `sizes` the number of values of each variable."""
+
     def __init__(self, binding: Binding) -> None:
         self.all = records(binding.factor_tables, FactorTable)
         self.sizes = binding.sizes.items[: binding.sizes.count]
-        self._scopes, self._entries = (
-            binding.scopes.items[: binding.scopes.count],
-            binding.entries.items[: binding.entries.count],
-        )
-        self._more: list[tuple[tuple[int, int, int], Sequence[int], Ints]] = []
-        self._more_sizes: list[int] = []
+        self._scopes = binding.scopes.items[: binding.scopes.count]
+        self._leaves = binding.entries.items[: binding.entries.count]
+        self._pending_tables: list[_PendingTable] = []
+        self._pending_sizes: list[int] = []
 
     def new_variable(self, size: int) -> int:
-        """It and the listings that are added take effect at `close`."""
-        self._more_sizes.append(size)
-        return len(self.sizes) + len(self._more_sizes) - 1
+        """Returns its number. It takes effect at `close`."""
+        self._pending_sizes.append(size)
+        return len(self.sizes) + len(self._pending_sizes) - 1
 
     def add(self, role: Role, origin: int, mark: int, scope: Sequence[int], leaves: Ints) -> int:
-        self._more.append(((role, origin, mark), scope, leaves))
-        return len(self.all) + len(self._more) - 1
+        """Returns the new table's number. It takes effect at `close`."""
+        self._pending_tables.append(_PendingTable(role, origin, mark, scope, leaves))
+        return len(self.all) + len(self._pending_tables) - 1
 
     def close(self) -> None:
-        self.sizes = np.append(self.sizes, np.array(self._more_sizes, np.int64))
-        rows, scopes, entries, at = [], [self._scopes], [self._entries], [len(self._scopes), len(self._entries)]
-        for facts, scope, leaves in self._more:
-            scopes.append(np.array([variable for variable in scope if self.sizes[variable] > 1], np.int64))
-            entries.append(leaves)
-            rows.append((*facts, at[0], len(scopes[-1]), at[1], len(leaves)))
-            at = [at[0] + len(scopes[-1]), at[1] + len(leaves)]
-        self.all = np.append(self.all, np.array(rows, self.all.dtype))
-        self._scopes, self._entries, self._more, self._more_sizes = (
-            np.concatenate(scopes),
-            np.concatenate(entries),
-            [],
-            [],
-        )
+        """Appends all that is pending. A variable with only one value is left out of the scopes."""
+        tables = self._pending_tables
+        self.sizes = np.append(self.sizes, np.array(self._pending_sizes, np.int64))
+        scopes = [[variable for variable in table.scope if self.sizes[variable] > 1] for table in tables]
+        added = np.zeros(len(tables), self.all.dtype)
+        for field in ("role", "origin", "mark"):
+            added[field] = [getattr(table, field) for table in tables]
+        added["count"] = [len(scope) for scope in scopes]
+        added["size"] = [len(table.leaves) for table in tables]
+        variables = np.array([variable for scope in scopes for variable in scope], np.int64)
+        self._append(added, variables, [table.leaves for table in tables])
+        self._pending_tables, self._pending_sizes = [], []
 
     def add_weights(self, variables: Ints, log_weights: Reals) -> None:
-        """Adds a table over each of these variables, with the origin −1."""
-        rows, sizes = np.zeros(len(variables), self.all.dtype), self.sizes[variables]
-        rows["role"], rows["origin"], rows["count"], rows["size"] = Role.WEIGHT, -1, 1, sizes
-        rows["scope"], rows["first"] = len(self._scopes) + np.arange(len(rows)), len(self._entries) + starts(sizes)[:-1]
-        self.all, self._scopes = np.append(self.all, rows), np.append(self._scopes, variables)
-        self._entries = np.append(self._entries, log_weights.view(np.int64))
+        """Appends at once a table of weights over each of these variables. Their origin is −1."""
+        added = np.zeros(len(variables), self.all.dtype)
+        added["role"] = Role.WEIGHT
+        added["origin"] = -1
+        added["count"] = 1
+        added["size"] = self.sizes[variables]
+        self._append(added, variables, [log_weights.view(np.int64)])
+
+    def _append(self, added: np.ndarray, variables: Ints, leaves: Sequence[Ints]) -> None:
+        """Given records that lack only their places."""
+        added["scope"] = len(self._scopes) + starts(added["count"])[:-1]
+        added["first"] = len(self._leaves) + starts(added["size"])[:-1]
+        self.all = np.append(self.all, added)
+        self._scopes = np.append(self._scopes, variables)
+        self._leaves = np.concatenate((self._leaves, *leaves))
 
     def having(self, *roles: Role) -> Ints:
-        bits: Ints = sum([1 << role for role in roles]) >> self.all["role"]
-        return (bits & 1).nonzero()[0]
+        """The numbers of the tables with any of these roles. A mask of bits is much quicker than `np.isin`."""
+        mask = sum([1 << role for role in roles])
+        is_wanted: Ints = (mask >> self.all["role"]) & 1
+        return is_wanted.nonzero()[0]
 
     def variables(self, numbers: Ints) -> tuple[Ints, Ints]:
-        """The scopes of those listings end to end, and for each variable the position of its listing in `numbers`."""
+        """The scopes of those tables end to end, and for each variable the position of its table in `numbers`."""
         at, owner = spans(self.all["scope"][numbers], self.all["count"][numbers])
         return self._scopes[at], owner
 
+    def leaves(self, numbers: Ints) -> tuple[Ints, Ints]:
+        """The leaves of those tables end to end, and for each leaf the position of its table in `numbers`."""
+        at, owner = spans(self.all["first"][numbers], self.all["size"][numbers])
+        return self._leaves[at], owner
+
+    def leaves_of(self, number: int) -> Ints:
+        """The leaves of one table, without a copy."""
+        first = self.all["first"][number]
+        return self._leaves[first : first + self.all["size"][number]]
+
     def first_variable(self, numbers: Ints) -> Ints:
-        """Of each of those listings, or 0 if it has none."""
+        """Of each of those tables, or 0 if it has none."""
         has_one = self.all["count"][numbers] > 0
         return np.append(self._scopes, 0)[np.where(has_one, self.all["scope"][numbers], -1)]
-
-    def own_leaves(self, number: int) -> Ints:
-        first = self.all["first"][number]
-        return self._entries[first : first + self.all["size"][number]]
-
-    def leaves(self, numbers: Ints) -> tuple[Ints, Ints]:
-        """Likewise their leaves."""
-        at, owner = spans(self.all["first"][numbers], self.all["size"][numbers])
-        return self._entries[at], owner

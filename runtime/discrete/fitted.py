@@ -13,13 +13,14 @@ from funfer.runtime.native.structs import Ints, Reals
 
 
 class Fitted:
-    """`last_sites` has a listing for each table of `discrete` that stands for sites."""
+    """Some of the tables of `discrete` stand for sites. `last_sites` has the last factor table behind each of those."""
 
     factor_tables: FactorTables
     last_sites: Ints
 
     def __init__(self, kernels: Library, binding: Binding) -> None:
-        self._kernels, self.binding, self.log_mass = kernels, binding, 0.0
+        self._kernels, self.binding = kernels, binding
+        self.log_mass = 0.0  # of the discrete variables
         self.discrete: DiscreteStore | None = None
 
     def network_tables(self) -> Ints:
@@ -35,19 +36,25 @@ class Fitted:
         return mean, variance
 
     def cases(self, words: Ints, is_cased: bool) -> tuple[Ints, Ints, Reals]:
-        """The leaves that a result's items may be, the item of each, and its chance."""
+        """The leaves that a result's items may be, the item of each, and its probability.
+
+        An item's word is its one leaf, or if the result `is_cased`, the number of a factor table.
+        """
         if not (is_cased and self.discrete):
             return words, np.arange(len(words)), np.ones(len(words))
         if len(words) == 1:  # a network has hundreds of such results, and slices are far quicker than `spans`
-            chance, words = self.discrete.own_beliefs(words[0]), self.factor_tables.own_leaves(words[0])
-            item = np.zeros(len(words), np.int64)
+            probability = self.discrete.beliefs_of(words[0])
+            leaves = self.factor_tables.leaves_of(words[0])
+            item = np.zeros(len(leaves), np.int64)
         else:
-            chance, (words, item) = self.discrete.beliefs(words), self.factor_tables.leaves(words)
-        is_possible = (chance > 0.0) & (words != DEAD)
-        return words[is_possible], item[is_possible], chance[is_possible]
+            probability = self.discrete.beliefs(words)
+            leaves, item = self.factor_tables.leaves(words)
+        is_possible = (probability > 0.0) & (leaves != DEAD)
+        return leaves[is_possible], item[is_possible], probability[is_possible]
 
 
-def mixed(means: Reals, variances: Reals | float, item: Ints, chance: Reals, count: int) -> tuple[Reals, Reals]:
-    """Each item's mean and variance, from those of its cases."""
-    mean = np.bincount(item, chance * means, count).astype(np.float64)
-    return mean, np.bincount(item, chance * (variances + (means - mean[item]) ** 2), count).astype(np.float64)
+def mixed(means: Reals, variances: Reals | float, item: Ints, probability: Reals, count: int) -> tuple[Reals, Reals]:
+    """The moments of each of `count` items from those of its cases: m = Σ pₖ mₖ, and v = Σ pₖ (vₖ + (mₖ − m)²)."""
+    mean = np.bincount(item, probability * means, count).astype(np.float64)
+    about_mean = variances + (means - mean[item]) ** 2
+    return mean, np.bincount(item, probability * about_mean, count).astype(np.float64)

@@ -8,134 +8,139 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.abi import Groups
-from funfer.runtime.abi.discrete import MOST_CASES, FactorNetwork, Ordering, Role
+from funfer.runtime.abi.discrete import Role
 from funfer.runtime.abi.ragged import spans, starts
 from funfer.runtime.discrete.factor_tables import FactorTables
+from funfer.runtime.discrete.planning import planned_network
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints, Reals
 
-# The entries that a junction tree may have beyond a multiple of the given ones, and a cluster's size where it fails.
-_BUDGET, _MULTIPLE = 2**25, 16
-_NARROW = 512
-# A better order is sought for at most this many variables, and not for a tree with few entries.
-_MOST_ORDERED, _FEW = 2**14, 4096
+_ROUNDS_TO_FIND_A_ZERO = 8  # of loopy propagation
 
 
 class DiscreteStore:
-    """Its tables are the listings that are no sites, then one for each gate, over the variables in `gate_scopes`."""
+    """The network's given tables are the factor tables in `numbers`, and then one for each of the `gate_scopes`.
+
+    Of the first kind, only the tables of weights have any weight. The others are there to receive beliefs. The
+    entries of the second kind are for the engine to fill in.
+    """
 
     def __init__(self, kernels: Library, factor_tables: FactorTables, gate_scopes: Groups) -> None:
         self._kernels, self._factor_tables = kernels, factor_tables
         self.numbers = factor_tables.having(Role.WEIGHT, Role.RESULT, Role.FAULT, Role.EDGE, Role.ATOM, Role.DENSITY)
-        own = factor_tables.all[self.numbers]
-        counts = np.concatenate((own["count"], np.diff(gate_scopes.start)))
-        scope = np.concatenate((factor_tables.variables(self.numbers)[0], gate_scopes.member))
-        self.network = network = _planned(kernels, factor_tables.sizes, counts, scope)
-        count = network.count
-        network.log_table, network.belief = np.zeros((2, network.first[count]))
-        network.conditional = np.empty(network.cluster[count])
-        weights = factor_tables.having(Role.WEIGHT)
-        network.log_table[self._places(weights)] = factor_tables.leaves(weights)[0].view(np.float64)
-        sizes, has_variables = np.diff(network.first[: count + 1]), network.stop[:count] > network.start[:count]
-        network.core = np.flatnonzero((network.parent[:count] < 0) & has_variables)
-        network.core_count = len(network.core)
-        largest = int(sizes[network.core].max(initial=0))
-        clusters = np.diff(network.cluster[network.given : count + 1])
-        network.positions, network.work = np.empty(clusters.max(initial=largest) + 1, np.int64), np.empty(4 * largest)
-        self.is_exact = not network.core_count
-        if network.core_count:
+        variables, _ = factor_tables.variables(self.numbers)
+        scope_lengths = np.concatenate((factor_tables.all["count"][self.numbers], np.diff(gate_scopes.start)))
+        scopes = np.concatenate((variables, gate_scopes.member))
+        self.network = planned_network(kernels, factor_tables.sizes, scope_lengths, scopes)
+        self._find_core()
+        self._allocate_entries()
+        self.is_exact = not self.network.core_count
+        if not self.is_exact:
             self._lay_out_core()
 
-    def _lay_out_core(self) -> None:
-        network = self.network
-        at, _ = spans(network.start[network.core], (network.stop - network.start[:-1])[network.core])
-        sizes, variables = network.sizes, np.unique(network.scope[at])
-        network.edge, network.node = np.empty(at.max() + 1, np.int64), np.full(network.variables, -1)
-        edges, nodes = starts(sizes[network.scope[at]]), starts(sizes[variables])
-        network.edge[at], network.node[variables] = edges[:-1], nodes[:-1]
-        network.messages, network.marginals = np.zeros(edges[-1]), np.zeros(nodes[-1])
+        weights = factor_tables.having(Role.WEIGHT)
+        log_weights, _ = factor_tables.leaves(weights)
+        self.network.log_table[self._entries(weights)] = log_weights.view(np.float64)
 
-    def _places(self, numbers: Ints) -> Ints:
+    def _find_core(self) -> None:
+        network, count = self.network, self.network.count
+        has_variables = network.stop[:count] > network.start[:count]
+        network.core = np.flatnonzero((network.parent[:count] < 0) & has_variables)
+        network.core_count = len(network.core)
+
+    def _allocate_entries(self) -> None:
+        network, count = self.network, self.network.count
+        network.log_table, network.belief = np.zeros((2, network.first[count]))
+        network.conditional = np.empty(network.cluster[count])
+        cluster_sizes = np.diff(network.cluster[network.given : count + 1])
+        largest_in_core = self._core_sizes().max(initial=0)
+        network.positions = np.empty(cluster_sizes.max(initial=largest_in_core) + 1, np.int64)
+        if network.core_count:
+            network.cavity, network.joint, network.peak, network.mass = np.empty((4, largest_in_core))
+
+    def _core_sizes(self) -> Ints:
+        network = self.network
+        return network.first[network.core + 1] - network.first[network.core]
+
+    def _lay_out_core(self) -> None:
+        """Makes room for the loopy messages, which start flat."""
+        network, core = self.network, self.network.core
+        positions, _ = spans(network.start[core], network.stop[core] - network.start[core])
+        message_starts = starts(network.sizes[network.scope[positions]])
+        network.edge = np.empty(positions.max() + 1, np.int64)
+        network.edge[positions] = message_starts[:-1]
+        network.messages = np.zeros(message_starts[-1])
+
+        variables = np.unique(network.scope[positions])
+        marginal_starts = starts(network.sizes[variables])
+        network.node = np.full(network.variables, -1)
+        network.node[variables] = marginal_starts[:-1]
+        network.marginals = np.zeros(marginal_starts[-1])
+
+    def _entries(self, numbers: Ints) -> Ints:
+        """Where the cases of those factor tables are in `log_table` and `belief`."""
         first = self.network.first[np.searchsorted(self.numbers, numbers)]
-        return spans(first, self._factor_tables.all["size"][numbers])[0]
+        entries, _ = spans(first, self._factor_tables.all["size"][numbers])
+        return entries
 
     def propagate(self, damping: float) -> float:
-        """Brings the beliefs up to date with the tables, and returns the logarithm of their total mass."""
+        """Brings the beliefs up to date with the tables, and returns the logarithm of their total mass.
+
+        With a core, this is one round of loopy propagation, and the mass is Bethe's estimate.
+        """
         network = self.network
         self._kernels["discrete collect"](network)
         if network.core_count:
             network.damping = damping
-            self._kernels["discrete circulate"](network)
+            self._kernels["discrete loopy"](network)
         self._kernels["discrete distribute"](network)
         return network.log_mass
 
     def beliefs(self, numbers: Ints) -> Reals:
-        """The probability of each case of those listings, end to end."""
-        return self.network.belief[self._places(numbers)]
+        """The probability of each case of those factor tables, end to end."""
+        return self.network.belief[self._entries(numbers)]
 
-    def own_beliefs(self, number: int) -> Reals:
+    def beliefs_of(self, number: int) -> Reals:
+        """The same for one table, without a copy."""
         table, first = self.numbers.searchsorted(number), self.network.first
         return self.network.belief[first[table] : first[table + 1]]
 
     def chances(self, numbers: Ints) -> Reals:
-        """For each of those listings, the probability that its leaf is not 0."""
+        """For each of those factor tables, the probability that its leaf is not 0."""
         leaves, owner = self._factor_tables.leaves(numbers)
         return np.bincount(owner, self.beliefs(numbers) * (leaves != 0), len(numbers)).astype(np.float64)
 
     def rule_out(self, numbers: Ints) -> None:
-        """Gives the weight zero to the cases of those listings whose leaf is not 0."""
-        self.network.log_table[self._places(numbers)[self._factor_tables.leaves(numbers)[0] != 0]] = -math.inf
+        """Gives the weight zero to the cases of those factor tables whose leaf is not 0."""
+        leaves, _ = self._factor_tables.leaves(numbers)
+        self.network.log_table[self._entries(numbers)[leaves != 0]] = -math.inf
 
     def watched(self) -> Reals:
-        """The beliefs that can still move when no gate does."""
-        network = self.network
-        return network.belief[spans(network.first[network.core], np.diff(network.first)[network.core])[0]]
+        """The beliefs of the core, which can still move when no given table does."""
+        entries, _ = spans(self.network.first[self.network.core], self._core_sizes())
+        return self.network.belief[entries]
 
     @contextmanager
     def hypothetically(self) -> Iterator[Callable[[NDArray[np.bool_]], bool]]:
-        """Gives a function that propagates only the tables picked out, and says whether they leave any run."""
-        network = self.network
-        given, sizes = network.log_table[: network.first[network.given]], np.diff(network.first[: network.given + 1])
-        kept = [given, network.belief, *((network.messages, network.marginals) if network.core_count else ())]
-        saved = [array.copy() for array in kept]
+        """Gives a function that propagates only some of the given tables, and says whether they leave any mass.
 
-        def is_possible(picked: NDArray[np.bool_]) -> bool:
-            given[:] = np.where(np.repeat(picked, sizes), saved[0], 0.0)
-            for messages in kept[2:]:
-                messages[:] = 0.0
-            return min(self.propagate(1.0) for _ in range(8 if network.core_count else 1)) > -math.inf
+        The tables, beliefs and loopy messages are put back afterwards.
+        """
+        network = self.network
+        log_table = network.log_table[: network.first[network.given]]
+        table_sizes = np.diff(network.first[: network.given + 1])
+        loopy_state = [] if self.is_exact else [network.messages, network.marginals]
+        rounds = 1 if self.is_exact else _ROUNDS_TO_FIND_A_ZERO
+        true_log_table = log_table.copy()
+        copies = [(array, array.copy()) for array in (network.belief, *loopy_state)]
+
+        def is_possible(is_included: NDArray[np.bool_]) -> bool:
+            log_table[:] = np.where(np.repeat(is_included, table_sizes), true_log_table, 0.0)
+            for array in loopy_state:
+                array[:] = 0.0
+            return min(self.propagate(1.0) for _ in range(rounds)) > -math.inf
 
         yield is_possible
-        for array, copy in zip(kept, saved, strict=True):
+        log_table[:] = true_log_table
+        for array, copy in copies:
             array[:] = copy
-
-
-def _planned(kernels: Library, sizes: Ints, counts: Ints, scope: Ints) -> FactorNetwork:
-    given, variables = len(counts), len(sizes)
-    room = len(scope) + variables * (MOST_CASES.bit_length() + 1)
-    start, first, cluster = np.empty((3, given + variables + 1), np.int64)
-    stop, parent, child, sibling = np.empty((4, given + variables), np.int64)
-    network = FactorNetwork(variables=variables, sizes=sizes, given=given, start=start, first=first, cluster=cluster)
-    network.stop, network.parent, network.child, network.sibling = stop, parent, child, sibling
-    network.scope, network.lists = np.empty(room, np.int64), np.empty(4 * variables + 2 * room, np.int64)
-    start[: given + 1], network.scope[: len(scope)] = starts(counts), scope
-    stop[:given] = start[1 : given + 1]
-    products = np.multiply.reduceat(np.append(sizes[scope], 1), start[:given])
-    first[: given + 1] = starts(np.where(counts > 0, products, 1))
-    network.budget = _BUDGET + _MULTIPLE * int(first[given])
-    network.widest = MOST_CASES
-    is_whole = not kernels["discrete plan"](network)
-    entries = int(cluster[network.count]) if is_whole else network.budget + 1
-    # The search takes about a step for each pair of variables, and an entry costs some tens of steps.
-    if variables <= _MOST_ORDERED and entries > _FEW + variables**2 // 16:
-        words = -(-variables // 64)
-        order, cost, near = np.empty((3, variables), np.int64)
-        ordering = Ordering(order=order, words=words, cost=cost, near=near)
-        ordering.joined, ordering.stale = np.zeros(variables * words, np.int64), np.zeros(words, np.int64)
-        if 0 < kernels["discrete order"](network, ordering) < entries:
-            network.order, network.ordered = order, variables - 1
-            is_whole = not kernels["discrete plan"](network)
-    if not is_whole:
-        network.widest, network.ordered = _NARROW, 0
-        kernels["discrete plan"](network)
-    return network

@@ -1,6 +1,7 @@
 """Summaries of the results that are discrete or conjugate, which every engine reads off its fit alike."""
 
 import dataclasses
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,63 +20,101 @@ _MOST_CELLS = 10**8
 
 
 def checked(summary: Summary, result: ResultSpec) -> Summary:
-    mean, variance = summary.mean, summary.variance
-    if mean is not None and variance is not None and not np.isfinite(mean + variance).all():
-        what = "has no finite variance" if result.kind in ("inverse", "quantity") else "is not a finite number"
+    """The same summary, unless a moment is not finite."""
+    if summary.mean is None or summary.variance is None or np.isfinite(summary.mean + summary.variance).all():
+        return summary
+    if result.kind in ("inverse", "quantity"):
         hint = "return its logarithm or a comparison with it instead, or choose a prior with lighter tails"
-        raise InferenceError(f"the result `{result.name}` {what}", result.span, hint if "variance" in what else None)
-    return summary
+        raise InferenceError(f"the result `{result.name}` has no finite variance", result.span, hint)
+    raise InferenceError(f"the result `{result.name}` is not a finite number", result.span)
 
 
-def bernoulli_summary(summary: Summary, chance: Reals) -> Summary:
-    chance = np.minimum(chance, 1.0)
-    return dataclasses.replace(summary, family="Bernoulli", mean=chance, variance=chance * (1.0 - chance))
+def bernoulli_summary(summary: Summary, probability: Reals) -> Summary:
+    p = np.minimum(probability, 1.0)  # a sum of beliefs may round above 1
+    return dataclasses.replace(summary, family="Bernoulli", mean=p, variance=p * (1.0 - p))
 
 
 def discrete_summary(summary: Summary, result: ResultSpec, words: Ints, state: Fitted, data: schema.Data) -> Summary:
-    """A value that is known, or known in each case."""
-    count, (words, item, chance) = len(words), state.cases(words, result.is_cased)
+    """Of a value that is known, or known in each case. It fills in the blank `summary`."""
+    count = len(words)
+    leaves, item, probability = state.cases(words, result.is_cased)
+
+    def categorical(values: tuple[Any, ...], column: Ints) -> Summary:
+        """`column` is each leaf's position among the values."""
+        width = len(values)
+        if count * width > _MOST_CELLS:
+            message = f"the result `{result.name}` needs a table of {count:,} items by {width:,} values"
+            raise InferenceError(message, result.span, "leave it out, or return it as a `real`")
+        probs = np.bincount(item * width + column, probability, count * width).astype(np.float64)
+        summary.family = "Categorical"
+        summary.values = values
+        summary.probs = probs.reshape(count, width)
+        return summary
+
     if isinstance(result.type, schema.Index):
-        summary.values, positions = data.members[result.type.name], words
-    else:
-        numbers = words.view(np.float64) if result.type == _REAL else words.astype(np.float64)
-        mean, summary.variance = mixed(numbers, 0.0, item, chance, count)
-        summary.mean = mean
-        if result.type == _BOOL:
-            return bernoulli_summary(summary, mean)
-        if result.type == _REAL:
-            return dataclasses.replace(summary, family="Mixture") if result.is_cased else summary
-        distinct, positions = np.unique(words, return_inverse=True)
-        summary.values = tuple(distinct.tolist())
-    width = len(summary.values)
-    if count * width > _MOST_CELLS:
-        message = f"the result `{result.name}` needs a table of {count:,} items by {width:,} values"
-        raise InferenceError(message, result.span, "leave it out, or return it as a `real`")
-    summary.family = "Categorical"
-    summary.probs = (
-        np.bincount(item * width + positions, chance, count * width).astype(np.float64).reshape(count, width)
-    )
-    return summary
+        return categorical(data.members[result.type.name], leaves)
+    numbers = leaves.view(np.float64) if result.type == _REAL else leaves.astype(np.float64)
+    mean, variance = mixed(numbers, 0.0, item, probability, count)
+    if result.type == _BOOL:
+        return bernoulli_summary(summary, mean)
+    summary.mean, summary.variance = mean, variance
+    if result.type == _REAL:
+        return dataclasses.replace(summary, family="Mixture") if result.is_cased else summary
+    distinct, column = np.unique(leaves, return_inverse=True)
+    return categorical(tuple(distinct.tolist()), column)
 
 
 def conjugate_summary(summary: Summary, result: ResultSpec, words: Ints, state: Fitted) -> Summary:
-    wanted, components = (
-        records(state.binding.conjugate_queries, ConjugateQuery)[words - 1],
-        records(state.binding.components, Component),
-    )
-    is_drawn, scale = wanted["component"] >= 0, wanted["scale"]
-    at, mean, variance = wanted["component"][is_drawn], scale.copy(), np.zeros(len(words))
-    counts = components["posterior"]
-    mean[is_drawn], variance[is_drawn] = (moments[at] for moments in state.component_moments())
-    parameters = {"counts" if result.kind == "dirichlet" else "a": counts[at]}
+    """Of queries of Dirichlet or Gamma variables, each named by its number plus 1. Some may be known numbers."""
+    queries = records(state.binding.conjugate_queries, ConjugateQuery)[words - 1]
+    is_random = queries["component"] >= 0
+    component, scale = queries["component"][is_random], queries["scale"][is_random]
     if result.kind in ("gamma", "inverse"):
-        shape, rate, scale = counts[at], counts[at + 1], scale[is_drawn]
-        unit = scale / rate if result.kind == "gamma" else scale * rate
-        mean[is_drawn] = unit * (shape if result.kind == "gamma" else 1.0 / (shape - 1.0))
-        variance[is_drawn] = mean[is_drawn] ** 2 / (shape if result.kind == "gamma" else np.maximum(shape - 2.0, 0.0))
-        parameters = {"shape": shape, "scale": unit}
-    elif result.kind != "dirichlet":
-        parameters["b"] = np.bincount(components["first"], counts)[components["first"][at]] - counts[at]
-    if is_drawn.all():
-        summary.parameters = parameters
-    return dataclasses.replace(summary, family=_FAMILIES[result.kind], mean=mean, variance=variance)
+        moments = _gamma_moments(state, component, scale, is_inverse=result.kind == "inverse")
+    else:
+        moments = _dirichlet_moments(state, component, is_whole_vector=result.kind == "dirichlet")
+
+    mean, variance = queries["scale"].copy(), np.zeros(len(words))
+    mean[is_random] = moments.mean
+    variance[is_random] = moments.variance
+    parameters = moments.parameters if is_random.all() else summary.parameters
+    family = _FAMILIES[result.kind]
+    return dataclasses.replace(summary, family=family, mean=mean, variance=variance, parameters=parameters)
+
+
+class _Moments(NamedTuple):
+    mean: Reals
+    variance: Reals
+    parameters: dict[str, Reals]
+
+
+def _gamma_moments(state: Fitted, component: Ints, scale: Reals, is_inverse: bool) -> _Moments:
+    """Of c λ or c / λ, for λ with shape a and rate b.
+
+    c λ is Gamma with scale θ = c / b, so its mean is a θ and its variance is mean² / a.
+    c / λ is inverse Gamma with scale θ = c b, so its mean is θ / (a − 1) and its variance is mean² / (a − 2), if a > 2.
+    """
+    counts = records(state.binding.components, Component)["posterior"]
+    shape, rate = counts[component], counts[component + 1]
+    if is_inverse:
+        theta = scale * rate
+        mean = theta * (1.0 / (shape - 1.0))
+        variance = mean**2 / np.maximum(shape - 2.0, 0.0)
+    else:
+        theta = scale / rate
+        mean = theta * shape
+        variance = mean**2 / shape
+    return _Moments(mean, variance, {"shape": shape, "scale": theta})
+
+
+def _dirichlet_moments(state: Fitted, component: Ints, is_whole_vector: bool) -> _Moments:
+    """On its own, component k of a Dirichlet is Beta(αₖ, Σ α − αₖ)."""
+    components = records(state.binding.components, Component)
+    counts, first = components["posterior"], components["first"]
+    if is_whole_vector:
+        parameters = {"counts": counts[component]}
+    else:
+        totals = np.bincount(first, counts)[first[component]]
+        parameters = {"a": counts[component], "b": totals - counts[component]}
+    means, variances = state.component_moments()
+    return _Moments(means[component], variances[component], parameters)

@@ -1,10 +1,16 @@
-"""Exact inference on discrete variables: bind, and calibrate one junction tree."""
+"""Exact inference on discrete variables: bind, and calibrate one junction tree.
+
+An unbounded count has to be cut. At a *reach* of z, its values are listed until its prior's tail is like a Gaussian's
+beyond z standard deviations, about exp(−z² / 2). The data may favour large values, so the binder also flags the *edge*,
+which is the values beyond a reach of 0.7 z. If the posterior gives the edge the probability e, then about e² lies
+beyond the cut, since 0.7² ≈ ½. To be safe the driver takes e^1.5, and binds again further out if that is too much.
+"""
 
 from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,55 +33,73 @@ from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints
 from funfer.runtime.options import Options
 
+# Where an unbounded count is cut, in successive attempts.
 _REACHES = (9.0, 20.0, 40.0, 100.0, 300.0, 1000.0)
-_NEAR_THE_EDGE, _DIGITS = 1e-6, 1e-10
+# Observations that are still impossible at this reach are taken to be impossible at any.
+_REACH_OF_IMPOSSIBILITY = 40.0
+_MOST_EDGE_PROBABILITY = 1e-6
+_RELATIVE_ERROR = 1e-10
+_LEAST_PROBABILITY = 1e-290  # a rarer event counts as this rare
 _NONE = np.empty(0, np.int64)
 
 
 class Tree(Fitted):
-    """A calibrated junction tree over a binding's listings. Results that are not listed are for a subclass to give."""
+    """A calibrated junction tree over a binding's factor tables. A subclass gives the results that are continuous."""
 
     discrete: DiscreteStore
 
     def __init__(self, kernels: Library, plan: Plan, binding: Binding, factor_tables: FactorTables) -> None:
         super().__init__(kernels, binding)
-        self.plan, self.factor_tables, self.last_sites = plan, factor_tables, _NONE
-        self.discrete = DiscreteStore(
-            kernels, factor_tables, Groups(count=0, start=np.zeros(1, np.int64), member=_NONE)
-        )
+        self.plan, self.factor_tables = plan, factor_tables
+        self.last_sites = _NONE
+        no_gates = Groups(count=0, start=np.zeros(1, np.int64), member=_NONE)
+        self.discrete = DiscreteStore(kernels, factor_tables, no_gates)
         if not self.discrete.is_exact:
             raise self._too_large()
         self.log_mass = self.discrete.propagate(1.0)
-        atoms, densities, marks = (
-            factor_tables.having(Role.ATOM),
-            factor_tables.having(Role.DENSITY),
-            factor_tables.all["mark"],
-        )
-        if len(atoms) and len(densities):
-            outweighed = densities[np.isin(marks[densities], marks[atoms[self.discrete.chances(atoms) > 0.0]])]
-            self.discrete.rule_out(outweighed)
-            self.log_mass = self.discrete.propagate(1.0)
-            if len(outweighed) and self.log_mass == -math.inf:
-                message = "`exact` cannot weigh these observations: each has an atom only where another has a density"
-                raise Beyond(message, self.span(outweighed[0]))
+        self._prefer_atoms()
+
+    def _prefer_atoms(self) -> None:
+        """Where an observed real can be 0 outright, the cases in which it has only a density weigh nothing."""
+        atoms, densities = self.factor_tables.having(Role.ATOM), self.factor_tables.having(Role.DENSITY)
+        if not (len(atoms) and len(densities)):
+            return
+        observation = self.factor_tables.all["mark"]
+        possible_atoms = atoms[self.discrete.chances(atoms) > 0.0]
+        outweighed = densities[np.isin(observation[densities], observation[possible_atoms])]
+        self.discrete.rule_out(outweighed)
+        self.log_mass = self.discrete.propagate(1.0)
+        if len(outweighed) and self.log_mass == -math.inf:
+            message = "`exact` cannot weigh these observations: each has an atom only where another has a density"
+            raise Beyond(message, self.span(outweighed[0]))
 
     def span(self, factor_table: int) -> Span:
         return self.plan.origins[int(self.factor_tables.all["origin"][factor_table])].span
 
     def _too_large(self) -> Beyond:
-        left = np.flatnonzero(self.discrete.network.node >= 0)
+        """It blames the last table of weights that has a variable in the core."""
+        core = np.flatnonzero(self.discrete.network.node >= 0)
         weights = self.factor_tables.having(Role.WEIGHT)
         variables, owner = self.factor_tables.variables(weights)
-        message = f"the junction tree would be too large for `exact`: {len(left):,} variables are tangled in loops"
-        return Beyond(message, self.span(weights[owner[np.isin(variables, left)][-1]]))
+        message = f"the junction tree would be too large for `exact`: {len(core):,} variables are tangled in loops"
+        in_core = weights[owner[np.isin(variables, core)]]
+        return Beyond(message, self.span(in_core[-1]))
 
     def summary(self, blank: Summary, result: ResultSpec, words: Ints, data: schema.Data) -> Summary:
         return discrete_summary(blank, result, words, self, data)
 
     def draws(self, values: Ints, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
         """Given draws of the discrete variables, a row for each item of each result."""
-        listed = result_words(self.plan, self.binding)
-        return {r.name: typed(r, drawn_leaves(r, words, self, values)) for r, _, words in listed}
+        return {
+            result.name: typed(result, drawn_leaves(result, words, self, values))
+            for result, _, words in result_words(self.plan, self.binding)
+        }
+
+
+class _Solution(NamedTuple):
+    tree: Tree
+    summaries: dict[str, Summary]
+    warnings: tuple[str, ...]
 
 
 class ExactDriver:
@@ -103,33 +127,35 @@ class ExactDriver:
             sampler=partial(_sample, tree),
         )
 
-    def _solve(self, data: schema.Data, is_frugal: bool) -> tuple[Tree, dict[str, Summary], tuple[str, ...]]:
-        """A count is cut ever further out, until what is lost is nothing beside the rarest event asked about."""
-        enough = None
+    def _solve(self, data: schema.Data, is_frugal: bool) -> _Solution:
+        """Cuts the counts ever further out, until what is lost is nothing beside the rarest event asked about."""
+        usable = None  # the last solution that fell short only in its digits
         for reach in _REACHES:
             try:
                 tree = self._tree(bind(self._binders.for_data(data), self._plan, data, reach), is_frugal)
             except InferenceError:
-                if enough is None:
+                if usable is None:
                     raise
-                break
+                return usable
             if (number := blame.possible_failure(tree)) is not None:
                 raise complaint(tree.binding, self._plan, data, number)
             edges = tree.factor_tables.having(Role.EDGE)
             if tree.log_mass == -math.inf:
-                if len(edges) and reach < _REACHES[2]:
+                if len(edges) and reach < _REACH_OF_IMPOSSIBILITY:
                     continue
                 raise impossible(self._plan.origins[blame.impossible_observation(tree)].span)
-            if (edge := tree.discrete.chances(edges).max() if len(edges) else 0.0) > _NEAR_THE_EDGE:
+            edge_probability = tree.discrete.chances(edges).max() if len(edges) else 0.0
+            if edge_probability > _MOST_EDGE_PROBABILITY:
                 continue
-            # The edge lies at 0.7 of the reach, so the tail beyond the cut is about the square of the edge's.
-            summaries, lost = _summaries(tree, data), edge**1.5
-            if not lost or lost < _DIGITS * max(_rarest(summaries), 1e-290):
-                return tree, summaries, ()
-            enough = tree, summaries, (f"a count was cut short, so each probability may be off by up to {lost:.0g}",)
-        if enough is None:
+
+            summaries, lost = _summaries(tree, data), edge_probability**1.5
+            if not lost or lost < _RELATIVE_ERROR * max(_rarest_event(summaries), _LEAST_PROBABILITY):
+                return _Solution(tree, summaries, ())
+            warning = f"a count was cut short, so each probability may be off by up to {lost:.0g}"
+            usable = _Solution(tree, summaries, (warning,))
+        if usable is None:
             raise Beyond("`exact` cannot list the values of this count: its tail is too long", tree.span(edges[0]))
-        return enough
+        return usable
 
 
 def _summaries(tree: Tree, data: schema.Data) -> dict[str, Summary]:
@@ -140,9 +166,10 @@ def _summaries(tree: Tree, data: schema.Data) -> dict[str, Summary]:
     return summaries
 
 
-def _rarest(summaries: dict[str, Summary]) -> float:
-    chances = (summary.mean for summary in summaries.values() if summary.family == "Bernoulli")
-    return min((float(chance.min(initial=1.0)) for chance in chances if chance is not None), default=1.0)
+def _rarest_event(summaries: dict[str, Summary]) -> float:
+    """The least probability of any Boolean result."""
+    probabilities = [summary.mean for summary in summaries.values() if summary.family == "Bernoulli"]
+    return min((float(p.min(initial=1.0)) for p in probabilities if p is not None), default=1.0)
 
 
 @np.errstate(all="ignore")

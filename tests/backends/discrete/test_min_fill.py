@@ -4,7 +4,7 @@ import math
 import numpy as np
 
 from funfer.backends.engines.catalogue import LIBRARY
-from funfer.runtime.discrete.junction_tree import _planned
+from funfer.runtime.discrete.planning import planned_network
 
 
 def min_fill(sizes, families):
@@ -26,6 +26,6 @@ def test_a_tangled_pedigree_is_eliminated_by_weighted_min_fill():
     rng = np.random.default_rng(3)
     families = [(child, *(1 + rng.permutation(60)[:2]).tolist()) for child in range(61, 181)]
     sizes = [1, *[3] * 50, *rng.integers(2, 5, 130).tolist()]
-    network = _planned(LIBRARY, np.array(sizes), np.full(len(families), 3), np.ravel(families))
+    network = planned_network(LIBRARY, np.array(sizes), np.full(len(families), 3), np.ravel(families))
     eliminated = network.scope[network.stop[network.given : network.count]]
     assert eliminated.tolist() == list(min_fill(sizes, families))
