@@ -113,14 +113,15 @@ class Fit:
         return self.program.learner(self.engine)
 
     def on(self, columns: schema.Data, read_seconds: float, successor: Fit | None = None) -> Report:
-        """A report comes back to the data, by when the user may have written to an array that a column shares.
+        """Runs on this data. `successor` is how an update of the result will run, if not like this.
 
-        So it gets a copy, which is made once the run has freed its own memory.
+        The report keeps the data for later questions, by when the user may have written to an array that a column
+        shares. So it gets a copy, which is made once the run has freed its own memory.
         """
-        own = dict(columns.columns)
-        report = self._run(replace(columns, columns=own), read_seconds, successor)
-        for name, leaves in own.items():
-            own[name] = tuple([schema.Column(leaf.values.copy(), leaf.offsets) for leaf in leaves])
+        kept = dict(columns.columns)
+        report = self._run(replace(columns, columns=kept), read_seconds, successor)
+        for name, leaves in kept.items():
+            kept[name] = tuple([schema.Column(leaf.values.copy(), leaf.offsets) for leaf in leaves])
         return report
 
     def _run(self, columns: schema.Data, read_seconds: float = 0.0, successor: Fit | None = None) -> Report:
@@ -128,7 +129,8 @@ class Fit:
         chosen = self.program.chosen(self.engine)
         prepared = perf_counter()
         answer = self._continued(columns, self.past) if self.past else chosen.runner.run(columns, self.options)
-        done, reason = perf_counter(), chosen.reason
+        done = perf_counter()
+        reason = chosen.reason
         if reason and answer.engine != chosen.engine:
             reason = f"auto chose {answer.engine} because this data is beyond {chosen.engine}"
         return Report(

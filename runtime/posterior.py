@@ -164,11 +164,11 @@ class Posterior(Results):
         and so are the options unless new ones are given. A condition that this posterior has already is not counted
         again, and `resume` is not heeded.
         """
-        return deliver(self._own(self._report.resumable).update(rows, inputs, options), type(self))
+        return deliver(self._required(self._report.resumable).update(rows, inputs, options), type(self))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Stores what was learned, for `resume`. The file is replaced whole or not at all."""
-        self._own(self._report.resumable).save(path)
+        self._required(self._report.resumable).save(path)
 
     def to_pandas(self) -> Any:
         """A `DataFrame` of all results, with a row per item and a row per value of a discrete item."""
@@ -187,9 +187,10 @@ class Posterior(Results):
         from funfer.runtime.results.plots import plot
 
         views = [self[name] for name in names] or [self]
-        return plot(
-            [one for view in views for one in (view._results() if isinstance(view, Results) else [view._result])]
-        )
+        results: list[LabelledResult] = []
+        for view in views:
+            results += view._results() if isinstance(view, Results) else [view._result]
+        return plot(results)
 
     def __repr__(self) -> str:
         return as_table(self._report)
@@ -208,10 +209,11 @@ class Posterior(Results):
         for text in (*given, *prob):
             if not isinstance(text, str):
                 raise TypeError(f'expected a Fun expression as text, such as "x > 0.0", not a {type(text).__name__}')
-        return self._own(self._report.again)(given, prob)
+        return self._required(self._report.again)(given, prob)
 
     @staticmethod
-    def _own(part: T | None) -> T:
+    def _required(part: T | None) -> T:
+        """A part of the report that a pickled copy lacks."""
         if part is None:
             raise InferenceError("this posterior is a copy without its model and data", hint="ask the original")
         return part
@@ -223,7 +225,9 @@ def deliver(report: Report) -> Posterior: ...
 def deliver(report: Report, kind: type[P], depth: int = 1) -> P: ...
 def deliver(report: Report, kind: type[Posterior] = Posterior, depth: int = 1) -> Posterior:
     """The posterior, with its warnings issued against the user's line, which is `depth` calls above the caller."""
-    for text in report.warnings if report.answer.converged else report.data_warnings:
+    # If the engine did not converge, all that it has to say goes into the one `ConvergenceWarning`.
+    plain_warnings = report.warnings if report.answer.converged else report.data_warnings
+    for text in plain_warnings:
         warnings.warn(printable(text), UserWarning, stacklevel=2 + depth)
     if not report.answer.converged:
         warnings.warn(printable("; ".join(report.engine_warnings)), ConvergenceWarning, stacklevel=2 + depth)

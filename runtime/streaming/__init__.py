@@ -1,7 +1,13 @@
 """Learning from rows that do not come all at once: later, from a stream, or on a cluster.
 
-Some rows are one factor, a `Message`, on the variables declared outside their loop. So whatever has been learned is a
-message (`learned`), an update is a fit that has heard it (`fitting`, `handover`), and batches (`batched`) are sites
-that are visited in turn until they agree (`passes`, `visits`). They are read by `stocking`, and wait in a file
-(`shelf`) or on Dask's workers (`cluster`).
+The likelihood of some rows is one factor on the variables declared outside their loop, and a `Message` approximates it.
+The rest of the model, without any observed rows, is the *base*.
+
+| Module | Job |
+|---|---|
+| `batch_update` | fits some rows given the message of all the others, to find their own |
+| `checkpoint`, `resume` | keep the message of all the rows so far, and carry on from it |
+| `batched`, `batch_ep` | treat each batch as one site of EP, and update them in turn until they agree |
+| `batch_reader` | cuts the inputs into batches |
+| `batch_store`, `spool`, `cluster` | keep the batches in a temporary file, or on Dask's workers |
 """

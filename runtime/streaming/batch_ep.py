@@ -1,9 +1,20 @@
-"""EP over batches: each has a message, which a visit renews from the product of all the others."""
+"""Expectation propagation with one site for each batch of rows.
+
+The posterior is the base times `total`, which is the product of the earlier rows' message and each batch's site. A pass
+updates every batch in turn, or as many at once as the store has threads:
+
+    cavity = total / site
+    new site = the message that the batch's rows send when they are fitted given the base and the cavity
+    total = cavity × new site
+
+Between passes, the same convergence monitor and Anderson acceleration as within one fit watch the base's marginals.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,123 +22,187 @@ from funfer.runtime.answer import Summary
 from funfer.runtime.messages.convergence import AndersonAcceleration, ConvergenceMonitor, goal, tracks
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import Exchange
-from funfer.runtime.native.structs import Reals
+from funfer.runtime.native.structs import Ints, Reals
 from funfer.runtime.options import Options
-from funfer.runtime.progress import progress
-from funfer.runtime.streaming.batch_reader import sampled
-from funfer.runtime.streaming.batch_store import Shelf
-from funfer.runtime.streaming.batch_update import Visitor, without_rows
-from funfer.runtime.streaming.checkpoint import arrays_of
+from funfer.runtime.progress import Show, progress
+from funfer.runtime.streaming.batch_reader import sampled_rows
+from funfer.runtime.streaming.batch_store import BatchStore
+from funfer.runtime.streaming.batch_update import BatchUpdater, without_rows
 from funfer.runtime.streaming.spool import Spool
 
 MAX_PASSES = 300
+
+# A batch need not be fitted much more finely than the passes still move. Its tolerance is this fraction of the last
+# pass's step, within these bounds.
+_TOLERANCE_PER_STEP = 0.03
+_FINEST_TOLERANCE = 1e-9
+_COARSEST_TOLERANCE = 0.03
+_SWEEPS_PER_BATCH = 300
+
 _STARTING_ROWS = 10_000
-# A visit settles to this share of the last pass's step, within these bounds.
-_SHARE, _FINEST, _COARSEST, _INNER_SWEEPS = 0.03, 1e-9, 0.03, 300
+_STARTING_TOLERANCE = 0.01
+# A variable that owes less than this fraction of its precision to the batches cannot be moved through them.
+_LEAST_INFLUENCE = 1e-6
 
 
-class Passes:
-    """`total` is the product of the earlier rows' message and the batches'. `distance` is from the fixed point."""
+class _SiteArrays(NamedTuple):
+    """What is stored of a site. Its keys are those of `total`."""
 
-    def __init__(self, shelf: Shelf, visitor: Visitor, options: Options, earlier: Message) -> None:
-        self._shelf, self._visitor, self._options, self._learner = shelf, visitor, options, visitor.learner
-        threads = options.threads or (1 if shelf.width > 1 else None)
-        self._inner = replace(options, max_sweeps=_INNER_SWEEPS, threads=threads, progress=False, scheduler=None)
-        self._before = self._base(earlier)
-        self._sites, self._log_scales = Spool(), dict[int, float]()
-        self.total = self._before.incoming
-        # How far jumps have moved every batch's message.
+    anchor: Reals
+    slope: Reals
+    precision: Reals
+    pairs: Ints
+    couplings: Reals
+    counts: Reals
+
+
+class BatchEP:
+    """`distance` is the estimated distance from the fixed point, and `warnings` are those of the last pass."""
+
+    def __init__(self, store: BatchStore, updater: BatchUpdater, options: Options, earlier: Message) -> None:
+        self._store, self._updater, self._options = store, updater, options
+        self._learner = updater.learner
+        threads = options.threads or (1 if store.width > 1 else None)
+        self._batch_options = replace(
+            options, max_sweeps=_SWEEPS_PER_BATCH, threads=threads, progress=False, scheduler=None
+        )
+        self._initial = self._fit_base(earlier)
+        self.total = self._initial.incoming
+        self._sites = Spool()
+        self._log_scales: dict[int, float] = {}
+        # How far acceleration has moved every site. It is added as a site is loaded, so that a jump rewrites none.
         self._drift: Reals = np.zeros(len(self.total.keys))
-        self.count, self.distance, self.is_exact, self.warnings = 0, math.inf, True, dict[str, None]()
+        self.passes = 0
+        self.distance = math.inf
+        self.is_exact = True
+        self.warnings: tuple[str, ...] = ()
 
     def close(self) -> None:
         self._sites.close()
 
     def converge(self) -> None:
-        options, is_variational = self._options, self._learner.plan.engine == "vmp"
+        options, is_factorised = self._options, self._initial.is_factorised
+        is_variational = self._learner.plan.engine == "vmp"
         tolerance, limit = goal(options), options.max_sweeps or MAX_PASSES
-        [track] = tracks([(self._before.mean.copy(), self._before.variance.copy())])
-        watch = ConvergenceMonitor(
-            self._learner.kernels, track, 1.0, self._before.is_factorised, may_brake=not is_variational
-        )
-        hurry, start = AndersonAcceleration(tolerance), self._start() if is_variational else None
+        [track] = tracks([(self._initial.mean.copy(), self._initial.variance.copy())])
+        monitor = ConvergenceMonitor(self._learner.kernels, track, 1.0, is_factorised, may_brake=not is_variational)
+        acceleration = AndersonAcceleration(tolerance)
+        start = self._break_symmetry() if is_variational else None
         with progress(options, "batches") as show:
-            for self.count in range(1, limit + 1):
-                self._inner = replace(self._inner, tolerance=min(max(_SHARE * watch.size, _FINEST), _COARSEST))
-                unsettled, self.warnings = 0.0, {}
-                for numbers in self._shelf.rounds():
-                    show(numbers[0] / len(self._shelf), f"pass {self.count}, {self.distance:.1g} sds to go")
-                    unsettled = max(unsettled, self._round(numbers, watch.damping))
-                if start:
-                    self.total, start = _without(self.total, start), None
-                before, now = track.mean.copy(), self._base(self.total)
-                track.mean[:], track.variance[:] = now.mean, now.variance
-                watch.see(1.0)
-                self.distance = 0.0 if self.is_exact else max(watch.distance, unsettled)
-                if self.count == limit or (options.tolerance and self.distance <= tolerance):
-                    return
-                step = hurry.step(watch, before, now.mean, now.variance) if self._before.is_factorised else None
-                if step is not None:
-                    watch.jumped(step := self._translate(step, now))
-                    track.mean[:] += step
+            while True:
+                worst_batch = self._pass(monitor, show)
+                if start is not None:
+                    self.total = _divided(self.total, start)
+                    start = None
 
-    def results(self) -> dict[str, list[Summary]]:
+                previous_mean = track.mean.copy()
+                base = self._fit_base(self.total)
+                track.mean[:] = base.mean
+                track.variance[:] = base.variance
+                monitor.see(1.0)
+                # An exact site does not depend on its cavity, so one pass is enough.
+                self.distance = 0.0 if self.is_exact else max(monitor.distance, worst_batch)
+                if self.passes == limit or (options.tolerance and self.distance <= tolerance):
+                    return
+
+                jump = acceleration.step(monitor, previous_mean, base.mean, base.variance) if is_factorised else None
+                if jump is not None:
+                    made = self._move_means(jump, base.variance)
+                    monitor.jumped(made)
+                    track.mean[:] += made
+
+    def row_results(self) -> dict[str, list[Summary]]:
         """Each batch's part of the results that have an item for each row."""
         parts: dict[str, list[Summary]] = {}
-        for numbers in self._shelf.rounds():
-            for own in self._shelf.map(self._visitor.results, numbers, self._cavities(numbers)):
-                for name, summary in own.items():
+        for numbers in self._store.rounds():
+            for summaries in self._store.map(self._updater.row_results, numbers, self._cavities(numbers)):
+                for name, summary in summaries.items():
                     parts.setdefault(name, []).append(summary)
         return parts
 
-    def _base(self, incoming: Message) -> Exchange:
-        options = replace(self._inner, tolerance=_FINEST, restarts=1)
-        return self._learner.exchange(without_rows(self._learner, self._visitor.base), options, incoming)
+    def _fit_base(self, incoming: Message) -> Exchange:
+        options = replace(self._batch_options, tolerance=_FINEST_TOLERANCE, restarts=1)
+        return self._learner.exchange(without_rows(self._learner, self._updater.base), options, incoming)
 
-    def _start(self) -> Message | None:
-        """Symmetry is broken on rows from every batch, which stand in for those not yet visited in the first pass."""
-        if not self.total.is_flat or len(self._shelf) < 2:
+    def _break_symmetry(self) -> Message | None:
+        """Multiplies `total` by the message of a sample from all the batches, and returns it to be divided out again.
+
+        The first batch alone may lack some of a mixture's parts. In the first pass the sample stands for the rest.
+        """
+        if not self.total.is_flat or len(self._store) < 2:
             return None
-        sample, options = sampled(self._shelf, _STARTING_ROWS, self._options.seed), replace(self._inner, tolerance=0.01)
-        start = self._visitor.visit(sample, self.total, options).outgoing
+        sample = sampled_rows(self._store, _STARTING_ROWS, self._options.seed)
+        options = replace(self._batch_options, tolerance=_STARTING_TOLERANCE)
+        start = self._updater.update(sample, self.total, options).outgoing
         self.total = self.total.times(start)
         return start
 
-    def _cavities(self, numbers: range) -> list[tuple[Message, Options]]:
-        return [(_without(self.total, self._site(number)), self._inner) for number in numbers]
+    def _pass(self, monitor: ConvergenceMonitor, show: Show) -> float:
+        """Updates every site. Returns the largest distance of any batch's fit from its own fixed point."""
+        self.passes += 1
+        self.warnings = ()
+        tolerance = min(max(_TOLERANCE_PER_STEP * monitor.size, _FINEST_TOLERANCE), _COARSEST_TOLERANCE)
+        self._batch_options = replace(self._batch_options, tolerance=tolerance)
+        worst = 0.0
+        for numbers in self._store.rounds():
+            show(numbers[0] / len(self._store), f"pass {self.passes}, {self.distance:.1g} sds to go")
+            fits = self._store.map(self._updater.update, numbers, self._cavities(numbers))
+            for number, fit in zip(numbers, fits, strict=True):
+                self._replace_site(number, fit.outgoing, monitor.damping)
+                self.is_exact &= fit.is_exact
+                self.warnings = tuple(dict.fromkeys((*self.warnings, *fit.warnings)))
+                worst = max(worst, fit.distance)
+        return worst
 
-    def _round(self, numbers: range, damping: float) -> float:
-        """Returns how far the worst visit was from settling."""
-        visits = self._shelf.map(self._visitor.visit, numbers, self._cavities(numbers))
-        for number, visit in zip(numbers, visits, strict=True):
-            old, new = self._site(number), visit.outgoing
-            if damping < 1.0 and number in self._sites:
-                new = old.times(_without(new, old), damping)
-            self.total = _without(self.total, old).times(new)
-            stored = arrays_of(replace(new, anchor=new.anchor - self._drift))
-            self._sites[number] = [array for name, array in stored.items() if not name.endswith("keys")]
-            self._log_scales[number] = new.log_scale
-            self.is_exact &= visit.is_exact
-            self.warnings |= dict.fromkeys(visit.warnings)
-        return max(visit.distance for visit in visits)
+    def _cavities(self, numbers: range) -> list[tuple[Message, Options]]:
+        """The arguments with which to fit each of these batches."""
+        return [(_divided(self.total, self._site(number)), self._batch_options) for number in numbers]
+
+    def _replace_site(self, number: int, new: Message, damping: float) -> None:
+        """With damping d, the site becomes old × (new / old)ᵈ."""
+        old = self._site(number)
+        if damping < 1.0 and number in self._sites:
+            new = old.times(_divided(new, old), damping)
+        self.total = _divided(self.total, old).times(new)
+        self._sites[number] = _SiteArrays(
+            new.anchor - self._drift, new.slope, new.precision, new.pairs, new.couplings, new.counts
+        )
+        self._log_scales[number] = new.log_scale
 
     def _site(self, number: int) -> Message:
         if number not in self._sites:
             return Message()
-        anchor, slope, precision, pairs, couplings, counts = self._sites[number]
-        keys, count_keys, log_scale = self.total.keys, self.total.count_keys, self._log_scales[number]
-        return Message(keys, anchor + self._drift, slope, precision, pairs, couplings, count_keys, counts, log_scale)
+        stored = _SiteArrays(*self._sites[number])
+        return Message(
+            keys=self.total.keys,
+            anchor=stored.anchor + self._drift,
+            slope=stored.slope,
+            precision=stored.precision,
+            pairs=stored.pairs,
+            couplings=stored.couplings,
+            count_keys=self.total.count_keys,
+            counts=stored.counts,
+            log_scale=self._log_scales[number],
+        )
 
-    def _translate(self, step: Reals, now: Exchange) -> Reals:
-        """Moves the Gaussians' means by moving every batch's message alike. Returns the step made."""
-        size, earlier = len(self._drift), self._before.incoming
-        learned = (self.total.precision - earlier.precision) * now.variance[:size]
-        made = np.append(step[:size] * (learned > 1e-6), np.zeros(len(step) - size))
-        move, batches = made[:size] / np.maximum(learned, 1e-6), _without(self.total, earlier)
-        self._drift = self._drift + move
-        self.total = earlier.times(replace(batches, anchor=batches.anchor + move))
+    def _move_means(self, jump: Reals, variance: Reals) -> Reals:
+        """Moves the Gaussian variables' means, which come first in `jump`. Returns the part of the jump that was made.
+
+        Moving every site by δ moves a mean by ρ δ, where the influence ρ is the sites' fraction of its precision.
+        """
+        earlier = self._initial.incoming
+        gaussians = slice(len(self.total.keys))
+        influence = (self.total.precision - earlier.precision) * variance[gaussians]
+        made = np.zeros(len(jump))
+        made[gaussians] = jump[gaussians] * (influence > _LEAST_INFLUENCE)
+        delta = made[gaussians] / np.maximum(influence, _LEAST_INFLUENCE)
+
+        sites = _divided(self.total, earlier)
+        self.total = earlier.times(replace(sites, anchor=sites.anchor + delta))
+        self._drift = self._drift + delta
         return made
 
 
-def _without(whole: Message, part: Message) -> Message:
+def _divided(whole: Message, part: Message) -> Message:
+    """whole / part, with the variables and the anchor of the whole."""
     return whole.times(part.over(whole.keys, whole.count_keys).at(whole.anchor), -1.0)

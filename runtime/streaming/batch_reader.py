@@ -1,12 +1,12 @@
-"""Reading the observed rows into batches on a shelf, and the other inputs into the base."""
+"""Reading the observed rows into a store of batches, and the other inputs into the base."""
 
 from __future__ import annotations
 
-import itertools
 import math
+from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,133 +15,162 @@ from funfer.runtime.abi.plan import RowGroup, Split
 from funfer.runtime.data import rows, streams
 from funfer.runtime.errors import DataError
 from funfer.runtime.program import Program, is_distributed
-from funfer.runtime.streaming.batch_store import Shelf
-from funfer.runtime.streaming.batch_update import Batch, Place
-from funfer.runtime.streaming.cluster import Cluster, placed
+from funfer.runtime.streaming.batch_store import BatchStore
+from funfer.runtime.streaming.batch_update import Batch, Place, RowSource
+from funfer.runtime.streaming.cluster import ClusterStore, located_partition
 
 DEFAULT_ROWS = 1_000_000
 
 
-class Stocking:
-    """Inputs are read in their order, so that the members of an index come as they would in one reading.
+class _Piece(NamedTuple):
+    """Rows as they were read: a chunk of a file, an item of a stream, or a partition. The first `used` are cut off."""
 
-    The inputs of one group are the exception: they are read side by side, where the first of them stands.
+    columns: rows.Columns
+    place: Place
+    used: int = 0
+
+
+class BatchReader:
+    """Inputs are read in their order, so that the members of an index are numbered as they would be in one reading.
+
+    The inputs of one group are the exception: they are read side by side, where the first of them is declared.
     """
 
-    def __init__(self, program: Program, shelf: Shelf, batch_rows: int | None, known: Mapping[str, tuple[str, ...]]):
-        self._program, self._shelf, self._batch_rows = program, shelf, batch_rows
+    def __init__(
+        self, program: Program, store: BatchStore, batch_rows: int | None, members: Mapping[str, tuple[str, ...]]
+    ) -> None:
+        self._program, self._store, self._batch_rows = program, store, batch_rows
         self._declared = {declared.name: declared for declared in program.inputs}
-        self._members, self._warnings = dict(known), list[str]()
+        self._members = dict(members)
+        self._warnings: list[str] = []
 
-    def stock(self, split: Split, inputs: Mapping[str, Any], absent: frozenset[str]) -> schema.Data:
-        """Returns the base."""
-        groups = {name: group for group in split.groups for name in group.inputs if group.is_observed}
-        whole: dict[str, object] = {}
+    def read(self, split: Split, inputs: Mapping[str, Any], absent: frozenset[str]) -> schema.Data:
+        """Fills the store, and returns the base. `absent` names the observed inputs that have no new rows."""
+        group_of = {name: group for group in split.groups if group.is_observed for name in group.inputs}
+        base_inputs: dict[str, object] = {}
         first_rows: dict[str, rows.Columns] = {}
         for name, declared in self._declared.items():
-            if name in groups and name not in absent:
-                if name == groups[name].inputs[0]:
-                    first_rows |= self._put(groups[name], inputs)
-                whole[name] = []
+            if name in group_of and name not in absent:
+                if name == group_of[name].inputs[0]:
+                    first_rows |= self._store_group(group_of[name], inputs)
+                base_inputs[name] = []
             elif name in inputs:
                 value = inputs[name]
-                whole[name] = data.opened(declared, value.compute() if is_distributed(value) else value)
-                self._read(declared, {name: whole[name]})
+                base_inputs[name] = data.opened(declared, value.compute() if is_distributed(value) else value)
+                self._read_input(declared, {name: base_inputs[name]})
             else:
-                self._read(declared, {})
-        base = self._program.read(whole, self._members)
+                self._read_input(declared, {})
+        # The base is read again once all the members are known, since an array over an index needs an item for each.
+        base = self._program.read(base_inputs, self._members)
         warnings = tuple(dict.fromkeys((*self._warnings, *base.warnings)))
-        return replace(base, columns={**base.columns, **first_rows}, warnings=warnings, absent=frozenset(groups))
+        return replace(base, columns={**base.columns, **first_rows}, warnings=warnings, absent=frozenset(group_of))
 
-    def _read(self, declared: schema.Input, given: Mapping[str, object]) -> schema.Data:
+    def _read_input(self, declared: schema.Input, given: Mapping[str, object]) -> rows.Columns:
+        """Reads the one input, or its default if it is not given, and notes its members and warnings."""
         read = self._program.read(given, self._members, [declared])
         self._members |= read.members
         self._warnings = list(dict.fromkeys((*self._warnings, *read.warnings)))
-        return read
+        return read.columns[declared.name]
 
-    def _put(self, group: RowGroup, inputs: Mapping[str, Any]) -> Mapping[str, rows.Columns]:
-        """Returns the first row, if the base needs it."""
-        before, name = len(self._shelf), group.inputs[0]
-        if isinstance(self._shelf, Cluster) and len(group.inputs) == 1 and is_distributed(inputs.get(name)):
+    def _store_group(self, group: RowGroup, inputs: Mapping[str, Any]) -> Mapping[str, rows.Columns]:
+        """Returns the group's first row, if the base takes a length from it."""
+        first_batch, name = len(self._store), group.inputs[0]
+        if isinstance(self._store, ClusterStore) and len(group.inputs) == 1 and is_distributed(inputs.get(name)):
             indexes = self._program.declarations.indexes
-            self._members, warnings = self._shelf.put_frame(inputs[name], self._declared[name], indexes, self._members)
+            self._members, warnings = self._store.put_frame(inputs[name], self._declared[name], indexes, self._members)
             self._warnings += warnings
         else:
-            self._put_pieces(group, inputs)
-        for number in range(before, len(self._shelf)) if group.is_measured else ():
-            [head] = self._shelf.map(_first_row, [number], [()])
-            if rows.count(head[name]):
-                return head
+            self._store_pieces(group, inputs)
+        if group.is_measured:
+            for number in range(first_batch, len(self._store)):
+                [first_row] = self._store.map(_first_row, [number], [()])
+                if rows.count(first_row[name]):  # a partition may be empty
+                    return first_row
         return {}
 
-    def _put_pieces(self, group: RowGroup, inputs: Mapping[str, Any]) -> None:
-        queues = {name: _Queue(self._pieces(self._declared[name], inputs)) for name in group.inputs}
-        width = self._shelf.width
-        size = self._batch_rows or math.ceil(queues[group.inputs[0]].fill(DEFAULT_ROWS * width) / width)
+    def _store_pieces(self, group: RowGroup, inputs: Mapping[str, Any]) -> None:
+        queues = {name: _RowQueue(self._pieces(self._declared[name], inputs)) for name in group.inputs}
+        size = self._batch_rows
+        if size is None:
+            # Even a small input is divided among all the cluster's threads.
+            width = self._store.width
+            size = max(math.ceil(queues[group.inputs[0]].fill(DEFAULT_ROWS * width) / width), 1)
         while True:
-            counts = {name: queue.fill(max(size, 1)) for name, queue in queues.items()}
+            counts = {name: queue.fill(size) for name, queue in queues.items()}
             shortest, longest = min(counts, key=counts.__getitem__), max(counts, key=counts.__getitem__)
             if counts[shortest] != counts[longest]:
                 raise DataError(f"`{shortest}` has fewer rows than `{longest}`, so they cannot be split alike")
             if not counts[longest]:
                 return
-            taken = {name: queue.take(counts[name]) for name, queue in queues.items()}
-            self._shelf.put(Batch({n: own for n, (own, _) in taken.items()}, {n: own for n, (_, own) in taken.items()}))
+            columns, sources = {}, {}
+            for name, queue in queues.items():
+                columns[name], sources[name] = queue.take(counts[name])
+            self._store.put(Batch(columns, sources))
 
-    def _pieces(self, declared: schema.Input, inputs: Mapping[str, Any]) -> Iterator[tuple[rows.Columns, Place]]:
-        name, value = declared.name, inputs.get(declared.name)
+    def _pieces(self, declared: schema.Input, inputs: Mapping[str, Any]) -> Iterator[_Piece]:
+        name = declared.name
         if name not in inputs:
-            yield self._read(declared, {}).columns[name], streams.piece_place(None)
-        elif is_distributed(value):
+            yield _Piece(self._read_input(declared, {}), streams.piece_place(None))
+        elif is_distributed(inputs[name]):
             for number, partition in enumerate(inputs[name].to_delayed()):
-                piece, place = placed(partition.compute(), number, name)
-                yield self._read(declared, {name: piece}).columns[name], place
+                piece, place = located_partition(partition.compute(), number, name)
+                yield _Piece(self._read_input(declared, {name: piece}), place)
         else:
-            for piece in streams.pieces(declared, value, self._batch_rows or DEFAULT_ROWS):
-                yield self._read(declared, {name: piece}).columns[name], streams.piece_place(piece)
+            for piece in streams.pieces(declared, inputs[name], self._batch_rows or DEFAULT_ROWS):
+                yield _Piece(self._read_input(declared, {name: piece}), streams.piece_place(piece))
 
 
-class _Queue:
-    """Turns pieces of any size into batches of one."""
+class _RowQueue:
+    """Takes in pieces of any size, and gives out as many rows as are asked for."""
 
-    def __init__(self, pieces: Iterator[tuple[rows.Columns, Place]]) -> None:
-        self._pieces = pieces
-        # What is left of each piece, after so many of its rows.
-        self._waiting: list[tuple[rows.Columns, int, Place]] = []
+    def __init__(self, pieces: Iterator[_Piece]) -> None:
+        self._unread = pieces
+        self._waiting: deque[_Piece] = deque()
+        self._waiting_rows = 0
 
     def fill(self, wanted: int) -> int:
-        """How many of that many rows there are."""
-        while (count := sum(rows.count(own) for own, _, _ in self._waiting)) < wanted:
-            if (piece := next(self._pieces, None)) is None:
+        """Reads until that many rows are waiting, or the pieces end. Returns how many of them can be taken."""
+        while self._waiting_rows < wanted:
+            piece = next(self._unread, None)
+            if piece is None:
                 break
-            self._waiting.append((piece[0], 0, piece[1]))
-        return min(count, wanted)
+            self._waiting.append(piece)
+            self._waiting_rows += rows.count(piece.columns)
+        return min(self._waiting_rows, wanted)
 
-    def take(self, count: int) -> tuple[rows.Columns, tuple[tuple[int, Place], ...]]:
-        parts, places, taken = [], [], 0
+    def take(self, count: int) -> tuple[rows.Columns, tuple[RowSource, ...]]:
+        parts, sources = [], []
+        taken = 0
         while taken < count:
-            columns, used, place = self._waiting.pop(0)
-            parts.append(rows.take(columns, slice(count - taken)))
-            places.append((taken - used, place))
-            taken += (size := rows.count(parts[-1]))
-            if size < rows.count(columns):
-                self._waiting.insert(0, (rows.take(columns, slice(size, None)), used + size, place))
-        return rows.joined(parts), tuple(places)
+            piece = self._waiting.popleft()
+            part = rows.take(piece.columns, slice(count - taken))
+            size = rows.count(part)
+            parts.append(part)
+            sources.append(RowSource(taken - piece.used, piece.place))
+            taken += size
+            if size < rows.count(piece.columns):
+                rest = rows.take(piece.columns, slice(size, None))
+                self._waiting.appendleft(_Piece(rest, piece.place, piece.used + size))
+        self._waiting_rows -= count
+        return rows.joined(parts), tuple(sources)
 
 
 def _first_row(batch: Batch) -> dict[str, rows.Columns]:
     return {name: rows.take(columns, slice(1)) for name, columns in batch.columns.items()}
 
 
-def sampled(shelf: Shelf, size: int, seed: int) -> Batch:
-    """About that many rows, from all the batches alike."""
-    arguments = [(math.ceil(size / len(shelf)), (seed, number)) for number in range(len(shelf))]
-    parts = list(itertools.chain(*(shelf.map(_some, own, [arguments[n] for n in own]) for own in shelf.rounds())))
-    names = dict.fromkeys(name for part in parts for name in part)
-    return Batch({name: rows.joined([part[name] for part in parts if name in part]) for name in names})
+def sampled_rows(store: BatchStore, size: int, seed: int) -> Batch:
+    """About that many rows, with as many from each batch."""
+    per_batch = math.ceil(size / len(store))
+    parts: dict[str, list[rows.Columns]] = {}
+    for numbers in store.rounds():
+        for sample in store.map(_random_rows, numbers, [(per_batch, (seed, number)) for number in numbers]):
+            for name, columns in sample.items():
+                parts.setdefault(name, []).append(columns)
+    return Batch({name: rows.joined(of_input) for name, of_input in parts.items()})
 
 
-def _some(batch: Batch, size: int, seed: tuple[int, int]) -> dict[str, rows.Columns]:
+def _random_rows(batch: Batch, size: int, seed: tuple[int, int]) -> dict[str, rows.Columns]:
     count = rows.count(next(iter(batch.columns.values())))
     chosen = np.sort(np.random.default_rng(seed).choice(count, min(size, count), replace=False))
     return {name: rows.take(columns, chosen) for name, columns in batch.columns.items()}

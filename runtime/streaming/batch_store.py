@@ -1,27 +1,32 @@
-"""Where batches wait between their visits."""
+"""Where batches wait between their updates."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 from funfer.runtime import schema
-from funfer.runtime.streaming.batch_update import Batch
+from funfer.runtime.streaming.batch_update import Batch, RowSource
 from funfer.runtime.streaming.spool import Spool
 
 T = TypeVar("T")
 
 
-class Shelf:
-    """In this process. `width` batches can be visited at once."""
+class _Outline(NamedTuple):
+    """What stays in memory of a batch. `ranks` has the number of offset arrays in each column of each input."""
+
+    ranks: Mapping[str, list[int]]
+    sources: Mapping[str, tuple[RowSource, ...]]
+
+
+class BatchStore:
+    """Keeps the batches in this process, numbered from 0. `width` of them can be worked on at once."""
 
     width = 1
 
     def __init__(self) -> None:
         self._spool = Spool()
-        # Each batch without its columns, and the ranks of each input's leaves.
-        self._batches: list[tuple[Batch, dict[str, list[int]]]] = []
+        self._outlines: list[_Outline] = []
 
     def __enter__(self) -> Self:
         return self
@@ -30,28 +35,33 @@ class Shelf:
         self.close()
 
     def __len__(self) -> int:
-        return len(self._batches)
+        return len(self._outlines)
 
     def put(self, batch: Batch) -> None:
-        columns = [column for own in batch.columns.values() for column in own]
-        self._spool[len(self._batches)] = [array for column in columns for array in (column.values, *column.offsets)]
-        ranks = {name: [len(column.offsets) for column in own] for name, own in batch.columns.items()}
-        self._batches.append((replace(batch, columns={}), ranks))
+        arrays = []
+        for columns in batch.columns.values():
+            for column in columns:
+                arrays += [column.values, *column.offsets]
+        self._spool[len(self._outlines)] = arrays
+        ranks = {name: [len(column.offsets) for column in columns] for name, columns in batch.columns.items()}
+        self._outlines.append(_Outline(ranks, batch.sources))
 
     def get(self, number: int) -> Batch:
-        (batch, ranks), arrays = self._batches[number], iter(self._spool[number])
+        outline, arrays = self._outlines[number], iter(self._spool[number])
 
-        def column(rank: int) -> schema.Column:
-            return schema.Column(next(arrays), tuple(next(arrays) for _ in range(rank)))
+        def next_column(rank: int) -> schema.Column:
+            values = next(arrays)
+            return schema.Column(values, tuple(next(arrays) for _ in range(rank)))
 
-        return replace(batch, columns={name: tuple(map(column, own)) for name, own in ranks.items()})
+        return Batch({name: tuple(map(next_column, ranks)) for name, ranks in outline.ranks.items()}, outline.sources)
 
     def rounds(self) -> Iterator[range]:
+        """The numbers of all the batches, `width` at a time."""
         return (range(first, min(first + self.width, len(self))) for first in range(0, len(self), self.width))
 
     def map(self, function: Callable[..., T], numbers: Sequence[int], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
-        """Calls it on each of these batches, and then that batch's arguments."""
-        return [function(self.get(number), *own) for number, own in zip(numbers, arguments, strict=True)]
+        """Calls the function on each of these batches, followed by that batch's arguments."""
+        return [function(self.get(number), *rest) for number, rest in zip(numbers, arguments, strict=True)]
 
     def close(self) -> None:
         self._spool.close()

@@ -18,12 +18,12 @@ from funfer.runtime.messages.convergence import goal, shortfall
 from funfer.runtime.native.structs import Ints, Reals
 from funfer.runtime.options import Options
 from funfer.runtime.program import is_distributed
-from funfer.runtime.streaming.batch_ep import Passes
-from funfer.runtime.streaming.batch_reader import Stocking
-from funfer.runtime.streaming.batch_store import Shelf
-from funfer.runtime.streaming.batch_update import Visitor
+from funfer.runtime.streaming.batch_ep import BatchEP
+from funfer.runtime.streaming.batch_reader import BatchReader
+from funfer.runtime.streaming.batch_store import BatchStore
+from funfer.runtime.streaming.batch_update import BatchUpdater
 from funfer.runtime.streaming.checkpoint import Checkpoint
-from funfer.runtime.streaming.cluster import Cluster, current_client
+from funfer.runtime.streaming.cluster import ClusterStore, current_client
 from funfer.runtime.streaming.resume import Learning
 
 
@@ -70,16 +70,16 @@ def fit_batches(
         scheduler = current_client()
     has_row_results = any(group.results for group in learning.split.groups if group.is_observed)
     with ExitStack() as stack:
-        store = stack.enter_context(Shelf() if scheduler is None else Cluster(scheduler))
-        reader = Stocking(learning.program, store, options.batch_rows, learning.members)
-        base = learning.reconciled(reader.stock(learning.split, inputs, absent))
+        store = stack.enter_context(BatchStore() if scheduler is None else ClusterStore(scheduler))
+        reader = BatchReader(learning.program, store, options.batch_rows, learning.members)
+        base = learning.reconciled(reader.read(learning.split, inputs, absent))
         batches = len(store)
         read_end = perf_counter()
 
-        updater = Visitor(learning.program, learning.engine, base)
-        ep = stack.enter_context(closing(Passes(store, updater, options, learning.earlier_message)))
+        updater = BatchUpdater(learning.program, learning.engine, base)
+        ep = stack.enter_context(closing(BatchEP(store, updater, options, learning.earlier_message)))
         ep.converge()
-        row_results = ep.results() if has_row_results else {}
+        row_results = ep.row_results() if has_row_results else {}
     infer_seconds = perf_counter() - read_end
     # Whether the passes converged is kept out of the checkpoint, since this fit's own warning says so more exactly.
     checkpoint = learning.checkpoint(
@@ -90,7 +90,7 @@ def fit_batches(
         checkpoint,
         row_results,
         batches,
-        passes=ep.count,
+        passes=ep.passes,
         tolerance=goal(options),
         converged=ep.distance <= goal(options),
         warnings=(*shortfall(ep.distance, options), *ep.warnings),

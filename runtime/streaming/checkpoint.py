@@ -1,4 +1,4 @@
-"""What has been learned, and its file.
+"""A checkpoint, which is all that has been learned from some rows, and its file.
 
 A file of format 1 is an uncompressed `.npz`. Its `header` is a JSON object in UTF-8 with the fields of `Checkpoint`,
 and its other arrays are those of the `Message`. `couplings` without `pairs` is the whole lower triangle, row by row.
@@ -13,8 +13,8 @@ import math
 import os
 import zipfile
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,57 +24,83 @@ from funfer.runtime.messages.message import Message
 
 FORMAT = 1
 _KIND = "funfer posterior"
-_INTEGERS = ("keys", "pairs", "count_keys")
-_HEADER: dict[str, type] = {"model": str, "name": str, "engine": str, "given": list, "members": dict}
-_HEADER |= {"remembered": dict, "is_exact": bool, "converged": bool, "is_rounded": bool, "log_scale": float}
+_HEADER_TYPES: dict[str, type] = {
+    "model": str,
+    "name": str,
+    "engine": str,
+    "given": list,
+    "members": dict,
+    "remembered": dict,
+    "is_exact": bool,
+    "converged": bool,
+    "is_rounded": bool,
+    "log_scale": float,
+}
+
+
+class _ArraySpec(NamedTuple):
+    dtype: type
+    as_long_as: str
+
+
+_ARRAYS = {
+    "keys": _ArraySpec(np.int64, "keys"),
+    "anchor": _ArraySpec(np.float64, "keys"),
+    "slope": _ArraySpec(np.float64, "keys"),
+    "precision": _ArraySpec(np.float64, "keys"),
+    "pairs": _ArraySpec(np.int64, "pairs"),
+    "couplings": _ArraySpec(np.float64, "pairs"),
+    "count_keys": _ArraySpec(np.int64, "count_keys"),
+    "counts": _ArraySpec(np.float64, "count_keys"),
+}
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """`model` is the `identity` of the source that had this `name`. `remembered` inputs are held as in JSON."""
-
-    model: str
-    name: str
+    model: str  # the `identity` of the source
+    name: str  # of the source
     engine: str
-    given: tuple[str, ...]
-    members: Mapping[str, tuple[str, ...]]
-    remembered: Mapping[str, object]
+    given: tuple[str, ...]  # the conditions that were added to the model
+    members: Mapping[str, tuple[str, ...]]  # of each index
+    remembered: Mapping[str, object]  # inputs, as they would be in JSON
     is_exact: bool
     converged: bool
-    message: Message
-    is_rounded: bool
+    message: Message  # from all the rows so far
+    is_rounded: bool  # whether the message has lost digits that matter
 
 
-def arrays_of(message: Message) -> dict[str, Any]:
-    return {field.name: getattr(message, field.name) for field in fields(Message) if field.name != "log_scale"}
-
-
-def save(learned: Checkpoint, path: str | os.PathLike[str]) -> None:
-    message = learned.message
-    header = {"kind": _KIND, "format": FORMAT, **vars(learned), "log_scale": float(message.log_scale)}
+def save(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
+    message = checkpoint.message
+    header = {"kind": _KIND, "format": FORMAT, **vars(checkpoint), "log_scale": float(message.log_scale)}
     del header["message"]
-    arrays = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays_of(message)}
-    if learned.engine == "ep" and len(message.pairs):
-        # More rows would couple more pairs, so all get their room now.
-        (i, j), size = message.ends, len(message.keys)
-        arrays["couplings"] = np.bincount(i * (i - 1) // 2 + j, message.couplings, size * (size - 1) // 2)
+    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
+    arrays |= {name: getattr(message, name) for name in _ARRAYS}
+    if checkpoint.engine == "ep" and len(message.pairs):
+        # More rows would couple more pairs. With the whole triangle, the file's size does not depend on the rows.
+        i, j = message.ends
+        arrays["couplings"] = np.bincount(_triangle(i) + j, message.couplings, _triangle(len(message.keys)))
         del arrays["pairs"]
     content = io.BytesIO()
     np.savez(content, **arrays)
     write_whole(os.fspath(path), content.getvalue())
 
 
+def _triangle(rows: Any) -> Any:
+    """The number of entries below the diagonal in that many rows of a matrix."""
+    return rows * (rows - 1) // 2
+
+
 def load(path: str | os.PathLike[str]) -> Checkpoint:
     place = os.fspath(path)
     try:
         with open(place, "rb") as file:
-            arrays = _arrays(file)
+            arrays = _read_arrays(file)
         header = json.loads(arrays.pop("header").tobytes())
         _require(header["kind"] == _KIND, "it is something else")
         if header["format"] != FORMAT:
             message = f"this saved posterior has format {header['format']}, and Funfer reads format {FORMAT}"
             raise DataError(message, hint="upgrade Funfer", place=place)
-        return _checked(header, arrays)
+        return _checkpoint(header, arrays)
     except DataError:
         raise
     except OSError as error:
@@ -85,13 +111,13 @@ def load(path: str | os.PathLike[str]) -> Checkpoint:
         raise DataError(message, hint="restore it from a copy, or fit all the rows again", place=place) from None
 
 
-def _arrays(file: io.BufferedReader) -> dict[str, Any]:
+def _read_arrays(file: io.BufferedReader) -> dict[str, Any]:
     """Each is read to its end, where its checksum is compared."""
     with zipfile.ZipFile(file) as archive:
         members = archive.infolist()
         _require(all(member.compress_type == zipfile.ZIP_STORED for member in members), "it is compressed")
         contents = {member.filename.removesuffix(".npy"): archive.read(member) for member in members}
-    return {name: np.lib.format.read_array(io.BytesIO(own), allow_pickle=False) for name, own in contents.items()}
+    return {name: np.lib.format.read_array(io.BytesIO(npy), allow_pickle=False) for name, npy in contents.items()}
 
 
 def _require(holds: object, fault: str) -> None:
@@ -99,29 +125,47 @@ def _require(holds: object, fault: str) -> None:
         raise ValueError(fault)
 
 
-def _checked(header: dict[str, Any], arrays: dict[str, Any]) -> Checkpoint:
+def _checkpoint(header: dict[str, Any], arrays: dict[str, Any]) -> Checkpoint:
     header.setdefault("is_rounded", False)
-    for name, kind in _HEADER.items():
+    _check_header(header)
+    return Checkpoint(
+        model=header["model"],
+        name=header["name"],
+        engine=header["engine"],
+        given=tuple(header["given"]),
+        members={name: tuple(labels) for name, labels in header["members"].items()},
+        remembered=header["remembered"],
+        is_exact=header["is_exact"],
+        converged=header["converged"],
+        message=_message(arrays, header["log_scale"]),
+        is_rounded=header["is_rounded"],
+    )
+
+
+def _check_header(header: dict[str, Any]) -> None:
+    for name, kind in _HEADER_TYPES.items():
         _require(isinstance(header[name], kind), f"its `{name}` is wrong")
-    texts = [header["given"], *header["members"].values()]
-    _require(all(isinstance(own, list) and all(isinstance(t, str) for t in own) for own in texts), "a label is no text")
-    _require(all(len(set(own)) == len(own) for own in texts[1:]), "a label comes twice")
+    for texts in (header["given"], *header["members"].values()):
+        _require(isinstance(texts, list) and all(isinstance(text, str) for text in texts), "a label is no text")
+    for labels in header["members"].values():
+        _require(len(set(labels)) == len(labels), "a label comes twice")
     _require(header["engine"] in ("ep", "vmp") and math.isfinite(header["log_scale"]), "its header is wrong")
+
+
+def _message(arrays: dict[str, Any], log_scale: float) -> Message:
     size = len(arrays["keys"])
     if "pairs" not in arrays:
-        _require(arrays["couplings"].shape == (size * (size - 1) // 2,), "its `couplings` is wrong")
-        (i, j), is_coupled = np.tril_indices(size, -1), arrays["couplings"] != 0.0
-        arrays["pairs"], arrays["couplings"] = (i * size + j)[is_coupled], arrays["couplings"][is_coupled]
-    like = {"couplings": "pairs", "counts": "count_keys", "anchor": "keys", "slope": "keys", "precision": "keys"}
-    for name in arrays_of(Message()):
-        array, kind = arrays[name], np.int64 if name in _INTEGERS else np.float64
-        is_right = array.dtype == kind and array.shape == (len(arrays[like.get(name, name)]),)
-        _require(is_right and np.isfinite(array).all(), f"its `{name}` is wrong")
-    message = Message(**{name: arrays[name] for name in arrays_of(Message())}, log_scale=header["log_scale"])
+        triangle = arrays["couplings"]
+        _require(triangle.shape == (_triangle(size),), "its `couplings` is wrong")
+        rows, columns = np.tril_indices(size, -1)
+        is_coupled = triangle != 0.0
+        arrays["pairs"] = (rows * size + columns)[is_coupled]
+        arrays["couplings"] = triangle[is_coupled]
+    for name, spec in _ARRAYS.items():
+        array = arrays[name]
+        has_its_form = array.dtype == spec.dtype and array.shape == (len(arrays[spec.as_long_as]),)
+        _require(has_its_form and np.isfinite(array).all(), f"its `{name}` is wrong")
+    message = Message(**{name: arrays[name] for name in _ARRAYS}, log_scale=log_scale)
     i, j = message.ends
     _require(((i > j) & (i < size)).all() and (np.diff(message.pairs) > 0).all(), "its `pairs` is wrong")
-    members = {name: tuple(labels) for name, labels in header["members"].items()}
-    plain = {
-        name: header[name] for name in ("model", "name", "engine", "remembered", "is_exact", "converged", "is_rounded")
-    }
-    return Checkpoint(**plain, given=tuple(header["given"]), members=members, message=message)
+    return message

@@ -1,10 +1,10 @@
-"""Batches that stay on Dask's workers. A visit keeps no state there, so any worker can make it again."""
+"""Batches that stay on Dask's workers. An update keeps no state there, so any worker can make it again."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import CancelledError
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -14,12 +14,14 @@ from funfer.runtime import data, schema
 from funfer.runtime.data import rows
 from funfer.runtime.errors import DataError, InferenceError
 from funfer.runtime.results.extras import require
-from funfer.runtime.streaming.batch_store import Shelf
-from funfer.runtime.streaming.batch_update import Batch, Place
+from funfer.runtime.streaming.batch_store import BatchStore
+from funfer.runtime.streaming.batch_update import Batch, Place, RowSource
 
 T = TypeVar("T")
 
-_PATIENCE_SECONDS, _TRIES = 30, 5
+_PATIENCE_SECONDS = 30
+_ONE_WORKER_SECONDS = 2  # for which a batch waits for the worker that it was meant for
+_TRIES = 5
 _CLOSED = "the Dask client is closed, or has lost its scheduler"
 _OUT_OF_MEMORY = "if its workers ran out of memory, use smaller batches or partitions"
 
@@ -32,15 +34,25 @@ def current_client() -> Any:
         return None
 
 
-class Cluster(Shelf):
-    """A batch that was read here is also spooled here, to be sent again if its worker is lost. Dask itself makes a
-    lost partition again."""
+@dataclass
+class _RemoteBatch:
+    future: Any  # `None` until a spooled batch is first sent
+    spooled_as: int | None  # its number in the local store; `None` for a partition
+
+
+class ClusterStore(BatchStore):
+    """`scheduler` is a Dask client, or the address of a scheduler for which to make one.
+
+    A batch that was read in this process is also spooled here, to be sent again if its worker is lost. A partition of
+    a Dask DataFrame is not, since Dask itself computes a lost one again.
+    """
 
     def __init__(self, scheduler: Any) -> None:
-        self._is_own, self._client = isinstance(scheduler, str), scheduler
+        self._owns_client = isinstance(scheduler, str)
+        self._client = scheduler
         try:
             self._dask = require("distributed", "a cluster")
-            if self._is_own:
+            if self._owns_client:
                 self._dask.comm.get_address_host(scheduler)  # a client with a bad address hangs as it is freed
                 self._client = self._dask.Client(scheduler, set_as_default=False)
         except ModuleNotFoundError as error:
@@ -52,14 +64,14 @@ class Cluster(Shelf):
                 _CLOSED, hint="an update keeps the options of its posterior unless it is given new ones"
             )
         super().__init__()
-        # A batch's future, with its number in the spool if it has one.
-        self._held: list[tuple[Any, int | None]] = []
+        self._remote: list[_RemoteBatch] = []
         try:
             self._client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
         except TimeoutError:
             self.close()
             raise InferenceError("the Dask cluster has no workers", hint="start one with `dask worker`") from None
-        self._workers = sorted(threads := self._client.nthreads())
+        threads = self._client.nthreads()
+        self._workers = sorted(threads)
         self.width = sum(threads.values())
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
@@ -72,39 +84,48 @@ class Cluster(Shelf):
             raise InferenceError(f"the Dask cluster keeps losing a partition: {error}", hint=_OUT_OF_MEMORY) from None
 
     def __len__(self) -> int:
-        return len(self._held)
+        return len(self._remote)
 
     def put(self, batch: Batch) -> None:
-        self._held.append((None, len(self._batches)))
+        self._remote.append(_RemoteBatch(future=None, spooled_as=super().__len__()))
         super().put(batch)
 
     def put_frame(
-        self, struct: Any, declared: schema.Input, indexes: Sequence[schema.Index], known: Mapping[str, tuple[str, ...]]
+        self, frame: Any, declared: schema.Input, indexes: Sequence[schema.Index], known: Mapping[str, tuple[str, ...]]
     ) -> tuple[dict[str, tuple[str, ...]], list[str]]:
-        """Each partition is read where it lies, as one batch. Returns the members, and warnings."""
+        """Makes a batch of each partition of a Dask DataFrame. Returns all the members of the indexes, and warnings.
+
+        Each worker reads its partitions with a numbering of their own labels. Only the labels come here, to be numbered
+        among all the members, and then the worker renumbers its rows.
+        """
         submit = partial(self._client.submit, pure=False)
-        partitions = enumerate(self._client.compute(list(struct.to_delayed())))
-        parts = [submit(_read_partition, partition, number, declared, indexes) for number, partition in partitions]
-        found = self._client.gather([submit(_outline, part) for part in parts])
-        members, warnings = known, list[str]()
-        for number, (part, (labels, own)) in enumerate(zip(parts, found, strict=True)):
-            met = _meet(labels, members, indexes, _partition_place(number, declared.name, None))
-            self._held.append((submit(_as_batch, part, declared, met.columns), None))
-            # Labels that look alike within the partition have been reported with their row.
-            warnings += [*own, *(text for text in met.warnings if not text.endswith(tuple(map(_unplaced, own))))]
-            members = met.members
+        partitions = enumerate(self._client.compute(list(frame.to_delayed())))
+        readings = [submit(_read_partition, partition, number, declared, indexes) for number, partition in partitions]
+        outlines = self._client.gather([submit(_labels_and_warnings, reading) for reading in readings])
+
+        members = known
+        warnings: list[str] = []
+        for number, (reading, (labels, row_warnings)) in enumerate(zip(readings, outlines, strict=True)):
+            numbered = _number_labels(labels, members, indexes, _partition_place(number, declared.name, None))
+            members = numbered.members
+            future = submit(_renumbered_batch, reading, declared, numbered.columns)
+            self._remote.append(_RemoteBatch(future, spooled_as=None))
+            # Labels that look alike within the partition have been reported already, with their row.
+            reported = tuple(map(_without_place, row_warnings))
+            warnings += row_warnings
+            warnings += [text for text in numbered.warnings if not text.endswith(reported)]
         # Waiting lets the partitions and their first readings be freed.
-        self._dask.wait([future for future, _ in self._held if future is not None])
+        self._dask.wait([batch.future for batch in self._remote if batch.future is not None])
         return dict(members), warnings
 
     def map(self, function: Callable[..., T], numbers: Sequence[int], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
+        # Dask would search tuples and dataclasses for futures, so all but the batch goes inside one callable.
+        calls = [partial(_call, function, rest) for rest in arguments]
         for _ in range(_TRIES):
             try:
-                # Dask would search tuples and dataclasses for futures, so all but the batch goes inside one callable.
-                calls = (partial(_call, function, own) for own in arguments)
                 futures = [
-                    self._client.submit(call, self._future(n), pure=False)
-                    for n, call in zip(numbers, calls, strict=True)
+                    self._client.submit(call, self._future(number), pure=False)
+                    for number, call in zip(numbers, calls, strict=True)
                 ]
                 results: list[T] = self._client.gather(futures)
                 return results
@@ -113,22 +134,29 @@ class Cluster(Shelf):
         raise InferenceError(f"the Dask cluster keeps losing a batch: {loss}", hint=_OUT_OF_MEMORY)
 
     def _future(self, number: int) -> Any:
-        future, spooled = self._held[number]
-        if spooled is not None and (future is None or future.status != "finished"):
-            self._workers = self._workers if future is None else sorted(self._client.nthreads())
-            worker = self._workers[number % len(self._workers)] if self._workers else None
-            try:
-                [future] = self._client.scatter([self.get(spooled)], worker and [worker], hash=False, timeout=2)
-            except (OSError, TimeoutError):
-                self._workers = []
-                [future] = self._client.scatter([self.get(spooled)], hash=False, timeout=_PATIENCE_SECONDS)
-            self._held[number] = future, spooled
+        """A spooled batch is sent when it is first needed, and again whenever it has been lost."""
+        remote = self._remote[number]
+        if remote.spooled_as is None or (remote.future is not None and remote.future.status == "finished"):
+            return remote.future
+        if remote.future is not None:  # a worker has gone
+            self._workers = sorted(self._client.nthreads())
+        remote.future = self._send(self.get(remote.spooled_as), number)
+        return remote.future
+
+    def _send(self, batch: Batch, number: int) -> Any:
+        """Batches are dealt to the workers in turn, so that a round keeps them all busy. Failing that, Dask chooses."""
+        workers = [self._workers[number % len(self._workers)]] if self._workers else None
+        try:
+            [future] = self._client.scatter([batch], workers, hash=False, timeout=_ONE_WORKER_SECONDS)
+        except (OSError, TimeoutError):
+            self._workers = []
+            [future] = self._client.scatter([batch], hash=False, timeout=_PATIENCE_SECONDS)
         return future
 
     def close(self) -> None:
-        self._held = []
+        self._remote = []
         super().close()
-        if self._is_own:
+        if self._owns_client:
             self._client.close()
 
 
@@ -136,7 +164,7 @@ def _call(function: Callable[..., T], arguments: tuple[Any, ...], batch: Batch) 
     return function(batch, *arguments)
 
 
-def placed(partition: Any, number: int, name: str) -> tuple[object, Place]:
+def located_partition(partition: Any, number: int, name: str) -> tuple[object, Place]:
     """A Dask DataFrame's partition as `data.read` takes it, and where its rows are."""
     place = partial(_partition_place, number)
     return data.located(partition, partial(place, name)), place
@@ -145,7 +173,7 @@ def placed(partition: Any, number: int, name: str) -> tuple[object, Place]:
 def _read_partition(
     partition: Any, number: int, declared: schema.Input, indexes: Sequence[schema.Index]
 ) -> schema.Data:
-    given, place = placed(partition, number, declared.name)
+    given, place = located_partition(partition, number, declared.name)
     return replace(data.read([declared], indexes, {declared.name: given}), place=place)
 
 
@@ -153,11 +181,11 @@ def _partition_place(number: int, name: str, row: int | None) -> str:
     return f"{name}, partition {number}" + ("" if row is None else f", row {row}")
 
 
-def _outline(read: schema.Data) -> tuple[Mapping[str, tuple[str, ...]], tuple[str, ...]]:
+def _labels_and_warnings(read: schema.Data) -> tuple[Mapping[str, tuple[str, ...]], tuple[str, ...]]:
     return read.members, read.warnings
 
 
-def _meet(
+def _number_labels(
     labels: Mapping[str, Sequence[str]], known: Mapping[str, Sequence[str]], indexes: Sequence[schema.Index], place: str
 ) -> schema.Data:
     """Reads a partition's own members as data, which gives each index a column of their positions among all."""
@@ -166,11 +194,11 @@ def _meet(
     return data.read(inputs, indexes, given, known)
 
 
-def _unplaced(warning: str) -> str:
+def _without_place(warning: str) -> str:
     return warning.partition(": ")[2]
 
 
-def _as_batch(read: schema.Data, declared: schema.Input, met: Mapping[str, rows.Columns]) -> Batch:
-    positions = {name: np.asarray(column.values, np.int64) for name, (column,) in met.items()}
+def _renumbered_batch(read: schema.Data, declared: schema.Input, numbered: Mapping[str, rows.Columns]) -> Batch:
+    positions = {name: np.asarray(column.values, np.int64) for name, (column,) in numbered.items()}
     columns = rows.renumbered(declared.type, read.columns[declared.name], positions)
-    return Batch({declared.name: columns}, {declared.name: ((0, read.place),)})
+    return Batch({declared.name: columns}, {declared.name: (RowSource(0, read.place),)})

@@ -22,7 +22,7 @@ from funfer.runtime.messages.message import Message
 from funfer.runtime.model_hash import identity
 from funfer.runtime.options import Options
 from funfer.runtime.program import Learner, Program
-from funfer.runtime.streaming.batch_update import visit
+from funfer.runtime.streaming.batch_update import fit_rows
 from funfer.runtime.streaming.checkpoint import Checkpoint, load
 
 _IN_MEMORY = "the earlier fit"
@@ -133,7 +133,7 @@ class Learning:
         """The checkpoint after these rows. It fits them again, so that a fit which is never continued pays nothing."""
         if not self.split.observes(read):
             return self.checkpoint(read, self.earlier_message, is_exact=True, converged=True, is_rounded=False)
-        fit = visit(self.learner, read, options, self.earlier_message)
+        fit = fit_rows(self.learner, read, options, self.earlier_message)
         return self.checkpoint(
             read,
             fit.incoming.times(fit.outgoing),

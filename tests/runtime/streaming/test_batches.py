@@ -53,7 +53,7 @@ def test_ratings(league, alike, gaussians, monkeypatch):
 
 
 @pytest.mark.parametrize("gaussians", ["joint", "factorised"])
-def test_curves_gates_observations_outside_the_rows_and_a_result_for_each_row(compiled, alike, gaussians):
+def test_nonlinear_sites_gates_observations_outside_the_rows_and_a_result_for_each_row(compiled, alike, gaussians):
     rng = np.random.default_rng(0)
     group, level = rng.integers(300 if gaussians == "factorised" else 5, size=600), rng.normal(size=300)
     pupils = {"group": group, "passed": rng.logistic(level[group]) > 0, "score": rng.normal(level[group])}

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster
 
 import funfer
 from funfer.runtime.streaming import batched
-from funfer.runtime.streaming.cluster import Cluster
+from funfer.runtime.streaming.cluster import ClusterStore
 
 
 @pytest.fixture(scope="module")
@@ -64,10 +64,10 @@ def test_an_address_of_an_unknown_scheme_is_reported(league):
 
 
 def test_a_client_that_has_closed_is_reported(client, league, monkeypatch):
-    games, visit = league.games[:100], Cluster.map
+    games, real_map = league.games[:100], ClusterStore.map
     with Client(client.scheduler.address, set_as_default=False) as own:
         earlier = league.model.infer(games=games, options=funfer.Options(scheduler=own))
-        monkeypatch.setattr(Cluster, "map", lambda *arguments: own.close() or visit(*arguments))
+        monkeypatch.setattr(ClusterStore, "map", lambda *arguments: own.close() or real_map(*arguments))
         for words in ("client is closed", "keeps the options"):
             with pytest.raises(funfer.InferenceError, match=words):
                 earlier.update(games)
@@ -77,7 +77,7 @@ def test_a_client_that_has_closed_is_reported(client, league, monkeypatch):
 @pytest.mark.parametrize("is_frame", [False, True])
 def test_killing_a_worker_changes_nothing(client, league, is_frame, monkeypatch):
     games = dd.from_pandas(pd.DataFrame(league.games), npartitions=4) if is_frame else league.games
-    options, rounds, visit = funfer.Options(scheduler=client, batch_rows=750), [], Cluster.map
+    options, rounds, real_map = funfer.Options(scheduler=client, batch_rows=750), [], ClusterStore.map
     client.wait_for_workers(2)
     expected = league.model.infer(games=games, options=options)
 
@@ -85,9 +85,9 @@ def test_killing_a_worker_changes_nothing(client, league, is_frame, monkeypatch)
         rounds.append(None)
         if len(rounds) == 3:
             os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
-        return visit(*arguments)
+        return real_map(*arguments)
 
-    monkeypatch.setattr(Cluster, "map", deadly)
+    monkeypatch.setattr(ClusterStore, "map", deadly)
     found = league.model.infer(games=games, options=options)
     assert len(rounds) > 3
     assert np.array_equal(found.skill.mean, expected.skill.mean)
