@@ -1,7 +1,7 @@
 """The Dirichlet, Gamma and Wishart variables: their expected sufficient statistics, and their term of the bound.
 
-Each has a density proportional to exp(c · t − A(c)), where c are its components and t its sufficient statistics. A
-conjugate factor adds to c, and E t is the gradient of the log normaliser A. With ψ for the digamma function:
+Over a fixed base measure, each has the density exp(c · t − A(c)), where c are its components and t its sufficient
+statistics. A conjugate factor adds to c, and E t is the gradient of the log normaliser A. ψ is the digamma function.
 
 Dirichlet, with counts α
     t = log pₖ                     E log pₖ = ψ(αₖ) − ψ(Σ α)
@@ -11,7 +11,7 @@ Gamma, with shape a and rate b
     t = (log λ, −λ)                E log λ = ψ(a) − log b,  E λ = a / b
     A = log Γ(a) − a log b
 
-Wishart over n × n matrices Λ, with a = df / 2 and S = 2 × scale, so that its kernel is |Λ|ᵃ exp(−tr(S⁻¹ Λ))
+Wishart over n × n matrices Λ, with a = df / 2 and S = 2 × scale, so that c · t = a log |Λ| − tr(S⁻¹ Λ)
     E log |Λ| = Σᵢ ψ(a − i / 2) + log |S|,  E Λ = a S,  for i from 0 to n − 1
     A = Σᵢ log Γ(a − i / 2) + a log |S| + n (n − 1) / 4 × log π
 
