@@ -1,4 +1,8 @@
-"""The small dense Gaussians of one gate."""
+"""Linear algebra on small dense Gaussians, such as those of one gate or of one block of VMP.
+
+Each is a symmetric matrix with a vector: a covariance and a mean, or a precision matrix and a shift. Rows are padded
+with zeros to whole vectors, so no loop has a remainder.
+"""
 
 import math
 from collections.abc import Iterator
@@ -21,7 +25,7 @@ class Moments(Struct):
 
 
 def moments_at(code: Code, memory: Pointer, size: Value, number: int) -> View:
-    """Zeros, in that place of the memory."""
+    """Zeros, as the one with that number among those of this size that lie end to end in the memory."""
     view = code.local(Moments)
     view.size, view.stride = size, (size // GATE_LANES + 1) * GATE_LANES
     view.matrix = memory + number * (size + 1) * view.stride
@@ -42,6 +46,7 @@ def _chunks(code: Code, length: Value) -> Iterator[Value]:
 
 @subroutine
 def add(code: Code, target: Pointer, weight: Value, source: Pointer, length: Value) -> None:
+    """target += weight × source."""
     code.leave_if(weight == 0.0)
     for chunk in _chunks(code, length):
         target.lanes(GATE_LANES)[chunk] += source.lanes(GATE_LANES)[chunk] * weight
@@ -55,37 +60,47 @@ def copy(code: Code, target: View, source: View) -> None:
 
 @subroutine
 def _invert(code: Code, moments: View, pivots: Pointer, is_floored: Value) -> Value:
-    total, size = code.cell(0.0), moments.size
+    """Gauss–Jordan elimination in place. Returns the bits of the log determinant, the sum of the pivots' logarithms.
+
+    A covariance is taken from first to last, and a precision matrix from last to first. Either way, pivot k is about
+    variable k given those before it: its variance, or its precision. If `is_floored`, `pivots` arrives with their least
+    values.
+    """
+    log_determinant, size = code.cell(0.0), moments.size
     for step in code.range(size):
         k = is_floored.select(step, size - 1 - step)
-        own = row(moments, k)
-        pivots[k] = pivot = is_floored.select(maximum(own[k], pivots[k]), own[k])
+        pivot_row = row(moments, k)
+        pivots[k] = pivot = is_floored.select(maximum(pivot_row[k], pivots[k]), pivot_row[k])
         code.leave_if(~((pivot > 0.0) & (pivot < math.inf)), code.value(math.nan).bits())
-        total.value += log(pivot)
-        own[k] = 1.0
+        log_determinant.value += log(pivot)
+        pivot_row[k] = 1.0
         for j in code.range(size):
-            own[j] /= pivot
+            pivot_row[j] /= pivot
         for i in code.range(size):
             with code.when(i != k):
                 other = row(moments, i)
-                factor, other[k] = other[k], 0.0
-                add(code, other, -factor, own, moments.stride)
-    return total.value.bits()
+                multiple = other[k]
+                other[k] = 0.0
+                add(code, other, -multiple, pivot_row, moments.stride)
+    return log_determinant.value.bits()
 
 
 def invert_floored(code: Code, moments: View, least_pivots: Pointer) -> Value:
-    """Inverts the matrix in place, and returns its log determinant. A singular one is widened where it is flat."""
+    """Inverts a covariance in place, and returns its log determinant. A singular one is widened where it is flat."""
     return _invert(code, moments, least_pivots, code.value(True)).bits(REAL)
 
 
 def invert_precision(code: Code, moments: View, pivots: Pointer) -> Value:
-    """NaN if the matrix is not positive definite. `pivots` gets the precision of each variable given those before."""
+    """Inverts a precision matrix in place, and returns its log determinant, or NaN if it is not positive definite.
+
+    `pivots` gets the precision of each variable given those before it.
+    """
     return _invert(code, moments, pivots, code.value(False)).bits(REAL)
 
 
 @subroutine
 def multiply(code: Code, target: Pointer, moments: View, vector: Pointer) -> None:
-    """The matrix is symmetric."""
+    """target = matrix × vector, as a sum of rows, since the matrix is symmetric."""
     for j in code.range(moments.stride):
         target[j] = 0.0
     for i in code.range(moments.size):
@@ -102,7 +117,10 @@ def move(code: Code, moments: View, direction: Pointer, shift: Value, shrink: Va
 
 @subroutine
 def mix(code: Code, mixture: View, part: View, share: Value) -> None:
-    """Gives the part that share of the mixture. It overwrites the part's mean."""
+    """Gives the part the share w of the mixture. It overwrites the part's mean.
+
+    If that mean lies d from the mixture's, the covariance becomes (1 − w) mixture + w part + w (1 − w) d dᵀ.
+    """
     for chunk in _chunks(code, mixture.size * mixture.stride):
         old, new = (moments.matrix.lanes(GATE_LANES)[chunk] for moments in (mixture, part))
         mixture.matrix.lanes(GATE_LANES)[chunk] = old * (1.0 - share) + new * share

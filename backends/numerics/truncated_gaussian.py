@@ -49,9 +49,13 @@ def _density(t: Real) -> Real:
 
 
 def above(lower: Real) -> Tilted:
-    """x > lower, which may be −∞."""
-    right, t = lower > 0.0, minimum(_DENSITY_VANISHES, absolute(lower))
-    top, bottom = near_gap(t)
+    """x > lower, which may be −∞.
+
+    The mass is Φ(−lower), the mean is φ(lower) / mass, and the shrinkage is mean × (mean − lower).
+    """
+    right = lower > 0.0
+    t = minimum(_DENSITY_VANISHES, absolute(lower))
+    top, bottom = near_gap(t)  # their ratio is the gap above t
     hazard = multiply_add(t, bottom, top)  # φ(t) / Φ(−t), times `bottom`
     # The mean is that hazard on the right, and φ(t) / (1 − Φ(−t)) on the left: one division serves both. On the far
     # left `near_gap` is out of its range, but Φ(−t) is then lost beside 1.
@@ -79,9 +83,11 @@ def between(lower: Real, upper: Real, width: Real) -> Tilted:
     centre, half = _centre(lower, upper), 0.5 * width
     wide = (half > _NARROW_HALF_WIDTH) | (absolute(centre * half) > _NARROW_TILT)
     narrow = _narrow(where(wide, 0.0, centre), where(wide, 1.0, half))
-    return Tilted(
-        *rarely(wide, lambda: _wide(where(wide, lower, 0.0), where(wide, upper, 4.0), where(wide, width, 4.0)), narrow)
-    )
+
+    def by_tails() -> Tilted:
+        return _wide(where(wide, lower, 0.0), where(wide, upper, 4.0), where(wide, width, 4.0))
+
+    return Tilted(*rarely(wide, by_tails, narrow))
 
 
 def _centre(lower: Real, upper: Real) -> Real:
@@ -115,7 +121,8 @@ def _narrow(centre: Real, half: Real) -> Tilted:
     ratio1, ratio2 = z(1) * inverse, z(2) * inverse
     variance = half * half * multiply_add(p2, multiply_add(-ratio1, ratio1, ratio2), ratio1)
     log_mass = log(2.0 * half * z0) - 0.5 * q - 0.5 * centre * centre - LOG_SQRT_TWO_PI
-    mean, gap = centre * multiply_add(-q, ratio1, 1.0), half * multiply_add(-tilt, ratio1, 1.0)
+    mean = centre * multiply_add(-q, ratio1, 1.0)
+    gap = half * multiply_add(-tilt, ratio1, 1.0)
     return Tilted(log_mass, mean, variance, 1.0 - variance, gap)
 
 
@@ -126,7 +133,11 @@ def _density_ratio(centre: Real, width: Real) -> tuple[Real, Real]:
 
 
 def _wide(lower: Real, upper: Real, width: Real) -> Tilted:
-    """One tail less another, mirrored so that the one taken away is small: under a fifth of the first."""
+    """One tail less another, mirrored so that the one taken away is small: under a fifth of the first.
+
+    That is a mixture with the weights 1 + odds and −odds. With the tails' means a distance d apart, its mean is the
+    whole tail's less odds × d, and its variance loses odds × (the variances' difference + (1 + odds) d²).
+    """
     centre = _centre(lower, upper)
     mirrored = centre < 0.0
     whole, cut = above(where(mirrored, -upper, lower)), above(where(mirrored, -lower, upper))
@@ -136,7 +147,8 @@ def _wide(lower: Real, upper: Real, width: Real) -> Tilted:
     odds = share * scale
     distance = width - whole.gap + cut.gap  # between the two means
     loss = odds * (cut.variance - whole.variance) + odds * distance * scale * distance
-    mean, gap = whole.mean * complement * scale, whole.gap - odds * distance
+    mean = whole.mean * complement * scale
+    gap = whole.gap - odds * distance
     return Tilted(
         whole.log_mass + log1p(-share),
         where(mirrored, -mean, mean),
@@ -148,6 +160,8 @@ def _wide(lower: Real, upper: Real, width: Real) -> Tilted:
 
 def outside(lower: Real, upper: Real, width: Real) -> Tilted:
     """x < lower or x > upper, with arguments as for `between`.
+
+    It is a mixture of two tails, in which the lighter has `odds` times the mass of the heavier.
 
     The shrinkage changes sign, so near its zeros its error is relative to the terms that cancel. The errors of the log
     mass near 0 and of the gap are absolute.

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from funfer.runtime.native.structs import Ints, Reals, Struct
 
-LANES = 32
+LANES = 32  # the rows that a vector kernel does at once
 NARROW = 16  # the lanes of a packed table where the CPU's registers cannot hold `LANES`
 
 
@@ -17,10 +17,10 @@ class Buffer(Struct):
     items: Ints
 
 
-def records(vector: Buffer, struct: type[Struct]) -> NDArray[np.void]:
-    """The vector's words as an array with the struct's fields."""
+def records(buffer: Buffer, struct: type[Struct]) -> NDArray[np.void]:
+    """The buffer's words as an array with the struct's fields."""
     fields = [(name, np.float64 if kind is float else np.int64) for name, kind in struct.fields.items()]
-    return vector.items[: vector.count].view(np.dtype(fields))
+    return buffer.items[: buffer.count].view(np.dtype(fields))
 
 
 class RowMoments(Struct):
@@ -37,6 +37,12 @@ def new_row_moments(rows: int) -> RowMoments:
     return RowMoments(mean=memory[0, :rows], variance=memory[1, :rows], log_weight=memory[2, :rows])
 
 
+class Total(Struct):
+    """A real that a kernel gives back, since it can return only an integer."""
+
+    value: float
+
+
 class Groups(Struct):
     """The members of group `g` are `member[start[g] : start[g + 1]]`."""
 
@@ -46,18 +52,21 @@ class Groups(Struct):
 
 
 class MonitoredMarginals(Struct):
-    """Marginals that must settle, with five numbers of `memory` each, and the address of the `next` track or 0.
-
-    The first track of a list says what a sweep did to them all. `size` is the largest step, in sds. `along` is the step
-    as a multiple of the one before, or NaN. `learned` is the largest ratio of a first variance to the present one.
-    """
+    """Means and variances that must converge, as one link of a list. The first link describes a sweep of them all."""
 
     count: int
     mean: Reals
     variance: Reals
-    memory: Reals
-    next: int
-    is_first: int
-    size: float
-    along: float
-    learned: float
+    next: int  # the address of the next link, or 0
+
+    # What the monitor remembers of each marginal. Steps are measured in standard deviations.
+    first_sd: Reals
+    last_mean: Reals
+    last_sd: Reals
+    last_mean_step: Reals
+    last_sd_step: Reals
+
+    is_first: int  # whether there is nothing to remember yet
+    largest_step: float
+    contraction: float  # the step's projection on the step before, as a multiple of that one; NaN if that was 0
+    narrowing: float  # the largest ratio of a first variance to the present one

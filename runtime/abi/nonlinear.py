@@ -1,45 +1,53 @@
-"""Sites without a closed form, and their quadrature."""
+"""The memory of nonlinear sites, which have no closed form, and of their quadrature.
+
+A nonlinear site is a function of one linear form u, or of two, u and v. Its *rule* is a native function, written for
+the model, that evaluates it at `NODES` points. A *quantity* is a result that is such a function.
+"""
 
 from enum import IntEnum
 
 from funfer.runtime.native.structs import Ints, Reals, Struct
 
 NODES = 16
+MOST_ROWS = 3  # a site of two inputs has the rows u, v and u + v
 
 
 class SiteUse(IntEnum):
+    """A site holds in every run, or only in some cases of a gate, or is a quantity that a result asks for."""
+
     ALWAYS = 0
     GATED = 1
     ASKED = 2
 
 
 class NonlinearSite(Struct):
-    """A curve on the `rows` from `row`, in `curve` or `auxiliary`, with its values in `givens` from `given`.
+    """A site on the `rows` rows from `row`: of the table `nonlinear` if it always holds, and else of `auxiliary`.
 
-    If it is a variable's prior, its first input starts with the variance `start`. If it `is_scaled`, its second input
-    is a scale, and outside gates its message keeps the two apart: their dependence is not linear, and a linear one
-    makes the scale too sure.
+    Outside gates, the message of a site that `is_scaled` keeps its two inputs independent. A location's dependence on
+    its scale is not linear, and a linear one makes the scale too certain.
     """
 
     rule: int
     use: int
     row: int
     rows: int
-    given: int
-    start: float
-    value: float
-    is_scaled: int
-    is_improper: int
+    given: int  # where its known values begin in the binding's `givens`
+    start: float  # if the site is a variable's prior, the variance with which u starts, and otherwise 0
+    value: float  # as in `QuadratureNodes`
+    is_scaled: int  # whether v is a scale
+    is_improper: int  # whether its last update met an improper cavity
 
 
 class QuadratureNodes(Struct):
-    """A curve's kernel reads `NODES` values of its inputs u and v, and writes its `log` at each.
+    """The arguments of a rule. It reads `NODES` values of `u` and `v`, and writes the site's `log` at each.
 
-    A quantity writes its `mean` and its variance, the `spread`, or if `value` is 0 or more the chance of that count.
-    `noises` says what the negative values ask for.
-    A closed curve takes u as the mean of a Gaussian with that `variance`, and writes the mass and the
-    shift and variance that it leaves.
-    `margin` is smooth, 0 where the curve jumps, and near 0 at each of several peaks. Without either it is infinite.
+    A quantity writes its `mean`, and its variance in `spread`. If `value` is 0 or more, the mean is the probability of
+    that count. `runtime.distributions` says what the negative values ask for.
+
+    A *closed* rule integrates over its first input itself, which is N(u, `variance`). It writes the log mass, and the
+    shift of that input's mean and its variance under the site.
+
+    `margin` is smooth, 0 where the site jumps, and near 0 at each of several peaks. Without either it is infinite.
     """
 
     given: Reals
@@ -54,50 +62,49 @@ class QuadratureNodes(Struct):
 
 
 class NonlinearSweep(Struct):
-    """A pass over the curves sets their first messages, or moves them by `damping`, or if that is 0 weighs them.
+    """What a pass over the nonlinear sites is to do. With nothing set, it computes their terms of the log evidence."""
 
-    Once the prior is known, a pass that `is_guessing` sets the first messages of the sites on which it is vague.
-    """
+    is_starting: int  # set the first messages of the sites that are priors
+    is_guessing: int  # once the prior is known, set the first messages of the sites on which it is vague
+    damping: float  # if above 0, move each message this fraction of the way
 
-    is_starting: int
-    is_guessing: int
-    damping: float
+    # For quantities.
     site: int
-    value: float
-    count: int
-    lists: Ints
+    value: float  # as in `QuadratureNodes`
+    count: int  # of draws
+    lists: Ints  # by variable, room for the head of a list of tasks
 
 
 class QuadratureTask(Struct):
-    """One curve to integrate. Its inputs are v = `v` + a and u = `u` + `slope` a + b.
+    """One site to integrate against its cavity, in the coordinates a and b: v = `v` + a, and u = `u` + `slope` a + b.
 
-    In the posterior a and b are independent about 0, with the variances `a_base` and `b_base`. In the cavity,
-    a ~ N(`a_mean`, `a_variance`), and b given a is N(`b_mean` + `b_slope` a, `b_variance`).
-    The curve sees u plus `noise`.
+    The slope is that of the posterior's regression of u on v, so in the posterior a and b are independent, with mean 0.
+    In the cavity, a ~ N(`a_mean`, `a_variance`), and b given a is N(`b_mean` + `b_slope` a, `b_variance`).
 
-    A quantity of one variable lists, by `next`, the curves that have that variable alone as their last input. `gain` is
-    its coefficient in each. It is also weighed by a Gaussian `overlap`. That, and u's slope, hold only within `reach`.
+    A quantity of one variable heads a list, through `next`, of the sites whose last input is a multiple of that
+    variable. They count as they are, and not by their Gaussian messages.
     """
 
-    rule: int
+    rule: int  # its address
     nodes: QuadratureNodes
     given: Reals
     is_closed: int
     is_quantity: int
-    is_outer: int
-    noise: float
+    has_two_inputs: int
+    noise: float  # the site sees u plus Gaussian noise of this variance
     u: float
     v: float
     slope: float
-    a_base: float
-    b_base: float
+    a_posterior_variance: float
+    b_posterior_variance: float
     a_mean: float
     a_variance: float
     b_mean: float
     b_slope: float
     b_variance: float
-    gain: float
-    reach: float
-    overlap: float
+
+    coefficient: float  # of the listed variable, in this task's last input
+    reach: float  # beyond this distance from the posterior mean, the slopes and the overlap are held constant
+    overlap: float  # the quantity's cavity has the further factor exp(overlap_shift b − ½ overlap b²)
     overlap_shift: float
-    next: int
+    next: int  # the address of the next task in the list, or 0

@@ -1,4 +1,11 @@
-"""Expectation propagation from data to an answer: bind, sweep to the fixed point, weigh, and read off the results."""
+"""Expectation propagation from data to an answer: bind, sweep to the fixed point, weigh, and read off the results.
+
+A fit may be repeated for three reasons, which are three nested loops, from the outside in:
+
+1. An unbounded count was cut too early, so the data is bound again with a longer reach.
+2. An observed real turns out to have an atom, so the fit is repeated without that real's densities.
+3. A sweep left no proper posterior, so the fit starts again with more damping.
+"""
 
 from __future__ import annotations
 
@@ -21,32 +28,33 @@ from funfer.runtime.discrete.factor_tables import FactorTables
 from funfer.runtime.ep import draws
 from funfer.runtime.ep.feasibility import Feasibility
 from funfer.runtime.ep.grouping import Grouping, group
+from funfer.runtime.ep.iteration import iterate
 from funfer.runtime.ep.outgoing import outgoing
 from funfer.runtime.ep.results import summarise
-from funfer.runtime.ep.state import State
-from funfer.runtime.ep.stores.factorised import Factorised
-from funfer.runtime.ep.stores.store import Weights
+from funfer.runtime.ep.state import Evidence, State
+from funfer.runtime.ep.stores.store import SiteEvidence
 from funfer.runtime.ep.workspace import Workspace
 from funfer.runtime.errors import InferenceError, Span, impossible
 from funfer.runtime.library import Library
-from funfer.runtime.messages.convergence import AndersonAcceleration, ConvergenceMonitor, goal, shortfall
+from funfer.runtime.messages.convergence import goal, shortfall
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import Exchange, SharedVariables
 from funfer.runtime.native.structs import Ints
 from funfer.runtime.options import Options
-from funfer.runtime.progress import progress
 from funfer.runtime.schema import Data
 
-MAX_SWEEPS = 1000
-JOINT_BY_DEFAULT = 2000
-JOINT_AT_MOST = 20_000
 MOST_GATE_WORK = 1e11  # multiplications in one update of one gate
 
-_MOST_WORDS_KEPT = 2**16
-_NONE = np.empty(0, np.int64)
-_NO_MASS = -1e18
+_MOST_WORDS_KEPT = 2**16  # in the heap of a workspace that is kept for the next run
+_NO_TABLES = np.empty(0, np.int64)
+_LEAST_LOG_EVIDENCE = -1e18  # anything lower is rounding's version of −∞
+_FIRST_DAMPINGS = (1.0, 0.3, 0.05)
+_ROUGHLY_CONVERGED = 0.1  # sds
+
+# Where an unbounded count is cut, in sds of a Gaussian with the same tail.
 _REACHES = (9.0, 20.0, 45.0, 100.0, 300.0, 1000.0)
-_NEAR_THE_EDGE = 1e-6
+_REACH_FOR_IMPOSSIBLE = 45.0  # observations that are still impossible at this reach are taken to be so at any
+_NEGLIGIBLE_AT_THE_CUT = 1e-6  # a posterior probability
 
 
 @dataclass(frozen=True)
@@ -54,7 +62,7 @@ class _Fit:
     state: State
     sweeps: int
     distance: float
-    shared: SharedVariables | None = None
+    shared: SharedVariables | None
 
     @property
     def is_rounded(self) -> bool:
@@ -68,86 +76,100 @@ class _Fit:
 class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self.plan, self.kernels = plan, kernels
-        self._binders, self._rules = Binders(plan), Library(lambda number: plan.rules[int(number)].ir)
-        self._spare: list[Workspace] = []
+        self._binders = Binders(plan)
+        self._rules = Library(lambda number: plan.rules[int(number)].ir)
+        self._spare_workspaces: list[Workspace] = []
 
     def run(self, data: Data, options: Options, incoming: Message | None = None) -> Answer:
-        """What was `incoming` stands for other rows."""
-        compiling = self._compile_seconds()
+        """The `incoming` message stands for other rows."""
+        compiled_before = self._compile_seconds()
         small = is_small(data)
-        try:
-            workspace = (self._spare if small else []).pop()
-        except IndexError:
-            workspace = self._workspace()
-        fit, log_evidence, weights, warnings = self._solve(workspace, data, options, incoming)
-        state, summaries = fit.state, self._summaries(data, fit, weights)
-        store = "factorised" if isinstance(state.store, Factorised) else "joint"
-        note = f"{store} Gaussians" if state.binding.variables > 1 else ""
-        if small and len(state.binding.heap) < _MOST_WORDS_KEPT:
-            self._spare.append(workspace)
-        return Answer(
+        workspace = self._spare_workspace() if small else self._new_workspace()
+        fit, evidence = self._solve(workspace, data, options, incoming)
+        warnings = shortfall(fit.distance, options) + tuple(self._warnings(fit, evidence))
+        summaries = self._summaries(data, fit, evidence)
+        binding = fit.state.binding
+        answer = Answer(
             engine="ep",
             exact=fit.is_exact,
             converged=fit.distance <= goal(options),
             sweeps=fit.sweeps,
-            log_evidence=log_evidence,
+            log_evidence=evidence.log_evidence,
             summaries=summaries,
-            warnings=shortfall(fit.distance, options) + warnings,
-            compile_seconds=self._compile_seconds() - compiling,
-            note=note,
+            warnings=warnings,
+            compile_seconds=self._compile_seconds() - compiled_before,
+            note=f"{fit.state.store.label} Gaussians" if binding.variables > 1 else "",
             sampler=partial(self._sample, data, options, incoming),
         )
+        if small and len(binding.heap) < _MOST_WORDS_KEPT:
+            self._spare_workspaces.append(workspace)
+        return answer
 
     @np.errstate(all="ignore")
     def exchange(self, data: Data, options: Options, incoming: Message) -> Exchange:
-        fit, log_evidence, _, warnings = self._solve(self._workspace(), data, options, incoming)
+        """Fits some rows, given the message of all the others, for the message that they send back."""
+        fit, evidence = self._solve(self._new_workspace(), data, options, incoming)
         state, shared = fit.state, fit.shared
         assert shared
-        pairs = zip(state.store.moments(), state.component_moments(), strict=True)
-        mean, variance = (np.append(own[shared.variables - 1], others[shared.components]) for own, others in pairs)
-        message = outgoing(state.binding, state.store, shared) if self.plan.split.observes(data) else Message()
-        is_factorised = isinstance(state.store, Factorised)
+        gaussian_mean, gaussian_variance = state.store.moments()
+        component_mean, component_variance = state.component_moments()
         return Exchange(
-            shared.incoming, message, log_evidence, fit.distance, fit.is_exact, is_factorised, mean, variance, warnings
+            incoming=shared.incoming,
+            outgoing=outgoing(state.binding, state.store, shared) if self.plan.split.observes(data) else Message(),
+            log_evidence=evidence.log_evidence,
+            distance=fit.distance,
+            is_exact=fit.is_exact,
+            is_factorised=not state.store.keeps_covariance,
+            mean=np.append(gaussian_mean[shared.variables - 1], component_mean[shared.components]),
+            variance=np.append(gaussian_variance[shared.variables - 1], component_variance[shared.components]),
+            warnings=tuple(self._warnings(fit, evidence)),
         )
 
-    def _compile_seconds(self) -> float:
-        return self._binders.seconds + self._rules.seconds + self.kernels.seconds
-
-    def _workspace(self) -> Workspace:
-        rules = [(self._rules[str(number)].address, rule.is_closed) for number, rule in enumerate(self.plan.rules)]
-        return Workspace(self.plan, self.kernels, np.array(rules, np.int64).ravel())
-
+    @np.errstate(all="ignore")
     def _sample(
         self, data: Data, options: Options, incoming: Message | None, count: int, rng: np.random.Generator
     ) -> dict[str, NDArray[Any]]:
         """It fits again, so that a posterior need not hold on to the messages."""
-        fit, _, weights, _ = self._solve(self._workspace(), data, options, incoming)
-        with np.errstate(all="ignore"):
-            return draws.draw(self.kernels, self.plan, fit.state, self._summaries(data, fit, weights), count, rng)
+        fit, evidence = self._solve(self._new_workspace(), data, options, incoming)
+        return draws.draw(self.kernels, self.plan, fit.state, self._summaries(data, fit, evidence), count, rng)
+
+    def _compile_seconds(self) -> float:
+        return self._binders.seconds + self._rules.seconds + self.kernels.seconds
+
+    def _new_workspace(self) -> Workspace:
+        rules = [(self._rules[str(number)].address, rule.is_closed) for number, rule in enumerate(self.plan.rules)]
+        return Workspace(self.plan, self.kernels, np.array(rules, np.int64).ravel())
+
+    def _spare_workspace(self) -> Workspace:
+        # Another thread could take the last one between a test and the `pop`.
+        try:
+            return self._spare_workspaces.pop()
+        except IndexError:
+            return self._new_workspace()
 
     @np.errstate(all="ignore")
-    def _summaries(self, data: Data, fit: _Fit, weights: Weights) -> dict[str, Summary]:
-        return summarise(self.kernels, self.plan, data, fit.state, weights)
+    def _summaries(self, data: Data, fit: _Fit, evidence: Evidence) -> dict[str, Summary]:
+        return summarise(self.kernels, self.plan, data, fit.state, evidence.sites)
 
     @np.errstate(all="ignore")
     def _solve(
         self, workspace: Workspace, data: Data, options: Options, incoming: Message | None
-    ) -> tuple[_Fit, float, Weights, tuple[str, ...]]:
-        """The fit, the log evidence, the sites' part in that, and warnings."""
-        fit = self._fit_wide_enough(workspace, data, options, incoming)
-        log_evidence, weights, is_proper = fit.state.weigh()
-        if (number := blame.possible_failure(fit.state)) is not None:
-            raise complaint(fit.state.binding, self.plan, data, number)
-        if not math.isfinite(log_evidence) or log_evidence < _NO_MASS:
-            raise impossible(self._worst(fit.state, weights))
-        return fit, log_evidence, weights, tuple(self._doubts(fit, is_proper))
+    ) -> tuple[_Fit, Evidence]:
+        """Fits and weighs. It is an error if some possible run fails a check, or if no run is possible."""
+        fit = self._fit_with_enough_reach(workspace, data, options, incoming)
+        evidence = fit.state.weigh()
+        failure = blame.possible_failure(fit.state)
+        if failure is not None:
+            raise complaint(fit.state.binding, self.plan, data, failure)
+        if not math.isfinite(evidence.log_evidence) or evidence.log_evidence < _LEAST_LOG_EVIDENCE:
+            raise impossible(self._least_likely_observation(fit.state, evidence.sites))
+        return fit, evidence
 
-    def _doubts(self, fit: _Fit, is_proper: bool) -> Iterator[str]:
+    def _warnings(self, fit: _Fit, evidence: Evidence) -> Iterator[str]:
         state = fit.state
         if fit.is_rounded:
             yield ROUNDED
-        if not is_proper:
+        if not evidence.are_cavities_proper:
             yield "the posterior is far from Gaussian, perhaps with several peaks, so these figures are rough"
         if self.plan.may_be_symmetric and state.has_twins():
             yield (
@@ -157,37 +179,45 @@ class Driver:
         if state.discrete and not state.discrete.is_exact:
             yield "the discrete variables have too many loops to be summed out, so these figures are rough"
 
-    def _fit_wide_enough(self, workspace: Workspace, data: Data, options: Options, incoming: Message | None) -> _Fit:
+    def _fit_with_enough_reach(
+        self, workspace: Workspace, data: Data, options: Options, incoming: Message | None
+    ) -> _Fit:
         """Unbounded counts are cut, and cut again further out for as long as the posterior reaches the cut."""
         binder = self._binders.for_data(data)
         for reach in _REACHES:
-            binding = workspace.bind(binder, data, reach, incoming is not None)
+            binding = workspace.bind(binder, data, reach, records_keys=incoming is not None)
             shared = None if incoming is None else SharedVariables(self.plan, binding, incoming)
-            fit = self._fit_atoms(partial(self._fit, workspace, binding, options, shared), binding)
+            fit = self._fit_with_atoms(
+                partial(self._fit_with_enough_damping, workspace, binding, options, shared), binding
+            )
             state = fit.state
-            if not state.discrete or not len(edges := state.factor_tables.having(Role.EDGE)):
+            if not state.discrete:
                 return fit
-            chances = state.discrete.chances(edges)
-            if chances.max() < _NEAR_THE_EDGE if state.log_mass > -math.inf else reach >= _REACHES[2]:
+            cuts = state.factor_tables.having(Role.EDGE)
+            if not len(cuts):
                 return fit
-        origin = state.factor_tables.all["origin"][edges[chances.argmax()]]
+            at_the_cut = state.discrete.chances(cuts)
+            if state.log_mass > -math.inf:
+                is_far_enough = at_the_cut.max() < _NEGLIGIBLE_AT_THE_CUT
+            else:
+                is_far_enough = reach >= _REACH_FOR_IMPOSSIBLE
+            if is_far_enough:
+                return fit
+        origin = state.factor_tables.all["origin"][cuts[at_the_cut.argmax()]]
         raise InferenceError("`ep` cannot list the values of this count: its tail is too long", self._span(origin))
 
-    def _fit_atoms(self, fit_with: Callable[[Grouping | None, Ints], _Fit], binding: Binding) -> _Fit:
-        """Where an observed real turns out to have a possible atom, fits again without its densities."""
+    def _fit_with_atoms(self, fit_with: Callable[[Grouping | None, Ints], _Fit], binding: Binding) -> _Fit:
+        """An atom outweighs any density. So where an observed real has a possible atom, its densities are ruled out."""
         if "factor_tables" not in self.plan.tables:
-            return fit_with(None, _NONE)
+            return fit_with(None, _NO_TABLES)
         factor_tables = FactorTables(binding)
-        grouping = group(self.kernels, binding, factor_tables)
-        if grouping.work.max(initial=0.0) > MOST_GATE_WORK:
-            origin = factor_tables.all["origin"][grouping.sites.member[grouping.sites.start[grouping.work.argmax()]]]
-            message = "`ep` cannot do this branch on a random value: it has too many cases and variables inside"
-            raise InferenceError(message, self._span(origin), "run each branch as a model, and compare the evidence")
-        fit = fit_with(grouping, _NONE)
+        grouping = self._affordable_grouping(binding, factor_tables)
+        fit = fit_with(grouping, _NO_TABLES)
         assert fit.state.discrete
+        observed_real = factor_tables.all["mark"]
         atoms, densities = factor_tables.having(Role.ATOM), factor_tables.having(Role.DENSITY)
-        possible = factor_tables.all["mark"][atoms[fit.state.discrete.chances(atoms) > 0.0]]
-        outweighed = densities[np.isin(factor_tables.all["mark"][densities], possible)]
+        possible_atoms = atoms[fit.state.discrete.chances(atoms) > 0.0]
+        outweighed = densities[np.isin(observed_real[densities], observed_real[possible_atoms])]
         if not len(outweighed):
             return fit
         fit.state.withdraw()
@@ -197,7 +227,18 @@ class Driver:
             raise InferenceError(message, self._span(factor_tables.all["origin"][outweighed[0]]))
         return fit
 
-    def _fit(
+    def _affordable_grouping(self, binding: Binding, factor_tables: FactorTables) -> Grouping:
+        grouping = group(self.kernels, binding, factor_tables)
+        if grouping.work.max(initial=0.0) > MOST_GATE_WORK:
+            first_site = grouping.sites.member[grouping.sites.start[grouping.work.argmax()]]
+            raise InferenceError(
+                "`ep` cannot do this branch on a random value: it has too many cases and variables inside",
+                self._span(factor_tables.all["origin"][first_site]),
+                "run each branch as a model, and compare the evidence",
+            )
+        return grouping
+
+    def _fit_with_enough_damping(
         self,
         workspace: Workspace,
         binding: Binding,
@@ -207,80 +248,37 @@ class Driver:
         ruled_out: Ints,
     ) -> _Fit:
         """Starts again more gently if a sweep leaves no proper posterior."""
-        for damping in (1.0, 0.3, 0.05):
-            state = State(
-                self.kernels,
-                binding,
-                workspace.store(binding, _is_joint(binding.variables - 1, options), options, shared),
-                grouping,
-                ruled_out,
-            )
-            feasibility = Feasibility(binding, state.store)
-            fit = _iterate(self.kernels, state, damping, options)
-            if (origin := feasibility.contradiction(fit is not None and fit.distance <= 0.1)) is not None:
+        for damping in _FIRST_DAMPINGS:
+            store = workspace.store(binding, options, shared)
+            state = State(self.kernels, binding, store, grouping, ruled_out)
+            feasibility = Feasibility(binding, store)
+            convergence = iterate(self.kernels, state, damping, options)
+            has_converged = convergence is not None and convergence.distance <= _ROUGHLY_CONVERGED
+            origin = feasibility.contradiction(has_converged)
+            if origin is not None:
                 raise impossible(self._span(origin))
-            if fit:
-                return _Fit(state, fit.sweeps, fit.distance, shared)
+            if convergence is not None:
+                return _Fit(state, convergence.sweeps, convergence.distance, shared)
             state.withdraw()
         hint = "the observations may contradict each other, or leave a posterior with several peaks"
-        hint += "; or else fit more rows at a time" * (shared is not None)
-        raise InferenceError(
-            "`ep` found no Gaussian that fits the posterior", self._worst(state, state.store.weigh()), hint
-        )
+        if shared is not None:
+            hint += "; or else fit more rows at a time"
+        span = self._least_likely_observation(state, store.weigh())
+        raise InferenceError("`ep` found no Gaussian that fits the posterior", span, hint)
 
     def _span(self, origin: int) -> Span:
         return self.plan.origins[origin].span
 
-    def _worst(self, state: State, weights: Weights) -> Span | None:
+    def _least_likely_observation(self, state: State, sites: SiteEvidence) -> Span | None:
         """The observation that the rest of the model makes least likely."""
         if state.log_mass == -math.inf:
             return self._span(blame.impossible_observation(state))
-        candidates = [
-            (np.nan_to_num(report.log_weight, nan=-np.inf), getattr(state.binding, name).origin)
-            for name, report in weights.by_row().items()
+        log_weights = {
+            name: np.nan_to_num(report.log_weight, nan=-np.inf)
+            for name, report in sites.by_row().items()
             if name != "link"
-        ]
-        if not candidates:
+        }
+        if not log_weights:
             return None
-        log_weights, origins = min(candidates, key=lambda pair: pair[0].min())
-        return self._span(int(origins[log_weights.argmin()]))
-
-
-def _is_joint(variables: int, options: Options) -> bool:
-    if options.gaussians == "joint" and variables > JOINT_AT_MOST:
-        message = f"the joint store holds at most {JOINT_AT_MOST:,} variables, and this data gives {variables:,}"
-        raise InferenceError(message, hint="use `--gaussians factorised`")
-    return variables <= JOINT_BY_DEFAULT if options.gaussians == "auto" else options.gaussians == "joint"
-
-
-def _iterate(kernels: Library, state: State, damping: float, options: Options) -> _Fit | None:
-    limit, store = options.max_sweeps or MAX_SWEEPS, state.store
-    if state.is_direct:
-        state.sweep(1.0)
-    watch, hurry = (
-        ConvergenceMonitor(kernels, state.track, damping, isinstance(store, Factorised)),
-        AndersonAcceleration(goal(options)),
-    )
-    if not watch.is_proper:
-        return None
-    if state.is_direct:
-        return _Fit(state, 1 if options.tolerance else limit, 0.0)
-    mean = state.track.mean.copy()
-    with progress(options, "ep") as show:
-        for sweep in range(1, limit + 1):
-            share = state.sweep(watch.damping)
-            if state.log_mass == -math.inf:
-                return _Fit(state, sweep, 0.0)
-            watch.see(share)
-            if not watch.is_proper:
-                return None
-            if options.tolerance and watch.distance <= options.tolerance:
-                break
-            if options.progress:
-                show(None if options.tolerance else sweep / limit, f"sweep {sweep}, {watch.distance:.1g} sds to go")
-            if isinstance(store, Factorised) and not state.discrete and sweep < limit:
-                before, mean = mean, state.track.mean.copy()
-                if (step := hurry.step(watch, before, mean, state.track.variance)) is not None:
-                    watch.jumped(step := store.translate(step))
-                    mean = mean + step
-    return _Fit(state, sweep, watch.distance)
+        table = min(log_weights, key=lambda name: log_weights[name].min())
+        return self._span(int(getattr(state.binding, table).origin[log_weights[table].argmin()]))

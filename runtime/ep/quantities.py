@@ -21,16 +21,19 @@ from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints, Reals
 
 _MOST_VALUES = 20_000
-_ALL_BUT = 1e-7
+_MOST_UNLISTED = 1e-7  # a probability
+_SDS_BELOW = 12.0
 
 
 class Quantities:
     def __init__(self, kernels: Library, state: State) -> None:
-        self._kernels, self._state, self._sites = kernels, state, records(state.binding.nonlinear_sites, NonlinearSite)
+        self._kernels, self._state = kernels, state
+        self._sites = records(state.binding.nonlinear_sites, NonlinearSite)
         self._forms = state.store.forms(state.binding.auxiliary)
         self._moments = self._ask(MOMENTS_ONLY)
 
     def _ask(self, value: float) -> RowMoments:
+        """By site, each quantity's mean and variance, or the probability that it is the count `value`."""
         report = new_row_moments(len(self._sites))
         self._kernels["nonlinear ask"](
             NonlinearSweep(value=value, lists=np.empty(self._state.binding.variables, np.int64)),
@@ -41,28 +44,29 @@ class Quantities:
         return report
 
     def summary(self, summary: Summary, result: ResultSpec, words: Ints) -> Summary:
-        """Where a quantity depends on discrete variables, each case counts by its chance."""
-        count, (words, item, chance) = len(words), self._state.cases(words, result.is_cased)
-        mean, variance = mixed(self._moments.mean[words], self._moments.variance[words], item, chance, count)
+        """Where a quantity depends on discrete variables, each case counts by its probability."""
+        count = len(words)
+        sites, item, probability = self._state.cases(words, result.is_cased)
+        mean, variance = mixed(self._moments.mean[sites], self._moments.variance[sites], item, probability, count)
         summary = dataclasses.replace(summary, family=result.family, mean=mean, variance=variance)
         if result.type == schema.Scalar("bool"):
             mean = np.clip(mean, 0.0, 1.0)
             return dataclasses.replace(summary, family="Bernoulli", mean=mean, variance=mean * (1.0 - mean))
         if result.type == schema.Scalar("real") or not np.isfinite(variance).all():
             return summary
-        first, left = (
-            int(max((mean - 12.0 * np.sqrt(variance)).min(initial=np.inf if count else 0.0), 0.0)),
-            np.ones(count),
-        )
-        columns = [np.empty((count, 0))]
-        while left.max(initial=0.0) > _ALL_BUT:
-            if len(columns) > _MOST_VALUES:
+
+        # A count's values are listed upwards, from far below its mean, until hardly any mass is left.
+        first = int(max((mean - _SDS_BELOW * np.sqrt(variance)).min(), 0.0)) if count else 0
+        unlisted, columns = np.ones(count), list[Reals]()
+        while unlisted.max(initial=0.0) > _MOST_UNLISTED:
+            if len(columns) >= _MOST_VALUES:
                 message = f"`ep` cannot list the more than {_MOST_VALUES:,} values of the result `{result.name}`"
                 raise InferenceError(message, result.span, "return its rate or its mean instead")
-            columns.append(mixed(self._ask(first + len(columns) - 1).mean[words], 0.0, item, chance, count)[0][:, None])
-            left -= columns[-1][:, 0]
-        probs = np.hstack(columns)
-        summary.family, summary.values = "Categorical", tuple(range(first, first + probs.shape[1]))
+            in_each_case = self._ask(first + len(columns)).mean[sites]
+            columns.append(mixed(in_each_case, 0.0, item, probability, count)[0])
+            unlisted -= columns[-1]
+        probs = np.column_stack(columns) if columns else np.empty((count, 0))
+        summary.family, summary.values = "Categorical", tuple(range(first, first + len(columns)))
         summary.probs = probs / probs.sum(axis=1, keepdims=True)
         return summary
 
@@ -76,13 +80,13 @@ class Quantities:
             return drawn
         return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn.astype(np.int64)
 
-    def _draw(self, number: int, inputs: Reals, wanted: NDArray[np.bool_], rng: np.random.Generator) -> Reals:
+    def _draw(self, number: int, inputs: Reals, is_drawn: NDArray[np.bool_], rng: np.random.Generator) -> Reals:
         first, rows = self._sites[["row", "rows"]][number].tolist()
-        count = int(wanted.sum())
+        count = int(is_drawn.sum())
         padded = count + -count % NODES
 
         def evaluate(value: float) -> Reals:
-            u, v = (np.resize(inputs[first + k * (rows > 1)][wanted], padded) for k in range(2))
+            u, v = (np.resize(inputs[first + k * (rows > 1)][is_drawn], padded) for k in range(2))
             sweep = NonlinearSweep(site=number, value=value, count=padded)
             self._kernels["nonlinear evaluate"](sweep, self._state.binding, RowMoments(mean=u, variance=v))
             return u[:count]

@@ -1,1 +1,1 @@
-"""Running a compiled message-passing plan on data."""
+"""What the drivers of EP and VMP share: messages between batches of rows, and the test of convergence."""

@@ -43,55 +43,64 @@ class Message:
 
     @property
     def ends(self) -> tuple[Ints, Ints]:
-        first, second = np.divmod(self.pairs, max(len(self.keys), 1))
-        return first, second
+        """The i and the j of each pair."""
+        i, j = np.divmod(self.pairs, max(len(self.keys), 1))
+        return i, j
 
     @property
     def shift(self) -> Reals:
         """The slope where every variable is 0."""
-        return self.slope + self._pull(self.anchor)
+        return self.slope + self._precision_times(self.anchor)
 
-    def _pull(self, d: Reals) -> Reals:
-        (i, j), size = self.ends, len(d)
-        coupled = np.bincount(i, self.couplings * d[j], size) + np.bincount(j, self.couplings * d[i], size)
+    @property
+    def scale(self) -> Reals:
+        """What to multiply each variable by, for its precision to be ±1 or 0."""
+        return np.sqrt(np.where(self.precision == 0.0, 1.0, np.abs(self.precision)))
+
+    def _precision_times(self, d: Reals) -> Reals:
+        """Λ d."""
+        i, j = self.ends
+        coupled = np.bincount(i, self.couplings * d[j], len(d)) + np.bincount(j, self.couplings * d[i], len(d))
         return self.precision * d + coupled
 
     def at(self, anchor: Reals) -> Message:
-        """The same factor."""
+        """The same factor about another anchor. A move by d takes Λ d from the slope."""
         d = anchor - self.anchor
-        pull = self._pull(d)
-        rise = float((d * (self.slope - 0.5 * pull)).sum())
-        return replace(self, anchor=anchor, slope=self.slope - pull, log_scale=self.log_scale + rise)
+        lost_slope = self._precision_times(d)
+        rise = float((d * (self.slope - 0.5 * lost_slope)).sum())
+        return replace(self, anchor=anchor, slope=self.slope - lost_slope, log_scale=self.log_scale + rise)
 
     def uncoupled(self) -> Message:
         """It has the same slope at the anchor, so a posterior whose mean was there keeps that mean."""
         return replace(self, pairs=_no_ints(), couplings=_no_reals())
 
     def over(self, keys: Ints, count_keys: Ints) -> Message:
-        """The same factor on these variables, of which the new ones are free."""
+        """The same factor on these variables. It is flat in the new ones, and must be flat in any that are left out."""
         if np.array_equal(keys, self.keys) and np.array_equal(count_keys, self.count_keys):
             return self
-        places = _places(self.keys, keys, (self.precision != 0.0) | (self.slope != 0.0))
-        anchor, slope, precision = (_spread(x, places, len(keys)) for x in (self.anchor, self.slope, self.precision))
+        places = _places(self.keys, keys, is_needed=(self.precision != 0.0) | (self.slope != 0.0))
+        count_places = _places(self.count_keys, count_keys, is_needed=self.counts != 0.0)
         i, j = (places[end] for end in self.ends)
-        pairs = (np.maximum(i, j) * len(keys) + np.minimum(i, j))[is_kept := (i >= 0) & (j >= 0)]
-        order = np.argsort(pairs, kind="stable")
-        counts = _spread(self.counts, _places(self.count_keys, count_keys, self.counts != 0.0), len(count_keys))
-        couplings = self.couplings[is_kept][order]
-        return Message(keys, anchor, slope, precision, pairs[order], couplings, count_keys, counts, self.log_scale)
+        is_kept = (i >= 0) & (j >= 0)
+        pairs = (np.maximum(i, j) * len(keys) + np.minimum(i, j))[is_kept]
+        rising = np.argsort(pairs, kind="stable")
+        return Message(
+            keys=keys,
+            anchor=_scattered(self.anchor, places, len(keys)),
+            slope=_scattered(self.slope, places, len(keys)),
+            precision=_scattered(self.precision, places, len(keys)),
+            pairs=pairs[rising],
+            couplings=self.couplings[is_kept][rising],
+            count_keys=count_keys,
+            counts=_scattered(self.counts, count_places, len(count_keys)),
+            log_scale=self.log_scale,
+        )
 
     def times(self, other: Message, power: float = 1.0) -> Message:
         """The product with a power of the other, which names all the variables. It takes the other's anchor."""
         own = self.over(other.keys, other.count_keys).at(other.anchor)
-        pairs, couplings = own.pairs, own.couplings.copy()
-        places = np.searchsorted(pairs, other.pairs)
-        if (is_new := np.append(pairs, -1)[places] != other.pairs).any():
-            pairs, couplings = (
-                np.insert(pairs, places[is_new], other.pairs[is_new]),
-                np.insert(couplings, places[is_new], 0.0),
-            )
-            places = np.searchsorted(pairs, other.pairs)
-        couplings[places] += power * other.couplings
+        pairs, couplings = own._with_pairs(other.pairs)
+        couplings[np.searchsorted(pairs, other.pairs)] += power * other.couplings
         return replace(
             own,
             slope=own.slope + power * other.slope,
@@ -102,21 +111,31 @@ class Message:
             log_scale=own.log_scale + power * other.log_scale,
         )
 
+    def _with_pairs(self, more: Ints) -> tuple[Ints, Reals]:
+        """The pairs and a copy of the couplings, with a coupling of 0 for each of `more` that is new."""
+        if np.array_equal(self.pairs, more):
+            return self.pairs, self.couplings.copy()
+        places = np.searchsorted(self.pairs, more)
+        is_new = np.append(self.pairs, -1)[places] != more
+        return np.insert(self.pairs, places[is_new], more[is_new]), np.insert(self.couplings, places[is_new], 0.0)
+
 
 def _places(old: Ints, new: Ints, is_needed: np.ndarray) -> Ints:
     """Where each old key is among the new, or −1."""
-    order = np.append(np.argsort(new), -1)
-    found: Ints = order[np.searchsorted(new, old, sorter=order[:-1])]
-    found[np.append(new, 0)[found] != old] = -1
-    if (is_needed & (found < 0)).any():
+    order = np.argsort(new)
+    # The appended items serve a key that is beyond all the new ones.
+    places: Ints = np.append(order, -1)[np.searchsorted(new, old, sorter=order)]
+    places[np.append(new, 0)[places] != old] = -1
+    if (is_needed & (places < 0)).any():
         raise InferenceError(
             "the model now lacks some of the variables that its earlier rows were learned into",
             hint="a question or a new member can change how a variable is held: use `sample`, or fit all rows again",
         )
-    return found
+    return places
 
 
-def _spread(values: Reals, places: Ints, size: int) -> Reals:
-    spread = np.zeros(size + 1)
-    spread[places] = values
-    return spread[:size]
+def _scattered(values: Reals, places: Ints, size: int) -> Reals:
+    """Zeros, with each value at its place. Those whose place is −1 are dropped."""
+    scattered = np.zeros(size + 1)
+    scattered[places] = values
+    return scattered[:size]

@@ -1,8 +1,13 @@
-"""A gate's cavity on its Gaussian variables, and its message to them."""
+"""A gate's cavity on its Gaussian variables, and its message to them.
+
+Natural parameters are taken about the posterior mean m, which keeps their digits. About m, a message with the precision
+P and the shift h has the slope h − P m. The posterior has none, so the cavity's is P m − h.
+"""
 
 from collections.abc import Iterator
 
-from funfer.backends.ep.gates import inside
+from funfer.backends.ep.gates.case import Case
+from funfer.backends.ep.rows import Natural
 from funfer.backends.llvm.arithmetic import maximum, minimum
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import Pointer, Value, View
@@ -10,88 +15,137 @@ from funfer.backends.numerics import linalg
 from funfer.backends.numerics.linalg import row
 
 # A cavity is found by subtracting precisions, so none may be infinite. Where a gate leaves a variable no freedom given
-# the others, it keeps the first share of its own variance, and at least the second of its prior's.
+# the others, it keeps the first fraction of its own variance, and at least the second of its prior's.
 _LEAST_FREEDOM, _LEAST_VARIANCE = 1e-7, 1e-13
+# The same two for the posterior. They are far lower, since they only have to keep its inverse finite.
+_LEAST_POSTERIOR_FREEDOM, _LEAST_POSTERIOR_VARIANCE = 1e-3 * _LEAST_FREEDOM, 1e-24
 
 
 class Gaussians:
-    """Natural parameters are taken about the current mean, `centre`, which keeps their digits."""
+    """One gate's block of the `GaussianBlocks`. `case` is where each of its cases is solved."""
 
     def __init__(self, code: Code, gates: View, binding: View, gate: Value) -> None:
-        self.code, self.gates, self.spread = code, gates, binding.spread
-        first = gates.gaussians.start[gate]
-        self.size, self.variables = gates.gaussians.start[gate + 1] - first, gates.gaussians.member + first
-        self.shifts, self.is_joint = gates.message + gates.message_at[gate], gates.is_joint != 0
-        self.natural, self.cavity, posterior, self.mixture = (
-            linalg.moments_at(code, gates.work, self.size, k) for k in range(4)
-        )
-        stride = self.cavity.stride
-        self.centre, self.pivots, self.floors, direction = (self.mixture.vector + k * stride for k in range(1, 5))
-        self.case = case = code.local(inside.Case)
-        case.rows, case.place, case.constraint_place = binding.gated, gates.gaussian_place, gates.constraint_place
-        case.cavity, case.posterior, case.direction, case.active = self.cavity, posterior, direction, gates.active
-        case.curves = gates.curves
+        self._code, self._place, self._prior_variance = code, gates.gaussian_place, binding.spread
+        self._blocks = blocks = gates.gaussians
+        self._is_coupled = blocks.is_coupled != 0
+        self._first, self._matrix_at = blocks.groups.start[gate], blocks.matrix_at[gate]
+        self._size = blocks.groups.start[gate + 1] - self._first
+        self._variables = blocks.groups.member + self._first
+        self._message_shift = blocks.shift + self._first
+        self._message_precision = blocks.precision + self._matrix_at
 
-    def _sent(self, i: Value) -> Iterator[tuple[Value, Pointer]]:
+        # The cavity is kept both as a precision matrix with a slope, and as a covariance with a mean.
+        self._natural_cavity, self._cavity, case_posterior, self._mixture = (
+            linalg.moments_at(code, gates.matrices, self._size, k) for k in range(4)
+        )
+        self._centre, self._cavity_pivots, self._least_pivots, direction = (
+            self._mixture.vector + k * self._cavity.stride for k in range(1, 5)
+        )
+
+        self.case = case = code.local(Case)
+        case.rows = binding.gated
+        case.place = gates.gaussian_place
+        case.constraint_place = gates.constraint_place
+        case.cavity = self._cavity
+        case.posterior = case_posterior
+        case.direction = direction
+        case.sites = gates.active_sites
+        case.nonlinear_sites = gates.active_nonlinear_sites
+
+    def _message_row(self, i: Value) -> Iterator[tuple[Value, Pointer]]:
         """The columns of row i in which the message has a precision, and where that is kept."""
-        for j in self.code.range(self.is_joint.select(0, i), self.is_joint.select(self.size, i + 1)):
-            yield j, self.shifts + (self.size + self.is_joint.select(i * self.size + j, i))
+        is_coupled = self._is_coupled
+        for j in self._code.range(is_coupled.select(0, i), is_coupled.select(self._size, i + 1)):
+            yield j, self._message_precision + is_coupled.select(i * self._size + j, i)
+
+    def _read_posterior(self, covariance: View) -> None:
+        """It also sets the centre, and each variable's place."""
+        code, blocks = self._code, self._blocks
+        for i in code.range(self._size):
+            variable = self._variables[i]
+            self._place[variable] = i
+            for is_coupled in code.either(self._is_coupled):
+                if is_coupled:
+                    self._centre[i] = blocks.mean[self._first + i]
+                    stored_row = blocks.covariance + (self._matrix_at + i * self._size)
+                    for j in code.range(self._size):
+                        row(covariance, i)[j] = stored_row[j]
+                else:
+                    marginal = Natural.at(blocks.natural, variable)
+                    row(covariance, i)[i] = variance = 1.0 / marginal.precision
+                    self._centre[i] = marginal.shift * variance
 
     def divide(self) -> Value:
-        """Works out the cavity. Returns log (posterior / cavity) at the mean, which is NaN if it is improper."""
-        code, gates, natural = self.code, self.gates, self.natural
-        for i in code.range(self.size):
-            variable = self.variables[i]
-            gates.gaussian_place[variable] = i
-            for is_joint in code.either(self.is_joint):
-                if is_joint:
-                    self.centre[i] = gates.mean[variable]
-                    for j in code.range(self.size):
-                        row(natural, i)[j] = gates.covariance[variable * gates.stride + self.variables[j]]
-                else:
-                    row(natural, i)[i] = variance = 1.0 / gates.natural[2 * variable]
-                    self.centre[i] = gates.natural[2 * variable + 1] * variance
-            self.floors[i] = maximum(1e-3 * _LEAST_FREEDOM * row(natural, i)[i], 1e-24 * self.spread[variable])
-        log_volume = linalg.invert_floored(code, natural, self.floors)
-        for i in code.range(self.size):
-            natural.vector[i] = -self.shifts[i]
-            for j, outgoing in self._sent(i):
-                row(natural, i)[j] -= outgoing[0]
-                natural.vector[i] += outgoing[0] * self.centre[j]
-        linalg.copy(code, self.cavity, natural)
-        total = code.cell(-log_volume - linalg.invert_precision(code, self.cavity, self.pivots))
-        linalg.multiply(code, self.cavity.vector, self.cavity, natural.vector)
-        for i in code.range(self.size):
-            total.value += self.cavity.vector[i] * natural.vector[i]
-            self.cavity.vector[i] += self.centre[i]
+        """Works out the cavity. Returns log (posterior / cavity) at the mean, which is NaN if the cavity is improper.
+
+        With the posterior's covariance Σ, and the cavity's precision Λ and slope g, that is
+        ½ (gᵀ Λ⁻¹ g − log |Σ| − log |Λ|).
+        """
+        code, natural, cavity = self._code, self._natural_cavity, self._cavity
+        self._read_posterior(natural)
+        for i in code.range(self._size):
+            self._least_pivots[i] = maximum(
+                _LEAST_POSTERIOR_FREEDOM * row(natural, i)[i],
+                _LEAST_POSTERIOR_VARIANCE * self._prior_variance[self._variables[i]],
+            )
+        log_det_covariance = linalg.invert_floored(code, natural, self._least_pivots)
+
+        for i in code.range(self._size):
+            natural.vector[i] = -self._message_shift[i]
+            for j, precision in self._message_row(i):
+                row(natural, i)[j] -= precision[0]
+                natural.vector[i] += precision[0] * self._centre[j]
+
+        linalg.copy(code, cavity, natural)
+        log_det_precision = linalg.invert_precision(code, cavity, self._cavity_pivots)
+        linalg.multiply(code, cavity.vector, cavity, natural.vector)
+        total = code.cell(-log_det_covariance - log_det_precision)
+        for i in code.range(self._size):
+            total.value += cavity.vector[i] * natural.vector[i]
+            cavity.vector[i] += self._centre[i]
         return 0.5 * total.value
 
-    def include(self, share: Value) -> None:
-        linalg.mix(self.code, self.mixture, self.case.posterior, share)
+    def mix_in_case(self, share: Value) -> None:
+        linalg.mix(self._code, self._mixture, self.case.posterior, share)
 
     def send(self, damping: Value) -> None:
-        code, mixture, shift = self.code, self.mixture, self.case.direction
-        for i in code.range(self.size):
-            for j in code.range(self.is_joint.select(0, self.size)):
-                row(mixture, i)[j] = (i == j).select(row(mixture, i)[j], 0.0)
-            freedom = _LEAST_FREEDOM * minimum(row(mixture, i)[i], 1.0 / self.pivots[i])
-            least = minimum(_LEAST_VARIANCE * self.spread[self.variables[i]], _LEAST_FREEDOM / self.pivots[i])
-            self.floors[i] = maximum(freedom, least)
-            mixture.vector[i] -= self.centre[i]
-        log_volume = linalg.invert_floored(code, mixture, self.floors)
-        linalg.multiply(code, shift, mixture, mixture.vector)
-        for i in code.range((log_volume == log_volume).select(self.size, 0)):
-            fresh, natural = code.cell(shift[i] - self.natural.vector[i]), self.gates.natural + 2 * self.variables[i]
-            for j, outgoing in self._sent(i):
-                precision = 0.5 * (
-                    row(mixture, i)[j] + row(mixture, j)[i] - row(self.natural, i)[j] - row(self.natural, j)[i]
-                )
-                fresh.value += precision * self.centre[j]
-                self._change(outgoing, precision, damping, natural)
-            self._change(self.shifts + i, fresh.value, damping, natural + 1)
+        """Moves the message towards the mixture's Gaussian over the cavity. It stays if that Gaussian is improper."""
+        code, matched, cavity = self._code, self._mixture, self._natural_cavity
+        matched_slope = self.case.direction  # free, since the cases are done
+        is_proper = self._invert_mixture()
+        linalg.multiply(code, matched_slope, matched, matched.vector)
+        for i in code.range(is_proper.select(self._size, 0)):
+            new_shift = code.cell(matched_slope[i] - cavity.vector[i])
+            for j, precision in self._message_row(i):
+                # Rounding leaves the inverses not quite symmetric.
+                new_precision = 0.5 * (row(matched, i)[j] + row(matched, j)[i] - row(cavity, i)[j] - row(cavity, j)[i])
+                new_shift.value += new_precision * self._centre[j]
+                precision_change = damping * (new_precision - precision[0])
+                precision[0] += precision_change
+                with code.when(~self._is_coupled):
+                    self._marginal(i).precision += precision_change
+            shift_change = damping * (new_shift.value - self._message_shift[i])
+            self._message_shift[i] += shift_change
+            with code.when(~self._is_coupled):
+                self._marginal(i).shift += shift_change
 
-    def _change(self, outgoing: Pointer, fresh: Value, damping: Value, marginal: Pointer) -> None:
-        change = damping * (fresh - outgoing[0])
-        outgoing[0] += change
-        with self.code.when(~self.is_joint):
-            marginal[0] += change
+    def _marginal(self, i: Value) -> Natural:
+        return Natural.at(self._blocks.natural, self._variables[i])
+
+    def _invert_mixture(self) -> Value:
+        """Turns the mixture's moments into a precision matrix, and a mean about the centre. Returns if it could."""
+        code, mixture = self._code, self._mixture
+        for i in code.range(self._size):
+            with code.when(~self._is_coupled):
+                for j in code.range(self._size):
+                    row(mixture, i)[j] = (i == j).select(row(mixture, i)[j], 0.0)
+            # Neither floor may be a large part of what the cavity leaves, which is 1 / its pivot.
+            cavity_pivot = self._cavity_pivots[i]
+            by_own_variance = _LEAST_FREEDOM * minimum(row(mixture, i)[i], 1.0 / cavity_pivot)
+            by_prior = minimum(
+                _LEAST_VARIANCE * self._prior_variance[self._variables[i]], _LEAST_FREEDOM / cavity_pivot
+            )
+            self._least_pivots[i] = maximum(by_own_variance, by_prior)
+            mixture.vector[i] -= self._centre[i]
+        log_determinant = linalg.invert_floored(code, mixture, self._least_pivots)
+        return log_determinant == log_determinant

@@ -1,250 +1,311 @@
-"""The joint store: one Gaussian over all variables, with every covariance."""
+"""The dense store: one Gaussian over all the variables, with every covariance.
+
+The rows' messages are added into a precision matrix, which is factorised as `DenseGaussian` describes, and inverted.
+If a pivot loses too many digits, or a link has no noise, the store turns *careful* for the rest of the run: it rotates
+each row into the factor instead, which is slower and loses nothing. Rows of the table `exact` are always rotated.
+
+The blocks' messages come last, as a correction to the posterior of the rows.
+
+The factorisation and the inverse use NumPy only for their large matrix products, because its own are slower. NumPy has
+no inverse from a Cholesky factor, so on a full matrix it takes two to four times as long. It also skips none of the
+zeros of a chain or a hierarchy, where it can take over twenty times as long. SciPy has that inverse, but gains little
+even on a full matrix, and takes longer to import than most fits take to run.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from funfer.runtime.abi import LANES, RowMoments, new_row_moments, records
-from funfer.runtime.abi.binding import CONJUGATE, PARAMETERS, SITES, TRUNCATED, Binding, FormTable
-from funfer.runtime.abi.nonlinear import NonlinearSite, NonlinearSweep, SiteUse
-from funfer.runtime.abi.stores import CHUNK, Dense
-from funfer.runtime.ep.stores.store import Weights
+from funfer.runtime.abi import Groups, RowMoments
+from funfer.runtime.abi.binding import Binding, FormTable
+from funfer.runtime.abi.gates import GaussianBlocks
+from funfer.runtime.abi.stores import CHUNK, DenseGaussian, Factorisation
+from funfer.runtime.ep.stores.blocks import coupled_blocks
+from funfer.runtime.ep.stores.dense_incoming import DenseIncoming
+from funfer.runtime.ep.stores.row_sites import RowSiteStore
+from funfer.runtime.ep.stores.store import SiteEvidence
 from funfer.runtime.library import Library
-from funfer.runtime.messages.convergence import tracks
-from funfer.runtime.messages.incoming import Incoming
+from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import SharedVariables
 from funfer.runtime.native.structs import Reals, aligned_zeros
+from funfer.runtime.options import Options
 
-# Kernels work through this many rows at a time. Between such panels, matrix products use the cache far better.
+# Kernels work through this many rows at a time. Between such panels, NumPy's matrix products use the cache far better.
 _PANEL = 2 * CHUNK
-_LONGEST_STEP = 2.0  # in the logarithm of a scale, whose likelihood is far from quadratic
-_HALVINGS, _MOST_WIDENING = 30, 100.0
+_VECTORS = 6  # in a `DenseGaussian`
 
 
-class Joint:
-    def __init__(self, kernels: Library, binding: Binding) -> None:
-        self._kernels, self._binding = kernels, binding
-        size = binding.variables
-        stride = (size // CHUNK + 1) * CHUNK
-        memory = aligned_zeros((2 * size + 7) * stride).reshape(-1, stride)
-        self.dense = Dense(
-            size=size,
-            stride=stride,
-            prior=binding.prior,
-            factor=memory[:size],
-            second=memory[size : 2 * size],
-            residual=memory[-7],
-            mean=memory[-6],
-            variance=memory[-5],
-            log_volume=memory[-4],
-            work=memory[-3],
-            sources=memory[-2].view(np.int64),
-        )
-        tables = ((name, getattr(binding, name)) for name in SITES)
-        self._tables: dict[str, FormTable] = {name: table for name, table in tables if table and table.count}
-        self._reports = {name: new_row_moments(table.count) for name, table in self._tables.items()}
-        self._truncated = [name for name in self._tables if name not in CONJUGATE]
-        self._messages = {name: np.empty(2 * (table.count + LANES)) for name, table in self._tables.items()}
-        self.is_direct, dense = not self._truncated, self.dense
-        truncated = [(name, self._tables[name], self._reports[name]) for name in self._truncated]
-        # The sites' forms too, since a difference can still be moving when its far less certain terms seem not to.
-        self.tracks = tracks([self.moments(), *((report.mean, report.variance) for *_, report in truncated)])
-        self._start = kernels["joint start"].on(dense, binding.link)
-        self._updates = [
-            kernels[f"joint update {name}"].on(dense, *structs) for name, *structs in truncated if name != "nonlinear"
+class _Natural(NamedTuple):
+    """The factor exp(shift · x − ½ xᵀ precision x)."""
+
+    precision: Reals
+    shift: Reals
+
+
+class _Rooted(NamedTuple):
+    """The Gaussian N(mean, root rootᵀ)."""
+
+    mean: Reals
+    root: Reals
+
+
+def _new_gaussian(binding: Binding) -> DenseGaussian:
+    size = binding.variables
+    stride = (size // CHUNK + 1) * CHUNK
+    memory = aligned_zeros((2 * size + _VECTORS) * stride).reshape(-1, stride)
+    residual, mean, variance, log_volume, work, sources = memory[2 * size :]
+    return DenseGaussian(
+        size=size,
+        stride=stride,
+        prior=binding.prior,
+        factor=memory[:size],
+        second_order=memory[size : 2 * size],
+        residual=residual,
+        mean=mean,
+        variance=variance,
+        log_volume=log_volume,
+        work=work,
+        sources=sources.view(np.int64),
+    )
+
+
+class DenseStore(RowSiteStore):
+    label = "joint"
+    is_reusable = True
+
+    def __init__(self, kernels: Library, binding: Binding, options: Options) -> None:
+        self._gaussian = gaussian = _new_gaussian(binding)
+        self._moments = gaussian.mean[1 : gaussian.size], gaussian.variance[1 : gaussian.size]
+        super().__init__(kernels, binding, options)
+        # The calls of every sweep are bound once, since in a small model passing their arguments is much of their cost.
+        self._set_prior = kernels["dense prior"].on(gaussian, binding.link)
+        self._accumulations = [
+            kernels["dense accumulate"].on(gaussian, table) for name, table in self._tables.items() if name != "exact"
         ]
-        self._forms = [kernels["joint forms"].on(dense, *structs) for _, *structs in truncated]
-        self._sums = [kernels["joint accumulate"].on(dense, t) for name, t in self._tables.items() if name != "exact"]
-        self._factorise_panel, self._invert_panel = (
-            kernels[f"joint {step}"].on(dense) for step in ("factorise", "invert")
-        )
-        self._pull: Reals | None = None
+        self._factorise_panel = kernels["dense factorise"].on(gaussian)
+        self._invert_panel = kernels["dense invert"].on(gaussian)
+        self._form_reports = [
+            kernels["dense forms"].on(gaussian, self._tables[name], self._reports[name]) for name in self._iterated
+        ]
 
     def begin(self, shared: SharedVariables | None) -> None:
-        """Reads the binding's rows, and holds their prior and any message that was heard."""
-        self._incoming = Incoming(shared, self.dense.size) if shared else None
-        self._pull, self._log_volume, self.dense.careful = None, 0.0, 0
-        for name, table in self._tables.items():
-            table.message = self._messages[name]
-            table.message.fill(0.0)
-            self._reports[name].log_weight.fill(0.0)
-            if name == "nonlinear":
-                sites = records(self._binding.nonlinear_sites, NonlinearSite)
-                self._scale_rows = sites["row"][(sites["is_scaled"] != 0) & (sites["use"] == SiteUse.ALWAYS)] + 1
-                self._curves(NonlinearSweep(is_starting=1))
-            elif name in TRUNCATED:
-                width = len(PARAMETERS[name])
-                table.parameter[table.count * width : (table.count + LANES) * width] = 1.0
-            elif self._kernels[f"joint fix {name}"](table) and name != "exact":
-                self.dense.careful = 1
-        self._solve()
-        if "nonlinear" in self._tables and self._curves(NonlinearSweep(is_guessing=1)):
-            self._solve()
+        self._incoming = DenseIncoming(shared, self._gaussian.size) if shared else None
+        self._block_message: _Natural | None = None
+        self._block_log_volume = 0.0
+        self._gaussian.is_careful = self._reset_messages()
+        self._solve_first()
 
-    def _curves(self, sweep: NonlinearSweep) -> int:
-        return self._kernels["nonlinear joint"](sweep, self._binding, self._reports["nonlinear"])
-
-    def sweep(self, damping: float) -> float:
-        """Curves may send negative precisions, and then move only as far as leaves the posterior proper."""
-        self.dense.damping = damping
-        for update in self._updates:
-            update()
-        if "nonlinear" not in self._tables:
-            if self._updates:
-                self._solve()
-            return 1.0
-        message = self._messages["nonlinear"]
-        scales, before, variance = self._reports["nonlinear"].mean, message.copy(), self.moments()[1].copy()
-        old_scales = scales[self._scale_rows]
-        self._curves(NonlinearSweep(damping=damping))
-        for halvings in range(_HALVINGS):
-            self._solve()
-            is_calm = halvings > 3 or (self.moments()[1] <= _MOST_WIDENING * variance).all()
-            is_near = np.abs(scales[self._scale_rows] - old_scales).max(initial=0.0) <= _LONGEST_STEP
-            if is_calm and is_near and not np.isnan(self.dense.variance[0]):
-                break
-            message[:] = 0.5 * (message + before)
-        return 0.5**halvings
+    # Solving
 
     def _solve(self) -> None:
-        dense = self.dense
-        self._start()
-        if not dense.careful:
-            for accumulate in self._sums:
-                accumulate()
-            if self._incoming:
-                dense.factor[:, : dense.size] += self._incoming.triangle
-            if (outcome := self._factorise()) < 0:
-                dense.variance[:] = np.nan
+        gaussian = self._gaussian
+        self._set_prior()
+        if not gaussian.is_careful:
+            self._accumulate()
+            outcome = self._factorise()
+            if outcome == Factorisation.IMPROPER:
+                self._mark_improper()
                 return
-            if not outcome:
-                dense.careful = 1
-                self._start()
-        is_rotated = dense.careful or "exact" in self._tables
-        is_proper = not is_rotated or self._rotate()
-        dense.inverse = is_rotated or self._pull is not None
+            if outcome == Factorisation.LOST_DIGITS:
+                gaussian.is_careful = 1
+                self._set_prior()
+        needs_rotation = gaussian.is_careful or "exact" in self._tables
+        is_proper = self._rotate() if needs_rotation else True
+        gaussian.holds_inverse = needs_rotation or self._block_message is not None
         self._invert()
-        if self._pull is not None:
-            size = dense.size
-            self._ungated = dense.mean[:size].copy(), dense.second[:size, :size] * np.sqrt(dense.residual[:size])
-            self._apply_pull(self._pull)
-        self._report()
+        if self._block_message is not None:
+            self._without_blocks = _Rooted(gaussian.mean[: gaussian.size].copy(), self._root_from_inverse())
+            self._multiply_by_blocks(self._block_message)
+        self._report_iterated()
         if not is_proper:
-            dense.variance[:] = np.nan
+            self._mark_improper()
 
-    def _rotate(self) -> bool:
-        """Negative precisions go last, so that the factor is proper after every row, if it is in the end."""
-        names = [name for name in self._tables if name == "exact" or (self.dense.careful and name != "link")]
-        rotated = [(self._tables[name], self._reports[name]) for name in names]
-        rotated += [self._incoming.rows] if self._incoming and self.dense.careful else []
-        for _, report in rotated:
-            report.log_weight[:] = 0.0
-        for self.dense.sign in (1.0, -1.0):
-            for table, report in rotated:
-                self._kernels["joint rotate"](self.dense, table, report)
-        return not any(np.isnan(report.log_weight).any() for _, report in rotated)
+    def _mark_improper(self) -> None:
+        self._gaussian.variance[:] = np.nan
 
-    def _report(self) -> None:
-        for forms in self._forms:
-            forms()
+    def _is_proper(self) -> bool:
+        return not np.isnan(self._gaussian.variance[0])
 
-    def pull(self, message: Reals) -> bool:
-        """Sets the gates' message: a precision matrix, with the shifts in row 0. Returns if the posterior is proper."""
-        is_first, self._pull = self._pull is None, message
-        if is_first:
-            self._solve()
-        is_proper = self._apply_pull(message)
-        self._report()
-        return is_proper
-
-    def _apply_pull(self, message: Reals) -> bool:
-        """Works in the units of the posterior without the gates, whose covariance is root × rootᵀ."""
-        (mean, root), dense, size = self._ungated, self.dense, self.dense.size
-        try:
-            factor = np.linalg.cholesky(np.eye(size) + root.T @ message @ root)
-        except np.linalg.LinAlgError:
-            dense.variance[:] = np.nan
-            return False
-        half = np.linalg.solve(factor, root.T)
-        dense.second[:size, :size], dense.inverse = half.T @ half, False
-        dense.mean[:size] = mean + half.T @ (half @ (message[0] - message @ mean))
-        dense.variance[:size] = dense.second.diagonal()
-        self._log_volume = -float(np.log(factor.diagonal()).sum())
-        return True
+    def _accumulate(self) -> None:
+        for accumulate in self._accumulations:
+            accumulate()
+        if self._incoming:
+            self._gaussian.factor[:, : self._gaussian.size] += self._incoming.triangle
 
     def _factorise(self) -> int:
-        dense = self.dense
-        factor, size = dense.factor, dense.size
+        """Turns the precision matrix into the factor, from its last panel to its first. Returns a `Factorisation`."""
+        gaussian = self._gaussian
+        factor, size = gaussian.factor, gaussian.size
         for first in reversed(range(0, size, _PANEL)):
-            dense.first, dense.stop = _, stop = first, min(first + _PANEL, size)
+            stop = min(first + _PANEL, size)
             if stop < size:
-                rows = stop + np.flatnonzero(factor[stop:, first:stop].any(axis=1))
-                later = factor[rows, :stop]
-                factor[first:stop, :stop] -= (later[:, first:].T / dense.residual[rows]) @ later
-            if (outcome := self._factorise_panel()) < 1:
-                return outcome
-        return 1
+                # The Schur complement: each later row ℓ that touches the panel takes away ℓᵀ ℓ / residual.
+                touching = stop + np.flatnonzero(factor[stop:, first:stop].any(axis=1))
+                later = factor[touching, :stop]
+                factor[first:stop, :stop] -= (later[:, first:].T / gaussian.residual[touching]) @ later
+            gaussian.first, gaussian.stop = first, stop
+            outcome = self._factorise_panel()
+            if outcome != Factorisation.DONE:
+                break
+        return outcome
+
+    def _rotate(self) -> bool:
+        """Conditions the factor on the rows that it lacks. Returns whether the posterior is proper."""
+        gaussian = self._gaussian
+        names = [name for name in self._tables if name != "link"] if gaussian.is_careful else ["exact"]
+        rotated = [(self._tables[name], self._reports[name]) for name in names]
+        if self._incoming and gaussian.is_careful:
+            rotated.append((self._incoming.table, self._incoming.report))
+        for _, report in rotated:
+            report.log_weight[:] = 0.0
+        # Negative precisions go last, so that the factor is proper after every row if it is in the end.
+        for sign in (1.0, -1.0):
+            gaussian.sign = sign
+            for table, report in rotated:
+                self._kernels["dense rotate"](gaussian, table, report)
+        return not any(np.isnan(report.log_weight).any() for _, report in rotated)
 
     def _invert(self) -> None:
-        dense = self.dense
-        factor, second = dense.factor, dense.second
-        for first in range(0, dense.size, _PANEL):
-            dense.first, dense.stop = _, stop = first, min(first + _PANEL, dense.size)
+        """Computes the moments, panel by panel. Left of the diagonal, row i of `second_order` is −Σⱼ L[i, j] row j."""
+        gaussian = self._gaussian
+        factor, second_order = gaussian.factor, gaussian.second_order
+        for first in range(0, gaussian.size, _PANEL):
+            stop = min(first + _PANEL, gaussian.size)
             if first:
+                # The terms of the rows j above the panel. Picking those out copies them, which pays only for a few.
                 used = np.flatnonzero(factor[first:stop, :first].any(axis=0))
                 earlier = used if 2 * len(used) < first else slice(first)
-                second[first:stop, :first] = -factor[first:stop, earlier] @ second[earlier, :first]
+                second_order[first:stop, :first] = -factor[first:stop, earlier] @ second_order[earlier, :first]
+            gaussian.first, gaussian.stop = first, stop
             self._invert_panel()
-            if first and not dense.inverse:
-                second[:first, first:stop] = second[first:stop, :first].T
+            if first and not gaussian.holds_inverse:
+                second_order[:first, first:stop] = second_order[first:stop, :first].T
+
+    def _report_iterated(self) -> None:
+        for report_forms in self._form_reports:
+            report_forms()
+
+    # Blocks
+
+    def open_blocks(self, groups: Groups) -> GaussianBlocks:
+        blocks, entries = coupled_blocks(groups)
+        self._in_precision = entries.row * self._gaussian.size + entries.column
+        self._in_covariance = entries.row * self._gaussian.stride + entries.column
+        self.absorb_blocks(blocks)
+        return blocks
+
+    def read_blocks(self, blocks: GaussianBlocks) -> None:
+        blocks.mean[:] = self._gaussian.mean[blocks.groups.member]
+        blocks.covariance[:] = self._gaussian.second_order.take(self._in_covariance)
+
+    def absorb_blocks(self, blocks: GaussianBlocks) -> bool:
+        if not len(blocks.shift):
+            return True
+        size, is_first = self._gaussian.size, self._block_message is None
+        precision = np.asarray(np.bincount(self._in_precision, blocks.precision, size * size), np.float64)
+        shift = np.asarray(np.bincount(blocks.groups.member, blocks.shift, size), np.float64)
+        self._block_message = _Natural(precision.reshape(size, size), shift)
+        if is_first:
+            self._solve()  # for `_without_blocks`
+        is_proper = self._multiply_by_blocks(self._block_message)
+        self._report_iterated()
+        return is_proper
+
+    def _multiply_by_blocks(self, message: _Natural) -> bool:
+        """Multiplies N(m, R Rᵀ), the posterior without the blocks, by their precision P and shift h.
+
+        With C Cᵀ = I + Rᵀ P R and H = C⁻¹ Rᵀ, the covariance is Hᵀ H and the mean is m + Hᵀ H (h − P m). R is never
+        inverted, so it may be singular. The volume shrinks by the determinant of C.
+        """
+        gaussian, size = self._gaussian, self._gaussian.size
+        mean, root = self._without_blocks
+        try:
+            cholesky = np.linalg.cholesky(np.eye(size) + root.T @ message.precision @ root)
+        except np.linalg.LinAlgError:
+            self._mark_improper()
+            return False
+        half = np.linalg.solve(cholesky, root.T)
+        gaussian.second_order[:size, :size] = half.T @ half
+        gaussian.holds_inverse = False
+        gaussian.mean[:size] = mean + half.T @ (half @ (message.shift - message.precision @ mean))
+        gaussian.variance[:size] = gaussian.second_order.diagonal()
+        self._block_log_volume = -float(np.log(cholesky.diagonal()).sum())
+        return True
+
+    # Reading the posterior
 
     def moments(self) -> tuple[Reals, Reals]:
-        return self.dense.mean[1 : self.dense.size], self.dense.variance[1 : self.dense.size]
+        return self._moments
+
+    def _report_forms(self, table: FormTable, report: RowMoments) -> None:
+        self._kernels["dense forms"](self._gaussian, table, report)
 
     def sample(self, count: int, rng: np.random.Generator) -> Reals:
-        dense, size = self.dense, self.dense.size
-        if dense.inverse:
-            root = dense.second[:size, :size] * np.sqrt(dense.residual[:size])
-        else:
-            sd = np.sqrt(dense.variance[:size])
-            unit = np.divide(1.0, sd, out=np.zeros(size), where=sd > 0.0)
-            spreads, axes = np.linalg.eigh(dense.second[:size, :size] * unit * unit[:, None])
-            root = sd[:, None] * axes * np.sqrt(np.maximum(spreads, 0.0))
-        return np.asarray(dense.mean[:size, None] + root @ rng.standard_normal((size, count)))
+        gaussian, size = self._gaussian, self._gaussian.size
+        root = self._root_from_inverse() if gaussian.holds_inverse else self._root_from_covariance()
+        return np.asarray(gaussian.mean[:size, None] + root @ rng.standard_normal((size, count)))
 
-    def forms(self, table: FormTable) -> RowMoments:
-        report = new_row_moments(table.count)
-        self._kernels["joint forms"](self.dense, table, report)
-        return report
+    def _root_from_inverse(self) -> Reals:
+        """L⁻¹ √D, whose product with its transpose is the covariance."""
+        gaussian, size = self._gaussian, self._gaussian.size
+        return gaussian.second_order[:size, :size] * np.sqrt(gaussian.residual[:size])
 
-    def from_rows(self, shared: SharedVariables) -> tuple[Reals, Reals]:
-        """The precision matrix and the shifts of all the messages that are not the base's."""
-        size = self.dense.size
-        lower = Dense(size=size, stride=size, factor=np.zeros((size, size)))
+    def _root_from_covariance(self) -> Reals:
+        """By the eigenvectors of the correlation matrix, since it may be singular and the sds may differ vastly."""
+        gaussian, size = self._gaussian, self._gaussian.size
+        sd = np.sqrt(gaussian.variance[:size])
+        inverse_sd = np.divide(1.0, sd, out=np.zeros(size), where=sd > 0.0)
+        correlation = gaussian.second_order[:size, :size] * inverse_sd * inverse_sd[:, None]
+        eigenvalues, eigenvectors = np.linalg.eigh(correlation)
+        return np.asarray(sd[:, None] * eigenvectors * np.sqrt(np.maximum(eigenvalues, 0.0)))
+
+    def outgoing(self, shared: SharedVariables) -> Message:
+        """Integrating out the local variables l leaves the Schur complement Λₛₛ − Λₛₗ Λₗₗ⁻¹ Λₗₛ on the shared ones s.
+
+        At the posterior mean the slope along l is 0, so integrating does not change the slope along s.
+        """
+        precision, shift = self._messages_outside_base(shared)
+        kept = shared.variables
+        local = np.setdiff1d(np.arange(1, self._gaussian.size), kept)
+        precision[local, local] += 1.0 / self._binding.prior[local]
+        across = precision[np.ix_(local, kept)]
+        reduced = precision[np.ix_(kept, kept)] - across.T @ np.linalg.solve(precision[np.ix_(local, local)], across)
+        mean = np.append(0.0, self.moments()[0])
+        pairs = np.flatnonzero(np.tril(reduced, -1))
+        return replace(
+            shared.incoming,
+            anchor=mean[kept],
+            slope=(shift - precision @ mean)[kept],
+            precision=reduced.diagonal().copy(),
+            pairs=pairs,
+            couplings=reduced.ravel()[pairs],
+        )
+
+    def _messages_outside_base(self, shared: SharedVariables) -> _Natural:
+        size = self._gaussian.size
+        triangle = np.zeros((size, size))
+        total = DenseGaussian(size=size, stride=size, factor=triangle)
         for name, table in self._tables.items():
-            message = self._messages[name][: 2 * table.count].reshape(-1, 2)
-            table.message = np.where(shared.is_base(table.origin[: table.count])[:, None], 0.0, message)
-            self._kernels["joint accumulate"](lower, table)
+            is_base = shared.is_base(table.origin[: table.count])
+            table.message = np.where(is_base[:, None], 0.0, self._messages[name][: 2 * table.count].reshape(-1, 2))
+            self._kernels["dense accumulate"](total, table)
             table.message = self._messages[name]
-        matrix, shift = lower.factor + np.tril(lower.factor, -1).T, -lower.factor[:, 0]
-        return (matrix, shift) if self._pull is None else (matrix + self._pull, shift + self._pull[0])
+        rows = _Natural(precision=triangle + np.tril(triangle, -1).T, shift=-triangle[:, 0])
+        if self._block_message is None:
+            return rows
+        return _Natural(rows.precision + self._block_message.precision, rows.shift + self._block_message.shift)
 
-    def weigh(self) -> Weights:
-        """It leaves cavities in the reports, so no sweep may follow."""
-        dense, improper = self.dense, 0
-        total = self._log_volume + dense.log_volume[1 : dense.size].sum()
-        for name, table in self._tables.items():
-            report = self._reports[name]
-            if name in CONJUGATE:
-                self._kernels["joint forms"](dense, table, report)
-            improper += (
-                self._curves(NonlinearSweep())
-                if name == "nonlinear"
-                else self._kernels[f"joint weigh {name}"](table, report)
-            )
+    def weigh(self) -> SiteEvidence:
+        """−log q at its mean is the log volume. A row that was rotated in has its change to that in its report."""
+        gaussian = self._gaussian
+        has_improper_cavity = self._weigh_rows()
+        total = self._block_log_volume + gaussian.log_volume[1 : gaussian.size].sum()
+        for report in self._reports.values():
             total += report.log_weight.sum()
         if self._incoming:
-            total += self._incoming.log_at(dense.mean) + (
-                self._incoming.rows[1].log_weight.sum() if dense.careful else 0.0
-            )
-        return Weights(float(total), lambda: self._reports, improper > 0)
+            rotated_volume = self._incoming.report.log_weight.sum() if gaussian.is_careful else 0.0
+            total += self._incoming.log_at(gaussian.mean) + rotated_volume
+        return SiteEvidence(float(total), lambda: self._reports, has_improper_cavity)

@@ -1,241 +1,268 @@
 """The factorised store: an independent Gaussian per variable, in time and memory proportional to the data.
 
-With several threads, each takes a shard of a table's blocks and its own copy of the marginals. Their changes are added
-up, always in one order, a few times in each sweep.
+Each term of each row sends a message to its variable, and a marginal is the sum of their natural parameters and the
+prior's. Rows are updated in turn. With several threads, each takes a shard of a table's blocks and its own copy of the
+marginals. Their changes are added up, always in one order, a few times in each sweep.
 """
 
 from __future__ import annotations
 
 import functools
-import itertools
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from funfer.runtime import jit
-from funfer.runtime.abi import LANES, NARROW, RowMoments, new_row_moments
-from funfer.runtime.abi.binding import PARAMETERS, SITES, Binding, FormTable
+from funfer.runtime.abi import Groups, RowMoments, new_row_moments
+from funfer.runtime.abi.binding import Binding, FormTable, column
+from funfer.runtime.abi.gates import GaussianBlocks
 from funfer.runtime.abi.nonlinear import NonlinearSweep
 from funfer.runtime.abi.ragged import spans
-from funfer.runtime.abi.stores import Marginals
-from funfer.runtime.ep.stores.store import Weights
+from funfer.runtime.abi.stores import FactorisedShard
+from funfer.runtime.ep.stores.blocks import uncoupled_blocks
+from funfer.runtime.ep.stores.packing import ArrangedTable, arrange
+from funfer.runtime.ep.stores.store import SiteEvidence, Store
 from funfer.runtime.jit import Kernel
 from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import tracks
-from funfer.runtime.messages.shared_variables import SharedVariables
-from funfer.runtime.native.structs import Ints, Reals, aligned_zeros
-from funfer.runtime.native.threads import together
+from funfer.runtime.messages.message import Message
+from funfer.runtime.messages.shared_variables import SharedVariables, without_rounding
+from funfer.runtime.native import threads
+from funfer.runtime.native.structs import Reals, aligned_zeros
+from funfer.runtime.options import Options
 
-_FEWEST_PACKED = 256
-_DEPTH = 3
-_TERMS_PER_THREAD = 50_000
-_TERMS_PER_VARIABLE, _MOST_ROUNDS = 10, 2  # for each thread in each round, so that merging costs little
+_PRECISION, _SHIFT = 0, 1  # the columns of an array of natural parameters
+_PRIOR_DEPTH = 3  # how many alternating levels of nonlinear priors and links the start reaches
+_LEAST_MOVABLE = 1e-6  # a variable whose messages hold less than this fraction of its precision is not translated
 
-# An exact observation gets noise of this share of its prior's second moment, since a precision cannot be infinite here.
-_EXACT = 1e-22
-
-
-@dataclass(frozen=True)
-class _Sites:
-    """`rounds` has the range of blocks that each thread takes in each round."""
-
-    name: str
-    lanes: int
-    rows: int
-    table: FormTable
-    rounds: list[list[tuple[int, int]]]
+# A precision cannot be infinite here, so an exact observation gets noise: this fraction of its prior second moment.
+_EXACT_NOISE = 1e-22
 
 
-class Factorised:
+def _new_natural(variables: int) -> Reals:
+    return aligned_zeros(2 * variables, is_scattered=True).reshape(-1, 2)
+
+
+def _release_rows(table: FormTable) -> None:
+    """Frees all but the rows' origins."""
+    table.start, table.variable = table.start[:0].copy(), table.variable[:0].copy()
+    table.coefficient = table.parameter = np.empty(0)
+    table.room = table.term_room = 0
+
+
+class FactorisedStore(Store):
+    label = "factorised"
+    keeps_covariance = False
+    has_slow_modes = True
+    is_reusable = False
     is_direct = False
 
-    def __init__(self, kernels: Library, binding: Binding, threads: int) -> None:
-        self._kernels, self._binding, self._threads = kernels, binding, threads
-        self.natural = aligned_zeros(2 * binding.variables, is_scattered=True).reshape(-1, 2)
-        self.tracks = tracks([(np.empty(binding.variables - 1), np.empty(binding.variables - 1))])
-        tables = {name: table for name in SITES if (table := getattr(binding, name)) and table.count}
-        self._sites = [self._arrange(name, table) for name, table in tables.items()]
-        self._links = [sites for sites in self._sites if sites.name == "link"]
-        widest = max((int(np.diff(s.table.start[: s.table.count + 1]).max()) * s.lanes for s in self._sites), default=0)
-        shards = max((len(sites.rounds[0]) for sites in self._sites), default=1)
-        self._copies = [
-            aligned_zeros(self.natural.size, is_scattered=True).reshape(-1, 2)
-            for _ in range(shards if shards > 1 else 0)
+    def __init__(self, kernels: Library, binding: Binding, options: Options) -> None:
+        super().__init__(kernels, binding, options)
+        self._natural = _new_natural(binding.variables)
+        self.monitored = tracks([(np.empty(binding.variables - 1), np.empty(binding.variables - 1))])
+        self._arranged = [self._arrange(name, table) for name, table in self._tables.items()]
+        self._links = [sites for sites in self._arranged if sites.name == "link"]
+        self._observations = [sites for sites in self._arranged if sites.name != "link"]
+
+        shards = max((sites.threads for sites in self._arranged), default=1)
+        most_terms = max((sites.most_terms_in_a_block for sites in self._arranged), default=0)
+        self._copies = [_new_natural(binding.variables) for _ in range(shards)] if shards > 1 else []
+        # A cavity is two numbers, and a nonlinear site keeps those of two rows.
+        self._shards = [
+            FactorisedShard(natural=self._natural, scratch=aligned_zeros(4 * most_terms)) for _ in range(shards)
         ]
-        self._shards = [Marginals(natural=self.natural, scratch=aligned_zeros(4 * widest)) for _ in range(shards)]
+
+    def _arrange(self, name: str, table: FormTable) -> ArrangedTable:
+        sites = arrange(self._kernels, name, table, self._binding.variables, threads.allowed(self._options))
+        # Only the search for a contradiction reads the rows again, and that takes two constraints.
+        if sites.is_packed and self._binding.constraint.count < 2:
+            _release_rows(table)
+        return sites
+
+    # Starting
 
     def begin(self, shared: SharedVariables | None) -> None:
-        """Holds the prior, and any message that was heard."""
-        self._shared, self._start = shared, np.zeros_like(self.natural)
-        self._start[:, 0] = 1.0 / self._binding.prior[: len(self.natural)]
+        self._shared = shared
+        self._start = np.zeros_like(self._natural)  # the prior times the incoming message
+        self._start[:, _PRECISION] = 1.0 / self._binding.prior[: len(self._natural)]
         if shared:
             shared.incoming = incoming = shared.incoming.uncoupled()
             # A shift without any precision is rounding, and would put a flat cavity's centre far away.
-            self._start[shared.variables] += np.column_stack(
-                (incoming.precision, incoming.shift * (incoming.precision != 0.0))
-            )
-        self.natural[:] = self._start
-        for sites in self._sites:
-            sites.table.message = aligned_zeros(2 * sites.lanes * int(sites.table.start[sites.table.count]))
-        self._update(self._links if shared else [], 1.0, backward=True)
+            shift = incoming.shift * (incoming.precision != 0.0)
+            self._start[shared.variables] += np.column_stack((incoming.precision, shift))
+        self._natural[:] = self._start
+        for sites in self._arranged:
+            sites.table.message = aligned_zeros(2 * sites.terms)
+        if shared:
+            self._update(self._links, 1.0, is_backward=True)
         self._update(self._links, 1.0)
-        if (curves := self._binding.nonlinear) and curves.count:
-            # A variable with a curve for its prior may hang from a link, or a link from it.
-            self._curve_report = new_row_moments(curves.count)
-            for _ in range(_DEPTH):
-                self._curves(NonlinearSweep(is_starting=1), self._curve_report)
-                self._update(self._links, 1.0)
-        if (exact := self._binding.exact).count:
-            prior, parameters = self.forms(exact), exact.parameter.reshape(-1, 3)
-            parameters[: exact.count, 0] = _EXACT * (prior.variance + parameters[: exact.count, 1] ** 2)
+        if "nonlinear" in self._tables:
+            self._start_nonlinear_priors(self._tables["nonlinear"])
+        if "exact" in self._tables:
+            self._add_noise(self._tables["exact"])
 
-    def _arrange(self, name: str, table: FormTable) -> _Sites:
-        """Links stay in their order, one to a block, so that a sweep runs along each chain."""
-        if name in ("link", "exact", "nonlinear") or table.count < _FEWEST_PACKED:
-            return _Sites(name, 1, table.count, table, [[(0, table.count)]])
-        lanes, width = LANES if jit.host().has_wide_registers else NARROW, len(PARAMETERS[name])
-        blocks = table.count // lanes + 256
-        packed = FormTable(start=np.empty(blocks + 1, np.int64), order=np.empty(blocks * lanes, np.int32))
-        self._kernels[f"factorised arrange {lanes}"](table, packed)
-        start = packed.start[: packed.count + 1]
-        terms, parameters = int(start[-1]), packed.count * width
-        packed.variable = np.empty(terms * lanes, np.int32)
-        packed.coefficient, packed.coefficient_at = aligned_zeros(terms * lanes), np.empty(terms, np.int32)
-        packed.parameter, packed.parameter_at = aligned_zeros(parameters * lanes), np.empty(parameters, np.int32)
-        sites = _Sites(name, lanes, table.count, packed, self._rounds(start, terms * lanes))
-        pack = functools.partial(self._kernels[f"factorised pack {name} {lanes}"], table, packed)
-        for ranges in sites.rounds:
-            together([functools.partial(pack, Marginals(first=first, stop=stop)) for first, stop in ranges])
-        if self._binding.constraint.count < 2:
-            # Nothing will look for a contradiction among these rows, so only their origins are needed again.
-            table.start, table.variable = table.start[:0].copy(), table.variable[:0].copy()
-            table.coefficient = table.parameter = np.empty(0)
-            table.room = table.term_room = 0
-        return sites
+    def _start_nonlinear_priors(self, table: FormTable) -> None:
+        """A variable whose prior is a nonlinear site may hang from a link, or a link from it, so the two alternate."""
+        self._nonlinear_report = new_row_moments(table.count)
+        for _ in range(_PRIOR_DEPTH):
+            self._run_nonlinear(NonlinearSweep(is_starting=1), self._nonlinear_report)
+            self._update(self._links, 1.0)
 
-    def _rounds(self, start: Ints, terms: int) -> list[list[tuple[int, int]]]:
-        """Cuts the blocks into ranges of equal work."""
-        threads = max(min(self._threads, terms // _TERMS_PER_THREAD), 1)
-        affordable = terms // (threads * _TERMS_PER_VARIABLE * len(self.natural))
-        rounds = min(max(affordable, 1), _MOST_ROUNDS) if threads > 1 else 1
-        work = start + np.arange(len(start))
-        cuts = np.searchsorted(work, np.linspace(0, work[-1], rounds * threads + 1)).tolist()
-        return [list(itertools.pairwise(cuts))[k::rounds] for k in range(rounds)]
+    def _add_noise(self, exact: FormTable) -> None:
+        second_moment = self.forms(exact).variance + column(exact, "exact", "target") ** 2
+        column(exact, "exact", "noise")[:] = _EXACT_NOISE * second_moment
 
-    def _run(
-        self, kernel: Kernel, sites: _Sites, ranges: list[tuple[int, int]], *more: RowMoments, is_writing: bool = False
-    ) -> int:
-        is_apart = is_writing and len(ranges) > 1
-
-        def run(k: int) -> int:
-            shard, own = self._shards[k], self._copies[k] if is_apart else self.natural
-            shard.natural, (shard.first, shard.stop) = own, ranges[k]
-            if not is_apart:
-                return kernel(sites.table, shard, *more)
-            own[:] = self.natural
-            outcome = kernel(sites.table, shard, *more)
-            own -= self.natural
-            return outcome
-
-        outcomes = together([functools.partial(run, k) for k in range(len(ranges))])
-        for change in self._copies[: len(ranges) * is_apart]:
-            self.natural += change
-        return sum(outcomes)
-
-    def _update(self, tables: list[_Sites], damping: float, backward: bool = False) -> None:
-        for shard in self._shards:
-            shard.damping, shard.backward = damping, backward
-        for sites in tables:
-            if sites.name == "nonlinear":
-                self._curves(NonlinearSweep(damping=damping), self._curve_report)
-                continue
-            for ranges in sites.rounds:
-                self._run(self._kernels[f"factorised sweep {sites.name} {sites.lanes}"], sites, ranges, is_writing=True)
-
-    def _marginals(self) -> Marginals:
-        self._shards[0].natural = self.natural
-        return self._shards[0]
-
-    def _curves(self, sweep: NonlinearSweep, report: RowMoments) -> int:
-        return self._kernels["nonlinear factorised"](sweep, self._binding, self._marginals(), report)
+    # Sweeping
 
     def sweep(self, damping: float) -> float:
         """Observations, then links from children to parents, then back: exact in one pass on a chain or a tree."""
-        self._update(self._sites[len(self._links) :], damping)
-        self._update(self._links, 1.0, backward=True)
+        self._update(self._observations, damping)
+        self._update(self._links, 1.0, is_backward=True)
         self._update(self._links, 1.0)
         return 1.0
 
-    def moments(self) -> tuple[Reals, Reals]:
-        """It also brings the tracks up to date."""
-        mean, variance = self.tracks[0].mean, self.tracks[0].variance
-        np.multiply(self.natural[1:, 1], np.reciprocal(self.natural[1:, 0], out=variance), out=mean)
-        return mean, variance
+    def _update(self, tables: list[ArrangedTable], damping: float, is_backward: bool = False) -> None:
+        for shard in self._shards:
+            shard.damping, shard.is_backward = damping, is_backward
+        for sites in tables:
+            if sites.name == "nonlinear":
+                self._run_nonlinear(NonlinearSweep(damping=damping), self._nonlinear_report)
+                continue
+            kernel = self._kernels[f"factorised sweep {sites.name} {sites.lanes}"]
+            for ranges in sites.rounds:
+                if len(ranges) > 1:
+                    self._run_on_copies(kernel, sites.table, ranges)
+                else:
+                    self._run_in_place(kernel, sites.table, ranges)
 
-    def sample(self, count: int, rng: np.random.Generator) -> Reals:
-        precision, shift = self.natural[:, :1], self.natural[:, 1:]
-        return (shift + np.sqrt(precision) * rng.standard_normal((len(precision), count))) / precision
+    def _shard(self, number: int, natural: Reals, blocks: range) -> FactorisedShard:
+        shard = self._shards[number]
+        shard.natural, shard.first, shard.stop = natural, blocks.start, blocks.stop
+        return shard
+
+    def _run_in_place(self, kernel: Kernel, table: FormTable, ranges: list[range], *outputs: RowMoments) -> int:
+        """For one thread, or for a kernel that leaves the marginals alone. Returns the sum of the kernel's results."""
+        shards = [self._shard(number, self._natural, blocks) for number, blocks in enumerate(ranges)]
+        return sum(threads.together([functools.partial(kernel, table, shard, *outputs) for shard in shards]))
+
+    def _run_on_copies(self, kernel: Kernel, table: FormTable, ranges: list[range]) -> None:
+        def leave_change_in_copy(number: int) -> None:
+            copy = self._copies[number]
+            copy[:] = self._natural
+            kernel(table, self._shard(number, copy, ranges[number]))
+            copy -= self._natural
+
+        threads.together([functools.partial(leave_change_in_copy, number) for number in range(len(ranges))])
+        for change in self._copies[: len(ranges)]:
+            self._natural += change
+
+    def _unsharded(self) -> FactorisedShard:
+        """For a kernel that does a whole table on one thread."""
+        self._shards[0].natural = self._natural
+        return self._shards[0]
+
+    def _run_nonlinear(self, sweep: NonlinearSweep, report: RowMoments) -> int:
+        return self._kernels["factorised nonlinear"](sweep, self._binding, self._unsharded(), report)
 
     def translate(self, step: Reals) -> Reals:
-        """Moves the means by `step`, by moving every message into each variable alike. Returns the step made."""
-        precision = self.natural[:, 0]
-        learned = precision - self._start[:, 0]
-        movable, scaled = learned > 1e-6 * precision, np.zeros(len(precision))
-        np.divide(np.append(0.0, step) * precision, learned, out=scaled, where=movable)
+        """Every message into a variable moves alike, by step × the variable's precision / the messages' precision."""
+        precision = self._natural[:, _PRECISION]
+        from_messages = precision - self._start[:, _PRECISION]
+        is_movable = from_messages > _LEAST_MOVABLE * precision
+        message_step = np.zeros(len(precision))
+        np.divide(np.append(0.0, step) * precision, from_messages, out=message_step, where=is_movable)
         for shard in self._shards:
-            shard.step = scaled
-        for sites in self._sites:
+            shard.step = message_step
+        for sites in self._arranged:
             for ranges in sites.rounds:
-                self._run(self._kernels[f"factorised translate {sites.lanes}"], sites, ranges)
-        self.natural[:, 1] += scaled * learned
-        return step * movable[1:]
+                self._run_in_place(self._kernels[f"factorised translate {sites.lanes}"], sites.table, ranges)
+        self._natural[:, _SHIFT] += message_step * from_messages
+        return step * is_movable[1:]
+
+    # Blocks
+
+    def open_blocks(self, groups: Groups) -> GaussianBlocks:
+        return uncoupled_blocks(groups, self._natural)
+
+    def read_blocks(self, blocks: GaussianBlocks) -> None:
+        """The blocks point at the marginals themselves."""
+
+    def absorb_blocks(self, blocks: GaussianBlocks) -> bool:
+        """Whoever changed an uncoupled message has changed the marginals too."""
+        return True
+
+    # Reading the posterior
+
+    def moments(self) -> tuple[Reals, Reals]:
+        mean, variance = self.monitored[0].mean, self.monitored[0].variance
+        np.reciprocal(self._natural[1:, _PRECISION], out=variance)
+        np.multiply(self._natural[1:, _SHIFT], variance, out=mean)
+        return mean, variance
 
     def forms(self, table: FormTable) -> RowMoments:
         report = new_row_moments(table.count)
-        self._kernels["factorised forms"](table, self._marginals(), report)
+        self._kernels["factorised forms"](table, self._unsharded(), report)
         return report
 
-    def from_outside_rows(self, shared: SharedVariables) -> Reals:
-        """The part of each variable's precision and shift that is the base's, or was heard."""
+    def sample(self, count: int, rng: np.random.Generator) -> Reals:
+        precision, shift = self._natural[:, _PRECISION, None], self._natural[:, _SHIFT, None]
+        return (shift + np.sqrt(precision) * rng.standard_normal((len(precision), count))) / precision
+
+    def outgoing(self, shared: SharedVariables) -> Message:
+        """Each shared marginal, divided by its prior, the incoming message and the messages of the base."""
+        marginal = self._natural[shared.variables]
+        rest = without_rounding(marginal - self._start_times_base(shared)[shared.variables], marginal)
+        mean = marginal[:, _SHIFT] / marginal[:, _PRECISION]
+        precision = rest[:, _PRECISION].copy()
+        return replace(shared.incoming, anchor=mean, precision=precision, slope=rest[:, _SHIFT] - precision * mean)
+
+    def _start_times_base(self, shared: SharedVariables) -> Reals:
         total = self._start.copy()
-        for sites in self._sites:
+        for sites in self._arranged:
             table, lanes = sites.table, sites.lanes
-            is_base = shared.is_base(getattr(self._binding, sites.name).origin[: sites.rows])
-            if is_base.any():
-                places = np.append(is_base, False)[table.order[: table.count * lanes]] if lanes > 1 else is_base
-                block, lane = np.divmod(np.flatnonzero(places), lanes)
-                terms, owner = spans(table.start[block], table.start[block + 1] - table.start[block])
-                variables = table.variable[terms * lanes + lane[owner]] // min(lanes, 2)
-                np.add.at(total, variables, table.message.reshape(-1, 2, lanes)[terms, :, lane[owner]])
+            is_base = shared.is_base(self._tables[sites.name].origin[: sites.rows])
+            if not is_base.any():
+                continue
+            if sites.is_packed:
+                # A padding lane has the row −1, which picks the appended False.
+                is_base = np.append(is_base, False)[table.order[: table.count * lanes]]
+            block, lane = np.divmod(np.flatnonzero(is_base), lanes)
+            terms, owner = spans(table.start[block], table.start[block + 1] - table.start[block])
+            variables = table.variable[terms * lanes + lane[owner]]
+            if sites.is_packed:
+                variables //= 2  # packing doubles them
+            np.add.at(total, variables, table.message.reshape(-1, 2, lanes)[terms, :, lane[owner]])
         return total
 
-    def _weigh(self, sites: _Sites, report: RowMoments | None) -> tuple[float, int]:
-        """The rows' total, and how many blocks met an improper cavity."""
+    def weigh(self) -> SiteEvidence:
+        weighed = [self._weigh_table(sites, None) for sites in self._arranged]
+        log_volume = 0.5 * float(np.log(2 * np.pi / self._natural[1:, _PRECISION]).sum())
+        total = sum(log_weight for log_weight, _ in weighed) + log_volume
+        if self._shared:
+            shared_means = self.moments()[0][self._shared.variables - 1]
+            total += self._shared.incoming.at(shared_means).log_scale
+        by_row = functools.cache(lambda: {sites.name: self._weigh_each_row(sites) for sites in self._arranged})
+        return SiteEvidence(total, by_row, any(improper for _, improper in weighed))
+
+    def _weigh_table(self, sites: ArrangedTable, report: RowMoments | None) -> tuple[float, int]:
+        """The sum of the rows' terms of the log evidence, and how many blocks met an improper cavity."""
         if sites.name == "nonlinear":
-            report = report or self._curve_report
-            improper = self._curves(NonlinearSweep(), report)
+            report = report or self._nonlinear_report
+            improper = self._run_nonlinear(NonlinearSweep(), report)
             return float(report.log_weight.sum()), improper
-        total, improper = 0.0, 0
         for shard in self._shards:
             shard.is_reporting = report is not None
+        kernel = self._kernels[f"factorised weigh {sites.name} {sites.lanes}"]
+        total, improper = 0.0, 0
         for ranges in sites.rounds:
-            improper += self._run(
-                self._kernels[f"factorised weigh {sites.name} {sites.lanes}"], sites, ranges, report or RowMoments()
-            )
+            improper += self._run_in_place(kernel, sites.table, ranges, report or RowMoments())
             total += sum(shard.log_weight for shard in self._shards[: len(ranges)])
         return total, improper
 
-    def weigh(self) -> Weights:
-        totals = [self._weigh(sites, None) for sites in self._sites]
-        total = sum(own for own, _ in totals) + 0.5 * float(np.log(2 * np.pi / self.natural[1:, 0]).sum())
-        if self._shared:
-            total += self._shared.incoming.at(self.moments()[0][self._shared.variables - 1]).log_scale
-        by_row = functools.cache(lambda: {sites.name: self._by_row(sites) for sites in self._sites})
-        return Weights(total, by_row, any(improper for _, improper in totals))
-
-    def _by_row(self, sites: _Sites) -> RowMoments:
-        self._weigh(sites, report := new_row_moments(sites.table.count * sites.lanes))
-        if sites.lanes == 1:
+    def _weigh_each_row(self, sites: ArrangedTable) -> RowMoments:
+        report = new_row_moments(sites.table.count * sites.lanes)
+        self._weigh_table(sites, report)
+        if not sites.is_packed:
             return report
         unpacked = new_row_moments(sites.rows)
         self._kernels[f"factorised unpack {sites.lanes}"](sites.table, report, unpacked)

@@ -119,7 +119,7 @@ X = "let x = sample (Gaussian(1.0, 4.0))\n"
         ("let inside = x > 0.0 && x < 3.0\nobserve inside", 0, 3),
     ],
 )
-def test_spellings_of_an_interval(gaussians, observations, lower, upper):
+def test_ways_of_writing_an_interval(gaussians, observations, lower, upper):
     posterior = infer(f"{X}{observations}\nx", gaussians)
     a, b = (lower - 1) / 2, (upper - 1) / 2
     assert_gaussian(posterior["x"], *stats.truncnorm(a, b, 1, 2).stats(), within=1e-4 if b < -50 else 1e-7)
@@ -194,7 +194,7 @@ def test_contradictions_point_at_an_observation(gaussians, text):
 
 
 @both_stores
-def test_the_chance_of_an_event_respects_what_was_observed(gaussians):
+def test_the_probability_of_an_event_respects_what_was_observed(gaussians):
     text = f"{X}observe (x < 1.0)\n{{ low = x < 1.0; lower = x < -1.0; far = abs x > 0.5; "
     text += "next = sample (Gaussian(5.0, 1.0)) > 6.0 }"
     posterior, cdf = infer(text, gaussians), stats.norm(1, 2).cdf

@@ -1,4 +1,4 @@
-"""With one curve on one Gaussian, EP's answer is the integrator's."""
+"""With one nonlinear site on one Gaussian, EP's answer is the integrator's."""
 
 import functools
 import itertools
@@ -9,7 +9,7 @@ from scipy import integrate, special
 
 import funfer
 
-LOG_CURVES = {
+LOG_SITES = {
     "true = sample (Bernoulli(logit = x))": (special.log_expit, 0.0),
     "0 = sample (Poisson(exp x))": (lambda x: -np.exp(min(x, 700.0)), 0.0),
     "5000 = sample (Poisson(exp x))": (lambda x: 5000 * x - np.exp(min(x, 700.0)) - special.gammaln(5001), 8.517),
@@ -24,9 +24,9 @@ def model(observation):
     return funfer.compile(f"{head}\nobserve ({observation})\nx", engine="ep")
 
 
-def by_scipy(log_curve, feature, mean, sd):
+def by_scipy(log_site, feature, mean, sd):
     def log_density(x):
-        return log_curve(x) - 0.5 * ((x - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+        return log_site(x) - 0.5 * ((x - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
 
     steps = 4.0 ** np.arange(-5, 13)
     cuts = np.unique([feature, *(feature - steps), *(feature + steps), *(mean + sd * np.arange(-40, 41, 2))])
@@ -42,9 +42,9 @@ def by_scipy(log_curve, feature, mean, sd):
 
 
 @pytest.mark.parametrize(("mean", "sd"), [(0.0, 1.0), (2.0, 3.0), (0.0, 1e4), (-20.0, 2.0), (40.0, 30.0)])
-@pytest.mark.parametrize("observation", LOG_CURVES)
+@pytest.mark.parametrize("observation", LOG_SITES)
 def test_cliffs_kinks_heavy_tails_and_far_peaks(observation, mean, sd):
-    log_mass, centre, spread = by_scipy(*LOG_CURVES[observation], mean, sd)
+    log_mass, centre, spread = by_scipy(*LOG_SITES[observation], mean, sd)
     posterior = model(observation).infer(mean=mean, sd=sd)
     assert posterior.x.mean == pytest.approx(centre, abs=1e-4 * spread)
     assert posterior.x.sd == pytest.approx(spread, rel=1e-4)

@@ -42,7 +42,7 @@ def test_a_run_leaves_nothing_behind_for_the_next():
         "y = sample (StudentT(3.0, (if sample (Bernoulli(0.1)) then 0.0 else level), 1.0))",
     ],
 )
-def test_runs_with_curves_do_not_depend_on_the_size_of_the_last(observation):
+def test_runs_with_nonlinear_sites_do_not_depend_on_the_size_of_the_last(observation):
     text = f"""data ys : real[]
 let level, spread = sample (Gaussian(0.0, 25.0)), sample (Gaussian(0.0, 25.0))
 for y in ys do observe ({observation})

@@ -1,0 +1,123 @@
+"""The moments and the draws of quantities: results that are nonlinear functions of one or two Gaussian forms.
+
+A quantity is integrated against the posterior of its inputs. For a function of a single variable x, that posterior is
+first corrected: the nonlinear sites on x count as they are, and not by their Gaussian messages,
+
+    p(x) ∝ q(x) Π site(x) / message(x).
+
+So a scale, say, has its true skew and tail.
+"""
+
+import math
+from collections.abc import Iterator
+
+from funfer.backends.ep.nonlinear_tasks import (
+    FLATTEST,
+    has_heavy_tail,
+    new_nodes,
+    posterior_task,
+    rule_address,
+    saved_task,
+    site_at,
+    sites_in_use,
+)
+from funfer.backends.ep.quadrature import tilt
+from funfer.backends.ep.quadrature_moments import TiltedMoments
+from funfer.backends.ep.rows import parameter
+from funfer.backends.llvm.arithmetic import sqrt
+from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.values import Pointer, Value, View
+from funfer.runtime.abi.nonlinear import NODES, QuadratureTask, SiteUse
+
+_LEAST_CAVITY = 0.1  # of the posterior's precision; a cavity with less is trusted only near the posterior
+_TRUSTED = 2.5  # sds
+
+
+def ask(code: Code, sweep: View, binding: View, forms: View, out: View) -> None:
+    """Reports each quantity's mean and variance by its site's number, or if `value` ≥ 0 that count's probability.
+
+    `forms` has the posterior of the rows of `auxiliary`.
+    """
+    tilted = code.local(TiltedMoments)
+    _list_sites_by_variable(code, binding, sweep.lists)
+    for number, site in sites_in_use(code, binding, SiteUse.ASKED):
+        site.value = sweep.value
+        task = posterior_task(code, binding, site, binding.auxiliary, forms.mean + site.row, forms.variance + site.row)
+        task.is_quantity = 1
+        task.a_variance, task.b_variance = task.a_posterior_variance, task.b_posterior_variance
+        with code.when((site.rows == 1) & (task.b_posterior_variance > 0.0)):
+            for variable, coefficient in _if_single_variable(code, binding.auxiliary, site.row):
+                task.coefficient = coefficient
+                task.next = sweep.lists[variable]
+                _divide_out_messages(code, task)
+        tilt(code, task, tilted)
+        out.mean[number] = (tilted.log_mass > -math.inf).select(tilted.y, math.nan)
+        out.variance[number] = tilted.yy
+        is_cavity_flat = task.b_variance * FLATTEST > 0.5 * task.b_posterior_variance
+        with code.when((sweep.value < 0.0) & is_cavity_flat):
+            out.variance[number] = has_heavy_tail(code, task, tilted).select(math.inf, tilted.yy)
+
+
+def _if_single_variable(code: Code, table: View, row: Value) -> Iterator[tuple[Value, Value]]:
+    """Runs the loop's body on the row's variable and its coefficient, if it has no other term and no noise."""
+    first = table.start[row]
+    with code.when((table.start[row + 1] == first + 1) & (parameter(table, "nonlinear", row, "noise") == 0.0)):
+        yield table.variable[first], table.coefficient[first]
+
+
+def _list_sites_by_variable(code: Code, binding: View, heads: Pointer) -> None:
+    """Links the saved tasks of the sites whose last input is a multiple of one variable, in a list per variable."""
+    nodes = new_nodes(code, binding, site_at(binding, 0))  # a saved task's own were on a stack that has gone
+    for variable in code.range(binding.variables):
+        heads[variable] = 0
+    with code.when(binding.tasks.count > 0):
+        for _, site in sites_in_use(code, binding, SiteUse.ALWAYS):
+            task = saved_task(binding, site)
+            for variable, coefficient in _if_single_variable(code, binding.nonlinear, site.row + task.has_two_inputs):
+                task.nodes = nodes
+                task.coefficient = coefficient
+                task.next = heads[variable]
+                heads[variable] = task.address
+
+
+def _divide_out_messages(code: Code, task: View) -> None:
+    """Makes a quantity's cavity what is left of the posterior without the messages of the sites that it lists.
+
+    A site's message on its last input is the posterior over its cavity. So it holds the fraction 1 − posterior variance
+    / cavity variance of the precision, and dividing by it adds the cavity's shift.
+
+    Where those sites share other variables their messages overlap, and what is left may even be negative. It is then
+    trusted only near the posterior, as is the regression of each site's other input on the variable.
+    """
+    address = code.cell(task.next)
+    fraction_left, shift = code.cell(1.0), code.cell(0.0)
+    with code.repeat(lambda: address.value != 0):
+        listed = View(QuadratureTask, address.value)
+        is_a = listed.has_two_inputs != 0
+        posterior_variance = is_a.select(listed.a_posterior_variance, listed.b_posterior_variance)
+        cavity_mean = is_a.select(listed.a_mean, listed.b_mean)
+        cavity_variance = is_a.select(listed.a_variance, listed.b_variance)
+        fraction_left.value -= 1.0 - posterior_variance / cavity_variance
+        shift.value += cavity_mean / cavity_variance * listed.coefficient / task.coefficient
+        listed.reach = _TRUSTED * sqrt(posterior_variance)
+        address.value = listed.next
+    is_trusted = fraction_left.value > _LEAST_CAVITY
+    task.b_variance = task.b_posterior_variance / is_trusted.select(fraction_left.value, FLATTEST)
+    task.b_mean = is_trusted.select(shift.value * task.b_variance, 0.0)
+    task.overlap = is_trusted.select(0.0, fraction_left.value / task.b_posterior_variance)
+    task.overlap_shift = is_trusted.select(0.0, shift.value)
+    task.reach = _TRUSTED * sqrt(task.b_posterior_variance)
+
+
+def evaluate(code: Code, sweep: View, binding: View, draws: View) -> None:
+    """Applies the rule of quantity number `site` to `count` draws of its inputs, for what `value` asks.
+
+    `draws.mean` has u and `draws.variance` has v. The rule's mean and variance overwrite them.
+    """
+    site = site_at(binding, sweep.site)
+    nodes = new_nodes(code, binding, site)
+    nodes.value = sweep.value
+    for block in code.range(sweep.count // NODES):
+        nodes.u = nodes.mean = draws.mean + block * NODES
+        nodes.v = nodes.spread = draws.variance + block * NODES
+        code.call(rule_address(binding, site), nodes)
