@@ -90,10 +90,12 @@ def test_each_of_many_items_has_its_own_choice_of_model():
     for i in 1 .. 20 do observe ((i <= w) = flip p)
     { biased = biased; p = p } |]"""
     posterior, odds = infer(text, wins=wins), 0.3 * special.beta(wins + 1, 21 - wins)
-    chance = odds / (odds + 0.7 * 0.5**20)
-    np.testing.assert_allclose(posterior["value.biased"].mean, chance, rtol=1e-9)
-    np.testing.assert_allclose(posterior["value.p"].mean, chance * (wins + 1) / 22 + (1 - chance) / 2, rtol=1e-9)
-    assert posterior.log_evidence == pytest.approx(np.log(odds / chance).sum(), rel=1e-11)
+    probability = odds / (odds + 0.7 * 0.5**20)
+    np.testing.assert_allclose(posterior["value.biased"].mean, probability, rtol=1e-9)
+    np.testing.assert_allclose(
+        posterior["value.p"].mean, probability * (wins + 1) / 22 + (1 - probability) / 2, rtol=1e-9
+    )
+    assert posterior.log_evidence == pytest.approx(np.log(odds / probability).sum(), rel=1e-11)
 
 
 def regression_data(rows, weights):
@@ -133,8 +135,8 @@ used"""
     posterior, subsets = infer(text, x=x, y=y), np.array(list(itertools.product([0.0, 1.0], repeat=width)))
     precisions, shifts = np.eye(width) + subsets[:, None] * (x.T @ x) * subsets[:, :, None], subsets * (y @ x)
     fits = (shifts * np.linalg.solve(precisions, shifts[..., None])[..., 0]).sum(axis=1)
-    chances = special.softmax(0.5 * (fits - np.linalg.slogdet(precisions)[1]))
-    np.testing.assert_allclose(posterior["used"].mean, chances @ subsets, atol=within)
+    probabilities = special.softmax(0.5 * (fits - np.linalg.slogdet(precisions)[1]))
+    np.testing.assert_allclose(posterior["used"].mean, probabilities @ subsets, atol=within)
 
 
 def test_a_sum_of_many_votes_is_a_chain():
@@ -142,9 +144,9 @@ def test_a_sum_of_many_votes_is_a_chain():
 let total = Array.sum [| for yes in votes -> if yes then 1 else 0 |]
 observe (total > 40)
 total"""
-    posterior, law = infer(text), stats.poisson_binom(0.2 + 0.01 * np.arange(60))
-    assert posterior.log_evidence == pytest.approx(np.log(law.pmf(np.arange(41, 61)).sum()), rel=1e-9)
-    assert posterior["total"].probs[0] == pytest.approx(law.pmf(41) / np.exp(posterior.log_evidence), rel=1e-9)
+    posterior, distribution = infer(text), stats.poisson_binom(0.2 + 0.01 * np.arange(60))
+    assert posterior.log_evidence == pytest.approx(np.log(distribution.pmf(np.arange(41, 61)).sum()), rel=1e-9)
+    assert posterior["total"].probs[0] == pytest.approx(distribution.pmf(41) / np.exp(posterior.log_evidence), rel=1e-9)
 
 
 def test_a_count_is_listed_as_far_as_the_data_needs():
@@ -158,8 +160,8 @@ def test_a_predicted_count_has_the_rate_s_uncertainty():
     text = (
         "let rate = sample (Gamma(3.0, 2.0))\nobserve (7 = sample (Poisson(rate)))\nrate, sample (Poisson(4.0 * rate))"
     )
-    posterior, law = infer(text), stats.nbinom(10, 1.5 / 5.5)
-    assert (posterior["value2"].mean, posterior["value2"].variance) == pytest.approx(law.stats(), rel=1e-9)
+    posterior, distribution = infer(text), stats.nbinom(10, 1.5 / 5.5)
+    assert (posterior["value2"].mean, posterior["value2"].variance) == pytest.approx(distribution.stats(), rel=1e-9)
     assert (posterior["rate"].family, posterior["rate"].mean) == ("Gamma", pytest.approx(10 / 1.5, rel=1e-9))
 
 
@@ -176,11 +178,11 @@ spins"""
     assert posterior.log_evidence == pytest.approx(special.logsumexp(logs), abs=0.05)
 
 
-@pytest.mark.parametrize(("possible", "chance", "evidence"), [(0.2, 1.0, 0.2), (0.0, 0.0, stats.norm.pdf(1.0))])
-def test_an_atom_outweighs_a_density_if_it_is_possible(possible, chance, evidence):
+@pytest.mark.parametrize(("possible", "probability", "evidence"), [(0.2, 1.0, 0.2), (0.0, 0.0, stats.norm.pdf(1.0))])
+def test_an_atom_outweighs_a_density_if_it_is_possible(possible, probability, evidence):
     text = "data p : real\nlet top = flip p\nlet x = if top then 1.0 else normal 0.0 1.0\nobserve (x = 1.0)\ntop, x"
     posterior = infer(text, p=possible)
-    assert (posterior["top"].mean, posterior["x"].mean) == pytest.approx((chance, 1.0))
+    assert (posterior["top"].mean, posterior["x"].mean) == pytest.approx((probability, 1.0))
     assert posterior.log_evidence == pytest.approx(np.log(evidence), abs=1e-6)
 
 

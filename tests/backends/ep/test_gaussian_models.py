@@ -198,8 +198,8 @@ def test_the_probability_of_an_event_respects_what_was_observed(gaussians):
     text = f"{X}observe (x < 1.0)\n{{ low = x < 1.0; lower = x < -1.0; far = abs x > 0.5; "
     text += "next = sample (Gaussian(5.0, 1.0)) > 6.0 }"
     posterior, cdf = infer(text, gaussians), stats.norm(1, 2).cdf
-    chances = [posterior[name].mean for name in ("low", "lower", "far", "next")]
-    assert chances == pytest.approx([1.0, 2 * cdf(-1), 1 - 2 * (cdf(0.5) - cdf(-0.5)), stats.norm.sf(1)])
+    probabilities = [posterior[name].mean for name in ("low", "lower", "far", "next")]
+    assert probabilities == pytest.approx([1.0, 2 * cdf(-1), 1 - 2 * (cdf(0.5) - cdf(-0.5)), stats.norm.sf(1)])
 
 
 def test_a_draw_is_one_draw_however_it_is_reached():

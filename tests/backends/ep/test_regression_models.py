@@ -86,12 +86,13 @@ def test_links_settle_quickly_from_a_vague_prior(draw, x, y):
 
 
 @pytest.mark.parametrize(
-    ("prior", "law"), [("Laplace(0.0, 0.1)", stats.laplace(0, 0.1)), ("Uniform(0.0, 0.3)", stats.uniform(0, 0.3))]
+    ("prior", "distribution"),
+    [("Laplace(0.0, 0.1)", stats.laplace(0, 0.1)), ("Uniform(0.0, 0.3)", stats.uniform(0, 0.3))],
 )
-def test_priors_on_a_coefficient(prior, law):
+def test_priors_on_a_coefficient(prior, distribution):
     y = 1.0 + 0.3 * X + NOISE
     posterior = regression("Gaussian(e, 1.0)", y, prior=prior)
-    assert_agrees(posterior, lambda a, b: normal(a, 0, 1e3) + law.logpdf(b) + total(normal(y, a + b * X)))
+    assert_agrees(posterior, lambda a, b: normal(a, 0, 1e3) + distribution.logpdf(b) + total(normal(y, a + b * X)))
 
 
 @pytest.mark.parametrize("size", [1e-4, 300.0])
@@ -157,16 +158,18 @@ PREDICTIONS = {
 def test_a_prediction_has_its_own_family_and_follows_its_parameters(draw):
     posterior = compiled(f"let x = sample (Gaussian(1.0, 0.25))\nlet y = sample ({draw})\nx, y").infer()
     nodes, weights = np.polynomial.hermite_e.hermegauss(40)
-    law, weights = PREDICTIONS[draw](np.exp(1.0 + 0.5 * nodes)), weights / weights.sum()
+    distribution, weights = PREDICTIONS[draw](np.exp(1.0 + 0.5 * nodes)), weights / weights.sum()
     draws = posterior.sample(20_000, seed=0)
     for y in np.quantile(draws["y"], [0.1, 0.5, 0.9], method="lower"):
-        assert np.mean(draws["y"] <= y) == pytest.approx(weights @ law.cdf(y), abs=0.012)
+        assert np.mean(draws["y"] <= y) == pytest.approx(weights @ distribution.cdf(y), abs=0.012)
         assert np.mean((draws["y"] <= y) * (draws["x"] - 1.0)) == pytest.approx(
-            weights @ (0.5 * nodes * law.cdf(y)), abs=0.012
+            weights @ (0.5 * nodes * distribution.cdf(y)), abs=0.012
         )
-    mean = weights @ law.mean()
+    mean = weights @ distribution.mean()
     assert posterior.y.mean == pytest.approx(mean, rel=1e-5)
-    assert posterior.y.variance == pytest.approx(weights @ (law.var() + (law.mean() - mean) ** 2), rel=1e-5)
+    assert posterior.y.variance == pytest.approx(
+        weights @ (distribution.var() + (distribution.mean() - mean) ** 2), rel=1e-5
+    )
 
 
 @pytest.mark.parametrize("observation", ["", "observe (1.0 = sample (Gaussian(0.0, sd = s)))"])
@@ -200,10 +203,10 @@ def test_the_hierarchical_example():
         likelihood = normal(rows["crop"] @ axes, 0, np.sqrt(values + noise[:, None] ** 2)).sum(axis=1)
         logs.append(likelihood + half_cauchy(noise, 0, 5) + half_cauchy(spread, 0, 5) + np.log(noise * spread))
     weights = special.softmax(logs)
-    for fitted, grid, chances in (
+    for fitted, grid, probabilities in (
         (posterior.spread, spreads, weights.sum(1)),
         (posterior.noise, noise, weights.sum(0)),
     ):
-        sd = np.sqrt(chances @ (grid - chances @ grid) ** 2)
-        assert fitted.mean == pytest.approx(chances @ grid, abs=0.1 * sd)
+        sd = np.sqrt(probabilities @ (grid - probabilities @ grid) ** 2)
+        assert fitted.mean == pytest.approx(probabilities @ grid, abs=0.1 * sd)
         assert fitted.sd == pytest.approx(sd, rel=0.15)

@@ -169,7 +169,7 @@ def test_blocks_read_the_posterior_and_multiply_it_by_their_latest_messages(stor
     assert blocks.is_coupled == store.keeps_covariance
     assert_marginals(store, *closed_form())
     for strength in (5.0, 1.0):
-        matrices = [np.array([[1.0, 0.4], [0.4, 2.0]]), np.empty((0, 0)), np.array([[-0.1, 0.2], [0.2, 0.6]])]
+        matrices = [np.array([[1.0, 0.4], [0.4, 2.0]]), np.empty((0, 0)), np.array([[-0.05, 0.2], [0.2, 0.6]])]
         sent = send_to_blocks(blocks, [strength * matrix for matrix in matrices], np.array([0.5, -1.0, 0.2, 0.3]))
         assert store.absorb_blocks(blocks)
         mean, covariance = closed_form(*sent)

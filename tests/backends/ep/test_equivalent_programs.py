@@ -1,4 +1,4 @@
-"""Equivalent spellings of one model give one answer."""
+"""Equivalent ways of writing one model give one answer."""
 
 import numpy as np
 import pytest
@@ -18,7 +18,7 @@ def each(*bodies):
     return [f"for r in rows do {body}" for body in bodies]
 
 
-SPELLINGS = {
+EQUIVALENTS = {
     "spread": [
         *each(
             "observe (r.y = sample (Gaussian(a * r.x, sd = s)))",
@@ -61,9 +61,9 @@ def answer(body):
     return [posterior.log_evidence, *(x for name in "as" for x in (posterior[name].mean, posterior[name].sd))]
 
 
-@pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.parametrize("name", EQUIVALENTS)
 def test_one_answer(name):
-    first, *others = map(answer, SPELLINGS[name])
+    first, *others = map(answer, EQUIVALENTS[name])
     np.testing.assert_allclose(others, [first] * len(others), rtol=1e-4)
 
 
