@@ -11,9 +11,8 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,8 +56,7 @@ _REACH_FOR_IMPOSSIBLE = 45.0  # observations that are still impossible at this r
 _NEGLIGIBLE_AT_THE_CUT = 1e-6  # a posterior probability
 
 
-@dataclass(frozen=True)
-class _Fit:
+class _Fit(NamedTuple):
     state: State
     sweeps: int
     distance: float

@@ -12,8 +12,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -27,8 +26,7 @@ from funfer.runtime.native.structs import Reals
 from funfer.runtime.options import Options
 
 
-@dataclass(frozen=True)
-class SiteEvidence:
+class SiteEvidence(NamedTuple):
     """The store's part of the log evidence.
 
     Scale each message so that it has its site's mass under its cavity. The evidence is then the integral of the priors
@@ -118,7 +116,7 @@ class Store(ABC):
 
     @abstractmethod
     def read_blocks(self, blocks: GaussianBlocks) -> None:
-        """Brings the posterior in the blocks up to date with q."""
+        """Brings the posterior in the blocks up to date with q. If q is improper, what they hold means nothing."""
 
     @abstractmethod
     def absorb_blocks(self, blocks: GaussianBlocks) -> bool:
