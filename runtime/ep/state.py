@@ -101,7 +101,7 @@ class State(Fitted):
             total += conjugates.value
         self._make_room_for_tasks()
         sites = self.store.weigh()
-        total += self._log_prior_at_mean() + sites.total + self.log_mass
+        total += self.store.log_prior_at_mean() + sites.total + self.log_mass
         return Evidence(float(total), sites, are_gates_proper and not sites.has_improper_cavity)
 
     def _make_room_for_tasks(self) -> None:
@@ -109,11 +109,6 @@ class State(Fitted):
         sites = self.binding.nonlinear_sites.count // len(NonlinearSite.fields)
         if 0 < sites <= _MOST_SAVED_TASKS:
             self.binding.tasks = Buffer(count=sites, items=np.empty(sites * len(QuadratureTask.fields), np.int64))
-
-    def _log_prior_at_mean(self) -> float:
-        log_prior = Total()
-        self._kernels["priors"](self.binding, self.store.monitored[0], log_prior)
-        return log_prior.value
 
     def has_twins(self) -> bool:
         """Whether the fit seems stuck where components are interchangeable.

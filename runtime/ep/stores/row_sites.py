@@ -97,13 +97,14 @@ class RowSiteStore(Store):
         return self._kernels["rows nonlinear"](sweep, self._binding, self._reports["nonlinear"])
 
     def sweep(self, damping: float) -> float:
+        if self.is_direct:
+            return 1.0
         self._sweep.damping = damping
         for update in self._truncated_updates:
             update()
         if "nonlinear" in self._tables:
             return self._step_nonlinear(damping)
-        if self._truncated_updates:
-            self._solve()
+        self._solve()
         return 1.0
 
     def _step_nonlinear(self, damping: float) -> float:

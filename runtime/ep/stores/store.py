@@ -16,7 +16,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from funfer.runtime.abi import Groups, MonitoredMarginals, RowMoments
+from funfer.runtime.abi import Groups, MonitoredMarginals, RowMoments, Total
 from funfer.runtime.abi.binding import SITES, Binding, FormTable
 from funfer.runtime.abi.gates import GaussianBlocks
 from funfer.runtime.library import Library
@@ -70,6 +70,7 @@ class Store(ABC):
         self._kernels, self._binding, self._options = kernels, binding, options
         tables = {name: getattr(binding, name) for name in SITES}
         self._tables: dict[str, FormTable] = {name: table for name, table in tables.items() if table and table.count}
+        self._log_prior = Total()
 
     @abstractmethod
     def begin(self, shared: SharedVariables | None) -> None:
@@ -136,3 +137,8 @@ class Store(ABC):
     @abstractmethod
     def weigh(self) -> SiteEvidence:
         """It is called once, and no sweep may follow."""
+
+    def log_prior_at_mean(self) -> float:
+        """The priors' term of the log evidence, at the means that `moments` last gave."""
+        self._kernels["priors"](self._binding, self.monitored[0], self._log_prior)
+        return self._log_prior.value

@@ -75,7 +75,7 @@ def assert_marginals(store, mean, covariance):
 
 
 def log_evidence(store):
-    return stats.norm(0.0, np.sqrt(PRIOR)).logpdf(store.moments()[0]).sum() + store.weigh().total
+    return store.log_prior_at_mean() + store.weigh().total
 
 
 def sharing(variables, base_rows=(), **message):
