@@ -31,7 +31,7 @@ class Splitting:
 
     - `loops` gives each loop over rows the number of its group of inputs;
     - `in_rows` holds the nodes inside those loops;
-    - `salts` gives each of the base's nodes the number that its variables' keys are made from. It is empty if the
+    - `node_keys` gives each of the base's nodes the number that its variables' keys are made from. It is empty if the
       model cannot be split.
     """
 
@@ -57,7 +57,7 @@ class Splitting:
             no_loop = Obstacle("it has no loop that observes the rows of an input", None)
             obstacle = next((why for name, why in entangled.items() if name in relevant), no_loop)
         self.split = Split(groups, relevant, self._fixed_inputs(shared, entangled), obstacle)
-        self.salts = {} if obstacle else self._node_keys(base)
+        self.node_keys = {} if obstacle else self._node_keys(base)
 
     def _touches_random(self, node: Node) -> bool:
         return not self._graph.random.isdisjoint((*node.outputs, *read(node)))

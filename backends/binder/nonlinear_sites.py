@@ -1,4 +1,8 @@
-"""Binding nonlinear factors. Each makes a `NonlinearSite`, with rows for its inputs and a run of given values."""
+"""Binding a `NonlinearFactor`: a `NonlinearSite`, rows for its linear inputs, and its known values.
+
+A site on one input u has one row. A site on u and v has three, for u, v and u + v, since the variances of those three
+give the covariance. So the stores need only ever work on single forms.
+"""
 
 import math
 from collections.abc import Sequence
@@ -6,13 +10,13 @@ from collections.abc import Sequence
 from funfer.backends.binder import case_tables, linear_forms, operations
 from funfer.backends.binder.linear_forms import Form
 from funfer.backends.binder.representation import FORM, Representation
-from funfer.backends.binder.writer import Held, Writer
+from funfer.backends.binder.writer import KNOWN_INT, BinderWriter, Staged
 from funfer.backends.evaluator.heap import push, succeeded
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.nonlinear.expressions import NonlinearFactor
-from funfer.compiler.ir import imp
-from funfer.runtime.abi.discrete import NEVER, Role
+from funfer.runtime.abi.binding import PARAMETERS, FormTable
+from funfer.runtime.abi.discrete import MOST_CASES, NEVER, Role
 from funfer.runtime.abi.nonlinear import NonlinearSite, SiteUse
 
 
@@ -20,109 +24,120 @@ from funfer.runtime.abi.nonlinear import NonlinearSite, SiteUse
 def _add_site(code: Code, binding: View, rule: Operand, use: Value, u: View, v: View, origin: Operand) -> Value:
     """`v` has the address 0 if there is one input. Returns the site's number plus 1."""
     site = View(NonlinearSite, push(code, binding, binding.nonlinear_sites, len(NonlinearSite.fields)))
-    site.rule, site.use, site.given, site.rows = rule, use, binding.givens.count, (v.address == 0).select(1, 3)
+    site.rule, site.use, site.given = rule, use, binding.givens.count
     site.start, site.value = 0.0, 0.0
-    table = View(
-        binding.nonlinear.struct,
-        (use == int(SiteUse.ALWAYS)).select(binding.nonlinear.address, binding.auxiliary.address),
-    )
+    always_holds = use == int(SiteUse.ALWAYS)
+    table = View(FormTable, always_holds.select(binding.nonlinear.address, binding.auxiliary.address))
+    site.row, site.rows = table.count, (v.address == 0).select(1, 3)
 
-    def add(form: View) -> None:
+    def add_row(form: View) -> None:
         row = succeeded(linear_forms.add_terms(code, binding, table, form, 1.0, origin)) - 1
-        table.parameter[2 * row], table.parameter[2 * row + 1] = form.noise, form.offset
+        linear_forms.set_parameters(table, PARAMETERS["nonlinear"], row, noise=form.noise, offset=form.offset)
 
-    site.row = table.count
-    add(u)
+    add_row(u)
     with code.when(v.address != 0):
-        settled = linear_forms.without_noise(code, binding, v, origin)
-        add(settled)
-        both = linear_forms.begin(code, binding)
-        for form in (u, settled):
-            linear_forms.include(code, binding, both, form.address)
-        add(both)
+        plain_v = linear_forms.without_noise(code, binding, v, origin)  # only u may have noise
+        add_row(plain_v)
+        total = linear_forms.begin(code, binding)
+        for form in (u, plain_v):
+            linear_forms.include(code, binding, total, form.address)
+        add_row(total)
     return code.value(binding.nonlinear_sites.count // len(NonlinearSite.fields))
 
 
-class Curves:
-    def __init__(self, out: Writer, factor: NonlinearFactor, rule: int) -> None:
-        self.out, self.code, self.binding, self.rule = out, out.code, out.binding, rule
-        self.kind, self.inputs, self.is_scaled = factor.kind, factor.term.inputs, factor.term.is_scaled
-        self.is_point = factor.term.is_point
+class NonlinearSites:
+    """`rule` is the number of the kernel that evaluates the factor's term."""
 
-    def bind(self, operands: Sequence[Held], shape: Representation | None) -> list[Held]:
+    def __init__(self, out: BinderWriter, factor: NonlinearFactor, rule: int) -> None:
+        self.out, self.code, self.binding = out, out.code, out.binding
+        self._kind, self._term, self._rule = factor.kind, factor.term, rule
+
+    def bind(self, operands: Sequence[Staged]) -> list[Staged]:
+        """Any kind of factor but a choice. Returns its outputs."""
         out = self.out
-        if shape is None:
-            if out.is_conditional(operands):
-                out.effect(operands, Role.NONLINEAR, self._likelihood)
-            else:
-                self._likelihood(self.code.value(False), *operands)
-            self.binding.observed += int(self.is_point)
-            return []
-        if self.kind == "latent":
-            return [operations.bounded(out, out.in_cases(operands, self._latent))]
-        if self.kind == "quantity":
-            return [
-                out.in_cases(
-                    operands, lambda *leaves: Held(self._site(SiteUse.ASKED, leaves) - 1, Representation(imp.INT))
-                )
-            ]
-        return [self._choice(operands, shape)]
+        match self._kind:
+            case "likelihood":
+                if out.is_conditional(operands):
+                    out.effect(operands, Role.NONLINEAR, self._likelihood)
+                else:
+                    self._likelihood(self.code.value(False), *operands)
+                self.binding.observed += int(self._term.is_point)
+                return []
+            case "latent":
+                return [operations.bounded(out, out.in_cases(operands, self._latent))]
+            case "quantity":
+                return [out.in_cases(operands, self._quantity)]
+        raise ValueError(f"no nonlinear factor is a `{self._kind}`")
 
-    def _site(self, use: Operand, leaves: Sequence[Held]) -> Value:
+    def _site(self, use: Operand, leaves: Sequence[Staged]) -> Value:
+        """Returns its number plus 1."""
         code, binding = self.code, self.binding
-        inputs = [self.out.as_shape(leaf, FORM).value for leaf in leaves[: self.inputs]]
-        u = View(Form, inputs[0]) if inputs else linear_forms.begin(code, binding)
-        v = View(Form, inputs[1] if len(inputs) > 1 else code.value(0))
-        number = succeeded(_add_site(code, binding, self.rule, code.value(use, INT), u, v, self.out.place.origin))
-        self._last().is_scaled = int(self.is_scaled)
-        given = Pointer.at(push(code, binding, binding.givens, len(leaves) - self.inputs), REAL)
-        for k, leaf in enumerate(leaves[self.inputs :]):
+        forms = [self.out.converted(leaf, FORM).value for leaf in leaves[: self._term.inputs]]
+        known_values = leaves[self._term.inputs :]
+        u = View(Form, forms[0]) if forms else linear_forms.begin(code, binding)
+        v = View(Form, forms[1] if len(forms) > 1 else code.value(0))
+        number = succeeded(_add_site(code, binding, self._rule, code.value(use, INT), u, v, self.out.place.origin))
+        self._last().is_scaled = int(self._term.is_scaled)
+        given = Pointer.at(push(code, binding, binding.givens, len(known_values)), REAL)
+        for k, leaf in enumerate(known_values):
             given[k] = leaf.value.to(REAL)
         return number
 
     def _last(self) -> View:
-        return View(
-            NonlinearSite,
-            (
-                self.binding.nonlinear_sites.items + (self.binding.nonlinear_sites.count - len(NonlinearSite.fields))
-            ).address,
-        )
+        sites = self.binding.nonlinear_sites
+        return View(NonlinearSite, (sites.items + (sites.count - len(NonlinearSite.fields))).address)
 
-    def _likelihood(self, is_gated: Value, *leaves: Held) -> Value:
+    def _likelihood(self, is_gated: Value, *leaves: Staged) -> Value:
+        """Returns the leaf that names a gated site. One that always holds needs none."""
         number = self._site(is_gated.select(int(SiteUse.GATED), int(SiteUse.ALWAYS)), leaves)
-        if self.is_point:
+        if self._term.is_point:
             self._last().value = self.binding.observed.to(REAL)
-        return number * is_gated.bits()
+        return is_gated.select(number, 0)
 
-    def _latent(self, location: Held, start: Held, *leaves: Held) -> Held:
+    def _quantity(self, *leaves: Staged) -> Staged:
+        return Staged(self._site(SiteUse.ASKED, leaves) - 1, KNOWN_INT)
+
+    def _latent(self, location: Staged, variance: Staged, *leaves: Staged) -> Staged:
         code, binding, out = self.code, self.binding, self.out
-        out.pass_over_unless((start.value > 0.0) & (start.value < math.inf))
-        location = operations.built(out.as_shape(location, FORM))
+        out.pass_over_unless((variance.value > 0.0) & (variance.value < math.inf))
+        location = operations.built(out.converted(location, FORM))
         around = View(Form, location.value)
-        spread = start.value + linear_forms.spread(code, binding, around)
-        drawn = Held(linear_forms.free(code, binding, around.offset, spread, out.place.origin).address, FORM)
-        own = operations.linear(out, "-", [drawn, location])
-        self._site(SiteUse.ALWAYS, [own, *leaves])
-        self._last().start = start.value
+        spread = variance.value + linear_forms.spread(code, binding, around)
+        drawn = Staged(linear_forms.free_variable(code, binding, around.offset, spread, out.place.origin).address, FORM)
+        self._site(SiteUse.ALWAYS, [operations.linear(out, "-", [drawn, location]), *leaves])
+        self._last().start = variance.value
         return drawn
 
-    def _choice(self, operands: Sequence[Held], shape: Representation) -> Held:
-        """As a discrete draw, with a site for each value. How far a count reaches is not known until it is inferred."""
+    def bind_choice(self, operands: Sequence[Staged], representation: Representation) -> Staged:
+        """As a discrete draw, with a site for the probability of each value in each case."""
         out, code, binding, origin = self.out, self.code, self.binding, self.out.place.origin
-        joint, values, is_cut = out.join(operands), code.cell(1), code.cell(False)
-        for _, (most, *_), _ in out.each_case(joint, operands):
-            is_cut.value |= most.value < 0
-            needed = (most.value < 0).select((binding.reach * binding.reach).to(INT), most.value) + 1
-            values.value = ((needed > values.value) | (needed < 0)).select(abs(needed), values.value)
-        table = case_tables.widened(code, binding, joint, values.value, origin)
+        joint = out.join(operands)
+        values, is_cut = self._extent(joint, operands)
+        table = case_tables.widened(code, binding, joint, values, origin)
         for at in code.range(joint.size, table.size):
             table.leaves[at] = NEVER
-        for case, (_, *leaves), _ in out.each_case(joint, operands):
-            for value in code.range(values.value):
-                table.leaves[value * joint.size + case] = self._site(SiteUse.GATED, leaves)
+        for case in out.each_case(joint, operands):
+            _, *leaves = case.leaves
+            for value in code.range(values):
+                table.leaves[value * joint.size + case.number] = self._site(SiteUse.GATED, leaves)
                 self._last().value = value.to(REAL)
-        succeeded(case_tables.list_table(code, binding, table, Role.NONLINEAR, origin, -1))
-        drawn = case_tables.newest(code, binding, table, values.value)
-        with code.when(is_cut.value):
-            case_tables.watch_edge(code, binding, drawn, values.value // 2, origin)
-        return Held(drawn.address, shape)
+        succeeded(case_tables.add_factor_table(code, binding, table, Role.NONLINEAR, origin, case_tables.DEFINITION))
+        drawn = case_tables.last_variable(code, binding, table, values)
+        with code.when(is_cut):
+            case_tables.ask_beyond_edge(code, binding, drawn, values // 2, origin)
+        return Staged(drawn.address, representation)
+
+    def _extent(self, joint: View, operands: Sequence[Staged]) -> tuple[Value, Value]:
+        """How many values the choice needs in any case, and whether that cuts an unbounded count short.
+
+        How far such a count goes is not known until its parameters are inferred. It is cut at the square of the reach,
+        which the driver raises if the posterior comes near.
+        """
+        values, is_cut, reach = self.code.cell(1), self.code.cell(False), self.binding.reach
+        for case in self.out.each_case(joint, operands):
+            greatest = case.leaves[0].value
+            is_cut.value |= greatest < 0
+            last = (greatest < 0).select((reach * reach).to(INT), greatest)
+            needed = (last < MOST_CASES).select(last, MOST_CASES) + 1  # too many either way, but without overflow
+            values.value = (needed > values.value).select(needed, values.value)
+        return values.value, is_cut.value

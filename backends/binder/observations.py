@@ -8,11 +8,11 @@ import math
 from collections.abc import Callable, Sequence
 
 from funfer.backends.binder import events, gated, quadratics
-from funfer.backends.binder.conjugates import Share
+from funfer.backends.binder.conjugates import ConjugateValue
 from funfer.backends.binder.events import Event
-from funfer.backends.binder.linear_forms import Form
-from funfer.backends.binder.representation import SHARES, Representation
-from funfer.backends.binder.writer import Held, Writer
+from funfer.backends.binder.linear_forms import Form, is_constant
+from funfer.backends.binder.representation import CONJUGATE_KINDS
+from funfer.backends.binder.writer import KNOWN_REAL, BinderWriter, Staged
 from funfer.backends.evaluator.heap import succeeded
 from funfer.backends.llvm.values import BOOL, REAL, Operand, Value, View
 from funfer.backends.numerics.primitives import RANGES
@@ -20,100 +20,117 @@ from funfer.compiler.ir import imp
 from funfer.runtime.abi.discrete import Role
 
 
-def observe(out: Writer, held: Held, has_atoms: bool) -> None:
-    if has_atoms and held.shape.type == imp.REAL:
-        out.effect([held], Role.ATOM, lambda _, leaf: _is_atom(out, leaf), out.binding.observed)
-        note_density(out, [held], lambda leaf: ~_is_atom(out, leaf))
-    if held.shape.kind == "gaussian":
-        observe_form(out, held)
-    elif held.shape.kind == "event":
-        _observe_event(out, held)
+def observe(out: BinderWriter, staged: Staged, has_atoms: bool) -> None:
+    if has_atoms and staged.representation.type == imp.REAL:
+        out.effect([staged], Role.ATOM, lambda _, leaf: _is_atom(out, leaf), out.binding.observed)
+        note_density(out, [staged], lambda leaf: ~_is_atom(out, leaf))
+    if staged.kind == "gaussian":
+        observe_form(out, staged)
+    elif staged.kind == "event":
+        _observe_event(out, staged)
     else:
-        out.weigh([held], lambda leaf: _log_indicator(leaf.value))
+        out.weigh([staged], lambda leaf: _log_indicator(leaf.value))
 
 
-def note_density(out: Writer, operands: Sequence[Held], is_density: Callable[..., Operand]) -> None:
+def note_density(out: BinderWriter, operands: Sequence[Staged], is_density: Callable[..., Operand]) -> None:
     out.effect(operands, Role.DENSITY, lambda _, *leaves: is_density(*leaves), out.binding.observed)
     out.binding.observed += 1
 
 
 def _log_indicator(value: Value) -> Value:
+    """Of a truth value being true, or a number being 0. NaN is passed on, to be reported."""
     if value.type == BOOL:
         return value.select(0.0, -math.inf)
     return (value == 0).select(0.0, (value == value).select(-math.inf, math.nan))
 
 
-def _is_atom(out: Writer, leaf: Held) -> Value:
-    if leaf.shape.kind == "known":
+def _is_atom(out: BinderWriter, leaf: Staged) -> Value:
+    if leaf.kind == "known":
         return leaf.value == 0.0
     form = View(Form, leaf.value)
-    return out.code.value((form.count == 0) & (form.noise == 0.0) & (form.offset == 0.0))
+    return out.code.value(is_constant(form) & (form.offset == 0.0))
 
 
-def _observe(out: Writer, held: Held, always: Callable[[Value], Value], in_gate: Callable[[Value], Value]) -> None:
-    def leaf(is_gated: Value, one: Held) -> Value:
+def _observe(
+    out: BinderWriter, staged: Staged, always: Callable[[Value], Value], in_gate: Callable[[Value], Value]
+) -> None:
+    """Adds a site for the value's one case with `always`, or one for each of several with `in_gate`.
+
+    How many cases there are shows only with the data.
+    """
+
+    def leaf(is_gated: Value, one: Staged) -> Value:
         word = out.code.cell(0)
         for holds in out.code.either(is_gated):
             if holds:
                 word.value = in_gate(one.value)
             else:
-                out.done(always(one.value))
+                out.stop_on_fault(always(one.value))
         return word.value
 
-    if out.is_conditional([held]):
-        out.effect([held], Role.GAUSSIAN, leaf)
+    if out.is_conditional([staged]):
+        out.effect([staged], Role.GAUSSIAN, leaf)
     else:
-        out.done(always(held.value))
+        out.stop_on_fault(always(staged.value))
 
 
-def observe_form(out: Writer, held: Held) -> None:
+def observe_form(out: BinderWriter, staged: Staged) -> None:
+    """Observes that it is 0."""
     code, binding, origin = out.code, out.binding, out.place.origin
     if out.is_variational:
-        none = Held(code.value(0.0), Representation(imp.REAL))
-        out.statistic([held], lambda is_gated, leaf: quadratics.gaussian(out, is_gated, View(Form, leaf.value), none))
+        no_variance = Staged(code.value(0.0), KNOWN_REAL)
+        out.conjugate_effect(
+            [staged], lambda is_gated, leaf: quadratics.gaussian(out, is_gated, View(Form, leaf.value), no_variance)
+        )
         return
     _observe(
         out,
-        held,
+        staged,
         lambda form: events.observe_zero(code, binding, View(Form, form), origin),
-        lambda form: gated.site(code, binding, View(Form, form), 0.0, 0.0, gated.POINT, origin),
+        lambda form: gated.site(code, binding, View(Form, form), 0.0, 0.0, events.POINT, origin),
     )
 
 
-def _observe_event(out: Writer, held: Held) -> None:
+def _observe_event(out: BinderWriter, staged: Staged) -> None:
     code, binding, origin = out.code, out.binding, out.place.origin
-    if out.is_conditional([held]):
-        held = out.as_shape(held, held.shape.table)
-        held = Held(succeeded(gated.without_holes(code, binding, held.table, origin)), held.shape)
+    if out.is_conditional([staged]):
+        staged = out.converted(staged, staged.representation.table)
+        staged = Staged(succeeded(gated.without_holes(code, binding, staged.table, origin)), staged.representation)
     _observe(
         out,
-        held,
+        staged,
         lambda event: events.observe_event(code, binding, View(Event, event), origin),
         lambda event: gated.event_site(code, binding, View(Event, event), origin),
     )
 
 
-def require(out: Writer, held: Held, range: str, what: str) -> None:
-    if held.shape.kind in ("gaussian", "wishart"):
+def require(out: BinderWriter, staged: Staged, range: str, what: str) -> None:
+    """A parameter out of range is an error if the data put it there, and has the weight zero if chance did."""
+    if staged.kind in ("gaussian", "wishart"):
         return
-    if held.shape.cased:
-        out.weigh([out.gathered(held)], lambda leaf: is_in_range(out, leaf, range).select(0.0, -math.inf))
-    elif held.shape.type.rank:
-        with out.code.when(~is_drawn_vector(out, held)):
-            for i in out.code.range(held.array.length):
-                require(out, held.item(i), range, what if what.startswith("each") else f"each of {what}")
+    if staged.representation.cased:
+        out.weigh([out.gathered(staged)], lambda leaf: is_in_range(out, leaf, range).select(0.0, -math.inf))
+    elif staged.representation.type.rank:
+        with out.code.when(~is_drawn_vector(out, staged)):
+            for i in out.code.range(staged.array.length):
+                require(out, staged.item(i), range, what if what.startswith("each") else f"each of {what}")
     else:
-        words, holds = RANGES[range].words, is_in_range(out, held, range)
-        if held.shape.kind in SHARES:
+        words, holds = RANGES[range].words, is_in_range(out, staged, range)
+        if staged.kind in CONJUGATE_KINDS:
             out.weigh([], lambda: holds.select(0.0, -math.inf))
         else:
-            out.check(holds, f"{what} must be {words}, but is {{found}}", held.value)
+            out.check(holds, f"{what} must be {words}, but is {{found}}", staged.value)
 
 
-def is_in_range(out: Writer, leaf: Held, range: str) -> Value:
-    if not leaf.shape.type.rank:
-        number = View(Share, leaf.value).scale if leaf.shape.kind in SHARES else leaf.value.to(REAL)
-        return RANGES[range].holds(number)
+def reference_value(leaf: Staged) -> Value:
+    """A known number as a real, or a conjugate value where its variable is at the reference point."""
+    number: Value = View(ConjugateValue, leaf.value).scale if leaf.kind in CONJUGATE_KINDS else leaf.value.to(REAL)
+    return number
+
+
+def is_in_range(out: BinderWriter, leaf: Staged, range: str) -> Value:
+    if not leaf.representation.type.rank:
+        return RANGES[range].holds(reference_value(leaf))
     holds = out.code.cell(True)
     with out.code.when(~is_drawn_vector(out, leaf)):
         for i in out.code.range(leaf.array.length):
@@ -121,10 +138,10 @@ def is_in_range(out: Writer, leaf: Held, range: str) -> Value:
     return holds.value
 
 
-def is_drawn_vector(out: Writer, array: Held) -> Value:
+def is_drawn_vector(out: BinderWriter, array: Staged) -> Value:
     """Whether it is a Dirichlet variable, whose items need no checks and sum to 1."""
     is_drawn = out.code.cell(False)
-    if array.shape.kind == "dirichlet":
+    if array.kind == "dirichlet":
         with out.code.when(array.array.length > 0):
-            is_drawn.value = View(Share, array.item(0).value).component >= 0
+            is_drawn.value = View(ConjugateValue, array.item(0).value).component >= 0
     return is_drawn.value

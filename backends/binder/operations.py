@@ -1,131 +1,157 @@
-"""Operations on values of every kind, done case by case."""
+"""Arithmetic and comparisons on staged values of every kind, done case by case.
+
+`representation` has already refused what has no rule, so each operation here is known to be one of: arithmetic on known
+values; a linear operation on forms; a comparison of a form with known bounds; the negation of an event; the scaling,
+reciprocal or complement of a conjugate value; or under VMP a product of two forms.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 
 from funfer.backends.binder import case_tables, conjugates, events, gated, linear_forms, quadratics
-from funfer.backends.binder.conjugates import Share
+from funfer.backends.binder.conjugates import ConjugateValue
 from funfer.backends.binder.events import Event
 from funfer.backends.binder.linear_forms import Form
 from funfer.backends.binder.representation import FORM, Representation
-from funfer.backends.binder.writer import Held, Writer
+from funfer.backends.binder.writer import KNOWN_BOOL, BinderWriter, Staged
 from funfer.backends.evaluator import known
 from funfer.backends.evaluator.heap import new_array, record, succeeded
 from funfer.backends.llvm.values import Operand, Value, View
 from funfer.backends.numerics.primitives import require_same_length
 from funfer.compiler.ir import imp
+from funfer.runtime.abi.binding import Ends
 
 # A form that depends on more discrete variables than this becomes a variable of its own.
 _MOST_SELECTORS = 4
 _DEEPEST = 20  # sums within sums, each of which is a Python call
 
 
-def operate(out: Writer, op: str, operands: Sequence[Held], shape: Representation, detail: Sequence[str] = ()) -> Held:
+def operate(
+    out: BinderWriter, op: str, operands: Sequence[Staged], representation: Representation, detail: Sequence[str] = ()
+) -> Staged:
     if op == "array":
-        items = [out.as_shape(item, shape.item) for item in operands]
+        items = [out.converted(item, representation.item) for item in operands]
         array = new_array(out.code, out.binding, len(items))
         for i, item in enumerate(items):
             array.items[i] = item.value.bits()
-        return Held(array.address, shape)
-    return bounded(out, out.in_cases(operands, partial(_in_one_case, out, op, shape, detail)))
+        return Staged(array.address, representation)
+    return bounded(out, out.in_cases(operands, partial(_in_one_case, out, op, representation, detail)))
 
 
-def bounded(out: Writer, held: Held) -> Held:
-    if held.shape != FORM.table or out.is_variational:
-        return held
-    table = out.code.cell(held.value)
-    with out.code.when(held.table.count > _MOST_SELECTORS):
-        table.value = case_tables.constant(out.code, out.binding, unite(out, held).value).address
-    return Held(table.value, held.shape)
+def bounded(out: BinderWriter, staged: Staged) -> Staged:
+    """The same value, as one variable if it is a form that depends on too many discrete ones."""
+    if staged.representation != FORM.table or out.is_variational:
+        return staged
+    table = out.code.cell(staged.value)
+    with out.code.when(staged.table.count > _MOST_SELECTORS):
+        table.value = case_tables.constant(out.code, out.binding, merge_cases(out, staged).value).address
+    return Staged(table.value, staged.representation)
 
 
-def unite(out: Writer, held: Held) -> Held:
-    if not held.shape.is_cased:
-        return held
-    return Held(succeeded(gated.united(out.code, out.binding, held.table, out.place.origin)), held.shape.leaf)
-
-
-def settle(out: Writer, held: Held, most_terms: int) -> Held:
-    def in_one_case(leaf: Held) -> Held:
-        form = linear_forms.settle(out.code, out.binding, View(Form, leaf.value), most_terms, out.place.origin)
-        return Held(succeeded(form), leaf.shape)
-
-    return out.in_cases([held], in_one_case)
-
-
-def discretise(out: Writer, held: Held) -> Held:
-    table = out.as_shape(held, held.shape.table).table
-    return Held(
-        succeeded(gated.discretised(out.code, out.binding, table, out.place.origin)), Representation(imp.BOOL).table
+def merge_cases(out: BinderWriter, staged: Staged) -> Staged:
+    if not staged.is_cased:
+        return staged
+    return Staged(
+        succeeded(gated.merged(out.code, out.binding, staged.table, out.place.origin)), staged.representation.leaf
     )
 
 
-def _in_one_case(out: Writer, op: str, shape: Representation, detail: Sequence[str], *operands: Held) -> Held:
-    representations = {operand.shape.kind for operand in operands}
-    is_product = op in ("*", "dot") and representations == {"gaussian"}
-    if op != "item" and shape.kind == "gaussian" and not any(operand.shape.cased for operand in operands):
-        return (
-            Held(quadratics.product(out, *map(built, operands)), shape.leaf)
-            if is_product
-            else linear(out, op, operands)
-        )
-    values = [operand.value for operand in operands]
+def materialise(out: BinderWriter, staged: Staged, most_terms: int) -> Staged:
+    def in_one_case(leaf: Staged) -> Staged:
+        form = linear_forms.materialise(out.code, out.binding, View(Form, leaf.value), most_terms, out.place.origin)
+        return Staged(succeeded(form), leaf.representation)
+
+    return out.in_cases([staged], in_one_case)
+
+
+def discretise(out: BinderWriter, event: Staged) -> Staged:
+    """The event's outcome, as a discrete variable."""
+    events_table = out.converted(event, event.representation.table).table
+    truths = succeeded(gated.discretised(out.code, out.binding, events_table, out.place.origin))
+    return Staged(truths, KNOWN_BOOL.table)
+
+
+def _in_one_case(
+    out: BinderWriter, op: str, result: Representation, detail: Sequence[str], *operands: Staged
+) -> Staged:
+    kinds = {operand.kind for operand in operands}
+    has_cased_items = any(operand.representation.cased for operand in operands)
     if op == "item":
-        return operands[0].item(values[1])
-    if op in ("sum", "dot") and any(operand.shape.cased for operand in operands):
-        return _running_total(out, operands, shape.table)
+        array, position = operands
+        return array.item(position.value)
+    if op in ("sum", "dot") and has_cased_items:
+        return _running_total(out, operands, result.table)
+    if result.kind == "gaussian":
+        if op in ("*", "dot") and kinds == {"gaussian"}:
+            return Staged(quadratics.product(out, *map(built, operands)), result.leaf)
+        return linear(out, op, operands)
     if op == "within":
-        ends = sum(bit for bit, strictness in zip((1, 2), detail, strict=True) if strictness == "<=")
-        if representations == {"known"}:
-            return Held(
-                events.contains(values[1], values[2], out.code.value(ends), values[0]), Representation(imp.BOOL)
-            )
-        event = record(out.code, out.binding, Event, form=values[0], lower=values[1], upper=values[2], ends=ends)
-        return Held(event.address, Representation(imp.BOOL, "event"))
-    if op == "length" or representations == {"known"}:
-        return Held(known.compute(out.code, op, operands[0].shape.type, values, out.check), Representation(shape.type))
-    random = 0 if operands[0].shape.kind != "known" else 1
-    if shape.kind == "event":
-        negate = ~values[1 - random] if op == "=" else out.code.value(True)
-        return Held(
-            succeeded(events.negated_if(out.code, out.binding, View(Event, values[random]), negate)), shape.leaf
-        )
-    return Held(_rescaled(out, op, View(Share, values[random]), values[1 - random], random), shape.leaf)
+        return _within(out, detail, *operands)
+    if op == "length" or kinds == {"known"}:
+        values = [operand.value for operand in operands]
+        computed = known.compute(out.code, op, operands[0].representation.type, values, out.check)
+        return Staged(computed, Representation(result.type))
+    if result.kind == "event":
+        return Staged(_negated_event(out, op, operands), result.leaf)
+    return Staged(_rescaled(out, op, *operands), result.leaf)
 
 
-def _running_total(out: Writer, arrays: Sequence[Held], shape: Representation) -> Held:
+def _within(out: BinderWriter, comparisons: Sequence[str], x: Staged, lower: Staged, upper: Staged) -> Staged:
+    below, above = comparisons
+    ends = int(Ends.LOWER_INCLUDED if below == "<=" else 0) | int(Ends.UPPER_INCLUDED if above == "<=" else 0)
+    if x.kind == "known":
+        return Staged(events.contains(lower.value, upper.value, out.code.value(ends), x.value), KNOWN_BOOL)
+    event = record(out.code, out.binding, Event, form=x.value, lower=lower.value, upper=upper.value, ends=ends)
+    return Staged(event.address, Representation(imp.BOOL, "event"))
+
+
+def _negated_event(out: BinderWriter, op: str, operands: Sequence[Staged]) -> Value:
+    """`not e`, or `e = b` for a known b, which is `not e` if b is false."""
+    [event] = (operand for operand in operands if operand.kind == "event")
+    if op == "not":
+        negate = out.code.value(True)
+    else:
+        [truth] = (operand for operand in operands if operand.kind == "known")
+        negate = ~truth.value
+    return succeeded(events.negated_if(out.code, out.binding, View(Event, event.value), negate))
+
+
+def _running_total(out: BinderWriter, arrays: Sequence[Staged], representation: Representation) -> Staged:
     """A sum or a dot product of cased items is a chain of additions."""
     length = arrays[0].array.length
     if len(arrays) == 2:
         require_same_length(length, arrays[1].array.length, out.check)
-    zero = Held(out.code.value(0, known.TYPES[shape.type.base]), Representation(shape.type))
-    total = out.code.cell(out.as_shape(zero, shape).value)
+    zero = Staged(out.code.value(0, known.TYPES[representation.type.base]), Representation(representation.type))
+    total = out.code.cell(out.converted(zero, representation).value)
     for i in out.code.range(length):
         items = [array.item(i) for array in arrays]
-        term = operate(out, "*", items, shape) if len(items) == 2 else items[0]
-        total.value = operate(out, "+", [Held(total.value, shape), term], shape).value
-    return Held(total.value, shape)
+        term = operate(out, "*", items, representation) if len(items) == 2 else items[0]
+        total.value = operate(out, "+", [Staged(total.value, representation), term], representation).value
+    return Staged(total.value, representation)
 
 
-def _rescaled(out: Writer, op: str, share: View, other: Value, position: int) -> Value:
-    """`position` is the share's among the operands."""
-    if op == "-":
-        return conjugates.share(
-            out.code, out.binding, conjugates.partner(out.code, out.binding, share.component), 1 - share.scale
-        )
-    scale = other * share.scale if op == "*" else other / share.scale if position else share.scale / other
-    return conjugates.share(out.code, out.binding, share.component, scale)
+def _rescaled(out: BinderWriter, op: str, left: Staged, right: Staged) -> Value:
+    """One side is known and the other conjugate. The representation records that dividing by it inverts it."""
+    code, binding = out.code, out.binding
+    value = View(ConjugateValue, (right if left.kind == "known" else left).value)
+    if op == "-":  # 1 − p is a Beta's other component
+        return conjugates.new_value(code, binding, conjugates.partner(code, binding, value.component), 1 - value.scale)
+    a, b = (side.value if side.kind == "known" else value.scale for side in (left, right))
+    return conjugates.new_value(code, binding, value.component, a * b if op == "*" else a / b)
 
 
-class Sum(Held):
-    """A form that is not built until it is needed. Most go straight into another form, and so are never built."""
+class LazySum(Staged):
+    """A form that is not built until it is needed. Most go straight into another form, and so are never built.
 
-    out: Writer
+    `add_to(form, scale)` writes the code that adds this sum, times that scale, to the form last begun.
+    """
+
+    out: BinderWriter
     add_to: Callable[[View, Operand], None]
     depth: int
 
-    def __init__(self, out: Writer, add_to: Callable[[View, Operand], None], depth: int) -> None:
-        self.__dict__.update(shape=FORM, out=out, add_to=add_to, depth=depth)
+    def __init__(self, out: BinderWriter, add_to: Callable[[View, Operand], None], depth: int) -> None:
+        self.__dict__.update(representation=FORM, out=out, add_to=add_to, depth=depth)
 
     @property
     def value(self) -> Value:
@@ -134,23 +160,24 @@ class Sum(Held):
         return form.address
 
 
-def built(held: Held) -> Held:
-    return Held(held.value, held.shape)
+def built(staged: Staged) -> Staged:
+    return Staged(staged.value, staged.representation)
 
 
-def linear(out: Writer, op: str, operands: Sequence[Held], noise: Operand | None = None) -> Sum:
-    operands = [built(x) if isinstance(x, Sum) and x.depth > _DEEPEST else x for x in operands]
+def linear(out: BinderWriter, op: str, operands: Sequence[Staged], noise: Operand | None = None) -> LazySum:
+    """A linear operation, plus independent `noise` of that variance. Besides Imp's operations there is `copy`."""
+    operands = [built(x) if isinstance(x, LazySum) and x.depth > _DEEPEST else x for x in operands]
     code, random, factor = out.code, operands[0], operands[-1]
-    if op in ("*", "dot") and random.shape.kind == "known":
+    if op in ("*", "dot") and random.kind == "known":
         random, factor = factor, random
     if op == "dot":
         require_same_length(operands[0].array.length, operands[1].array.length, out.check)
 
     def add_to(form: View, scale: Operand) -> None:
-        def add(term: Held, weight: Operand = 1.0) -> None:
-            if isinstance(term, Sum):
+        def add(term: Staged, weight: Operand = 1.0) -> None:
+            if isinstance(term, LazySum):
                 term.add_to(form, scale * weight)
-            elif term.shape.kind == "known":
+            elif term.kind == "known":
                 form.offset += scale * weight * term.value
             else:
                 linear_forms.include(code, out.binding, form, term.value, scale * weight)
@@ -168,5 +195,7 @@ def linear(out: Writer, op: str, operands: Sequence[Held], noise: Operand | None
             case "sum" | "dot":
                 for i in code.range(random.array.length):
                     add(random.item(i), factor.item(i).value if op == "dot" else 1.0)
+            case _:
+                raise ValueError(f"`{op}` is not linear")
 
-    return Sum(out, add_to, 1 + max((x.depth for x in operands if isinstance(x, Sum)), default=0))
+    return LazySum(out, add_to, 1 + max((x.depth for x in operands if isinstance(x, LazySum)), default=0))

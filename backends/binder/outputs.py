@@ -1,100 +1,105 @@
 """Asking for a model's results.
 
-A result leaves one array of offsets per axis. Under EP a Gaussian or an event then adds a row per item to `query` or
-`chance`. Any other result leaves one more array, with a word per item: a value or the number of a record, or if
-it is cased the number of a listing of those.
+A result leaves one array of offsets per axis, as a ragged array does. Under EP a Gaussian then adds a row per item to
+`query`, and an event one to `event`. Any other result leaves one more array, with a word per item: a value or the
+number of a record, or if it is cased the number of a factor table of those.
 """
 
 from collections.abc import Iterator
 
 from funfer.backends.binder import case_tables, events, linear_forms, operations, quadratics
-from funfer.backends.binder.conjugates import Share
+from funfer.backends.binder.conjugates import ConjugateValue
 from funfer.backends.binder.events import Event
 from funfer.backends.binder.linear_forms import Form
-from funfer.backends.binder.representation import SHARES, Representation
-from funfer.backends.binder.writer import Held, Writer
+from funfer.backends.binder.representation import CONJUGATE_KINDS, Representation
+from funfer.backends.binder.writer import KNOWN_INT, BinderWriter, Staged
 from funfer.backends.evaluator.heap import new_array, push, succeeded
 from funfer.backends.llvm.values import Value, View
-from funfer.compiler.ir import imp
 from funfer.runtime.abi.conjugates import ConjugateQuery
 from funfer.runtime.abi.discrete import FactorTable, Role
 
 
-def ask(out: Writer, result: Held) -> Iterator[View]:
-    code, binding, rank, kind = out.code, out.binding, result.shape.type.rank, result.shape.kind
-    count = code.cell(1)
+def ask(out: BinderWriter, result: Staged) -> Iterator[View]:
+    """Gives the arrays that it leaves."""
+    code, rank = out.code, result.representation.type.rank
+    count = code.value(1)
     for level in range(rank):
-        offsets, at = new_array(code, binding, count.value + 1), code.cell(0)
-        count.value = offsets.items[0] = 0
-        for array in _items(out, result, level):
-            count.value += out.length(array)
-            at.value += 1
-            offsets.items[at.value] = count.value
+        offsets = _offsets(out, result, level, count)
+        count = offsets.items[count]
         yield offsets
-    if kind in ("gaussian", "event") and not out.is_variational:
+    if result.kind in ("gaussian", "event") and not out.is_variational:
         for item in _items(out, result, rank):
-            if kind == "event":
-                succeeded(events.ask_chance(code, binding, View(Event, item.value), out.place.origin))
-            else:
-                form = View(Form, item.value)
-                linear_forms.add_row(
-                    code, binding, "query", form, out.place.origin, noise=form.noise, offset=form.offset
-                )
+            _add_query(out, item)
         return
-    words, at = new_array(code, binding, count.value), code.cell(0)
+    words, at = new_array(code, out.binding, count), code.cell(0)
     for item in _items(out, result, rank):
         words.items[at.value] = _word(out, item)
         at.value += 1
     yield words
 
 
-def united(out: Writer, result: Held) -> Held:
+def _offsets(out: BinderWriter, result: Staged, level: int, count: Value) -> View:
+    """The running total of the lengths of the `count` arrays at this level, from 0."""
+    offsets, at = new_array(out.code, out.binding, count + 1), out.code.cell(0)
+    offsets.items[0] = 0
+    for array in _items(out, result, level):
+        offsets.items[at.value + 1] = offsets.items[at.value] + out.length(array)
+        at.value += 1
+    return offsets
+
+
+def _add_query(out: BinderWriter, item: Staged) -> None:
+    code, binding, origin = out.code, out.binding, out.place.origin
+    if item.kind == "event":
+        succeeded(events.ask_probability(code, binding, View(Event, item.value), origin))
+    else:
+        form = View(Form, item.value)
+        linear_forms.add_row(code, binding, "query", form, origin, noise=form.noise, offset=form.offset)
+
+
+def with_cases_merged(out: BinderWriter, result: Staged) -> Staged:
     """The same Gaussians, none of them cased. This makes sites, so it comes before the constraints are closed."""
-    shape = Representation(result.shape.type, "gaussian")
-    if result.shape.kind != "gaussian" or not result.shape.cased or out.is_variational:
+    representation = Representation(result.representation.type, "gaussian")
+    if result.kind != "gaussian" or not result.representation.cased or out.is_variational:
         return result
-    if not shape.type.rank:
-        return operations.unite(out, result)
+    if not representation.type.rank:
+        return operations.merge_cases(out, result)
     array = new_array(out.code, out.binding, out.length(result))
     for i in out.code.range(array.length):
-        array.items[i] = united(out, _item(out, result, i)).value
-    return Held(array.address, shape)
+        array.items[i] = with_cases_merged(out, _item(out, result, i)).value
+    return Staged(array.address, representation)
 
 
-def _item(out: Writer, array: Held, position: Value) -> Held:
+def _item(out: BinderWriter, array: Staged, position: Value) -> Staged:
     return out.in_cases([array], lambda leaf: leaf.item(position))
 
 
-def _items(out: Writer, held: Held, depth: int) -> Iterator[Held]:
+def _items(out: BinderWriter, staged: Staged, depth: int) -> Iterator[Staged]:
     """Loops over what lies that many arrays deep."""
     if not depth:
-        yield held
+        yield staged
         return
-    for i in out.code.range(out.length(held)):
-        yield from _items(out, _item(out, held, i), depth - 1)
+    for i in out.code.range(out.length(staged)):
+        yield from _items(out, _item(out, staged, i), depth - 1)
 
 
-def _word(out: Writer, item: Held) -> Value:
-    role = Role.RESULT
-    if item.shape.kind in SHARES:
-        item, role = (
-            out.in_cases([item], lambda leaf: _wanted(out, leaf)),
-            role if out.is_variational else Role.CONJUGATE_QUERY,
-        )
-    elif item.shape.kind == "gaussian":
-        item = out.in_cases(
-            [item], lambda leaf: Held(quadratics.ask(out, View(Form, leaf.value)), Representation(imp.INT))
-        )
-    if not item.shape.is_cased:
+def _word(out: BinderWriter, item: Staged) -> Value:
+    # Under EP the gates work out the moments of a conjugate value that differs between cases.
+    role = Role.CONJUGATE_QUERY if item.kind in CONJUGATE_KINDS and not out.is_variational else Role.RESULT
+    if item.kind in CONJUGATE_KINDS:
+        item = out.in_cases([item], lambda leaf: _conjugate_query(out, leaf))
+    elif item.kind == "gaussian":
+        item = out.in_cases([item], lambda leaf: Staged(quadratics.ask(out, View(Form, leaf.value)), KNOWN_INT))
+    if not item.is_cased:
         return item.value.bits()
-    succeeded(case_tables.list_table(out.code, out.binding, item.table, role, out.place.origin))
+    succeeded(case_tables.add_factor_table(out.code, out.binding, item.table, role, out.place.origin))
     number: Value = out.binding.factor_tables.count // len(FactorTable.fields)
     return number - 1
 
 
-def _wanted(out: Writer, leaf: Held) -> Held:
-    """The share's number in `wanted`, plus 1."""
-    share, vector = View(Share, leaf.value), out.binding.conjugate_queries
-    wanted = View(ConjugateQuery, push(out.code, out.binding, vector, len(ConjugateQuery.fields)))
-    wanted.component, wanted.scale, wanted.is_inverse = share.component, share.scale, int(leaf.shape.kind == "inverse")
-    return Held(vector.count // len(ConjugateQuery.fields), Representation(imp.INT))
+def _conjugate_query(out: BinderWriter, leaf: Staged) -> Staged:
+    """Adds one, and returns its number plus 1."""
+    value, queries = View(ConjugateValue, leaf.value), out.binding.conjugate_queries
+    query = View(ConjugateQuery, push(out.code, out.binding, queries, len(ConjugateQuery.fields)))
+    query.component, query.scale, query.is_inverse = value.component, value.scale, int(leaf.kind == "inverse")
+    return Staged(queries.count // len(ConjugateQuery.fields), KNOWN_INT)

@@ -1,19 +1,23 @@
-"""Writing a model's binder from its factor graph: its inputs, gates and plates."""
+"""Writing a model's binder, by walking its factor graph once. `plan` is the way in.
 
-from collections.abc import Sequence
+The binder has the shape of the program. A gate on a known selector is a branch, a plate is a loop, and each factor is
+the code that its own module writes. After the last node it turns the constraints into sites, and asks for the results.
+"""
+
+from collections.abc import Iterator, Sequence
 
 from funfer.backends.binder import case_tables, events, mixtures, observations, operations, outputs
 from funfer.backends.binder.batchable import Splitting
-from funfer.backends.binder.conditionals import Conditional
-from funfer.backends.binder.draws import Draws
+from funfer.backends.binder.conditionals import ConditionalTable
+from funfer.backends.binder.draws import DistributionBinder
 from funfer.backends.binder.linear_forms import Form
-from funfer.backends.binder.nonlinear_sites import Curves
-from funfer.backends.binder.prefetch import Lookahead
+from funfer.backends.binder.nonlinear_sites import NonlinearSites
+from funfer.backends.binder.prefetch import Prefetcher
 from funfer.backends.binder.representation import FORM, Representation, Representations
 from funfer.backends.binder.variable_keys import VariableKeys
-from funfer.backends.binder.writer import Held, Place, Writer, machine_type
+from funfer.backends.binder.writer import KNOWN_INT, BinderWriter, SourcePlace, Staged, machine_type
 from funfer.backends.evaluator import known
-from funfer.backends.evaluator.heap import Array, new_array, record, succeeded
+from funfer.backends.evaluator.heap import HeapArray, new_array, record, succeeded
 from funfer.backends.evaluator.origins import Origins
 from funfer.backends.llvm.code import Code, kernel
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
@@ -21,14 +25,14 @@ from funfer.backends.nonlinear import evaluation
 from funfer.backends.nonlinear.expressions import NonlinearFactor, NonlinearTerm
 from funfer.backends.nonlinear.extract import Extracted
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, read, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, read, walk
 from funfer.runtime.abi.binding import FOR_CASES, FOR_CONJUGATES, FOR_NONLINEAR, FOR_VMP, PARAMETERS, Binding
 from funfer.runtime.abi.discrete import DEAD
 from funfer.runtime.abi.plan import NonlinearKernel, Plan, ResultSpec
 from funfer.runtime.errors import Span
 
 MAX_REPEATS = 2**31 - 2
-_STATE_TERMS = 64
+_STATE_TERMS = 64  # a chain's state with more terms becomes a variable
 
 
 def nonlinear_terms(graph: Graph) -> list[NonlinearTerm]:
@@ -36,38 +40,63 @@ def nonlinear_terms(graph: Graph) -> list[NonlinearTerm]:
 
 
 def plan(extracted: Extracted, representations: Representations, engine: str | None = None) -> Plan:
+    """All that the runtime needs to bind this model to any data."""
     graph, engine = extracted.graph, engine or ("vmp" if representations.is_variational else "ep")
-    origins, splitting = Origins(graph), Splitting(graph, representations)
-    factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
-    lookups = tuple(dict.fromkeys(factor.detail for factor in factors if factor.kind in ("size", "label")))
-    curves = nonlinear_terms(graph)
-    tables = [name for name in PARAMETERS if name not in FOR_CASES + FOR_NONLINEAR + FOR_VMP]
-    tables += [*(FOR_NONLINEAR if curves else ()), *(FOR_VMP if representations.is_variational else ())]
-    tables += [
-        *(FOR_CASES if representations.has_cases or engine == "exact" else ()),
-        *(FOR_CONJUGATES if representations.has_conjugates or representations.is_variational else ()),
-        "key_ranges",
-    ]
+    origins, splitting, terms = Origins(graph), Splitting(graph, representations), nonlinear_terms(graph)
+    tables = _tables(representations, engine, has_nonlinear_sites=bool(terms))
 
     def write(code: Code, binding: View) -> int:
         _empty(code, binding, tables)
-        return _Binder(code, binding, graph, representations, origins, lookups, curves, splitting).write()
+        out = BinderWriter(code, binding, origins, representations.is_variational)
+        _Binder(out, graph, representations, splitting).write()
+        return 1
 
-    ir = kernel(write, Binding)
-    results = tuple(
-        ResultSpec(
-            r.name, r.type, r.axes, "quantity" if family else shape.kind, bool(shape.cased), r.span, family or ""
-        )
-        for r, shape, family in zip(
-            graph.results, map(representations.held, graph.body.values), extracted.families, strict=True
-        )
+    binder = kernel(write, Binding)
+    # `exact` solves its nonlinear terms in Python.
+    rules = tuple(NonlinearKernel(evaluation.write(term), term.is_closed) for term in terms if engine == "ep")
+    return Plan(
+        binder=binder,
+        inputs=tuple(given.declaration.name for given in graph.inputs),
+        lookups=_lookups(graph),
+        tables=tables,
+        origins=tuple(origins.all),
+        results=tuple(_results(extracted, representations)),
+        rules=rules,
+        engine=engine,
+        split=splitting.split,
     )
-    rules = tuple(NonlinearKernel(evaluation.write(curve), curve.is_closed) for curve in curves if engine == "ep")
-    inputs = tuple(given.declaration.name for given in graph.inputs)
-    return Plan(ir, inputs, lookups, tuple(tables), tuple(origins.all), results, rules, engine, splitting.split)
+
+
+def _lookups(graph: Graph) -> tuple[tuple[str, ...], ...]:
+    """The sizes of indexes and the positions of labels that the model asks for."""
+    factors = (node for node in walk(graph.body) if isinstance(node, Factor))
+    return tuple(dict.fromkeys(factor.detail for factor in factors if factor.kind in ("size", "label")))
+
+
+def _tables(representations: Representations, engine: str, has_nonlinear_sites: bool) -> tuple[str, ...]:
+    """The tables and buffers of the binding that this model may fill."""
+    tables = [name for name in PARAMETERS if name not in FOR_CASES + FOR_NONLINEAR + FOR_VMP]
+    if has_nonlinear_sites:
+        tables += FOR_NONLINEAR
+    if representations.is_variational:
+        tables += FOR_VMP
+    if representations.has_cases or engine == "exact":
+        tables += FOR_CASES
+    if representations.has_conjugates or representations.is_variational:
+        tables += FOR_CONJUGATES
+    return (*tables, "key_ranges")
+
+
+def _results(extracted: Extracted, representations: Representations) -> Iterator[ResultSpec]:
+    graph = extracted.graph
+    for result, value, family in zip(graph.results, graph.body.values, extracted.families, strict=True):
+        own = representations.held(value)
+        kind = "quantity" if family else own.kind
+        yield ResultSpec(result.name, result.type, result.axes, kind, bool(own.cased), result.span, family or "")
 
 
 def _empty(code: Code, binding: View, tables: Sequence[str]) -> None:
+    """A binding may be used again. Gaussian and discrete variables are both numbered from 1."""
     binding.top, binding.variables, binding.row = binding.heap.address, 1, -1
     for bucket in code.range(binding.has_buckets * 2 * binding.constraint.room):
         binding.buckets[bucket] = 0
@@ -79,75 +108,65 @@ def _empty(code: Code, binding: View, tables: Sequence[str]) -> None:
 
 
 class _Binder:
-    def __init__(
-        self,
-        code: Code,
-        binding: View,
-        graph: Graph,
-        representations: Representations,
-        origins: Origins,
-        lookups: Sequence[tuple[str, ...]],
-        curves: Sequence[NonlinearTerm],
-        splitting: Splitting,
-    ) -> None:
-        self.code, self.binding, self.graph, self.representations, self.origins = (
-            code,
-            binding,
-            graph,
-            representations,
-            origins,
-        )
-        self.out = Writer(code, binding, origins, representations.is_variational)
-        self.rules = {curve: number for number, curve in enumerate(curves)}
-        self.has_atoms = representations.may_meet_atoms(graph.body)
-        self.values: dict[imp.Operand, Held] = {}
-        self.conditionals: dict[imp.Operand, Conditional] = {}
-        self.lookahead, at = Lookahead(), 0
-        for location in (location for given in graph.inputs for location in given.locations):
-            self.values[location] = Held(
-                self._column(binding.inputs + at, location.type), Representation(location.type)
-            )
-            self.lookahead.column(location, binding.inputs + at)
-            at += 1 + location.type.rank
-        self.lookups: dict[tuple[str, ...], Value] = {key: binding.inputs[at + k] for k, key in enumerate(lookups)}
-        self.splitting, self.marks = (
-            splitting,
-            VariableKeys(code, binding, splitting, binding.inputs + at + len(lookups)),
-        )
+    """`values` has the staged value of each location whose node has been written."""
 
-    def write(self) -> int:
+    def __init__(self, out: BinderWriter, graph: Graph, representations: Representations, splitting: Splitting) -> None:
+        self.out, self.code, self.binding, self.origins = out, out.code, out.binding, out.origins
+        self.graph, self.representations, self.splitting = graph, representations, splitting
+        self.rules = {term: number for number, term in enumerate(nonlinear_terms(graph))}
+        self.has_atoms = representations.may_meet_atoms(graph.body)
+        self.values: dict[imp.Operand, Staged] = {}
+        self.conditionals: dict[imp.Operand, ConditionalTable] = {}
+        self.prefetcher = Prefetcher()
+        # The binding's `inputs` are the columns, then the lookups, then a word for each group of rows.
+        words = self._read_columns(self.binding.inputs)
+        self.lookups = {lookup: words[k] for k, lookup in enumerate(_lookups(graph))}
+        self.keys = VariableKeys(self.code, self.binding, splitting, has_rows=words + len(self.lookups))
+
+    def _read_columns(self, words: Pointer) -> Pointer:
+        """Each has the address of its values, and of its offsets at each level. Returns the words that follow."""
+        at = 0
+        for given in self.graph.inputs:
+            for location in given.locations:
+                self.values[location] = Staged(self._column(words + at, location.type), Representation(location.type))
+                self.prefetcher.column(location, words + at)
+                at += 1 + location.type.rank
+        return words + at
+
+    def write(self) -> None:
         self._nodes(self.graph.body)
-        self.marks.unshared()
+        self.keys.unshared()
         results = []
         for result, value in zip(self.graph.results, self.graph.body.values, strict=True):
             self._enter(result.span, (value,), is_base=False)
-            results.append((outputs.united(self.out, self._get(value)), self.out.place))
+            results.append((outputs.with_cases_merged(self.out, self._get(value)), self.out.place))
         events.constraints_to_sites(self.code, self.binding, self.representations.has_cases)
-        at = 0
-        for held, self.out.place in results:
-            for array in outputs.ask(self.out, held):
-                self.binding.results[at] = array.address
-                at += 1
-        return 1
+        arrays = 0
+        for staged, place in results:
+            self.out.place = place
+            for array in outputs.ask(self.out, staged):
+                self.binding.results[arrays] = array.address
+                arrays += 1
 
     # Values
 
-    def _get(self, operand: imp.Operand) -> Held:
+    def _get(self, operand: imp.Operand) -> Staged:
         if isinstance(operand, imp.Location):
             return self.values[operand]
-        shape = Representation(operand.type)
+        representation = Representation(operand.type)
         if operand.type.rank:
-            return Held(new_array(self.code, self.binding, 0).address, shape)
-        return Held(self.code.value(operand.value, machine_type(shape)), shape)
+            return Staged(new_array(self.code, self.binding, 0).address, representation)
+        return Staged(self.code.value(operand.value, machine_type(representation)), representation)
 
-    def _get_as(self, operand: imp.Operand, shape: Representation) -> Value:
-        return self.out.as_shape(self._get(operand), shape).value
+    def _get_as(self, operand: imp.Operand, representation: Representation) -> Value:
+        return self.out.converted(self._get(operand), representation).value
 
-    def _define(self, location: imp.Location, held: Held) -> None:
-        if held.shape.leaf == FORM and location in self.representations.shared:
-            held = held if location in self.representations.pinned else operations.unite(self.out, held)
-            held = operations.settle(self.out, held, MAX_REPEATS)
-        self.values[location] = self.out.as_shape(held, self.representations.held(location))
+    def _define(self, location: imp.Location, staged: Staged) -> None:
+        """A form that is used more than once becomes a variable here, so that its uses share its noise."""
+        if staged.representation.leaf == FORM and location in self.representations.shared:
+            staged = staged if location in self.representations.pinned else operations.merge_cases(self.out, staged)
+            staged = operations.materialise(self.out, staged, MAX_REPEATS)
+        self.values[location] = self.out.converted(staged, self.representations.held(location))
 
     def _column(self, addresses: Pointer, type: imp.Type) -> Value:
         """An input's leaf. Its innermost arrays point into the column itself."""
@@ -157,7 +176,7 @@ class _Binder:
             offsets = Pointer.at(addresses[1 + level], INT)
             first, length = offsets[i], offsets[i + 1] - offsets[i]
             if level == type.rank - 1:
-                return record(self.code, self.binding, Array, length=length, items=values + first).address
+                return record(self.code, self.binding, HeapArray, length=length, items=values + first).address
             array = new_array(self.code, self.binding, length)
             for j in self.code.range(length):
                 array.items[j] = at_level(level + 1, first + j)
@@ -166,10 +185,15 @@ class _Binder:
         return at_level(0, 0) if type.rank else values[0].bits(known.TYPES[type.base])
 
     def _enter(self, span: Span, operands: tuple[imp.Operand, ...], is_base: bool) -> None:
+        self.out.place = SourcePlace(span, operands, self._row_of(operands), self.origins, is_base)
+
+    def _row_of(self, operands: tuple[imp.Operand, ...]) -> Operand:
+        """The row of data that they came from, for an error to name, or −1."""
         row = self.origins.row(operands)
-        position = self.values.get(row) if isinstance(row, imp.Location) else row and self._get(row)
-        known_row = -1 if not position or position.shape.is_cased else position.value
-        self.out.place = Place(span, operands, known_row, self.origins, is_base)
+        if row is None or (isinstance(row, imp.Location) and row not in self.values):
+            return -1
+        position = self._get(row)
+        return -1 if position.is_cased else position.value
 
     # Nodes
 
@@ -180,34 +204,36 @@ class _Binder:
             self._enter(node.span, read(node), not is_part and node not in self.splitting.in_rows)
             if isinstance(node, Factor) and node.kind == "table":
                 parents = [self._get(operand) for operand in node.inputs]
-                self.conditionals[node.outputs[0]] = Conditional(imp.Table.of(node.detail), parents)
+                self.conditionals[node.outputs[0]] = ConditionalTable(imp.Table.of(node.detail), parents)
                 continue
-            with self.marks.around(node):
+            with self.keys.around(node):
                 made = self._node(node)
-            for output, held in zip(node.outputs, made, strict=True):
-                self._define(output, held)
+            for output, staged in zip(node.outputs, made, strict=True):
+                self._define(output, staged)
 
-    def _node(self, node: Node) -> list[Held]:
+    def _node(self, node: Node) -> list[Staged]:
         if isinstance(node, Gate):
-            return self._gate(node) if self._get(node.selector).shape.is_cased else self._branch(node)
+            return self._gate(node) if self._get(node.selector).is_cased else self._branch(node)
         if isinstance(node, Plate):
             return self._repeat(node)
         if node.inputs and (conditional := self.conditionals.get(node.inputs[0])):
             return [conditional.draw(self.out, self.representations.made(output)) for output in node.outputs]
         out, operands = self.out, [self._get(operand) for operand in node.inputs]
         if isinstance(node, NonlinearFactor):
-            shape = self.representations.made(node.output) if node.output else None
-            return Curves(out, node, self.rules[node.term]).bind(operands, shape)
-        self.lookahead.follow(node, self.values)
+            sites = NonlinearSites(out, node, self.rules[node.term])
+            if node.kind == "choice":
+                return [sites.bind_choice(operands, self.representations.made(node.outputs[0]))]
+            return sites.bind(operands)
+        self.prefetcher.follow(node, self.values)
         match node.kind:
             case "observe":
                 observations.observe(out, operands[0], self.has_atoms)
             case "require":
                 observations.require(out, operands[0], *node.detail)
             case "density":
-                Draws(out, node.detail, operands[1:]).density(operands[0], self.has_atoms)
+                DistributionBinder(out, node.detail, operands[1:]).density(operands[0], self.has_atoms)
             case "draw":
-                return [Draws(out, node.detail, operands).draw(self.representations.made(node.outputs[0]))]
+                return [DistributionBinder(out, node.detail, operands).draw(self.representations.made(node.outputs[0]))]
             case "part":
                 mixtures.part(out, node.detail, operands)
             case "row":
@@ -215,79 +241,114 @@ class _Binder:
             case "size" | "label":
                 if node.kind == "label":
                     out.check(self.lookups[node.detail] >= 0, "", list(self.lookups).index(node.detail))
-                return [Held(self.lookups[node.detail], Representation(imp.INT))]
+                return [Staged(self.lookups[node.detail], KNOWN_INT)]
             case op:
-                held = operations.operate(out, op, operands, self.representations.made(node.outputs[0]), node.detail)
-                return [operations.discretise(out, held) if node.output in self.representations.discretised else held]
+                staged = operations.operate(out, op, operands, self.representations.made(node.outputs[0]), node.detail)
+                return [
+                    operations.discretise(out, staged) if node.output in self.representations.discretised else staged
+                ]
         return []
 
-    def _case(self, case: Subgraph, shapes: list[Representation]) -> list[Value]:
+    def _case(self, case: Subgraph, wanted: list[Representation]) -> list[Value]:
         place = self.out.place
         self._nodes(case)
         self.out.place = place
-        return [self._get_as(value, shape) for value, shape in zip(case.values, shapes, strict=True)]
+        return [self._get_as(value, representation) for value, representation in zip(case.values, wanted, strict=True)]
 
-    def _branch(self, gate: Gate) -> list[Held]:
+    def _branch(self, gate: Gate) -> list[Staged]:
         """The data decides, so one case is run."""
-        shapes = [self.representations.made(output) for output in gate.outputs]
-        cells = [self.code.cell(0, machine_type(shape)) for shape in shapes]
+        wanted = [self.representations.made(output) for output in gate.outputs]
+        cells = [self.code.cell(0, machine_type(representation)) for representation in wanted]
         for holds in self.code.either(self._get(gate.selector).value):
-            for cell, value in zip(cells, self._case(gate.then if holds else gate.otherwise, shapes), strict=True):
+            for cell, value in zip(cells, self._case(gate.then if holds else gate.otherwise, wanted), strict=True):
                 cell.value = value
-        return [Held(cell.value, shape) for cell, shape in zip(cells, shapes, strict=True)]
+        return [Staged(cell.value, representation) for cell, representation in zip(cells, wanted, strict=True)]
 
-    def _gate(self, gate: Gate) -> list[Held]:
-        code, binding, out = self.code, self.binding, self.out
-        selector, outside, origin = self._get(gate.selector).value, out.guard, out.place.origin
-        shapes, sides = [self.representations.made(output) for output in gate.outputs], []
-        first = longest = binding.observed
-        for holds, case in zip((1, 0), inner(gate), strict=True):
-            if not case.nodes:
-                sides.append(self._case(case, shapes))
-                continue
-            binding.observed = first
-            whole = case_tables.constant(code, binding, True).address if outside is None else outside
-            cells = [code.cell(case_tables.constant(code, binding, DEAD).address) for _ in shapes]
-            with out.guarded(succeeded(case_tables.narrowed(code, binding, whole, selector, holds, origin))):
-                for cell, value in zip(cells, self._case(case, shapes), strict=True):
-                    cell.value = value
-            sides.append([cell.value for cell in cells])
-            longest = (binding.observed > longest).select(binding.observed, longest)
-        binding.observed = longest
-        chosen = (case_tables.choose(code, binding, selector, yes, no, origin) for yes, no in zip(*sides, strict=True))
-        return [operations.bounded(out, Held(table, shape)) for table, shape in zip(chosen, shapes, strict=True)]
+    def _gate(self, gate: Gate) -> list[Staged]:
+        """Discrete variables decide, so both cases are run, and each output is chosen between them case by case."""
+        code, binding, origin = self.code, self.binding, self.out.place.origin
+        selector = self._get(gate.selector).value
+        wanted = [self.representations.made(output) for output in gate.outputs]
+        # Each case counts its observed reals from the same number, and what follows the gate from the larger total.
+        observed_before = most_observed = binding.observed
+        sides = []
+        for holds, case in ((True, gate.then), (False, gate.otherwise)):
+            if case.nodes:
+                binding.observed = observed_before
+                sides.append(self._guarded_case(case, wanted, selector, holds, origin))
+                most_observed = (binding.observed > most_observed).select(binding.observed, most_observed)
+            else:
+                sides.append(self._case(case, wanted))
+        binding.observed = most_observed
+        chosen = []
+        for then, otherwise, representation in zip(*sides, wanted, strict=True):
+            table = case_tables.choose(code, binding, selector, then, otherwise, origin)
+            chosen.append(operations.bounded(self.out, Staged(table, representation)))
+        return chosen
 
-    def _repeat(self, plate: Plate) -> list[Held]:
-        code, binding, out = self.code, self.binding, self.out
-        count = self.marks.repeats(plate, out.agreed(self._get(plate.count)))
-        out.check(count >= 0, "an array cannot have {found} items", count)
-        out.check(count <= MAX_REPEATS, "a loop may repeat {limit} times, not {found}", count, MAX_REPEATS)
+    def _guarded_case(
+        self, case: Subgraph, wanted: list[Representation], selector: Value, holds: bool, origin: int
+    ) -> list[Value]:
+        """Its values are dead if no run reaches it."""
+        code, binding, outer = self.code, self.binding, self.out.guard
+        everywhere = case_tables.constant(code, binding, True).address if outer is None else outer
+        cells = [code.cell(case_tables.constant(code, binding, DEAD).address) for _ in wanted]
+        with self.out.guarded(succeeded(case_tables.narrowed(code, binding, everywhere, selector, int(holds), origin))):
+            for cell, value in zip(cells, self._case(case, wanted), strict=True):
+                cell.value = value
+        return [cell.value for cell in cells]
+
+    def _repeat(self, plate: Plate) -> list[Staged]:
+        count = self.keys.repeats(plate, self.out.agreed(self._get(plate.count)))
+        self.out.check(count >= 0, "an array cannot have {found} items", count)
+        self.out.check(count <= MAX_REPEATS, "a loop may repeat {limit} times, not {found}", count, MAX_REPEATS)
         made = [self.representations.made(output) for output in plate.outputs]
-        shapes = [self.representations.made(state) for state in plate.states] or [shape.item for shape in made]
-        cells = [code.cell(self._get_as(start, shape)) for start, shape in zip(plate.starts, shapes, strict=False)]
-        length = count + int(plate.repetition == "scan")
-        arrays = [] if plate.repetition == "fold" else [new_array(code, binding, length) for _ in plate.outputs]
-        top = binding.top
-        for i in code.range(count):
-            self.values[plate.position] = Held(i, Representation(imp.INT))
-            for state, cell, shape in zip(plate.states, cells, shapes, strict=False):
-                self._define(state, Held(cell.value, shape))
-            with self.marks.repeat(plate, i):
-                values = self._case(plate.body, shapes)
-            for array, item in zip(arrays, [cell.value for cell in cells] or values, strict=False):
-                array.items[i] = item.bits()
-            for cell, value, shape in zip(cells, values, shapes, strict=False):
-                cell.value = self._shortened(value) if shape == FORM else value
-            if all(shape == Representation(imp.Type(shape.type.base)) for shape in shapes):
-                binding.top = top  # nothing that this row allocated outlives it
-        for array, cell in zip(arrays, cells, strict=False):
-            array.items[count] = cell.value.bits()
-        if arrays:
-            return [Held(array.address, shape) for array, shape in zip(arrays, made, strict=True)]
-        return [Held(cell.value, shape) for cell, shape in zip(cells, shapes, strict=True)]
+        values = self._for(plate, count, made) if plate.repetition == "for" else self._chain(plate, count)
+        return [Staged(value, representation) for value, representation in zip(values, made, strict=True)]
+
+    def _each_repeat(self, plate: Plate, count: Value, kept: list[Representation]) -> Iterator[Value]:
+        """If all that a repeat keeps is known scalars, what it allocated is freed after it."""
+        heap_top = self.binding.top
+        for i in self.code.range(count):
+            self.values[plate.position] = Staged(i, KNOWN_INT)
+            yield i
+            if all(own == Representation(imp.Type(own.type.base)) for own in kept):
+                self.binding.top = heap_top
+
+    def _for(self, plate: Plate, count: Value, made: list[Representation]) -> list[Value]:
+        items = [representation.item for representation in made]
+        arrays = [new_array(self.code, self.binding, count) for _ in made]
+        for i in self._each_repeat(plate, count, items):
+            with self.keys.repeat(plate, i):
+                values = self._case(plate.body, items)
+            for array, value in zip(arrays, values, strict=True):
+                array.items[i] = value.bits()
+        return [array.address for array in arrays]
+
+    def _chain(self, plate: Plate, count: Value) -> list[Value]:
+        """A fold gives its last states. A scan gives an array of each state, from its start to its last."""
+        wanted = [self.representations.made(state) for state in plate.states]
+        cells = [self.code.cell(self._get_as(start, own)) for start, own in zip(plate.starts, wanted, strict=True)]
+        is_scan = plate.repetition == "scan"
+        arrays = [new_array(self.code, self.binding, count + 1) for _ in cells] if is_scan else []
+
+        def record_states(position: Value) -> None:
+            for array, cell in zip(arrays, cells, strict=is_scan):
+                array.items[position] = cell.value.bits()
+
+        for i in self._each_repeat(plate, count, wanted):
+            for state, cell, own in zip(plate.states, cells, wanted, strict=True):
+                self._define(state, Staged(cell.value, own))
+            with self.keys.repeat(plate, i):
+                following = self._case(plate.body, wanted)
+            record_states(i)
+            for cell, value, own in zip(cells, following, wanted, strict=True):
+                cell.value = self._shortened(value) if own == FORM else value
+        record_states(count)
+        return [array.address for array in arrays] if is_scan else [cell.value for cell in cells]
 
     def _shortened(self, form: Value) -> Value:
         cell = self.code.cell(form)
         with self.code.when(View(Form, form).count > _STATE_TERMS):
-            cell.value = operations.settle(self.out, Held(form, FORM), _STATE_TERMS).value
+            cell.value = operations.materialise(self.out, Staged(form, FORM), _STATE_TERMS).value
         return cell.value

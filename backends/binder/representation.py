@@ -1,15 +1,18 @@
-"""How the binder holds each value. What it cannot hold, message passing has no rule for, and that is refused here.
+"""How the binder represents each value. What it cannot represent has no rule in message passing, and is refused here.
 
-| Kind | A scalar is held as |
+| Kind | A scalar is |
 |---|---|
 | `known` | itself |
 | `gaussian` | a linear `Form` |
 | `event` | an `Event`: a form and an interval |
-| `beta`, `dirichlet`, `component` | a `Share` of a Dirichlet: one of two, one of a whole vector, or a loose one |
-| `gamma`, `inverse` | a `Share`: a multiple of a Gamma variable, or of its reciprocal |
-| `wishart`, `element` | a `Share` of a Wishart variable: one of a whole matrix, or a loose one |
+| `beta`, `dirichlet`, `component` | a Dirichlet's component: one of two, one of a whole vector, or one taken from it |
+| `gamma`, `inverse` | a multiple of a Gamma variable, or of its reciprocal |
+| `wishart`, `element` | a Wishart's entry: one of a whole matrix, or one taken from it |
 
-Whatever depends on discrete variables is *cased*: a table of such values, one for each case of those variables.
+Those in the last three rows are `ConjugateValue`s. Whatever depends on discrete variables is *cased*: a table of such
+values, one for each case of those variables. A discrete draw is therefore `known` and cased.
+
+Kinds and cases are both found by propagating them forward through the graph until nothing changes.
 """
 
 from __future__ import annotations
@@ -33,10 +36,11 @@ Kind: TypeAlias = Literal[
 Levels: TypeAlias = frozenset[int]
 T = TypeVar("T")
 
-SHARES = ("beta", "dirichlet", "component", "gamma", "inverse", "wishart", "element")
+CONJUGATE_KINDS = ("beta", "dirichlet", "component", "gamma", "inverse", "wishart", "element")
 _PLAIN: Levels = frozenset()
 _CASED: Levels = frozenset([0])
 _ONE = imp.Constant(1.0, imp.REAL)
+# The kind of each continuous draw that the binder can make a variable of.
 _DRAWN: dict[str, Kind] = {
     "Gaussian": "gaussian",
     "MultivariateGaussian": "gaussian",
@@ -47,6 +51,7 @@ _DRAWN: dict[str, Kind] = {
     "Exponential": "gamma",
     "InverseGamma": "inverse",
 }
+# A vector or matrix variable has this rank. Taken apart, or mixed with such parts, it is of the second kind.
 _WHOLES: dict[Kind, tuple[int, Kind]] = {"dirichlet": (1, "component"), "wishart": (2, "element")}
 _WORDS = {
     "gaussian": "a Gaussian value",
@@ -93,20 +98,22 @@ FORM = Representation(imp.REAL, "gaussian")
 class Representations:
     """`discretised` holds the comparisons that become discrete variables, because something needs their outcome.
 
-    A `shared` Gaussian that is cased becomes one variable, unless it is `pinned` by an observation without noise,
-    or by VMP.
+    `shared` holds the values that are used more than once, whose noise must therefore become a variable. One that is
+    cased becomes a single variable for all its cases, unless it is `pinned`: an observation without noise depends on
+    it, and must see whether each case is an atom. Under VMP all are pinned.
     """
 
     def __init__(self, graph: Graph, is_variational: bool = False) -> None:
         self.is_variational = is_variational
         self._graph, self._nodes = graph, list(walk(graph.body))
         self.discretised: set[Operand] = set()
-        self._representations: dict[Operand, Kind] = {}
+        self._kinds: dict[Operand, Kind] = {}
         self._cased: dict[Operand, Levels] = {}
-        self._solve(self._representations, self._kinds_made)
+        # The first pass finds the events, and so the comparisons to discretise. Those are then no events any more.
+        self._solve(self._kinds, self._kinds_made)
         self.discretised = self._needed_outcomes()
-        self._representations.clear()
-        self._solve(self._representations, self._kinds_made)
+        self._kinds.clear()
+        self._solve(self._kinds, self._kinds_made)
         self.shared = used_repeatedly(graph, self.discretised)
         self.pinned = self.shared if is_variational else self._pinned()
         self._solve(self._cased, self._levels_made)
@@ -118,9 +125,9 @@ class Representations:
 
     def held(self, operand: Operand) -> Representation:
         """As its uses find it."""
-        shape = self.made(operand)
-        is_united = operand.type == imp.REAL and shape.kind == "gaussian" and operand in self.shared
-        return shape.leaf if is_united and operand not in self.pinned else shape
+        own = self.made(operand)
+        is_merged = operand.type == imp.REAL and own.kind == "gaussian" and operand in self.shared
+        return own.leaf if is_merged and operand not in self.pinned else own
 
     @property
     def has_cases(self) -> bool:
@@ -128,7 +135,7 @@ class Representations:
 
     @property
     def has_conjugates(self) -> bool:
-        return any(kind in SHARES for kind in self._representations.values())
+        return any(kind in CONJUGATE_KINDS for kind in self._kinds.values())
 
     def may_meet_atoms(self, subgraph: Subgraph, is_guarded: bool = False) -> bool:
         """Whether an observed real might be 0 outright in one case and have a density in another."""
@@ -143,7 +150,7 @@ class Representations:
         return False
 
     def _kind(self, operand: Operand) -> Kind:
-        return self._representations.get(operand, "known")
+        return self._kinds.get(operand, "known")
 
     def _solve(self, facts: dict[Operand, T], made: Callable[[Node], Iterator[tuple[Location, T]]]) -> None:
         """Repeats until nothing changes, since a chain's states depend on its own body."""
@@ -169,29 +176,29 @@ class Representations:
             yield from ((output, kind) for output in node.outputs)
             return
         for source, target in copies(node):
-            representations = {self._kind(source), self._kind(target)} - {"known"}
+            kinds = {self._kind(source), self._kind(target)} - {"known"}
             for whole, (rank, loose) in _WHOLES.items():
-                if whole in representations and (target.type.rank < rank or loose in representations):
-                    representations = representations - {whole} | {loose}
-            if len(representations) > 1:
-                raise _refusal(
-                    "a value that may be " + " or ".join(sorted(_WORDS[kind] for kind in representations)), node
-                )
-            yield target, representations.pop() if representations else "known"
+                if whole in kinds and (target.type.rank < rank or loose in kinds):
+                    kinds = kinds - {whole} | {loose}
+            if len(kinds) > 1:
+                raise _refusal("a value that may be " + " or ".join(sorted(_WORDS[kind] for kind in kinds)), node)
+            yield target, kinds.pop() if kinds else "known"
 
-    def _result(self, factor: Factor, representations: list[Kind]) -> Kind:
+    def _result(self, factor: Factor, kinds: list[Kind]) -> Kind:
         if factor.kind in ("draw", "density"):
-            return _drawn(factor, representations, self.is_variational)
+            return _drawn(factor, kinds, self.is_variational)
         if isinstance(factor, NonlinearFactor):
-            if shares := [kind for kind in representations if kind in SHARES]:
-                raise _refusal(f"a nonlinear function of {_WORDS[shares[0]]}", factor)
+            if conjugates := [kind for kind in kinds if kind in CONJUGATE_KINDS]:
+                raise _refusal(f"a nonlinear function of {_WORDS[conjugates[0]]}", factor)
             return "gaussian" if factor.kind == "latent" else "known"
-        match factor.kind, *representations:
+        match factor.kind, *kinds:
             case ("not", "event") | ("=", "event", "known") | ("=", "known", "event") if self._passes_events(factor):
                 return "event"
-            case op, *_ if op != "mass" and (
-                op in ("length", "require", "part", "row") or set(representations) <= {"known", "event"}
-            ):
+            case "mass", *_:
+                raise _refusal("a bound on a draw", factor)
+            case "length" | "require" | "part" | "row", *_:
+                return "known"
+            case _ if set(kinds) <= {"known", "event"}:
                 return "known"
             case "observe", "gaussian":
                 return "known"
@@ -199,28 +206,28 @@ class Representations:
                 return "gaussian"
             case "within", "gaussian", *_ if not self.is_variational:
                 return "known" if factor.output in self.discretised else "event"
-            case "+" | "-" | "negate" | "sum", *_ if set(representations) <= {"known", "gaussian"}:
+            case "+" | "-" | "negate" | "sum", *_ if set(kinds) <= {"known", "gaussian"}:
                 return "gaussian"
             case ("*" | "dot" | "/", "gaussian", "known") | ("*" | "dot", "known", "gaussian"):
                 return "gaussian"
             case ("*" | "/", "gamma" | "inverse" as kind, "known") | ("*", "known", "gamma" | "inverse" as kind):
                 return kind
             case "/", "known", "gamma" | "inverse":
-                return "gamma" if representations[1] == "inverse" else "inverse"
+                return "gamma" if kinds[1] == "inverse" else "inverse"
             case "-", "known", "beta" if factor.inputs[0] == _ONE:
                 return "beta"
-        what = " and ".join(_WORDS[kind] for kind in representations if kind in _WORDS)
-        if factor.kind == "mass":
-            raise _refusal("a bound on a draw", factor)
+        what = " and ".join(_WORDS[kind] for kind in kinds if kind in _WORDS)
         operation = {"within": "a comparison", "observe": "an observation"}.get(factor.kind, f"`{factor.kind}`")
         raise _refusal(f"{operation} of {what}", factor)
 
     def _passes_events(self, node: Node) -> bool:
+        """Whether it makes an event of an event: `not e`, or `e = b` for a known b."""
         if not isinstance(node, Factor):
             return False
         return node.kind == "not" or (node.kind == "=" and not self._graph.random.issuperset(node.inputs))
 
     def _needed_outcomes(self) -> set[Operand]:
+        """The comparisons that are branched on or computed with, rather than only observed or returned."""
         needed: list[Operand] = []
         has_choices = False
         for node in self._nodes:
@@ -233,7 +240,7 @@ class Representations:
                 has_choices |= _is_discrete_draw(node)
         needed = [operand for operand in needed if self._kind(operand) == "event"]
         if needed or has_choices:
-            # The posterior may be a mixture, whose chances cannot be read off its mean and variance.
+            # The posterior may be a mixture, whose probabilities cannot be read off its mean and variance.
             needed += self._graph.body.values
         comparisons = {n.output for n in self._nodes if isinstance(n, Factor) and n.kind == "within"}
         sources = dependences(self._graph).sources(needed, through=self._passes_events)
@@ -255,8 +262,8 @@ class Representations:
         for source, target in copies(node):
             deeper = target.type.rank - source.type.rank
             # A chain's outputs are its states as they arrive.
-            shape = self.made(source) if isinstance(node, Plate) and source in node.states else self.held(source)
-            yield more(target, frozenset(max(level + deeper, 0) for level in shape.cased))
+            own = self.made(source) if isinstance(node, Plate) and source in node.states else self.held(source)
+            yield more(target, frozenset(max(level + deeper, 0) for level in own.cased))
         match node:
             case Gate(selector=chooser) | Factor("item", _, (_, chooser)) | Factor("length", _, (chooser,)):
                 is_cased = self.held(chooser).is_cased
@@ -286,30 +293,47 @@ def _is_discrete_draw(factor: Factor) -> bool:
     return factor.kind in ("draw", "choice") and factor.outputs[0].type in (imp.BOOL, imp.INT)
 
 
-def _drawn(factor: Factor, representations: list[Kind], is_variational: bool) -> Kind:
+def _drawn(factor: Factor, kinds: list[Kind], is_variational: bool) -> Kind:
+    """The kind of a draw's output. A density has none, and counts as `known`."""
     family, names = factor.detail[0], factor.detail[1:]
-    is_weighed = factor.kind == "density" or _is_discrete_draw(factor)
-    has_rule = (
-        has_record(factor.detail) or family == "Categorical" if is_weighed else family in _DRAWN and family != "Wishart"
-    )
-    if not (has_rule or (is_variational and family in ("MultivariateGaussian", "Wishart")[: 2 - is_weighed])):
+    # The binder evaluates the density of a draw that is observed or discrete, and makes a variable of any other.
+    is_evaluated = factor.kind == "density" or _is_discrete_draw(factor)
+    if not (_can_evaluate(factor, is_variational) if is_evaluated else _can_be_variable(family, is_variational)):
         raise _refusal(f"a draw from `{family}`", factor)
-    representations = ["known" if kind == "event" else kind for kind in representations]
-    allowed: list[set[Kind]] = [{"known"} for _ in representations]
-    if _DRAWN.get(family) == "gaussian" and (representations[-1] == "known" or is_variational):
-        for place in allowed[:-1]:
-            place.add("gaussian")
-        allowed[-1].add("inverse" if family == "Gaussian" else "wishart" if names[-1] == "precision" else "known")
-    elif family == "Categorical":
-        allowed[-1].add("dirichlet")
-    elif is_weighed and (conjugate := conjugate_record(factor.detail)):
-        allowed[-1].add(conjugate.prior)
-    for kind, place, name in reversed(
-        list(zip(representations, allowed, ["value", *names][-len(representations) :], strict=True))
-    ):
-        if kind not in place:
-            raise _refusal(f"a `{family}` whose {name} is {_WORDS[kind]}", factor)
-    return "known" if is_weighed else _DRAWN[family]
+    kinds = ["known" if kind == "event" else kind for kind in kinds]  # it will be discretised
+    for_last, for_others = _random_kinds_allowed(factor, is_evaluated, kinds[-1], is_variational)
+    roles = ("value", *names) if factor.kind == "density" else names
+    allowed = [for_others] * (len(kinds) - 1) + [for_last]
+    for role, kind, random_kind in reversed(list(zip(roles, kinds, allowed, strict=True))):
+        if kind not in ("known", random_kind):
+            raise _refusal(f"a `{family}` whose {role} is {_WORDS[kind]}", factor)
+    return "known" if is_evaluated else _DRAWN[family]
+
+
+def _can_evaluate(factor: Factor, is_variational: bool) -> bool:
+    family = factor.detail[0]
+    return has_record(factor.detail) or family == "Categorical" or (family == "MultivariateGaussian" and is_variational)
+
+
+def _can_be_variable(family: str, is_variational: bool) -> bool:
+    return is_variational if family == "Wishart" else family in _DRAWN
+
+
+def _random_kinds_allowed(
+    factor: Factor, is_evaluated: bool, last_kind: Kind, is_variational: bool
+) -> tuple[Kind | None, Kind | None]:
+    """What the last parameter may be if it is not known, and what the other inputs may be."""
+    family, last_name = factor.detail[0], factor.detail[-1]
+    # EP takes a Gaussian around a form only with a known spread. VMP also takes a conjugate one.
+    takes_forms = last_kind == "known" or is_variational
+    if family == "Gaussian" and takes_forms:
+        return "inverse", "gaussian"
+    if family == "MultivariateGaussian" and takes_forms:
+        return "wishart" if last_name == "precision" else None, "gaussian"
+    if family == "Categorical":
+        return "dirichlet", None
+    conjugate = conjugate_record(factor.detail) if is_evaluated else None
+    return conjugate.prior if conjugate else None, None
 
 
 def _refusal(what: str, node: Node) -> NoRule:

@@ -1,6 +1,8 @@
-"""Naming the variables that rows share, so that they are known again in a binding of other rows and more members.
+"""Keys for the variables that rows share, so that they are known again in a binding of other rows and more members.
 
-A variable's key comes from the node that made it, and from the position in each loop around that.
+A variable's key is a hash of the node that made it, and of the position in each loop around that node. The binder
+does not key each variable. It starts a `KeyRange` before each shared node, and the runtime numbers the variables that
+were made from there to the next range. Saved posteriors hold these keys, so they must never change.
 """
 
 from collections.abc import Iterator
@@ -17,7 +19,7 @@ from funfer.runtime.abi.conjugates import Component
 
 
 class VariableKeys:
-    """`has_rows` is a word for each group."""
+    """`has_rows` has a word for each group of inputs, which is 0 if its rows are to be left out."""
 
     def __init__(self, code: Code, binding: View, splitting: Splitting, has_rows: Pointer) -> None:
         self._code, self._binding, self._splitting, self._has_rows = code, binding, splitting, has_rows
@@ -25,23 +27,25 @@ class VariableKeys:
 
     @contextmanager
     def around(self, node: Node) -> Iterator[None]:
-        salt = self._splitting.salts.get(node)
-        if node in self._splitting.loops and self._splitting.salts:
+        """Surrounds the code of a node. What a gate or a plate makes after its body has a range of its own."""
+        node_key = self._splitting.node_keys.get(node)
+        if node in self._splitting.loops and self._splitting.node_keys:
             self.unshared()
             self._binding.is_in_rows = 1
             yield
             self._binding.is_in_rows = 0
-        elif salt is None:
+        elif node_key is None:
             yield
         else:
-            self._mark(salt)
+            self._start_range(node_key)
             yield
             if not isinstance(node, Factor):
-                self._mark(~salt)
+                self._start_range(~node_key)
 
     def unshared(self) -> None:
-        if self._splitting.salts:
-            self._mark(0)
+        """Starts a range of variables that have no keys."""
+        if self._splitting.node_keys:
+            self._start_range(0)
 
     def repeats(self, plate: Plate, count: Value) -> Value:
         group = self._splitting.loops.get(plate)
@@ -50,28 +54,27 @@ class VariableKeys:
     @contextmanager
     def repeat(self, plate: Plate, position: Value) -> Iterator[None]:
         outer = self._scope
-        if plate in self._splitting.salts:
-            self._scope = mix(mix(outer, self._splitting.salts[plate]), position)
+        if plate in self._splitting.node_keys:
+            self._scope = mix(mix(outer, self._splitting.node_keys[plate]), position)
         yield
         self._scope = outer
 
-    def _mark(self, salt: int) -> None:
+    def _start_range(self, node_key: int) -> None:
         with self._code.when(self._binding.records_keys != 0):
-            succeeded(_mark(self._code, self._binding, self._scope, salt))
+            succeeded(_start_range(self._code, self._binding, self._scope, node_key))
 
 
 @subroutine
-def _mark(code: Code, binding: View, scope: Value, salt: Operand) -> int:
-    """It takes the place of a last mark that has named nothing."""
-    marks, counts = (
-        binding.key_ranges,
-        (binding.variables, binding.components.count // len(Component.fields), binding.sizes.count),
-    )
-    with code.when(marks.count > 0):
-        last = records(marks, KeyRange, marks.count // len(KeyRange.fields) - 1)
-        is_idle = (last.variables == counts[0]) & (last.components == counts[1]) & (last.choices == counts[2])
-        marks.count -= is_idle.select(len(KeyRange.fields), 0)
-    mark = View(KeyRange, push(code, binding, marks, len(KeyRange.fields)))
-    mark.key = (code.value(salt) == 0).select(0, mix(scope, salt))
-    mark.variables, mark.components, mark.choices = counts
+def _start_range(code: Code, binding: View, scope: Value, node_key: Operand) -> int:
+    """It takes the place of a last range in which nothing was made. A `node_key` of 0 gives no keys."""
+    ranges, words = binding.key_ranges, len(KeyRange.fields)
+    variables, choices = binding.variables, binding.sizes.count
+    components = binding.components.count // len(Component.fields)
+    with code.when(ranges.count > 0):
+        last = records(ranges, KeyRange, ranges.count // words - 1)
+        is_empty = (last.variables == variables) & (last.components == components) & (last.choices == choices)
+        ranges.count -= is_empty.select(words, 0)
+    started = View(KeyRange, push(code, binding, ranges, words))
+    started.key = (code.value(node_key) == 0).select(0, mix(scope, node_key))
+    started.variables, started.components, started.choices = variables, components, choices
     return 1

@@ -1,65 +1,83 @@
-"""Multivariate Gaussians with a known spread, drawn one item at a time, each given those before it."""
+"""Multivariate Gaussians with a known covariance or precision matrix, drawn one item at a time.
+
+With d = x − mean, each item is a regression on those before it, dᵢ = Σⱼ₍ᵢ βᵢⱼ dⱼ + N(0, vᵢ). So a vector is a chain of
+ordinary scalar variables, and a banded precision matrix gives each of them few terms.
+"""
 
 from funfer.backends.binder import linear_forms
 from funfer.backends.binder.representation import FORM, Representation
-from funfer.backends.binder.writer import Held, Writer
-from funfer.backends.evaluator.heap import Array, new_array, new_words, reals, succeeded
+from funfer.backends.binder.writer import BinderWriter, Staged
+from funfer.backends.evaluator.heap import HeapArray, new_array, new_words, reals, succeeded
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
 from funfer.backends.numerics.primitives import require_same_length
 from funfer.compiler.ir import imp
 
+_ASYMMETRY = 1e-9  # relative to the geometric mean of the two diagonal entries
 
-def square(out: Writer, matrix: Held, size: Value) -> Pointer:
-    """A checked copy of a symmetric matrix, row by row."""
-    code = out.code
+
+def symmetric_copy(out: BinderWriter, matrix: Staged, size: Value) -> Pointer:
+    """A copy, row by row, of a matrix that is checked to be square and symmetric."""
+    code, rows = out.code, matrix.array.items
+
+    def entry(i: Value, j: Value) -> Value:
+        return reals(rows[i])[j]
+
     require_same_length(size, matrix.array.length, out.check)
     for i in code.range(size):
-        require_same_length(size, View(Array, matrix.array.items[i]).length, out.check)
+        require_same_length(size, View(HeapArray, rows[i]).length, out.check)
     copy = new_words(code, out.binding, size * size).of(REAL)
     for i in code.range(size):
         for j in code.range(size):
-            own, mirrored = reals(matrix.array.items[i])[j], reals(matrix.array.items[j])[i]
-            scale = code.intrinsic("sqrt", abs(reals(matrix.array.items[i])[i] * reals(matrix.array.items[j])[j]))
-            out.check(abs(own - mirrored) <= 1e-9 * scale, "this matrix must be symmetric, but row {found} is not", i)
-            copy[i * size + j] = own
+            allowed = _ASYMMETRY * code.intrinsic("sqrt", abs(entry(i, i) * entry(j, j)))
+            is_symmetric = abs(entry(i, j) - entry(j, i)) <= allowed
+            out.check(is_symmetric, "this matrix must be symmetric, but row {found} is not", i)
+            copy[i * size + j] = entry(i, j)
     return copy
 
 
-@subroutine
-def regress(code: Code, matrix: Pointer, size: Value, is_precision: Value) -> int:
-    """Leaves in row i the coefficients of item i on the items before it, then the variance that is left.
+def _eliminate(code: Code, row: Pointer, pivot_row: Pointer, k: Value, columns: Value) -> None:
+    """Subtracts the multiple of the pivot row that clears column k, and keeps that multiple there."""
+    multiple = row[k] / pivot_row[k]
+    with code.when(multiple != 0.0):
+        for j in code.range(columns):
+            row[j] = (j == k).select(multiple, row[j] - multiple * pivot_row[j])
 
-    Returns 0 if the matrix is not positive definite.
-    """
-    for step in code.range(size):
-        k = is_precision.select(size - 1 - step, step)
-        own = matrix + k * size
-        code.leave_if(~(own[k] > 0.0))
-        for is_inverted in code.either(is_precision):
-            # A precision has its last items summed out. A covariance has each item taken out of the later ones.
-            for i in code.range(k) if is_inverted else code.range(k + 1, size):
-                other = matrix + i * size
-                factor = other[k] / own[k]
-                with code.when(factor != 0.0):
-                    for j in code.range(k if is_inverted else size):
-                        other[j] = (j == k).select(factor, other[j] - factor * own[j])
-            if is_inverted:
-                for j in code.range(k):
-                    own[j] /= -own[k]
-                own[k] = 1.0 / own[k]
+
+@subroutine
+def _regress_covariance(code: Code, matrix: Pointer, size: Value) -> int:
+    """Conditions the later items on each item in turn, which also corrects their coefficients on the earlier ones."""
+    for k in code.range(size):
+        pivot_row = matrix + k * size
+        code.leave_if(~(pivot_row[k] > 0.0))
+        for i in code.range(k + 1, size):
+            _eliminate(code, matrix + i * size, pivot_row, k, size)
     return 1
 
 
-def regressions(out: Writer, spread: Held, size: Value, is_precision: bool) -> Pointer:
-    matrix = square(out, spread, size)
-    out.check(
-        regress(out.code, matrix, size, out.code.value(is_precision)) != 0, "this matrix must be positive definite"
-    )
+@subroutine
+def _regress_precision(code: Code, matrix: Pointer, size: Value) -> int:
+    """Integrates out the items from the last. Item k then has vₖ = 1 / Λₖₖ and βₖⱼ = −Λₖⱼ / Λₖₖ."""
+    for k in code.range(size - 1, -1, -1):
+        pivot_row = matrix + k * size
+        code.leave_if(~(pivot_row[k] > 0.0))
+        for i in code.range(k):
+            _eliminate(code, matrix + i * size, pivot_row, k, k)
+        for j in code.range(k):
+            pivot_row[j] /= -pivot_row[k]
+        pivot_row[k] = 1.0 / pivot_row[k]
+    return 1
+
+
+def regressions(out: BinderWriter, spread: Staged, size: Value, is_precision: bool) -> Pointer:
+    """A square matrix whose row i has the βᵢⱼ before its diagonal, and vᵢ on it."""
+    matrix = symmetric_copy(out, spread, size)
+    regress = _regress_precision if is_precision else _regress_covariance
+    out.check(regress(out.code, matrix, size) != 0, "this matrix must be positive definite")
     return matrix
 
 
-def draw(out: Writer, is_precision: bool, mean: Held, spread: Held) -> Held:
+def draw(out: BinderWriter, is_precision: bool, mean: Staged, spread: Staged) -> Staged:
     code, binding, size = out.code, out.binding, mean.array.length
     matrix = regressions(out, spread, size, is_precision)
     deviations, items = new_array(code, binding, size), new_array(code, binding, size)
@@ -67,9 +85,9 @@ def draw(out: Writer, is_precision: bool, mean: Held, spread: Held) -> Held:
         deviation = linear_forms.begin(code, binding, 0.0, matrix[i * size + i])
         for j in code.range(i):
             linear_forms.include(code, binding, deviation, deviations.items[j], matrix[i * size + j])
-        deviations.items[i] = succeeded(linear_forms.settle(code, binding, deviation, 0, out.place.origin))
-        centre, item = out.as_shape(mean.item(i), FORM), linear_forms.begin(code, binding)
+        deviations.items[i] = succeeded(linear_forms.materialise(code, binding, deviation, 0, out.place.origin))
+        centre, item = out.converted(mean.item(i), FORM), linear_forms.begin(code, binding)
         for part in (centre.value, deviations.items[i]):
             linear_forms.include(code, binding, item, part)
         items.items[i] = item.address
-    return Held(items.address, Representation(imp.REAL.array, "gaussian"))
+    return Staged(items.address, Representation(imp.REAL.array, "gaussian"))

@@ -9,11 +9,11 @@ from funfer.backends.enumeration.code import CONTEXT, Listing, Registers, Segmen
 from funfer.backends.enumeration.distributions import Parameterisation, enumerable
 from funfer.backends.enumeration.values import node_of, part
 from funfer.backends.enumeration.weights import NEVER
-from funfer.backends.enumeration.writer import Writer
+from funfer.backends.enumeration.writer import SegmentWriter
 from funfer.runtime.errors import Beyond, Span
 
 
-def sample(out: Writer, distribution: int, is_named: bool) -> int:
+def sample(out: SegmentWriter, distribution: int, is_named: bool) -> int:
     span = out.span
 
     def listing(r: Registers, budget: float) -> Listing:
@@ -27,7 +27,7 @@ def sample(out: Writer, distribution: int, is_named: bool) -> int:
     return _by_kind(out, distribution, is_named, draw, lambda: ask(out, "ask", distribution))
 
 
-def ask(out: Writer, kind: Literal["ask", "mean"], *call: int) -> int:
+def ask(out: SegmentWriter, kind: Literal["ask", "mean"], *call: int) -> int:
     again, unmet = Segment(), Segment()
     out.goto(again)
     out.enter(again)
@@ -40,7 +40,7 @@ def ask(out: Writer, kind: Literal["ask", "mean"], *call: int) -> int:
     return value
 
 
-def observe(out: Writer, left: int, right: int, has_reals: bool) -> int:
+def observe(out: SegmentWriter, left: int, right: int, has_reals: bool) -> int:
     span = out.span
 
     def log_weight(r: Registers) -> float:
@@ -54,7 +54,9 @@ def observe(out: Writer, left: int, right: int, has_reals: bool) -> int:
     return out.constant(None)
 
 
-def observe_draw(out: Writer, distribution: int, is_named: bool, seen: int, is_real: bool, drawn_at: Span) -> int:
+def observe_draw(
+    out: SegmentWriter, distribution: int, is_named: bool, seen: int, is_real: bool, drawn_at: Span
+) -> int:
     span = out.span
 
     def log_weight(r: Registers) -> float:
@@ -76,7 +78,7 @@ def observe_draw(out: Writer, distribution: int, is_named: bool, seen: int, is_r
     )
 
 
-def undo(out: Writer, op: str, position: int, result: int, other: int) -> int:
+def undo(out: SegmentWriter, op: str, position: int, result: int, other: int) -> int:
     """The operand at that position which gives the result. The run is weighed by the Jacobian."""
     span = out.span
 
@@ -99,7 +101,9 @@ def undo(out: Writer, op: str, position: int, result: int, other: int) -> int:
     return out.compute(inverses[op], result, other)
 
 
-def _by_kind(out: Writer, distribution: int, is_named: bool, named: Callable[[], int], asked: Callable[[], int]) -> int:
+def _by_kind(
+    out: SegmentWriter, distribution: int, is_named: bool, named: Callable[[], int], asked: Callable[[], int]
+) -> int:
     if is_named:
         return named()
     return out.choose(out.compute(lambda d: isinstance(node_of(d).tag, Parameterisation), distribution), named, asked)

@@ -11,14 +11,14 @@ from functools import partial
 from funfer.backends.enumeration.code import CONTEXT, HEAP, Context, Demand, Function, Listing, Registers
 from funfer.backends.enumeration.heaps import Heap
 from funfer.backends.enumeration.values import CELL, Node, Value, node_of, part, rank, unpack
-from funfer.backends.enumeration.writer import Writer
+from funfer.backends.enumeration.writer import SegmentWriter
 from funfer.runtime.errors import Beyond, Span
 
 OUTER = object()
 _RUNNING = Node("running", ())
 
 
-def new_cell(out: Writer, content: int) -> int:
+def new_cell(out: SegmentWriter, content: int) -> int:
     target = out.register()
 
     def run(r: Registers) -> None:
@@ -29,7 +29,7 @@ def new_cell(out: Writer, content: int) -> int:
     return target
 
 
-def force(out: Writer) -> Function:
+def force(out: SegmentWriter) -> Function:
     """Of a cell that holds a closure without an argument, until it holds the value. One serves one type."""
     function = Function(out.span, (out.register(), out.register()))
     (itself, cell), forced = function.parameters, object()
@@ -48,7 +48,7 @@ def force(out: Writer) -> Function:
     return function
 
 
-def memoised(out: Writer, base: int) -> int:
+def memoised(out: SegmentWriter, base: int) -> int:
     """The cell holds the function, and then each argument with its value."""
     function = Function(out.span, (out.register(), out.register()))
     itself, argument = function.parameters
@@ -76,7 +76,7 @@ def memoised(out: Writer, base: int) -> int:
     return out.pack(function, new_cell(out, out.pack(object(), base)))
 
 
-def restaurant(out: Writer, concentration: int, base: int) -> int:
+def restaurant(out: SegmentWriter, concentration: int, base: int) -> int:
     """The cell holds the concentration, the function, and then each argument and value with its count of draws.
 
     Tables that serve one value are counted together, since the next draw cannot tell them apart.
@@ -146,7 +146,7 @@ def _content(heap: Heap, cell: Value) -> Value:
     return content
 
 
-def _store(out: Writer, cell: int, content: int) -> None:
+def _store(out: SegmentWriter, cell: int, content: int) -> None:
     def run(r: Registers) -> None:
         heap, name = r[HEAP], r[cell][1][0]
         r[HEAP] = (*heap[:name], r[content], *heap[name + 1 :])
@@ -154,7 +154,7 @@ def _store(out: Writer, cell: int, content: int) -> None:
     out.emit([], [cell, content], run, is_needed=True)
 
 
-def _demand_if_outer(out: Writer, cell: int, function: int, argument: int) -> None:
+def _demand_if_outer(out: SegmentWriter, cell: int, function: int, argument: int) -> None:
     def demand() -> int:
         out.leave(Demand((out.pack(object(), function, argument),), (), out.span))
         return cell

@@ -12,7 +12,7 @@ from funfer.backends.enumeration.code import CONTEXT, Branch, Context, Function,
 from funfer.backends.enumeration.fragment import ObservedDraw, holds_cell, holds_real, observed_draws, refuse_continuous
 from funfer.backends.enumeration.values import Node, Value, part
 from funfer.backends.enumeration.weights import NEVER
-from funfer.backends.enumeration.writer import Writer
+from funfer.backends.enumeration.writer import SegmentWriter
 from funfer.compiler.analysis.binding_time import decided
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.anf_walk import free, program_uses
@@ -66,7 +66,7 @@ class _Translation:
         self._observed = observed_draws(program, self._uses)
         refuse_continuous(program, self._uses, {draw.let.variable for draw in self._observed.values()})
         self._program, self._decided, self.tags = program, decided(program), Tags()
-        self.out = Writer(program.results[0].span if program.results else Span(program.source, 0, 0))
+        self.out = SegmentWriter(program.results[0].span if program.results else Span(program.source, 0, 0))
         self._places: dict[anf.Var, int] = {}
         self._known: dict[anf.Atom, _Known] = {}
         self._named: set[anf.Atom] = set()

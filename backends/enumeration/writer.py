@@ -22,7 +22,7 @@ from funfer.backends.enumeration.values import Value
 from funfer.runtime.errors import Span
 
 
-class Writer:
+class SegmentWriter:
     """`registers` holds the constants. They and the inputs are `fixed`: no state carries them."""
 
     def __init__(self, span: Span) -> None:

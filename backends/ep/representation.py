@@ -1,4 +1,9 @@
-"""Deciding how each draw is held. A Beta or a Gamma stays conjugate for as long as every use of it has a rule."""
+"""How EP represents each draw.
+
+A Beta or a Gamma with known parameters is best kept as a conjugate variable, whose posterior is exact. That works only
+if every use of it has a conjugate rule. So all start that way, and whenever the binder refuses an operation, those that
+flow into it become latent Gaussians with nonlinear sites instead, and the graph is tried again.
+"""
 
 from funfer.backends.binder.representation import Representations
 from funfer.backends.nonlinear.extract import Extracted, extract_nonlinear
@@ -11,8 +16,8 @@ _CONJUGATE = ("Beta", "Gamma", "Exponential", "InverseGamma")
 
 
 def represent(graph: Graph) -> tuple[Extracted, Representations]:
-    varying, factors = continuous(graph), [node for node in walk(graph.body) if isinstance(node, Factor)]
-    draws = [factor for factor in factors if factor.kind == "draw"]
+    varying = continuous(graph)
+    draws = [node for node in walk(graph.body) if isinstance(node, Factor) and node.kind == "draw"]
     vectors: set[Operand] = {draw.outputs[0] for draw in draws if draw.detail[0] == "Dirichlet"}
     scalars: set[Operand] = {
         draw.outputs[0] for draw in draws if draw.detail[0] in _CONJUGATE and varying.isdisjoint(draw.inputs)

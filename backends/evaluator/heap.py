@@ -8,10 +8,10 @@ from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.runtime.abi.binding import BindFault
 from funfer.runtime.native.structs import Ints, Struct
 
-SHIFT = 2  # a subroutine's 0 means a fault, so leaves are returned with this added
+ABOVE_FAULT = 2  # a subroutine's 0 means a fault, so leaves are returned with this added
 
 
-class Array(Struct):
+class HeapArray(Struct):
     length: int
     items: Ints
 
@@ -52,7 +52,7 @@ def new_words(code: Code, binding: View, count: Operand) -> Pointer:
 
 
 def new_array(code: Code, binding: View, length: Operand) -> View:
-    return record(code, binding, Array, length=length, items=new_words(code, binding, length))
+    return record(code, binding, HeapArray, length=length, items=new_words(code, binding, length))
 
 
 def push(code: Code, binding: View, vector: View, words: Operand) -> Value:
@@ -69,5 +69,5 @@ def records(vector: View, struct: type[Struct], number: Operand) -> View:
 
 
 def reals(array: Value) -> Pointer:
-    items: Pointer = View(Array, array).items
+    items: Pointer = View(HeapArray, array).items
     return items.of(REAL)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from funfer.backends.evaluator.heap import Array, reals
+from funfer.backends.evaluator.heap import HeapArray, reals
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import BOOL, INT, REAL, Value, View
 from funfer.backends.numerics import primitives
@@ -17,16 +17,16 @@ def compute(code: Code, op: str, type: imp.Type, operands: Sequence[Value], chec
     x, y = operands[0], operands[-1]
     match op:
         case "length":
-            return code.value(View(Array, x).length)
+            return code.value(View(HeapArray, x).length)
         case "sum":
-            total, items = code.cell(0, TYPES[type.base]), View(Array, x).items.of(TYPES[type.base])
-            for i in code.range(View(Array, x).length):
+            total, items = code.cell(0, TYPES[type.base]), View(HeapArray, x).items.of(TYPES[type.base])
+            for i in code.range(View(HeapArray, x).length):
                 total.value += items[i]
             return total.value
         case "dot":
-            require_same_length(View(Array, x).length, View(Array, y).length, check)
+            require_same_length(View(HeapArray, x).length, View(HeapArray, y).length, check)
             total = code.cell(0.0)
-            for i in code.range(View(Array, x).length):
+            for i in code.range(View(HeapArray, x).length):
                 total.value += reals(x)[i] * reals(y)[i]
             return total.value
     return primitives.compute(code, op, operands, check)

@@ -174,7 +174,7 @@ class Rewriter:
             self._keep(replace(factor, output=logarithm, detail=("Gaussian", *names)), parameters)
             self.values[output] = algebra.apply("exp", logarithm)
         else:
-            self.values[output] = distribution.add_latent(output.name, needs_support=output in self._uses.bent)
+            self.values[output] = distribution.add_latent(output.name, needs_support=output in self._uses.needs_support)
 
     def _through(self, alternatives: Sequence[Expression], join: Callable[[list[Operand]], Location]) -> Expression:
         """One expression for the alternatives, each of whose leaves is made by joining theirs."""

@@ -13,8 +13,8 @@ from funfer.compiler.ir.imp import Operand
 
 _WITH_A_DISTRIBUTION = ("draw", "density", "mass")
 _SUMS = ("sum", "dot")
-# These take any real, and bend nothing.
-_STRAIGHT = ("array", "item", "length", "observe", "+", "-", "within", "require", *_SUMS)
+# These take any real, and keep it linear.
+_UNRESTRICTED = ("array", "item", "length", "observe", "+", "-", "within", "require", *_SUMS)
 
 
 class Uses:
@@ -22,8 +22,8 @@ class Uses:
 
     - `tested`: something other than a result or an observation needs it.
     - `consumed`: something other than a result needs it.
-    - `bent`: perhaps shifted and scaled, it goes into a nonlinear function or a parameter with a limited range, and
-      into no `sum` or `dot`.
+    - `needs_support`: perhaps shifted and scaled, it goes into a nonlinear function or a parameter with a limited
+      range, and into no `sum` or `dot`.
     """
 
     def __init__(self, graph: Graph, continuous: set[Operand]) -> None:
@@ -37,9 +37,11 @@ class Uses:
         self.tested = search.sources(computed_with, along=COPIES)
         self.consumed = self.tested | search.sources(observed, along=COPIES)
 
-        bent = [x for factor in factors for x in self._bent_by(factor)]
+        restricted = [x for factor in factors for x in self._restricted_by(factor)]
         summed = [x for factor in factors if factor.kind in _SUMS for x in self._continuous_inputs(factor)]
-        self.bent = search.sources(bent, through=self._is_affine) - search.sources(summed, through=self._is_affine)
+        self.needs_support = search.sources(restricted, through=self._is_affine) - search.sources(
+            summed, through=self._is_affine
+        )
 
     def _continuous_inputs(self, factor: Factor) -> list[Operand]:
         return [operand for operand in factor.inputs if operand in self._continuous]
@@ -51,10 +53,10 @@ class Uses:
             return False
         return factor.kind in ("+", "-", "*", "negate") or (factor.kind == "/" and varying[0] == factor.inputs[0])
 
-    def _bent_by(self, factor: Factor) -> list[Operand]:
+    def _restricted_by(self, factor: Factor) -> list[Operand]:
         if factor.kind in _WITH_A_DISTRIBUTION:
             return list(_with_limited_range(factor))
-        if factor.kind in _STRAIGHT or self._is_affine(factor):
+        if factor.kind in _UNRESTRICTED or self._is_affine(factor):
             return []
         return self._continuous_inputs(factor)
 

@@ -10,12 +10,12 @@ from funfer.backends.sampling import delayed, randomness
 from funfer.backends.sampling.fault_sites import Site
 from funfer.backends.sampling.machine import Closure, Status, go_on, length, new_array, spend, words
 from funfer.backends.sampling.structure import native
-from funfer.backends.sampling.writer import Definition, Writer
+from funfer.backends.sampling.writer import Definition, FunctionWriter
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.anf_walk import free
 
 
-def block(out: Writer, body: anf.Block, is_tail: bool = False) -> Value:
+def block(out: FunctionWriter, body: anf.Block, is_tail: bool = False) -> Value:
     """A call that ends a block which `is_tail` takes no stack."""
     for binding in body.bindings:
         if isinstance(binding, anf.LetRec):
@@ -28,8 +28,8 @@ def block(out: Writer, body: anf.Block, is_tail: bool = False) -> Value:
     return out[body.value]
 
 
-def _functions(out: Writer, binding: anf.Let | anf.LetRec) -> Value:
-    def run(function: anf.Lambda, inside: Writer, argument: Value) -> Value:
+def _functions(out: FunctionWriter, binding: anf.Let | anf.LetRec) -> Value:
+    def run(function: anf.Lambda, inside: FunctionWriter, argument: Value) -> Value:
         inside[function.parameter] = argument
         return block(inside, function.body, is_tail=True)
 
@@ -38,7 +38,7 @@ def _functions(out: Writer, binding: anf.Let | anf.LetRec) -> Value:
     return out.closures(free(binding), group)[0]
 
 
-def _expression(out: Writer, let: anf.Let, is_tail: bool) -> Operand:
+def _expression(out: FunctionWriter, let: anf.Let, is_tail: bool) -> Operand:
     code, m, x = out.code, out.m, let.variable
     match let.expression:
         case anf.Primitive(op, arguments):
@@ -94,7 +94,7 @@ def _expression(out: Writer, let: anf.Let, is_tail: bool) -> Operand:
     return randomness.expression(out, let)
 
 
-def _primitive(out: Writer, op: str, arguments: tuple[anf.Atom, ...]) -> Value:
+def _primitive(out: FunctionWriter, op: str, arguments: tuple[anf.Atom, ...]) -> Value:
     code, m, structure = out.code, out.m, out.unit.structure
     type, values = arguments[0].type, [out[argument] for argument in arguments]
     if op in ("=", "<>"):
@@ -110,7 +110,7 @@ def _primitive(out: Writer, op: str, arguments: tuple[anf.Atom, ...]) -> Value:
     return total.value
 
 
-def _arithmetic(out: Writer, op: str, *operands: Value) -> Value:
+def _arithmetic(out: FunctionWriter, op: str, *operands: Value) -> Value:
     if out.unit.survey.is_delaying and operands[0].is_real:
         if op in delayed.OPERATIONS:
             return delayed.operate(out.code, out.m, op, *operands)
@@ -118,7 +118,7 @@ def _arithmetic(out: Writer, op: str, *operands: Value) -> Value:
     return primitives.compute(out.code, op, operands, out.check)
 
 
-def _loop(out: Writer, loop: anf.For | anf.Fold, is_used: bool) -> Operand:
+def _loop(out: FunctionWriter, loop: anf.For | anf.Fold, is_used: bool) -> Operand:
     code, count, outer, site = out.code, out[loop.count], out.place, out.site()
     out.check(count >= 0, "an array cannot have {found} items", count)
     spend(code, out.m, count, site)
@@ -140,7 +140,7 @@ def _loop(out: Writer, loop: anf.For | anf.Fold, is_used: bool) -> Operand:
     return items.address if items else state.value
 
 
-def _row(out: Writer, rows: tuple[tuple[float, ...], ...], members: tuple[anf.Atom, ...]) -> Value:
+def _row(out: FunctionWriter, rows: tuple[tuple[float, ...], ...], members: tuple[anf.Atom, ...]) -> Value:
     code, width = out.code, len(rows[0])
     row = code.value(0)
     for member in reversed(members):

@@ -14,11 +14,11 @@ from funfer.backends.sampling.fault_sites import Site
 from funfer.backends.sampling.machine import Closure, Drawable, Machine, Status, call, descend, go_on, weigh, words
 from funfer.backends.sampling.memoisation import Memory
 from funfer.backends.sampling.structure import native
-from funfer.backends.sampling.writer import Writer
+from funfer.backends.sampling.writer import FunctionWriter
 from funfer.compiler.ir import anf, types
 
 
-def expression(out: Writer, let: anf.Let) -> Operand:
+def expression(out: FunctionWriter, let: anf.Let) -> Operand:
     code, m, survey, x = out.code, out.m, out.unit.survey, let.variable
     place = mix(out.place, out.unit.salt())
     match let.expression:
@@ -47,11 +47,11 @@ def expression(out: Writer, let: anf.Let) -> Operand:
     return 0
 
 
-def lazy(out: Writer, thunk: Value, type: types.Type) -> Value:
+def lazy(out: FunctionWriter, thunk: Value, type: types.Type) -> Value:
     return _memory(out, "lazy", type, thunk, mix(out.place, out.unit.salt()), 0).address
 
 
-def _memory(out: Writer, form: str, held: types.Type, function: Value, place: Value, entry: Operand) -> View:
+def _memory(out: FunctionWriter, form: str, held: types.Type, function: Value, place: Value, entry: Operand) -> View:
     site = out.site()
 
     def hasher(code: Code, machine: Value, memory: Value) -> Value:
@@ -64,7 +64,7 @@ def _memory(out: Writer, form: str, held: types.Type, function: Value, place: Va
     return memoisation.remember(out.code, out.m, function, place, entry, address, site)
 
 
-def query(out: Writer, thunk: Value) -> Value:
+def query(out: FunctionWriter, thunk: Value) -> Value:
     assert out.span is not None
     code = out.code
     draw = out.pack(
@@ -85,19 +85,19 @@ def _hash_query(code: Code, machine: Value, closure: Value) -> Value:
     return code.call(View(Closure, body).hasher, machine, body)
 
 
-def _allow(out: Writer, holds: Value, message: str, about: Sequence[anf.Atom], found: Value | int = 0) -> None:
+def _allow(out: FunctionWriter, holds: Value, message: str, about: Sequence[anf.Atom], found: Value | int = 0) -> None:
     status = Status.FAULT if all(map(out.unit.survey.is_decided, about)) else Status.DEAD
     out.stop_unless(holds, status, Site(out.span, message, is_real=out.code.value(found).is_real), found)
 
 
-def _numbers(out: Writer, value: Value, type: types.Type) -> Value:
+def _numbers(out: FunctionWriter, value: Value, type: types.Type) -> Value:
     """Without boxes."""
     if not out.unit.survey.is_delaying:
         return value
     return out.unit.structure.with_reals(out.code, out.m, value, type, partial(delayed.number, out.code, out.m))
 
 
-def _checked(out: Writer, made: anf.Let) -> NamedDistribution:
+def _checked(out: FunctionWriter, made: anf.Let) -> NamedDistribution:
     spelled = cast(anf.Distribution, made.expression)
     values = [_numbers(out, out[argument], argument.type) for argument in spelled.arguments]
     return NamedDistribution(out.code, out.m, spelled, values, partial(_allow, out))
@@ -107,7 +107,7 @@ def _drawn_type(made: anf.Let) -> types.Type:
     return cast(types.Dist, made.variable.type).item
 
 
-def _draw(out: Writer, made: anf.Let, place: Value) -> Value:
+def _draw(out: FunctionWriter, made: anf.Let, place: Value) -> Value:
     """A single real is given as a number, for `delayed` to box."""
     code, m, type, value = out.code, out.m, _drawn_type(made), _checked(out, made).value(place)
     if not out.unit.survey.is_delaying or not isinstance(type, types.Array):
@@ -115,21 +115,21 @@ def _draw(out: Writer, made: anf.Let, place: Value) -> Value:
     return out.unit.structure.with_reals(code, m, value, type, lambda x: go_on(code, m, delayed.spent(code, m, x)))
 
 
-def _score(out: Writer, made: anf.Let, x: Value, site: int) -> None:
+def _score(out: FunctionWriter, made: anf.Let, x: Value, site: int) -> None:
     log_density, atoms, densities = _checked(out, made).log_density(_numbers(out, x, _drawn_type(made)), out.check)
     out.m.context.atoms += atoms
     out.m.context.densities += densities
     weigh(out.code, out.m, log_density, site)
 
 
-def _drawable(out: Writer, made: anf.Let) -> Value:
+def _drawable(out: FunctionWriter, made: anf.Let) -> Value:
     arguments, site = cast(anf.Distribution, made.expression).arguments, out.unit.sites.observation(made.span)
     draw = out.closure(arguments, lambda inside, _: _draw(inside, made, mix(inside.place, out.unit.salt())))
     score = out.closure(arguments, lambda inside, x: _score(inside, made, x.bits(native(_drawn_type(made))), site))
     return out.pack(draw, score)
 
 
-def _sample(out: Writer, made: Value, type: types.Type, place: Value) -> Value:
+def _sample(out: FunctionWriter, made: Value, type: types.Type, place: Value) -> Value:
     code, m, drawable = out.code, out.m, View(Drawable, made)
     value = code.cell(0)
     for is_delayed in code.either((drawable.score != 0) & (out.unit.survey.is_delaying and type == types.REAL)):
@@ -140,7 +140,7 @@ def _sample(out: Writer, made: Value, type: types.Type, place: Value) -> Value:
     return go_on(code, m, value.value)
 
 
-def _observe_draw(out: Writer, distribution: anf.Atom, observation: anf.Let, place: Value) -> None:
+def _observe_draw(out: FunctionWriter, distribution: anf.Atom, observation: anf.Let, place: Value) -> None:
     code, m, target = out.code, out.m, cast(anf.ObserveEqual, observation.expression).right
     site = out.unit.sites.observation(observation.span)
     if distribution in out.unit.survey.named:
@@ -154,10 +154,10 @@ def _observe_draw(out: Writer, distribution: anf.Atom, observation: anf.Let, pla
             out.unit.structure.observe(code, m, target.type, drawn, out[target], mix(place, 0), site)
 
 
-def _expectation(out: Writer, let: anf.Let, function: anf.Atom, distribution: anf.Atom, place: Value) -> Value:
+def _expectation(out: FunctionWriter, let: anf.Let, function: anf.Atom, distribution: anf.Atom, place: Value) -> Value:
     """The mean of `query (f (sample d))`."""
 
-    def run(inside: Writer, _: Value) -> Value:
+    def run(inside: FunctionWriter, _: Value) -> Value:
         code, m, type = inside.code, inside.m, cast(types.Dist, distribution.type).item
         drawn = _sample(inside, inside[distribution], type, mix(inside.place, 0))
         value = go_on(code, m, call(code, m, inside[function], drawn, mix(inside.place, 1), inside.depth + 1))
@@ -168,7 +168,7 @@ def _expectation(out: Writer, let: anf.Let, function: anf.Atom, distribution: an
     return go_on(code, m, delayed.spent(code, m, mean)) if out.unit.survey.is_delaying else mean
 
 
-def _remembering(out: Writer, function: anf.Atom, concentration: Sequence[anf.Atom], place: Value) -> Value:
+def _remembering(out: FunctionWriter, function: anf.Atom, concentration: Sequence[anf.Atom], place: Value) -> Value:
     """`mem`, or with a concentration `dpmem`."""
     unit, site, type = out.unit, out.site(), cast(types.Function, function.type).parameter
 

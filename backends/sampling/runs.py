@@ -12,7 +12,7 @@ from funfer.backends.sampling.choices import nth
 from funfer.backends.sampling.machine import Machine, Status, begin, go_on, outweighs, require
 from funfer.backends.sampling.rows import report
 from funfer.backends.sampling.variates import below, gaussian, random_word, sqrt, uniform
-from funfer.backends.sampling.writer import Unit, Writer
+from funfer.backends.sampling.writer import FunctionWriter, Unit
 from funfer.runtime.native.structs import Reals, Struct
 
 SCALES = 2**16
@@ -53,7 +53,7 @@ def write(unit: Unit) -> str:
 
 
 def _program(unit: Unit, code: Code, m: View) -> Value:
-    out = Writer(unit, code, m, code.value(unit.salt()), code.value(0))
+    out = FunctionWriter(unit, code, m, code.value(unit.salt()), code.value(0))
     for at, given in enumerate(unit.program.inputs):
         out[given.variable] = m.inputs[at]
     value = expressions.block(out, unit.program.body).bits()

@@ -16,7 +16,7 @@ from funfer.backends.sampling.structure import Structure, native
 from funfer.compiler.ir import anf
 from funfer.runtime.errors import Span
 
-Body: TypeAlias = Callable[["Writer", Value], Operand | None]
+Body: TypeAlias = Callable[["FunctionWriter", Value], Operand | None]
 
 
 class Unit:
@@ -48,7 +48,7 @@ class Definition:
     variable: anf.Var | None = None
 
 
-class Writer:
+class FunctionWriter:
     """One native function. `place` and `depth` are those of the call, or of the loop's repeat."""
 
     def __init__(self, unit: Unit, code: Code, m: View, place: Value, depth: Value) -> None:
@@ -129,7 +129,7 @@ class _Function:
     def _run(
         self, code: Code, machine: Value, closure: Value, argument: Value, place: Value, depth: Value
     ) -> Operand | None:
-        writer = Writer(self.unit, code, View(Machine, machine), place, depth)
+        writer = FunctionWriter(self.unit, code, View(Machine, machine), place, depth)
         writer.span = self.definition.span
         descend(code, writer.m, self.site, depth)
         for at, variable in enumerate(self.held, size_of(Closure)):
