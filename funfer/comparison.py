@@ -153,7 +153,7 @@ def _of_result(result: LabelledResult, judged: LabelledResult, answers: tuple[An
         name = judged.name + "".join(f"[{key}]" for key in next(layout.keys(np.array([place]))))
         return Difference(name, quantity, float(a[place]), float(b[place]), float(gaps[place]))
 
-    def chance(quantity: str, a: Floats, b: Floats) -> Difference:
+    def probability(quantity: str, a: Floats, b: Floats) -> Difference:
         return widest(quantity, a, b, np.sqrt(np.maximum(a * (1 - a), b * (1 - b)).clip(0)), unlisted)
 
     if not all(map(np.array_equal, result.layout.offsets, layout.offsets)):
@@ -163,7 +163,7 @@ def _of_result(result: LabelledResult, judged: LabelledResult, answers: tuple[An
         return
     if not (found.mean is None or found.variance is None or expected.mean is None or expected.variance is None):
         if is_bool(expected):
-            yield chance("probability", found.mean, expected.mean)
+            yield probability("probability", found.mean, expected.mean)
         else:
             sd, rounding = np.sqrt(expected.variance), _ROUNDING * np.maximum(np.abs(expected.mean), _ROUNDING)
             # A constant has no sd to measure by, so its own size, or 1, stands in.
@@ -173,7 +173,7 @@ def _of_result(result: LabelledResult, judged: LabelledResult, answers: tuple[An
             yield widest("sd", np.sqrt(found.variance), sd, scale, rounding + tails)
     if found.values is not None and expected.values is not None:
         ours, theirs, never = _columns(found), _columns(expected), np.zeros(layout.size)
-        each = (chance(f"probability of {v}", ours.get(v, never), theirs.get(v, never)) for v in theirs | ours)
+        each = (probability(f"probability of {v}", ours.get(v, never), theirs.get(v, never)) for v in theirs | ours)
         yield max(each, key=lambda difference: difference.gap)
 
 

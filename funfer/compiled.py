@@ -24,7 +24,7 @@ from funfer.runtime import fingerprint, payload
 from funfer.runtime.errors import Source
 from funfer.runtime.generated import received
 from funfer.runtime.native import cache
-from funfer.runtime.program import Chosen, Declarations, Program
+from funfer.runtime.program import Chosen, DataDeclarations, Program
 from funfer.runtime.stored import StoredChoice, with_fall_back
 
 if TYPE_CHECKING:
@@ -109,9 +109,9 @@ class Compiled(Program):
                 cache.keep(key, payload.to_json(value, self.source))
 
 
-def _signature(program: anf.Program) -> tuple[Declarations, tuple[str, ...]]:
+def _signature(program: anf.Program) -> tuple[DataDeclarations, tuple[str, ...]]:
     """Its declarations, and the names of its results."""
-    declarations = Declarations(
+    declarations = DataDeclarations(
         tuple(declared.declaration for declared in program.inputs),
         tuple(declared.span for declared in program.inputs),
         tuple(program.indexes),

@@ -39,5 +39,3 @@ DRAWS: dict[tuple[str, str], Callable[..., Any]] = {
     ("HalfCauchy", "scale"): lambda rng, scale: scale * abs(rng.standard_cauchy(len(scale))),
     ("Laplace", "scale"): lambda rng, location, scale: rng.laplace(location, scale),
 }
-NOISES = DRAWS
-MOMENTS_ONLY, LAW = -1.0, -2.0

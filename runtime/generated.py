@@ -19,7 +19,7 @@ from funfer.runtime.library import Library
 from funfer.runtime.options import Options
 from funfer.runtime.payload import rebuild
 from funfer.runtime.posterior import Posterior, deliver
-from funfer.runtime.program import Chosen, Declarations, Program
+from funfer.runtime.program import Chosen, DataDeclarations, Program
 from funfer.runtime.stored import StoredChoice
 
 FORMAT = 1
@@ -35,7 +35,7 @@ class Stored:
     shared kernel that some data may call for.
     """
 
-    declarations: Declarations
+    declarations: DataDeclarations
     choice: StoredChoice | None
     kernels: Mapping[str, str]
 

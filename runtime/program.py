@@ -24,7 +24,7 @@ _LEARNERS = ("ep", "vmp")
 
 
 @dataclass(frozen=True)
-class Declarations:
+class DataDeclarations:
     """What reading the data needs of a program. `spans` are the places of the `inputs`."""
 
     inputs: tuple[schema.Input, ...]
@@ -57,7 +57,7 @@ class Program(ABC):
     given: tuple[str, ...] = ()
     prob: tuple[str, ...] = ()
 
-    def __init__(self, source: Source, declarations: Declarations, compile_seconds: float = 0.0) -> None:
+    def __init__(self, source: Source, declarations: DataDeclarations, compile_seconds: float = 0.0) -> None:
         self.source, self.declarations, self.inputs = source, declarations, declarations.inputs
         self.compile_seconds = compile_seconds
         self._chosen: dict[str, Chosen] = {}

@@ -46,11 +46,11 @@ def _engines(source: str) -> list[bool]:
     return [engine.refusal(stages) is None for engine in _ENGINES]
 
 
-def _model(family: Family, unknown: str | None, value: str = "", spelling: str = "") -> str:
+def _model(family: Family, unknown: str | None, value: str = "", keyword: str = "") -> str:
     """With no `unknown` parameter, the draw is the result. Otherwise it is observed."""
     lines = [f"data {p.name} : {_TYPES.get(p.sort, p.sort)}" for p in family.parameters]
     arguments = (
-        spelling + (value or _RANDOM[p.sort, p.range]) if p.name == unknown else p.name for p in family.parameters
+        keyword + (value or _RANDOM[p.sort, p.range]) if p.name == unknown else p.name for p in family.parameters
     )
     draw = f"sample ({family.name}({', '.join(arguments)}))"
     if unknown is None:
@@ -65,9 +65,9 @@ def _distributions() -> Iterator[list[str]]:
         uses = {"drawn": _engines(_model(family, None))}
         uses |= {f"`{p.name}`": _engines(_model(family, p.name)) for p in family.parameters}
         if family.name in _CONJUGATE:
-            name, prior, spelling = _CONJUGATE[family.name]
-            able = _engines(_model(family, name, f"sample ({prior})", spelling))
-            words = f"`{spelling.partition(' ')[0] or name}` from a `{prior.partition('(')[0]}`"
+            name, prior, keyword = _CONJUGATE[family.name]
+            able = _engines(_model(family, name, f"sample ({prior})", keyword))
+            words = f"`{keyword.partition(' ')[0] or name}` from a `{prior.partition('(')[0]}`"
             uses[words] = [only and not wider for only, wider in zip(able, uses[f"`{name}`"], strict=True)]
         cells = (", ".join(use for use, able in uses.items() if able[k]) or "no" for k in range(len(_ENGINES)))
         yield [f"`{family.name}`", *cells]

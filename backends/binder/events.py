@@ -36,7 +36,7 @@ class Event(Struct):
     ends: int
 
 
-class Bounds(NamedTuple):
+class EventBounds(NamedTuple):
     lower: Value
     upper: Value
     ends: Value
@@ -101,11 +101,11 @@ def observe_event(code: Code, binding: View, event: View, origin: Operand) -> Op
     return _truncate(code, binding, form, lower - form.offset, upper - form.offset, upper - lower, origin)
 
 
-def turned(event: View) -> Bounds:
+def turned(event: View) -> EventBounds:
     """The event's bounds, with the outside of a half line written as the other half line."""
     has_no_lower, has_no_upper = event.lower == -math.inf, event.upper == math.inf
     must_turn = has(event.ends, Ends.OUTSIDE) & (has_no_lower | has_no_upper)
-    return Bounds(
+    return EventBounds(
         lower=must_turn.select(has_no_lower.select(event.upper, -math.inf), event.lower),
         upper=must_turn.select(has_no_lower.select(math.inf, event.lower), event.upper),
         ends=must_turn.select(ends_of_neighbour(event.ends), event.ends),

@@ -8,7 +8,7 @@ import math
 
 from funfer.backends.binder import case_tables, events, linear_forms
 from funfer.backends.binder.case_tables import CaseTable
-from funfer.backends.binder.events import CLOSED, NO_SITE, POINT, Bounds, Event, contains, has
+from funfer.backends.binder.events import CLOSED, NO_SITE, POINT, Event, EventBounds, contains, has
 from funfer.backends.binder.linear_forms import Form, add_row, is_constant
 from funfer.backends.evaluator.heap import ABOVE_FAULT, fail_if, succeeded
 from funfer.backends.llvm.code import Code, subroutine
@@ -91,7 +91,7 @@ def discretised(code: Code, binding: View, table: View, origin: Operand) -> Valu
     return truths.address
 
 
-def _piece(event: View, piece: Value) -> Bounds:
+def _piece(event: View, piece: Value) -> EventBounds:
     """The first piece outside the interval is what lies below it, or what lies above if nothing lies below.
 
     An empty interval is moved to +∞, so that the whole line lies below it.
@@ -101,7 +101,7 @@ def _piece(event: View, piece: Value) -> Bounds:
     low, high = is_empty.select(math.inf, event.lower), is_empty.select(math.inf, event.upper)
     is_inside = piece == _INSIDE
     is_below = (piece == _FIRST_OUTSIDE) ^ (low == -math.inf)
-    return Bounds(
+    return EventBounds(
         lower=is_inside.select(low, is_below.select(-math.inf, high)),
         upper=is_inside.select(high, is_below.select(low, math.inf)),
         ends=is_inside.select(ends, events.ends_of_neighbour(ends)),

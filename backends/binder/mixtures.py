@@ -59,7 +59,7 @@ def part(out: BinderWriter, detail: Sequence[str], parameters: Sequence[Staged])
         other = conjugates.partner(code, binding, value.component)
         fields |= {"first": value.component, "other": other, "scale": value.scale}
     added = View(MixturePart, push(code, binding, binding.mixture_parts, len(MixturePart.fields)))
-    added.blend, added.blending = int(number), int(family)
+    added.mixture, added.family = int(number), int(family)
     for name, field in fields.items():
         setattr(added, name, field)
 
@@ -105,11 +105,11 @@ def _join_or_start_run(out: BinderWriter, mixture: int, weights: Staged, first: 
     is_new = code.cell(count == 0)
     with code.when(count > 0):
         last = records(runs, MixtureRun, count - 1)
-        is_new.value = (last.weights != component) | (last.blend != mixture) | (last.words != words)
+        is_new.value = (last.weights != component) | (last.mixture != mixture) | (last.words != words)
     for starts in code.either(is_new.value):
         if starts:
             run = View(MixtureRun, push(code, out.binding, runs, len(MixtureRun.fields)))
-            run.blend, run.origin = mixture, out.place.origin
+            run.mixture, run.origin = mixture, out.place.origin
             run.weights, run.width = component, weights.array.length
             run.first, run.rows, run.words = first, 1, words
         else:

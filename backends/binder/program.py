@@ -28,7 +28,7 @@ from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, read, walk
 from funfer.runtime.abi.binding import FOR_CASES, FOR_CONJUGATES, FOR_NONLINEAR, FOR_VMP, PARAMETERS, Binding
 from funfer.runtime.abi.discrete import DEAD
-from funfer.runtime.abi.plan import NonlinearKernel, Plan, ResultSpec
+from funfer.runtime.abi.plan import Plan, ResultSpec
 from funfer.runtime.errors import Span
 
 MAX_REPEATS = 2**31 - 2
@@ -53,7 +53,7 @@ def plan(extracted: Extracted, representations: Representations, engine: str | N
 
     binder = kernel(write, Binding)
     # `exact` solves its nonlinear terms in Python.
-    rules = tuple(NonlinearKernel(evaluation.write(term), term.is_closed) for term in terms if engine == "ep")
+    rules = tuple(evaluation.compile_term(term) for term in terms if engine == "ep")
     return Plan(
         binder=binder,
         inputs=tuple(given.declaration.name for given in graph.inputs),

@@ -16,7 +16,7 @@ def show(graph: Graph, representations: Representations, plan: Plan, stage: str)
     if stage == "schedule":
         return "".join(f"{line}\n" for line in _schedule(graph, representations, plan))
     modules = {"binder": plan.binder} | {name: catalogue.write(name) for name in catalogue.needed(plan)}
-    modules |= {f"curve {number}": rule.ir for number, rule in enumerate(plan.rules)}
+    modules |= {f"nonlinear term {number}": rule.ir for number, rule in enumerate(plan.rules)}
     if stage == "llvm":
         return "\n".join(f"; {name}\n{ir}" for name, ir in modules.items())
     return "\n".join(f"# {name}\n{jit.assembly(ir)}" for name, ir in modules.items())

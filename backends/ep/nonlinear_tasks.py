@@ -53,7 +53,7 @@ def inverse_or_zero(value: Value) -> Value:
 def new_nodes(code: Code, binding: View, site: View) -> View:
     """The arguments of the site's rule, on the stack."""
     nodes = code.local(QuadratureNodes)
-    for vector in ("u", "v", "log", "mean", "spread", "margin"):
+    for vector in ("u", "v", "log", "mean", "result_variance", "margin"):
         setattr(nodes, vector, code.scratch(REAL, NODES))
     nodes.given = (binding.givens.items + site.given).of(REAL)
     nodes.value = site.value

@@ -148,7 +148,7 @@ def _evaluate_rule(code: Code, task: View, u: Value, grid: Grid) -> None:
     code.call(task.rule, nodes)
     grid.log_integrand.value = NodeValues(nodes.log).value
     grid.y_mean.value = NodeValues(nodes.mean).value
-    grid.y_variance.value = NodeValues(nodes.spread).value
+    grid.y_variance.value = NodeValues(nodes.result_variance).value
     grid.margin.value = NodeValues(nodes.margin).value
 
 

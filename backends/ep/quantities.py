@@ -119,5 +119,5 @@ def evaluate(code: Code, sweep: View, binding: View, draws: View) -> None:
     nodes.value = sweep.value
     for block in code.range(sweep.count // NODES):
         nodes.u = nodes.mean = draws.mean + block * NODES
-        nodes.v = nodes.spread = draws.variance + block * NODES
+        nodes.v = nodes.result_variance = draws.variance + block * NODES
         code.call(rule_address(binding, site), nodes)

@@ -1,6 +1,7 @@
 """The binder's memory. Every value is one 64-bit word: a number, a truth value, or the address of a record.
 
-A subroutine that fails notes the fault in the binding and returns 0, and so does its caller.
+A subroutine that fails notes the fault in the binding and returns 0. Its caller passes the result through `succeeded`,
+and so returns 0 as well. That is why subroutines return a number plus 1, or a leaf plus `ABOVE_FAULT`.
 """
 
 from funfer.backends.llvm.code import Code
@@ -8,7 +9,7 @@ from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.runtime.abi.binding import BindFault
 from funfer.runtime.native.structs import Ints, Struct
 
-ABOVE_FAULT = 2  # a subroutine's 0 means a fault, so leaves are returned with this added
+ABOVE_FAULT = 2  # a leaf may be 0 or −1
 
 
 class HeapArray(Struct):
@@ -55,17 +56,17 @@ def new_array(code: Code, binding: View, length: Operand) -> View:
     return record(code, binding, HeapArray, length=length, items=new_words(code, binding, length))
 
 
-def push(code: Code, binding: View, vector: View, words: Operand) -> Value:
-    """The address of that many more words at the end of the vector."""
-    count = vector.count
-    fail_if(code, binding, vector.room - count < words, BindFault.VECTOR_FULL, found=vector.address, limit=words)
-    vector.count = count + words
-    address: Value = (vector.items + count).address
+def push(code: Code, binding: View, buffer: View, words: Operand) -> Value:
+    """The address of that many more words at the end of the buffer."""
+    count = buffer.count
+    fail_if(code, binding, buffer.room - count < words, BindFault.BUFFER_FULL, found=buffer.address, limit=words)
+    buffer.count = count + words
+    address: Value = (buffer.items + count).address
     return address
 
 
-def records(vector: View, struct: type[Struct], number: Operand) -> View:
-    return View(struct, (vector.items + number * len(struct.fields)).address)
+def records(buffer: View, struct: type[Struct], number: Operand) -> View:
+    return View(struct, (buffer.items + number * len(struct.fields)).address)
 
 
 def reals(array: Value) -> Pointer:

@@ -28,7 +28,7 @@ class Type:
 REAL, INT, ID, BOOL = Type("double"), Type("i64"), Type("i32"), Type("i1")
 
 
-class Emitter(Protocol):
+class InstructionSink(Protocol):
     """The function that a value belongs to, as far as formulas need it. `code.Code` is the one implementation."""
 
     module: dict[str, str]
@@ -75,7 +75,7 @@ class Value:
     __slots__ = ("code", "name", "type")
     __array_ufunc__ = None
 
-    def __init__(self, code: Emitter, type: Type, name: str) -> None:
+    def __init__(self, code: InstructionSink, type: Type, name: str) -> None:
         self.code, self.type, self.name = code, type, name
 
     def __str__(self) -> str:
@@ -237,7 +237,7 @@ Operand: TypeAlias = Value | float
 class Pointer:
     """An array in memory. Items of 32 bits are read as, and written from, integers of 64."""
 
-    def __init__(self, code: Emitter, item: Type, name: str) -> None:
+    def __init__(self, code: InstructionSink, item: Type, name: str) -> None:
         self.code, self.item, self.name = code, item, name
 
     @staticmethod

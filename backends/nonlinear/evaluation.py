@@ -12,7 +12,7 @@ refines its panels wherever the margin may reach 0, so that it misses no narrow 
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 from funfer.backends.distributions.bounded import Beta
@@ -26,8 +26,8 @@ from funfer.backends.numerics.primitives import is_finite
 from funfer.backends.numerics.special import exp, log, logistic
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.families import FAMILIES
-from funfer.runtime.abi.nonlinear import NODES, QuadratureNodes
-from funfer.runtime.distributions import LAW, MOMENTS_ONLY, NOISES
+from funfer.runtime.abi.nonlinear import MOMENTS_ONLY, NODES, WHICH_PREDICTION, QuadratureNodes, parameter_request
+from funfer.runtime.abi.plan import NonlinearKernel
 
 _ORDER = {"<": operator.lt, "<=": operator.le}
 _FAR = 1e100  # sds: a bound that lies further out is moved in to there, since the rule for intervals needs finite ones
@@ -66,7 +66,7 @@ class _Outputs(NamedTuple):
 
     log: Real = 0.0
     mean: Real = 0.0
-    spread: Real = 0.0
+    result_variance: Real = 0.0
 
 
 class _Quantity(NamedTuple):
@@ -77,13 +77,23 @@ class _Quantity(NamedTuple):
     asked: Real
 
 
-def write(term: NonlinearTerm) -> str:
-    return kernel(lambda code, nodes: _Evaluation(code, nodes).write(term), QuadratureNodes)
+def compile_term(term: NonlinearTerm) -> NonlinearKernel:
+    predictions = tuple(dict.fromkeys(_predictions(term.expression)))
+    ir = kernel(lambda code, nodes: _Evaluation(code, nodes, predictions).write(term), QuadratureNodes)
+    return NonlinearKernel(ir, term.is_closed, predictions)
+
+
+def _predictions(expression: Expression) -> Iterator[tuple[str, ...]]:
+    if isinstance(expression, Op):
+        if expression.name == "drawn":
+            yield expression.detail
+        for argument in expression.arguments:
+            yield from _predictions(argument)
 
 
 class _Evaluation:
-    def __init__(self, code: Code, nodes: View) -> None:
-        self.code, self.nodes = code, nodes
+    def __init__(self, code: Code, nodes: View, predictions: Sequence[tuple[str, ...]]) -> None:
+        self.code, self.nodes, self._predictions = code, nodes, predictions
         self._values: dict[Expression, Value] = {}
         self._margins: list[Value] = []
 
@@ -97,7 +107,7 @@ class _Evaluation:
         if term.is_quantity:
             quantity, wants_moments = self._quantity(term.expression), self.nodes.value == MOMENTS_ONLY
             mean = where(wants_moments, quantity.mean, quantity.asked)
-            return _Outputs(mean=mean, spread=where(wants_moments, quantity.variance, 0.0))
+            return _Outputs(mean=mean, result_variance=where(wants_moments, quantity.variance, 0.0))
         if term.is_closed and isinstance(term.expression, Op):
             return self._integrated_over_mean(term.expression)
         return _Outputs(log=self._value(term.expression))
@@ -160,15 +170,14 @@ class _Evaluation:
 
     def _prediction(self, drawn: Op) -> _Quantity:
         """It is NaN where a parameter is out of range."""
-        family, *_, last_name = drawn.detail
         parameters = list(map(self._value, drawn.arguments))
         moments = record_for(drawn.detail)(*parameters).moments()
         asked: Real = 0.0
-        if FAMILIES[family].yields == "int":
+        if FAMILIES[drawn.detail[0]].yields == "int":
             asked = exp(self._value(Op("density", (Op("value"), *drawn.arguments), drawn.detail)))
-        law = self.code.value(list(NOISES).index((family, last_name)) + 1.0)
-        for k, part in enumerate([law, *parameters]):
-            asked = where(self.nodes.value == LAW - k, part, asked)
+        asked = where(self.nodes.value == WHICH_PREDICTION, self._predictions.index(drawn.detail) + 1.0, asked)
+        for position, parameter in enumerate(parameters):
+            asked = where(self.nodes.value == parameter_request(position), parameter, asked)
         is_valid = are_valid(drawn.detail, parameters)
         return _Quantity(*(where(is_valid, output, math.nan) for output in (*moments, asked)))
 
@@ -201,5 +210,5 @@ class _Evaluation:
         return _Outputs(
             log=where(is_valid, tilt.log_mass, -math.inf),
             mean=sign * cavity_variance * tilt.slope,
-            spread=cavity_variance * (tilt.remaining + tilt.curvature * noise),
+            result_variance=cavity_variance * (tilt.remaining + tilt.curvature * noise),
         )

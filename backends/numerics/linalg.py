@@ -15,7 +15,7 @@ from funfer.runtime.abi.gates import GATE_LANES
 from funfer.runtime.native.structs import Reals, Struct
 
 
-class Moments(Struct):
+class VectorMoments(Struct):
     """Rows of `stride` items, which are zero beyond `size`. The row after the matrix's last is the vector."""
 
     size: int
@@ -26,7 +26,7 @@ class Moments(Struct):
 
 def moments_at(code: Code, memory: Pointer, size: Value, number: int) -> View:
     """Zeros, as the one with that number among those of this size that lie end to end in the memory."""
-    view = code.local(Moments)
+    view = code.local(VectorMoments)
     view.size, view.stride = size, (size // GATE_LANES + 1) * GATE_LANES
     view.matrix = memory + number * (size + 1) * view.stride
     view.vector = row(view, size)

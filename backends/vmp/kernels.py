@@ -6,12 +6,12 @@ from funfer.backends.llvm.code import KernelSpec
 from funfer.backends.vmp import expectations, gaussians, mixtures
 from funfer.runtime.abi import LANES
 from funfer.runtime.abi.conjugates import Counts
-from funfer.runtime.abi.vmp import CategoricalMixturePass, GaussianBlocks, LinearMixturePass, Partition
+from funfer.runtime.abi.vmp import CategoricalMixturePass, LinearMixturePass, MeanFieldBlocks, Partition
 
 KERNELS = {
-    "vmp partition": KernelSpec(gaussians.find_blocks, (GaussianBlocks, Partition)),
-    "vmp gaussians": KernelSpec(gaussians.update, (GaussianBlocks,)),
-    "vmp moments": KernelSpec(gaussians.form_moments, (GaussianBlocks,)),
+    "vmp partition": KernelSpec(gaussians.find_blocks, (MeanFieldBlocks, Partition)),
+    "vmp gaussians": KernelSpec(gaussians.update, (MeanFieldBlocks,)),
+    "vmp moments": KernelSpec(gaussians.form_moments, (MeanFieldBlocks,)),
     "vmp digammas": KernelSpec(expectations.digammas, (Counts,)),
     "vmp log gammas": KernelSpec(expectations.log_gammas, (Counts,)),
     "vmp dirichlets": KernelSpec(expectations.dirichlets, (Counts,)),

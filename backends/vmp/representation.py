@@ -1,12 +1,19 @@
-"""The graph as VMP binds it: with the densities of vectors fused, and with each mixture's rows as a *blend*.
+"""The graph as VMP binds it. Two rewrites are made beyond the compiler's passes.
 
-A blend is a plate whose every row draws its own position, uses it to pick one density's parameters from arrays that
-are the same for all rows, and then forgets it. Its parameters are bound once, by a plate of `part(parameters…)`
-factors, and each row is then a `row(weights, value, parameters that are known…)`.
+The loop that observes a vector item by item becomes one density, if the vector is a `MultivariateGaussian` draw.
+
+A *mixture* is a loop in which every row draws its own position, uses it only to pick one density's parameters from
+arrays that are the same for all rows, and then forgets it:
+
+    for x in xs do
+        let k = sample (Categorical(weights))
+        observe (x = sample (Gaussian(means.[k], precision = precisions.[k])))
+
+Its parameters are bound once, by a plate of `part(parameters…)` factors before the loop, and each row becomes a
+`row(weights, value, known parameters…)`. The sweeps then sum each row's position out, and never store it.
 """
 
 from collections import Counter
-from collections.abc import Iterator
 from dataclasses import replace
 
 from funfer.backends.binder.representation import Representations
@@ -18,7 +25,8 @@ from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph,
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.passes.prune import prune
 
-_BLENDED = {
+# The densities for which the sweeps have a mixture kernel, and the kinds that their last parameter may have.
+_MIXABLE = {
     "Gaussian": ("known", "inverse"),
     "MultivariateGaussian": ("known", "wishart"),
     "Categorical": ("dirichlet",),
@@ -28,6 +36,8 @@ _BLENDED = {
     "Poisson": ("gamma",),
     "Exponential": ("gamma",),
 }
+# What `observe (a = b)` on two arrays does for each position.
+_OBSERVING_ITEMS = ["position", "item", "position", "item", "-", "observe"]
 
 
 def represent(graph: Graph) -> tuple[Extracted, Representations]:
@@ -35,7 +45,7 @@ def represent(graph: Graph) -> tuple[Extracted, Representations]:
     plain = with_body(graph, rewritten(graph.body, lambda body: _fuse_vectors(body, uses)))
     representations = Representations(plain, is_variational=True)
     _refuse_deep_products(plain, representations)
-    if (body := _Blends(plain, representations).top()) is not None:
+    if (body := _MixtureFinder(plain, representations).rewritten_body()) is not None:
         plain = prune(with_body(graph, body))
         representations = Representations(plain, is_variational=True)
     return Extracted(plain, (None,) * len(graph.results)), representations
@@ -48,19 +58,29 @@ def _uses(graph: Graph) -> Counter[Operand]:
     return uses
 
 
+def _observed_arrays(node: Node) -> tuple[Operand, Operand] | None:
+    """The two arrays, if the node is a loop that observes their items to be equal."""
+    if not isinstance(node, Plate):
+        return None
+    steps = [step for step in node.body.nodes if isinstance(step, Factor)]
+    if [step.kind for step in steps] != _OBSERVING_ITEMS:
+        return None
+    left, right = (step.inputs[0] for step in steps if step.kind == "item")
+    return left, right
+
+
 def _fuse_vectors(subgraph: Subgraph, uses: Counter[Operand]) -> Subgraph:
-    """Observing a vector is a loop over its items, which becomes one density if the vector is a draw."""
-    makers: dict[Operand, Node] = {output: node for node in subgraph.nodes for output in node.outputs}
+    makers = {output: node for node in subgraph.nodes if isinstance(node, Factor) for output in node.outputs}
     nodes = list(subgraph.nodes)
     for plate in subgraph.nodes:
-        steps = [node for node in plate.body.nodes if isinstance(node, Factor)] if isinstance(plate, Plate) else []
-        if not isinstance(plate, Plate) or [step.kind for step in steps] != [*("position", "item") * 2, "-", "observe"]:
+        arrays = _observed_arrays(plate)
+        count = makers.get(plate.count) if isinstance(plate, Plate) and isinstance(plate.count, Location) else None
+        if arrays is None or count is None or count.kind != "same_length":
             continue
-        arrays = steps[1].inputs[0], steps[3].inputs[0]
         for value, drawn in (arrays, arrays[::-1]):
-            draw, count = makers.get(drawn), makers.get(plate.count)
-            is_vector = isinstance(draw, Factor) and draw.detail[:1] == ("MultivariateGaussian",) and uses[drawn] == 2
-            if is_vector and isinstance(draw, Factor) and isinstance(count, Factor) and count.kind == "same_length":
+            draw = makers.get(drawn) if isinstance(drawn, Location) else None
+            # Its two uses are the loop and the `length` that the count comes from.
+            if draw and draw.detail[:1] == ("MultivariateGaussian",) and uses[drawn] == 2:
                 nodes[nodes.index(plate)] = Factor("density", None, (value, *draw.inputs), plate.span, draw.detail)
                 nodes = [node for node in nodes if node not in (draw, count) and read(node) != (drawn,)]
                 break
@@ -68,6 +88,7 @@ def _fuse_vectors(subgraph: Subgraph, uses: Counter[Operand]) -> Subgraph:
 
 
 def _refuse_deep_products(graph: Graph, representations: Representations) -> None:
+    """VMP's updates are closed only if each term is linear in every block of variables."""
     products = [
         node
         for node in walk(graph.body)
@@ -84,7 +105,9 @@ def _refuse_deep_products(graph: Graph, representations: Representations) -> Non
             raise NoRule("a square, or a product of more than two random values", product.span)
 
 
-class _Blends:
+class _MixtureFinder:
+    """`_outside` holds what is defined before the top-level node at hand, and `_hoisted` what is to go there."""
+
     def __init__(self, graph: Graph, representations: Representations) -> None:
         self._graph, self._representations, self._uses = graph, representations, _uses(graph)
         self._makers: dict[Operand, Node] = {output: node for node in walk(graph.body) for output in node.outputs}
@@ -92,7 +115,8 @@ class _Blends:
         self._hoisted: list[Node] = []
         self._count = 0
 
-    def top(self) -> Subgraph | None:
+    def rewritten_body(self) -> Subgraph | None:
+        """`None` if there is no mixture."""
         nodes: list[Node] = []
         for node in self._graph.body.nodes:
             self._hoisted = []
@@ -112,63 +136,81 @@ class _Blends:
         nodes = list(map(self._inside, subgraph.nodes))
         for draw in subgraph.nodes:
             if isinstance(draw, Factor) and draw.kind == "draw" and draw.detail[0] == "Categorical":
-                nodes = self._blend(draw, nodes) or nodes
+                nodes = self._as_mixture(draw, nodes) or nodes
         return Subgraph(tuple(nodes), subgraph.values)
 
-    def _blend(self, draw: Factor, nodes: list[Node]) -> list[Node] | None:
-        picked: set[Operand] = set(draw.outputs)
-        steps: list[Factor] = []
-        for node in nodes:
-            if isinstance(node, Factor) and picked.intersection(node.inputs):
-                steps.append(node)
-                picked.update(node.outputs)
-        held, inside = self._representations.held, Counter(operand for step in steps for operand in step.inputs)
-        if not steps or steps[0].kind != "position" or any(inside[x] != self._uses[x] for x in picked):
+    def _as_mixture(self, draw: Factor, nodes: list[Node]) -> list[Node] | None:
+        """The nodes with a `row` in place of the draw and of all that depends on it, if that is a mixture."""
+        steps, picked = _depending_on(draw, nodes)
+        uses_here = Counter(operand for step in steps for operand in step.inputs)
+        if not steps or steps[0].kind != "position" or any(uses_here[x] != self._uses[x] for x in picked):
             return None
         *steps, density = steps
         if density.kind != "density" or any(step.kind in ("draw", "density", "observe") for step in steps):
             return None
-        own = density.inputs[: 1 + (density.detail[0] == "Binomial")]
-        is_simple = all(held(x).kind == "known" and not held(x).cased for x in own) and not held(draw.inputs[0]).cased
-        has_rule = held(density.inputs[-1]).kind in _BLENDED.get(density.detail[0], ())
-        if not (is_simple and has_rule and held(draw.inputs[0]).kind == "dirichlet"):
+        # Each row has its own value, and its own number of trials. The other parameters are the part's.
+        own_count = 2 if density.detail[0] == "Binomial" else 1
+        of_row, of_part, [weights] = density.inputs[:own_count], density.inputs[own_count:], draw.inputs
+        if not self._has_kernel(density, of_row, weights):
             return None
         detail = (str(self._count), *density.detail)
-        part = Factor("part", None, density.inputs[len(own) :], density.span, detail)
+        part = Factor("part", None, of_part, density.span, detail)
         if not self._hoist(draw.outputs[0], [*steps, part], picked):
             return None
         self._count += 1
-        row = Factor("row", None, (draw.inputs[0], *own), density.span, detail)
+        row = Factor("row", None, (weights, *of_row), density.span, detail)
         return [row if node is density else node for node in nodes if node is not draw and node not in steps]
+
+    def _has_kernel(self, density: Factor, of_row: tuple[Operand, ...], weights: Operand) -> bool:
+        held = self._representations.held
+        is_row_known = all(held(x).kind == "known" and not held(x).cased for x in of_row)
+        has_one_dirichlet = held(weights).kind == "dirichlet" and not held(weights).cased
+        is_mixable = held(density.inputs[-1]).kind in _MIXABLE.get(density.detail[0], ())
+        return is_row_known and has_one_dirichlet and is_mixable
 
     def _hoist(self, choice: Location, steps: list[Factor], picked: set[Operand]) -> bool:
         """Adds a plate that does the steps for every position, if they need nothing of the row."""
-        copied: dict[Operand, Operand] = {choice: Location("", imp.INT)}
+        position = Location("", imp.INT)
+        copied: dict[Operand, Operand] = {choice: position}
+        before: list[Node] = []
 
         def copy(factor: Factor) -> Factor:
-            output = factor.output and Location(factor.output.name, factor.output.type)
-            copied.update(zip(factor.outputs, [output] if output else [], strict=True))
-            return replace(factor, output=output, inputs=tuple(copied.get(x, x) for x in factor.inputs))
+            inputs = tuple(copied.get(x, x) for x in factor.inputs)
+            if factor.output is None:
+                return replace(factor, inputs=inputs)
+            output = copied[factor.output] = Location(factor.output.name, factor.output.type)
+            return replace(factor, output=output, inputs=inputs)
 
-        def needed(operand: Operand) -> Iterator[Factor | None]:
-            """Copies of the factors that compute it, or `None` if it varies."""
+        def provide(operand: Operand) -> bool:
+            """Copies the factors that compute it to `before`. Returns False if it may differ between rows."""
             if isinstance(operand, imp.Constant) or operand in picked or operand in copied:
-                return
-            maker = self._makers.get(operand)
+                return True
             if self._representations.held(operand).cased:
-                yield None
-            elif operand not in self._outside:
-                is_pure = (
-                    isinstance(maker, Factor) and maker.kind != "draw" and not imp.can_fail(maker.kind, maker.inputs)
-                )
-                yield from (step for x in read(maker) for step in needed(x)) if maker and is_pure else ()
-                yield copy(maker) if isinstance(maker, Factor) and is_pure else None
+                return False
+            if operand in self._outside:
+                return True
+            maker = self._makers.get(operand)
+            if not isinstance(maker, Factor) or maker.kind == "draw" or imp.can_fail(maker.kind, maker.inputs):
+                return False
+            if not all(map(provide, maker.inputs)):
+                return False
+            before.append(copy(maker))
+            return True
 
-        before = [factor for step in steps for operand in step.inputs for factor in needed(operand)]
-        if None in before or steps[0].inputs[1] in picked:
+        _, length = steps[0].inputs  # against which the position is checked
+        if length in picked or not all(provide(operand) for step in steps for operand in step.inputs):
             return False
-        position, count = copied[choice], copied.get(steps[0].inputs[1], steps[0].inputs[1])
-        assert isinstance(position, Location)
         body = Subgraph(tuple(map(copy, steps)), ())
-        self._hoisted += [*filter(None, before), Plate((), "for", count, position, (), (), body, steps[-1].span)]
+        self._hoisted += [*before, Plate((), "for", copied.get(length, length), position, (), (), body, steps[-1].span)]
         return True
+
+
+def _depending_on(draw: Factor, nodes: list[Node]) -> tuple[list[Factor], set[Operand]]:
+    """The factors among the nodes that depend on the draw, in order, and the values that do."""
+    values: set[Operand] = set(draw.outputs)
+    factors = []
+    for node in nodes:
+        if isinstance(node, Factor) and values.intersection(node.inputs):
+            factors.append(node)
+            values.update(node.outputs)
+    return factors, values

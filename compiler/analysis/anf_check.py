@@ -78,8 +78,10 @@ def _distribution(expression: anf.Distribution, arguments: Sequence[t.Type]) -> 
     _require(expression.family in FAMILIES, f"no family `{expression.family}`")
     family = FAMILIES[expression.family]
     *leading, final = (parameter.name for parameter in family.parameters)
-    spellings = [(*leading, name) for name in (final, *(other.name for other in family.alternatives))]
-    _require(expression.parameters in spellings and len(arguments) == len(family.parameters), "wrong parameters")
+    parameterisations = [(*leading, name) for name in (final, *(other.name for other in family.alternatives))]
+    _require(
+        expression.parameters in parameterisations and len(arguments) == len(family.parameters), "wrong parameters"
+    )
     index = arguments[0].index if isinstance(arguments[0], t.Array) else None
     sorts = _FIXED | {"vector": t.Array(t.REAL), "matrix": t.Array(t.Array(t.REAL))}
     sorts |= {"weights": t.Array(t.REAL, index), "position": index or t.INT}

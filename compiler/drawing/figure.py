@@ -29,7 +29,7 @@ Role: TypeAlias = Literal["variable", "result", "observed", "draw", "equation", 
 
 
 @dataclass
-class Shape:
+class Glyph:
     role: Role
     label: str
 
@@ -53,7 +53,7 @@ class Figure:
     """`steps` lead to the state of a chain, from its `first` value and from its `next`."""
 
     root: Box = field(default_factory=lambda: Box("figure"))
-    shapes: list[Shape] = field(default_factory=list)
+    shapes: list[Glyph] = field(default_factory=list)
     edges: list[tuple[int, int]] = field(default_factory=list)
     steps: list[tuple[int, int, str]] = field(default_factory=list)
 
@@ -122,7 +122,7 @@ class _Sketcher:
 
     def _shape(self, role: Role, label: str) -> int:
         self._box.shapes.append(len(self.figure.shapes))
-        self.figure.shapes.append(Shape(role, label))
+        self.figure.shapes.append(Glyph(role, label))
         return self._box.shapes[-1]
 
     def _variable(self, name: str) -> Formula:

@@ -7,7 +7,7 @@ from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.declarations import Declarations
 from funfer.compiler.frontend.exhaustiveness import uncovered
 from funfer.compiler.frontend.limits import Budget
-from funfer.compiler.frontend.scope import Builtin, Case, Meaning, Scope, Typing, Variable
+from funfer.compiler.frontend.scope import Builtin, Meaning, Scope, Typing, Variable, VariantCase
 from funfer.compiler.frontend.type_errors import listed, mismatch, missing_field
 from funfer.compiler.frontend.unify import Known, Solver, Term, resolve
 from funfer.compiler.ir.families import Family
@@ -107,7 +107,7 @@ class Checker:
             case Builtin(name):
                 *parameters, result = signatures.signature(name, self.solver)
                 return unify.function(parameters, result)
-            case Case():
+            case VariantCase():
                 payload, result = self.declarations.case_signature(meaning)
                 return unify.function([payload] if payload else [], result)
             case Family():
@@ -159,7 +159,7 @@ class Checker:
     def _fits(self, pattern: s.Pattern, own: Term, term: Term) -> None:
         self.expect(own, term, pattern.span, "the value that it must match is")
 
-    def _case_pattern(self, pattern: s.NamePattern, case: Case, term: Term) -> list[tuple[s.Pattern, Term]]:
+    def _case_pattern(self, pattern: s.NamePattern, case: VariantCase, term: Term) -> list[tuple[s.Pattern, Term]]:
         self.typing.meanings[pattern] = case
         payload, whole = self.declarations.case_signature(case)
         if len(pattern.arguments) != (payload is not None):

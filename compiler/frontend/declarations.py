@@ -2,7 +2,7 @@
 
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend import unify
-from funfer.compiler.frontend.scope import Case
+from funfer.compiler.frontend.scope import VariantCase
 from funfer.compiler.frontend.unify import Known, Solver, Term
 from funfer.runtime.errors import CompileError, did_you_mean
 
@@ -24,7 +24,7 @@ class Declarations:
         self._solver = solver
         self.types: dict[str, Known] = {**_BASE, "float": unify.REAL}
         self.indexes: dict[str, tuple[str, ...] | None] = {}
-        self.cases: dict[str, dict[str, Case]] = {}
+        self.cases: dict[str, dict[str, VariantCase]] = {}
         self.payloads: dict[str, dict[str, Known | None]] = {}
         self.names: dict[str, s.Word] = {}
 
@@ -41,7 +41,7 @@ class Declarations:
         self.indexes[name] = node.states
         return self.types[name]
 
-    def declare_types(self, definitions: tuple[s.TypeDefinition, ...]) -> list[Case]:
+    def declare_types(self, definitions: tuple[s.TypeDefinition, ...]) -> list[VariantCase]:
         """Variants are named first, so that the definitions may mention them in any order."""
         together = {definition.name.text for definition in definitions}
         variants = {d.name.text: d for d in definitions if self._is_variant(d, together)}
@@ -61,7 +61,7 @@ class Declarations:
                 return definition.barred
         return True
 
-    def _declare_cases(self, definition: s.TypeDefinition) -> list[Case]:
+    def _declare_cases(self, definition: s.TypeDefinition) -> list[VariantCase]:
         variant = definition.name.text
         payloads: dict[str, Known | None] = {}
         for case, payload in definition.alternatives:
@@ -72,7 +72,7 @@ class Declarations:
             payloads[case.name] = self.term(payload) if payload else None
         siblings = {name: payload is not None for name, payload in payloads.items()}
         self.payloads[variant] = payloads
-        self.cases[variant] = {name: Case(name, n, variant, siblings) for n, name in enumerate(payloads)}
+        self.cases[variant] = {name: VariantCase(name, n, variant, siblings) for n, name in enumerate(payloads)}
         if self.types[variant].head == "enum":
             self.indexes[variant] = tuple(payloads)
         return list(self.cases[variant].values())
@@ -82,14 +82,14 @@ class Declarations:
             raise CompileError(f"there is already a type `{name.text}`", name.span, "choose another name")
         self.types[name.text], self.names[name.text] = term, name
 
-    def case(self, variant: str, name: s.Word) -> Case:
+    def case(self, variant: str, name: s.Word) -> VariantCase:
         """The case that `Variant.Name` means."""
         cases = self.cases.get(variant, {})
         if name.text not in cases:
             raise CompileError(f"`{variant}` has no case `{name.text}`", name.span, did_you_mean(name.text, cases))
         return cases[name.text]
 
-    def case_signature(self, case: Case) -> tuple[Term | None, Term]:
+    def case_signature(self, case: VariantCase) -> tuple[Term | None, Term]:
         """The types of the payload and of the variant."""
         if case.variant in self.payloads:
             return self.payloads[case.variant][case.name], self.types[case.variant]

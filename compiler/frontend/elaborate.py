@@ -22,7 +22,7 @@ from funfer.compiler.frontend.emit import (
 from funfer.compiler.frontend.ground import Grounding
 from funfer.compiler.frontend.limits import Budget
 from funfer.compiler.frontend.matching import Matching
-from funfer.compiler.frontend.scope import Builtin, Case, Definition, Meaning, Typing, Variable
+from funfer.compiler.frontend.scope import Builtin, Definition, Meaning, Typing, Variable, VariantCase
 from funfer.compiler.ir import anf
 from funfer.compiler.ir import types as t
 from funfer.compiler.ir.anf import Atom, Const, Var
@@ -167,13 +167,13 @@ class Elaboration:
             case Builtin(name):
                 names = ("",) * signatures.arity(name)
                 return Inline(self._type(node), names, partial(self._builtin, name, span), span)
-            case Case(name, position, _, siblings) if siblings[name]:
+            case VariantCase(name, position, _, siblings) if siblings[name]:
 
                 def construct(arguments: Sequence[Value], type: t.Type) -> Atom:
                     return out.let(anf.Construct(position, out.atom(arguments[0])), type, span)
 
                 return Inline(self._type(node), ("",), construct, span)
-            case Case(_, position):
+            case VariantCase(_, position):
                 type = self._type(node)
                 is_member = isinstance(type, t.Index)
                 return Const(position, type) if is_member else out.let(anf.Construct(position, None), type, span)
@@ -279,8 +279,8 @@ class Elaboration:
             assert isinstance(index, t.Index)
             table = anf.Table(node.rows, tuple(drawn[parent] for parent in node.parents))
             weights = out.let(table, t.Array(t.REAL, index), span)
-            law = out.let(anf.Distribution("Categorical", ("weights",), (weights,)), t.Dist(index), span)
-            drawn[name] = out.let(anf.Sample(law), index, span, name)
+            distribution = out.let(anf.Distribution("Categorical", ("weights",), (weights,)), t.Dist(index), span)
+            drawn[name] = out.let(anf.Sample(distribution), index, span, name)
         return out.let(anf.Pack(tuple(drawn[name] for name in indexes)), record, network.span)
 
     def _field(self, value: Atom, key: str | int, span: Span) -> Atom:

@@ -10,7 +10,7 @@ from typing import TypeAlias
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.declarations import Declarations
 from funfer.compiler.frontend.limits import Budget
-from funfer.compiler.frontend.scope import Case, Typing
+from funfer.compiler.frontend.scope import Typing, VariantCase
 from funfer.compiler.frontend.unify import Known, resolve
 from funfer.runtime.errors import Span
 
@@ -79,7 +79,7 @@ def _cell(pattern: s.Pattern, typing: Typing, declarations: Declarations) -> _Ce
         case s.TuplePattern(items=items):
             parts = tuple([_cell(item, typing, declarations) for item in items])
             return (_Shape(_TUPLE, parts, {_TUPLE: len(items)}),) if any(parts) else None
-        case s.NamePattern(arguments=arguments) if isinstance(case := typing.meanings.get(pattern), Case):
+        case s.NamePattern(arguments=arguments) if isinstance(case := typing.meanings.get(pattern), VariantCase):
             return (_Shape(case.name, tuple([_cell(p, typing, declarations) for p in arguments]), case.siblings),)
         case s.Literal(value=bool(value)):
             return (_Shape(str(value).lower(), (), {"true": 0, "false": 0}),)

@@ -9,7 +9,7 @@ from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.ground import Grounding
 from funfer.compiler.frontend.limits import Budget, check_type_extent
 from funfer.compiler.frontend.matching import constant_of
-from funfer.compiler.frontend.scope import Builtin, Case, Typing
+from funfer.compiler.frontend.scope import Builtin, Typing, VariantCase
 from funfer.compiler.ir import types as t
 from funfer.runtime import schema
 from funfer.runtime.errors import CompileError, Span
@@ -92,7 +92,7 @@ class _Default:
         match meanings.get(node), node:
             case Builtin("pi"), _:
                 return math.pi
-            case Case(name, _, variant), _:
+            case VariantCase(name, _, variant), _:
                 return None if variant == "option" else name
             case _, s.Literal(span, value):
                 type = self._ground.type(self._typing.terms[node], span)
@@ -115,12 +115,12 @@ class _Default:
                 return {case: self.of(loop.body) for case in self._ground.indexes[index.name].cases or ()}
             case _, s.Apply(_, function, arguments):
                 match meanings.get(function), arguments:
-                    case Case(variant="option"), [payload]:
+                    case VariantCase(variant="option"), [payload]:
                         if (held := self.of(payload)) is None:
                             hint = "declare a variant with a case for each, such as `type Answer = Absent | Blank`"
                             raise CompileError("data cannot tell this from `None`", node.span, hint)
                         return held
-                    case Case(name), [payload]:
+                    case VariantCase(name), [payload]:
                         return {name: self.of(payload)}
                     case Builtin(name), [argument] if name in _FUNCTIONS:
                         return _FUNCTIONS[name](self.of(argument))

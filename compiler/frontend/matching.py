@@ -4,7 +4,7 @@ import functools
 
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.emit import TRUE, Emitter
-from funfer.compiler.frontend.scope import Case, Typing, Variable
+from funfer.compiler.frontend.scope import Typing, Variable, VariantCase
 from funfer.compiler.frontend.type_errors import listed
 from funfer.compiler.ir import anf
 from funfer.compiler.ir import types as t
@@ -53,7 +53,7 @@ class Matching:
             case s.OrPattern(_, alternatives):
                 return all(map(self.refutable, alternatives))
         case = self._meanings.get(pattern)
-        return (isinstance(case, Case) and len(case.siblings) > 1) or any(map(self.refutable, _parts(pattern)))
+        return (isinstance(case, VariantCase) and len(case.siblings) > 1) or any(map(self.refutable, _parts(pattern)))
 
     def _binds(self, pattern: s.Pattern) -> bool:
         return isinstance(self._meanings.get(pattern), Variable) or any(map(self._binds, _parts(pattern)))
@@ -73,7 +73,7 @@ class Matching:
                 for other in others:
                     holds = out.either(holds, functools.partial(self.test, other, value), span)
                 return holds
-        if isinstance(case := self._meanings.get(pattern), Case):
+        if isinstance(case := self._meanings.get(pattern), VariantCase):
             if isinstance(value.type, t.Index):
                 return out.primitive("=", [value, Const(case.position, value.type)], span)
             holds = out.let(anf.IsCase(value, case.position), t.BOOL, span)
@@ -95,7 +95,7 @@ class Matching:
 
     def _part(self, pattern: s.Pattern, position: int, value: Atom) -> Atom:
         part = _parts(pattern)[position]
-        if isinstance(case := self._meanings.get(pattern), Case):
+        if isinstance(case := self._meanings.get(pattern), VariantCase):
             return self._out.payload(value, case.position, part.span, self.name(part))
         if isinstance(pattern, s.TuplePattern):
             return self._out.project(value, position, part.span, self.name(part))

@@ -81,8 +81,12 @@ def _compile(source: Source, given: Sequence[str], prob: Sequence[str]) -> anf.P
 
 
 def _infer_queries(
-    inference: Inference, model: s.Block, roots: list[results.Root], conditions: list[s.Block], questions: list[s.Block]
-) -> dict[Variable, results.Root]:
+    inference: Inference,
+    model: s.Block,
+    roots: list[results.ResultRoot],
+    conditions: list[s.Block],
+    questions: list[s.Block],
+) -> dict[Variable, results.ResultRoot]:
     """Returns the parts of the result that the queries mention."""
     if not conditions and not questions:
         return {}
@@ -90,7 +94,7 @@ def _infer_queries(
     final = s.last(model.value)
     if isinstance(final, s.Name):
         # The fields of a lone record name the results, but it may be mentioned too.
-        roots = [results.Root(final.name, (), inference.typing.terms[final], final.span), *roots]
+        roots = [results.ResultRoot(final.name, (), inference.typing.terms[final], final.span), *roots]
     variables = {Variable(root.name, root.term): root for root in roots}
     for variable in variables:
         inference.scope.bind(variable.name, variable)

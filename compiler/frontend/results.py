@@ -13,7 +13,7 @@ from funfer.runtime.errors import CompileError, Span
 
 
 @dataclass(frozen=True)
-class Root:
+class ResultRoot:
     """A part of the model's value whose name has no dot."""
 
     name: str
@@ -22,7 +22,7 @@ class Root:
     span: Span
 
 
-def roots(value: s.Expression, typing: Typing) -> list[Root]:
+def roots(value: s.Expression, typing: Typing) -> list[ResultRoot]:
     """In the order written. A name that is taken already gets a prime."""
     value = s.last(value)
     term = resolve(typing.terms[value])
@@ -30,14 +30,14 @@ def roots(value: s.Expression, typing: Typing) -> list[Root]:
         spans = {name.text: field.span for name, field in value.fields} if isinstance(value, s.Record) else {}
         if isinstance(value, s.Network):
             spans = dict(node.name for node in value.nodes)
-        found = [Root(name, (n,), part, spans.get(name, value.span)) for name, n, part in _components(term)]
+        found = [ResultRoot(name, (n,), part, spans.get(name, value.span)) for name, n, part in _components(term)]
     elif isinstance(value, s.Tuple):
         found = list(_written(value, "value", (), typing, set()))
     elif head(term) == "tuple" and not _variable_name(value, typing):
-        found = [Root(f"value{name}", (n,), part, value.span) for name, n, part in _components(term)]
+        found = [ResultRoot(f"value{name}", (n,), part, value.span) for name, n, part in _components(term)]
     else:
-        found = [Root(_variable_name(value, typing) or "value", (), term, value.span)]
-    distinct: dict[str, Root] = {}
+        found = [ResultRoot(_variable_name(value, typing) or "value", (), term, value.span)]
+    distinct: dict[str, ResultRoot] = {}
     for root in found:
         name = root.name
         while name in distinct:
@@ -54,7 +54,9 @@ def _variable_name(node: s.Expression, typing: Typing) -> str | None:
     return node.name if isinstance(meaning, Variable) or meaning.name != node.name else None
 
 
-def _written(node: s.Tuple, prefix: str, path: tuple[int, ...], typing: Typing, taken: set[str]) -> Iterator[Root]:
+def _written(
+    node: s.Tuple, prefix: str, path: tuple[int, ...], typing: Typing, taken: set[str]
+) -> Iterator[ResultRoot]:
     for position, item in enumerate(map(s.last, node.items)):
         name, numbered = _variable_name(item, typing), f"{prefix}{position + 1}"
         if isinstance(item, s.Tuple) and any(_variable_name(s.last(part), typing) for part in item.items):
@@ -62,7 +64,7 @@ def _written(node: s.Tuple, prefix: str, path: tuple[int, ...], typing: Typing, 
             continue
         name = name if name and name not in taken else numbered
         taken.add(name)
-        yield Root(name, (*path, position), typing.terms[item], item.span)
+        yield ResultRoot(name, (*path, position), typing.terms[item], item.span)
 
 
 def _components(term: Term) -> list[tuple[str, int, Term]]:
@@ -74,7 +76,7 @@ def _components(term: Term) -> list[tuple[str, int, Term]]:
     return [(name, positions[name], term.arguments[n]) for name, n in term.positions.items()]
 
 
-def leaves(all_roots: Sequence[Root], ground: Grounding) -> list[anf.Result]:
+def leaves(all_roots: Sequence[ResultRoot], ground: Grounding) -> list[anf.Result]:
     results: dict[str, anf.Result] = {}
     for root in all_roots:
         ground.type(root.term, root.span)
@@ -84,13 +86,13 @@ def leaves(all_roots: Sequence[Root], ground: Grounding) -> list[anf.Result]:
     return list(results.values())
 
 
-def _leaves(root: Root, ground: Grounding) -> Iterator[anf.Result]:
+def _leaves(root: ResultRoot, ground: Grounding) -> Iterator[anf.Result]:
     term = resolve(root.term)
     while isinstance(term, Known) and term.head == "array":
         term = resolve(term.arguments[0])
     if head(term) in ("record", "tuple"):
         for name, position, part in _components(term):
-            yield from _leaves(Root(f"{root.name}.{name}", (*root.path, position), part, root.span), ground)
+            yield from _leaves(ResultRoot(f"{root.name}.{name}", (*root.path, position), part, root.span), ground)
     elif ground.holds_function(ground.type(term, root.span)):
         hint = {
             "function": "call it with all its arguments: `f x y`, or `f ()` when it has none",

@@ -36,7 +36,7 @@ class Builtin:
 
 
 @dataclass(frozen=True)
-class Case:
+class VariantCase:
     """`siblings` tells for each case of the `variant` whether it has a payload."""
 
     name: str
@@ -45,7 +45,7 @@ class Case:
     siblings: dict[str, bool]
 
 
-Meaning: TypeAlias = Variable | Builtin | Case | Family
+Meaning: TypeAlias = Variable | Builtin | VariantCase | Family
 
 OPTION, LIST = {"None": False, "Some": True}, {"[]": False, "::": True}
 
@@ -67,9 +67,9 @@ class Scope:
         self.names: dict[str, Meaning] = {name: Builtin(name) for name in signatures.NAMES}
         self.names |= FAMILIES
         for variant, siblings in (("option", OPTION), ("list", LIST)):
-            self.names |= {name: Case(name, n, variant, siblings) for n, name in enumerate(siblings)}
+            self.names |= {name: VariantCase(name, n, variant, siblings) for n, name in enumerate(siblings)}
         # A pattern sees the cases alone: after `let empty = None`, `empty` in a pattern is still a variable.
-        self.cases = {name: meaning for name, meaning in self.names.items() if isinstance(meaning, Case)}
+        self.cases = {name: meaning for name, meaning in self.names.items() if isinstance(meaning, VariantCase)}
         self.ended: set[str] = set()
         self._hidden: list[tuple[str, Meaning | None]] = []
 

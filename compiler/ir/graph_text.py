@@ -52,8 +52,8 @@ class Names:
                 return f"observe {self(value)} ~ {self.distribution(factor.detail[0], factor.detail[1:], parameters)}"
             case "mass":
                 lower, upper, *parameters = factor.inputs
-                law = self.distribution(factor.detail[0], factor.detail[1:], parameters)
-                return f"observe {self(lower)} < {law} < {self(upper)}"
+                distribution = self.distribution(factor.detail[0], factor.detail[1:], parameters)
+                return f"observe {self(lower)} < {distribution} < {self(upper)}"
             case "observe":
                 return f"observe {self(*factor.inputs)}"
             case "require":

@@ -12,7 +12,7 @@ Invariants:
   `runtime.schema` lays out data; `unit` is a `bool` that is true, and a member of an index is an `int`.
 - Every location is assigned once. Both branches of an `if` yield into the same targets, which take the place of φ.
   What a block assigns is local to it.
-- A distribution has one spelling: a Gaussian's spread is a variance, and a Gamma's a rate. Only `logit =` and a
+- A distribution has one parameterisation: a Gaussian's spread is a variance, and a Gamma's a rate. Only `logit =` and a
   precision matrix remain, because converting them would lose digits.
 - `item` is applied only to a position that `position` has checked against an array of the same length.
 """

@@ -104,7 +104,9 @@ class Builder:
         position, starts = imp.Location(names[0], imp.INT), tuple(leaves.leaves(start))
         states = tuple(imp.Location(names[1], value.type) for value in starts)
         statements, following = self._block(lambda: step(position, leaves.with_leaves(start, states)))
-        if [d.spellings for d in leaves.spellings_in(start)] != [d.spellings for d in leaves.spellings_in(following)]:
+        if [d.parameterisations for d in leaves.parameterisations_in(start)] != [
+            d.parameterisations for d in leaves.parameterisations_in(following)
+        ]:
             raise NotFirstOrder("a distribution changes its family from step to step", self.span)
         block = imp.Block(tuple(statements), tuple(leaves.leaves(following)))
         targets = tuple(self.location(s.type.array if repetition == "scan" else s.type) for s in states)
@@ -132,27 +134,27 @@ class Builder:
         choices = [value for value in values if isinstance(value, Distributions)]
         if any(tuples):
             return list(zip(*(self.align(list(parts)) for parts in zip(*tuples, strict=True)), strict=True))
-        if choices and any(choice.spellings != choices[0].spellings for choice in choices):
+        if choices and any(choice.parameterisations != choices[0].parameterisations for choice in choices):
             return self._merge(choices)
         if isinstance(values[0], leaves.Closure) and any(value is not values[0] for value in values):
             raise NotFirstOrder("a branch chooses between functions", self.span)
         return values
 
     def _merge(self, choices: list[Distributions]) -> list[Value]:
-        """Lists each spelling once. The first choice keeps its positions, so it needs no statement."""
+        """Lists each parameterisation once. The first choice keeps its positions, so it needs no statement."""
         if choices[0].which.type.rank:
             raise NotFirstOrder("arrays of distributions of different families meet", self.span)
-        held = [dict(zip(choice.spellings, choice.arguments, strict=True)) for choice in choices]
+        held = [dict(zip(choice.parameterisations, choice.arguments, strict=True)) for choice in choices]
         zeros = {s: leaves.map_leaves(lambda v: leaves.zero(v.type), a) for own in held for s, a in own.items()}
-        spellings = tuple(zeros)
+        parameterisations = tuple(zeros)
         merged: list[Value] = []
         for choice, own in zip(choices, held, strict=True):
-            which, moved = choice.which, [imp.Constant(spellings.index(s), imp.INT) for s in own]
+            which, moved = choice.which, [imp.Constant(parameterisations.index(s), imp.INT) for s in own]
             if isinstance(which, imp.Constant):
                 which = moved[int(which.value)]
-            elif choice.spellings != spellings[: len(own)]:
+            elif choice.parameterisations != parameterisations[: len(own)]:
                 [which] = leaves.leaves(self.item(self.assign("array", *moved), which))
-            merged.append(Distributions(which, spellings, tuple((zeros | own).values())))
+            merged.append(Distributions(which, parameterisations, tuple((zeros | own).values())))
         return merged
 
     def _refuse_functions(self, value: Value, what: str) -> None:

@@ -27,7 +27,7 @@ class Distributions:
     """A value of type `t dist`: the family and parameter names at position `which`, with those `arguments`."""
 
     which: imp.Operand
-    spellings: tuple[tuple[str, tuple[str, ...]], ...]
+    parameterisations: tuple[tuple[str, tuple[str, ...]], ...]
     arguments: tuple[Value, ...]
 
 
@@ -57,8 +57,10 @@ def map_leaves(change: Callable[[imp.Operand], imp.Operand], value: Value) -> Va
             return change(value)
         case tuple():
             return tuple(map_leaves(change, part) for part in value)
-        case Distributions(which, spellings, arguments):
-            return Distributions(change(which), spellings, tuple(map_leaves(change, part) for part in arguments))
+        case Distributions(which, parameterisations, arguments):
+            return Distributions(
+                change(which), parameterisations, tuple(map_leaves(change, part) for part in arguments)
+            )
     return value
 
 
@@ -75,7 +77,7 @@ def holds_function(value: Value) -> bool:
     return isinstance(value, Closure) or (isinstance(value, tuple) and any(map(holds_function, value)))
 
 
-def spellings_in(value: Value) -> list[Distributions]:
+def parameterisations_in(value: Value) -> list[Distributions]:
     if isinstance(value, tuple):
-        return [found for part in value for found in spellings_in(part)]
+        return [found for part in value for found in parameterisations_in(part)]
     return [value] if isinstance(value, Distributions) else []

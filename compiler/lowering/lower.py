@@ -165,12 +165,12 @@ class _Lowering:
     def _sample(self, choice: Distributions) -> Value:
         def among(first: int, stop: int) -> Value:
             if stop - first == 1:
-                return self._draw(*choice.spellings[first], list(layout.leaves(choice.arguments[first])))
+                return self._draw(*choice.parameterisations[first], list(layout.leaves(choice.arguments[first])))
             middle = (first + stop) // 2
             before = self.out.assign("<", choice.which, _int(middle))
             return self.out.branch(before, lambda: among(first, middle), lambda: among(middle, stop))
 
-        return among(0, len(choice.spellings))
+        return among(0, len(choice.parameterisations))
 
     def _draw(self, family: str, parameters: tuple[str, ...], operands: list[imp.Operand]) -> imp.Operand:
         out = self.out

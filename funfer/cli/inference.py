@@ -64,5 +64,5 @@ def inputs(declared: Sequence["schema.Input"], arguments: argparse.Namespace) ->
 
     try:
         return given.from_arguments(declared, arguments.data, arguments.set)
-    except given.UsageError as error:
+    except given.ArgumentError as error:
         raise UsageError("; ".join(filter(None, [error.message, error.hint]))) from None

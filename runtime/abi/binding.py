@@ -4,8 +4,8 @@ Binding a model to data gives numbered Gaussian variables and tables of rows. A 
 linear form Σ aⱼ xⱼ plus Gaussian noise of its own. Variables are measured from their prior means, so a mean of 1e9
 costs no digits. Variable 0 is no variable: it pads rows, and holds the constant column of the joint store.
 
-It also gives numbered discrete variables, again from 1, with listings over them, and the components of Beta, Dirichlet
-and Gamma variables.
+It also gives numbered discrete variables, again from 1, with factor tables over them, and the components of Beta,
+Dirichlet and Gamma variables.
 """
 
 from enum import IntEnum, IntFlag
@@ -27,13 +27,13 @@ PARAMETERS = {
     # A site that holds only in some cases: an `Interval`, whose `site` is its form's constraint, or −1 if it has noise.
     # A row with a `stand_in` defines its last variable, and divides out that variable's prior of this variance.
     "gated": ("lower", "upper", "width", "ends", "log_scale", "site", "noise", "stand_in"),
-    # The inputs of curves: of those that always hold, and of those in gates and results.
+    # The inputs of nonlinear sites: of those that always hold, and of those in gates and results.
     "nonlinear": ("noise", "offset"),
     "auxiliary": ("noise", "offset"),
     # For VMP: a term −½ `precision` × (form + `offset`)², and the pairs of factors whose sum a `variable` stands for.
     "quadratic": ("offset", "precision", "component", "statistic"),
     "product": ("variable",),
-    # Results: a real, and the chance of an event, `given` a row of `constraint` or −1.
+    # Results: a real, and the probability of an event, `given` a row of `constraint` or −1.
     "query": ("noise", "offset"),
     "event": ("noise", "lower", "upper", "ends", "given"),
 }
@@ -70,7 +70,7 @@ assert tuple(Interval.fields) == PARAMETERS["constraint"] == PARAMETERS["gated"]
 
 
 class FailedCheck(Struct):
-    """A failed check, as in `Binding`."""
+    """A check that failed in some cases. Its fields mean what they do in `Binding`."""
 
     origin: int
     found: int
@@ -79,7 +79,10 @@ class FailedCheck(Struct):
 
 
 class KeyRange(Struct):
-    """How many of each kind there were. Those made before the next mark have the keys from `key` up, or with 0 none."""
+    """How many of each kind there were when it began. Those made before the next have the keys from `key` up.
+
+    If `key` is 0, they have none.
+    """
 
     key: int
     variables: int
@@ -124,7 +127,7 @@ class BindFault(IntEnum):
     CHECK_FAILED = 4
     NOT_FINITE = 5
     IMPOSSIBLE = 6
-    VECTOR_FULL = 7
+    BUFFER_FULL = 7
     TOO_MANY_CASES = 8
     RANDOM_LENGTH = 9
     NO_NOISE = 10
@@ -132,29 +135,24 @@ class BindFault(IntEnum):
 
 
 class Binding(Struct):
-    """What a model's binder reads and writes.
+    """What a model's binder reads and writes. `PARAMETERS` describes its tables."""
 
-    `inputs` holds the addresses of each column's values and offsets, then the sizes of indexes and the positions of
-    labels. `prior` is each variable's variance, infinite where a link defines it, and `spread` its size even then.
-    `sizes` is the number of values of each discrete variable. An unbounded count is cut where its tail is like a
-    Gaussian's beyond `reach` sds. `log_weight` is the factor common to all runs, and `observed` counts observed reals.
-    `rules` has each curve's address and whether it is closed. Unless `tasks` is empty, each site leaves its latest one
-    there. `results` is left pointing at the arrays that describe the results. `key_ranges` name the variables that rows
-    share, if it `records_keys`.
-
-    After a fault, `origin` is its place in the model, `found` and `limit` are the values concerned, and `row` is the
-    row of data or −1.
-    """
-
+    # The addresses of each column's values and offsets, then the rest of the words that `Plan` describes.
     inputs: Ints
+
+    # The binder's own memory, which is free from the address `top` to `end`.
     heap: Ints
     top: int
     end: int
+
+    # Gaussian variables.
     variables: int
     variable_room: int
-    prior: Reals
-    spread: Reals
-    slot: Ids
+    prior: Reals  # each one's variance, which is infinite where a link defines it
+    spread: Reals  # the size of its prior variance even then
+    slot: Ids  # its place in the form being built
+
+    # Sites that always hold.
     link: FormTable
     equal: FormTable
     exact: FormTable
@@ -162,39 +160,54 @@ class Binding(Struct):
     between: FormTable
     outside: FormTable
     constraint: FormTable
-    buckets: Ids
-    has_buckets: int
+    buckets: Ids  # the hash table of the constraints
+    has_buckets: int  # whether that must be cleared before it is used again
+
+    # Results.
     query: FormTable
     event: FormTable
+    results: Ints  # is left pointing at the arrays that describe them
+
+    # Discrete variables, and what depends on them.
     gated: FormTable
-    sizes: Buffer
+    sizes: Buffer  # each one's number of values
     factor_tables: Buffer
     scopes: Buffer
     entries: Buffer
     failed_checks: Buffer
+    reach: float  # an unbounded count is cut where its tail is like a Gaussian's beyond this many sds
+
+    # Conjugate variables.
     components: Buffer
     statistics: Buffer
     conjugate_queries: Buffer
+
+    # Nonlinear sites.
     nonlinear: FormTable
     auxiliary: FormTable
     nonlinear_sites: Buffer
     givens: Buffer
-    rules: Ints
-    tasks: Buffer
+    rules: Ints  # the address of each term's kernel, and whether it is closed
+    tasks: Buffer  # unless it is empty, each site leaves its latest `QuadratureTask` here
+
+    # For VMP.
     quadratic: FormTable
     product: FormTable
     mixture_parts: Buffer
     mixture_runs: Buffer
     mixture_rows: Buffer
+
+    # For batches.
     key_ranges: Buffer
     records_keys: int
     is_in_rows: int
-    reach: float
-    log_weight: float
-    observed: int
-    results: Ints
+
+    log_weight: float  # of the factor that all runs have in common
+    observed: int  # how many reals have been observed so far
+
+    # The last fault.
     fault: int
-    origin: int
-    found: int
+    origin: int  # its place in the model
+    found: int  # the value at fault
     limit: int
-    row: int
+    row: int  # of data, or −1

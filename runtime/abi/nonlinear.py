@@ -38,11 +38,21 @@ class NonlinearSite(Struct):
     is_improper: int  # whether its last update met an improper cavity
 
 
+# What a negative `value` asks of a quantity.
+MOMENTS_ONLY = -1.0
+WHICH_PREDICTION = -2.0  # the position of its distribution among the rule's `predictions`, plus 1, or else 0
+
+
+def parameter_request(position: int) -> float:
+    """Asks for that parameter of the distribution."""
+    return WHICH_PREDICTION - 1.0 - position
+
+
 class QuadratureNodes(Struct):
     """The arguments of a rule. It reads `NODES` values of `u` and `v`, and writes the site's `log` at each.
 
-    A quantity writes its `mean`, and its variance in `spread`. If `value` is 0 or more, the mean is the probability of
-    that count. `runtime.distributions` says what the negative values ask for.
+    A quantity writes its `mean`, and its variance in `result_variance`. If `value` is 0 or more, the mean is the
+    probability of that count. The negative values are the requests above.
 
     A *closed* rule integrates over its first input itself, which is N(u, `variance`). It writes the log mass, and the
     shift of that input's mean and its variance under the site.
@@ -57,7 +67,7 @@ class QuadratureNodes(Struct):
     v: Reals
     log: Reals
     mean: Reals
-    spread: Reals
+    result_variance: Reals
     margin: Reals
 
 

@@ -43,10 +43,14 @@ class ResultSpec:
 
 @dataclass(frozen=True)
 class NonlinearKernel:
-    """A curve's kernel, as LLVM IR."""
+    """The kernel of one nonlinear term, as LLVM IR. `abi.nonlinear` says what it computes.
+
+    `predictions` are the distributions that a result may be drawn from, each as its family and its parameters' names.
+    """
 
     ir: str
     is_closed: bool
+    predictions: tuple[tuple[str, ...], ...]
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ class Side(IntEnum):
     RIGHT = 1
 
 
-class GaussianBlocks(Struct):
+class MeanFieldBlocks(Struct):
     """Gaussian variables in independent blocks, and the quadratic terms of the log joint over them.
 
     Term `t` is −½ `weight`[t] r², where the residual r is `offset`[t] plus a sum of monomials, each `coefficient` ×
@@ -66,7 +66,7 @@ class MixtureFamily(IntEnum):
 
 
 class MixturePart(Struct):
-    """One part of the mixture numbered `blend`, whose `MixtureFamily` is `blending`.
+    """One part of the mixture numbered `mixture`, whose `MixtureFamily` is `family`.
 
     - A Gaussian part has `count` quadratic terms from `first`, and the `Statistic` numbered `other`.
     - A categorical part has `count` Dirichlet components from `first`.
@@ -74,8 +74,8 @@ class MixturePart(Struct):
       is known, then `first` is −1 and `scale` is its value.
     """
 
-    blend: int
-    blending: int
+    mixture: int
+    family: int
     first: int
     count: int
     other: int
@@ -83,13 +83,13 @@ class MixturePart(Struct):
 
 
 class MixtureRun(Struct):
-    """Consecutive `rows` of the mixture numbered `blend` that have the same mixing weights.
+    """Consecutive `rows` of the mixture numbered `mixture` that have the same mixing weights.
 
     Those are the `width` Dirichlet components from `weights`. The binder writes `words` words for each row, from the
     word `first`. In a pass, `first` counts rows instead.
     """
 
-    blend: int
+    mixture: int
     weights: int
     width: int
     origin: int

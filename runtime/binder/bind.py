@@ -1,4 +1,8 @@
-"""Running a model's binder on the data, and putting its faults into words."""
+"""Running a model's binder on the data, and putting its faults into words.
+
+The binder allocates nothing. It is given a guess at the room that it needs, and stops with a fault when some table is
+full. That table is then enlarged, and the binder starts again.
+"""
 
 import os
 import struct
@@ -19,7 +23,7 @@ from funfer.runtime.schema import Data
 _MOST_IDS = 2**31 - 1
 _GROWTH = 4
 _SMALL_DATA = 2000  # values
-_LACKING: dict[int, str] = {
+_WITHOUT_A_RULE: dict[int, str] = {
     BindFault.RANDOM_LENGTH: "an array whose length is random",
     BindFault.NO_NOISE: "an observation without noise",
     BindFault.FIXED_WEIGHTS: "a mixture with some weights drawn and some fixed",
@@ -65,9 +69,9 @@ def bind(
         if kind is FormTable and name in plan.tables:
             _make_table(binding, name, rows, 4 * rows)
         elif kind is Buffer:
-            _make_vector(binding, name, 32 * rows if name in plan.tables else 0)
+            _make_buffer(binding, name, 32 * rows if name in plan.tables else 0)
     while not binder(binding):
-        _mend(binding, plan, data)
+        _enlarge_or_raise(binding, plan, data)
     return binding
 
 
@@ -86,10 +90,11 @@ def result_words(plan: Plan, binding: Binding) -> Iterator[tuple[ResultSpec, tup
 
 
 def complaint(binding: Binding, plan: Plan, data: Data, number: int) -> FunferError:
+    """The error for the failed check of that number."""
     binding.fault = BindFault.CHECK_FAILED
-    binding.origin, binding.found, binding.limit, binding.row = records(binding.failed_checks, FailedCheck)[
-        number
-    ].tolist()
+    failed = records(binding.failed_checks, FailedCheck)[number]
+    for name in FailedCheck.fields:
+        setattr(binding, name, int(failed[name]))
     return _error(binding, plan, data)
 
 
@@ -111,7 +116,7 @@ def _make_variables(binding: Binding, room: int) -> None:
     binding.prior[0] = 1.0
 
 
-def _make_vector(binding: Binding, name: str, room: int) -> None:
+def _make_buffer(binding: Binding, name: str, room: int) -> None:
     setattr(binding, name, Buffer(room=room, items=np.empty(room, np.int64)))
 
 
@@ -131,27 +136,38 @@ def _make_table(binding: Binding, name: str, rows: int, terms: int) -> None:
         binding.buckets, binding.has_buckets = np.zeros(2 * rows, np.int32), 0
 
 
-def _mend(binding: Binding, plan: Plan, data: Data) -> None:
+def _enlarge_or_raise(binding: Binding, plan: Plan, data: Data) -> None:
     """Makes more of the room that ran out, or raises the fault."""
     match binding.fault:
         case BindFault.HEAP_FULL:
-            _make_heap(binding, _affordable(len(binding.heap), binding.found, 8))
+            _make_heap(binding, _affordable(len(binding.heap), binding.found, bytes_each=8))
         case BindFault.VARIABLES_FULL:
-            _make_variables(binding, _affordable(binding.variable_room, 1, 64, _MOST_IDS // 2))
+            _make_variables(binding, _affordable(binding.variable_room, 1, bytes_each=64, most=_MOST_IDS // 2))
         case BindFault.TABLE_FULL:
-            name = next(name for name in plan.tables if getattr(binding, name).address == binding.found)
-            table = getattr(binding, name)
-            rows = _affordable(table.room, 1, 64, _MOST_IDS) if table.count == table.room else table.room
-            crowded = table.start[table.count] * rows > table.term_room * table.count or rows == table.room
-            _make_table(binding, name, rows, _affordable(table.term_room, 1, 28) if crowded else table.term_room)
-        case BindFault.VECTOR_FULL:
-            name = next(name for name in plan.tables if getattr(binding, name).address == binding.found)
-            _make_vector(binding, name, _affordable(getattr(binding, name).room, binding.limit, 48))
+            _enlarge_table(binding, _name_of_full(binding, plan))
+        case BindFault.BUFFER_FULL:
+            name = _name_of_full(binding, plan)
+            _make_buffer(binding, name, _affordable(getattr(binding, name).room, binding.limit, bytes_each=48))
         case _:
             raise _error(binding, plan, data)
 
 
+def _name_of_full(binding: Binding, plan: Plan) -> str:
+    return next(name for name in plan.tables if getattr(binding, name).address == binding.found)
+
+
+def _enlarge_table(binding: Binding, name: str) -> None:
+    """It gets more terms if those ran out, or if they would at the rate so far once it has more rows."""
+    table = getattr(binding, name)
+    lacks_rows = table.count == table.room
+    rows = _affordable(table.room, 1, bytes_each=64, most=_MOST_IDS) if lacks_rows else table.room
+    lacks_terms = not lacks_rows or table.start[table.count] * rows > table.term_room * table.count
+    terms = _affordable(table.term_room, 1, bytes_each=28) if lacks_terms else table.term_room
+    _make_table(binding, name, rows, terms)
+
+
 def _affordable(room: int, more: int, bytes_each: int, most: int = 2**62) -> int:
+    """A larger room. `bytes_each` includes what inference will need for each item, beyond the binding itself."""
     most = min(most, _memory() // bytes_each)
     if room + more > most:
         hint = "look for an array or a loop that is far larger than intended"
@@ -173,8 +189,8 @@ def _error(binding: Binding, plan: Plan, data: Data) -> FunferError:
         return impossible(origin.span, place)
     if binding.fault == BindFault.TOO_MANY_CASES:
         return InferenceError(f"`{plan.engine}` would have to list more than {MOST_CASES:,} cases here", origin.span)
-    if binding.fault in _LACKING:
-        return InferenceError(f"`{plan.engine}` has no rule for {_LACKING[binding.fault]}", origin.span)
+    if binding.fault in _WITHOUT_A_RULE:
+        return InferenceError(f"`{plan.engine}` has no rule for {_WITHOUT_A_RULE[binding.fault]}", origin.span)
     hint = None
     if binding.fault == BindFault.NOT_FINITE:
         message = "a value here is not a finite number"

@@ -12,7 +12,7 @@ from funfer.runtime.errors import DataError, FunferError, did_you_mean
 from funfer.runtime.schema import Array, Choice, Index, Input, Record, Scalar, option_of
 
 
-class UsageError(FunferError):
+class ArgumentError(FunferError):
     """A wrong command line, as opposed to a fault in the data that it names."""
 
 
@@ -24,9 +24,9 @@ def from_arguments(inputs: Sequence[Input], data: Sequence[str], sets: Sequence[
     names = [name for name, _ in files + values if name is not None]
     for name in names:
         if names.count(name) > 1:
-            raise UsageError(f"the input `{name}` is given twice")
+            raise ArgumentError(f"the input `{name}` is given twice")
     if [path for _, path in files].count("-") > 1:
-        raise UsageError("standard input can be read only once")
+        raise ArgumentError("standard input can be read only once")
 
     given: dict[str, object] = {name: _set_value(by_name[name], text) for name, text in values}
     tables = []
@@ -38,7 +38,7 @@ def from_arguments(inputs: Sequence[Input], data: Sequence[str], sets: Sequence[
             tables.append(file)
         else:
             if twice := [name for name in entries if name in given and name not in names]:
-                raise UsageError(f"the input `{twice[0]}` is given twice, the second time in {file.name}")
+                raise ArgumentError(f"the input `{twice[0]}` is given twice, the second time in {file.name}")
             given |= {name: value for name, value in entries.items() if name not in names}
     for file in tables:
         given[_owner(file, [input for input in inputs if input.name not in given])] = file
@@ -48,7 +48,7 @@ def from_arguments(inputs: Sequence[Input], data: Sequence[str], sets: Sequence[
 def _split_data(argument: str, names: list[str]) -> tuple[str | None, str]:
     name, equals, path = argument.partition("=")
     if not argument or (equals and not (name and path)):
-        raise UsageError(f"--data needs NAME=FILE or FILE, not {show(argument)}")
+        raise ArgumentError(f"--data needs NAME=FILE or FILE, not {show(argument)}")
     if not equals or (name not in names and os.path.exists(argument)):
         return None, argument
     return declared(name.strip(), names), path
@@ -57,7 +57,7 @@ def _split_data(argument: str, names: list[str]) -> tuple[str | None, str]:
 def _split_set(argument: str, names: list[str]) -> tuple[str, str]:
     name, _, text = argument.partition("=")
     if not name or not text:
-        raise UsageError(f"--set needs NAME=VALUE, not {show(argument)}")
+        raise ArgumentError(f"--set needs NAME=VALUE, not {show(argument)}")
     return declared(name.strip(), names), text.strip()
 
 
@@ -111,7 +111,7 @@ def _owner(file: File, left: Sequence[Input]) -> str:
     if len(names) == 1:
         return names[0]
     if not names:
-        raise UsageError(f"the model has no table left for {file.name}", hint="name the input: --data NAME=FILE")
-    raise UsageError(
+        raise ArgumentError(f"the model has no table left for {file.name}", hint="name the input: --data NAME=FILE")
+    raise ArgumentError(
         f"{file.name} could be any of the inputs {show_all(names)}", hint=f"say which: --data {names[0]}={file.name}"
     )

@@ -9,27 +9,27 @@ import numpy as np
 from funfer.runtime.data.batches import Batch, Jagged, RecordBatch, objects, take
 from funfer.runtime.data.columns import offsets_of
 from funfer.runtime.data.containers import are_shuffled, as_batch, rows_of
-from funfer.runtime.data.locations import Field, Site, fault, show, table_fault
+from funfer.runtime.data.locations import Field, Locator, fault, show, table_fault
 from funfer.runtime.data.records import field_columns, fields_of
 from funfer.runtime.data.scalars import mismatch
 from funfer.runtime.data.tables import Part, column_of, data_columns, structures
 from funfer.runtime.schema import Record, Type
 
 
-def components_of(count: int, batch: Batch, site: Site) -> list[Part]:
+def components_of(count: int, batch: Batch, locator: Locator) -> list[Part]:
     if isinstance(batch, RecordBatch):
         positions = data_columns(batch)
         if len(positions) != count:
-            raise table_fault(site, f"has {len(positions)} columns, where its tuples need {count}")
-        return [column_of(batch, position, site) for position in positions]
-    rows = jagged(batch, site, None, f"a list of {count} items")
+            raise table_fault(locator, f"has {len(positions)} columns, where its tuples need {count}")
+        return [column_of(batch, position, locator) for position in positions]
+    rows = jagged(batch, locator, None, f"a list of {count} items")
     lengths = np.diff(rows.offsets)
     if len(wrong := np.flatnonzero(lengths != count)):
-        raise fault(site, wrong[0], f"has {lengths[wrong[0]]} items, where its tuple needs {count}")
-    return [(take(rows.items, rows.offsets[:-1] + i), Field(site, i, i)) for i in range(count)]
+        raise fault(locator, wrong[0], f"has {lengths[wrong[0]]} items, where its tuple needs {count}")
+    return [(take(rows.items, rows.offsets[:-1] + i), Field(locator, i, i)) for i in range(count)]
 
 
-def jagged(batch: Batch, site: Site, item: Type | None, wanted: str = "a list") -> Jagged:
+def jagged(batch: Batch, locator: Locator, item: Type | None, wanted: str = "a list") -> Jagged:
     """A batch of arrays, as their items end to end. Given the type of item, an array may be a mapping of columns."""
     if isinstance(batch, Jagged):
         return batch
@@ -37,10 +37,10 @@ def jagged(batch: Batch, site: Site, item: Type | None, wanted: str = "a list") 
         return rows_of(batch)
     values = structures(batch)
     if len(values) == 1:
-        items = _items(values[0], site, 0, item, wanted)
+        items = _items(values[0], locator, 0, item, wanted)
         return Jagged(np.array((0, len(items)), np.int64), items)
     if not set(map(type, values)) <= {list, tuple}:
-        values = [_items(value, site, row, item, wanted) for row, value in enumerate(values)]
+        values = [_items(value, locator, row, item, wanted) for row, value in enumerate(values)]
         forms = {(part.dtype, part.shape[1:]) if isinstance(part, np.ndarray) else None for part in values}
         if len(forms) == 1 and None not in forms:
             return Jagged(offsets_of(list(map(len, values))), np.concatenate(values))
@@ -48,7 +48,7 @@ def jagged(batch: Batch, site: Site, item: Type | None, wanted: str = "a list") 
     return Jagged(offsets_of(list(map(len, values))), list(chain.from_iterable(values)))
 
 
-def _table_of(columns: Mapping[Any, Any], site: Site, row: int, item: Type | None) -> RecordBatch:
+def _table_of(columns: Mapping[Any, Any], locator: Locator, row: int, item: Type | None) -> RecordBatch:
     """A mapping of columns. Entries that a record does not use may have any length, or none."""
     names, values = list(map(str, columns)), list(columns.values())
     used = field_columns(item, names) if isinstance(item, Record) else range(len(names))
@@ -61,27 +61,27 @@ def _table_of(columns: Mapping[Any, Any], site: Site, row: int, item: Type | Non
             if isinstance(keys, Mapping) and values[position].keys() == keys.keys():
                 batch = list(map(values[position].__getitem__, keys))
         if batch is None:
-            raise fault(site, row, f"needs a list, or lists as columns, but {show(names[position])} is not one")
+            raise fault(locator, row, f"needs a list, or lists as columns, but {show(names[position])} is not one")
         if batches and len(batch) != length:
             first, other = show(names[used[0]]), show(names[position])
-            raise fault(site, row, f"has columns of unequal length: {length} in {first}, {len(batch)} in {other}")
+            raise fault(locator, row, f"has columns of unequal length: {length} in {first}, {len(batch)} in {other}")
         if batch is not values[position] and are_shuffled(values[used[0]], values[position]):
             first, other = show(names[used[0]]), show(names[position])
             hint = "put the series in a DataFrame, which aligns them"
-            raise fault(site, row, f"has its rows in one order in {first}, and in another in {other}", hint)
+            raise fault(locator, row, f"has its rows in one order in {first}, and in another in {other}", hint)
         batches[position], length = batch, len(batch)
     return RecordBatch(names, lambda position: batches[position] if position in batches else [None] * length, length)
 
 
-def _items(value: object, site: Site, row: int, item: Type | None, wanted: str) -> Batch:
+def _items(value: object, locator: Locator, row: int, item: Type | None, wanted: str) -> Batch:
     if isinstance(value, (list, np.ndarray)) and (items := as_batch(value)) is not None:
         return items
     if item is not None and isinstance(value, (dict, Mapping)):
-        table = _table_of(value, site, row, item)
+        table = _table_of(value, locator, row, item)
         if not table.length and isinstance(item, Record):
-            fields_of(item, table, site, [])  # Among other arrays, an empty table would hide its missing columns.
+            fields_of(item, table, locator, [])  # Among other arrays, an empty table would hide its missing columns.
         return table
     items = as_batch(value)
     if items is None:
-        raise mismatch(site, row, value, wanted)
+        raise mismatch(locator, row, value, wanted)
     return items

@@ -11,7 +11,7 @@ from funfer.runtime.data import tables
 from funfer.runtime.data.batches import Batch, Coded, RecordBatch, objects
 from funfer.runtime.data.columns import Ints, even_offsets, offsets_of
 from funfer.runtime.data.containers import as_batch, is_series
-from funfer.runtime.data.locations import Item, Site, fault, root_of, show_all, table_fault
+from funfer.runtime.data.locations import Item, Locator, fault, root_of, show_all, table_fault
 from funfer.runtime.data.scalars import mismatch
 from funfer.runtime.schema import Array, Index, Record, Tuple, Type
 
@@ -32,39 +32,39 @@ class Entries:
     keys: list[tables.Part]
     item: Type
     values: tables.Part | Across
-    site: Item
+    locator: Item
 
 
-def entries_of(array: Array, batch: Batch, site: Site, warnings: list[str]) -> Entries:
+def entries_of(array: Array, batch: Batch, locator: Locator, warnings: list[str]) -> Entries:
     index = array.index
     assert index is not None
     if isinstance(batch, RecordBatch):
-        return _from_header(index, array.item, batch, site)
+        return _from_header(index, array.item, batch, locator)
     if isinstance(batch, list) and len(batch) == 1 and not is_series(batch[0]):
         items = as_batch(batch[0])
         if isinstance(items, RecordBatch):
-            return _from_table(array, items, site, warnings)
+            return _from_table(array, items, locator, warnings)
         if items is not None:
             batch = [items]
             if isinstance(items, list) and items and all(isinstance(row, dict) for row in items):
                 table = _table_of_rows(index, items)
                 if table is not None:
-                    return _from_table(array, table, site, warnings)
+                    return _from_table(array, table, locator, warnings)
     keys: list[Any] = []
     values: list[Any] = []
     lengths = []
     for row, value in enumerate(tables.structures(batch)):
-        labels, held = _labelled(index, value, site, row)
+        labels, held = _labelled(index, value, locator, row)
         keys += labels
         values += held
         lengths.append(len(labels))
-    inner = Item(site, offsets_of(lengths), keys)
+    inner = Item(locator, offsets_of(lengths), keys)
     return Entries([index], [(keys, inner)], array.item, (values, inner), inner)
 
 
-def arrange(entries: Entries, keys: list[Ints], members: list[tuple[str, ...]], site: Site) -> Ints:
+def arrange(entries: Entries, keys: list[Ints], members: list[tuple[str, ...]], locator: Locator) -> Ints:
     """The entry that belongs in each slot, after checking that every slot has exactly one."""
-    offsets = entries.site.offsets
+    offsets = entries.locator.offsets
     shape = (len(offsets) - 1, *map(len, members))
     slots = np.repeat(np.arange(shape[0]), np.diff(offsets))
     for key, size in zip(keys, shape[1:], strict=True):
@@ -77,15 +77,15 @@ def arrange(entries: Entries, keys: list[Ints], members: list[tuple[str, ...]], 
         return int(row), show_all([labels[position] for labels, position in zip(members, positions, strict=True)])
 
     if len(repeats := order[1:][filled[1:] == filled[:-1]]):
-        raise fault(entries.site, repeats.min(), f"is a second item for {locate(slots[repeats.min()])[1]}")
+        raise fault(entries.locator, repeats.min(), f"is a second item for {locate(slots[repeats.min()])[1]}")
     if len(filled) < prod(shape):
         row, labels = locate(int(np.count_nonzero(filled == np.arange(len(filled)))))
         names = " and ".join(f"`{index.name}`" for index in entries.indexes)
-        raise fault(site, row, f"has no item for {labels}", f"it needs one for every member of {names}")
+        raise fault(locator, row, f"has no item for {labels}", f"it needs one for every member of {names}")
     return order
 
 
-def _labelled(index: Index, value: Any, site: Site, row: int) -> tuple[list[Any], list[Any]]:
+def _labelled(index: Index, value: Any, locator: Locator, row: int) -> tuple[list[Any], list[Any]]:
     if isinstance(value, Mapping):
         return list(value), list(value.values())
     items = as_batch(value)
@@ -95,17 +95,17 @@ def _labelled(index: Index, value: Any, site: Site, row: int) -> tuple[list[Any]
         return [], []
     if items is None or index.cases is None:
         hint = 'give each item its label, as in {"label": item}'
-        raise mismatch(site, row, value, f"an object keyed by the labels of `{index.name}`", hint)
+        raise mismatch(locator, row, value, f"an object keyed by the labels of `{index.name}`", hint)
     if len(items) != len(index.cases):
-        raise fault(site, row, f"has {len(items)} items, where `{index.name}` has {len(index.cases)} cases")
+        raise fault(locator, row, f"has {len(items)} items, where `{index.name}` has {len(index.cases)} cases")
     return list(index.cases), objects(items)
 
 
-def _from_header(index: Index, item: Type, table: RecordBatch, site: Site) -> Entries:
+def _from_header(index: Index, item: Type, table: RecordBatch, locator: Locator) -> Entries:
     """Each row is one array, and the columns' names are the labels."""
     positions = tables.data_columns(table)
     labels = [table.names[position] for position in positions]
-    inner = Item(site, even_offsets(len(table), len(labels)), labels * len(table))
+    inner = Item(locator, even_offsets(len(table), len(labels)), labels * len(table))
     keys = Coded(labels, np.tile(np.arange(len(labels)), len(table)))
     return Entries([index], [(keys, inner)], item, Across(table, positions), inner)
 
@@ -119,9 +119,9 @@ def _table_of_rows(index: Index, rows: list[dict[Any, Any]]) -> RecordBatch | No
     return RecordBatch(list(map(str, names)), lambda position: [row.get(names[position]) for row in rows], len(rows))
 
 
-def _from_table(array: Array, table: RecordBatch, site: Site, warnings: list[str]) -> Entries:
+def _from_table(array: Array, table: RecordBatch, locator: Locator, warnings: list[str]) -> Entries:
     """Each row is one item. Its label is in the column named after the index, or else in the first that is spare."""
-    inner = Item(site, np.array([0, len(table)], np.int64))
+    inner = Item(locator, np.array([0, len(table)], np.int64))
     indexes: list[Index] = []
     labelled: list[int] = []
     item: Type = array
@@ -157,14 +157,14 @@ def _from_table(array: Array, table: RecordBatch, site: Site, warnings: list[str
     return Entries(indexes, keys, item, (narrowed, inner), inner)
 
 
-def _label_column(table: RecordBatch, spare: list[int], item: Type, site: Site, warnings: list[str]) -> int:
+def _label_column(table: RecordBatch, spare: list[int], item: Type, locator: Locator, warnings: list[str]) -> int:
     if table.names[spare[0]] == "" and _has_label_column(item, spare[1:]) and table.names[spare[1]]:
         spare = spare[1:]
     if len(table) and len(spare) == 2 and tables.is_numeric(item):
         first, second = spare
         if tables.has_numbers(table, first) and not tables.has_numbers(table, second):
             doubt = "the second column has no numbers, so it is read as the labels and the first as the values"
-            warnings.append(f"{root_of(site).place(())}: {doubt}")
+            warnings.append(f"{root_of(locator).place(())}: {doubt}")
             return second
     return spare[0]
 

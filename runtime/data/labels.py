@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from funfer.runtime.data.batches import PADDING, Batch, Cells, Coded, first_places, first_rows, objects
 from funfer.runtime.data.columns import Ints
-from funfer.runtime.data.locations import Site, fault, reading_order, show, show_all, trace
+from funfer.runtime.data.locations import Locator, fault, reading_order, show, show_all, trace
 from funfer.runtime.data.scalars import is_nothing, mismatch
 from funfer.runtime.errors import did_you_mean
 from funfer.runtime.schema import Index
@@ -73,29 +73,29 @@ def label_of(value: object) -> str | None:
     return str(value) if type(value).__name__ in ("Period", "Interval", "UUID") else None
 
 
-def cases_of(index: Index, batch: Batch, site: Site) -> Ints:
+def cases_of(index: Index, batch: Batch, locator: Locator) -> Ints:
     """The position of each row's label among the fixed cases of a variant."""
     cases = index.cases or ()
-    seen = _sight(index, batch, site)
+    seen = _sight(index, batch, locator)
     exact = {label_of(case): position for position, case in enumerate(cases)}
     positions = {}
     for row, label in sorted(zip(seen.rows, seen.labels, strict=True)):
         found = [exact[label]] if label in exact else [i for i, case in enumerate(cases) if fold(case) == fold(label)]
         if len(found) != 1:
             hint = did_you_mean(label, cases) or f"its cases are {show_all(cases)}"
-            raise fault(site, row, f"holds {show(label)}, which is not a case of `{index.name}`", hint)
+            raise fault(locator, row, f"holds {show(label)}, which is not a case of `{index.name}`", hint)
         positions[label] = found[0]
     return seen.spread(positions)
 
 
 @dataclass(slots=True)
 class _Sighting:
-    """The labels met at one site, with the row in which each first stands.
+    """The labels met at one locator, with the row in which each first stands.
 
     Row `i` has the label of the key `codes[i]`. Keys are the values themselves, or else their positions in a `Coded`.
     """
 
-    site: Site
+    locator: Locator
     labels: list[str]
     rows: list[int]
     keys: list[Any]
@@ -121,13 +121,13 @@ class Membership:
         self._sightings: dict[str, list[_Sighting]] = {}
         self._positions: dict[str, dict[str, int]] = {}
 
-    def note(self, index: Index, batch: Batch, site: Site) -> Callable[[], Ints]:
+    def note(self, index: Index, batch: Batch, locator: Locator) -> Callable[[], Ints]:
         """Take note of a batch of labels, and return what will give their positions."""
         if index.cases is not None:
             self.members.setdefault(index.name, index.cases)
-            positions = cases_of(index, batch, site)
+            positions = cases_of(index, batch, locator)
             return lambda: positions
-        sighting = _sight(index, batch, site)
+        sighting = _sight(index, batch, locator)
         self._sightings.setdefault(index.name, []).append(sighting)
         return lambda: sighting.spread(self._positions[index.name])
 
@@ -142,7 +142,7 @@ class Membership:
             for sighting in sightings:
                 is_new = [label not in positions for label in sighting.labels]
                 labels += compress(sighting.labels, is_new)
-                places += zip(*reading_order(sighting.site, list(compress(sighting.rows, is_new))), strict=False)
+                places += zip(*reading_order(sighting.locator, list(compress(sighting.rows, is_new))), strict=False)
             for met in sorted(range(len(labels)), key=places.__getitem__):
                 positions.setdefault(labels[met], len(positions))
             members = self.members[name] = tuple(positions)
@@ -151,7 +151,7 @@ class Membership:
         return warnings
 
 
-def _sight(index: Index, batch: Batch, site: Site) -> _Sighting:
+def _sight(index: Index, batch: Batch, locator: Locator) -> _Sighting:
     codes: list[Any] | NDArray[np.integer[Any]]
     distinct = _distinct(batch)
     if isinstance(distinct, list):
@@ -166,9 +166,9 @@ def _sight(index: Index, batch: Batch, site: Site) -> _Sighting:
     labels: list[Any] = list(map(label_of, values))
     if None in labels:
         row, code = min((rows[code], code) for code, label in enumerate(labels) if label is None)
-        hint = _PANDAS_HINT if is_nothing(values[code]) and trace(site, row)[0].given.locate is None else None
-        raise mismatch(site, row, values[code], f"a label of `{index.name}`", hint)
-    return _Sighting(site, labels, rows, keys, codes)
+        hint = _PANDAS_HINT if is_nothing(values[code]) and trace(locator, row)[0].given.locate is None else None
+        raise mismatch(locator, row, values[code], f"a label of `{index.name}`", hint)
+    return _Sighting(locator, labels, rows, keys, codes)
 
 
 def _distinct(batch: Batch) -> Coded | list[Any]:
@@ -218,7 +218,7 @@ def _lookalikes(members: Sequence[str], first_new: int) -> list[tuple[str, str]]
 def _warn_alike(name: str, pairs: list[tuple[str, str]], sightings: list[_Sighting]) -> str:
     earlier, later = pairs[0]
     sighting = next(sighting for sighting in sightings if later in sighting.labels)
-    root, path = trace(sighting.site, min(compress(sighting.rows, map(later.__eq__, sighting.labels))))
+    root, path = trace(sighting.locator, min(compress(sighting.rows, map(later.__eq__, sighting.labels))))
     more = f" ({len(pairs)} such pairs in all)" if len(pairs) > 1 else ""
     return (
         f"{root.place(path)}: {show(later)} and {show(earlier)} differ only in case, spacing, punctuation or encoding, "

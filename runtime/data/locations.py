@@ -90,7 +90,7 @@ class Root:
 class Item:
     """The items of the parent's arrays, end to end. Items of mappings have `keys`."""
 
-    parent: Site
+    parent: Locator
     offsets: Ints
     keys: Sequence[object] | None = None
 
@@ -99,30 +99,30 @@ class Item:
 class Field:
     """A column or a tuple's component, as the data names and orders it."""
 
-    parent: Site
+    parent: Locator
     name: str | int
     position: int
 
 
 @dataclass(slots=True)
 class Subset:
-    parent: Site
+    parent: Locator
     rows: Ints
 
 
-Site: TypeAlias = Root | Item | Field | Subset
+Locator: TypeAlias = Root | Item | Field | Subset
 
 
-def root_of(site: Site) -> Root:
-    while not isinstance(site, Root):
-        site = site.parent
-    return site
+def root_of(locator: Locator) -> Root:
+    while not isinstance(locator, Root):
+        locator = locator.parent
+    return locator
 
 
-def trace(site: Site, row: int) -> tuple[Root, Path]:
-    match site:
+def trace(locator: Locator, row: int) -> tuple[Root, Path]:
+    match locator:
         case Root():
-            return site, ()
+            return locator, ()
         case Item(parent, offsets, keys):
             outer = int(np.searchsorted(offsets, row, side="right")) - 1
             root, path = trace(parent, outer)
@@ -134,21 +134,21 @@ def trace(site: Site, row: int) -> tuple[Root, Path]:
             return trace(parent, int(rows[row]))
 
 
-def reading_order(site: Site, rows: list[int]) -> list[Iterable[int]]:
-    """Sort keys, the weightiest first, that put these rows among those of other sites as a reader would meet them."""
-    if isinstance(site, Field):
-        return [*reading_order(site.parent, rows), repeat(site.position)]
-    if isinstance(site, Root):
-        return [[site.position] * len(rows)]
-    if isinstance(site, Subset):
-        return reading_order(site.parent, site.rows[rows].tolist())
-    outer = [0] * len(rows) if len(site.offsets) == 2 else (site.offsets.searchsorted(rows, "right") - 1).tolist()
-    return [*reading_order(site.parent, outer), rows]
+def reading_order(locator: Locator, rows: list[int]) -> list[Iterable[int]]:
+    """Sort keys, the weightiest first, that put these rows among all others as a reader would meet them."""
+    if isinstance(locator, Field):
+        return [*reading_order(locator.parent, rows), repeat(locator.position)]
+    if isinstance(locator, Root):
+        return [[locator.position] * len(rows)]
+    if isinstance(locator, Subset):
+        return reading_order(locator.parent, locator.rows[rows].tolist())
+    outer = [0] * len(rows) if len(locator.offsets) == 2 else (locator.offsets.searchsorted(rows, "right") - 1).tolist()
+    return [*reading_order(locator.parent, outer), rows]
 
 
-def fault(site: Site, row: int, complaint: str, hint: str | None = None) -> DataError:
+def fault(locator: Locator, row: int, complaint: str, hint: str | None = None) -> DataError:
     """An error about one value. The complaint continues a sentence whose subject is that value's name."""
-    root, path = trace(site, int(row))
+    root, path = trace(locator, int(row))
     given = root.given
     match path:
         case (int(), str(column)) if not given.document:
@@ -164,16 +164,16 @@ def fault(site: Site, row: int, complaint: str, hint: str | None = None) -> Data
     return DataError(f"{subject} {complaint}", hint="; ".join(filter(None, [*doubts, hint])) or None, place=place)
 
 
-def table_fault(site: Site, complaint: str, hint: str | None = None) -> DataError:
-    """An error about all the rows at a site, of which there may be none."""
-    if isinstance(site, Item) and len(site.offsets) == 2:
-        return fault(site.parent, 0, complaint, hint)
+def table_fault(locator: Locator, complaint: str, hint: str | None = None) -> DataError:
+    """An error about all the rows at a locator, of which there may be none."""
+    if isinstance(locator, Item) and len(locator.offsets) == 2:
+        return fault(locator.parent, 0, complaint, hint)
     steps = []
-    while not isinstance(site, Root):
-        if not isinstance(site, Subset):
-            steps.append(f".{site.name}" if isinstance(site, Field) else "[]")
-        site = site.parent
-    return DataError(f"`{site.name}{''.join(reversed(steps))}` {complaint}", hint=hint, place=site.place(()))
+    while not isinstance(locator, Root):
+        if not isinstance(locator, Subset):
+            steps.append(f".{locator.name}" if isinstance(locator, Field) else "[]")
+        locator = locator.parent
+    return DataError(f"`{locator.name}{''.join(reversed(steps))}` {complaint}", hint=hint, place=locator.place(()))
 
 
 def show(value: object) -> str:

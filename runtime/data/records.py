@@ -10,7 +10,7 @@ import numpy as np
 
 from funfer.runtime.data.batches import Batch, RecordBatch, first_places
 from funfer.runtime.data.containers import as_mapping
-from funfer.runtime.data.locations import Field, Site, fault, root_of, show_all, table_fault, trace
+from funfer.runtime.data.locations import Field, Locator, fault, root_of, show_all, table_fault, trace
 from funfer.runtime.data.scalars import mismatch
 from funfer.runtime.data.stream_state import decided
 from funfer.runtime.data.tables import Part, column_of, matches, structures
@@ -36,15 +36,15 @@ class _Matching(NamedTuple):
     ambiguous: str | None
 
 
-def fields_of(record: Record, batch: Batch, site: Site, warnings: list[str]) -> list[Part]:
+def fields_of(record: Record, batch: Batch, locator: Locator, warnings: list[str]) -> list[Part]:
     if not isinstance(batch, RecordBatch):
-        return _fields_of_rows(record, batch, site, warnings)
+        return _fields_of_rows(record, batch, locator, warnings)
     parts = []
-    for i, position in enumerate(_assign(record, batch.names, site, None)):
+    for i, position in enumerate(_assign(record, batch.names, locator, None)):
         if position is None:
             field = record.fields[i][0]
-            raise table_fault(site, f"has no column `{field}`", _names_hint(field, batch.names))
-        parts.append(column_of(batch, position, site))
+            raise table_fault(locator, f"has no column `{field}`", _names_hint(field, batch.names))
+        parts.append(column_of(batch, position, locator))
     return parts
 
 
@@ -81,7 +81,7 @@ def _field_names(record: Record) -> tuple[str, ...]:
     return tuple(dict(record.fields))
 
 
-def _assign(record: Record, names: Sequence[str], site: Site, row: int | None) -> Sequence[int | None]:
+def _assign(record: Record, names: Sequence[str], locator: Locator, row: int | None) -> Sequence[int | None]:
     positions, _, field = _matching(_field_names(record), tuple(names))
     if field is not None:
         found = [names[position] for position in matches(field, names)]
@@ -89,14 +89,14 @@ def _assign(record: Record, names: Sequence[str], site: Site, row: int | None) -
             f"has {len(found)} columns that match `{field}`: {show_all(found)}",
             "rename or remove all but one",
         )
-        raise table_fault(site, complaint, hint) if row is None else fault(site, row, complaint, hint)
+        raise table_fault(locator, complaint, hint) if row is None else fault(locator, row, complaint, hint)
     return positions
 
 
-def _fields_of_rows(record: Record, batch: Batch, site: Site, warnings: list[str]) -> list[Part]:
+def _fields_of_rows(record: Record, batch: Batch, locator: Locator, warnings: list[str]) -> list[Part]:
     rows = structures(batch)
     if set(map(type, rows)) != {dict}:
-        rows = [_named(record, value, site, row) for row, value in enumerate(rows)]
+        rows = [_named(record, value, locator, row) for row, value in enumerate(rows)]
     # Each way of writing the keys is matched once, at the first row that uses it.
     layouts = list(map(tuple, rows))
     first = first_places(layouts)
@@ -104,45 +104,47 @@ def _fields_of_rows(record: Record, batch: Batch, site: Site, warnings: list[str
     spelled: dict[int, Field] = {}
     for layout in sorted(first, key=first.__getitem__):
         names = tuple(map(str, layout))
-        for i, position in enumerate(_assign(record, names, site, first[layout])):
+        for i, position in enumerate(_assign(record, names, locator, first[layout])):
             if position is not None:
                 keys[i][layout] = layout[position]
                 if i not in spelled:
-                    spelled[i] = Field(site, names[position], position)
+                    spelled[i] = Field(locator, names[position], position)
             elif option_of(record.fields[i][1]) is None:
                 field = record.fields[i][0]
-                raise fault(site, first[layout], f"has no field `{field}`", _names_hint(field, names))
+                raise fault(locator, first[layout], f"has no field `{field}`", _names_hint(field, names))
     parts: list[Part] = []
     for i, key in enumerate(keys):
         if len(first) == len(key) == 1:
             values = list(map(itemgetter(*key.values()), rows))
         else:
             values = [row.get(key.get(layout, _ABSENT)) for row, layout in zip(rows, layouts, strict=True)]
-        parts.append((values, _field_site(record, i, spelled.get(i), site, len(rows), warnings)))
+        parts.append((values, _field_locator(record, i, spelled.get(i), locator, len(rows), warnings)))
     return parts
 
 
-def _field_site(record: Record, i: int, spelled: Field | None, site: Site, count: int, warnings: list[str]) -> Field:
+def _field_locator(
+    record: Record, i: int, spelled: Field | None, locator: Locator, count: int, warnings: list[str]
+) -> Field:
     """A field as the first record that has it spells and places it, in whichever piece of a file that stands."""
-    field, root = record.fields[i][0], root_of(site)
-    seen: _Seen = decided(site, f"field {field}", _Seen)
+    field, root = record.fields[i][0], root_of(locator)
+    seen: _Seen = decided(locator, f"field {field}", _Seen)
     if spelled is not None:
         seen.spelling = seen.spelling or (spelled.name, spelled.position)
     if seen.spelling is not None:
-        return Field(site, *seen.spelling)
+        return Field(locator, *seen.spelling)
     if count and seen.lacking is None:
-        seen.lacking = root.place(trace(site, 0)[1])
+        seen.lacking = root.place(trace(locator, 0)[1])
     if seen.lacking is not None and root.given.is_last:
         warnings.append(f"{seen.lacking}: no record of `{root.name}` has the field `{field}`, so it is `None`")
-    return Field(site, field, i)
+    return Field(locator, field, i)
 
 
-def _named(record: Record, value: object, site: Site, row: int) -> Mapping[Any, Any]:
+def _named(record: Record, value: object, locator: Locator, row: int) -> Mapping[Any, Any]:
     mapping = as_mapping(value)
     if mapping is None:
         fields = show_all([field for field, _ in record.fields])
         hint = "fields are found by name, not by position" if isinstance(value, list | tuple | np.ndarray) else None
-        raise mismatch(site, row, value, f"a record with the fields {fields}", hint)
+        raise mismatch(locator, row, value, f"a record with the fields {fields}", hint)
     return mapping
 
 

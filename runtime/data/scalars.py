@@ -22,7 +22,7 @@ from funfer.runtime.data.batches import (
     first_rows,
     objects,
 )
-from funfer.runtime.data.locations import Site, Subset, fault, show
+from funfer.runtime.data.locations import Locator, Subset, fault, show
 from funfer.runtime.data.stream_state import usage_at
 from funfer.runtime.errors import DataError
 
@@ -36,15 +36,15 @@ _EXACT = {"real": {float, int, np.float64}, "int": {int, np.int64}, "bool": {boo
 _OPTION_HINT = "fill it in, or declare its type as an `option`"
 
 
-def scalars(name: str, batch: Batch, site: Site) -> NDArray[Any]:
+def scalars(name: str, batch: Batch, locator: Locator) -> NDArray[Any]:
     """The values of a `unit`, `bool`, `int` or `real`. An array that is already right is not copied.
 
     Whatever the quick routes do not accept is spelled as text, so that one place decides what is an error.
     """
     if name == "unit":
-        return _units(batch, site)
+        return _units(batch, locator)
     if isinstance(batch, Cells):
-        return _from_cells(name, batch, site)
+        return _from_cells(name, batch, locator)
     if isinstance(batch, np.ndarray) and batch.dtype.kind not in "OUT":
         values = _from_array(name, batch)
     else:
@@ -54,14 +54,14 @@ def scalars(name: str, batch: Batch, site: Site) -> NDArray[Any]:
     texts = objects(batch)
     if set(map(type, texts)) != {str}:
         is_text = [isinstance(value, str) for value in texts]
-        texts = [_spell(name, value, site, row) for row, value in enumerate(texts)]
+        texts = [_spell(name, value, locator, row) for row, value in enumerate(texts)]
         if any(is_text):
             # The number 2.125 must not be read as thousands because a text beside it is `1.234,5`.
             is_unsure = numerals.TWO_READINGS.fullmatch
             texts = [
                 text if was or not is_unsure(text) else f"{text}0" for text, was in zip(texts, is_text, strict=True)
             ]
-    return _from_cells(name, ListCells(texts), site)
+    return _from_cells(name, ListCells(texts), locator)
 
 
 def missing(batch: Batch, words: frozenset[str]) -> Mask:
@@ -88,18 +88,18 @@ def is_nothing(value: object) -> bool:
     return value is None or (pandas is not None and (value is pandas.NA or value is pandas.NaT))
 
 
-def mismatch(site: Site, row: int, value: object, wanted: str, hint: str | None = None) -> DataError:
+def mismatch(locator: Locator, row: int, value: object, wanted: str, hint: str | None = None) -> DataError:
     if isinstance(value, str) and not value.strip(PADDING):
-        return fault(site, row, f"is empty, where {wanted} is needed", hint or _OPTION_HINT)
+        return fault(locator, row, f"is empty, where {wanted} is needed", hint or _OPTION_HINT)
     if is_nothing(value) or (isinstance(value, str) and value in numerals.MISSING_NUMBERS):
-        return fault(site, row, f"is missing ({show(value)}), where {wanted} is needed", hint or _OPTION_HINT)
-    return fault(site, row, f"holds {show(value)}, where {wanted} is needed", hint)
+        return fault(locator, row, f"is missing ({show(value)}), where {wanted} is needed", hint or _OPTION_HINT)
+    return fault(locator, row, f"holds {show(value)}, where {wanted} is needed", hint)
 
 
-def _units(batch: Batch, site: Site) -> NDArray[np.int64]:
+def _units(batch: Batch, locator: Locator) -> NDArray[np.int64]:
     for row, value in enumerate(objects(batch)):
         if not (value is None or (isinstance(value, str | list | tuple) and value in ("", "()", [], ()))):
-            raise mismatch(site, row, value, "`null` for a `unit`")
+            raise mismatch(locator, row, value, "`null` for a `unit`")
     return np.ones(len(batch), np.int64)
 
 
@@ -141,38 +141,38 @@ def _from_array(name: str, array: NDArray[Any]) -> NDArray[Any] | None:
     return values if values.flags.aligned else values.copy()
 
 
-def _spell(name: str, value: object, site: Site, row: int) -> str:
+def _spell(name: str, value: object, locator: Locator, row: int) -> str:
     match value:
         case str():
             return value
         case bool() | np.bool_():
             return "true" if value else "false"
         case np.ndarray(ndim=0):
-            return _spell(name, value.item(), site, row)
+            return _spell(name, value.item(), locator, row)
         case int() if value.bit_length() > 1024:
-            raise fault(site, row, f"holds {show(value)}, which is too large for a 64-bit number")
+            raise fault(locator, row, f"holds {show(value)}, which is too large for a 64-bit number")
         case int() | np.integer() | Decimal():
             return str(value)
         case Rational():
             return str(Decimal(int(value.numerator)) / int(value.denominator))
         case float() | np.floating() if not is_nothing(value):
             return repr(float(value))
-    raise mismatch(site, row, value, _WANTED[name])
+    raise mismatch(locator, row, value, _WANTED[name])
 
 
-def _from_cells(name: str, cells: Cells, site: Site) -> NDArray[Any]:
+def _from_cells(name: str, cells: Cells, locator: Locator) -> NDArray[Any]:
     if name != "bool":
         doubtful = numerals.doubts_points(cells.notation, name == "int") and cells.contain(".")
         floats = None if doubtful else cells.floats(cells.notation.mark)
         values = None if floats is None else _from_array(name, floats)
-        if values is not None and _follows_precedent(name, cells, values, site):
+        if values is not None and _follows_precedent(name, cells, values, locator):
             return values
-    return _from_texts(name, cells, site)
+    return _from_texts(name, cells, locator)
 
 
-def _follows_precedent(name: str, cells: Cells, values: NDArray[Any], site: Site) -> bool:
+def _follows_precedent(name: str, cells: Cells, values: NDArray[Any], locator: Locator) -> bool:
     """Whether plain numerals were read as the other pieces of their file demand. One of each kind is enough to tell."""
-    usage, mark = usage_at(site), cells.notation.mark
+    usage, mark = usage_at(locator), cells.notation.mark
     if usage is None or not cells.contain(mark):
         return True
     is_proven = mark in map(numerals.decimal_mark, usage.witnesses)
@@ -181,17 +181,17 @@ def _follows_precedent(name: str, cells: Cells, values: NDArray[Any], site: Site
     unsure = cells.matching(f"^{numerals.TWO_READINGS.pattern}$")
     telling = [unsure] if is_proven else [unsure, cells.matching(f"[{mark}]") & ~unsure]
     rows = np.unique([kind.argmax() for kind in telling])
-    return np.array_equal(_from_texts(name, cells.take(rows), Subset(site, rows)), values[rows])
+    return np.array_equal(_from_texts(name, cells.take(rows), Subset(locator, rows)), values[rows])
 
 
-def _from_texts(name: str, cells: Cells, site: Site) -> NDArray[Any]:
+def _from_texts(name: str, cells: Cells, locator: Locator) -> NDArray[Any]:
     coded = cells.distinct()
 
     def refusal(text: str, problem: numerals.Unreadable) -> DataError:
         row = int(first_rows(coded)[coded.values.index(text)])
         if text in numerals.MISSING_NUMBERS:
-            return mismatch(site, row, text, _WANTED[name])
-        return fault(site, row, f"holds {show(text)}, which {problem.reason}", problem.hint)
+            return mismatch(locator, row, text, _WANTED[name])
+        return fault(locator, row, f"holds {show(text)}, which {problem.reason}", problem.hint)
 
     def parse(read: Callable[[str], float]) -> NDArray[Any]:
         parsed = np.zeros(len(coded.values), _DTYPES[name])
@@ -204,7 +204,7 @@ def _from_texts(name: str, cells: Cells, site: Site) -> NDArray[Any]:
 
     if name == "bool":
         return parse(numerals.truth)
-    usage = usage_at(site)
+    usage = usage_at(locator)
     if usage is None:
         return parse(numerals.Numerals(coded.values, cells.notation, name == "int").read)
     numbers = numerals.Numerals([*usage.witnesses, *coded.values], cells.notation, name == "int")

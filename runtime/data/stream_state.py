@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from funfer.runtime.data.batches import objects
-from funfer.runtime.data.locations import Field, Root, Site, root_of
+from funfer.runtime.data.locations import Field, Locator, Root, root_of
 from funfer.runtime.errors import DataError
 
 T = TypeVar("T")
@@ -23,30 +23,34 @@ class Usage:
     readings: dict[str, tuple[str, DataError]] = field(default_factory=dict)
 
 
-def decided(site: Site, question: str, decide: Callable[[], T]) -> T:
+def decided(locator: Locator, question: str, decide: Callable[[], T]) -> T:
     """The answer that was first given to this question about this part of the input."""
-    precedents = root_of(site).given.precedents
+    precedents = root_of(locator).given.precedents
     if precedents is None:
         return decide()
-    key = question, _fields(site)
+    key = question, _fields(locator)
     if key not in precedents.decisions:
         precedents.decisions[key] = decide()
     answer: T = precedents.decisions[key]
     return answer
 
 
-def usage_at(site: Site) -> Usage | None:
+def usage_at(locator: Locator) -> Usage | None:
     """`None` unless the input is streamed."""
-    precedents = root_of(site).given.precedents
+    precedents = root_of(locator).given.precedents
     if precedents is None:
         return None
-    sample, fields = precedents.sample, _fields(site)
+    sample, fields = precedents.sample, _fields(locator)
     if sample is None or len(fields) != 1:
-        return decided(site, "usage", lambda: Usage([]))
-    return decided(site, "usage", lambda: Usage(objects(sample.column(fields[0][1]))))
+        return decided(locator, "usage", lambda: Usage([]))
+    return decided(locator, "usage", lambda: Usage(objects(sample.column(fields[0][1]))))
 
 
-def _fields(site: Site) -> tuple[tuple[str | int, int], ...]:
-    if isinstance(site, Root):
+def _fields(locator: Locator) -> tuple[tuple[str | int, int], ...]:
+    if isinstance(locator, Root):
         return ()
-    return (*_fields(site.parent), (site.name, site.position)) if isinstance(site, Field) else _fields(site.parent)
+    return (
+        (*_fields(locator.parent), (locator.name, locator.position))
+        if isinstance(locator, Field)
+        else _fields(locator.parent)
+    )

@@ -8,12 +8,12 @@ import numpy as np
 
 from funfer.runtime.data.batches import Batch, RecordBatch, objects, take
 from funfer.runtime.data.labels import fold
-from funfer.runtime.data.locations import Field, Site, root_of, show, show_all, table_fault
+from funfer.runtime.data.locations import Field, Locator, root_of, show, show_all, table_fault
 from funfer.runtime.data.numerals import is_numeral
 from funfer.runtime.data.stream_state import decided
 from funfer.runtime.schema import Scalar, Type, option_of
 
-Part = tuple[Batch, Site]
+Part = tuple[Batch, Locator]
 _SAMPLE_ROWS = 200
 
 
@@ -25,8 +25,8 @@ def matches(wanted: str, names: Sequence[str]) -> list[int]:
     return [position for position, name in enumerate(names) if fold(name) == folded]
 
 
-def column_of(table: RecordBatch, position: int, site: Site) -> Part:
-    return table.column(position), Field(site, table.names[position] or str(position + 1), position)
+def column_of(table: RecordBatch, position: int, locator: Locator) -> Part:
+    return table.column(position), Field(locator, table.names[position] or str(position + 1), position)
 
 
 def data_columns(table: RecordBatch) -> list[int]:
@@ -44,25 +44,25 @@ def has_numbers(table: RecordBatch, position: int) -> bool:
     return any(is_numeral(v) if isinstance(v, str) else isinstance(v, int | float) and v == v for v in sample)
 
 
-def only_column(table: RecordBatch, among: Sequence[int], type: Type, site: Site, warnings: list[str]) -> Part:
+def only_column(table: RecordBatch, among: Sequence[int], type: Type, locator: Locator, warnings: list[str]) -> Part:
     """The column for one value per row: the only one, the one named as the input, or the only one with numbers."""
-    root = root_of(site)
+    root = root_of(locator)
     name = root.name
     found = among if len(among) == 1 else [position for position in matches(name, table.names) if position in among]
     if not found and is_numeric(type):
         sample = (root.given.precedents and root.given.precedents.sample) or table
-        found = decided(site, "numbers", lambda: [position for position in among if has_numbers(sample, position)])
+        found = decided(locator, "numbers", lambda: [position for position in among if has_numbers(sample, position)])
         if len(found) == 1:
             chosen = show(table.names[found[0]] or found[0] + 1)
             warnings.append(f"{root.place(())}: `{name}` is read from the column {chosen}, the only one with numbers")
     if len(found) != 1:
         named = [table.names[position] for position in among if table.names[position]]
         raise table_fault(
-            site,
+            locator,
             f"needs one column of values, but there are {len(among)}" + (f": {show_all(named)}" if named else ""),
             f"name the right column `{name}`, or declare an array of records",
         )
-    return column_of(table, found[0], site)
+    return column_of(table, found[0], locator)
 
 
 def structures(batch: Batch) -> list[Any]:

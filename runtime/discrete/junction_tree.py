@@ -105,7 +105,7 @@ class DiscreteStore:
         table, first = self.numbers.searchsorted(number), self.network.first
         return self.network.belief[first[table] : first[table + 1]]
 
-    def chances(self, numbers: Ints) -> Reals:
+    def probabilities(self, numbers: Ints) -> Reals:
         """For each of those factor tables, the probability that its leaf is not 0."""
         leaves, owner = self._factor_tables.leaves(numbers)
         return np.bincount(owner, self.beliefs(numbers) * (leaves != 0), len(numbers)).astype(np.float64)
@@ -115,7 +115,7 @@ class DiscreteStore:
         leaves, _ = self._factor_tables.leaves(numbers)
         self.network.log_table[self._entries(numbers)[leaves != 0]] = -math.inf
 
-    def watched(self) -> Reals:
+    def core_beliefs(self) -> Reals:
         """The beliefs of the core, which can still move when no given table does."""
         entries, _ = spans(self.network.first[self.network.core], self._core_sizes())
         return self.network.belief[entries]

@@ -50,7 +50,7 @@ def draw(
         elif result.kind == "quantity":
             inputs = _draw_with_offsets(binding.auxiliary, "auxiliary", variables, rng)
             sites = drawn_leaves(result, words, state, discrete)
-            drawn = Quantities(kernels, state).draws(result, sites, inputs, rng)
+            drawn = Quantities(kernels, plan, state).draws(result, sites, inputs, rng)
         elif result.is_cased:
             drawn = _draw_by_moments(result, summary, rng, count)
         else:

@@ -194,7 +194,7 @@ class Driver:
             cuts = state.factor_tables.having(Role.EDGE)
             if not len(cuts):
                 return fit
-            at_the_cut = state.discrete.chances(cuts)
+            at_the_cut = state.discrete.probabilities(cuts)
             if state.log_mass > -math.inf:
                 is_far_enough = at_the_cut.max() < _NEGLIGIBLE_AT_THE_CUT
             else:
@@ -214,7 +214,7 @@ class Driver:
         assert fit.state.discrete
         observed_real = factor_tables.all["mark"]
         atoms, densities = factor_tables.having(Role.ATOM), factor_tables.having(Role.DENSITY)
-        possible_atoms = atoms[fit.state.discrete.chances(atoms) > 0.0]
+        possible_atoms = atoms[fit.state.discrete.probabilities(atoms) > 0.0]
         outweighed = densities[np.isin(observed_real[densities], observed_real[possible_atoms])]
         if not len(outweighed):
             return fit

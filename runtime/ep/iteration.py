@@ -38,7 +38,7 @@ def iterate(kernels: Library, state: State, damping: float, options: Options) ->
             taken = state.sweep(monitor.damping)
             if state.log_mass == -math.inf:
                 return Convergence(sweep, distance=0.0)
-            monitor.see(taken)
+            monitor.record_sweep(taken)
             if not monitor.is_proper:
                 return None
             if options.tolerance and monitor.distance <= options.tolerance:

@@ -13,7 +13,7 @@ from funfer.runtime.messages.shared_variables import SharedVariables
 def outgoing(binding: Binding, store: Store, shared: SharedVariables) -> Message:
     """It is known only up to a constant factor. EP sends nothing to shared discrete variables."""
     _require_noise(binding, shared)
-    counts = np.append(shared.counts_sent(), np.zeros_like(shared.incoming_logs))
+    counts = np.append(shared.outgoing_counts(), np.zeros_like(shared.incoming_logs))
     return replace(store.outgoing(shared), counts=counts, log_scale=0.0)
 
 

@@ -10,11 +10,18 @@ from numpy.typing import NDArray
 
 from funfer.runtime import schema
 from funfer.runtime.abi import RowMoments, new_row_moments, records
-from funfer.runtime.abi.nonlinear import NODES, NonlinearSite, NonlinearSweep
-from funfer.runtime.abi.plan import ResultSpec
+from funfer.runtime.abi.nonlinear import (
+    MOMENTS_ONLY,
+    NODES,
+    WHICH_PREDICTION,
+    NonlinearSite,
+    NonlinearSweep,
+    parameter_request,
+)
+from funfer.runtime.abi.plan import Plan, ResultSpec
 from funfer.runtime.answer import Summary
 from funfer.runtime.discrete.fitted import mixed
-from funfer.runtime.distributions import LAW, MOMENTS_ONLY, NOISES
+from funfer.runtime.distributions import DRAWS
 from funfer.runtime.ep.state import State
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.library import Library
@@ -26,8 +33,8 @@ _SDS_BELOW = 12.0
 
 
 class Quantities:
-    def __init__(self, kernels: Library, state: State) -> None:
-        self._kernels, self._state = kernels, state
+    def __init__(self, kernels: Library, plan: Plan, state: State) -> None:
+        self._kernels, self._rules, self._state = kernels, plan.rules, state
         self._sites = records(state.binding.nonlinear_sites, NonlinearSite)
         self._forms = state.store.forms(state.binding.auxiliary)
         self._moments = self._ask(MOMENTS_ONLY)
@@ -81,7 +88,7 @@ class Quantities:
         return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn.astype(np.int64)
 
     def _draw(self, number: int, inputs: Reals, is_drawn: NDArray[np.bool_], rng: np.random.Generator) -> Reals:
-        first, rows = self._sites[["row", "rows"]][number].tolist()
+        rule, first, rows = self._sites[["rule", "row", "rows"]][number].tolist()
         count = int(is_drawn.sum())
         padded = count + -count % NODES
 
@@ -91,10 +98,12 @@ class Quantities:
             self._kernels["nonlinear evaluate"](sweep, self._state.binding, RowMoments(mean=u, variance=v))
             return u[:count]
 
-        drawn, laws = evaluate(MOMENTS_ONLY), evaluate(LAW)
-        for law, noise in enumerate(NOISES.values(), 1):
-            if (own := laws == law).any():
-                drawn[own] = noise(rng, *(evaluate(LAW - k)[own] for k in range(1, noise.__code__.co_argcount)))
+        # A result that is no prediction is its own mean.
+        drawn, which = evaluate(MOMENTS_ONLY), evaluate(WHICH_PREDICTION)
+        for position, (family, *names) in enumerate(self._rules[rule].predictions):
+            if (is_this := which == position + 1).any():
+                parameters = (evaluate(parameter_request(k))[is_this] for k in range(len(names)))
+                drawn[is_this] = DRAWS[family, names[-1]](rng, *parameters)
         # Where a parameter fell out of its range the run has no weight, so another draw stands in.
         if 0 < (is_lost := np.isnan(drawn)).sum() < count:
             drawn[is_lost] = rng.choice(drawn[~is_lost], is_lost.sum())

@@ -33,7 +33,7 @@ def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, sit
         elif result.kind == "known":
             summary = discrete_summary(summary, result, words, state, data)
         elif result.kind == "quantity":
-            quantities = quantities or Quantities(kernels, state)
+            quantities = quantities or Quantities(kernels, plan, state)
             summary = quantities.summary(summary, result, words)
         elif result.is_cased:
             summary = _gated_conjugate_summary(summary, words, state)

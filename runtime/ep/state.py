@@ -15,7 +15,7 @@ from funfer.runtime.ep.gates import GateSites
 from funfer.runtime.ep.grouping import Grouping
 from funfer.runtime.ep.stores.store import SiteEvidence, Store
 from funfer.runtime.library import Library
-from funfer.runtime.messages.convergence import tracks
+from funfer.runtime.messages.convergence import monitored_list
 from funfer.runtime.native.structs import Ints, Reals
 
 # With more nonlinear sites than this, their cavities are not saved, and quantities are read off the Gaussians alone.
@@ -60,7 +60,7 @@ class State(Fitted):
         if grouping.sites.count:
             self.gates = GateSites(self._kernels, self.binding, grouping, self.discrete.network, self.store)
             self._counts_without_gates = records(self.binding.components, Component)["posterior"].copy()
-        [self.monitored] = tracks([self._other_marginals(self.discrete)])
+        [self.monitored] = monitored_list([self._other_marginals(self.discrete)])
         self.monitored.next = self.store.monitored[0].address
 
     def sweep(self, damping: float) -> float:
@@ -79,7 +79,7 @@ class State(Fitted):
         network = discrete.network
         first_gate = len(discrete.numbers)
         cases = network.belief[network.first[first_gate] : network.first[network.given]]
-        probabilities = np.concatenate((cases, discrete.watched()))
+        probabilities = np.concatenate((cases, discrete.core_beliefs()))
         means, variances = self.component_moments()
         return (
             np.concatenate((means, probabilities)),

@@ -65,7 +65,7 @@ class Tree(Fitted):
         if not (len(atoms) and len(densities)):
             return
         observation = self.factor_tables.all["mark"]
-        possible_atoms = atoms[self.discrete.chances(atoms) > 0.0]
+        possible_atoms = atoms[self.discrete.probabilities(atoms) > 0.0]
         outweighed = densities[np.isin(observation[densities], observation[possible_atoms])]
         self.discrete.rule_out(outweighed)
         self.log_mass = self.discrete.propagate(1.0)
@@ -144,7 +144,7 @@ class ExactDriver:
                 if len(edges) and reach < _REACH_OF_IMPOSSIBILITY:
                     continue
                 raise impossible(self._plan.origins[blame.impossible_observation(tree)].span)
-            edge_probability = tree.discrete.chances(edges).max() if len(edges) else 0.0
+            edge_probability = tree.discrete.probabilities(edges).max() if len(edges) else 0.0
             if edge_probability > _MOST_EDGE_PROBABILITY:
                 continue
 

@@ -45,7 +45,7 @@ def shortfall(distance: float, options: Options) -> tuple[str, ...]:
     return ()
 
 
-def tracks(marginals: Sequence[tuple[Reals, Reals]]) -> list[MonitoredMarginals]:
+def monitored_list(marginals: Sequence[tuple[Reals, Reals]]) -> list[MonitoredMarginals]:
     """A linked list over these means and variances, which their owner updates in place."""
     links: list[MonitoredMarginals] = []
     for mean, variance in marginals:
@@ -94,7 +94,7 @@ class ConvergenceMonitor:
         self._measure = kernels["monitor"].on(head)
         self.is_proper = bool(self._measure())
 
-    def see(self, taken: float) -> None:
+    def record_sweep(self, taken: float) -> None:
         """Measures a sweep, which took that fraction of its step."""
         self.is_proper = bool(self._measure())
         size, contraction = self._head.largest_step, self._head.contraction

@@ -22,7 +22,7 @@ class QuadraticTerms(NamedTuple):
     log_weight: float
 
 
-def as_squares(shared: SharedVariables | None) -> QuadraticTerms:
+def as_quadratic_terms(shared: SharedVariables | None) -> QuadraticTerms:
     """Let d be the distance from the anchor, scaled so that each precision is ±1. Then
 
     - a coupling c, which is −c dᵢ dⱼ, is −½ c ((dᵢ + dⱼ)² − dᵢ² − dⱼ²);

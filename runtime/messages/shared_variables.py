@@ -75,7 +75,7 @@ class SharedVariables:
     def is_base(self, origins: NDArray[np.integer]) -> NDArray[np.bool_]:
         return np.take(self._is_base, origins)
 
-    def counts_sent(self, besides: Reals | float = 0.0) -> Reals:
+    def outgoing_counts(self, besides: Reals | float = 0.0) -> Reals:
         """The outgoing counts: the components' posterior, less the prior, the base, the message and `besides`."""
         own = records(self._binding.components, Component)[self.components]
         rest = own["posterior"] - own["prior"] - own["base"] - self.incoming.counts[: len(own)] - besides

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 
 from funfer.runtime.answer import Summary
-from funfer.runtime.messages.convergence import AndersonAcceleration, ConvergenceMonitor, goal, tracks
+from funfer.runtime.messages.convergence import AndersonAcceleration, ConvergenceMonitor, goal, monitored_list
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import Exchange
 from funfer.runtime.native.structs import Ints, Reals
@@ -84,7 +84,7 @@ class BatchEP:
         options, is_factorised = self._options, self._initial.is_factorised
         is_variational = self._learner.plan.engine == "vmp"
         tolerance, limit = goal(options), options.max_sweeps or MAX_PASSES
-        [track] = tracks([(self._initial.mean.copy(), self._initial.variance.copy())])
+        [track] = monitored_list([(self._initial.mean.copy(), self._initial.variance.copy())])
         monitor = ConvergenceMonitor(self._learner.kernels, track, 1.0, is_factorised, may_brake=not is_variational)
         acceleration = AndersonAcceleration(tolerance)
         start = self._break_symmetry() if is_variational else None
@@ -99,7 +99,7 @@ class BatchEP:
                 base = self._fit_base(self.total)
                 track.mean[:] = base.mean
                 track.variance[:] = base.variance
-                monitor.see(1.0)
+                monitor.record_sweep(1.0)
                 # An exact site does not depend on its cavity, so one pass is enough.
                 self.distance = 0.0 if self.is_exact else max(monitor.distance, worst_batch)
                 if self.passes == limit or (options.tolerance and self.distance <= tolerance):

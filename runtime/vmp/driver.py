@@ -16,7 +16,7 @@ from funfer.runtime.binder.bind import Binders, bind, complaint
 from funfer.runtime.discrete import blame
 from funfer.runtime.errors import InferenceError, impossible
 from funfer.runtime.library import Library
-from funfer.runtime.messages.convergence import ConvergenceMonitor, goal, shortfall, tracks
+from funfer.runtime.messages.convergence import ConvergenceMonitor, goal, monitored_list, shortfall
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import Exchange, SharedVariables
 from funfer.runtime.native.structs import Reals
@@ -131,11 +131,11 @@ class VariationalDriver:
             if sweep < first_monitored:
                 continue
             if monitor is None:
-                [track] = tracks([state.monitored_moments()])
+                [track] = monitored_list([state.monitored_moments()])
                 monitor = ConvergenceMonitor(self.kernels, track, 1.0, may_creep=False, may_brake=False)
                 continue
             track.mean[:], track.variance[:] = state.monitored_moments()
-            monitor.see(1.0)
+            monitor.record_sweep(1.0)
             if not monitor.is_proper or (options.tolerance and monitor.distance <= options.tolerance):
                 break
             if options.progress:
@@ -154,7 +154,7 @@ class VariationalDriver:
             (Role.ATOM, 0.0, "an observed real that may be 0 outright"),
         ):
             numbers = state.factor_tables.having(role)
-            if len(likely := numbers[state.discrete.chances(numbers) > allowed]):
+            if len(likely := numbers[state.discrete.probabilities(numbers) > allowed]):
                 span = self.plan.origins[state.factor_tables.all["origin"][likely[0]]].span
                 raise InferenceError(f"`vmp` has no rule for {what}", span, "`--engine ep` has")
 

@@ -17,10 +17,10 @@ from funfer.runtime.abi.binding import Binding, FormTable, column
 from funfer.runtime.abi.gates import GATE_LANES
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.abi.ragged import grouped, spans, starts
-from funfer.runtime.abi.vmp import GaussianBlocks, Partition, Side
+from funfer.runtime.abi.vmp import MeanFieldBlocks, Partition, Side
 from funfer.runtime.errors import InferenceError, Span
 from funfer.runtime.library import Library
-from funfer.runtime.messages.incoming import as_squares
+from funfer.runtime.messages.incoming import as_quadratic_terms
 from funfer.runtime.messages.shared_variables import SharedVariables
 from funfer.runtime.native.structs import Ints, Reals, aligned_zeros
 
@@ -61,7 +61,7 @@ class GaussianPosterior:
         # A variable with an infinite prior variance is defined by a link, or stands for a product.
         self._with_prior = np.flatnonzero(binding.prior[1 : binding.variables] < math.inf) + 1
         forms = self._gather_terms(binding)
-        self.blocks = GaussianBlocks(
+        self.blocks = MeanFieldBlocks(
             variables=binding.variables, terms=len(forms.widths), offset=self.offset, precision=self.precision
         )
         self.blocks.weight, self.blocks.form_mean, self.blocks.form_variance = np.zeros((3, self.blocks.terms))
@@ -77,7 +77,7 @@ class GaussianPosterior:
 
     def _gather_terms(self, binding: Binding) -> _Forms:
         """Sets the arrays over the terms, and returns their residuals without the offsets."""
-        bound, links, incoming = binding.quadratic, binding.link, as_squares(self._shared)
+        bound, links, incoming = binding.quadratic, binding.link, as_quadratic_terms(self._shared)
         self.origins = np.concatenate((bound.origin[: bound.count], links.origin[: links.count]))
         # A link or a prior is the density N(r; 0, variance).
         variance = np.concatenate((column(links, "link", "noise"), binding.prior[self._with_prior]))

@@ -47,8 +47,8 @@ class _BoundMixture(NamedTuple):
 def bound_mixtures(kernels: Library, plan: Plan, binding: Binding, log_joint: LogJoint, threads: int) -> list[Mixture]:
     all_runs, all_parts = records(binding.mixture_runs, MixtureRun), records(binding.mixture_parts, MixturePart)
     mixtures = []
-    for number in np.unique(all_runs["blend"]):
-        runs, parts = all_runs[all_runs["blend"] == number], all_parts[all_parts["blend"] == number]
+    for number in np.unique(all_runs["mixture"]):
+        runs, parts = all_runs[all_runs["mixture"] == number], all_parts[all_parts["mixture"] == number]
         words = binding.mixture_rows.items[: binding.mixture_rows.count]
         if len(runs) < len(all_runs):
             own_words, _ = spans(runs["first"], runs["rows"] * runs["words"])
@@ -61,7 +61,7 @@ def bound_mixtures(kernels: Library, plan: Plan, binding: Binding, log_joint: Lo
 def _checked_mixture(bound: _BoundMixture, runs: NDArray[Any], words: Ints, span: Span) -> Mixture:
     """The kernels check no position, so all that they rely on is checked here."""
     parts = bound.parts
-    family, length = MixtureFamily(parts["blending"][0]), parts["count"][0]
+    family, length = MixtureFamily(parts["family"][0]), parts["count"][0]
     if (width := runs["width"].max()) > len(parts):
         raise InferenceError(f"position {width - 1} is outside an array of {len(parts)} items", span)
     if (parts["count"] != length).any() or (family == MixtureFamily.GAUSSIAN and (runs["words"] != length).any()):

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from funfer.runtime.abi.discrete import Role
 from funfer.runtime.abi.ragged import spans, starts
-from funfer.runtime.abi.vmp import GaussianBlocks
+from funfer.runtime.abi.vmp import MeanFieldBlocks
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import SharedVariables, without_rounding
 from funfer.runtime.native.structs import Ints, Reals
@@ -41,7 +41,7 @@ def _conjugate_counts(state: VariationalState, shared: SharedVariables, is_base_
     from_base = np.zeros_like(state.used_statistics.counts)
     state.log_joint.add_counts(from_base, state.used_statistics, is_base_term, is_base_factor)
     state.conjugates.publish()
-    return shared.counts_sent(from_base[shared.components])
+    return shared.outgoing_counts(from_base[shared.components])
 
 
 class _BaseTerms(NamedTuple):
@@ -122,7 +122,7 @@ def _base_precisions(base: _BaseTerms, pairs: Ints, size: int) -> Reals:
     return np.bincount(places[is_listed], products[is_listed], len(pairs)).astype(np.float64)
 
 
-def _posterior_precisions(blocks: GaussianBlocks, place: Ints, size: int) -> tuple[Ints, Reals]:
+def _posterior_precisions(blocks: MeanFieldBlocks, place: Ints, size: int) -> tuple[Ints, Reals]:
     """The shared variables' inverse covariance: the pairs i ≥ j within a block, in rising order, and its entries."""
     members = blocks.members.member[place[blocks.members.member] >= 0]
     _, first, lengths = np.unique(blocks.block[members], return_index=True, return_counts=True)

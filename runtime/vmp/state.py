@@ -129,7 +129,7 @@ class VariationalState(Fitted):
         """The means and variances that must settle before the fit has converged."""
         conjugate_mean, conjugate_variance = self.conjugate_moments()
         blocks = self.gaussians.blocks
-        probabilities = self.discrete.watched() if self.discrete else np.empty(0)
+        probabilities = self.discrete.core_beliefs() if self.discrete else np.empty(0)
         return (
             np.concatenate((conjugate_mean, blocks.mean, probabilities)),
             np.concatenate((conjugate_variance, blocks.variance, np.full(len(probabilities), EVENT_VARIANCE))),

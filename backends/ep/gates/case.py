@@ -32,8 +32,8 @@ class Case(Struct):
     rows: FormTable  # the table `gated`
     place: Ints  # by variable, its position in the matrices
     constraint_place: Ints  # as in `Gates`
-    cavity: linalg.Moments
-    posterior: linalg.Moments
+    cavity: linalg.VectorMoments
+    posterior: linalg.VectorMoments
     direction: Reals  # of the form that was last measured
     sites: Reals  # each an `ActiveSite`
     site_count: int

@@ -10,14 +10,14 @@ from funfer.runtime.abi.ragged import spans, starts
 from funfer.runtime.native.structs import Ints, Reals
 
 
-class Entries(NamedTuple):
+class BlockEntries(NamedTuple):
     """The two variables that each entry of the coupled blocks' matrices belongs to."""
 
     row: Ints
     column: Ints
 
 
-def coupled_blocks(groups: Groups) -> tuple[GaussianBlocks, Entries]:
+def coupled_blocks(groups: Groups) -> tuple[GaussianBlocks, BlockEntries]:
     sizes = np.diff(groups.start)
     matrix_at = starts(sizes * sizes)
     blocks = GaussianBlocks(
@@ -32,7 +32,7 @@ def coupled_blocks(groups: Groups) -> tuple[GaussianBlocks, Entries]:
     place, group = spans(np.zeros(groups.count, np.int64), sizes * sizes)
     row, column = np.divmod(place, sizes[group])
     first = groups.start[group]
-    return blocks, Entries(groups.member[first + row], groups.member[first + column])
+    return blocks, BlockEntries(groups.member[first + row], groups.member[first + column])
 
 
 def uncoupled_blocks(groups: Groups, natural: Reals) -> GaussianBlocks:

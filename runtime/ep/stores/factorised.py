@@ -23,7 +23,7 @@ from funfer.runtime.ep.stores.packing import ArrangedTable, arrange
 from funfer.runtime.ep.stores.store import SiteEvidence, Store
 from funfer.runtime.jit import Kernel
 from funfer.runtime.library import Library
-from funfer.runtime.messages.convergence import tracks
+from funfer.runtime.messages.convergence import monitored_list
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import SharedVariables, without_rounding
 from funfer.runtime.native import threads
@@ -59,7 +59,7 @@ class FactorisedStore(Store):
     def __init__(self, kernels: Library, binding: Binding, options: Options) -> None:
         super().__init__(kernels, binding, options)
         self._natural = _new_natural(binding.variables)
-        self.monitored = tracks([(np.empty(binding.variables - 1), np.empty(binding.variables - 1))])
+        self.monitored = monitored_list([(np.empty(binding.variables - 1), np.empty(binding.variables - 1))])
         self._arranged = [self._arrange(name, table) for name, table in self._tables.items()]
         self._links = [sites for sites in self._arranged if sites.name == "link"]
         self._observations = [sites for sites in self._arranged if sites.name != "link"]

@@ -16,7 +16,7 @@ from funfer.runtime.abi.nonlinear import NonlinearSite, NonlinearSweep, SiteUse
 from funfer.runtime.abi.stores import RowSweep
 from funfer.runtime.ep.stores.store import Store
 from funfer.runtime.library import Library
-from funfer.runtime.messages.convergence import tracks
+from funfer.runtime.messages.convergence import monitored_list
 from funfer.runtime.native.structs import Reals
 from funfer.runtime.options import Options
 
@@ -43,7 +43,7 @@ class RowSiteStore(Store):
         self.is_direct = not self._iterated
         # The forms are monitored too, since a difference can still be moving when its far vaguer terms seem not to.
         forms = [(self._reports[name].mean, self._reports[name].variance) for name in self._iterated]
-        self.monitored = tracks([self.moments(), *forms])
+        self.monitored = monitored_list([self.moments(), *forms])
         self._sweep = RowSweep()
         self._truncated_updates = [
             kernels[f"rows update {name}"].on(self._sweep, table, self._reports[name])

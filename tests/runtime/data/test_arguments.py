@@ -3,7 +3,7 @@ import io
 import numpy as np
 import pytest
 
-from funfer.runtime.data.arguments import UsageError, from_arguments
+from funfer.runtime.data.arguments import ArgumentError, from_arguments
 from funfer.runtime.errors import DataError
 from funfer.runtime.schema import Input, Scalar
 
@@ -71,7 +71,7 @@ def test_an_unused_entry_is_a_warning_unless_it_looks_like_a_slip(run, read, sav
     ],
 )
 def test_a_wrong_command_line(run, data, sets):
-    with pytest.raises(UsageError):
+    with pytest.raises(ArgumentError):
         run(data, sets)
 
 
