@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from funfer.backends.enumeration.values import Node, Value, node_of, part
+from funfer.backends.enumeration.values import Compound, Value, node_of, part
 
 
 class Fault(Exception):
@@ -57,7 +57,7 @@ def _sum(reals: Iterable[float]) -> float:
     return reduce(operator.add, reals, 0.0)
 
 
-def _dot(a: Node, b: Node) -> float:
+def _dot(a: Compound, b: Compound) -> float:
     same_length(len(a.parts), len(b.parts))
     return _sum(map(operator.mul, a.parts, b.parts))
 

@@ -23,11 +23,11 @@ Reader: TypeAlias = Callable[[Registers], tuple[Value, ...]]
 # Values with the logarithms of their probabilities, and that of the mass which is left out.
 Listing: TypeAlias = tuple[Iterable[tuple[Value, float]], float]
 
-# The registers that hold the state's heap, the `Context`, and the context's `Nodes.pack`.
+# The registers that hold the state's heap, the `SharedState`, and the context's `Nodes.pack`.
 HEAP, CONTEXT, PACK = range(3)
 
 
-class Context:
+class SharedState:
     """What the operations of one run share.
 
     `met` says where some observed real had an atom, a density, or a `peak`: a density or a Jacobian above 1.
@@ -60,7 +60,7 @@ class Segment:
 
 
 @dataclass(eq=False, slots=True)
-class Function:
+class Procedure:
     """The tag of its closures. The first of the `parameters` receives the closure itself.
 
     A curried function's closure takes one argument, or else all that the `whole` takes.
@@ -70,7 +70,7 @@ class Function:
     parameters: tuple[int, ...]
     is_recursive: bool = False
     start: Segment = field(default_factory=Segment)
-    whole: Function | None = None
+    whole: Procedure | None = None
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -84,7 +84,7 @@ class Goto(Exit):
     pass
 
 
-class Branch(Exit):
+class Fork(Exit):
     """Takes the first way if the register is true."""
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from funfer.backends.distributions.record import Binary, Count
 from funfer.backends.distributions.table import record_for
 from funfer.backends.distributions.trials import DiscreteUniform
-from funfer.backends.enumeration.code import Context, Listing
-from funfer.backends.enumeration.values import Node, Value
+from funfer.backends.enumeration.code import Listing, SharedState
+from funfer.backends.enumeration.values import Compound, Value
 from funfer.backends.enumeration.weights import NEVER, total
 from funfer.backends.llvm.arithmetic import as_float
 from funfer.backends.numerics.primitives import RANGES
@@ -38,15 +38,15 @@ def is_continuous(family: str) -> bool:
     return not FAMILIES[family].is_discrete
 
 
-def is_allowed(context: Context, value: Value, range: str, what: str, is_decided: bool, span: Span) -> bool:
+def is_allowed(context: SharedState, value: Value, range: str, what: str, is_decided: bool, span: Span) -> bool:
     words, holds = RANGES[range]
-    bad = [x for x in (value.parts if isinstance(value, Node) else [value]) if not holds(x)]
+    bad = [x for x in (value.parts if isinstance(value, Compound) else [value]) if not holds(x)]
     if bad and is_decided:
         raise context.fault(f"{what} must be {words}, but is {bad[0]}", span)
     return not bad
 
 
-def enumerable(context: Context, distribution: Node, span: Span) -> "Enumerable | None":
+def enumerable(context: SharedState, distribution: Compound, span: Span) -> "Enumerable | None":
     """`None` if a random parameter is out of range."""
     if distribution not in context.distributions:
         context.distributions[distribution] = (
@@ -56,13 +56,13 @@ def enumerable(context: Context, distribution: Node, span: Span) -> "Enumerable 
     return found
 
 
-def _made(context: Context, distribution: Node) -> "Enumerable":
+def _made(context: SharedState, distribution: Compound) -> "Enumerable":
     if distribution.tag.family == "Categorical":
         return _Categorical(context, distribution.parts[0].parts)
     return _Scalar(context, FAMILIES[distribution.tag.family], distribution.tag.parameters[-1], distribution.parts)
 
 
-def _is_proper(context: Context, distribution: Node, span: Span) -> bool:
+def _is_proper(context: SharedState, distribution: Compound, span: Span) -> bool:
     tag, arguments = distribution.tag, distribution.parts
     family = FAMILIES[tag.family]
     for name, argument, is_decided in zip(tag.parameters, arguments, tag.is_decided, strict=True):
@@ -88,7 +88,7 @@ class Enumerable(Protocol):
 
 
 class _Categorical:
-    def __init__(self, context: Context, weights: Sequence[float]) -> None:
+    def __init__(self, context: SharedState, weights: Sequence[float]) -> None:
         logs = {k: math.log(weight) for k, weight in enumerate(weights) if weight}
         log_total = total(logs.values())
         context.steps += len(weights)
@@ -102,7 +102,7 @@ class _Categorical:
 
 
 class _Scalar:
-    def __init__(self, context: Context, family: Family, last_name: str, arguments: Sequence[Value]) -> None:
+    def __init__(self, context: SharedState, family: Family, last_name: str, arguments: Sequence[Value]) -> None:
         last_name, last = family.converted(last_name, arguments[-1])
         # Python's own floats would raise at a division by zero, even in the arm of a formula that is not wanted.
         self._record = record_for((family.name, last_name))(*map(np.float64, (*arguments[:-1], last)))

@@ -14,8 +14,8 @@ import numpy as np
 
 from funfer.backends import limits
 from funfer.backends.enumeration import exchange
-from funfer.backends.enumeration.code import Context
-from funfer.backends.enumeration.evaluation import Evaluation
+from funfer.backends.enumeration.code import SharedState
+from funfer.backends.enumeration.evaluation import Enumerator
 from funfer.backends.enumeration.translation import translate
 from funfer.backends.enumeration.weights import LOST, NEVER, Weights, add, total
 from funfer.backends.outcomes import Outcomes, resampler, summarise
@@ -58,15 +58,15 @@ class GeneralDriver:
         except limits.Endless as limit:
             raise (Beyond(limit.message, limit.span, limit.hint) if is_frugal else limit) from None
 
-    def evaluation(self, data: Data, options: Options, is_frugal: bool = False) -> Evaluation:
-        context, registers = Context(data), list(self._code.registers)
+    def evaluation(self, data: Data, options: Options, is_frugal: bool = False) -> Enumerator:
+        context, registers = SharedState(data), list(self._code.registers)
         for register, given in zip(self._code.inputs, self._program.inputs, strict=True):
             registers[register] = exchange.input_value(given, self._program, data, context.nodes, self._code.tags)
         steps = min(options.max_steps or _STEPS, _FRUGAL_STEPS) if is_frugal else options.max_steps or _STEPS
-        return Evaluation(registers, context, steps, limits.most_depth(options))
+        return Enumerator(registers, context, steps, limits.most_depth(options))
 
     @np.errstate(all="ignore")
-    def _answer(self, evaluation: Evaluation) -> Answer:
+    def _answer(self, evaluation: Enumerator) -> Answer:
         found, data = self._deepened(evaluation), evaluation.context.data
         tables, weights = self._tables(found, shapes(self._program), data)
         summaries = {table.shape.name: summarise(table, weights, data) for table in tables}
@@ -85,7 +85,7 @@ class GeneralDriver:
             sampler=resampler(tables, weights),
         )
 
-    def _deepened(self, evaluation: Evaluation) -> _Round:
+    def _deepened(self, evaluation: Enumerator) -> _Round:
         context, budget, goal = evaluation.context, _FIRST_BUDGET, _LOG_NEGLIGIBLE
         enough, before = None, None
         while True:
@@ -153,7 +153,7 @@ def _next_budget(before: _Round | None, now: _Round, goal: float) -> float:
     return min(max(wanted, 1.25 * now.budget), 4.0 * now.budget)
 
 
-def _refuse_atoms_beside_densities(context: Context) -> None:
+def _refuse_atoms_beside_densities(context: SharedState) -> None:
     if "atom" in context.met and "density" in context.met:
         message = "`exact` cannot weigh this observed real, which has atoms, against the density of another"
         raise Beyond(message, context.met["atom"], "observe a `bool` or an `int` here")

@@ -16,37 +16,37 @@ from typing import Any, TypeAlias
 
 from funfer.backends import limits
 from funfer.backends.enumeration import memoisation
-from funfer.backends.enumeration.code import PACK, Context, Function, Registers, Stop
-from funfer.backends.enumeration.flow import STEPS_OF_A_STOP, Call, Demanded, Flow, Key, Sequel, function_of
+from funfer.backends.enumeration.code import PACK, Procedure, Registers, SharedState, Stop
+from funfer.backends.enumeration.flow import STEPS_OF_A_STOP, CachedCall, Demanded, Flow, Key, Sequel, function_of
 from funfer.backends.enumeration.heaps import State
-from funfer.backends.enumeration.values import Names, Node, Value, node_of
+from funfer.backends.enumeration.values import Compound, Names, Value, node_of
 from funfer.backends.enumeration.weights import LOST, NEVER, Weights, add, solve, total
 from funfer.runtime.errors import Beyond, InferenceError, Span
 
-Task: TypeAlias = Generator[Any, None, None]
+Evaluating: TypeAlias = Generator[Any, None, None]
 
 _STEPS_OF_A_CALL = 20
 # How far off a mean may be, beside the mean of the sizes of its values.
 _LOG_ERROR_OF_A_MEAN = math.log(1e-14)
 
 
-class Evaluation(Flow):
-    def __init__(self, registers: Registers, context: Context, most_steps: int, most_depth: int) -> None:
+class Enumerator(Flow):
+    def __init__(self, registers: Registers, context: SharedState, most_steps: int, most_depth: int) -> None:
         super().__init__(registers, context, most_steps)
         self._most_depth = most_depth
         self.endless: Span | None = None
-        self._calls: dict[Key, Call] = {}
-        self._open: list[Call] = []
+        self._calls: dict[Key, CachedCall] = {}
+        self._open: list[CachedCall] = []
         self._jumped: dict[Key, float] = {}
         self._means: dict[State, float | None] = {}
         self._demands: dict[Key, Value] = {}
         self._budget = 0.0
 
-    def outcomes(self, main: Function, budget: float) -> Weights:
+    def outcomes(self, main: Procedure, budget: float) -> Weights:
         """Calls that lost nothing are kept for the next time."""
         self._calls = {key: call for key, call in self._calls.items() if LOST not in call.outcomes}
         self._jumped, self._means, self._budget, self.cut = {}, {}, budget, None
-        key: Key = (((Node(main, ()),), ()), 0, 0)
+        key: Key = (((Compound(main, ()),), ()), 0, 0)
         tasks, demand = [self._evaluate(key, budget)], None
         while tasks:
             try:
@@ -65,8 +65,8 @@ class Evaluation(Flow):
                     raise limits.too_deep(self._most_depth, function_of(self._open[-1].key[0]).span)
         return self._calls[key].outcomes
 
-    def _evaluate(self, key: Key, budget: float) -> Task:
-        call = self._calls[key] = Call(key, budget, len(self._open))
+    def _evaluate(self, key: Key, budget: float) -> Evaluating:
+        call = self._calls[key] = CachedCall(key, budget, len(self._open))
         self._open.append(call)
         self.context.steps += _STEPS_OF_A_CALL
         self._enter(call, key[0], 0.0)
@@ -78,7 +78,7 @@ class Evaluation(Flow):
             else:
                 self._open.pop().place = None
 
-    def _advance(self, call: Call) -> Task:
+    def _advance(self, call: CachedCall) -> Evaluating:
         """Until all its states have ended, or wait for open calls."""
         stops = call.stops
         while stops or call.jumps:
@@ -104,7 +104,7 @@ class Evaluation(Flow):
         if call.repeats:
             yield from self._repeat(call)
 
-    def _jump(self, call: Call) -> None:
+    def _jump(self, call: CachedCall) -> None:
         """A tail call goes on in the caller the first time that it is made, and is cached if it is made again."""
         jumps, call.jumps = call.jumps, {}
         for state, weight in jumps.items():
@@ -116,7 +116,7 @@ class Evaluation(Flow):
                 self.context.steps += STEPS_OF_A_STOP
                 self._enter(call, state, weight)
 
-    def _repeat(self, call: Call) -> Task:
+    def _repeat(self, call: CachedCall) -> Evaluating:
         """Jumps spread breadth first, so their budgets are truer than those that nested calls pass down."""
         repeats, call.repeats = call.repeats, {}
         for key, weight in _heaviest_first(repeats):
@@ -131,7 +131,7 @@ class Evaluation(Flow):
             return budget >= 0.0 or not function_of(key[0]).is_recursive
         return known.place is None and LOST in known.outcomes and budget > 1.25 * max(known.budget, 0.0) + 2.0
 
-    def _receive(self, call: Call, key: Key, sequel: Sequel, weight: float) -> None:
+    def _receive(self, call: CachedCall, key: Key, sequel: Sequel, weight: float) -> None:
         callee = self._calls.get(key)
         if callee is None:
             self._cut(call, weight, function_of(key[0]).span)
@@ -152,7 +152,7 @@ class Evaluation(Flow):
             add(callee.waiters, (call, sequel), weight)
             self._resume(call, sequel, callee.sent, weight, -self._open[callee.low].budget)
 
-    def _complete(self, leader: Call) -> Task:
+    def _complete(self, leader: CachedCall) -> Evaluating:
         """Solves the calls that wait for one another, unless they turn out to wait for an earlier one as well."""
         first = leader.low
         is_linear = all(sequel is None for call in self._open[first:] for _, sequel in call.waiters)
@@ -179,18 +179,18 @@ class Evaluation(Flow):
             call.sent, call.waiters = {}, {}
         del self._open[first:]
 
-    def _circulate(self, leader: Call) -> Task:
+    def _circulate(self, leader: CachedCall) -> Evaluating:
         """Sends outcomes to the waiters until those that are left are negligible.
 
         Each pass takes them in the order of their discovery, so an outcome that is built from earlier ones, as a count
         is, has its whole weight by its turn.
         """
         first = known = leader.low
-        serials: dict[tuple[Call, Any], int] = {}
-        queue: list[tuple[int, int, Call, Any]] = []
+        serials: dict[tuple[CachedCall, Any], int] = {}
+        queue: list[tuple[int, int, CachedCall, Any]] = []
         queued: set[int] = set()
         now = 0, -1
-        changed: dict[Call, None] = {}
+        changed: dict[CachedCall, None] = {}
         while leader.low == first:
             changed |= dict.fromkeys(self._open[known:])
             known = len(self._open)
@@ -216,7 +216,7 @@ class Evaluation(Flow):
             for waiter in changed:
                 yield from self._advance(waiter)
 
-    def _ask(self, call: Call, stop: Stop, inner: State, rest: State, shared: Names, weight: float) -> Task:
+    def _ask(self, call: CachedCall, stop: Stop, inner: State, rest: State, shared: Names, weight: float) -> Evaluating:
         """A query's outcomes are divided by its evidence, with what was lost counted in, so that none is overstated."""
         (arguments, heap), is_mean = inner, stop.kind == "mean"
         key = (arguments, memoisation.lent(self.registers[PACK], heap)), len(heap), call.key[2] + 1

@@ -10,14 +10,14 @@ from funfer.backends.enumeration.code import (
     CONTEXT,
     HEAP,
     PACK,
-    Branch,
-    Context,
-    Function,
+    Fork,
     Goto,
     Jump,
+    Procedure,
     Registers,
     Return,
     Segment,
+    SharedState,
     Stop,
     Weigh,
 )
@@ -34,7 +34,7 @@ Sequel: TypeAlias = tuple[Stop, State, Names] | None
 STEPS_OF_A_STOP = 4
 
 
-class Call:
+class CachedCall:
     """`outcomes` maps a value and its heap to a weight. `observed` is a place where some run was weighed.
 
     While it is open, `place` is its place among the open calls and `low` the lowest place of one that it waits for.
@@ -74,7 +74,7 @@ class Demanded(Exception):
 class Flow:
     """`rejected` is the last observation that a run failed, and `cut` the last place where one was cut short."""
 
-    def __init__(self, registers: Registers, context: Context, most_steps: int) -> None:
+    def __init__(self, registers: Registers, context: SharedState, most_steps: int) -> None:
         self.registers, self.context, self.most_steps = registers, context, most_steps
         registers[CONTEXT], registers[PACK] = context, context.nodes.pack
         self.rejected: Span | None = None
@@ -85,7 +85,7 @@ class Flow:
         if self.context.steps > self.most_steps:
             raise limits.too_long(self.most_steps, self.cut or span)
 
-    def _flow(self, call: Call, segment: Segment, weight: float) -> None:
+    def _flow(self, call: CachedCall, segment: Segment, weight: float) -> None:
         """Runs the state in the registers as far as its next stop."""
         r, context = self.registers, self.context
         while True:
@@ -94,7 +94,7 @@ class Flow:
             context.steps += len(segment.runs) + 1
             exit = segment.exit
             kind = type(exit)
-            if kind is Branch:
+            if kind is Fork:
                 segment = exit.ways[not r[exit.reads[0]]]
             elif kind is Goto:
                 segment = exit.ways[0]
@@ -133,7 +133,7 @@ class Flow:
         else:
             raise Demanded(memoisation.outside(r[exit.reads[0]], heap, exit.span))
 
-    def _enter(self, call: Call, state: State, weight: float) -> None:
+    def _enter(self, call: CachedCall, state: State, weight: float) -> None:
         r, function = self.registers, function_of(state)
         arguments, r[HEAP] = state
         for register, argument in zip(function.parameters, arguments, strict=True):
@@ -146,7 +146,7 @@ class Flow:
         for register, value in zip(stop.kept, values, strict=True):
             r[register] = value
 
-    def _draw(self, call: Call, stop: Stop, heap: Heap, weight: float) -> None:
+    def _draw(self, call: CachedCall, stop: Stop, heap: Heap, weight: float) -> None:
         r = self.registers
         values, lost = stop.listing(r, call.budget + weight) if stop.listing else ([(None, 0.0)], NEVER)
         if lost > NEVER:
@@ -158,12 +158,12 @@ class Flow:
             r[stop.target] = value
             self._flow(call, stop.ways[0], weight + chance)
 
-    def _cut(self, call: Call, weight: float, span: Span) -> None:
+    def _cut(self, call: CachedCall, weight: float, span: Span) -> None:
         self.cut = span
         add(call.outcomes, LOST, weight)
 
     def _resume(
-        self, call: Call, sequel: Sequel, outcomes: Weights, weight: float, floor: float = NEVER, way: int = 0
+        self, call: CachedCall, sequel: Sequel, outcomes: Weights, weight: float, floor: float = NEVER, way: int = 0
     ) -> None:
         """Where the outcomes are an infinite sum already, runs that they take below the `floor` are cut as well."""
         if sequel is None:
@@ -188,7 +188,7 @@ class Flow:
             self._flow(call, stop.ways[way], weight + chance)
 
 
-def function_of(state: State) -> Function:
+def function_of(state: State) -> Procedure:
     closure = state[0][0]
-    function: Function = (closure[0] if type(closure) is tuple else closure).tag
+    function: Procedure = (closure[0] if type(closure) is tuple else closure).tag
     return function.whole if function.whole and len(state[0]) > 2 else function

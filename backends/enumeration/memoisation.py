@@ -8,14 +8,14 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from funfer.backends.enumeration.code import CONTEXT, HEAP, Context, Demand, Function, Listing, Registers
+from funfer.backends.enumeration.code import CONTEXT, HEAP, Demand, Listing, Procedure, Registers, SharedState
 from funfer.backends.enumeration.heaps import Heap
-from funfer.backends.enumeration.values import CELL, Node, Value, node_of, part, rank, unpack
+from funfer.backends.enumeration.values import CELL, Compound, Value, node_of, part, rank, unpack
 from funfer.backends.enumeration.writer import SegmentWriter
 from funfer.runtime.errors import Beyond, Span
 
 OUTER = object()
-_RUNNING = Node("running", ())
+_RUNNING = Compound("running", ())
 
 
 def new_cell(out: SegmentWriter, content: int) -> int:
@@ -29,9 +29,9 @@ def new_cell(out: SegmentWriter, content: int) -> int:
     return target
 
 
-def force(out: SegmentWriter) -> Function:
+def force(out: SegmentWriter) -> Procedure:
     """Of a cell that holds a closure without an argument, until it holds the value. One serves one type."""
-    function = Function(out.span, (out.register(), out.register()))
+    function = Procedure(out.span, (out.register(), out.register()))
     (itself, cell), forced = function.parameters, object()
 
     def evaluate() -> int:
@@ -50,15 +50,15 @@ def force(out: SegmentWriter) -> Function:
 
 def memoised(out: SegmentWriter, base: int) -> int:
     """The cell holds the function, and then each argument with its value."""
-    function = Function(out.span, (out.register(), out.register()))
+    function = Procedure(out.span, (out.register(), out.register()))
     itself, argument = function.parameters
 
-    def find(context: Context, table: Value, argument: Value) -> int:
+    def find(context: SharedState, table: Value, argument: Value) -> int:
         keys = unpack(table)[1::2]
         context.steps += len(keys) // 4
         return 2 * keys.index(argument) + 2 if argument in keys else 0
 
-    def remember(context: Context, table: Value, argument: Value, value: Value) -> Value:
+    def remember(context: SharedState, table: Value, argument: Value, value: Value) -> Value:
         first, *rest = unpack(table)
         return _table(context, table, [first], [*zip(rest[::2], rest[1::2], strict=True), (argument, value)])
 
@@ -81,7 +81,7 @@ def restaurant(out: SegmentWriter, concentration: int, base: int) -> int:
 
     Tables that serve one value are counted together, since the next draw cannot tell them apart.
     """
-    function = Function(out.span, (out.register(), out.register()))
+    function = Procedure(out.span, (out.register(), out.register()))
     (itself, argument), span = function.parameters, out.span
 
     def choices(r: Registers, _: float) -> Listing:
@@ -93,7 +93,7 @@ def restaurant(out: SegmentWriter, concentration: int, base: int) -> int:
         whole = math.log(sum(counts.values()))
         return [(place, math.log(count) - whole) for place, count in counts.items()], -math.inf
 
-    def seat(context: Context, table: Value, argument: Value, value: Value) -> Value:
+    def seat(context: SharedState, table: Value, argument: Value, value: Value) -> Value:
         items = unpack(table)
         counts = {(items[at], items[at + 1]): items[at + 2] for at in range(2, len(items), 3)}
         counts[argument, value] = counts.get((argument, value), 0) + 1
@@ -128,7 +128,7 @@ def outside(call: Value, heap: Heap, span: Span) -> Value:
     return call[0], tuple(part(heap[name], 0) for name in call[1])
 
 
-def _table(context: Context, old: Value, head: Sequence[Value], rows: list[tuple[Value, ...]]) -> Value:
+def _table(context: SharedState, old: Value, head: Sequence[Value], rows: list[tuple[Value, ...]]) -> Value:
     context.steps += 2 * len(rows)
     rows.sort(key=lambda row: (rank(row[0]), rank(row[1])))
     return context.nodes.pack(node_of(old).tag, (*head, *(item for row in rows for item in row)))

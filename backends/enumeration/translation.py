@@ -8,9 +8,9 @@ from functools import partial
 
 from funfer.backends.enumeration import distributions, draws, memoisation
 from funfer.backends.enumeration.arithmetic import ON_OTHERS, ON_REALS, Fault, count_of, item_of, length_of, same_length
-from funfer.backends.enumeration.code import CONTEXT, Branch, Context, Function, Registers, Segment, Stop, finish
+from funfer.backends.enumeration.code import CONTEXT, Fork, Procedure, Registers, Segment, SharedState, Stop, finish
 from funfer.backends.enumeration.fragment import ObservedDraw, holds_cell, holds_real, observed_draws, refuse_continuous
-from funfer.backends.enumeration.values import Node, Value, part
+from funfer.backends.enumeration.values import Compound, Value, part
 from funfer.backends.enumeration.weights import NEVER
 from funfer.backends.enumeration.writer import SegmentWriter
 from funfer.compiler.analysis.binding_time import decided
@@ -32,10 +32,10 @@ class Tags(dict[tuple[types.Type, int], Tag]):
 
 
 @dataclass(frozen=True)
-class Code:
+class TranslatedProgram:
     """`inputs` are the registers of the program's inputs."""
 
-    main: Function
+    main: Procedure
     registers: Registers
     inputs: tuple[int, ...]
     tags: Tags
@@ -45,19 +45,19 @@ class Code:
 class _Known:
     """A variable that holds a closure applied to some of its arguments. `stages[k]` takes the next after k of them."""
 
-    stages: Sequence[Function]
+    stages: Sequence[Procedure]
     registers: tuple[int, ...]
 
 
-def translate(program: anf.Program) -> Code:
+def translate(program: anf.Program) -> TranslatedProgram:
     """Takes an inlined program."""
     translation = _Translation(program)
-    out, main = translation.out, Function(translation.out.span, (translation.out.register(),))
+    out, main = translation.out, Procedure(translation.out.span, (translation.out.register(),))
     inputs = tuple(out.constant(None, translation.place(given.variable)) for given in program.inputs)
     with out.inside(main):
         out.give(translation.block(program.body, is_tail=True))
     finish(out.segments, out.fixed)
-    return Code(main, out.registers, inputs, translation.tags)
+    return TranslatedProgram(main, out.registers, inputs, translation.tags)
 
 
 class _Translation:
@@ -112,7 +112,7 @@ class _Translation:
                 self._named.add(x)
                 tag = distributions.Parameterisation(family, parameters, tuple(map(self._is_decided, arguments)))
                 if all(isinstance(argument, anf.Const) for argument in arguments):
-                    return out.constant(Node(tag, tuple(out.registers[place(a)] for a in arguments)))
+                    return out.constant(Compound(tag, tuple(out.registers[place(a)] for a in arguments)))
                 return out.pack(tag, *map(place, arguments))
             case anf.Sample(source):
                 return draws.sample(out, place(source), source in self._named)
@@ -135,7 +135,7 @@ class _Translation:
             case anf.Size(index):
                 return out.compute(lambda context: len(index.cases or context.data.members[index.name]), CONTEXT)
             case anf.Table(rows, members):
-                table = [Node(self.tags[x.type, 0], row) for row in rows]
+                table = [Compound(self.tags[x.type, 0], row) for row in rows]
                 sizes = [len(member.type.cases or ()) for member in members if isinstance(member.type, types.Index)]
                 strides = [math.prod(sizes[:k]) for k in range(len(sizes))]
                 return out.compute(
@@ -161,7 +161,7 @@ class _Translation:
     def _checked(self, function: Callable[..., Value], *reads: int) -> int:
         span = self.out.span
 
-        def checked(context: Context, *arguments: Value) -> Value:
+        def checked(context: SharedState, *arguments: Value) -> Value:
             try:
                 return function(*arguments)
             except Fault as fault:
@@ -191,7 +191,7 @@ class _Translation:
         head, body, after = Segment(), Segment(), Segment()
         out.goto(head)
         out.enter(head)
-        out.leave(Branch((out.compute(operator.lt, position, count),), (body, after), span))
+        out.leave(Fork((out.compute(operator.lt, position, count),), (body, after), span))
         first = len(out.segments)
         out.enter(body)
         value, out.span = self.block(loop.body), span
@@ -219,7 +219,7 @@ class _Translation:
         group = []
         for let in lets:
             parameters, body = _uncurried(let.expression)
-            function = Function(let.span, (out.register(), *map(self.place, parameters)), is_recursive)
+            function = Procedure(let.span, (out.register(), *map(self.place, parameters)), is_recursive)
             group.append((self.place(let.variable), function, body))
             if parameters:
                 self._known[let.variable] = _Known(self._stages(function), (self.place(let.variable),))
@@ -230,7 +230,7 @@ class _Translation:
                 if captured:
                     out.pack(tag, *captured, into=target)
                 else:
-                    out.constant(Node(tag, ()), target)
+                    out.constant(Compound(tag, ()), target)
 
         for _, function, body in group:
             # What is partly applied out here holds registers that the function has not captured.
@@ -246,12 +246,12 @@ class _Translation:
         if isinstance(lets[0].expression, anf.Delay):
             self._places[lets[0].variable] = memoisation.new_cell(out, group[0][0])
 
-    def _stages(self, function: Function) -> list[Function]:
+    def _stages(self, function: Procedure) -> list[Procedure]:
         """For `fun x -> fun y -> …`: the functions that take an argument each, and then the one that takes all."""
         out, arity = self.out, len(function.parameters) - 1
         if arity == 1:
             return [function, function]
-        stages = [Function(function.span, (out.register(), out.register())) for _ in range(arity)]
+        stages = [Procedure(function.span, (out.register(), out.register())) for _ in range(arity)]
         for taken, stage in enumerate(stages):
             with out.inside(stage):
                 itself, argument = stage.parameters
@@ -278,7 +278,7 @@ class _Translation:
                 return memoisation.new_cell(out, out.constant(None))
             case "force":
                 if x.type not in self._forces:
-                    self._forces[x.type] = out.constant(Node(memoisation.force(out), ()))
+                    self._forces[x.type] = out.constant(Compound(memoisation.force(out), ()))
                 return out.call(self._forces[x.type], *reads)
             case "mem":
                 return memoisation.memoised(out, *reads)
@@ -288,10 +288,10 @@ class _Translation:
                     lambda r: 0.0 if distributions.is_allowed(r[CONTEXT], r[reads[0]], *rule) else NEVER, reads[0]
                 )
                 return memoisation.restaurant(out, *reads)
-        mean = Function(span, (out.register(), out.register(), out.register()))
+        mean = Procedure(span, (out.register(), out.register(), out.register()))
         with out.inside(mean):
             out.give(out.call(mean.parameters[1], draws.sample(out, mean.parameters[2], False), is_tail=True))
-        return draws.ask(out, "mean", out.constant(Node(mean, ())), *reads)
+        return draws.ask(out, "mean", out.constant(Compound(mean, ())), *reads)
 
     def _observed_draw(self, draw: ObservedDraw) -> int:
         out, distribution, seen = self.out, self.place(draw.source), self.place(draw.seen)
@@ -312,18 +312,18 @@ def _uncurried(expression: anf.Expression) -> tuple[list[anf.Var], anf.Block]:
     return [], expression.body
 
 
-def _label(index: types.Index, text: str, span: Span, context: Context) -> int:
+def _label(index: types.Index, text: str, span: Span, context: SharedState) -> int:
     members = context.data.members[index.name]
     if text not in members:
         raise DataError(f'the data has no `{index.name}` called "{text}"', span, did_you_mean(text, members))
     return members.index(text)
 
 
-def _spend_on(context: Context, array: Node) -> None:
+def _spend_on(context: SharedState, array: Compound) -> None:
     context.steps += len(array.parts) // 16
 
 
-def _array(tag: Tag, context: Context, gathered: Value) -> Value:
+def _array(tag: Tag, context: SharedState, gathered: Value) -> Value:
     items = []
     while gathered is not None:
         items.append(part(gathered, 0))

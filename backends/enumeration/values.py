@@ -1,6 +1,6 @@
 """Values that are compared, hashed and renamed without being walked.
 
-A scalar is Python's own. A compound value is a `Node`, of which there is one for each content. Lazy values, the tables
+A scalar is Python's own. A compound value is a `Compound`, of which there is one for each content. Lazy values, the tables
 of `mem` and `dpmem`, and symbols are cells of a heap, and a value that mentions cells is the pair `(node, names)`: the
 node numbers the cells in order of first appearance, and `names` says which they are.
 """
@@ -14,7 +14,7 @@ Value: TypeAlias = Any
 Names: TypeAlias = tuple[int, ...]
 
 
-class Node:
+class Compound:
     """`links` gives, for each part, the numbers here of the cells that the part mentions; it is empty if none does.
 
     A `tag` belongs to one type, since Python takes 1, 1.0 and `True` for one key.
@@ -26,7 +26,7 @@ class Node:
         self.tag, self.parts, self.links, self.serial = tag, parts, links, serial
 
 
-CELL = Node("cell", ())
+CELL = Compound("cell", ())
 
 
 class Nodes:
@@ -42,7 +42,9 @@ class Nodes:
         value = self._made.get(key := (tag, items))
         if value is None:
             has_cells = tuple in map(type, items)
-            value = self._made[key] = self._linked(tag, items) if has_cells else Node(tag, items, (), len(self._made))
+            value = self._made[key] = (
+                self._linked(tag, items) if has_cells else Compound(tag, items, (), len(self._made))
+            )
         return value
 
     def _linked(self, tag: Any, items: tuple[Value, ...]) -> Value:
@@ -62,12 +64,12 @@ class Nodes:
         node = self._made.get(content)
         if node is None:
             tag, parts, links = content
-            node = self._made[content] = Node(tag, parts, links, len(self._made))
+            node = self._made[content] = Compound(tag, parts, links, len(self._made))
         return node
 
 
-def node_of(value: Value) -> Node:
-    node: Node = value[0] if type(value) is tuple else value
+def node_of(value: Value) -> Compound:
+    node: Compound = value[0] if type(value) is tuple else value
     return node
 
 
@@ -90,4 +92,4 @@ def unpack(value: Value) -> Sequence[Value]:
 
 def rank(value: Value) -> float:
     """An order among values of one type, so that a table does not remember the order in which it was filled."""
-    return node_of(value).serial if isinstance(value, Node | tuple) else value or 0
+    return node_of(value).serial if isinstance(value, Compound | tuple) else value or 0

@@ -6,11 +6,11 @@ from typing import Any, Literal
 
 from funfer.backends.enumeration.code import (
     PACK,
-    Branch,
-    Function,
+    Fork,
     Goto,
     Jump,
     Operation,
+    Procedure,
     Registers,
     Return,
     Segment,
@@ -92,7 +92,7 @@ class SegmentWriter:
 
     def choose(self, condition: int, then: Callable[[], int], otherwise: Callable[[], int]) -> int:
         target, ways, after = self.register(), (Segment(), Segment()), Segment()
-        self.leave(Branch((condition,), ways, self.span))
+        self.leave(Fork((condition,), ways, self.span))
         for way, arm in zip(ways, (then, otherwise), strict=True):
             self.enter(way)
             self.move(arm(), target)
@@ -127,7 +127,7 @@ class SegmentWriter:
         self.leave(Return((value,), (), self.span))
 
     @contextmanager
-    def inside(self, function: Function) -> Iterator[None]:
+    def inside(self, function: Procedure) -> Iterator[None]:
         outside = self.segment, self.span
         self.enter(function.start)
         yield

@@ -12,7 +12,7 @@ from funfer.runtime.native.structs import Reals
 _SAME = 2.0**-46  # two cuts that are relatively this near are one
 
 
-class Cells:
+class Partition:
     """The intervals come first, and then the points. `number` is that of the discrete variable that picks a cell."""
 
     number = 0

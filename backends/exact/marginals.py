@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from funfer.backends.exact.cells import Cells, distinct
+from funfer.backends.exact.cells import Partition, distinct
 from funfer.backends.exact.distributions import TruncatedPrior
 from funfer.backends.exact.transforms import Transform, Unsolvable, bends, evaluate
 from funfer.runtime.native.structs import Ints, Reals
@@ -52,7 +52,7 @@ class Piece(NamedTuple):
         return np.broadcast_to(evaluate(self.transform, x), x.shape)
 
 
-def pieces(transform: Transform, cells: Cells | None, chances: Reals) -> Iterator[Piece]:
+def pieces(transform: Transform, cells: Partition | None, chances: Reals) -> Iterator[Piece]:
     """Given each cell's chance. An interval is split where the transform bends, so that nodes crowd there too."""
     marks = distinct(bends(transform))
     for cell in np.flatnonzero(chances > 1e-250).tolist():

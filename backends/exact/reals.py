@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from funfer.backends.exact import marginals
 from funfer.backends.exact.marginals import Piece
-from funfer.backends.exact.tables import Cased, Tables
+from funfer.backends.exact.tables import CellTables, SitesByCase
 from funfer.backends.exact.transforms import Unsolvable, evaluate
 from funfer.backends.nonlinear.expressions import NonlinearTerm
 from funfer.runtime import schema
@@ -47,11 +47,11 @@ class MixedDriver(ExactDriver):
             raise Beyond(
                 f"`exact` does at most {most:,} continuous draws and comparisons, but here are {sites:,}", span
             )
-        return _MixedTree(self._kernels, self._plan, binding, Tables(self._plan, binding, self._curves))
+        return _MixedTree(self._kernels, self._plan, binding, CellTables(self._plan, binding, self._curves))
 
 
 class _MixedTree(Tree):
-    def __init__(self, kernels: Library, plan: Plan, binding: Binding, tables: Tables) -> None:
+    def __init__(self, kernels: Library, plan: Plan, binding: Binding, tables: CellTables) -> None:
         self._tables = tables
         self._items = {
             result.name: [tables.cased(word, 0) if result.is_cased else tables.alone(word) for word in words.tolist()]
@@ -62,7 +62,7 @@ class _MixedTree(Tree):
         self._asked = {name: [next(asked) for _ in items] for name, items in self._items.items()}
         super().__init__(kernels, plan, binding, tables.factor_tables)
 
-    def _pieces(self, item: Cased, asked: dict[int | None, int]) -> Iterator[Piece]:
+    def _pieces(self, item: SitesByCase, asked: dict[int | None, int]) -> Iterator[Piece]:
         for variable, readings in item.by_variable().items():
             chances = self.discrete.beliefs(np.array([asked[variable]])).reshape(-1, len(item.log_weights))
             cells = None if variable is None else self._tables.cells[variable]

@@ -12,7 +12,7 @@ from itertools import chain
 import numpy as np
 
 from funfer.backends.exact import transforms
-from funfer.backends.exact.cells import Cells
+from funfer.backends.exact.cells import Partition
 from funfer.backends.exact.distributions import Prior
 from funfer.backends.exact.transforms import Transform, Unsolvable, evaluate
 from funfer.backends.nonlinear.expressions import NonlinearTerm, Op
@@ -29,7 +29,7 @@ _ORDER = {"<": operator.lt, "<=": operator.le}
 
 
 @dataclass(frozen=True)
-class Reading:
+class BoundSite:
     """A site with its values filled in. `variable` is the number of the site that draws it, if it has one.
 
     `crossings` has, for each of the `numbers`, the values of that variable at which the transform is that number.
@@ -45,35 +45,35 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Cased:
+class SitesByCase:
     """A site for each case of the scope. `log_weights` is −∞ in the cases that cannot be."""
 
     scope: tuple[int, ...]
-    readings: dict[int, Reading]
+    readings: dict[int, BoundSite]
     log_weights: Reals
 
-    def by_variable(self) -> dict[int | None, dict[int, Reading]]:
-        groups: defaultdict[int | None, dict[int, Reading]] = defaultdict(dict)
+    def by_variable(self) -> dict[int | None, dict[int, BoundSite]]:
+        groups: defaultdict[int | None, dict[int, BoundSite]] = defaultdict(dict)
         for case, reading in self.readings.items():
             groups[reading.variable][case] = reading
         return groups
 
 
-class Tables:
+class CellTables:
     """`factor_tables` has all that the binder listed, and gains the cells' variables and the tables over them."""
 
     def __init__(self, plan: Plan, binding: Binding, curves: Sequence[NonlinearTerm]) -> None:
         self._plan, self._binding, self._curves = plan, binding, curves
         self._sites, self.factor_tables = records(binding.nonlinear_sites, NonlinearSite), FactorTables(binding)
-        self.cells: dict[int, Cells] = {}
-        self._readings: dict[int, Reading] = {}
+        self.cells: dict[int, Partition] = {}
+        self._readings: dict[int, BoundSite] = {}
         self._pinned: dict[int, int] = {}
         effects = [self.cased(int(number), 1) for number in self.factor_tables.having(Role.NONLINEAR)]
         for number in np.flatnonzero(self._sites["use"] == SiteUse.ALWAYS):
             effects.append(self.alone(int(number)))
         self._effects = effects
 
-    def reading(self, number: int) -> Reading:
+    def reading(self, number: int) -> BoundSite:
         if number not in self._readings:
             site, binding = self._sites[number], self._binding
             origin = int(
@@ -85,7 +85,7 @@ class Tables:
                 raise Beyond(f"`exact` has no rule for {error}", self._plan.origins[origin].span) from None
         return self._readings[number]
 
-    def _read(self, number: int, origin: int) -> Reading:
+    def _read(self, number: int, origin: int) -> BoundSite:
         site, binding = self._sites[number], self._binding
         stop = self._sites["given"][number + 1] if number + 1 < len(self._sites) else binding.givens.count
         op = self._curves[site["rule"]].expression
@@ -96,34 +96,34 @@ class Tables:
             case "drawn" | "mass":
                 transform, others = 0.0, op.arguments
             case "within" | "zero":
-                transform, others = transforms.specialised(op.arguments[0], given), op.arguments[1:]
+                transform, others = transforms.specialise(op.arguments[0], given), op.arguments[1:]
             case _:
-                transform, others = transforms.specialised(op, given), ()
+                transform, others = transforms.specialise(op, given), ()
         numbers = tuple(transforms.constant(other, given) for other in others)
         variable = transforms.variable_of(transform)
         crossings = [transforms.solve(transform, bound) for bound in numbers]
         if variable is not None:
             if variable not in self.cells:
                 drawn = self.reading(variable)
-                self.cells[variable] = Cells(Prior(drawn.op.detail, drawn.numbers))
+                self.cells[variable] = Partition(Prior(drawn.op.detail, drawn.numbers))
             cells = self.cells[variable]
             cells.cuts += [*transforms.breaks(transform), *chain(*crossings)]
             cells.observed += _roots(transform) if op.name == "zero" else []
-        return Reading(op, transform, variable, numbers, crossings, float(site["value"]), origin)
+        return BoundSite(op, transform, variable, numbers, crossings, float(site["value"]), origin)
 
-    def alone(self, number: int) -> Cased:
-        return Cased((), {0: self.reading(number)}, np.zeros(1))
+    def alone(self, number: int) -> SitesByCase:
+        return SitesByCase((), {0: self.reading(number)}, np.zeros(1))
 
-    def cased(self, factor_table: int, first: int) -> Cased:
+    def cased(self, factor_table: int, first: int) -> SitesByCase:
         """Its leaves count the sites from `first`."""
         scope, leaves = (
             read(np.array([factor_table]))[0] for read in (self.factor_tables.variables, self.factor_tables.leaves)
         )
         cases = np.flatnonzero((leaves >= first) & (leaves != DEAD)).tolist()
         readings = {case: self.reading(int(leaves[case]) - first) for case in cases}
-        return Cased(tuple(scope.tolist()), readings, np.where(leaves == NEVER, -math.inf, 0.0))
+        return SitesByCase(tuple(scope.tolist()), readings, np.where(leaves == NEVER, -math.inf, 0.0))
 
-    def close(self, results: Sequence[Cased]) -> list[dict[int | None, int]]:
+    def close(self, results: Sequence[SitesByCase]) -> list[dict[int | None, int]]:
         """Lists all the tables, once every site has been read. For each result, gives each variable's listing."""
         for number, cells in self.cells.items():
             cells.number = self.factor_tables.new_variable(cells.size)
@@ -138,20 +138,20 @@ class Tables:
         self.factor_tables.close()
         return asked
 
-    def _list(self, role: Role, scope: Sequence[int], table: Reals, reading: Reading, mark: float = 0) -> int:
+    def _list(self, role: Role, scope: Sequence[int], table: Reals, reading: BoundSite, mark: float = 0) -> int:
         """The table's last axis is the scope's first variable."""
         if np.isnan(table).any() or (table == math.inf).any():
             raise Beyond("a density here is not a finite number", self._plan.origins[reading.origin].span)
         return self.factor_tables.add(role, reading.origin, int(mark), scope, table.ravel().view(np.int64))
 
-    def _ask(self, result: Cased) -> Iterator[tuple[int | None, int]]:
+    def _ask(self, result: SitesByCase) -> Iterator[tuple[int | None, int]]:
         for variable, readings in result.by_variable().items():
             scope, size = result.scope, len(result.log_weights)
             if variable is not None:
                 scope, size = (*scope, self.cells[variable].number), size * self.cells[variable].size
             yield variable, self._list(Role.RESULT, scope, np.zeros(size), next(iter(readings.values())))
 
-    def _weigh(self, effect: Cased) -> None:
+    def _weigh(self, effect: SitesByCase) -> None:
         if not effect.readings:
             return
         first, groups, fixed = next(iter(effect.readings.values())), effect.by_variable(), effect.log_weights.copy()
@@ -175,7 +175,7 @@ class Tables:
         ):
             self._list(role, effect.scope, marked, first, first.value)
 
-    def _pin(self, effect: Cased, variable: int, readings: dict[int, Reading]) -> None:
+    def _pin(self, effect: SitesByCase, variable: int, readings: dict[int, BoundSite]) -> None:
         """A Boolean says whether the variable has been observed so far. Only the first time has a Jacobian."""
         cells, before = self.cells[variable], self._pinned.get(variable)
         table = np.full((2, 2, cells.size, len(effect.log_weights)), -math.inf)
@@ -193,7 +193,7 @@ def _roots(transform: Transform) -> list[float]:
     return [x for x in transforms.solve(transform, 0.0) if np.isfinite(evaluate(transform, np.float64(x)))]
 
 
-def _log_weights(reading: Reading, members: Reals) -> Reals:
+def _log_weights(reading: BoundSite, members: Reals) -> Reals:
     op, numbers = reading.op, reading.numbers
     if op.name == "mass":
         return np.array([Prior(op.detail, numbers[2:]).log_mass(*numbers[:2])])

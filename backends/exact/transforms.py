@@ -54,20 +54,20 @@ class Unsolvable(Exception):
 
 
 @dataclass(frozen=True)
-class Variable:
+class Identity:
     number: int
 
 
 @dataclass(frozen=True)
-class Call:
+class Application:
     name: str
     arguments: tuple[Transform, ...]
 
 
-Transform: TypeAlias = float | Variable | Call
+Transform: TypeAlias = float | Identity | Application
 
 
-def specialised(expression: Expression, given: Sequence[float]) -> Transform:
+def specialise(expression: Expression, given: Sequence[float]) -> Transform:
     """A curve's expression with a site's values filled in, and all that they decide worked out."""
     match expression:
         case imp.Constant(value):
@@ -75,12 +75,12 @@ def specialised(expression: Expression, given: Sequence[float]) -> Transform:
         case Slot(_, number):
             return given[number]
         case Op("where", (Op("=", compared), then, otherwise)):
-            left, right = (specialised(side, given) for side in compared)
-            return specialised(then if left == right else otherwise, given)
+            left, right = (specialise(side, given) for side in compared)
+            return specialise(then if left == right else otherwise, given)
         case Op("variable", (handle,)):
-            return Variable(int(constant(handle, given)))
+            return Identity(int(constant(handle, given)))
         case Op(name, parts):
-            arguments = tuple(specialised(part, given) for part in parts)
+            arguments = tuple(specialise(part, given) for part in parts)
             if name == "*" and 0.0 in arguments:
                 return 0.0
             if all(isinstance(argument, float) for argument in arguments):
@@ -89,19 +89,19 @@ def specialised(expression: Expression, given: Sequence[float]) -> Transform:
                 return 0.0
             if name == "**" and (arguments[0] == 1.0 or arguments[1] == 0.0):
                 return 1.0
-            return Call(name, arguments)
+            return Application(name, arguments)
     raise ValueError(f"a transform cannot hold {expression}")
 
 
 def constant(expression: Expression, given: Sequence[float]) -> float:
-    value = specialised(expression, given)
+    value = specialise(expression, given)
     assert isinstance(value, float)
     return value
 
 
 def variable_of(transform: Transform) -> int | None:
-    if not isinstance(transform, Call):
-        return transform.number if isinstance(transform, Variable) else None
+    if not isinstance(transform, Application):
+        return transform.number if isinstance(transform, Identity) else None
     found = {variable_of(argument) for argument in transform.arguments} - {None}
     if len(found) > 1:
         raise Unsolvable("a function of two continuous draws")
@@ -109,14 +109,14 @@ def variable_of(transform: Transform) -> int | None:
 
 
 def evaluate(transform: Transform, x: Any) -> Any:
-    if isinstance(transform, Call):
+    if isinstance(transform, Application):
         return _FUNCTIONS[transform.name](*(evaluate(argument, x) for argument in transform.arguments))
-    return x if isinstance(transform, Variable) else transform
+    return x if isinstance(transform, Identity) else transform
 
 
 def slope(transform: Transform, x: Any) -> Any:
-    if not isinstance(transform, Call):
-        return float(isinstance(transform, Variable))
+    if not isinstance(transform, Application):
+        return float(isinstance(transform, Identity))
     values = [np.asarray(evaluate(argument, x)) for argument in transform.arguments]
     partials = zip(
         _PARTIALS[transform.name](_FUNCTIONS[transform.name](*values), *values), transform.arguments, strict=True
@@ -128,13 +128,13 @@ def solve(transform: Transform, target: float) -> list[float]:
     """Every x at which it is the target, and perhaps a few where it is undefined."""
     if not math.isfinite(target) or isinstance(transform, float):
         return []
-    if isinstance(transform, Variable):
+    if isinstance(transform, Identity):
         return [target]
     inner, targets = _inverted(transform, np.float64(target)) or _by_roots(transform, target)
     return [x for own in targets for x in solve(inner, float(own))]
 
 
-def _inverted(call: Call, t: np.float64) -> tuple[Transform, Sequence[Any]] | None:
+def _inverted(call: Application, t: np.float64) -> tuple[Transform, Sequence[Any]] | None:
     """The one argument that varies, and the values of it that give `t`."""
     varying = [argument for argument in call.arguments if not isinstance(argument, float)]
     if len(varying) > 1:
@@ -166,13 +166,13 @@ def _rational(transform: Transform, inner: set[Transform]) -> tuple[Polynomial, 
             if not math.isfinite(transform):
                 raise Unsolvable("a polynomial with a coefficient that is not a finite number")
             return polynomials.constant(transform), ONE
-        case Call("negate", (e,)):
+        case Application("negate", (e,)):
             top, bottom = _rational(e, inner)
             return plus((), top, -1.0), bottom
-        case Call("**", (e, float(power))) if power % 1 == 0 and abs(power) <= _HIGHEST_DEGREE:
+        case Application("**", (e, float(power))) if power % 1 == 0 and abs(power) <= _HIGHEST_DEGREE:
             top, bottom = (reduce(_product, [part] * int(abs(power)), ONE) for part in _rational(e, inner))
             return (top, bottom) if power >= 0 else (bottom, top)
-        case Call("+" | "-" | "*" | "/" as name, (left, right)):
+        case Application("+" | "-" | "*" | "/" as name, (left, right)):
             (a, b), (c, d) = _rational(left, inner), _rational(right, inner)
             if name in ("+", "-"):
                 return plus(_product(a, d), _product(c, b), 1.0 if name == "+" else -1.0), _product(b, d)
@@ -187,7 +187,7 @@ def _product(left: Polynomial, right: Polynomial) -> Polynomial:
     return times(left, right)
 
 
-def _as_ratio(call: Call) -> tuple[Transform, Polynomial, Polynomial]:
+def _as_ratio(call: Application) -> tuple[Transform, Polynomial, Polynomial]:
     """The one inner expression, with the numerator and the denominator in it."""
     inner: set[Transform] = set()
     top, bottom = _rational(call, inner)
@@ -196,9 +196,9 @@ def _as_ratio(call: Call) -> tuple[Transform, Polynomial, Polynomial]:
     return inner.pop(), top, bottom
 
 
-def _by_roots(call: Call, target: float) -> tuple[Transform, Sequence[float]]:
+def _by_roots(call: Application, target: float) -> tuple[Transform, Sequence[float]]:
     if call.name == "*" and call.arguments[0] == call.arguments[1]:
-        return Call("**", (call.arguments[0], 2.0)), [target]
+        return Application("**", (call.arguments[0], 2.0)), [target]
     inner, top, bottom = _as_ratio(call)
     if not (polynomial := plus(top, bottom, -target)):
         raise Unsolvable("a function that is constant in its draw")
@@ -207,7 +207,7 @@ def _by_roots(call: Call, target: float) -> tuple[Transform, Sequence[float]]:
 
 def breaks(transform: Transform) -> list[float]:
     """The points at which it may jump, or cease to be defined."""
-    if not isinstance(transform, Call):
+    if not isinstance(transform, Application):
         return []
     delicate = {"/": transform.arguments[1:], "**": transform.arguments[:1]}.get(transform.name, ())
     delicate = transform.arguments if transform.name in ("log", "sqrt") else delicate
@@ -219,7 +219,7 @@ def bends(transform: Transform) -> list[float]:
 
     They are where a rational function turns, and where the argument of a curved function is 0.
     """
-    if not isinstance(transform, Call):
+    if not isinstance(transform, Application):
         return []
     varying = [argument for argument in transform.arguments if not isinstance(argument, float)]
     found = [x for argument in dict.fromkeys(varying) for x in bends(argument)]

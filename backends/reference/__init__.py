@@ -17,7 +17,7 @@ from funfer.backends.reference.evaluation import MAX_DATA, Evaluation, Impossibl
 from funfer.backends.reference.graph import product
 from funfer.backends.reference.imp import block
 from funfer.backends.reference.measure import Run, State, settle
-from funfer.backends.reference.results import Result, described, extract
+from funfer.backends.reference.results import ReportedResult, described, extract
 from funfer.backends.reference.terms import NEVER, compound
 from funfer.backends.shapes import shapes
 from funfer.compiler.analysis.binding_time import decided
@@ -106,18 +106,18 @@ def _locations(given: Sequence[imp.Input], data: Data) -> State:
     return {location: value for pair in pairs for location, value in pair}
 
 
-def _plain(results: Sequence[imp.Result]) -> list[Result]:
-    return [Result(result.name, result.type, result.axes, result.span) for result in results]
+def _plain(results: Sequence[imp.Result]) -> list[ReportedResult]:
+    return [ReportedResult(result.name, result.type, result.axes, result.span) for result in results]
 
 
-def _start(results: Sequence[Result]) -> Span | None:
+def _start(results: Sequence[ReportedResult]) -> Span | None:
     return results[0].span if results else None
 
 
 def _run(
     body: Block,
     state: Callable[[], State],
-    results: Sequence[Result],
+    results: Sequence[ReportedResult],
     data: Data,
     options: Options,
     judge_parameters: Callable[[], None] = lambda: None,

@@ -31,7 +31,7 @@ class Functions:
     def __init__(self) -> None:
         self._bodies: list[Transformer] = []
         # For each function that is running: how often it has been entered, and the cut set by the outermost call.
-        self._running: dict[int, tuple[int, Cut]] = {}
+        self._running: dict[int, tuple[int, Truncation]] = {}
 
     def define(self, body: Transformer) -> int:
         self._bodies.append(body)
@@ -68,7 +68,7 @@ class Functions:
 
     def _enter(self, number: int, measure: Measure) -> Measure:
         evaluation, before = measure[0].evaluation, self._running.get(number)
-        rounds, cut = before or (0, Cut(measure))
+        rounds, cut = before or (0, Truncation(measure))
         measure = cut(rounds, measure)
         self._running[number] = rounds + 1, cut
         try:
@@ -83,7 +83,7 @@ class Functions:
             self._running.update({number: before} if before else {})
 
 
-class Cut:
+class Truncation:
     """Leaves out, and accounts for, the runs whose weight is negligible beside that with which a repetition began."""
 
     def __init__(self, start: Measure) -> None:

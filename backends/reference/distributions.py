@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
 from funfer.backends.reference.scalars import BETA, BY_PARAMETERISATION, GAMMA, GAUSSIAN, ScalarDistribution
-from funfer.backends.reference.terms import Draw, Value, apply, compound, dot, every, parts, scalars, total
+from funfer.backends.reference.terms import SymbolicDraw, Value, apply, compound, dot, every, parts, scalars, total
 from funfer.compiler.ir.families import FAMILIES, Range
 
 Matrix: TypeAlias = Sequence[Sequence[Value]]
@@ -55,7 +55,7 @@ def outcomes(
     """Each value with the logarithm of its probability. `last_name` names the last parameter."""
 
     def fresh(distribution: ScalarDistribution, *parameters: Value) -> Value:
-        return apply(Draw(distribution, next(serials)), *parameters)
+        return apply(SymbolicDraw(distribution, next(serials)), *parameters)
 
     *others, last = arguments
     match family, last_name:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from funfer.backends.reference.points import DEFAULT_POINTS, Points
-from funfer.backends.reference.terms import NEVER, Draw, Term, Value, subterms
+from funfer.backends.reference.terms import NEVER, SymbolicDraw, Term, Value, subterms
 from funfer.runtime import schema
 from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, Span
 from funfer.runtime.options import Options
@@ -51,7 +51,7 @@ class Evaluation:
         # Where a run's weight may have become zero, with the logarithms of the weight before and after.
         self.losses: list[tuple[Span | None, Value, Value]] = []
         # The draws at whose sample points a run was found to be negligible.
-        self.cut_draws: set[Draw] = set()
+        self.cut_draws: set[SymbolicDraw] = set()
         self.outside = Outside()
         self._calls = 0
         self._is_for_query = False
@@ -85,7 +85,7 @@ class Evaluation:
     def neglect(self, log_mass: float, log_weight: Value = 0.0) -> None:
         """Accounts for a run that is left out. `log_weight` is its own, if the mass was estimated from that."""
         self.log_neglected = float(np.logaddexp(self.log_neglected, log_mass))
-        self.cut_draws |= {term.op for term in subterms([log_weight]) if isinstance(term.op, Draw)}
+        self.cut_draws |= {term.op for term in subterms([log_weight]) if isinstance(term.op, SymbolicDraw)}
         self.was_sampled |= isinstance(log_weight, Term)
 
     @contextmanager

@@ -12,8 +12,8 @@ from funfer.backends.reference.calls import ARGUMENT, CLOSURE, RETURNED, Functio
 from funfer.backends.reference.control import Meaning, add, branch, copy, drop, head, lookup, loop, sequence
 from funfer.backends.reference.measure import Measure, State, Transformer, choose, compose, observe
 from funfer.backends.reference.operations import Decided, assign, compute, condition, draw, require, same_length
-from funfer.backends.reference.queries import Query
-from funfer.backends.reference.store import Store
+from funfer.backends.reference.queries import NestedQuery
+from funfer.backends.reference.store import MemoStore
 from funfer.backends.reference.terms import Value, apply, compound, equal, is_compound, parts
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.families import FAMILIES
@@ -29,7 +29,7 @@ class Semantics:
     def __init__(self, variants: Mapping[str, types.Cases], decided: frozenset[anf.Var] | None = None) -> None:
         self._variants, self._decided = variants, decided
         self._functions = Functions()
-        self._store = Store(self._functions)
+        self._store = MemoStore(self._functions)
         # Each takes the variable to be drawn, and the one that holds the distribution.
         self._samplers: list[Callable[[Hashable, Hashable], Transformer]] = []
         self._spellings: dict[Hashable, int] = {}
@@ -123,7 +123,7 @@ class Semantics:
                 return compose(positive.transformer, self._store.dpmem(x, alpha, function).transformer)
             case "expectation", [function, distribution]:
                 body = compose(self._sample(ARGUMENT, distribution), self._functions.call(RETURNED, function, ARGUMENT))
-                return Query(self._functions, operands, body, span).mean(x)
+                return NestedQuery(self._functions, operands, body, span).mean(x)
         return self._store.gensym(x).transformer
 
     def _is_decided(self, operand: anf.Atom) -> Decided:
@@ -137,7 +137,7 @@ class Semantics:
     def _sample_query(self, span: Span, x: Hashable, query: Hashable) -> Transformer:
         thunk = add([CLOSURE], lambda state: parts(state[query])[1:])
         body = compose(thunk, self._functions.call(RETURNED, CLOSURE, _UNIT))
-        return Query(self._functions, [query], body, span).sample(x)
+        return NestedQuery(self._functions, [query], body, span).sample(x)
 
     def _of_thunk(self, let: anf.Let, body: anf.Block, use: Callable[[Hashable], Meaning]) -> Meaning:
         """Gives `fun () -> body` to `use`."""

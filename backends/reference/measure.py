@@ -16,7 +16,17 @@ import numpy as np
 
 from funfer.backends.reference.evaluation import Evaluation
 from funfer.backends.reference.solve import smooth_part, solve
-from funfer.backends.reference.terms import NEVER, Density, Draw, Term, Value, apply, holds, substitute, subterms
+from funfer.backends.reference.terms import (
+    NEVER,
+    Density,
+    SymbolicDraw,
+    Term,
+    Value,
+    apply,
+    holds,
+    substitute,
+    subterms,
+)
 from funfer.runtime.errors import InferenceError
 
 State: TypeAlias = Mapping[Hashable, Value]
@@ -48,7 +58,9 @@ class Run(NamedTuple):
         if draw.latest < self.evaluation.outside.draws:
             message = "the reference engine cannot let a query observe a draw that was made outside it"
             raise InferenceError(message, self.evaluation.span)
-        return self.at(draw, value).times(apply(Density(cast(Draw, draw.op).distribution), value, *draw.arguments))
+        return self.at(draw, value).times(
+            apply(Density(cast(SymbolicDraw, draw.op).distribution), value, *draw.arguments)
+        )
 
 
 Measure: TypeAlias = list[Run]
@@ -181,7 +193,7 @@ _OBSERVED = object()
 
 
 def _each_value(run: Run, draw: Term) -> Measure:
-    distribution, evaluation = cast(Draw, draw.op).distribution, run.evaluation
+    distribution, evaluation = cast(SymbolicDraw, draw.op).distribution, run.evaluation
     assert distribution.reach
     least, greatest = distribution.reach(evaluation.depth, *draw.arguments)
     values = range(math.floor(least), math.ceil(greatest) + 1)
@@ -220,7 +232,7 @@ def _observe_truth(run: Run) -> Iterator[Run]:
     for draw, other in (value.arguments, value.arguments[::-1]) if value.op == "=" else ():
         if (
             isinstance(draw, Term)
-            and isinstance(draw.op, Draw)
+            and isinstance(draw.op, SymbolicDraw)
             and draw.op.distribution.reach
             and isinstance(other, int)
         ):
@@ -240,7 +252,7 @@ def _observe_real(run: Run) -> Iterator[Run]:
         raise InferenceError("the value observed here is not a number", evaluation.span)
     smooth = smooth_part(value) if isinstance(value, Term) else []
     evaluation.spend(1 + len(smooth) // 4)
-    draws = sorted((term for term in smooth if isinstance(term.op, Draw)), key=lambda draw: -draw.latest)
+    draws = sorted((term for term in smooth if isinstance(term.op, SymbolicDraw)), key=lambda draw: -draw.latest)
     if kink := next((term for term in smooth if term.op in ("abs", "min", "max")), None):
         for piece, condition in _pieces(kink):
             yield from _observe_real(run.at(kink, piece).where(condition))

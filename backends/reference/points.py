@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from funfer.backends.reference.terms import Draw, Term, Value, function, subterms
+from funfer.backends.reference.terms import SymbolicDraw, Term, Value, function, subterms
 from funfer.runtime.answer import Floats
 from funfer.runtime.errors import InferenceError, Span
 
@@ -35,14 +35,14 @@ class Points:
         if (order and affordable < min(_FEWEST_POINTS, self._count)) or self._operations > 4 * _MOST_OPERATIONS:
             hint = "try it on a few rows of the data"
             raise InferenceError("this model has too many terms for the reference engine to sample", self._span, hint)
-        for serial in sorted({term.op.serial for term in order if isinstance(term.op, Draw)}):
+        for serial in sorted({term.op.serial for term in order if isinstance(term.op, SymbolicDraw)}):
             self._axes.setdefault(serial, len(self._axes))
 
         uses = Counter(argument for term in order for argument in term.arguments if isinstance(argument, Term))
         found: dict[Value, Any] = {}
         for term in order:
             arguments = [found.get(argument, argument) for argument in term.arguments]
-            if isinstance(term.op, Draw):
+            if isinstance(term.op, SymbolicDraw):
                 found[term] = term.op.distribution.quantile(self._axis(self._axes[term.op.serial], count), *arguments)
             else:
                 found[term] = function(term.op)(*arguments)

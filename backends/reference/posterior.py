@@ -11,7 +11,7 @@ from scipy import special
 
 from funfer.backends.reference.evaluation import Evaluation, Impossible
 from funfer.backends.reference.measure import Measure, undominated
-from funfer.backends.reference.results import Result
+from funfer.backends.reference.results import ReportedResult
 from funfer.backends.reference.terms import NEVER, Term, Value, parts
 from funfer.runtime import schema
 from funfer.runtime.answer import Answer, Floats, Summary
@@ -26,7 +26,7 @@ _DTYPES: dict[object, type] = {schema.Scalar("real"): np.float64, schema.Scalar(
 _Weighted = tuple[Any, Any]
 
 
-def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Hashable, Result]]) -> Answer:
+def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Hashable, ReportedResult]]) -> Answer:
     """`results` pairs each result with the variable that holds it."""
     items = [[_levels(run.state[variable], result)[-1] for variable, result in results] for run in measure]
     numeric = [r for r, (_, result) in enumerate(results) if not result.spell]
@@ -109,7 +109,7 @@ def _impossible(evaluation: Evaluation, samples: int | None) -> InferenceError:
     return InferenceError(message, span, "if they are only unlikely, raise `--samples` or use less data")
 
 
-def _levels(value: Value, result: Result) -> list[list[Value]]:
+def _levels(value: Value, result: ReportedResult) -> list[list[Value]]:
     """The arrays at each depth, and last the items."""
     levels = [[value]]
     for _ in result.axes:
@@ -117,7 +117,7 @@ def _levels(value: Value, result: Result) -> list[list[Value]]:
     return levels
 
 
-def _number_texts(runs: list[list[Value]], result: Result) -> tuple[str, ...]:
+def _number_texts(runs: list[list[Value]], result: ReportedResult) -> tuple[str, ...]:
     """Replaces each item that is reported as text by its position among the texts."""
     if not result.spell:
         return ()
@@ -128,7 +128,7 @@ def _number_texts(runs: list[list[Value]], result: Result) -> tuple[str, ...]:
     return tuple(positions)
 
 
-def _offsets(values: list[Value], result: Result) -> tuple[NDArray[np.int64], ...]:
+def _offsets(values: list[Value], result: ReportedResult) -> tuple[NDArray[np.int64], ...]:
     def lengths(value: Value) -> list[list[int]]:
         return [[len(parts(array)) for array in level] for level in _levels(value, result)[:-1]]
 
@@ -140,7 +140,7 @@ def _offsets(values: list[Value], result: Result) -> tuple[NDArray[np.int64], ..
 
 
 def _summary(
-    result: Result,
+    result: ReportedResult,
     offsets: tuple[NDArray[np.int64], ...],
     table: list[list[_Weighted]],
     texts: tuple[str, ...],
@@ -228,7 +228,7 @@ def _rests_on_one_point(item: list[_Weighted]) -> bool:
     return bool(largest > _MOST_OF_VARIANCE * variance)
 
 
-def _probabilities(result: Result, table: list[list[_Weighted]], values: NDArray[np.int64]) -> Floats:
+def _probabilities(result: ReportedResult, table: list[list[_Weighted]], values: NDArray[np.int64]) -> Floats:
     if len(table) * len(values) > _MOST_CELLS:
         message = f"the result `{result.name}` needs a table of {len(table):,} items by {len(values):,} values"
         raise InferenceError(message, result.span, "leave it out, or return it as a `real`")

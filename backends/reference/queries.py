@@ -9,18 +9,18 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import reduce
 from typing import NamedTuple
 
-from funfer.backends.reference.calls import RETURNED, STORE, Cut, Functions
+from funfer.backends.reference.calls import RETURNED, STORE, Functions, Truncation
 from funfer.backends.reference.control import Operand, add, drop, lookup, reader
 from funfer.backends.reference.evaluation import Impossible, Outside
 from funfer.backends.reference.measure import Measure, Run, Transformer, compose, gather, settle, undominated
-from funfer.backends.reference.store import Unknown
+from funfer.backends.reference.store import NotYetDrawn
 from funfer.backends.reference.terms import NEVER, Address, Term, Value, apply, parts, subterms, total
 from funfer.runtime.errors import InferenceError, Span
 
 _FUNCTION, _ARGUMENT, _VALUE = object(), object(), object()
 
 
-class Query(NamedTuple):
+class NestedQuery(NamedTuple):
     """`body` reads the `operands` and the store, and puts its value under `RETURNED`."""
 
     functions: Functions
@@ -56,7 +56,7 @@ class Query(NamedTuple):
         """The runs that agree on all that the query can read share one evaluation of it."""
         if not measure:
             return
-        readers, cut = [reader(operand) for operand in (*self.operands, STORE)], Cut(measure)
+        readers, cut = [reader(operand) for operand in (*self.operands, STORE)], Truncation(measure)
         pending = deque([(0, measure)])
         while pending:
             rounds, measure = pending.popleft()
@@ -66,7 +66,7 @@ class Query(NamedTuple):
             for group in groups.values():
                 try:
                     yield from use(group)
-                except Unknown as unknown:
+                except NotYetDrawn as unknown:
                     pending.append((rounds + 1, self._draw_outside(group, unknown)))
 
     def _posterior(self, group: Measure, body: Transformer, start: Value) -> list[tuple[Run, Value]]:
@@ -93,7 +93,7 @@ class Query(NamedTuple):
             message = "the reference engine cannot integrate over the continuous draws inside this query"
             raise InferenceError(message, self.span)
 
-    def _draw_outside(self, group: Measure, unknown: Unknown) -> Measure:
+    def _draw_outside(self, group: Measure, unknown: NotYetDrawn) -> Measure:
         evaluation, argument = group[0].evaluation, unknown.argument
         scalars = [argument, *(x for term in subterms([argument]) for x in term.arguments)]
         is_inner = any(isinstance(x, Address) and x >= _outside(group).cells for x in scalars)

@@ -13,7 +13,7 @@ from funfer.runtime import schema
 from funfer.runtime.errors import InferenceError, Span
 
 
-class Result(NamedTuple):
+class ReportedResult(NamedTuple):
     """As `imp.Result`. An item that is reported as text has no `type`: it is the compound of what `spell` takes."""
 
     name: str
@@ -23,12 +23,12 @@ class Result(NamedTuple):
     spell: Callable[[Iterator[Any]], str] | None = None
 
 
-def described(shape: Shape, program: anf.Program, data: schema.Data) -> Result:
+def described(shape: Shape, program: anf.Program, data: schema.Data) -> ReportedResult:
     if shape.is_spelled:
         text = partial(spell, type=shape.type, program=program, data=data)
-        return Result(shape.name, None, shape.axes, shape.span, text)
+        return ReportedResult(shape.name, None, shape.axes, shape.span, text)
     type = shape.type if isinstance(shape.type, types.Index) else schema.Scalar(cast(Any, shape.type).name)
-    return Result(shape.name, type, shape.axes, shape.span)
+    return ReportedResult(shape.name, type, shape.axes, shape.span)
 
 
 def extract(target: Hashable, whole: Hashable, shape: Shape, program: anf.Program) -> Meaning:

@@ -6,12 +6,12 @@ For a draw x of density p, ∫ p(x) δ(t(x)) dx is the sum of p(r) / |t′(r)| o
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from funfer.backends.reference.terms import Draw, Solved, Term, Value, apply, holds, subterms
+from funfer.backends.reference.terms import Solved, SymbolicDraw, Term, Value, apply, holds, subterms
 
 _STEPS = ("floor", "real")
 
 
-class Root(NamedTuple):
+class Solution(NamedTuple):
     """`log_jacobian` is −log |t′|, or −∞ where this is no root."""
 
     value: Value
@@ -22,7 +22,7 @@ class Solution(NamedTuple):
     """Wherever `slope` is zero the draw cancels out, and the term is `offset`."""
 
     draw: Term
-    roots: list[Root]
+    roots: list[Solution]
     slope: Value
     offset: Value
 
@@ -41,7 +41,7 @@ class _Unsolvable(Exception):
 
 def smooth_part(term: Term) -> list[Term]:
     """The subterms with which the term varies continuously. A draw does not vary with its parameters."""
-    return subterms([term], lambda inner: not isinstance(inner.op, Draw) and inner.op not in _STEPS)
+    return subterms([term], lambda inner: not isinstance(inner.op, SymbolicDraw) and inner.op not in _STEPS)
 
 
 def solve(term: Term, draws: list[Term]) -> Solution | None:
@@ -50,7 +50,7 @@ def solve(term: Term, draws: list[Term]) -> Solution | None:
         forms = _affine_forms(term, draw)
         slope, _, offset = forms[term]
         try:
-            roots = [] if slope == 0.0 else list(_roots(term, Root(Solved(0.0), 0.0), draw, forms))
+            roots = [] if slope == 0.0 else list(_roots(term, Solution(Solved(0.0), 0.0), draw, forms))
         except _Unsolvable:
             continue
         # A root may not be made of a later draw that has this one as a parameter.
@@ -62,8 +62,8 @@ def solve(term: Term, draws: list[Term]) -> Solution | None:
 def _affine_forms(term: Term, draw: Term) -> dict[Value, _Affine]:
     """One for each subterm that holds the draw."""
     forms: dict[Value, _Affine] = {}
-    for inner in subterms([term], lambda inner: not isinstance(inner.op, Draw)):
-        if inner is draw or (not isinstance(inner.op, Draw) and any(a in forms for a in inner.arguments)):
+    for inner in subterms([term], lambda inner: not isinstance(inner.op, SymbolicDraw)):
+        if inner is draw or (not isinstance(inner.op, SymbolicDraw) and any(a in forms for a in inner.arguments)):
             forms[inner] = _combine(inner, forms) or _Affine(Solved(1.0), inner, 0.0)
     return forms
 
@@ -97,18 +97,18 @@ def _plain(value: Value | _Affine) -> Value:
     return value
 
 
-def _roots(term: Value, target: Root, draw: Term, forms: dict[Value, _Affine]) -> Iterator[Root]:
+def _roots(term: Value, target: Solution, draw: Term, forms: dict[Value, _Affine]) -> Iterator[Solution]:
     """Undoes the operations around the draw one by one, from the outside, where `term` is to equal `target`."""
     slope, inner, offset = forms[term]
     y = apply("/", apply("-", target.value, offset), slope)
     log_jacobian = apply("times", target.log_jacobian, _log_reciprocal(slope))
     if inner is draw:
-        yield Root(y, log_jacobian)
+        yield Solution(y, log_jacobian)
         return
     argument = next(argument for argument in inner.arguments if argument in forms)
     for x, derivative, exists in _inverses(inner, [argument in forms for argument in inner.arguments], y):
         factor = apply("times", apply("indicator", exists), _log_reciprocal(derivative))
-        yield from _roots(argument, Root(x, apply("times", log_jacobian, factor)), draw, forms)
+        yield from _roots(argument, Solution(x, apply("times", log_jacobian, factor)), draw, forms)
 
 
 def _inverses(term: Term, holds_draw: list[bool], y: Value) -> list[tuple[Value, Value, Value]]:

@@ -34,14 +34,14 @@ _ENTRY, _NEW = object(), -1
 _BASE = object()
 
 
-class Unknown(Exception):
+class NotYetDrawn(Exception):
     """A query needs what a function that was memoised outside it gives for an argument, and that is not yet drawn."""
 
     def __init__(self, function: Value, argument: Value) -> None:
         self.function, self.argument = function, argument
 
 
-class Store:
+class MemoStore:
     def __init__(self, functions: Functions) -> None:
         self._draw = compose(add([_BASE], lambda state: _cell(state)[:1]), functions.call(RETURNED, _BASE, ARGUMENT))
         self._mem = functions.define(compose(settle(reader(ARGUMENT)), _find, choose(reader(_ENTRY), self._recall)))
@@ -140,7 +140,7 @@ def _is_outer(run: Run) -> bool:
 
 def _ask_outside(measure: Measure) -> Measure:
     for run in filter(_is_outer, measure):
-        raise Unknown(run.state[CLOSURE], run.state[ARGUMENT])
+        raise NotYetDrawn(run.state[CLOSURE], run.state[ARGUMENT])
     return measure
 
 

@@ -24,7 +24,7 @@ _ROUNDING = 4e-15
 
 
 @dataclass(frozen=True)
-class Draw:
+class SymbolicDraw:
     """`serial` tells apart the draws of one run, and rises with each."""
 
     distribution: ScalarDistribution
@@ -56,13 +56,13 @@ class Term:
         inner = [argument for argument in arguments if isinstance(argument, Term)]
         self.latest: int = max((term.latest for term in inner), default=-1)
         self.summable: Term | None = next((term.summable for term in inner if term.summable), None)
-        if isinstance(op, Draw):
+        if isinstance(op, SymbolicDraw):
             self.latest = max(self.latest, op.serial)
             if not inner and op.distribution.can_list(*arguments):
                 self.summable = self
 
 
-Op: TypeAlias = str | Draw | Density
+Op: TypeAlias = str | SymbolicDraw | Density
 Value: TypeAlias = bool | int | float | Term
 
 _TERMS: WeakValueDictionary[object, Term] = WeakValueDictionary()
@@ -75,7 +75,7 @@ def apply(op: Op, *arguments: Value) -> Value:
     if op == "and" and not isinstance(arguments[0], Term):
         return arguments[0] and arguments[1]
     kinds = tuple(map(type, arguments))
-    if Term in kinds or op == "compound" or isinstance(op, Draw):
+    if Term in kinds or op == "compound" or isinstance(op, SymbolicDraw):
         key = op, arguments, kinds
         with _LOCK:
             return _TERMS.get(key) or _TERMS.setdefault(key, Term(op, arguments))

@@ -10,7 +10,7 @@ from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import INT, REAL, Type, Value, View
 from funfer.backends.numerics.libm import exp
-from funfer.backends.sampling.machine import Choice, Status, go_on, require, size_of
+from funfer.backends.sampling.machine import RunStatus, TracedChoice, go_on, require, size_of
 
 Walk: TypeAlias = Literal["line", "logarithm", "flip", None]
 
@@ -36,7 +36,7 @@ def choose(code: Code, m: View, distribution: ChoiceDistribution, place: Value, 
         recalled, x = code.cell(0), code.cell(0)
         with code.when(is_traced):
             recalled.value = _recall(code, m, place, code.value(distribution.walk is not None))
-        old = View(Choice, recalled.value)
+        old = View(TracedChoice, recalled.value)
         for is_fresh in code.either(old.address == 0):
             x.value = distribution.variate(code, m, *parameters).bits() if is_fresh else old.value
             if distribution.walk and not is_fresh:
@@ -45,10 +45,10 @@ def choose(code: Code, m: View, distribution: ChoiceDistribution, place: Value, 
         code.leave_if(~is_traced, x.value)
         log_density = density(code, m, distribution, x.value.bits(distribution.type), *parameters)
         with code.when(old.address != 0):
-            require(code, m, log_density > -math.inf, Status.DEAD)
+            require(code, m, log_density > -math.inf, RunStatus.DEAD)
             proposal.log_ratio += log_density - old.log_density
         trace = proposal.new
-        require(code, m, trace.count < proposal.room, Status.NO_TRACE)
+        require(code, m, trace.count < proposal.room, RunStatus.NO_TRACE)
         choice = nth(trace, trace.count)
         choice.place, choice.value, choice.log_density = place, x.value, log_density
         trace.count += 1
@@ -67,7 +67,7 @@ def density(code: Code, m: View, distribution: ChoiceDistribution, x: Value, *pa
 
 
 def nth(trace: View, position: Value) -> View:
-    return View(Choice, (trace.choices + position * size_of(Choice)).address)
+    return View(TracedChoice, (trace.choices + position * size_of(TracedChoice)).address)
 
 
 def _walked(proposal: View, distribution: ChoiceDistribution, x: Value) -> Value:
@@ -83,7 +83,7 @@ def _walked(proposal: View, distribution: ChoiceDistribution, x: Value) -> Value
 
 @subroutine
 def _recall(code: Code, m: View, place: Value, can_walk: Value) -> Value:
-    """The old `Choice` at this place, or 0 if there is none or it is to be drawn again."""
+    """The old `TracedChoice` at this place, or 0 if there is none or it is to be drawn again."""
     proposal = m.proposal
     at = code.cell(proposal.cursor)
     with code.skippable() as skip_if:

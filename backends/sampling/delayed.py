@@ -1,7 +1,7 @@
 """Delayed draws, by which an observed real becomes a density wherever its draw was made.
 
 They are used only in a program with an observed real that is not beside its `sample`. There every continuous value is a
-*box*: a NaN whose payload leads to a `Node` of the expression that gives it. A node is evaluated when its number is
+*box*: a NaN whose payload leads to a `Delayed` of the expression that gives it. A node is evaluated when its number is
 needed. An observation instead undoes the operations down to the latest draw that is still open, and weighs by that
 draw's density and the Jacobian.
 """
@@ -18,7 +18,7 @@ from funfer.backends.sampling.distributions import COIN
 from funfer.backends.sampling.fault_sites import UNSOLVED
 from funfer.backends.sampling.machine import (
     Drawable,
-    Status,
+    RunStatus,
     call,
     descend,
     go_on,
@@ -39,7 +39,7 @@ OPERATIONS = (
 _DRAW = len(OPERATIONS)
 
 
-class Node(Struct):
+class Delayed(Struct):
     """A draw's `left` is its `Drawable`, and its `right` is its place. An operation on one real has a `right` of 0."""
 
     operation: int
@@ -57,7 +57,7 @@ def _is_box(word: Value) -> Value:
 
 
 def _node(m: View, box: Value) -> View:
-    return View(Node, m.heap + (box & 2**48 - 1))
+    return View(Delayed, m.heap + (box & 2**48 - 1))
 
 
 def _box(m: View, node: View) -> Value:
@@ -74,7 +74,7 @@ def _birth(code: Code, m: View, word: Value) -> Value:
 
 @subroutine
 def delay(code: Code, m: View, drawable: Value, place: Value) -> Value:
-    node = new(code, m, Node)
+    node = new(code, m, Delayed)
     node.operation, node.is_known, node.left, node.right, node.birth = _DRAW, 0, drawable, place, node.address
     node.owner, node.before = m.context, m.context.delayed
     m.context.delayed = node
@@ -84,7 +84,7 @@ def delay(code: Code, m: View, drawable: Value, place: Value) -> Value:
 @subroutine
 def spent(code: Code, m: View, x: Value) -> Value:
     """A continuous value that can no longer be observed."""
-    node = new(code, m, Node)
+    node = new(code, m, Delayed)
     node.is_known, node.value, node.birth = 1, x, 0
     return _box(m, node)
 
@@ -107,7 +107,7 @@ def _computed(code: Code, op: str, left: Value, right: Value) -> Value:
 
 @subroutine
 def _combine(code: Code, m: View, operation: Operand, left: Value, right: Value) -> Value:
-    node, first, second = new(code, m, Node), _birth(code, m, left), _birth(code, m, right)
+    node, first, second = new(code, m, Delayed), _birth(code, m, left), _birth(code, m, right)
     node.operation, node.is_known, node.left, node.right = operation, 0, left, right
     node.birth = (first > second).select(first, second)
     return _box(m, node)
@@ -143,10 +143,10 @@ def settle(code: Code, m: View) -> None:
     """Makes the draws that are left, since a parameter out of range must still end the run. The oldest go first."""
     latest, oldest = code.cell(m.context.delayed), code.cell(0)
     with code.repeat(lambda: latest.value != 0):
-        node = View(Node, latest.value)
+        node = View(Delayed, latest.value)
         latest.value, node.before, oldest.value = node.before, oldest.value, node.address
     with code.repeat(lambda: oldest.value != 0):
-        node = View(Node, oldest.value)
+        node = View(Delayed, oldest.value)
         number(code, m, _box(m, node))
         oldest.value = node.before
 
@@ -192,15 +192,15 @@ def _undone(op: str, t: Value, c: Value, is_left: Value) -> tuple[Value, Operand
 
 
 @subroutine
-def observe_zero(code: Code, m: View, word: Value, place: Value, site: Value) -> None:
-    """`site` is the first of those that `Sites.observation` makes."""
-    observing(code, m, site)
+def observe_zero(code: Code, m: View, word: Value, place: Value, fault_site: Value) -> None:
+    """`fault_site` is the first of those that `FaultSites.observation` makes."""
+    observing(code, m, fault_site)
     x, target, log_slope, places = code.cell(word), code.cell(0.0), code.cell(0.0), code.cell(place)
     # Whether the way down has passed something continuous, or a choice of way. An atom below would be miscounted.
     is_blurred = code.cell(0)
 
     def refuse_unless(holds: Value) -> None:
-        require(code, m, holds, Status.FAULT, site + UNSOLVED)
+        require(code, m, holds, RunStatus.FAULT, fault_site + UNSOLVED)
 
     def is_open(word: Value) -> Value:
         return go_on(code, m, _is_open(code, m, word)) != 0
@@ -211,7 +211,7 @@ def observe_zero(code: Code, m: View, word: Value, place: Value, site: Value) ->
         return choose(code, m, COIN, places.value, code.value(0.5))
 
     def atom(holds: Value) -> None:
-        keep_if(code, m, holds, site)
+        keep_if(code, m, holds, fault_site)
         m.context.atoms += 1
         code.leave()
 
@@ -223,8 +223,8 @@ def observe_zero(code: Code, m: View, word: Value, place: Value, site: Value) ->
         node.is_known, node.value = 1, t
         with code.when(node.operation == _DRAW):
             call(code, m, View(Drawable, node.left).score, t.bits(), node.right, 0)
-            m.site = (m.status == Status.DEAD).select(site, m.site)
-            weigh(code, m, go_on(code, m, log_slope.value), site)
+            m.fault_site = (m.status == RunStatus.DEAD).select(fault_site, m.fault_site)
+            weigh(code, m, go_on(code, m, log_slope.value), fault_site)
             code.leave()
 
         def is_(*ops: str, node: View = node) -> Value:
@@ -246,7 +246,7 @@ def observe_zero(code: Code, m: View, word: Value, place: Value, site: Value) ->
             with code.when(t == c):
                 refuse_unless(is_blurred.value == 0)
                 atom(side * number(code, m, x.value) <= side * c)
-            require(code, m, side * t > side * c, Status.DEAD, site)
+            require(code, m, side * t > side * c, RunStatus.DEAD, fault_site)
         with code.when(is_("abs") & (t != 0.0)):
             target.value = (t >= 0.0).select(either_way().select(t, -t), math.nan)
         for op in OPERATIONS:
@@ -254,4 +254,4 @@ def observe_zero(code: Code, m: View, word: Value, place: Value, site: Value) ->
                 if undone := _undone(op, t, c, is_left):
                     target.value = undone[0]
                     log_slope.value += undone[1]
-        require(code, m, abs(target.value) < math.inf, Status.DEAD, site)
+        require(code, m, abs(target.value) < math.inf, RunStatus.DEAD, fault_site)

@@ -11,17 +11,17 @@ import numpy as np
 
 from funfer.backends import limits
 from funfer.backends.sampling import runs
-from funfer.backends.sampling.fault_sites import Site
+from funfer.backends.sampling.fault_sites import FaultSite
 from funfer.backends.sampling.inputs import Inputs
 from funfer.backends.sampling.machine import (
-    Choice,
-    Context,
     Estimates,
     Machine,
     Output,
     Proposal,
-    Status,
+    RunContext,
+    RunStatus,
     Trace,
+    TracedChoice,
     as_real,
     size_of,
 )
@@ -121,18 +121,18 @@ class Session:
 
     def nothing_survives(self, work: Sequence[Finished], samples: int) -> InferenceError:
         task = max((one.task for one in work), key=lambda task: task.furthest)
-        site = self._unit.sites[task.site]
+        fault_site = self._unit.fault_sites[task.fault_site]
         message = (
             f"the observations have probability zero, or too little for {samples:,} samples: none gets past this point"
         )
         hint = "if they are only unlikely, raise `--samples`, use less data, or observe with some noise"
-        return InferenceError(message, site.span, _worded(site, task.found, 0) or hint)
+        return InferenceError(message, fault_site.span, _worded(fault_site, task.found, 0) or hint)
 
     def _machine(self, samples: int, output_words: int) -> Machine:
         settings, inner = self._settings, max(samples, _FEWEST_INNER)
         heap = np.empty(settings.heap_words, np.int64)
-        old, new = (Trace(choices=np.empty(settings.choices * size_of(Choice), np.int64)) for _ in range(2))
-        is_pooled = np.zeros(len(self._unit.sites), np.int64)
+        old, new = (Trace(choices=np.empty(settings.choices * size_of(TracedChoice), np.int64)) for _ in range(2))
+        is_pooled = np.zeros(len(self._unit.fault_sites), np.int64)
         is_pooled[list(settings.pooled)] = 1
         pool_words = _POOL_WORDS if settings.keeps_pools else 0
         machine = Machine(
@@ -143,7 +143,7 @@ class Session:
             most_depth=self._most_depth,
             stack_bytes=self._stack_bytes,
             inputs=self._inputs.words,
-            outermost=Context(),
+            outermost=RunContext(),
             proposal=Proposal(old=old, new=new, room=settings.choices, index=np.empty(2 * settings.choices, np.int64)),
         )
         machine.estimates = Estimates(
@@ -204,43 +204,45 @@ class Session:
                 threading.stack_size(usual)
 
     def _mended(self, machine: Machine) -> _Settings:
-        settings, site = self._settings, self._unit.sites[machine.site]
+        settings, fault_site = self._settings, self._unit.fault_sites[machine.fault_site]
         match machine.status:
-            case Status.WEIGHTED:
-                return replace(settings, pooled=settings.pooled | {machine.site})
-            case Status.NO_POOLS:
+            case RunStatus.WEIGHTED:
+                return replace(settings, pooled=settings.pooled | {machine.fault_site})
+            case RunStatus.NO_POOLS:
                 return replace(settings, keeps_pools=False)
-            case Status.NO_HEAP if settings.heap_words < self._most_steps:
+            case RunStatus.NO_HEAP if settings.heap_words < self._most_steps:
                 return replace(settings, heap_words=8 * settings.heap_words)
-            case Status.NO_TRACE if settings.choices < self._most_steps // 8:
+            case RunStatus.NO_TRACE if settings.choices < self._most_steps // 8:
                 return replace(settings, choices=8 * settings.choices)
-            case Status.NO_HEAP | Status.NO_TRACE:
+            case RunStatus.NO_HEAP | RunStatus.NO_TRACE:
                 hint = "see that the program ends; if it does, raise `--max-steps`, with which this limit grows"
-                what = "choices" if machine.status == Status.NO_TRACE else "words of memory"
-                most = settings.choices if machine.status == Status.NO_TRACE else settings.heap_words
-                raise limits.Endless(f"one run of the program needs more than {most:,} {what}", site.span, hint)
-            case Status.NO_OUTPUT:
+                what = "choices" if machine.status == RunStatus.NO_TRACE else "words of memory"
+                most = settings.choices if machine.status == RunStatus.NO_TRACE else settings.heap_words
+                raise limits.Endless(f"one run of the program needs more than {most:,} {what}", fault_site.span, hint)
+            case RunStatus.NO_OUTPUT:
                 message = f"the samples would hold more than {MOST_OUTPUT:,} numbers"
-                raise Overflow(message, site.span, "return less, or lower `--samples`")
-            case Status.BORROWED:
+                raise Overflow(message, fault_site.span, "return less, or lower `--samples`")
+            case RunStatus.BORROWED:
                 message = "a `query` reaches this through a lazy or memoised value that was made outside it, and it "
                 message += "changes the weight of the run"
-                raise InferenceError(message, site.span, "use that value before the `query`, or make it inside")
-            case Status.TOO_DEEP:
-                raise limits.too_deep(self._most_depth, site.span)
-            case Status.TOO_LONG:
-                raise limits.too_long(self._most_steps, site.span)
-        raise self._fault(site, machine)
+                raise InferenceError(message, fault_site.span, "use that value before the `query`, or make it inside")
+            case RunStatus.TOO_DEEP:
+                raise limits.too_deep(self._most_depth, fault_site.span)
+            case RunStatus.TOO_LONG:
+                raise limits.too_long(self._most_steps, fault_site.span)
+        raise self._fault(fault_site, machine)
 
-    def _fault(self, site: Site, machine: Machine) -> FunferError:
-        if site.label:
-            index, label = site.label
+    def _fault(self, fault_site: FaultSite, machine: Machine) -> FunferError:
+        if fault_site.label:
+            index, label = fault_site.label
             return DataError(
-                f'the data has no `{index}` called "{label}"', site.span, did_you_mean(label, self.data.members[index])
+                f'the data has no `{index}` called "{label}"',
+                fault_site.span,
+                did_you_mean(label, self.data.members[index]),
             )
-        kind = InferenceError if site.is_refusal else DataError if self.data.columns else CompileError
-        return kind(_worded(site, machine.found, machine.limit), site.span, site.hint)
+        kind = InferenceError if fault_site.is_refusal else DataError if self.data.columns else CompileError
+        return kind(_worded(fault_site, machine.found, machine.limit), fault_site.span, fault_site.hint)
 
 
-def _worded(site: Site, found: int, limit: int) -> str:
-    return site.message.format(found=as_real(found) if site.is_real else found, limit=limit)
+def _worded(fault_site: FaultSite, found: int, limit: int) -> str:
+    return fault_site.message.format(found=as_real(found) if fault_site.is_real else found, limit=limit)

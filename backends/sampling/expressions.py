@@ -7,10 +7,10 @@ from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.numerics import primitives
 from funfer.backends.sampling import delayed, randomness
-from funfer.backends.sampling.fault_sites import Site
-from funfer.backends.sampling.machine import Closure, Status, go_on, length, new_array, spend, words
+from funfer.backends.sampling.fault_sites import FaultSite
+from funfer.backends.sampling.machine import NativeClosure, RunStatus, go_on, length, new_array, spend, words
 from funfer.backends.sampling.structure import native
-from funfer.backends.sampling.writer import Definition, FunctionWriter
+from funfer.backends.sampling.writer import FunctionDefinition, FunctionWriter
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.anf_walk import free
 
@@ -34,7 +34,7 @@ def _functions(out: FunctionWriter, binding: anf.Let | anf.LetRec) -> Value:
         return block(inside, function.body, is_tail=True)
 
     lets = binding.functions if isinstance(binding, anf.LetRec) else [binding]
-    group = [Definition(partial(run, cast(anf.Lambda, let.expression)), let.span, let.variable) for let in lets]
+    group = [FunctionDefinition(partial(run, cast(anf.Lambda, let.expression)), let.span, let.variable) for let in lets]
     return out.closures(free(binding), group)[0]
 
 
@@ -60,7 +60,7 @@ def _expression(out: FunctionWriter, let: anf.Let, is_tail: bool) -> Operand:
             return words(out[variant])[1]
         case anf.Label(index, text):
             member = out.look_up(index.name, text)
-            out.stop_unless(member >= 0, Status.FAULT, Site(out.span, label=(index.name, text)))
+            out.stop_unless(member >= 0, RunStatus.FAULT, FaultSite(out.span, label=(index.name, text)))
             return member
         case anf.Size(index):
             return out.look_up(index.name) if index.cases is None else len(index.cases)
@@ -81,7 +81,7 @@ def _expression(out: FunctionWriter, let: anf.Let, is_tail: bool) -> Operand:
         case anf.Lambda():
             return _functions(out, let)
         case anf.Apply(function, argument):
-            callee = out.unit.names.get(function) or View(Closure, out[function]).code
+            callee = out.unit.names.get(function) or View(NativeClosure, out[function]).code
             place, depth = mix(out.place, out.unit.salt()), out.depth if is_tail else out.depth + 1
             return go_on(
                 code, m, code.call(callee, m, out[function], out[argument].bits(), place, depth, is_tail=is_tail)
@@ -98,7 +98,7 @@ def _primitive(out: FunctionWriter, op: str, arguments: tuple[anf.Atom, ...]) ->
     code, m, structure = out.code, out.m, out.unit.structure
     type, values = arguments[0].type, [out[argument] for argument in arguments]
     if op in ("=", "<>"):
-        equal = structure.equal(code, m, type, values[0], values[1], out.site())
+        equal = structure.equal(code, m, type, values[0], values[1], out.fault_site())
         return equal if op == "=" else ~equal
     if not isinstance(type, types.Array):
         return _arithmetic(out, op, *values)
@@ -119,13 +119,13 @@ def _arithmetic(out: FunctionWriter, op: str, *operands: Value) -> Value:
 
 
 def _loop(out: FunctionWriter, loop: anf.For | anf.Fold, is_used: bool) -> Operand:
-    code, count, outer, site = out.code, out[loop.count], out.place, out.site()
+    code, count, outer, fault_site = out.code, out[loop.count], out.place, out.fault_site()
     out.check(count >= 0, "an array cannot have {found} items", count)
-    spend(code, out.m, count, site)
+    spend(code, out.m, count, fault_site)
     has_state = isinstance(loop, anf.Fold)
     state = code.cell(out[loop.start].bits() if isinstance(loop, anf.Fold) else 0)
     is_listed = is_used and (isinstance(loop, anf.For) or loop.scan)
-    items = new_array(code, out.m, count + int(has_state), site) if is_listed else None
+    items = new_array(code, out.m, count + int(has_state), fault_site) if is_listed else None
     if items and has_state:
         items[1] = state.value
     start = mix(outer, out.unit.salt())
@@ -145,7 +145,10 @@ def _row(out: FunctionWriter, rows: tuple[tuple[float, ...], ...], members: tupl
     row = code.value(0)
     for member in reversed(members):
         row = row * len(cast(types.Index, member.type).cases or ()) + out[member]
-    table, copy = code.constants([float(p) for row in rows for p in row]), new_array(code, out.m, width, out.site())
+    table, copy = (
+        code.constants([float(p) for row in rows for p in row]),
+        new_array(code, out.m, width, out.fault_site()),
+    )
     for k in code.range(width):
         copy.of(REAL)[k + 1] = table[row * width + k]
     return copy.address

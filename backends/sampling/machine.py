@@ -1,7 +1,7 @@
 """The machine on which a compiled program runs: its state, its heap, and how a run stops.
 
 Every value is one word. A tuple points at its items, an array at its length and then its items, and a variant at its
-case and its payload. A function points at a `Closure`, and a distribution at a `Drawable`. Nothing is freed during a
+case and its payload. A function points at a `NativeClosure`, and a distribution at a `Drawable`. Nothing is freed during a
 run; the next run starts the heap again.
 
 A *place* in a run is the hash of the calls and repeats that lead there.
@@ -18,7 +18,7 @@ from funfer.backends.sampling.fault_sites import UNDEFINED
 from funfer.runtime.native.structs import Ints, Reals, Struct
 
 
-class Status(IntEnum):
+class RunStatus(IntEnum):
     RUNNING = 0
     DEAD = 1  # the run has weight zero
     FAULT = 2
@@ -33,7 +33,7 @@ class Status(IntEnum):
     NO_POOLS = 10
 
 
-class Context(Struct):
+class RunContext(Struct):
     """The program's run, or a run of a query inside it."""
 
     random: int
@@ -49,13 +49,13 @@ class Context(Struct):
 
 
 class Trace(Struct):
-    """The choices of one run, as `Choice`s."""
+    """The choices of one run, as `TracedChoice`s."""
 
     choices: Ints
     count: int
 
 
-class Choice(Struct):
+class TracedChoice(Struct):
     place: int
     value: int
     log_density: float
@@ -70,7 +70,7 @@ class Proposal(Struct):
     cursor: int  # where in the old trace the next choice probably is
     index: Ints
     mask: int  # of the index, or 0 while it is out of date
-    target: int  # a `Choice` of the old trace, to be moved by `step`, or to be drawn again if that is 0
+    target: int  # a `TracedChoice` of the old trace, to be moved by `step`, or to be drawn again if that is 0
     step: float
     has_walked: int
     share: int  # out of 2 ** 63, of the places that are drawn again
@@ -84,7 +84,7 @@ class Estimates(Struct):
     seed: int
     draws: int  # for an expectation
     pool_size: int
-    is_pooled: Ints  # by site
+    is_pooled: Ints  # by fault site
     memo: Ints
     pools: Reals
     used: int
@@ -108,9 +108,9 @@ class Output(Struct):
 
 
 class Machine(Struct):
-    context: Context
+    context: RunContext
     status: int
-    site: int
+    fault_site: int
     found: int
     limit: int
     loser: int  # the context that died
@@ -130,13 +130,13 @@ class Machine(Struct):
     runs: int
 
     inputs: Ints
-    outermost: Context
+    outermost: RunContext
     proposal: Proposal
     estimates: Estimates
     output: Output
 
 
-class Closure(Struct):
+class NativeClosure(Struct):
     """`code` takes the machine, the closure, an argument, a place and a depth. The captured words follow."""
 
     code: int
@@ -171,55 +171,55 @@ def size_of(struct: type[Struct]) -> int:
     return len(struct.fields)
 
 
-def stop(code: Code, m: View, status: Operand, site: Operand = 0, found: Operand = 0, limit: Operand = 0) -> None:
-    _halt(code, m, status, site, code.value(found).bits(), limit)
+def stop(code: Code, m: View, status: Operand, fault_site: Operand = 0, found: Operand = 0, limit: Operand = 0) -> None:
+    _halt(code, m, status, fault_site, code.value(found).bits(), limit)
     code.leave()
 
 
 @subroutine
-def _halt(_: Code, m: View, status: Operand, site: Operand, found: Value, limit: Operand) -> None:
-    m.status, m.site, m.found, m.limit, m.loser = status, site, found, limit, m.context
+def _halt(_: Code, m: View, status: Operand, fault_site: Operand, found: Value, limit: Operand) -> None:
+    m.status, m.fault_site, m.found, m.limit, m.loser = status, fault_site, found, limit, m.context
 
 
-def require(code: Code, m: View, holds: Value, status: Status, site: Operand = 0) -> None:
+def require(code: Code, m: View, holds: Value, status: RunStatus, fault_site: Operand = 0) -> None:
     with code.when(~holds):
-        stop(code, m, status, site)
+        stop(code, m, status, fault_site)
 
 
 def go_on(code: Code, m: View, result: Value) -> Value:
     """The result of a call, unless that stopped the run."""
-    code.leave_if(m.status != Status.RUNNING)
+    code.leave_if(m.status != RunStatus.RUNNING)
     return result
 
 
 def call(code: Code, m: View, closure: Value, argument: Operand, place: Value, depth: Operand) -> Value:
-    return code.call(View(Closure, closure).code, m, closure, argument, place, depth)
+    return code.call(View(NativeClosure, closure).code, m, closure, argument, place, depth)
 
 
-def spend(code: Code, m: View, steps: Operand, site: Operand) -> None:
-    require(code, m, m.most_steps - m.steps >= steps, Status.TOO_LONG, site)
+def spend(code: Code, m: View, steps: Operand, fault_site: Operand) -> None:
+    require(code, m, m.most_steps - m.steps >= steps, RunStatus.TOO_LONG, fault_site)
     m.steps += steps
 
 
-def descend(code: Code, m: View, site: Operand, depth: Operand = 0) -> None:
+def descend(code: Code, m: View, fault_site: Operand, depth: Operand = 0) -> None:
     """Starts every function that may be recursive."""
-    require(code, m, (m.most_depth >= depth) & (code.stack_pointer() > m.stack_end), Status.TOO_DEEP, site)
-    spend(code, m, 1, site)
+    require(code, m, (m.most_depth >= depth) & (code.stack_pointer() > m.stack_end), RunStatus.TOO_DEEP, fault_site)
+    spend(code, m, 1, fault_site)
 
 
-def allocate(code: Code, m: View, count: Operand, site: Operand = 0) -> Pointer:
+def allocate(code: Code, m: View, count: Operand, fault_site: Operand = 0) -> Pointer:
     top = m.top
-    require(code, m, (m.end - top) >> 3 > count, Status.NO_HEAP, site)
+    require(code, m, (m.end - top) >> 3 > count, RunStatus.NO_HEAP, fault_site)
     m.top = top + count * 8
     return words(top)
 
 
-def new(code: Code, m: View, struct: type[Struct], site: Operand = 0) -> View:
-    return View(struct, allocate(code, m, size_of(struct), site).address)
+def new(code: Code, m: View, struct: type[Struct], fault_site: Operand = 0) -> View:
+    return View(struct, allocate(code, m, size_of(struct), fault_site).address)
 
 
-def new_array(code: Code, m: View, length: Operand, site: Operand = 0) -> Pointer:
-    array = allocate(code, m, length + 1, site)
+def new_array(code: Code, m: View, length: Operand, fault_site: Operand = 0) -> Pointer:
+    array = allocate(code, m, length + 1, fault_site)
     array[0] = length
     return array
 
@@ -234,17 +234,17 @@ def outweighs(atoms: Value, densities: Value, other_atoms: Value, other_densitie
     return (atoms > other_atoms) & (densities < other_densities)
 
 
-def observing(code: Code, m: View, site: Operand) -> None:
-    require(code, m, m.context.is_suspended == 0, Status.BORROWED, site)
+def observing(code: Code, m: View, fault_site: Operand) -> None:
+    require(code, m, m.context.is_suspended == 0, RunStatus.BORROWED, fault_site)
 
 
-def keep_if(code: Code, m: View, holds: Value, site: Operand) -> None:
-    observing(code, m, site)
-    require(code, m, holds, Status.DEAD, site)
+def keep_if(code: Code, m: View, holds: Value, fault_site: Operand) -> None:
+    observing(code, m, fault_site)
+    require(code, m, holds, RunStatus.DEAD, fault_site)
     m.context.passed += 1
 
 
-def weigh(code: Code, m: View, log_weight: Value, site: Operand) -> None:
-    require(code, m, log_weight < float("inf"), Status.FAULT, site + UNDEFINED)
-    keep_if(code, m, log_weight > -float("inf"), site)
+def weigh(code: Code, m: View, log_weight: Value, fault_site: Operand) -> None:
+    require(code, m, log_weight < float("inf"), RunStatus.FAULT, fault_site + UNDEFINED)
+    keep_if(code, m, log_weight > -float("inf"), fault_site)
     m.context.log_weight += log_weight

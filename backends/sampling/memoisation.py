@@ -14,7 +14,7 @@ from funfer.backends.numerics.libm import log
 from funfer.backends.numerics.special import expm1
 from funfer.backends.sampling.choices import ChoiceDistribution, choose
 from funfer.backends.sampling.distributions import EXPONENTIAL
-from funfer.backends.sampling.machine import Closure, allocate, call, go_on, new, spend, words
+from funfer.backends.sampling.machine import NativeClosure, allocate, call, go_on, new, spend, words
 from funfer.backends.sampling.query_ownership import on_behalf_of
 from funfer.backends.sampling.variates import exponential
 from funfer.runtime.native.structs import Struct
@@ -23,7 +23,7 @@ _FIRST_SLOTS = 8
 
 
 class Memory(Struct):
-    """It starts as a `Closure` does. A lazy value has a `count` of 1 once `slots` holds its value.
+    """It starts as a `NativeClosure` does. A lazy value has a `count` of 1 once `slots` holds its value.
 
     A function's `slots` are pairs of a key, which is never 0, and a value.
     """
@@ -40,8 +40,10 @@ class Memory(Struct):
     is_being_hashed: int
 
 
-def remember(code: Code, m: View, function: Value, place: Value, entry: Operand, hasher: Value, site: int) -> View:
-    memory = new(code, m, Memory, site)
+def remember(
+    code: Code, m: View, function: Value, place: Value, entry: Operand, hasher: Value, fault_site: int
+) -> View:
+    memory = new(code, m, Memory, fault_site)
     memory.code, memory.hasher, memory.place, memory.owner = entry, hasher, place, m.context
     memory.function, memory.count, memory.mask, memory.is_being_hashed = function, 0, 0, 0
     return memory
@@ -58,7 +60,7 @@ def hashed(form: str, hash_value: Callable[[Value, Value], Value], code: Code, m
         if is_complete:
             total.value = hash_value(memory.place, memory.slots)
         else:
-            total.value = go_on(code, m, code.call(View(Closure, memory.function).hasher, m, memory.function))
+            total.value = go_on(code, m, code.call(View(NativeClosure, memory.function).hasher, m, memory.function))
     if form == "mem":
         slots = words(memory.slots)
         for i in code.range((memory.count == 0).select(0, memory.mask + 1)):

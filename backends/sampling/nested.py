@@ -16,9 +16,9 @@ from funfer.backends.sampling import delayed
 from funfer.backends.sampling.choices import choose
 from funfer.backends.sampling.distributions import SEED
 from funfer.backends.sampling.machine import (
-    Closure,
-    Context,
-    Status,
+    NativeClosure,
+    RunContext,
+    RunStatus,
     allocate,
     begin,
     call,
@@ -45,8 +45,8 @@ class Entry(Struct):
     variance: float
 
 
-def _inner(code: Code, m: View, site: Value) -> View:
-    inner = new(code, m, Context, site)
+def _inner(code: Code, m: View, fault_site: Value) -> View:
+    inner = new(code, m, RunContext, fault_site)
     inner.is_traced, inner.is_over, inner.parent = 0, 0, m.context
     return inner
 
@@ -61,13 +61,13 @@ def _attempt(code: Code, m: View, body: Value, inner: View, seed: Value, place: 
     was_suspended, outer.is_suspended, m.context = outer.is_suspended, 1, inner
     begin(inner, seed)
     value = call(code, m, body, 0, place, depth + 1)
-    with code.when((m.status == Status.RUNNING) & (inner.delayed != 0)):
+    with code.when((m.status == RunStatus.RUNNING) & (inner.delayed != 0)):
         delayed.settle(code, m)
     m.context, outer.is_suspended = outer, was_suspended
-    with code.when((m.status == Status.DEAD) & (m.loser == inner.address)):
-        m.status, inner.log_weight = Status.RUNNING, -math.inf
-    # A death without a site only rejects a step of the chain.
-    m.status = ((m.status == Status.DEAD) & (m.site != 0)).select(Status.BORROWED, m.status)
+    with code.when((m.status == RunStatus.DEAD) & (m.loser == inner.address)):
+        m.status, inner.log_weight = RunStatus.RUNNING, -math.inf
+    # A death without a fault site only rejects a step of the chain.
+    m.status = ((m.status == RunStatus.DEAD) & (m.fault_site != 0)).select(RunStatus.BORROWED, m.status)
     return value
 
 
@@ -77,12 +77,12 @@ def _seed(m: View, number: Operand) -> Value:
 
 
 @subroutine
-def sample_query(code: Code, m: View, body: Value, site: Value, place: Value, depth: Value) -> Value:
-    seed, inner = choose(code, m, SEED, place), _inner(code, m, site)
+def sample_query(code: Code, m: View, body: Value, fault_site: Value, place: Value, depth: Value) -> Value:
+    seed, inner = choose(code, m, SEED, place), _inner(code, m, fault_site)
     top, attempts, value = m.top, code.cell(0), code.cell(0)
-    for is_pooled in code.either(m.estimates.is_pooled[site] != 0):
+    for is_pooled in code.either(m.estimates.is_pooled[fault_site] != 0):
         if is_pooled:
-            pool = words(go_on(code, m, _estimate(code, m, body, site, code.value(False), place, depth))).of(REAL)
+            pool = words(go_on(code, m, _estimate(code, m, body, fault_site, code.value(False), place, depth))).of(REAL)
             number = _position(code, pool, m.estimates.pool_size, fraction(seed))
             _release(m, top)
             value.value = _attempt(code, m, body, inner, _seed(m, number), place, depth)
@@ -90,9 +90,9 @@ def sample_query(code: Code, m: View, body: Value, site: Value, place: Value, de
         with code.skippable() as skip_if, code.forever():
             own = mix(seed, attempts.value)
             value.value = _attempt(code, m, body, inner, own, mix(place, attempts.value), depth)
-            with code.when((m.status == Status.TOO_LONG) & (attempts.value > _MANY_REJECTIONS)):
-                stop(code, m, Status.FAULT, site, attempts.value)
-            require(code, m, go_on(code, m, inner.densities) == 0, Status.WEIGHTED, site)
+            with code.when((m.status == RunStatus.TOO_LONG) & (attempts.value > _MANY_REJECTIONS)):
+                stop(code, m, RunStatus.FAULT, fault_site, attempts.value)
+            require(code, m, go_on(code, m, inner.densities) == 0, RunStatus.WEIGHTED, fault_site)
             skip_if(inner.log_weight == 0.0)
             with code.when(inner.log_weight > -math.inf):
                 skip_if(log(fraction(mix(own, 0))) < inner.log_weight)
@@ -102,9 +102,9 @@ def sample_query(code: Code, m: View, body: Value, site: Value, place: Value, de
     return value.value
 
 
-def expectation(code: Code, m: View, body: Value, site: int, place: Value, depth: Value) -> Value:
+def expectation(code: Code, m: View, body: Value, fault_site: int, place: Value, depth: Value) -> Value:
     top = m.top
-    mean = go_on(code, m, _estimate(code, m, body, code.value(site), code.value(True), place, depth))
+    mean = go_on(code, m, _estimate(code, m, body, code.value(fault_site), code.value(True), place, depth))
     _release(m, top)
     return mean.bits(REAL)
 
@@ -125,25 +125,25 @@ def _entry(known: View, key: Value) -> View:
 @subroutine
 def _key(code: Code, m: View, body: Value) -> Value:
     m.estimates.is_hashing_state, m.estimates.saw_state = 1, 0
-    captured = code.call(View(Closure, body).hasher, m, body)
+    captured = code.call(View(NativeClosure, body).hasher, m, body)
     m.estimates.is_hashing_state = 0
     return captured | 1
 
 
 @subroutine
-def _estimate(code: Code, m: View, body: Value, site: Value, is_mean: Value, place: Value, depth: Value) -> Value:
+def _estimate(code: Code, m: View, body: Value, fault_site: Value, is_mean: Value, place: Value, depth: Value) -> Value:
     """An `Entry`'s value. The runs may fill in lazy values from outside, so it is kept by what they leave behind."""
     known = m.estimates
     key = code.cell(go_on(code, m, _key(code, m, body)))
     with code.when((_entry(known, key.value).key != key.value) & (known.saw_state != 0)):
-        inner = _inner(code, m, site)
+        inner = _inner(code, m, fault_site)
         for i in code.range(_PILOT_RUNS):
             go_on(code, m, _attempt(code, m, body, inner, _seed(m, i), mix(place, i), depth))
         key.value = go_on(code, m, _key(code, m, body))
     with code.when(_entry(known, key.value).key != key.value):
         size = is_mean.select(known.draws, known.pool_size)
-        weights, values = (allocate(code, m, size, site).of(REAL) for _ in range(2))
-        go_on(code, m, _weigh_runs(code, m, body, site, size, weights, values, place, depth))
+        weights, values = (allocate(code, m, size, fault_site).of(REAL) for _ in range(2))
+        go_on(code, m, _weigh_runs(code, m, body, fault_site, size, weights, values, place, depth))
         total, squares, shift, centre = code.cell(0.0), code.cell(0.0), code.cell(0.0), code.cell(0.0)
         for i in code.range(size):
             weight = weights[i]
@@ -160,7 +160,7 @@ def _estimate(code: Code, m: View, body: Value, site: Value, is_mean: Value, pla
         with code.when(~is_mean):
             for is_kept in code.either(known.room != 0):
                 if is_kept:
-                    require(code, m, known.room - known.used >= size, Status.NO_POOLS)
+                    require(code, m, known.room - known.used >= size, RunStatus.NO_POOLS)
                     entry.value = kept = known.pools + known.used
                     for i in code.range(size):
                         kept[i] = weights[i]
@@ -179,7 +179,7 @@ def _weigh_runs(
     code: Code,
     m: View,
     body: Value,
-    site: Value,
+    fault_site: Value,
     size: Value,
     weights: Pointer,
     values: Pointer,
@@ -187,7 +187,7 @@ def _weigh_runs(
     depth: Value,
 ) -> None:
     """The greatest weight is 1. Each run has the whole limit of steps."""
-    inner, steps = _inner(code, m, site), m.steps
+    inner, steps = _inner(code, m, fault_site), m.steps
     top, peak, first, atoms, densities = m.top, code.cell(-math.inf), code.cell(0), code.cell(0), code.cell(0)
     for i in code.range(size):
         value = _attempt(code, m, body, inner, _seed(m, i), mix(place, i), depth)
@@ -204,6 +204,6 @@ def _weigh_runs(
         _release(m, top)
     inner.is_over = 1
     with code.when(peak.value == -math.inf):
-        stop(code, m, Status.FAULT, site, size)
+        stop(code, m, RunStatus.FAULT, fault_site, size)
     for i in code.range(size):
         weights[i] = (i < first.value).select(0.0, exp(weights[i] - peak.value))

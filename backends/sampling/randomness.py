@@ -10,8 +10,18 @@ from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.numerics.primitives import RANGES
 from funfer.backends.sampling import delayed, memoisation, nested
 from funfer.backends.sampling.draws import NamedDistribution
-from funfer.backends.sampling.fault_sites import Site
-from funfer.backends.sampling.machine import Closure, Drawable, Machine, Status, call, descend, go_on, weigh, words
+from funfer.backends.sampling.fault_sites import FaultSite
+from funfer.backends.sampling.machine import (
+    Drawable,
+    Machine,
+    NativeClosure,
+    RunStatus,
+    call,
+    descend,
+    go_on,
+    weigh,
+    words,
+)
 from funfer.backends.sampling.memoisation import Memory
 from funfer.backends.sampling.structure import native
 from funfer.backends.sampling.writer import FunctionWriter
@@ -34,8 +44,8 @@ def expression(out: FunctionWriter, let: anf.Let) -> Operand:
         case anf.Sample(distribution):
             return _sample(out, out[distribution], x.type, place)
         case anf.ObserveEqual(left, right) if left not in survey.observed:
-            site = out.unit.sites.observation(let.span)
-            out.unit.structure.observe(code, m, left.type, out[left], out[right], place, site)
+            fault_site = out.unit.fault_sites.observation(let.span)
+            out.unit.structure.observe(code, m, left.type, out[left], out[right], place, fault_site)
         case anf.General("gensym"):
             return place
         case anf.General("force", (promise,)):
@@ -52,16 +62,16 @@ def lazy(out: FunctionWriter, thunk: Value, type: types.Type) -> Value:
 
 
 def _memory(out: FunctionWriter, form: str, held: types.Type, function: Value, place: Value, entry: Operand) -> View:
-    site = out.site()
+    fault_site = out.fault_site()
 
     def hasher(code: Code, machine: Value, memory: Value) -> Value:
         m = View(Machine, machine)
-        descend(code, m, site)
-        hash_value = partial(out.unit.structure.hash, code, m, held, site=site)
+        descend(code, m, fault_site)
+        hash_value = partial(out.unit.structure.hash, code, m, held, fault_site=fault_site)
         return memoisation.hashed(form, hash_value, code, m, View(Memory, memory))
 
     address = out.code.function(f"memory.{out.unit.serial()}.hash", hasher, 2)
-    return memoisation.remember(out.code, out.m, function, place, entry, address, site)
+    return memoisation.remember(out.code, out.m, function, place, entry, address, fault_site)
 
 
 def query(out: FunctionWriter, thunk: Value) -> Value:
@@ -71,7 +81,7 @@ def query(out: FunctionWriter, thunk: Value) -> Value:
         code.function("query", _query, 5),
         code.function("query.hash", _hash_query, 2),
         thunk,
-        out.unit.sites.query(out.span),
+        out.unit.fault_sites.query(out.span),
     )
     return out.pack(draw, 0)
 
@@ -82,12 +92,12 @@ def _query(code: Code, machine: Value, closure: Value, _: Value, place: Value, d
 
 def _hash_query(code: Code, machine: Value, closure: Value) -> Value:
     body = words(closure)[2]
-    return code.call(View(Closure, body).hasher, machine, body)
+    return code.call(View(NativeClosure, body).hasher, machine, body)
 
 
 def _allow(out: FunctionWriter, holds: Value, message: str, about: Sequence[anf.Atom], found: Value | int = 0) -> None:
-    status = Status.FAULT if all(map(out.unit.survey.is_decided, about)) else Status.DEAD
-    out.stop_unless(holds, status, Site(out.span, message, is_real=out.code.value(found).is_real), found)
+    status = RunStatus.FAULT if all(map(out.unit.survey.is_decided, about)) else RunStatus.DEAD
+    out.stop_unless(holds, status, FaultSite(out.span, message, is_real=out.code.value(found).is_real), found)
 
 
 def _numbers(out: FunctionWriter, value: Value, type: types.Type) -> Value:
@@ -115,17 +125,22 @@ def _draw(out: FunctionWriter, made: anf.Let, place: Value) -> Value:
     return out.unit.structure.with_reals(code, m, value, type, lambda x: go_on(code, m, delayed.spent(code, m, x)))
 
 
-def _score(out: FunctionWriter, made: anf.Let, x: Value, site: int) -> None:
+def _score(out: FunctionWriter, made: anf.Let, x: Value, fault_site: int) -> None:
     log_density, atoms, densities = _checked(out, made).log_density(_numbers(out, x, _drawn_type(made)), out.check)
     out.m.context.atoms += atoms
     out.m.context.densities += densities
-    weigh(out.code, out.m, log_density, site)
+    weigh(out.code, out.m, log_density, fault_site)
 
 
 def _drawable(out: FunctionWriter, made: anf.Let) -> Value:
-    arguments, site = cast(anf.Distribution, made.expression).arguments, out.unit.sites.observation(made.span)
+    arguments, fault_site = (
+        cast(anf.Distribution, made.expression).arguments,
+        out.unit.fault_sites.observation(made.span),
+    )
     draw = out.closure(arguments, lambda inside, _: _draw(inside, made, mix(inside.place, out.unit.salt())))
-    score = out.closure(arguments, lambda inside, x: _score(inside, made, x.bits(native(_drawn_type(made))), site))
+    score = out.closure(
+        arguments, lambda inside, x: _score(inside, made, x.bits(native(_drawn_type(made))), fault_site)
+    )
     return out.pack(draw, score)
 
 
@@ -142,16 +157,16 @@ def _sample(out: FunctionWriter, made: Value, type: types.Type, place: Value) ->
 
 def _observe_draw(out: FunctionWriter, distribution: anf.Atom, observation: anf.Let, place: Value) -> None:
     code, m, target = out.code, out.m, cast(anf.ObserveEqual, observation.expression).right
-    site = out.unit.sites.observation(observation.span)
+    fault_site = out.unit.fault_sites.observation(observation.span)
     if distribution in out.unit.survey.named:
-        _score(out, out.unit.survey.named[distribution], out[target], site)
+        _score(out, out.unit.survey.named[distribution], out[target], fault_site)
         return
     drawable = View(Drawable, out[distribution])
     for is_named in code.either(drawable.score != 0):
         closure, argument = (drawable.score, out[target].bits()) if is_named else (drawable.draw, 0)
         drawn = go_on(code, m, call(code, m, closure, argument, place, out.depth + 1))
         if not is_named:
-            out.unit.structure.observe(code, m, target.type, drawn, out[target], mix(place, 0), site)
+            out.unit.structure.observe(code, m, target.type, drawn, out[target], mix(place, 0), fault_site)
 
 
 def _expectation(out: FunctionWriter, let: anf.Let, function: anf.Atom, distribution: anf.Atom, place: Value) -> Value:
@@ -164,18 +179,18 @@ def _expectation(out: FunctionWriter, let: anf.Let, function: anf.Atom, distribu
         return _numbers(inside, value.bits(REAL), types.REAL)
 
     code, m, body = out.code, out.m, out.closure([function, distribution], run)
-    mean = nested.expectation(code, m, body, out.unit.sites.query(let.span), place, out.depth)
+    mean = nested.expectation(code, m, body, out.unit.fault_sites.query(let.span), place, out.depth)
     return go_on(code, m, delayed.spent(code, m, mean)) if out.unit.survey.is_delaying else mean
 
 
 def _remembering(out: FunctionWriter, function: anf.Atom, concentration: Sequence[anf.Atom], place: Value) -> Value:
     """`mem`, or with a concentration `dpmem`."""
-    unit, site, type = out.unit, out.site(), cast(types.Function, function.type).parameter
+    unit, fault_site, type = out.unit, out.fault_site(), cast(types.Function, function.type).parameter
 
     def run(code: Code, machine: Value, closure: Value, argument: Value, place: Value, depth: Value) -> Value:
         m, memory = View(Machine, machine), View(Memory, closure)
-        descend(code, m, site, depth)
-        key = unit.structure.hash(code, m, type, code.value(unit.salt()), argument, site)
+        descend(code, m, fault_site, depth)
+        key = unit.structure.hash(code, m, type, code.value(unit.salt()), argument, fault_site)
         if concentration:
             return memoisation.draw_atom(code, m, memory, key, argument, mix(place, memory.place), depth)
         return memoisation.recall(code, m, memory, key, argument, depth)

@@ -40,7 +40,7 @@ class Sampler(ABC):
     name: ClassVar[str]
 
     def __init__(self, stages: Stages) -> None:
-        self.native = _NATIVE.setdefault(stages, Native(stages.inlined))
+        self.native = _NATIVE.setdefault(stages, Native(stages.anf_for("samplers")))
 
     @abstractmethod
     def sample(self, session: Session, samples: int) -> list[Finished]: ...

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import Operand, Value, View
-from funfer.backends.sampling.machine import Status, length, require, words
+from funfer.backends.sampling.machine import RunStatus, length, require, words
 from funfer.backends.sampling.writer import Unit
 from funfer.backends.shapes import Shape, shapes
 from funfer.compiler.ir import types
@@ -19,7 +19,7 @@ HEADER, SEEN = 3, 2**12
 
 def _append(code: Code, m: View, word: Operand) -> None:
     output = m.output
-    require(code, m, output.used < output.room, Status.NO_OUTPUT)
+    require(code, m, output.used < output.room, RunStatus.NO_OUTPUT)
     output.rows[output.used] = code.value(word).bits()
     output.used += 1
 

@@ -9,7 +9,7 @@ from funfer.backends.numerics.libm import exp, log
 from funfer.backends.numerics.special import log_add
 from funfer.backends.sampling import delayed, expressions
 from funfer.backends.sampling.choices import nth
-from funfer.backends.sampling.machine import Machine, Status, begin, go_on, outweighs, require
+from funfer.backends.sampling.machine import Machine, RunStatus, begin, go_on, outweighs, require
 from funfer.backends.sampling.rows import report
 from funfer.backends.sampling.variates import below, gaussian, random_word, sqrt, uniform
 from funfer.backends.sampling.writer import FunctionWriter, Unit
@@ -35,7 +35,7 @@ class Task(Struct):
     done: int
     # The death that came after the most observations.
     furthest: int
-    site: int
+    fault_site: int
     found: int
 
 
@@ -66,16 +66,16 @@ def _program(unit: Unit, code: Code, m: View) -> Value:
 def _run(code: Code, m: View, task: View, seed: Value, is_traced: Operand) -> Value:
     """The program's value. A run that dies leaves a weight of zero, and the status as it found it."""
     run, proposal = m.outermost, m.proposal
-    require(code, m, m.most_steps > 0, Status.TOO_LONG)
+    require(code, m, m.most_steps > 0, RunStatus.TOO_LONG)
     m.context, m.top, m.floor, m.steps, m.runs, run.is_traced = run, m.heap, m.heap, 0, m.runs + 1, is_traced
     proposal.new.count, proposal.cursor, proposal.log_ratio, proposal.has_walked = 0, 0, 0.0, 0
     begin(run, seed)
     value = code.call("program", m)
     m.context, m.work = run, m.work + m.steps + _WORK_PER_RUN
-    with code.when(m.status == Status.DEAD):
-        m.status, run.log_weight = Status.RUNNING, -math.inf
+    with code.when(m.status == RunStatus.DEAD):
+        m.status, run.log_weight = RunStatus.RUNNING, -math.inf
         with code.when(run.passed > task.furthest):
-            task.furthest, task.site, task.found = run.passed, m.site, m.found
+            task.furthest, task.fault_site, task.found = run.passed, m.fault_site, m.found
     return value
 
 

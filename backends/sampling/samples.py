@@ -42,7 +42,7 @@ def read(outputs: Sequence[Output], program: anf.Program, data: schema.Data) -> 
     counts, all_shapes = [output.count for output in outputs], shapes(program)
     width, layouts = HEADER, []
     for shape in all_shapes:
-        layouts.append(_Layout(stream, width, len(shape.axes)))
+        layouts.append(_ResultColumns(stream, width, len(shape.axes)))
         width = layouts[-1].end
     count = sum(counts)
     # Up to the first row of another shape, the rows line up.
@@ -62,7 +62,7 @@ def read(outputs: Sequence[Output], program: anf.Program, data: schema.Data) -> 
     return samples.where(is_kept)
 
 
-class _Layout:
+class _ResultColumns:
     """Where one result lies in the first row. `marks` are the columns of its lengths."""
 
     def __init__(self, stream: Ints, start: int, rank: int) -> None:
@@ -82,7 +82,7 @@ class _Layout:
         return at
 
 
-def _table(shape: Shape, layout: _Layout, rows: Ints, texts: dict[int, str]) -> Outcomes:
+def _table(shape: Shape, layout: _ResultColumns, rows: Ints, texts: dict[int, str]) -> Outcomes:
     offsets = tuple(np.cumsum(lengths, dtype=np.int64) for lengths in layout.lengths)
     items = np.delete(rows[:, layout.start : layout.end], np.array(layout.marks, int) - layout.start, axis=1)
     if not shape.is_spelled:

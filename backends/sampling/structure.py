@@ -9,9 +9,9 @@ from funfer.backends.numerics.primitives import require_same_length
 from funfer.backends.sampling import delayed
 from funfer.backends.sampling.fault_sites import UNEQUAL
 from funfer.backends.sampling.machine import (
-    Closure,
     Drawable,
-    Status,
+    NativeClosure,
+    RunStatus,
     descend,
     go_on,
     keep_if,
@@ -48,25 +48,25 @@ class Structure:
             copy[i + 1] = self.with_reals(code, m, words(word)[i + 1], type.item, change).bits()
         return copy.address
 
-    def equal(self, code: Code, m: View, type: types.Type, a: Value, b: Value, site: Operand) -> Value:
-        def body(code: Code, m: View, site: Value, a: Value, b: Value) -> int:
+    def equal(self, code: Code, m: View, type: types.Type, a: Value, b: Value, fault_site: Operand) -> Value:
+        def body(code: Code, m: View, fault_site: Value, a: Value, b: Value) -> int:
             if isinstance(type, types.Array | types.Variant):
                 code.leave_if(words(a)[0] != words(b)[0])
-            for part, at in self._parts(code, m, type, a, site):
-                code.leave_if(~self.equal(code, m, part, words(a)[at], words(b)[at], site))
+            for part, at in self._parts(code, m, type, a, fault_site):
+                code.leave_if(~self.equal(code, m, part, words(a)[at], words(b)[at], fault_site))
             return 1
 
         if type == types.REAL:
             return self.number(code, m, a) == self.number(code, m, b)
         if isinstance(type, types.Base | types.Index):
             return code.value(True) if type == types.UNIT else a.bits() == b.bits()
-        return self._routine(code, "equal", type, body, m, site, a, b) != 0
+        return self._routine(code, "equal", type, body, m, fault_site, a, b) != 0
 
-    def hash(self, code: Code, m: View, type: types.Type, hashed: Value, word: Value, site: Operand) -> Value:
-        def body(code: Code, m: View, site: Value, start: Value, word: Value) -> Value:
+    def hash(self, code: Code, m: View, type: types.Type, hashed: Value, word: Value, fault_site: Operand) -> Value:
+        def body(code: Code, m: View, fault_site: Value, start: Value, word: Value) -> Value:
             so_far = code.cell(mix(start, words(word)[0]) if isinstance(type, types.Array | types.Variant) else start)
-            for part, at in self._parts(code, m, type, word, site):
-                so_far.value = self.hash(code, m, part, so_far.value, words(word)[at], site)
+            for part, at in self._parts(code, m, type, word, fault_site):
+                so_far.value = self.hash(code, m, part, so_far.value, words(word)[at], fault_site)
             return so_far.value
 
         match type:
@@ -78,64 +78,68 @@ class Structure:
                 return mix(hashed, word.bits())
             case types.Dist() | types.Function() | types.Lazy():
                 closure = View(Drawable, word).draw if isinstance(type, types.Dist) else word
-                return mix(hashed, go_on(code, m, code.call(View(Closure, closure).hasher, m, closure)))
-        return self._routine(code, "hash", type, body, m, site, hashed, word)
+                return mix(hashed, go_on(code, m, code.call(View(NativeClosure, closure).hasher, m, closure)))
+        return self._routine(code, "hash", type, body, m, fault_site, hashed, word)
 
-    def observe(self, code: Code, m: View, type: types.Type, a: Value, b: Value, place: Value, site: Operand) -> None:
-        """`site` is the first of those that `Sites.observation` makes."""
+    def observe(
+        self, code: Code, m: View, type: types.Type, a: Value, b: Value, place: Value, fault_site: Operand
+    ) -> None:
+        """`fault_site` is the first of those that `FaultSites.observation` makes."""
 
-        def body(code: Code, m: View, site: Value, a: Value, b: Value, place: Value) -> None:
+        def body(code: Code, m: View, fault_site: Value, a: Value, b: Value, place: Value) -> None:
             def check(holds: Value, complaint: str, found: Operand = 0, limit: Operand = 0) -> None:
                 with code.when(~holds):
-                    stop(code, m, Status.FAULT, site + UNEQUAL, found, limit)
+                    stop(code, m, RunStatus.FAULT, fault_site + UNEQUAL, found, limit)
 
             if isinstance(type, types.Array):
                 require_same_length(length(a), length(b), check)
             elif isinstance(type, types.Variant):
-                keep_if(code, m, words(a)[0] == words(b)[0], site)
-            for part, at in self._parts(code, m, type, a, site):
-                self.observe(code, m, part, words(a)[at], words(b)[at], mix(place, at), site)
+                keep_if(code, m, words(a)[0] == words(b)[0], fault_site)
+            for part, at in self._parts(code, m, type, a, fault_site):
+                self.observe(code, m, part, words(a)[at], words(b)[at], mix(place, at), fault_site)
 
         if type == types.REAL and self.is_delaying:
             go_on(
                 code,
                 m,
-                delayed.observe_zero(code, m, delayed.operate(code, m, "-", a, b).bits(), place, code.value(site)),
+                delayed.observe_zero(
+                    code, m, delayed.operate(code, m, "-", a, b).bits(), place, code.value(fault_site)
+                ),
             )
         elif isinstance(type, types.Base | types.Index):
-            keep_if(code, m, self.equal(code, m, type, a, b, site), site)
+            keep_if(code, m, self.equal(code, m, type, a, b, fault_site), fault_site)
             m.context.atoms += int(type == types.REAL)
         else:
-            self._routine(code, "observe", type, body, m, site, a, b, place)
+            self._routine(code, "observe", type, body, m, fault_site, a, b, place)
 
-    def write(self, code: Code, m: View, type: types.Type, word: Value, site: Operand) -> None:
+    def write(self, code: Code, m: View, type: types.Type, word: Value, fault_site: Operand) -> None:
         """Appends to the output's `texts` the words that `shapes.spell` reads."""
 
-        def body(code: Code, m: View, site: Value, word: Value) -> None:
+        def body(code: Code, m: View, fault_site: Value, word: Value) -> None:
             if isinstance(type, types.Array | types.Variant):
-                self.write(code, m, types.INT, words(word)[0], site)
-            for part, at in self._parts(code, m, type, word, site):
-                self.write(code, m, part, words(word)[at], site)
+                self.write(code, m, types.INT, words(word)[0], fault_site)
+            for part, at in self._parts(code, m, type, word, fault_site):
+                self.write(code, m, part, words(word)[at], fault_site)
 
         if not isinstance(type, types.Base | types.Index):
-            self._routine(code, "write", type, body, m, site, word)
+            self._routine(code, "write", type, body, m, fault_site, word)
         elif type != types.UNIT:
             output = m.output
-            require(code, m, output.texts_used < output.room, Status.NO_OUTPUT)
+            require(code, m, output.texts_used < output.room, RunStatus.NO_OUTPUT)
             output.texts[output.texts_used] = (self.number(code, m, word) if type == types.REAL else word).bits()
             output.texts_used += 1
 
     def _parts(
-        self, code: Code, m: View, type: types.Type, word: Value, site: Value
+        self, code: Code, m: View, type: types.Type, word: Value, fault_site: Value
     ) -> Iterator[tuple[types.Type, Operand]]:
         """Each part's type and position. The caller's code runs for the parts that this value has."""
         match type:
             case types.Array(item):
-                spend(code, m, length(word), site)
+                spend(code, m, length(word), fault_site)
                 for i in code.range(length(word)):
                     yield item, i + 1
             case types.Variant():
-                descend(code, m, site)
+                descend(code, m, fault_site)
                 for case, (_, payload) in enumerate(types.cases(type, self._variants)):
                     if payload is not None:
                         with code.when(words(word)[0] == case):

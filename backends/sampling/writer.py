@@ -10,8 +10,8 @@ from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.hashing import GOLDEN, signed
 from funfer.backends.llvm.values import Operand, Value, View
 from funfer.backends.sampling.analysis import Survey
-from funfer.backends.sampling.fault_sites import Site, Sites
-from funfer.backends.sampling.machine import Closure, Machine, Status, allocate, descend, size_of, stop, words
+from funfer.backends.sampling.fault_sites import FaultSite, FaultSites
+from funfer.backends.sampling.machine import Machine, NativeClosure, RunStatus, allocate, descend, size_of, stop, words
 from funfer.backends.sampling.structure import Structure, native
 from funfer.compiler.ir import anf
 from funfer.runtime.errors import Span
@@ -25,7 +25,7 @@ class Unit:
     def __init__(self, program: anf.Program) -> None:
         self.program, self.survey = program, Survey(program)
         self.structure = Structure(program.variants, self.survey.is_delaying)
-        self.sites = Sites([Site(program.results[0].span if program.results else None)])
+        self.fault_sites = FaultSites([FaultSite(program.results[0].span if program.results else None)])
         self.lookups: dict[tuple[str, str | None], int] = {}
         self.names: dict[anf.Atom, str] = {}
         self.unwritten: list[Callable[[], object]] = []
@@ -40,7 +40,7 @@ class Unit:
 
 
 @dataclass(frozen=True)
-class Definition:
+class FunctionDefinition:
     """`body` is given the function's own writer and its argument."""
 
     body: Body
@@ -53,7 +53,7 @@ class FunctionWriter:
 
     def __init__(self, unit: Unit, code: Code, m: View, place: Value, depth: Value) -> None:
         self.unit, self.code, self.m, self.place, self.depth = unit, code, m, place, depth
-        self.span: Span | None = unit.sites[0].span
+        self.span: Span | None = unit.fault_sites[0].span
         self._values: dict[anf.Atom, Value] = {}
 
     def __getitem__(self, atom: anf.Atom) -> Value:
@@ -64,20 +64,26 @@ class FunctionWriter:
     def __setitem__(self, variable: anf.Var, value: Operand) -> None:
         self._values[variable] = self.code.value(value).bits(native(variable.type))
 
-    def site(self) -> int:
-        return self.unit.sites.add(Site(self.span))
+    def fault_site(self) -> int:
+        return self.unit.fault_sites.add(FaultSite(self.span))
 
     def check(self, holds: Value, complaint: str, found: Operand = 0, limit: Operand = 0) -> None:
         self.stop_unless(
-            holds, Status.FAULT, Site(self.span, complaint, is_real=self.code.value(found).is_real), found, limit
+            holds,
+            RunStatus.FAULT,
+            FaultSite(self.span, complaint, is_real=self.code.value(found).is_real),
+            found,
+            limit,
         )
 
-    def stop_unless(self, holds: Value, status: Status, site: Site, found: Operand = 0, limit: Operand = 0) -> None:
+    def stop_unless(
+        self, holds: Value, status: RunStatus, fault_site: FaultSite, found: Operand = 0, limit: Operand = 0
+    ) -> None:
         with self.code.when(~holds):
-            stop(self.code, self.m, status, self.unit.sites.add(site), found, limit)
+            stop(self.code, self.m, status, self.unit.fault_sites.add(fault_site), found, limit)
 
     def pack(self, *items: Operand) -> Value:
-        block = allocate(self.code, self.m, len(items), self.site())
+        block = allocate(self.code, self.m, len(items), self.fault_site())
         for at, item in enumerate(items):
             block[at] = self.code.value(item).bits()
         return block.address
@@ -89,24 +95,26 @@ class FunctionWriter:
 
     def closure(self, captured: Sequence[anf.Atom], body: Body) -> Value:
         assert self.span is not None
-        return self.closures([atom for atom in captured if isinstance(atom, anf.Var)], [Definition(body, self.span)])[0]
+        return self.closures(
+            [atom for atom in captured if isinstance(atom, anf.Var)], [FunctionDefinition(body, self.span)]
+        )[0]
 
-    def closures(self, captured: Sequence[anf.Var], group: Sequence[Definition]) -> list[Value]:
+    def closures(self, captured: Sequence[anf.Var], group: Sequence[FunctionDefinition]) -> list[Value]:
         """Functions that may call each other hold what any of them captures, and then each other."""
-        code, unit, first = self.code, self.unit, size_of(Closure)
+        code, unit, first = self.code, self.unit, size_of(NativeClosure)
         held = [*captured, *(one.variable for one in group if one.variable)]
-        made = [allocate(code, self.m, first + len(held), self.site()) for _ in group]
+        made = [allocate(code, self.m, first + len(held), self.fault_site()) for _ in group]
         for one, closure in zip(group, made, strict=True):
             if one.variable:
                 self[one.variable] = closure.address
         for one, closure in zip(group, made, strict=True):
-            name, site = f"fun.{unit.serial()}", unit.sites.add(Site(one.span))
+            name, fault_site = f"fun.{unit.serial()}", unit.fault_sites.add(FaultSite(one.span))
             if one.variable:
                 unit.names[one.variable] = name
             closure[0], closure[1] = code.address_of(name), code.address_of(f"{name}.hash")
             for at, variable in enumerate(held, first):
                 closure[at] = self[variable].bits()
-            unit.unwritten.append(_Function(unit, code, name, site, captured, held, one).write)
+            unit.unwritten.append(_Function(unit, code, name, fault_site, captured, held, one).write)
         return [closure.address for closure in made]
 
 
@@ -117,10 +125,10 @@ class _Function:
     unit: Unit
     outer: Code
     name: str
-    site: int
+    fault_site: int
     captured: Sequence[anf.Var]
     held: Sequence[anf.Var]
-    definition: Definition
+    definition: FunctionDefinition
 
     def write(self) -> None:
         self.outer.define(self.name, self._run, 5)
@@ -131,15 +139,15 @@ class _Function:
     ) -> Operand | None:
         writer = FunctionWriter(self.unit, code, View(Machine, machine), place, depth)
         writer.span = self.definition.span
-        descend(code, writer.m, self.site, depth)
-        for at, variable in enumerate(self.held, size_of(Closure)):
+        descend(code, writer.m, self.fault_site, depth)
+        for at, variable in enumerate(self.held, size_of(NativeClosure)):
             writer[variable] = words(closure)[at]
         result = self.definition.body(writer, argument)
         return None if result is None else code.value(result).bits()
 
     def _hash(self, code: Code, machine: Value, closure: Value) -> Value:
         m, hashed = View(Machine, machine), code.value(self.unit.salt())
-        descend(code, m, self.site)
-        for at, variable in enumerate(self.captured, size_of(Closure)):
-            hashed = self.unit.structure.hash(code, m, variable.type, hashed, words(closure)[at], self.site)
+        descend(code, m, self.fault_site)
+        for at, variable in enumerate(self.captured, size_of(NativeClosure)):
+            hashed = self.unit.structure.hash(code, m, variable.type, hashed, words(closure)[at], self.fault_site)
         return hashed
