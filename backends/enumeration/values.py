@@ -1,8 +1,8 @@
 """Values that are compared, hashed and renamed without being walked.
 
-A scalar is Python's own. A compound value is a `Compound`, of which there is one for each content. Lazy values, the tables
-of `mem` and `dpmem`, and symbols are cells of a heap, and a value that mentions cells is the pair `(node, names)`: the
-node numbers the cells in order of first appearance, and `names` says which they are.
+A scalar is Python's own. A compound value is a `Compound`, of which there is one for each content. Lazy values, the
+tables of `mem` and `dpmem`, and symbols are cells of a heap, and a value that mentions cells is the pair
+`(node, names)`: the node numbers the cells in order of first appearance, and `names` says which they are.
 """
 
 from __future__ import annotations

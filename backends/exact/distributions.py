@@ -53,24 +53,42 @@ class TruncatedPrior:
         self.log_mass = prior.log_mass(lower, upper)
 
     @cached_property
-    def _tails(self) -> tuple[float, float]:
+    def _outside(self) -> tuple[float, float]:
+        """The prior's masses below the interval and above it."""
         return self.prior.in_scipy("cdf", self.lower), self.prior.in_scipy("sf", self.upper)
 
-    def points(self, below: Reals, above: Reals) -> Reals:
-        """Those with these shares of the interval's mass below and above them, each from its nearer tail."""
-        mass, x = math.exp(self.log_mass), np.empty(np.shape(below))
-        left, right = self._tails[0] + below * mass, self._tails[1] + above * mass
-        for method, levels, own in (("ppf", left, left < right), ("isf", right, ~(left < right))):
-            if own.any():
-                x[own] = self.prior.in_scipy(method, levels[own])
+    def quantiles(self, below: Reals, above: Reals) -> Reals:
+        """The points that have these fractions of the interval's mass below and above them.
+
+        Each is found from the nearer tail of the prior, where its level keeps its digits.
+        """
+        mass = math.exp(self.log_mass)
+        mass_below, mass_above = self._outside
+        left_tail = mass_below + below * mass
+        right_tail = mass_above + above * mass
+        is_left = left_tail < right_tail
+        x = np.empty(np.shape(below))
+        if is_left.any():
+            x[is_left] = self.prior.in_scipy("ppf", left_tail[is_left])
+        if not is_left.all():
+            x[~is_left] = self.prior.in_scipy("isf", right_tail[~is_left])
         return np.clip(x, math.nextafter(self.lower, math.inf), math.nextafter(self.upper, -math.inf))
 
     @cached_property
     def resolved(self) -> tuple[float, float]:
-        """Beyond these, rounding hides how near to an end a point is: its own rounding, or that of its tail's mass."""
-        ends, mass = np.clip([self.lower, self.upper], -1e300, 1e300), math.exp(self.log_mass)
-        margins = np.maximum(8.0 * np.spacing(abs(ends)), 1e-300)
-        tails = np.array(self._tails)
-        shares = np.minimum(1e-14 * np.minimum(tails, mass + tails[::-1]) / mass, 0.5)
-        first, last = self.points(np.array([shares[0], 1.0 - shares[1]]), np.array([1.0 - shares[0], shares[1]]))
-        return max(ends[0] + margins[0], first), min(ends[1] - margins[1], last)
+        """The range within which rounding does not hide how near to an end a point is.
+
+        A point must differ from the end by a few units in its last place, and so must its level from the end's level.
+        """
+        ends = np.clip([self.lower, self.upper], -1e300, 1e300)
+        lower_margin, upper_margin = np.maximum(8.0 * np.spacing(abs(ends)), 1e-300)
+
+        mass = math.exp(self.log_mass)
+        outside = np.array(self._outside)
+        nearer_tails = np.minimum(outside, mass + outside[::-1])
+        lower_fraction, upper_fraction = np.minimum(1e-14 * nearer_tails / mass, 0.5)
+        first, last = self.quantiles(
+            below=np.array([lower_fraction, 1.0 - upper_fraction]),
+            above=np.array([1.0 - lower_fraction, upper_fraction]),
+        )
+        return max(ends[0] + lower_margin, first), min(ends[1] - upper_margin, last)

@@ -6,7 +6,6 @@ Nothing is rounded before a root is, so roots that are repeated or close togethe
 import math
 import struct
 import sys
-from collections.abc import Callable
 from fractions import Fraction
 from itertools import pairwise, zip_longest
 from typing import TypeAlias
@@ -23,6 +22,7 @@ def constant(number: float) -> Polynomial:
 
 
 def plus(left: Polynomial, right: Polynomial, times_right: float = 1.0) -> Polynomial:
+    """left + times_right × right."""
     factor = Fraction(times_right)
     terms = [a + factor * b for a, b in zip_longest(left, right, fillvalue=Fraction(0))]
     while terms and not terms[-1]:
@@ -43,54 +43,69 @@ def derivative(polynomial: Polynomial) -> Polynomial:
 
 
 def roots(polynomial: Polynomial) -> list[float]:
-    scale = math.lcm(*(term.denominator for term in polynomial))
-    return _roots([int(term * scale) for term in polynomial])
+    """The real roots in order, each once."""
+    common_denominator = math.lcm(*(term.denominator for term in polynomial))
+    return _roots([int(term * common_denominator) for term in polynomial])
 
 
 def _roots(terms: list[int]) -> list[float]:
-    """Between the roots of its derivative it crosses 0 at most once, and only at them can it touch 0."""
+    """Between the roots of its derivative a polynomial crosses 0 at most once, and only at them can it touch 0."""
     if len(terms) < 2:
         return []
-
-    def scaled(x: float) -> tuple[int, int]:
-        """The value at x, as a numerator and a positive denominator."""
-        (top, bottom), value, power = x.as_integer_ratio(), 0, 1
-        for term in reversed(terms):
-            power *= bottom
-            value = value * top + term * power
-        return value, power
-
-    def at(x: float) -> Fraction:
-        return Fraction(*scaled(x))
-
-    def sign(x: float) -> int:
-        """0 where the value is less than its change from one real to the next."""
-        value, change = at(x), at(math.nextafter(x, 0.0)) - at(x)
-        return 0 if abs(value) <= abs(change) else 1 if value > 0 else -1
-
-    turns = _roots([k * term for k, term in enumerate(terms)][1:])
-    signs = {x: sign(x) for x in (-sys.float_info.max, *turns, sys.float_info.max)}
-    found = [x for x in turns if not signs[x]]
-    for low, high in pairwise(signs):
-        if signs[low] * signs[high] < 0:
-            below, above = (low, high) if signs[low] < 0 else (high, low)
-            found.append(min(_bisected(lambda x: scaled(x)[0] < 0, below, above), key=lambda x: abs(at(x))))
+    turning_points = _roots([k * term for k, term in enumerate(terms)][1:])
+    ends = sorted({-sys.float_info.max, *turning_points, sys.float_info.max})
+    signs = {x: _sign(terms, x) for x in ends}
+    found = [x for x in turning_points if signs[x] == 0]
+    for low, high in pairwise(ends):
+        if signs[low] < 0 < signs[high]:
+            found.append(_bisect(terms, negative=low, positive=high))
+        elif signs[high] < 0 < signs[low]:
+            found.append(_bisect(terms, negative=high, positive=low))
     return sorted(found)
 
 
-def _bisected(holds: Callable[[float], bool], inside: float, outside: float) -> tuple[float, float]:
-    """Two neighbouring reals, at the first of which it holds. Halving the ranks of the reals takes 64 steps at most."""
-    first, last = _rank(inside), _rank(outside)
-    while abs(last - first) > 1:
-        middle = (first + last) // 2
-        first, last = (middle, last) if holds(_ranked(middle)) else (first, middle)
-    return _ranked(first), _ranked(last)
+def _value_as_ratio(terms: list[int], x: float) -> tuple[int, int]:
+    """The value at x by Horner's rule, as a numerator and a positive denominator that are not reduced."""
+    x_numerator, x_denominator = x.as_integer_ratio()
+    numerator, denominator = 0, 1
+    for term in reversed(terms):
+        denominator *= x_denominator
+        numerator = numerator * x_numerator + term * denominator
+    return numerator, denominator
+
+
+def _value(terms: list[int], x: float) -> Fraction:
+    return Fraction(*_value_as_ratio(terms, x))
+
+
+def _sign(terms: list[int], x: float) -> int:
+    """It is 0 where the value is no more than its change from one float to the next, since x is a rounded root."""
+    value = _value(terms, x)
+    change = _value(terms, math.nextafter(x, 0.0)) - value
+    if abs(value) <= abs(change):
+        return 0
+    return 1 if value > 0 else -1
+
+
+def _bisect(terms: list[int], negative: float, positive: float) -> float:
+    """The float nearest a root between two points. It halves the floats' ranks, and so takes at most 64 steps."""
+    negative_rank, positive_rank = _rank(negative), _rank(positive)
+    while abs(positive_rank - negative_rank) > 1:
+        middle = (negative_rank + positive_rank) // 2
+        numerator, _ = _value_as_ratio(terms, _float_of_rank(middle))
+        if numerator < 0:
+            negative_rank = middle
+        else:
+            positive_rank = middle
+    neighbours = _float_of_rank(negative_rank), _float_of_rank(positive_rank)
+    return min(neighbours, key=lambda x: abs(_value(terms, x)))
 
 
 def _rank(x: float) -> int:
+    """The position of x among all floats, counted from 0. The bits of positive floats rise with their values."""
     bits: int = struct.unpack("q", struct.pack("d", abs(x)))[0]
     return -bits if x < 0.0 else bits
 
 
-def _ranked(rank: int) -> float:
+def _float_of_rank(rank: int) -> float:
     return math.copysign(struct.unpack("d", struct.pack("q", abs(rank)))[0], rank)

@@ -1,11 +1,23 @@
-"""Turning the sites on continuous variables into tables over their cells."""
+"""Turning the sites on continuous variables into factor tables over their cells.
+
+`fragment` writes these sites, where g is a transform of one variable x:
+
+| Operation | Meaning | Its factor, at a cell |
+|---|---|---|
+| `drawn` | the draw of x | an interval's prior mass, or a point's prior density |
+| `within` | whether g(x) lies between two bounds | 1 if that agrees with the site's value, and else 0 |
+| `zero` | g(x) is observed to be 0 | 1 / abs(g′(x)) at a point where g(x) = 0, and else 0 |
+| `mass` | a draw that is only observed to lie in an interval | the interval's mass; there is no variable |
+
+Any other site is a result, g(x). Every site is read before any table is made, since each may add cuts to a partition.
+"""
 
 from __future__ import annotations
 
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import chain
 
@@ -26,70 +38,97 @@ from funfer.runtime.errors import Beyond
 from funfer.runtime.native.structs import Reals
 
 _ORDER = {"<": operator.lt, "<=": operator.le}
+_TAKES_NO_WEIGHT = -1  # as a `FactorTable.mark`
+_FREE, _PINNED = 0, 1  # whether a variable has been observed to be at a point
 
 
 @dataclass(frozen=True)
 class BoundSite:
-    """A site with its values filled in. `variable` is the number of the site that draws it, if it has one.
-
-    `crossings` has, for each of the `numbers`, the values of that variable at which the transform is that number.
-    """
+    """A site with its known values filled in."""
 
     op: Op
     transform: Transform
-    variable: int | None
-    numbers: tuple[float, ...]
-    crossings: Sequence[Sequence[float]]
-    value: float
+    variable: int | None  # the number of the site that draws the transform's variable
+    numbers: tuple[float, ...]  # the other arguments: bounds, and then a distribution's parameters
+    crossings: Sequence[Sequence[float]]  # for each of the numbers, the x at which the transform equals it
+    value: float  # the truth value of a `within`, or which observed real a `zero` is
     origin: int
 
 
 @dataclass(frozen=True)
 class SitesByCase:
-    """A site for each case of the scope. `log_weights` is −∞ in the cases that cannot be."""
+    """A site for each case of the discrete variables in `scope`. `log_weights` is −∞ in the impossible cases."""
 
     scope: tuple[int, ...]
-    readings: dict[int, BoundSite]
+    sites: dict[int, BoundSite]
     log_weights: Reals
 
+    @property
+    def case_count(self) -> int:
+        return len(self.log_weights)
+
     def by_variable(self) -> dict[int | None, dict[int, BoundSite]]:
+        """The cases, grouped by the continuous variable that their site is on."""
         groups: defaultdict[int | None, dict[int, BoundSite]] = defaultdict(dict)
-        for case, reading in self.readings.items():
-            groups[reading.variable][case] = reading
+        for case, site in self.sites.items():
+            groups[site.variable][case] = site
         return groups
 
 
 class CellTables:
-    """`factor_tables` has all that the binder listed, and gains the cells' variables and the tables over them."""
+    """`factor_tables` starts with the binder's tables, and gains the variables that pick cells and tables over them."""
 
-    def __init__(self, plan: Plan, binding: Binding, curves: Sequence[NonlinearTerm]) -> None:
-        self._plan, self._binding, self._curves = plan, binding, curves
-        self._sites, self.factor_tables = records(binding.nonlinear_sites, NonlinearSite), FactorTables(binding)
-        self.cells: dict[int, Partition] = {}
-        self._readings: dict[int, BoundSite] = {}
-        self._pinned: dict[int, int] = {}
-        effects = [self.cased(int(number), 1) for number in self.factor_tables.having(Role.NONLINEAR)]
-        for number in np.flatnonzero(self._sites["use"] == SiteUse.ALWAYS):
-            effects.append(self.alone(int(number)))
-        self._effects = effects
+    def __init__(self, plan: Plan, binding: Binding, terms: Sequence[NonlinearTerm]) -> None:
+        self._plan = plan
+        self._binding = binding
+        self._terms = terms
+        self._records = records(binding.nonlinear_sites, NonlinearSite)
+        self._bound: dict[int, BoundSite] = {}
+        # For each variable that may be observed, the Boolean that says whether any site so far has pinned it.
+        self._is_pinned: dict[int, int] = {}
+        self.factor_tables = FactorTables(binding)
+        self.partitions: dict[int, Partition] = {}
 
-    def reading(self, number: int) -> BoundSite:
-        if number not in self._readings:
-            site, binding = self._sites[number], self._binding
-            origin = int(
-                (binding.nonlinear if site["use"] == SiteUse.ALWAYS else binding.auxiliary).origin[site["row"]]
-            )
+        gated = self.factor_tables.having(Role.NONLINEAR)
+        ungated = np.flatnonzero(self._records["use"] == SiteUse.ALWAYS)
+        self._likelihoods = [self.by_case(int(table), first_leaf=1) for table in gated]
+        self._likelihoods += [self.in_every_case(int(number)) for number in ungated]
+
+    # Reading the sites
+
+    def in_every_case(self, number: int) -> SitesByCase:
+        return SitesByCase((), {0: self._site(number)}, np.zeros(1))
+
+    def by_case(self, factor_table: int, first_leaf: int) -> SitesByCase:
+        """The sites that a factor table names. Its leaves number them from `first_leaf`."""
+        scope, _ = self.factor_tables.variables(np.array([factor_table]))
+        leaves, _ = self.factor_tables.leaves(np.array([factor_table]))
+        cases = np.flatnonzero((leaves >= first_leaf) & (leaves != DEAD)).tolist()
+        sites = {case: self._site(int(leaves[case]) - first_leaf) for case in cases}
+        return SitesByCase(tuple(scope.tolist()), sites, np.where(leaves == NEVER, -math.inf, 0.0))
+
+    def _site(self, number: int) -> BoundSite:
+        if number not in self._bound:
+            record = self._records[number]
+            rows = self._binding.nonlinear if record["use"] == SiteUse.ALWAYS else self._binding.auxiliary
+            origin = int(rows.origin[record["row"]])
             try:
-                self._readings[number] = self._read(number, origin)
+                site = self._bind(number, origin)
+                self._add_cuts(site)
             except Unsolvable as error:
                 raise Beyond(f"`exact` has no rule for {error}", self._plan.origins[origin].span) from None
-        return self._readings[number]
+            self._bound[number] = site
+        return self._bound[number]
 
-    def _read(self, number: int, origin: int) -> BoundSite:
-        site, binding = self._sites[number], self._binding
-        stop = self._sites["given"][number + 1] if number + 1 < len(self._sites) else binding.givens.count
-        op = self._curves[site["rule"]].expression
-        given = binding.givens.items[site["given"] : stop].view(np.float64).tolist()
+    def _known_values(self, number: int) -> list[float]:
+        starts, givens = self._records["given"], self._binding.givens
+        stop = starts[number + 1] if number + 1 < len(starts) else givens.count
+        values: list[float] = givens.items[starts[number] : stop].view(np.float64).tolist()
+        return values
+
+    def _bind(self, number: int, origin: int) -> BoundSite:
+        record, given = self._records[number], self._known_values(number)
+        op = self._terms[record["rule"]].expression
         assert isinstance(op, Op)
         transform: Transform
         match op.name:
@@ -102,106 +141,145 @@ class CellTables:
         numbers = tuple(transforms.constant(other, given) for other in others)
         variable = transforms.variable_of(transform)
         crossings = [transforms.solve(transform, bound) for bound in numbers]
-        if variable is not None:
-            if variable not in self.cells:
-                drawn = self.reading(variable)
-                self.cells[variable] = Partition(Prior(drawn.op.detail, drawn.numbers))
-            cells = self.cells[variable]
-            cells.cuts += [*transforms.breaks(transform), *chain(*crossings)]
-            cells.observed += _roots(transform) if op.name == "zero" else []
-        return BoundSite(op, transform, variable, numbers, crossings, float(site["value"]), origin)
+        return BoundSite(op, transform, variable, numbers, crossings, float(record["value"]), origin)
 
-    def alone(self, number: int) -> SitesByCase:
-        return SitesByCase((), {0: self.reading(number)}, np.zeros(1))
+    def _add_cuts(self, site: BoundSite) -> None:
+        """Refines the partition of the site's variable, so that the site is constant on each cell."""
+        if site.variable is None:
+            return
+        if site.variable not in self.partitions:
+            draw = self._site(site.variable)
+            self.partitions[site.variable] = Partition(Prior(draw.op.detail, draw.numbers))
+        partition = self.partitions[site.variable]
+        partition.cuts += [*transforms.breaks(site.transform), *chain(*site.crossings)]
+        if site.op.name == "zero":
+            partition.observed += _roots(site.transform)
 
-    def cased(self, factor_table: int, first: int) -> SitesByCase:
-        """Its leaves count the sites from `first`."""
-        scope, leaves = (
-            read(np.array([factor_table]))[0] for read in (self.factor_tables.variables, self.factor_tables.leaves)
-        )
-        cases = np.flatnonzero((leaves >= first) & (leaves != DEAD)).tolist()
-        readings = {case: self.reading(int(leaves[case]) - first) for case in cases}
-        return SitesByCase(tuple(scope.tolist()), readings, np.where(leaves == NEVER, -math.inf, 0.0))
+    # Making the tables
 
     def close(self, results: Sequence[SitesByCase]) -> list[dict[int | None, int]]:
-        """Lists all the tables, once every site has been read. For each result, gives each variable's listing."""
-        for number, cells in self.cells.items():
-            cells.number = self.factor_tables.new_variable(cells.size)
-            self._list(Role.WEIGHT, (cells.number,), cells.log_weights(), self.reading(number), -1)
-        for effect in self._effects:
-            self._weigh(effect)
-        for number, pinned in self._pinned.items():
-            cells = self.cells[number]
-            agrees = np.array([~cells.is_point, cells.is_point])
-            self._list(Role.WEIGHT, (cells.number, pinned), np.where(agrees, 0.0, -math.inf), self.reading(number), -1)
-        asked = [dict(self._ask(result)) for result in results]
+        """Adds all the tables, once every site has been read.
+
+        For each result, it gives the number of a table for each continuous variable. That table's belief is the joint
+        posterior of the result's case and the variable's cell.
+        """
+        for variable, partition in self.partitions.items():
+            partition.selector = self.factor_tables.new_variable(partition.size)
+            prior = partition.log_weights()
+            self._add(Role.WEIGHT, (partition.selector,), prior, self._site(variable), _TAKES_NO_WEIGHT)
+        for likelihood in self._likelihoods:
+            self._add_likelihood(likelihood)
+        for variable in self._is_pinned:
+            self._require_point_if_pinned(variable)
+        result_tables = [self._add_result(result) for result in results]
         self.factor_tables.close()
-        return asked
+        return result_tables
 
-    def _list(self, role: Role, scope: Sequence[int], table: Reals, reading: BoundSite, mark: float = 0) -> int:
-        """The table's last axis is the scope's first variable."""
+    def _add(self, role: Role, scope: Sequence[int], table: Reals, site: BoundSite, mark: int = 0) -> int:
+        """The table's last axis is the scope's first variable. Any error is blamed on the site."""
         if np.isnan(table).any() or (table == math.inf).any():
-            raise Beyond("a density here is not a finite number", self._plan.origins[reading.origin].span)
-        return self.factor_tables.add(role, reading.origin, int(mark), scope, table.ravel().view(np.int64))
+            raise Beyond("a density here is not a finite number", self._plan.origins[site.origin].span)
+        return self.factor_tables.add(role, site.origin, mark, scope, table.ravel().view(np.int64))
 
-    def _ask(self, result: SitesByCase) -> Iterator[tuple[int | None, int]]:
-        for variable, readings in result.by_variable().items():
-            scope, size = result.scope, len(result.log_weights)
+    def _add_result(self, result: SitesByCase) -> dict[int | None, int]:
+        tables = {}
+        for variable, sites in result.by_variable().items():
+            scope, size = result.scope, result.case_count
             if variable is not None:
-                scope, size = (*scope, self.cells[variable].number), size * self.cells[variable].size
-            yield variable, self._list(Role.RESULT, scope, np.zeros(size), next(iter(readings.values())))
+                scope += (self.partitions[variable].selector,)
+                size *= self.partitions[variable].size
+            tables[variable] = self._add(Role.RESULT, scope, np.zeros(size), _any_of(sites))
+        return tables
 
-    def _weigh(self, effect: SitesByCase) -> None:
-        if not effect.readings:
+    def _add_likelihood(self, likelihood: SitesByCase) -> None:
+        """One table for the cases that have no continuous variable, and one for each variable of the other cases."""
+        if not likelihood.sites:
             return
-        first, groups, fixed = next(iter(effect.readings.values())), effect.by_variable(), effect.log_weights.copy()
-        mark, representations = -1 if first.op.name == "within" else 0, np.zeros((2, len(fixed)))
-        for case, reading in groups.pop(None, {}).items():
-            fixed[case] = _log_weights(reading, np.zeros(1))[0]
-            representations[0, case] = fixed[case] == 0.0
-        self._list(Role.WEIGHT, effect.scope, fixed, first, mark)
-        for variable, readings in groups.items():
-            assert variable is not None
-            cells, representations[1, list(readings)] = self.cells[variable], 1.0
-            if first.op.name == "zero":
-                self._pin(effect, variable, readings)
-                continue
-            table = np.zeros((cells.size, len(fixed)))
-            for case, reading in readings.items():
-                table[:, case] = _log_weights(reading, cells.members)
-            self._list(Role.WEIGHT, (*effect.scope, cells.number), table, first, mark)
-        for role, marked in (
-            zip((Role.ATOM, Role.DENSITY), representations, strict=True) if first.op.name == "zero" else ()
-        ):
-            self._list(role, effect.scope, marked, first, first.value)
+        example = _any_of(likelihood.sites)  # all its sites have one operation and one origin
+        mark = _TAKES_NO_WEIGHT if example.op.name == "within" else 0
+        groups = likelihood.by_variable()
 
-    def _pin(self, effect: SitesByCase, variable: int, readings: dict[int, BoundSite]) -> None:
-        """A Boolean says whether the variable has been observed so far. Only the first time has a Jacobian."""
-        cells, before = self.cells[variable], self._pinned.get(variable)
-        table = np.full((2, 2, cells.size, len(effect.log_weights)), -math.inf)
-        table[0, 0] = table[1, 1] = 0.0
-        for case, reading in readings.items():
-            holds = np.where(cells.are_among(_roots(reading.transform)), 0.0, -math.inf)
-            jacobian = np.where(holds == 0.0, np.log(abs(transforms.slope(reading.transform, cells.members))), 0.0)
-            table[0, 0, :, case], table[0, 1, :, case], table[1, 1, :, case] = -math.inf, holds - jacobian, holds
-        self._pinned[variable] = after = self.factor_tables.new_variable(2)
-        scope = (*effect.scope, cells.number, after, *([before] if before else []))
-        self._list(Role.WEIGHT, scope, table if before else table[0], next(iter(readings.values())))
+        constant = likelihood.log_weights.copy()
+        is_atom = np.zeros(likelihood.case_count)
+        for case, site in groups.pop(None, {}).items():
+            constant[case] = _log_likelihoods(site, np.zeros(1))[0]
+            is_atom[case] = constant[case] == 0.0
+        self._add(Role.WEIGHT, likelihood.scope, constant, example, mark)
+
+        has_density = np.zeros(likelihood.case_count)
+        for variable, sites in groups.items():
+            assert variable is not None
+            has_density[list(sites)] = 1.0
+            if example.op.name == "zero":
+                self._add_observed_real(likelihood, variable, sites)
+            else:
+                partition = self.partitions[variable]
+                table = np.zeros((partition.size, likelihood.case_count))
+                for case, site in sites.items():
+                    table[:, case] = _log_likelihoods(site, partition.representatives)
+                self._add(Role.WEIGHT, (*likelihood.scope, partition.selector), table, example, mark)
+
+        # An atom outweighs any density, so the junction tree must know which cases are which.
+        if example.op.name == "zero":
+            self._add(Role.ATOM, likelihood.scope, is_atom, example, int(example.value))
+            self._add(Role.DENSITY, likelihood.scope, has_density, example, int(example.value))
+
+    def _add_observed_real(self, likelihood: SitesByCase, variable: int, sites: dict[int, BoundSite]) -> None:
+        """The factor for g(x) = 0, which pins x to a root of g.
+
+        The first observation of x has the Jacobian 1 / |g′(x)|, and a later one only tests the point. Which is first
+        may depend on the case, so a chain of Booleans says whether x is pinned before and after each observation.
+        """
+        partition = self.partitions[variable]
+        # The axes are: before, after, cell, case. A case without a site leaves the Boolean as it was.
+        table = np.full((2, 2, partition.size, likelihood.case_count), -math.inf)
+        table[_FREE, _FREE] = table[_PINNED, _PINNED] = 0.0
+        for case, site in sites.items():
+            is_root = partition.are_among(_roots(site.transform))
+            log_indicator = np.where(is_root, 0.0, -math.inf)
+            slopes = transforms.slope(site.transform, partition.representatives)
+            table[_FREE, _FREE, :, case] = -math.inf
+            table[_FREE, _PINNED, :, case] = log_indicator - np.where(is_root, np.log(abs(slopes)), 0.0)
+            table[_PINNED, _PINNED, :, case] = log_indicator
+
+        before = self._is_pinned.get(variable)
+        after = self._is_pinned[variable] = self.factor_tables.new_variable(2)
+        scope = (*likelihood.scope, partition.selector, after)
+        if before is None:
+            self._add(Role.WEIGHT, scope, table[_FREE], _any_of(sites))
+        else:
+            self._add(Role.WEIGHT, (*scope, before), table, _any_of(sites))
+
+    def _require_point_if_pinned(self, variable: int) -> None:
+        """Ends the chain of Booleans: a variable is at a point if it has been observed, and else in an interval."""
+        partition = self.partitions[variable]
+        table = np.empty((2, partition.size))
+        table[_FREE] = np.where(partition.is_point, -math.inf, 0.0)
+        table[_PINNED] = np.where(partition.is_point, 0.0, -math.inf)
+        scope = partition.selector, self._is_pinned[variable]
+        self._add(Role.WEIGHT, scope, table, self._site(variable), _TAKES_NO_WEIGHT)
+
+
+def _any_of(sites: dict[int, BoundSite]) -> BoundSite:
+    return next(iter(sites.values()))
 
 
 def _roots(transform: Transform) -> list[float]:
     return [x for x in transforms.solve(transform, 0.0) if np.isfinite(evaluate(transform, np.float64(x)))]
 
 
-def _log_weights(reading: BoundSite, members: Reals) -> Reals:
-    op, numbers = reading.op, reading.numbers
-    if op.name == "mass":
-        return np.array([Prior(op.detail, numbers[2:]).log_mass(*numbers[:2])])
-    x = np.broadcast_to(evaluate(reading.transform, members), len(members))
-    if op.name == "zero":
-        return np.where(x == 0.0, 0.0, -math.inf)
-    for bound, crossings in zip(numbers, reading.crossings, strict=True):
+def _log_likelihoods(site: BoundSite, x: Reals) -> Reals:
+    """The logarithm of a site's factor at each x. A `zero` comes here only if its transform is a constant."""
+    if site.op.name == "mass":
+        lower, upper, *parameters = site.numbers
+        return np.array([Prior(site.op.detail, parameters).log_mass(lower, upper)])
+    y = np.broadcast_to(evaluate(site.transform, x), len(x))
+    if site.op.name == "zero":
+        return np.where(y == 0.0, 0.0, -math.inf)
+    for bound, crossings in zip(site.numbers, site.crossings, strict=True):
         # At a point that was observed to give a bound, rounding must not put the transform to one side of it.
-        x = np.where(np.isin(members, crossings) & np.isfinite(x), bound, x)
-    is_inside = _ORDER[op.detail[0]](numbers[0], x) & _ORDER[op.detail[1]](x, numbers[1])
-    return np.where(is_inside == bool(reading.value), 0.0, -math.inf)
+        y = np.where(np.isin(x, crossings) & np.isfinite(y), bound, y)
+    lower, upper = site.numbers
+    lower_order, upper_order = (_ORDER[symbol] for symbol in site.op.detail)
+    is_inside = lower_order(lower, y) & upper_order(y, upper)
+    return np.where(is_inside == bool(site.value), 0.0, -math.inf)

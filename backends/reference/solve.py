@@ -11,7 +11,7 @@ from funfer.backends.reference.terms import Solved, SymbolicDraw, Term, Value, a
 _STEPS = ("floor", "real")
 
 
-class Solution(NamedTuple):
+class Preimage(NamedTuple):
     """`log_jacobian` is −log |t′|, or −∞ where this is no root."""
 
     value: Value
@@ -22,7 +22,7 @@ class Solution(NamedTuple):
     """Wherever `slope` is zero the draw cancels out, and the term is `offset`."""
 
     draw: Term
-    roots: list[Solution]
+    roots: list[Preimage]
     slope: Value
     offset: Value
 
@@ -50,7 +50,7 @@ def solve(term: Term, draws: list[Term]) -> Solution | None:
         forms = _affine_forms(term, draw)
         slope, _, offset = forms[term]
         try:
-            roots = [] if slope == 0.0 else list(_roots(term, Solution(Solved(0.0), 0.0), draw, forms))
+            roots = [] if slope == 0.0 else list(_roots(term, Preimage(Solved(0.0), 0.0), draw, forms))
         except _Unsolvable:
             continue
         # A root may not be made of a later draw that has this one as a parameter.
@@ -97,18 +97,18 @@ def _plain(value: Value | _Affine) -> Value:
     return value
 
 
-def _roots(term: Value, target: Solution, draw: Term, forms: dict[Value, _Affine]) -> Iterator[Solution]:
+def _roots(term: Value, target: Preimage, draw: Term, forms: dict[Value, _Affine]) -> Iterator[Preimage]:
     """Undoes the operations around the draw one by one, from the outside, where `term` is to equal `target`."""
     slope, inner, offset = forms[term]
     y = apply("/", apply("-", target.value, offset), slope)
     log_jacobian = apply("times", target.log_jacobian, _log_reciprocal(slope))
     if inner is draw:
-        yield Solution(y, log_jacobian)
+        yield Preimage(y, log_jacobian)
         return
     argument = next(argument for argument in inner.arguments if argument in forms)
     for x, derivative, exists in _inverses(inner, [argument in forms for argument in inner.arguments], y):
         factor = apply("times", apply("indicator", exists), _log_reciprocal(derivative))
-        yield from _roots(argument, Solution(x, apply("times", log_jacobian, factor)), draw, forms)
+        yield from _roots(argument, Preimage(x, apply("times", log_jacobian, factor)), draw, forms)
 
 
 def _inverses(term: Term, holds_draw: list[bool], y: Value) -> list[tuple[Value, Value, Value]]:

@@ -1,8 +1,8 @@
 """The machine on which a compiled program runs: its state, its heap, and how a run stops.
 
 Every value is one word. A tuple points at its items, an array at its length and then its items, and a variant at its
-case and its payload. A function points at a `NativeClosure`, and a distribution at a `Drawable`. Nothing is freed during a
-run; the next run starts the heap again.
+case and its payload. A function points at a `NativeClosure`, and a distribution at a `Drawable`. Nothing is freed
+during a run; the next run starts the heap again.
 
 A *place* in a run is the hash of the calls and repeats that lead there.
 
