@@ -18,6 +18,25 @@ class Disagreement(AssertionError):
 
 
 @dataclass(frozen=True)
+class Accuracy:
+    """How far an approximate answer may be from the truth.
+
+    `mean` is in true sds, `sd_ratio` holds both ways, `probability` is absolute, and `log_evidence` is in nats.
+    """
+
+    mean: float
+    sd_ratio: float
+    probability: float
+    log_evidence: float
+
+
+# An answer further off than this would mislead its user.
+USEFUL = Accuracy(mean=0.25, sd_ratio=1.25, probability=0.03, log_evidence=0.25)
+# Where every site is log-concave, EP's errors are a few hundredths at most, so one of a tenth is a fault.
+CLOSE = Accuracy(mean=0.05, sd_ratio=1.05, probability=0.02, log_evidence=0.05)
+
+
+@dataclass(frozen=True)
 class Failure:
     """`kind` is `impossible` for observations of probability zero, `refusal`, or `fault` for the model's own error."""
 
@@ -54,8 +73,7 @@ def require_same(what, expected, found, inner_sd=0.0):
             raise Disagreement(f"{what}: expected {kinds[0]}, found {kinds[1]}\n{errors}")
         return
     require_sound(what, expected, found)
-    samples = [answer.effective_samples for answer in (expected, found) if answer.effective_samples]
-    error = ROUNDING + STANDARD_ERRORS * math.sqrt(sum(1 / count for count in samples))
+    error = _sampling_error(expected, found)
     if found.engine != "mh":
         _require_close(f"{what}: log evidence", expected.log_evidence, found.log_evidence, error)
     draws = [side.sampler(2**14, np.random.default_rng(0)) for side in (expected, found) if found.engine in SAMPLERS]
@@ -77,11 +95,35 @@ def require_same(what, expected, found, inner_sd=0.0):
             _require_close(f"{what}: variance of {name}", ours.variance, theirs.variance, spread)
         if ours.probs is not None:
             for value in {*ours.values, *theirs.values}:
-                _require_close(f"{what}: P({name} = {value})", _chance(ours, value), _chance(theirs, value), error / 2)
+                both = _probability(ours, value), _probability(theirs, value)
+                _require_close(f"{what}: P({name} = {value})", *both, error / 2)
+
+
+def require_near(what, expected, found, accuracy):
+    """Holds an approximate answer to `accuracy`, plus the sampling error of the expected one."""
+    if isinstance(expected, Failure):
+        raise Disagreement(f"{what}: expected {expected.kind}, found answer\n{expected.error}")
+    error = _sampling_error(expected)
+    _require_close(f"{what}: log evidence", expected.log_evidence, found.log_evidence, accuracy.log_evidence + error)
+    allowed_probability = accuracy.probability + error / 2
+    for name, ours in expected.summaries.items():
+        theirs = found.summaries[name]
+        if ours.probs is not None:
+            for value in {*ours.values, *theirs.values}:
+                both = _probability(ours, value), _probability(theirs, value)
+                _require_close(f"{what}: P({name} = {value})", *both, allowed_probability)
+        elif ours.family == "Bernoulli":
+            _require_close(f"{what}: P({name})", ours.mean, theirs.mean, allowed_probability)
+        else:
+            true_sd, sd = np.sqrt(ours.variance), np.sqrt(theirs.variance)
+            allowed_mean = (accuracy.mean + error) * true_sd + ROUNDING
+            allowed_sd = (accuracy.sd_ratio - 1 + error) * np.minimum(true_sd, sd) + ROUNDING
+            _require_close(f"{what}: mean of {name}", ours.mean, theirs.mean, allowed_mean)
+            _require_close(f"{what}: sd of {name}", true_sd, sd, allowed_sd)
 
 
 def require_sound(what, expected, found):
-    """What holds of an approximate answer too: the results have their shapes, and every number is one."""
+    """What holds of even a poor approximation: the results have their shapes, and every number is one."""
     if list(expected.summaries) != list(found.summaries):
         raise Disagreement(f"{what}: the results are {list(found.summaries)}")
     for name, theirs in found.summaries.items():
@@ -97,7 +139,13 @@ def require_sound(what, expected, found):
             _require_close(f"{what}: total probability of {name}", 1.0, theirs.probs.sum(axis=-1), ROUNDING)
 
 
-def _chance(summary, value):
+def _sampling_error(*answers):
+    """The allowance for a quantity whose sd is 1."""
+    samples = [answer.effective_samples for answer in answers if answer.effective_samples]
+    return ROUNDING + STANDARD_ERRORS * math.sqrt(sum(1 / count for count in samples))
+
+
+def _probability(summary, value):
     return summary.probs[:, summary.values.index(value)] if value in summary.values else 0.0
 
 

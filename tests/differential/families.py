@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 from hypothesis import strategies as st
 
-from .agreement import SAMPLERS
+from .agreement import CLOSE, SAMPLERS, USEFUL, Accuracy
 from .conjugate import Conjugate, Gated, Mixed
 from .continuous import Continuous
 from .distributions import Distributions
 from .finite import Faulty, Finite
 from .gaussian import Extremum, Inequality, Pinned
 from .general import Expectations, HigherOrder, Lazy, Lists, Memoised, Nested, Recursive
+from .nonconjugate import LogConcave, Multimodal, UnknownScale
 from .sites import Site
 from .trees import Tree
 
@@ -22,6 +23,9 @@ class Family:
     `optional` engines may refuse any program, but must be right about those that they accept. `samplers` are
     optional too, and run on only a part of a quick run. Where they estimate an `expectation`, its error comes
     from values that no result shows, whose sd is about `inner_sd`.
+
+    Every approximate answer must have the `accuracy`, except that a family on which EP is known to be poor says
+    what fraction of them `may_miss` it. An `approximate` family is there to give such answers.
     """
 
     writer: type
@@ -32,6 +36,9 @@ class Family:
     samplers: tuple = SAMPLERS
     samples: int = 2**16
     inner_sd: float = 0.0
+    approximate: bool = False
+    accuracy: Accuracy = USEFUL
+    may_miss: float = 0.0
 
     @property
     def programs(self):
@@ -49,9 +56,13 @@ FAMILIES = {
     "extremum": Family(Extremum, 1, exact=("ep",)),
     "conjugate": Family(Conjugate, 1, exact=("ep",)),
     "gated": Family(Gated, 1, exact=("ep",)),
-    "mixed": Family(Mixed, 1),
+    "mixed": Family(Mixed, 1, approximate=True),
     "site": Family(Site, 1, exact=("ep",)),
-    "distributions": Family(Distributions, 1, engines=()),
+    "log-concave": Family(LogConcave, 1, approximate=True, accuracy=CLOSE),
+    "unknown-scale": Family(UnknownScale, 1, approximate=True),
+    "multimodal": Family(Multimodal, 1, approximate=True, may_miss=0.15),
+    # EP takes a function of a heavy-tailed draw for a Gaussian where a later draw depends on it.
+    "distributions": Family(Distributions, 1, engines=(), optional=("exact", "ep"), may_miss=0.15),
     "recursive": Family(Recursive, 1, _GENERAL),
     "higher-order": Family(HigherOrder, 1, _GENERAL),
     "lists": Family(Lists, 1, _GENERAL),

@@ -1,16 +1,38 @@
+import math
+
 import pytest
+from hypothesis.internal.conjecture import engine as hypothesis_engine
 
 from .families import FAMILIES
-from .trial import PROGRAMS, QUICK, try_family
+from .trial import LONG, QUICK, try_family
 
 
-@pytest.mark.parametrize("name", FAMILIES)
-def test_semantics_passes_and_engines_agree(name):
-    tally = try_family(name)
+def check_family(name, programs):
+    family, tally = FAMILIES[name], try_family(name, programs)
     print(f"\n{name}: {dict(sorted(tally.items()))}")
     assert tally["answered"] > tally["programs"] / 4, "too few programs have an answer to compare"
     assert tally["reference refused"] <= tally["programs"] / 5
-    for engine in FAMILIES[name].engines:
+    for engine in family.engines:
         assert tally[f"{engine} refused"] <= tally["programs"] / 2, f"`{engine}` refuses most of this family"
+    for sampler in family.samplers:
+        assert tally[f"{sampler} agreed"] > 0, f"`{sampler}` answers none of this family"
+    approximations = tally["ep came near"] + tally["ep missed"]
+    assert tally["ep missed"] <= math.ceil(family.may_miss * approximations), "`ep` is far off too often"
+    if family.approximate:
+        assert approximations > tally["answered"] / 2, "too few answers are approximate"
+    return tally
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_few_programs_agree(name, monkeypatch):
+    # Hypothesis has no setting for this, and would spend five minutes on each failing family.
+    monkeypatch.setattr(hypothesis_engine, "MAX_SHRINKING_SECONDS", 15)
+    check_family(name, QUICK)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", FAMILIES)
+def test_many_programs_agree(name):
+    tally = check_family(name, LONG)
     for sampler in FAMILIES[name].samplers:
-        assert tally[f"{sampler} agreed"] or PROGRAMS <= QUICK, f"`{sampler}` answers none of this family"
+        assert tally[f"{sampler} agreed"] >= tally["answered"] / 2, f"`{sampler}` refuses or warns on most answers"

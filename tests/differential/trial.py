@@ -17,21 +17,23 @@ from funfer.compiler.drawing.figure import sketch
 from funfer.runtime import data
 from funfer.runtime.options import Options
 
-from .agreement import Disagreement, Failure, is_fault, is_refusal, outcome, require_same, require_sound
+from .agreement import Disagreement, Failure, is_fault, is_refusal, outcome, require_near, require_same, require_sound
 from .families import FAMILIES
 
-QUICK = 92
-PROGRAMS = int(os.environ.get("FUNFER_PROGRAMS", QUICK))
+# How many programs a run shares among the families.
+QUICK = 84
+LONG = int(os.environ.get("FUNFER_PROGRAMS", 420))
 SEED = int(os.environ.get("FUNFER_SEED", 0))
 
 _SEMANTICS, _YARDSTICK = Options(samples=2**12), Options(samples=2**16)
 _ENGINE = Options(tolerance=1e-9)
-# A quick run gives one program in so many to the samplers, which compile native code for each.
-_SAMPLED_ONE_IN = 4
 
 
-def try_family(name, programs=PROGRAMS, shrink=True):
-    """Checks the family's share of that many programs, and counts what became of them."""
+def try_family(name, programs, shrink=True):
+    """Checks the family's share of that many programs, and counts what became of them.
+
+    The samplers compile native code for each program, so a quick run drops one once it has agreed on an answer.
+    """
     family, tally, passed = FAMILIES[name], Counter(), {}
     count = -(-programs * family.share // sum(other.share for other in FAMILIES.values()))
 
@@ -51,9 +53,10 @@ def try_family(name, programs=PROGRAMS, shrink=True):
         assume(not is_searching or _is_novel(program, passed))
         note(str(program))
         tally["programs"] += 1
-        is_sampled = programs > QUICK or not is_searching or tally["programs"] % _SAMPLED_ONE_IN == 0
+        needs_all = programs > QUICK or not is_searching
+        samplers = tuple(sampler for sampler in family.samplers if needs_all or not tally[f"{sampler} agreed"])
         try:
-            tally.update(try_program(program, family if is_sampled else replace(family, samplers=())))
+            tally.update(try_program(program, replace(family, samplers=samplers)))
         except Disagreement as disagreement:
             # Compiling for an engine takes most of the time, so shrinking leaves out those that are not blamed.
             blamed = partial(filter, str(disagreement).startswith)
@@ -92,11 +95,23 @@ def try_program(program, family):
         elif engine in family.exact or isinstance(found, Failure) or found.exact or is_fault(meaning):
             require_same(engine, yardstick(), found)
             yield f"{engine} agreed"
-        elif not isinstance(meaning, Failure):
-            require_sound(engine, meaning, found)
+        else:
+            yield f"{engine} {_try_approximation(engine, yardstick(), found, family)}"
     for sampler in family.samplers:
         found = outcome(_infer, sampler, stages, inputs, Options(samples=family.samples, threads=1))
         yield f"{sampler} {_try_sampler(sampler, yardstick(), found, family.inner_sd)}"
+
+
+def _try_approximation(engine, meaning, found, family):
+    if not isinstance(meaning, Failure):
+        require_sound(engine, meaning, found)
+    try:
+        require_near(engine, meaning, found, family.accuracy)
+    except Disagreement:
+        if not family.may_miss:
+            raise
+        return "missed"
+    return "came near"
 
 
 def _try_sampler(sampler, meaning, found, inner_sd):
@@ -108,7 +123,7 @@ def _try_sampler(sampler, meaning, found, inner_sd):
     if sampler == "mh" and is_fault(meaning) and not isinstance(found, Failure):
         return "missed a fault"
     require_same(sampler, meaning, found, inner_sd)
-    return "agreed"
+    return "failed alike" if isinstance(meaning, Failure) else "agreed"
 
 
 def _prefixes(lists):

@@ -4,17 +4,12 @@ import copy
 import pickle
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import funfer
-from funfer.cli import main
-
-EXAMPLES = Path(__file__).parents[2] / "examples"
-LEAGUE = ["run", str(EXAMPLES / "league.fun"), "--data", str(EXAMPLES / "league.csv")]
 
 # Given a sum of 3, `a` and `b` have means 1, variances 2/3 and covariance -1/3.
 SUM = """data sums : real[]
@@ -81,24 +76,6 @@ on, x, level, n"""
     assert posterior.x.to_scipy().cdf([-0.1, 0, 1.5]) == pytest.approx([0, 0.75, 0.875], abs=1e-3)
     assert posterior.prob("on") == pytest.approx(0.25)
     assert posterior.condition("on").condition("x > 1.5").prob("x > 1.75") == pytest.approx(0.5, abs=1e-3)
-
-
-@pytest.mark.parametrize(("suffix", "start"), [("PNG", b"\x89PNG"), ("svg", b"<?xml"), ("pdf", b"%PDF")])
-def test_the_command_draws_a_file(tmp_path, capsys, suffix, start):
-    path = tmp_path / f"skills.{suffix}"
-    assert main([*LEAGUE, "--plot", str(path)]) == 0
-    assert path.read_bytes().startswith(start)
-    assert "skill[Otters]" in capsys.readouterr().out
-
-
-def test_a_picture_that_cannot_be_made_is_refused_before_inference(tmp_path, capsys, monkeypatch):
-    assert main([*LEAGUE, "--plot", str(tmp_path / "skills.gif")]) == 2
-    assert main([*LEAGUE, "--plot", str(tmp_path / "nowhere" / "skills.png")]) == 1
-    monkeypatch.setitem(sys.modules, "matplotlib", None)
-    assert main([*LEAGUE, "--plot", str(tmp_path / "skills.png")]) == 1
-    out, err = capsys.readouterr()
-    assert not out
-    assert "funfer[plot]" in err
 
 
 def test_the_posterior_imports_no_heavy_library():

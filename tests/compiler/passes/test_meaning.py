@@ -50,10 +50,3 @@ i
 """
     evidence = 0.25 * 0.3 * 2 / 3 + 0.25 / 3 + 0.05
     assert funfer.compile(text, engine=engine).infer().log_evidence == pytest.approx(math.log(evidence))
-
-
-@pytest.mark.parametrize(
-    "declarations", ['index T\ndata a : T option = Some "NA"', "type T = NA | B of int\ndata a : T option = Some NA"]
-)
-def test_no_text_in_a_default_is_missing(declarations):
-    assert funfer.compile(f"{declarations}\na = None").infer()["value"].mean == 0

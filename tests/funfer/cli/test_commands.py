@@ -14,7 +14,7 @@ import funfer
 from funfer.cli import main
 from funfer.compiled import Compiled
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = Path(__file__).parents[3] / "examples"
 FUNFER = [sys.executable, "-m", "funfer"]
 
 FILES = {

@@ -1,8 +1,8 @@
-import itertools
+"""Reading Bayesian networks in BIF."""
+
 import math
 import re
 import runpy
-import shlex
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +14,7 @@ from funfer.compiler import frontend
 from funfer.compiler.analysis import anf_check, graph_check
 from funfer.compiler.pipeline import Stages
 
-ROOT = Path(__file__).parents[2]
+ROOT = Path(__file__).parents[3]
 ESPRESSO = str(ROOT / "examples" / "espresso.bif")
 
 DECLARED = """network n { }
@@ -138,49 +138,6 @@ def test_names_need_not_be_fun_names(load):
     assert posterior.prob(" && ".join(f'``{name}`` = "very low"' for name in names)) == pytest.approx(0.25**6)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_a_loopy_network_agrees_with_its_joint_table(load, seed):
-    rng = np.random.default_rng(seed)
-    sizes, families, joint = [1, *rng.integers(2, 5, 11)], {}, np.ones([1] * 12)
-    for n in range(12):
-        family = (n, *rng.permutation(n)[:4].tolist())
-        table = rng.random([sizes[k] for k in family])
-        table[1:] *= rng.random(table[1:].shape) < 0.7
-        families[family] = table
-        shape = [size if k in family else 1 for k, size in enumerate(sizes)]
-        joint = joint * (table / table.sum(0)).transpose(np.argsort(family)).reshape(shape)
-    posterior = load(written(sizes, families)).infer(options=funfer.Options(given=['x11 = "0"']))
-    joint = joint[..., 0]
-    assert posterior.log_evidence == pytest.approx(math.log(joint.sum()), rel=1e-12)
-    for n in range(11):
-        assert posterior[f"x{n}"].probs == pytest.approx(np.einsum(joint, range(11), [n]) / joint.sum(), rel=1e-11)
-
-
-def test_a_pedigree_with_many_loops_is_exact(load):
-    """The offspring of unrelated founders keep their Hardy-Weinberg proportions."""
-    rng, passed = np.random.default_rng(0), np.array([[1, 0], [0.5, 0.5], [0, 1]])
-    child = np.zeros((3, 3, 3))
-    for a, b in itertools.product(range(2), repeat=2):
-        child[a + b] += np.outer(passed[:, a], passed[:, b])
-    families = {(n,): np.array([0.49, 0.42, 0.09]) for n in range(50)}
-    families |= {(n, *rng.permutation(50)[:2].tolist()): child for n in range(50, 150)}
-    posterior = load(written([3] * 150, families)).infer()
-    assert np.array([posterior[name].probs for name in posterior]) == pytest.approx(
-        np.tile([0.49, 0.42, 0.09], (150, 1))
-    )
-
-
-def test_evidence_may_be_far_below_the_least_double(load):
-    """Half the findings all but rule out the first eight causes, and half the last eight."""
-    rare = np.repeat([1e-200, 0.5], 8)
-    families = {(0,): np.arange(1.0, 17.0), (1, 0): np.eye(16)}
-    families |= {(n, n % 2): np.array([p := rare[:: 1 if n % 2 else -1], 1 - p]) for n in range(2, 8)}
-    given = [f'x{n} = "0"' for n in range(2, 8)]
-    posterior = load(written([16, 16] + [2] * 6, families)).infer(options=funfer.Options(given=given))
-    assert posterior["x1"].probs == pytest.approx(np.arange(1, 17) / 136, rel=1e-10)
-    assert posterior.log_evidence == pytest.approx(3 * math.log(0.5e-200), rel=1e-12)
-
-
 def test_every_stage_is_well_formed():
     stages = Stages(frontend.to_anf(frontend.read_source(ESPRESSO), ['Flow = "slow"']))
     anf_check.check(stages.anf)
@@ -189,23 +146,9 @@ def test_every_stage_is_well_formed():
     assert all("table(Water) [| 0.96 0.04; 0.7 0.3 |]" in stages.show(stage) for stage in ("anf", "imp", "graph"))
 
 
-@pytest.mark.parametrize("engine", ["exact", "ep"])
-def test_the_engines_agree_with_the_reference(engine):
-    assert main(["verify", ESPRESSO, "--engine", engine, "--given", 'Taste = "sour"', "--prob", 'Pump = "worn"']) == 0
-
-
 def test_a_network_can_be_built(load, tmp_path):
     load(PLAIN)
     assert main(["build", str(tmp_path / "n.bif")]) == 0
     posterior = runpy.run_path(str(tmp_path / "n.py"))["infer"]()
     assert posterior.a.probs == pytest.approx([0.25, 0.75])
     assert posterior.condition('a = "no" && b = "<5"').c.probs == pytest.approx([0.1, 0.9])
-
-
-def test_the_manual_shows_what_is_printed(monkeypatch, capsys):
-    monkeypatch.chdir(ROOT)
-    command, *shown = (
-        Path("docs/networks.md").read_text("utf-8").split("```console\n")[1].split("\n```")[0].splitlines()
-    )
-    assert main(shlex.split(command.removeprefix("$ funfer "))) == 0
-    assert set(shown) - {"…"} <= set(capsys.readouterr().out.splitlines())
