@@ -40,8 +40,10 @@ def test_lists_that_start_alike_share_that_work(monkeypatch):
 def test_only_what_depends_on_a_draw_is_random():
     graph = stages(LEAGUE).graph_for("ep")
     assert {"skill", "lead"} <= {location.name for location in graph.random}
-    assert not any(node.selector in graph.random for node in walk(graph.body) if isinstance(node, Gate))
-    assert not any(n.output in graph.random for n in walk(graph.body) if isinstance(n, Factor) and n.kind == "length")
+    selectors = {node.selector for node in walk(graph.body) if isinstance(node, Gate)}
+    lengths = {node.output for node in walk(graph.body) if isinstance(node, Factor) and node.kind == "length"}
+    assert selectors and lengths
+    assert not (selectors | lengths) & graph.random
 
 
 def test_stages_print():

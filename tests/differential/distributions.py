@@ -1,10 +1,12 @@
-"""Every distribution in every spelling, drawn and observed, with parameters that may be random."""
+"""Every distribution in every parameterisation, drawn and observed, with parameters that may be random."""
 
 from funfer.compiler.ir.families import FAMILIES
 
 from .writer import Writer, array
 
-_SPELLINGS = [(family, last) for family in FAMILIES.values() for last in (family.parameters[-1], *family.alternatives)]
+_PARAMETERISATIONS = [
+    (family, last) for family in FAMILIES.values() for last in (family.parameters[-1], *family.alternatives)
+]
 
 
 class Distributions(Writer):
@@ -12,7 +14,7 @@ class Distributions(Writer):
 
     def write(self):
         for _ in range(self.between(2, 3)):
-            family, last = self.pick(*_SPELLINGS)
+            family, last = self.pick(*_PARAMETERISATIONS)
             arguments = [self._argument(parameter) for parameter in (*family.parameters[:-1], last)]
             if last in family.alternatives:
                 arguments[-1] = f"{last.name} = {arguments[-1]}"

@@ -10,14 +10,14 @@ class Site(Linear):
 
     def _link(self):
         x = self.form()
-        law = self.pick(f"logit = {x}", f"logistic {x}", f"1.0 / (1.0 + exp (-{x}))")
-        return f"observe ({self.given('bool', self.one_in(2))} = sample (Bernoulli({law})))"
+        distribution = self.pick(f"logit = {x}", f"logistic {x}", f"1.0 / (1.0 + exp (-{x}))")
+        return f"observe ({self.given('bool', self.one_in(2))} = sample (Bernoulli({distribution})))"
 
     def _reading(self):
-        law, x = self.pick("StudentT(4.0, {}, 1.5)", "Cauchy({}, 2.0)", "Laplace({}, 1.5)"), self.form()
-        noise = f"(sample ({law.format(self.pick('0.0', '0.5'))}))"
+        distribution, x = self.pick("StudentT(4.0, {}, 1.5)", "Cauchy({}, 2.0)", "Laplace({}, 1.5)"), self.form()
+        noise = f"(sample ({distribution.format(self.pick('0.0', '0.5'))}))"
         return self.pick(
-            f"(sample ({law.format(x)}))", f"({x} + {noise})", f"({x} - (-2.0) * {noise})", f"(-{noise} - {x})"
+            f"(sample ({distribution.format(x)}))", f"({x} + {noise})", f"({x} - (-2.0) * {noise})", f"(-{noise} - {x})"
         )
 
     def _noise(self):

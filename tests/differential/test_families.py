@@ -8,19 +8,19 @@ from .trial import LONG, QUICK, try_family
 
 
 def check_family(name, programs):
-    family, tally = FAMILIES[name], try_family(name, programs)
-    print(f"\n{name}: {dict(sorted(tally.items()))}")
-    assert tally["answered"] > tally["programs"] / 4, "too few programs have an answer to compare"
-    assert tally["reference refused"] <= tally["programs"] / 5
+    family, counts = FAMILIES[name], try_family(name, programs)
+    print(f"\n{name}: {dict(sorted(counts.items()))}")
+    assert counts["answered"] > counts["programs"] / 4, "too few programs have an answer to compare"
+    assert counts["reference refused"] <= counts["programs"] / 5
     for engine in family.engines:
-        assert tally[f"{engine} refused"] <= tally["programs"] / 2, f"`{engine}` refuses most of this family"
+        assert counts[f"{engine} refused"] <= counts["programs"] / 2, f"`{engine}` refuses most of this family"
     for sampler in family.samplers:
-        assert tally[f"{sampler} agreed"] > 0, f"`{sampler}` answers none of this family"
-    approximations = tally["ep came near"] + tally["ep missed"]
-    assert tally["ep missed"] <= math.ceil(family.may_miss * approximations), "`ep` is far off too often"
+        assert counts[f"{sampler} agreed"] > 0, f"`{sampler}` answers none of this family"
+    approximations = counts["ep came near"] + counts["ep missed"]
+    assert counts["ep missed"] <= math.ceil(family.may_miss * approximations), "`ep` is far off too often"
     if family.approximate:
-        assert approximations > tally["answered"] / 2, "too few answers are approximate"
-    return tally
+        assert approximations > counts["answered"] / 2, "too few answers are approximate"
+    return counts
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -33,6 +33,6 @@ def test_a_few_programs_agree(name, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_many_programs_agree(name):
-    tally = check_family(name, LONG)
+    counts = check_family(name, LONG)
     for sampler in FAMILIES[name].samplers:
-        assert tally[f"{sampler} agreed"] >= tally["answered"] / 2, f"`{sampler}` refuses or warns on most answers"
+        assert counts[f"{sampler} agreed"] >= counts["answered"] / 2, f"`{sampler}` refuses or warns on most answers"

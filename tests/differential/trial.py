@@ -34,7 +34,7 @@ def try_family(name, programs, shrink=True):
 
     The samplers compile native code for each program, so a quick run drops one once it has agreed on an answer.
     """
-    family, tally, passed = FAMILIES[name], Counter(), {}
+    family, counts, passed = FAMILIES[name], Counter(), {}
     count = -(-programs * family.share // sum(other.share for other in FAMILIES.values()))
 
     @seed(SEED)
@@ -49,14 +49,14 @@ def try_family(name, programs, shrink=True):
     @given(family.programs)
     def holds(program):
         nonlocal family
-        is_searching = tally["programs"] == len(passed)
+        is_searching = counts["programs"] == len(passed)
         assume(not is_searching or _is_novel(program, passed))
         note(str(program))
-        tally["programs"] += 1
+        counts["programs"] += 1
         needs_all = programs > QUICK or not is_searching
-        samplers = tuple(sampler for sampler in family.samplers if needs_all or not tally[f"{sampler} agreed"])
+        samplers = tuple(sampler for sampler in family.samplers if needs_all or not counts[f"{sampler} agreed"])
         try:
-            tally.update(try_program(program, replace(family, samplers=samplers)))
+            counts.update(try_program(program, replace(family, samplers=samplers)))
         except Disagreement as disagreement:
             # Compiling for an engine takes most of the time, so shrinking leaves out those that are not blamed.
             blamed = partial(filter, str(disagreement).startswith)
@@ -65,7 +65,7 @@ def try_family(name, programs, shrink=True):
         passed[str(program)] = program
 
     holds()
-    return tally
+    return counts
 
 
 def _is_novel(program, passed):

@@ -52,8 +52,8 @@ def forbid_compiling(monkeypatch):
     ("model", "engine", "options"),
     [
         ("league.fun", "ep", ["--data", EXAMPLES / "league.csv"]),
-        ("commutes.fun", "vmp", ["--data", EXAMPLES / "commutes.csv"]),
-        ("espresso.bif", "exact", ["--given", 'Flow = "slow"']),
+        pytest.param("commutes.fun", "vmp", ["--data", EXAMPLES / "commutes.csv"], marks=pytest.mark.slow),
+        pytest.param("espresso.bif", "exact", ["--given", 'Flow = "slow"'], marks=pytest.mark.slow),
     ],
 )
 def test_a_second_process_prints_the_same_without_the_compiler(tmp_path, model, engine, options):
@@ -62,7 +62,7 @@ def test_a_second_process_prints_the_same_without_the_compiler(tmp_path, model, 
     (cold, loaded_cold), (warm, loaded_warm) = command(*arguments), command(*arguments)
     assert json.loads(cold)["engine"] == engine
     assert json.loads(cold) | {"seconds": 0} == json.loads(warm) | {"seconds": 0}
-    assert "networkx" in loaded_cold
+    assert loaded_cold >= COMPILER
     assert not COMPILER & loaded_warm
 
 

@@ -35,7 +35,9 @@ def test_the_tutorial_can_be_followed(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(shutil.copytree(ROOT / "examples", tmp_path / "league"))
     monkeypatch.setenv("MPLBACKEND", "agg")
     assert Path("league.csv").read_text().startswith(*blocks("docs/tutorial.md", "csv"))
-    for command, *shown in map(str.splitlines, blocks("docs/tutorial.md", "console")):
+    sessions = blocks("docs/tutorial.md", "console")
+    assert sessions
+    for command, *shown in map(str.splitlines, sessions):
         assert main(shlex.split(command.removeprefix("$ funfer "))) == 0
         assert set(shown) <= set(capsys.readouterr().out.splitlines())
     Path("tutorial.py").write_text("".join(blocks("docs/tutorial.md", "python")))

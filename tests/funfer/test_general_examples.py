@@ -39,6 +39,7 @@ def test_the_plan_is_that_of_backward_recursion():
     assert infer("crossing").far_from_home.probs == pytest.approx(policy(5, 2))
 
 
+@pytest.mark.slow
 def test_the_number_of_species_is_that_of_all_partitions():
     def partitions(items):
         for rest in partitions(items[1:]) if items else ():

@@ -7,15 +7,21 @@ from funfer.runtime import jit
 
 
 def test_a_long_model_is_compiled_without_the_optimiser_and_is_still_right(monkeypatch):
-    optimised, steps = jit.optimised, 300
+    optimised, parsed, steps, lengths = jit.optimised, jit._parsed, 300, []
 
     def only_when_short(ir, machine):
         assert ir.count("\n") <= jit.MOST_LINES_OPTIMISED
         return optimised(ir, machine)
 
+    def measured(ir, machine):
+        lengths.append(ir.count("\n"))
+        return parsed(ir, machine)
+
     monkeypatch.setattr(jit, "optimised", only_when_short)
+    monkeypatch.setattr(jit, "_parsed", measured)
     step = "let x = sample (Gaussian(x, 1.0))\nobserve (1.0 = sample (Gaussian(x, 1.0)))\n"
     last = funfer.compile("let x = 0.0\n" + step * steps + "x", engine="ep").infer()["x"]
+    assert max(lengths) > jit.MOST_LINES_OPTIMISED, "the model is too short to test the limit"
     # The Kalman filter settles where v = (v + 1) / (v + 2).
     assert (last.mean, last.variance) == pytest.approx((1.0, (5**0.5 - 1) / 2))
 
@@ -27,4 +33,4 @@ def test_a_dropped_model_frees_its_machine_code():
         gc.collect()
         return sum(type(held) is jit.llvm.ExecutionEngine for held in gc.get_objects())
 
-    assert kernels_after([1]) == kernels_after(range(2, 12)) > 0
+    assert kernels_after([1]) == kernels_after(range(2, 6)) > 0

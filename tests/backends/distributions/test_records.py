@@ -149,6 +149,12 @@ def test_numpy_s_draws(key, parameters, scipy):
 
 
 @each(Continuous)
+@pytest.mark.parametrize(
+    "tabulate",
+    [None, pytest.param(1, marks=pytest.mark.slow), pytest.param(16, marks=pytest.mark.slow)],
+    ids=["floats", "scalar", "vector"],
+    indirect=True,
+)
 def test_intervals_in_the_centre_the_tails_and_outside_the_support(tabulate, key, parameters, scipy):
     far_left = 1e-30 if scipy.support()[0] in (0.0, -np.inf) else 1e-3  # elsewhere that quantile rounds to the bound
     points = [-np.inf, -1.0, *scipy.ppf([far_left, 1e-4, 0.3, 0.5, 0.8]), *scipy.isf([1e-4]), np.inf]

@@ -51,7 +51,7 @@ def assert_near(posterior, names, truth):
     for name, mean, sd in zip(names, means, sds, strict=True):
         assert abs(posterior[name].mean - mean) < 0.1 * sd
         assert math.sqrt(posterior[name].variance) == pytest.approx(sd, rel=0.1)
-    assert posterior.log_evidence is None or posterior.log_evidence == pytest.approx(log_evidence, abs=0.1)
+    assert posterior.log_evidence == (None if posterior.engine == "mh" else pytest.approx(log_evidence, abs=0.1))
 
 
 LIVES = """data tests : { hours: real; failed: bool }[]

@@ -58,7 +58,7 @@ CASES = {
 
 
 @functools.cache
-def run_on(target):
+def run_on(target, cases):
     """The posteriors from kernels compiled anew for `target`, the IR that was compiled, and the kernels' names."""
     compiled, shared, machine_code = {}, {}, jit._machine_code
 
@@ -74,24 +74,34 @@ def run_on(target):
         posteriors = {
             name: funfer.compile(text).infer(data, options=funfer.Options(**options))
             for name, (text, data, options, _) in CASES.items()
+            if name in cases
         }
     lanes = LANES if target.has_wide_registers else NARROW
     assert f"factorised sweep above {lanes}" in shared, "the games are too few to be packed into vectors"
     return posteriors, compiled, set(shared)
 
 
-@pytest.mark.parametrize("case", CASES)
-@pytest.mark.parametrize(("cpu", "needs"), [("x86-64-v3", "+avx2"), ("x86-64", "+sse2")], ids=["AVX2", "SSE2"])
-def test_narrower_vectors_give_the_same_answer(cpu, needs, case):
+def assert_same_as_on_the_host(cpu, needs, case, cases):
     host = jit.host()
     if not host.triple.startswith("x86_64") or needs not in host.features.split(","):
         pytest.skip(f"this CPU cannot run code for {cpu}")
-    found, expected = (run_on(target)[0][case] for target in (jit.Target(host.triple, cpu, ""), host))
+    found, expected = (run_on(target, cases)[0][case] for target in (jit.Target(host.triple, cpu, ""), host))
     result = CASES[case][-1]
     assert found.converged
     assert np.all(abs(found[result].mean - expected[result].mean) < 1e-4 * expected[result].sd)
     assert found[result].sd == pytest.approx(expected[result].sd, rel=1e-4)
     assert found.log_evidence == pytest.approx(expected.log_evidence, rel=1e-6)
+
+
+def test_ratings_are_the_same_on_the_plainest_x86():
+    assert_same_as_on_the_host("x86-64", "+sse2", "factorised", ("factorised",))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(("cpu", "needs"), [("x86-64-v3", "+avx2"), ("x86-64", "+sse2")], ids=["AVX2", "SSE2"])
+def test_narrower_vectors_give_the_same_answer(cpu, needs, case):
+    assert_same_as_on_the_host(cpu, needs, case, tuple(CASES))
 
 
 def test_wide_and_narrow_blocks_give_the_same_answer(monkeypatch):
@@ -107,19 +117,25 @@ def test_wide_and_narrow_blocks_give_the_same_answer(monkeypatch):
     assert wide.log_evidence == pytest.approx(narrow.log_evidence, rel=1e-6)
 
 
-def test_binders_and_every_family_of_kernels_compile_for_aarch64():
+def for_aarch64(ir, is_quick=False):
     llvm.initialize_all_targets()
     llvm.initialize_all_asmprinters()
-    target = jit.Target("aarch64-unknown-linux-gnu", "generic", "+neon")
-    _, compiled, names = run_on(jit.host())
+    machine, module = jit._ready(ir, jit.Target("aarch64-unknown-linux-gnu", "generic", "+neon"), is_quick)
+    return machine.emit_assembly(module)
+
+
+def test_a_sweep_uses_the_vectors_of_aarch64():
+    assert re.search(r"fmla\s+v\d+\.2d", for_aarch64(catalogue.write(f"factorised sweep above {NARROW}")))
+
+
+@pytest.mark.slow
+def test_binders_and_every_family_of_kernels_compile_for_aarch64():
+    _, compiled, names = run_on(jit.host(), tuple(CASES))
     families = {name.split()[0] for name in names}
     others = {catalogue.write(name): False for name in catalogue.kernels() if name.split()[0] not in families}
-    assembly = []
+    assert compiled
     for ir, is_quick in (compiled | others).items():
-        machine, module = jit._ready(ir, target, is_quick)
-        assembly.append(machine.emit_assembly(module))
-    assert all("kernel:" in text for text in assembly)
-    assert any(re.search(r"fmla\s+v\d+\.2d", text) for text in assembly)
+        assert "kernel:" in for_aarch64(ir, is_quick)
 
 
 @pytest.mark.parametrize("topics", [3, 12, 20, 37])

@@ -35,7 +35,7 @@ def only_mean(text):
     return posterior[name].mean
 
 
-def chances(marginal):
+def probabilities(marginal):
     return dict(zip(marginal.values, marginal.probs, strict=True))
 
 
@@ -140,8 +140,8 @@ def test_the_result_says_when_mass_was_left(tmp_path, capsys):
 
 def test_results_that_are_spelled():
     posterior = infer("let d = dpmem 1.0 gensym\n[d (); d ()], (if flip 0.3 then Some [| -1 |] else None)")
-    assert chances(posterior["value1"]) == pytest.approx({"[symbol1; symbol1]": 0.5, "[symbol1; symbol2]": 0.5})
-    assert chances(posterior["value2"]) == pytest.approx({"None": 0.7, "Some [| -1 |]": 0.3})
+    assert probabilities(posterior["value1"]) == pytest.approx({"[symbol1; symbol1]": 0.5, "[symbol1; symbol2]": 0.5})
+    assert probabilities(posterior["value2"]) == pytest.approx({"None": 0.7, "Some [| -1 |]": 0.3})
 
 
 def test_inputs_of_every_shape():
@@ -163,7 +163,7 @@ within limit (lazy (grow ()))"""
     (_, few), (posterior, many), chance = counted(text, limit=100), counted(text, limit=1600), 0.5
     for _ in range(1600):
         chance = 0.5 + 0.5 * chance**2
-    assert posterior["value"].mean == pytest.approx(chance, rel=1e-12)
+    assert posterior["value"].mean == pytest.approx(probability, rel=1e-12)
     assert many < 24 * few
 
 
@@ -208,6 +208,7 @@ def test_a_chain_takes_linear_time_and_does_not_underflow(counted):
     assert many < 6 * few
 
 
+@pytest.mark.slow
 def test_deep_recursion_and_deep_values():
     assert (
         infer("let rec down n = if n = 0 then [] else n :: down (n - 1)\ndown 100000 = down 100000")["value"].mean == 1

@@ -26,7 +26,7 @@ def compiled(body, struct=Pair):
     return Kernel(kernel(body, struct))
 
 
-def test_a_loop_scatters_through_ids_and_writes_to_a_nested_frame():
+def test_a_loop_scatters_through_ids_and_writes_to_a_nested_struct():
     def body(code, rows):
         for i in code.range(rows.count - 1, -1, -1):
             with code.when(rows.ids[i] >= 0):

@@ -59,24 +59,30 @@ def test_every_family_is_tested():
 
 @pytest.mark.parametrize("text", SCALARS)
 def test_a_scalar(run, text):
-    law = SCALARS[text]
+    distribution = SCALARS[text]
     draw = f"(if sample ({text}) then 1 else 0)" if text.startswith("Bernoulli") else f"sample ({text})"
-    is_discrete = hasattr(law, "pmf")
-    for x in law.ppf([0.1, 0.8]):
+    is_discrete = hasattr(distribution, "pmf")
+    for x in distribution.ppf([0.1, 0.8]):
         literal = int(x) if is_discrete else float(x)
         observed = run(f"observe ({draw} = {literal})\n1")
         assert observed.exact
-        assert observed.log_evidence == pytest.approx(law.logpmf(x) if is_discrete else law.logpdf(x), abs=1e-7)
+        assert observed.log_evidence == pytest.approx(
+            distribution.logpmf(x) if is_discrete else distribution.logpdf(x), abs=1e-7
+        )
         below = run(f"{draw} <= {literal}", samples=2**10).summaries["value"].mean
-        assert below == pytest.approx(law.cdf(x), abs=2**-10)
+        assert below == pytest.approx(distribution.cdf(x), abs=2**-10)
 
 
 @pytest.mark.parametrize("text", ARRAYS)
 def test_an_array(run, text):
-    law, x = ARRAYS[text]
+    distribution, x = ARRAYS[text]
     observed = run(f"data x : real{'[]' * np.ndim(x)}\nobserve (x = sample ({text}))\n1", x=x)
-    assert observed.log_evidence == pytest.approx(law.logpdf(x))
-    mean, variance = (law.mean, np.diag(law.cov)) if "Gaussian" in text else (law.mean(), law.var())
+    assert observed.log_evidence == pytest.approx(distribution.logpdf(x))
+    mean, variance = (
+        (distribution.mean, np.diag(distribution.cov))
+        if "Gaussian" in text
+        else (distribution.mean(), distribution.var())
+    )
     summary = run(f"sample ({text})").summaries["value"]
     assert summary.mean == pytest.approx(np.ravel(mean), rel=0.005)
     assert summary.variance == pytest.approx(np.ravel(variance), rel=0.02)
@@ -84,5 +90,7 @@ def test_an_array(run, text):
 
 def test_a_count_with_a_random_rate(each):
     answer = each("let n = sample (Poisson(sample (Gamma(3.0, 0.5))))\n[| 0; 1; 2 |].[min n 2]")
-    law = stats.nbinom(3, 2 / 3)
-    assert answer.summaries["value"].probs[0] == pytest.approx([law.pmf(0), law.pmf(1), law.sf(1)], abs=0.002)
+    distribution = stats.nbinom(3, 2 / 3)
+    assert answer.summaries["value"].probs[0] == pytest.approx(
+        [distribution.pmf(0), distribution.pmf(1), distribution.sf(1)], abs=0.002
+    )

@@ -121,6 +121,7 @@ x"""
     assert posterior.log_evidence in (None, 0.0)
 
 
+@pytest.mark.slow
 def test_a_scale_and_a_location_are_learned(infer, engine, near):
     text = """let scale = sample (Gamma(2.0, 1.0))
 for y in [| 0.5; -2.0; 1.0 |] do observe (y = scale * sample (Gaussian(0.0, 1.0)))

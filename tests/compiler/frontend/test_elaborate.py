@@ -110,7 +110,7 @@ def test_parameters_of_a_distribution(run, text, parameters):
 
 
 @pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
-def test_every_spelling_of_every_family_compiles(compiled, family):
+def test_every_parameterisation_of_every_family_compiles(compiled, family):
     values = {"int": "2", "real": "0.5", "vector": "[| 1 |]", "weights": "[| 1 |]", "matrix": "[| [| 1 |] |]"}
     *leading, final = family.parameters
     for last in (final, *family.alternatives):

@@ -152,5 +152,5 @@ MISTAKES = [
 def test_mistake(refused, text, place, says):
     error = refused(text)
     assert str(error).startswith(f"m.fun:{place}: error: ")
-    assert says in f"{error.message}\n{error.hint}" or says in str(error).partition("\n")[0]
+    assert says in f"{error.message}\n{error.hint}"
     assert error.hint

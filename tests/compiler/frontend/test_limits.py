@@ -36,7 +36,15 @@ FLAT = {
 }
 
 
-@pytest.mark.parametrize("name", FLAT)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow)
+        if name in ("functions", "elif", "cases", "lets", "match", "record")
+        else name
+        for name in FLAT
+    ],
+)
 def test_a_long_model_is_not_deep(compiled, run, name):
     text, value = FLAT[name]
     assert run(text).value == value
@@ -99,7 +107,10 @@ EXPLOSIVE = {
 }
 
 
-@pytest.mark.parametrize("name", EXPLOSIVE)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.slow) if name in ("doubled data", "copies") else name for name in EXPLOSIVE],
+)
 def test_growth_is_refused(refused, name):
     text, says = EXPLOSIVE[name]
     assert says in refused(text).message
@@ -136,9 +147,7 @@ def test_the_undamaged_model_compiles(compiled):
     assert [result.name for result in compiled(MODEL).results] == ["skill", "walk.x", "value3"]
 
 
-@settings(max_examples=400, derandomize=True, deadline=None, database=None)
-@given(st.lists(DAMAGE, min_size=1, max_size=3))
-def test_damaged_text_gives_a_program_or_a_located_error(compiled, damage):
+def check_damaged_text(compiled, damage):
     pieces = list(PIECES)
     for place, removed, inserted in damage:
         pieces[place : place + removed] = [inserted]
@@ -148,3 +157,13 @@ def test_damaged_text_gives_a_program_or_a_located_error(compiled, damage):
         assert 0 <= error.span.start <= error.span.end <= len(error.span.source.text)
         assert re.match(r"m\.fun:\d+:\d+: error: ", str(error))
         assert "stack" not in error.message
+
+
+@pytest.mark.parametrize("count", [50, pytest.param(400, marks=pytest.mark.slow)])
+def test_damaged_text_gives_a_program_or_a_located_error(compiled, count):
+    @settings(max_examples=count, derandomize=True, deadline=None, database=None)
+    @given(st.lists(DAMAGE, min_size=1, max_size=3))
+    def holds(damage):
+        check_damaged_text(compiled, damage)
+
+    holds()

@@ -35,6 +35,7 @@ def test_a_choice_among_distributions_holds_each_family_once():
     )
 
 
+@pytest.mark.slow
 def test_a_model_of_five_thousand_lines_has_a_graph():
     steps = (f"let x{i + 1} = sample (Gaussian(x{i}, 1.0))\nobserve (x{i + 1} > 0.0)\n" for i in range(2500))
     graph = stages("let x0 = 0.0\n" + "".join(steps) + "x2500").graph_for("ep")

@@ -17,6 +17,7 @@ def test_inlining_that_would_explode_is_refused():
         stages(text).show("imp")
 
 
+@pytest.mark.slow
 def test_work_on_wide_values_counts_towards_the_limit():
     text = "data c : bool\nlet p0 = 1.0\n" + "".join(f"let p{i + 1} = p{i}, p{i}\n" for i in range(12))
     text += "let f0 x = if c then x else p12\n" + "".join(f"let f{i + 1} x = f{i} (f{i} x)\n" for i in range(12))

@@ -13,7 +13,7 @@ OUTSIDE = stats.norm.cdf(1 / math.e) - 0.5 + stats.norm.sf(math.e)
 
 
 @pytest.mark.parametrize(
-    ("event", "chance"),
+    ("event", "probability"),
     [
         ("x < -1.0 || x > 1.0", OUTSIDE),
         ("abs x > 1.0", OUTSIDE),
@@ -22,8 +22,8 @@ OUTSIDE = stats.norm.cdf(1 / math.e) - 0.5 + stats.norm.sf(math.e)
         ("min 0.0 x < 1.0", 0.5),
     ],
 )
-def test_a_comparison_with_what_is_no_number_is_false(event, chance):
-    assert funfer.compile(LOG + event, engine="exact").infer()["value"].mean == pytest.approx(chance, abs=1e-9)
+def test_a_comparison_with_what_is_no_number_is_false(event, probability):
+    assert funfer.compile(LOG + event, engine="exact").infer()["value"].mean == pytest.approx(probability, abs=1e-9)
 
 
 @pytest.mark.parametrize(

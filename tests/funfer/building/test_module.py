@@ -132,6 +132,7 @@ def test_any_text_is_its_own_literal():
         assert ast.literal_eval(literal(text)) == text
 
 
+@pytest.mark.slow
 def test_modules_pass_ruff_and_strict_mypy(model, build, tmp_path):
     model.with_name("odd.fun").write_text(ODD, "utf-8")
     build(model), build(model.with_name("odd.fun"))

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import funfer
+from funfer.backends.engines import catalogue
 from funfer.cli import main
 from funfer.compiled import Compiled
 
@@ -145,7 +146,7 @@ def test_check_names_the_type_of_each_nested_result(command):
         ("graph", "Gaussian"),
         ("schedule", "mu"),
         ("llvm", "define"),
-        ("asm", "ret"),
+        pytest.param("asm", "kernel:", marks=pytest.mark.slow),
     ],
 )
 def test_show(command, stage, says):
@@ -154,6 +155,12 @@ def test_show(command, stage, says):
     assert says in out
     assert command("show", "mean.fun", "--stage", stage, "-o", "stage.txt") == (0, "", "")
     assert Path("stage.txt").read_text("utf-8") == out
+
+
+def test_show_gives_the_assembly_of_the_binder_and_of_each_kernel(command, monkeypatch):
+    monkeypatch.setattr(catalogue, "needed", lambda plan, needed=catalogue.needed: list(needed(plan))[:1])
+    status, out, _ = command("show", "mean.fun", "--stage", "asm")
+    assert (status, out.count("kernel:")) == (0, 2)
 
 
 @pytest.mark.parametrize(("fault", "status"), [(KeyboardInterrupt, 130), (MemoryError, 3), (ZeroDivisionError, 70)])

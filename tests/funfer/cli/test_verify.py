@@ -68,7 +68,7 @@ def test_the_reference_is_compared_with_the_graph(command):
         (GEOMETRIC, "importance", "reference"),
         (GEOMETRIC, "mh", "reference"),
         (GEOMETRIC, "reference", "importance"),
-        (LONG, "exact", "importance"),
+        pytest.param(LONG, "exact", "importance", marks=pytest.mark.slow),
         (INNER, "mh", "importance"),
         (INNER, "importance", "mh"),
     ],

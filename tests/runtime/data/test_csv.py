@@ -233,7 +233,8 @@ def test_members_come_row_by_row_in_the_order_of_the_columns(read, save):
     assert [read.data.place("xs", row) for row in (None, 0, 2)] == ["t.csv:1", "t.csv:2", "t.csv:5"]
 
 
-def test_both_routes_agree_on_damaged_tables(read, save, monkeypatch):
+@pytest.mark.parametrize("count", [60, pytest.param(300, marks=pytest.mark.slow)])
+def test_both_routes_agree_on_damaged_tables(read, save, monkeypatch, count):
     def outcome(type, limit):
         monkeypatch.setattr(cells, "LARGE_CELLS", limit)
         try:
@@ -266,11 +267,11 @@ def test_both_routes_agree_on_damaged_tables(read, save, monkeypatch):
     tables = [(GAMES, CLEAN), (GAMES, SAVED["quotes"]), (GAMES, SAVED["decimal commas"])]
     tables += [("real option[]", "x\n1\n\n2.5\n3"), ("Team[]", 'team\na\n"b"\nc'), ("int[][]", "1,2\n3,4\n5,6")]
     rng = random.Random(0)
-    for _ in range(300):
+    for _ in range(count):
         type, text = rng.choice(tables)
         for _ in range(rng.randint(1, 2)):
             at = rng.randrange(len(text) + 1)
             text = text[:at] + rng.choice(pieces) + text[at + rng.randint(0, 1) :]
         save(text)
         assert outcome(type, 0) == outcome(type, 10**12), text
-    assert sum(result is not None for result in splits) > 100
+    assert sum(result is not None for result in splits) > count / 3

@@ -195,16 +195,20 @@ def test_two_pieces_never_read_a_numeral_in_two_ways(read, save, early, late, ex
 
 
 @pytest.mark.usefixtures("route")
-def test_a_damaged_table_gives_the_same_or_is_refused_both_ways(read, save):
+@pytest.mark.parametrize("count", [30, pytest.param(150, marks=pytest.mark.slow)])
+def test_a_damaged_table_gives_the_same_or_is_refused_both_ways(read, save, count):
     rng, (input,) = random.Random(0), read.declare(xs=GAMES)
     marks = ['"', '""', ",", "\t", "\n", "\n\n", " ", ".", "\r", "\ufeff", "\n# a\n", "\nTotal,x,1208,1\n"]
-    for _ in range(150):
+    answered = 0
+    for _ in range(count):
         content = rng.choice([CLEAN, TABS, EVEN["quoted line breaks"], UNEVEN["totals"], EVEN["notes"]])
         at = rng.randrange(len(content) + 1)
         name = save(content[:at] + rng.choice(marks) + content[at + rng.randint(0, 1) :])
         whole = outcome(input, lambda name=name: [name])
         streamed = outcome(input, lambda name=name: pieces(input, name, rng.randint(1, 3)))
         assert streamed == whole or (isinstance(whole, str) and isinstance(streamed, str))
+        answered += not isinstance(whole, str)
+    assert answered > count / 5, "nearly every table is refused, so little is compared"
 
 
 @pytest.mark.parametrize(
