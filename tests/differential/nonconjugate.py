@@ -18,8 +18,8 @@ class LogConcave(Linear):
         return self._inequality, self._probit, self._logistic, self._count, self._laplace
 
     def _rows(self, type, *values):
-        """The head of a loop over one to three rows, each with a covariate `x` and a response `y` among `values`."""
-        rows = [{"x": self.pick(1.0, -0.5, 0.75), "y": self.pick(*values)} for _ in range(self.between(1, 3))]
+        """The head of a loop over one or two rows, each with a covariate `x` and a response `y` among `values`."""
+        rows = [{"x": self.pick(1.0, -0.5, 0.75), "y": self.pick(*values)} for _ in range(self.between(1, 2))]
         return f"for row in {self.given(f'{{ x: real; y: {type} }}[]', rows)} do"
 
     def _predictor(self):

@@ -133,6 +133,7 @@ def test_a_family_that_may_miss_cannot_miss_always(monkeypatch):
         check_family("multimodal", QUICK)
 
 
+@pytest.mark.slow
 def test_a_sampler_that_never_converges(monkeypatch):
     run = Sampler.run
     monkeypatch.setattr(Sampler, "run", lambda *arguments: replace(run(*arguments), converged=False))

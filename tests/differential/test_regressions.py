@@ -1,7 +1,10 @@
 """Programs on which two stages once disagreed, or that generation seldom reaches."""
 
+from dataclasses import replace
+
 import pytest
 
+from .agreement import SAMPLERS
 from .families import FAMILIES
 from .trial import try_program
 from .writer import Program
@@ -34,9 +37,13 @@ PROGRAMS = {
 }
 
 
+@pytest.mark.parametrize(
+    "samplers", [(), pytest.param(SAMPLERS, marks=pytest.mark.slow)], ids=["no samplers", "samplers"]
+)
 @pytest.mark.parametrize("name", PROGRAMS)
-def test_the_stages_agree(name):
-    assert "answered" in list(try_program(Program(PROGRAMS[name], {}), FAMILIES["finite"]))
+def test_the_stages_agree(name, samplers):
+    family = replace(FAMILIES["finite"], samplers=samplers)
+    assert "answered" in list(try_program(Program(PROGRAMS[name], {}), family))
 
 
 def test_an_unused_array_of_negative_length_is_still_an_error():

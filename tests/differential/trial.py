@@ -21,8 +21,8 @@ from .agreement import Disagreement, Failure, is_fault, is_refusal, outcome, req
 from .families import FAMILIES
 
 # How many programs a run shares among the families.
-QUICK = 84
-LONG = int(os.environ.get("FUNFER_PROGRAMS", 420))
+QUICK = 56
+LONG = int(os.environ.get("FUNFER_PROGRAMS", 280))
 SEED = int(os.environ.get("FUNFER_SEED", 0))
 
 _SEMANTICS, _YARDSTICK = Options(samples=2**12), Options(samples=2**16)

@@ -66,6 +66,7 @@ def test_a_second_process_prints_the_same_without_the_compiler(tmp_path, model, 
     assert not COMPILER & loaded_warm
 
 
+@pytest.mark.slow
 def test_a_program_without_graph_work_loads_no_networkx(tmp_path):
     (tmp_path / "m.fun").write_text(COIN)
     assert "networkx" not in command("run", tmp_path / "m.fun", "--engine", "reference")[1]

@@ -6,6 +6,7 @@ import funfer
 from funfer.runtime import jit
 
 
+@pytest.mark.slow
 def test_a_long_model_is_compiled_without_the_optimiser_and_is_still_right(monkeypatch):
     optimised, parsed, steps, lengths = jit.optimised, jit._parsed, 300, []
 

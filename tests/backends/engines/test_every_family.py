@@ -85,6 +85,7 @@ for k in counts do observe (k = sample (NegativeBinomial(mean, shape)))
 mean, shape"""
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("engine", ["ep", "importance", "mh"])
 def test_overdispersed_counts(engine):
     counts = np.random.default_rng(2).negative_binomial(1.5, 0.15, 30)

@@ -154,19 +154,21 @@ let worth r = real (Array.sum r.goals) + (match r.bonus with | Some b when r.hom
     assert list(infer(text, data)["value"].mean) == [7.5, 0.0]
 
 
+@pytest.mark.slow
 def test_the_depth_of_an_infinite_tree_takes_linear_time(counted):
     text = """type Tree = Leaf | Node of Tree lazy * Tree lazy
 data limit : int
 let rec grow () = if flip 0.5 then Leaf else Node (lazy (grow ()), lazy (grow ()))
 let rec within n t = match force t with | Leaf -> true | Node (l, r) -> n > 0 && within (n - 1) l && within (n - 1) r
 within limit (lazy (grow ()))"""
-    (_, few), (posterior, many), chance = counted(text, limit=100), counted(text, limit=1600), 0.5
+    (_, few), (posterior, many), probability = counted(text, limit=100), counted(text, limit=1600), 0.5
     for _ in range(1600):
-        chance = 0.5 + 0.5 * chance**2
+        probability = 0.5 + 0.5 * probability**2
     assert posterior["value"].mean == pytest.approx(probability, rel=1e-12)
     assert many < 24 * few
 
 
+@pytest.mark.slow
 def test_the_string_of_a_grammar_takes_polynomial_time(counted):
     text = """type Tree = Leaf of bool | Join of Tree lazy * Tree lazy
 data word : bool[]

@@ -115,6 +115,7 @@ def test_a_log_linear_scale_with_vague_priors():
     )
 
 
+@pytest.mark.slow
 def test_outliers_with_an_unknown_scale():
     y = 3.0 + NOISE * np.where(np.arange(40) < 4, 10.0, 0.5)
     posterior = compiled("""

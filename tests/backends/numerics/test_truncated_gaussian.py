@@ -87,10 +87,12 @@ INTERVALS = shuffled(
 )
 
 
+@pytest.mark.slow
 def test_above_agrees_with_the_closed_form(tabulate):
     check(tabulate, above, BOUNDS, closed_form)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [between, outside])
 def test_intervals_agree_with_the_closed_form(rule, tabulate):
     check(tabulate, rule, INTERVALS, closed_form)

@@ -47,6 +47,7 @@ def test_against_enumeration_by_hand(each, text, expected, evidence):
     assert answer.log_evidence == pytest.approx(math.log(evidence), abs=1e-12)
 
 
+@pytest.mark.slow
 def test_a_long_chain_is_the_forward_algorithm(each):
     seen = np.random.default_rng(0).normal(size=300)
     text = """data seen : real[]

@@ -86,7 +86,15 @@ CLOSED_FORMS = {
 }
 
 
-@pytest.mark.parametrize("name", CLOSED_FORMS)
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=pytest.mark.slow)
+        if name in ("a far part of a recursion", "a deep recursion", "mem of a count")
+        else name
+        for name in CLOSED_FORMS
+    ],
+)
 def test_closed_forms(run, name):
     text, mean, evidence = CLOSED_FORMS[name]
     answer = run(PRELUDE + text)
@@ -159,7 +167,9 @@ def test_continuous_draws(run, text, mean, evidence):
             "m.fun:4:.*outside",
         ),
         ("[sample (Gaussian(0.0, 1.0))]", funfer.InferenceError, "m.fun:3:.*no list of values"),
-        ("let rec f n = 1 + f n\nf 1", funfer.InferenceError, "m.fun:3:.*nested calls"),
+        pytest.param(
+            "let rec f n = 1 + f n\nf 1", funfer.InferenceError, "m.fun:3:.*nested calls", marks=pytest.mark.slow
+        ),
         (
             "let rec f x = if x < 0.0 then 0 else 1 + f (x - 1.0)\n"
             "let x = sample (Exponential(1.0))\nlet n = f x\nobserve (x = 40.0)\nn",

@@ -70,6 +70,7 @@ def test_observed_scalars_weigh_by_their_densities(infer):
     assert infer(f"{text}1", samples=200).log_evidence == pytest.approx(sum(logs), abs=1e-8)
 
 
+@pytest.mark.slow
 def test_vector_draws_have_their_moments(infer, engine, near):
     text = """{ c = sample (MultivariateGaussian(mean, s)); p = sample (MultivariateGaussian(mean, precision = s))
   w = sample (Wishart(4.5, s)); d = sample (Dirichlet([| 0.01; 1.0; 3.0 |])) }"""

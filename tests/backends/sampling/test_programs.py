@@ -51,6 +51,7 @@ let escaped = sample (query (lazy (flip 0.6)))
         near(posterior, name, chance)
 
 
+@pytest.mark.slow
 def test_each_argument_has_its_own_dirichlet_process(infer, engine, near):
     text = """let draw = dpmem 2.0 (fun k -> gensym ())
 let first = draw 0
@@ -70,6 +71,7 @@ let moment () = expectation square (Gaussian(0.0, spread))
     near(posterior, "moment", 2.0, 3.0)
 
 
+@pytest.mark.slow
 def test_an_expectation_follows_the_lazy_and_memoised_values_that_it_captures(infer, engine, near):
     text = """let coin, level = lazy (flip 0.3), mem (fun i -> sample (DiscreteUniform(3)))
 let mean = expectation (fun b -> if b && force coin then 1.0 else real (level b)) (Bernoulli(0.5))

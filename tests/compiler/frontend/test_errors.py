@@ -1,5 +1,7 @@
 import pytest
 
+from funfer.runtime.errors import printable
+
 LEVEL = "type Level = Low | Medium | High\n"
 
 # The text, where the error starts, and words that it must hold.
@@ -152,5 +154,5 @@ MISTAKES = [
 def test_mistake(refused, text, place, says):
     error = refused(text)
     assert str(error).startswith(f"m.fun:{place}: error: ")
-    assert says in f"{error.message}\n{error.hint}"
+    assert says in printable(f"{error.message} {error.hint}")
     assert error.hint

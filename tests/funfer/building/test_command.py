@@ -8,6 +8,7 @@ import pytest
 from funfer.cli import main
 
 
+@pytest.mark.slow
 def test_the_bytes_depend_on_neither_the_folder_nor_the_process(model, tmp_path):
     assert main(["build", str(model), "-o", "app/one.py"]) == 0
     environment = os.environ | {"PYTHONHASHSEED": "7", "FUNFER_CACHE_DIR": str(tmp_path / "cold")}

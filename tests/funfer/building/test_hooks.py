@@ -61,6 +61,7 @@ def test_a_faulty_model_stops_the_build_at_its_line(make_wheel):
     assert "mean.fun:1:1: error:" in output
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("make"), reason="needs Make")
 def test_the_make_rule_builds_once(model):
     Path("app").mkdir()
@@ -82,6 +83,7 @@ def test_the_manual_s_python_runs(model):
     assert (float(mean), Path(path)) == (league["skill"]["Otters"].mean, Path("examples/league.fun").resolve())
 
 
+@pytest.mark.slow
 def test_the_import_hook_finds_models_but_hides_no_module(model):
     for folder in ("app", "mean"):
         Path(folder).mkdir()

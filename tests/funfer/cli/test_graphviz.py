@@ -83,4 +83,4 @@ def test_cases_of_variants_are_called_by_name(draw):
     declarations = "type Sky = Clear | Grey\ndata sky : Sky\ndata y : real option\n"
     text = "match y with\n| Some y when sky = Grey -> observe (y > sample (Gaussian(0.0, 1.0)))\n| _ -> ()\n1"
     _, dot, _ = draw(declarations + text, "m.dot")
-    assert "sky = Grey" in dot and ("y = Some" in dot or "y = None" in dot)
+    assert "sky = Grey" in dot and "y = Some" in dot

@@ -72,6 +72,7 @@ def test_a_bar_is_drawn_on_a_terminal_and_erased_before_the_answer():
     assert "mean" in heading
 
 
+@pytest.mark.slow
 def test_a_pipe_gets_no_bar():
     done = subprocess.run([sys.executable, "-c", SCRIPT.format(""), *RUN], input=b"", capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")

@@ -65,8 +65,8 @@ def test_the_reference_is_compared_with_the_graph(command):
     ("text", "engine", "judge"),
     [
         (GEOMETRIC, "exact", "reference"),
-        (GEOMETRIC, "importance", "reference"),
-        (GEOMETRIC, "mh", "reference"),
+        pytest.param(GEOMETRIC, "importance", "reference", marks=pytest.mark.slow),
+        pytest.param(GEOMETRIC, "mh", "reference", marks=pytest.mark.slow),
         (GEOMETRIC, "reference", "importance"),
         pytest.param(LONG, "exact", "importance", marks=pytest.mark.slow),
         (INNER, "mh", "importance"),

@@ -96,7 +96,7 @@ def test_a_marginal_s_table_is_indexed_by_its_labels(posterior, make):
 )
 def test_scipy_and_intervals_get_the_family(make, family, truth):
     x = Posterior(make.report({"x": make.real(truth.mean(), truth.var(), [[0, 2]], family=family)})).x
-    assert x.to_scipy().pdf(0.4) == pytest.approx(truth.pdf(0.4), rel=1e-9)
+    assert x.to_scipy().pdf(0.4) == pytest.approx(truth.pdf(0.4), rel=1e-9, abs=0)
     assert x[1].to_scipy().ppf(0.3) == pytest.approx(truth.ppf(0.3)[1], rel=1e-9)
     assert np.array(x.interval(0.9)) == pytest.approx(np.array(truth.interval(0.9)), rel=1e-9)
 

@@ -63,6 +63,7 @@ def test_nonlinear_sites_gates_observations_outside_the_rows_and_a_result_for_ea
         batched.sample(1)
 
 
+@pytest.mark.slow
 def test_a_mixture_in_sorted_batches(mixture, alike):
     alike(*both(mixture.model, {"points": mixture.points}, 2500), 1e-3, 1e-4, order_by="means")
 

@@ -73,6 +73,7 @@ def test_a_client_that_has_closed_is_reported(client, league, monkeypatch):
                 earlier.update(games)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 @pytest.mark.parametrize("is_frame", [False, True])
 def test_killing_a_worker_changes_nothing(client, league, is_frame, monkeypatch):
