@@ -21,7 +21,7 @@ from .agreement import Disagreement, Failure, is_fault, is_refusal, outcome, req
 from .families import FAMILIES
 
 # How many programs a run shares among the families.
-QUICK = 56
+QUICK = 84
 LONG = int(os.environ.get("FUNFER_PROGRAMS", 280))
 SEED = int(os.environ.get("FUNFER_SEED", 0))
 

@@ -1,6 +1,8 @@
 import runpy
 from pathlib import Path
 
+import pytest
+
 
 @pytest.mark.slow
 def test_the_committed_coefficients_are_the_ones_that_the_script_fits():

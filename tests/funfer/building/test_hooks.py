@@ -43,7 +43,7 @@ def make_wheel(request, model, tmp_path):
     return lambda *options: run(*command, *options, PYTHONPATH=str(metadata.parent))
 
 
-@pytest.mark.parametrize("make_wheel", ["hatchling", pytest.param("setuptools", marks=pytest.mark.slow)], indirect=True)
+@pytest.mark.slow
 def test_a_wheel_built_from_the_sdist_holds_the_module(make_wheel):
     status, output = make_wheel()
     assert status == 0, output

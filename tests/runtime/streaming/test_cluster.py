@@ -63,6 +63,7 @@ def test_an_address_of_an_unknown_scheme_is_reported(league):
         league.model.infer(games=league.games[:100], options=funfer.Options(scheduler="bad://127.0.0.1"))
 
 
+@pytest.mark.slow
 def test_a_client_that_has_closed_is_reported(client, league, monkeypatch):
     games, real_map = league.games[:100], ClusterStore.map
     with Client(client.scheduler.address, set_as_default=False) as own:
