@@ -1,6 +1,6 @@
 """From the weighted outcomes of a program's runs to the summaries of its results.
 
-The samplers and `exact.general` hand over each result as a `Outcomes`, with a row per outcome and a column per item.
+The samplers and enumeration hand over each result as `Outcomes`, with a row per outcome and a column per item.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -31,7 +31,7 @@ class Outcomes:
 
 
 def numbered(texts: Iterable[str]) -> dict[str, int]:
-    """Each different text with its position in a `Outcomes`, the shortest first."""
+    """Each different text with its position in `Outcomes.texts`, the shortest first."""
     return {text: at for at, text in enumerate(sorted(set(texts), key=lambda text: (len(text), text)))}
 
 
@@ -39,32 +39,49 @@ def summarise(table: Outcomes, weights: Floats, data: schema.Data) -> Summary:
     """The `weights` are positive, and sum to 1."""
     shape, items = table.shape, table.items
     summary = Summary(None, "Categorical", shape.axes, table.offsets, None, None)
-    if shape.is_spelled or isinstance(shape.type, types.Index):
-        summary.values = table.texts
-        if isinstance(shape.type, types.Index):
-            summary.type, summary.values = shape.type, shape.type.cases or data.members[shape.type.name]
+    if isinstance(shape.type, types.Index):
+        summary.type = shape.type
+        summary.values = shape.type.cases or data.members[shape.type.name]
         summary.probs = _probabilities(shape, items, weights, len(summary.values))
         return summary
-    # About the likeliest outcome, so that a constant has no variance and a rare event keeps its digits.
-    with np.errstate(all="ignore"):
-        centre = items[np.argmax(weights)].astype(np.float64)
-        apart = items - centre
-        shift = weights @ apart
-        apart -= shift
-        summary.mean, summary.variance = centre + shift, weights @ np.square(apart, out=apart)
-    if not (np.isfinite(summary.mean) & np.isfinite(summary.variance)).all():
-        hint = "look for a division by zero, an overflow, or the `log` or `sqrt` of a negative number"
-        raise InferenceError(f"the result `{shape.name}` is not a finite number", shape.span, hint)
+    if shape.is_spelled:
+        summary.values = table.texts
+        summary.probs = _probabilities(shape, items, weights, len(table.texts))
+        return summary
+
+    summary.mean, summary.variance = _moments(table, weights)
     if shape.type == types.INT:
         values, positions = np.unique(items, return_inverse=True)
-        summary.type, summary.values = schema.Scalar("int"), tuple(values.tolist())
+        summary.type = schema.Scalar("int")
+        summary.values = tuple(values.tolist())
         summary.probs = _probabilities(shape, positions.reshape(items.shape), weights, len(values))
     elif shape.type == types.BOOL:
-        summary.type, summary.family, summary.mean = schema.Scalar("bool"), "Bernoulli", summary.mean.clip(0.0, 1.0)
+        summary.type = schema.Scalar("bool")
+        summary.family = "Bernoulli"
+        summary.mean = summary.mean.clip(0.0, 1.0)
     else:
-        summary.type, summary.family = schema.Scalar("real"), "Empirical"
+        summary.type = schema.Scalar("real")
+        summary.family = "Empirical"
         summary.quantile = partial(_quantiles, items, weights)
     return summary
+
+
+def _moments(table: Outcomes, weights: Floats) -> tuple[Floats, Floats]:
+    """Each item's mean and variance.
+
+    They are taken about the likeliest outcome, so that a constant has no variance and a rare event keeps its digits.
+    """
+    with np.errstate(all="ignore"):
+        centre = table.items[np.argmax(weights)].astype(np.float64)
+        deviations = table.items - centre
+        shift = weights @ deviations
+        deviations -= shift
+        mean = centre + shift
+        variance = weights @ np.square(deviations, out=deviations)
+    if not (np.isfinite(mean) & np.isfinite(variance)).all():
+        hint = "look for a division by zero, an overflow, or the `log` or `sqrt` of a negative number"
+        raise InferenceError(f"the result `{table.shape.name}` is not a finite number", table.shape.span, hint)
+    return mean, variance
 
 
 def resampler(

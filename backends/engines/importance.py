@@ -1,7 +1,11 @@
-"""Importance sampling: forward runs, each weighed by its observations."""
+"""Importance sampling: forward runs, each weighed by its observations.
+
+With the weights w of n runs, the evidence is estimated by Σ w / n, and the effective sample size by (Σ w)² / Σ w².
+"""
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,17 +16,22 @@ from funfer.backends.sampling.samples import read
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.native import threads
 
+_RUNS_PER_THREAD = 1000  # another thread is started for each so many
+
 
 class Importance(Sampler):
     name = "importance"
 
     def sample(self, session: Session, samples: int) -> list[Finished]:
         """A run's seed follows from its number, so the threads only share out the same runs."""
-        count, seed = min(threads.allowed(session.options), -(-samples // 1000)), session.seeds(1)[0]
-        ends = [samples * i // count for i in range(count + 1)]
-        return session.run(
-            lambda: [Task(seed=seed, first=ends[i], stop=ends[i + 1], furthest=-1) for i in range(count)], samples
-        )
+        thread_count = min(threads.allowed(session.options), math.ceil(samples / _RUNS_PER_THREAD))
+        [seed] = session.seeds(1)
+        ends = [samples * i // thread_count for i in range(thread_count + 1)]
+
+        def tasks() -> list[Task]:
+            return [Task(seed=seed, first=first, stop=stop, furthest=-1) for first, stop in pairwise(ends)]
+
+        return session.run(tasks, samples)
 
     def weigh(self, session: Session, work: Sequence[Finished], samples: int) -> Round | None:
         outputs = [one.machine.output for one in work]
@@ -32,11 +41,14 @@ class Importance(Sampler):
         log_weights = found.weights.view(np.float64)
         peak = float(log_weights.max())
         weights = np.exp(log_weights - peak)
-        mass = float(weights.sum())
-        weights /= mass
-        tables, weights = found.where(weights > 0.0).tables, weights[weights > 0.0]
+        total = float(weights.sum())
+        log_evidence = peak + math.log(total / samples)
+
+        weights /= total
+        has_weight = weights > 0.0  # the rest have underflowed
+        weights = weights[has_weight]
         effective = min(1.0 / float(np.square(weights).sum()), samples)
-        return Round(tables, weights, effective, peak + math.log(mass / samples), f"{samples:,} samples")
+        return Round(found.where(has_weight).tables, weights, effective, log_evidence, f"{samples:,} samples")
 
 
 def prepare(stages: Stages) -> Importance:

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from funfer.backends import limits
-from funfer.backends.sampling import runs
+from funfer.backends.sampling import entry
 from funfer.backends.sampling.fault_sites import FaultSite
 from funfer.backends.sampling.inputs import Inputs
 from funfer.backends.sampling.machine import (
@@ -76,7 +76,7 @@ class Native:
     @cached_property
     def written(self) -> tuple[Unit, str]:
         unit = Unit(self.program)
-        return unit, runs.write(unit)
+        return unit, entry.write(unit)
 
     @property
     def kernel(self) -> Kernel:

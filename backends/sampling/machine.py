@@ -73,9 +73,9 @@ class Proposal(Struct):
     target: int  # a `TracedChoice` of the old trace, to be moved by `step`, or to be drawn again if that is 0
     step: float
     has_walked: int
-    share: int  # out of 2 ** 63, of the places that are drawn again
+    redraw_threshold: int  # a choice is drawn again if the 63-bit hash of its place and `salt` is at most this
     salt: int
-    log_ratio: float
+    log_ratio: float  # the terms of the acceptance ratio that come from the choices that are kept or moved
 
 
 class Estimates(Struct):
@@ -225,7 +225,8 @@ def new_array(code: Code, m: View, length: Operand, fault_site: Operand = 0) -> 
 
 
 def begin(context: View, seed: Value) -> None:
-    context.random, context.log_weight = seed, 0.0
+    context.random = seed
+    context.log_weight = 0.0
     context.passed = context.atoms = context.densities = context.delayed = context.is_suspended = 0
 
 

@@ -34,40 +34,51 @@ from funfer.backends.sampling.variates import fraction
 from funfer.runtime.native.structs import Struct
 
 MEMO_ENTRIES = 2**14
-_MANY_REJECTIONS, _PILOT_RUNS = 1000, 64
+_MANY_REJECTIONS = 1000  # after so many, running out of steps is blamed on the query's observations
+_PILOT_RUNS = 64
 
 
 class Entry(Struct):
-    """`value` is a mean, or the address of a pool's cumulative weights."""
+    """An estimate, in a cache whose key is the hash of what the query's body captures."""
 
-    key: int
-    value: int
-    variance: float
+    key: int  # odd, or 0 if the entry is empty
+    value: int  # a mean, or the address of a pool's cumulative weights
+    variance: float  # Σ w² / (Σ w)², which is 1 / the effective size of its runs
 
 
-def _inner(code: Code, m: View, fault_site: Value) -> View:
+def _inner_context(code: Code, m: View, fault_site: Value) -> View:
     inner = new(code, m, RunContext, fault_site)
-    inner.is_traced, inner.is_over, inner.parent = 0, 0, m.context
+    inner.is_traced = 0
+    inner.is_over = 0
+    inner.parent = m.context
     return inner
 
 
 def _release(m: View, top: Value) -> None:
+    """Frees the heap above `top`, except for what has been made on behalf of an outer run."""
     m.top = (m.floor > top).select(m.floor, top)
 
 
 @subroutine
 def _attempt(code: Code, m: View, body: Value, inner: View, seed: Value, place: Value, depth: Value) -> Value:
+    """One run of the body. If it dies of its own observations, its weight is zero and the outer run goes on."""
     outer = m.context
-    was_suspended, outer.is_suspended, m.context = outer.is_suspended, 1, inner
+    was_suspended = outer.is_suspended
+    outer.is_suspended = 1
+    m.context = inner
     begin(inner, seed)
     value = call(code, m, body, 0, place, depth + 1)
     with code.when((m.status == RunStatus.RUNNING) & (inner.delayed != 0)):
         delayed.settle(code, m)
-    m.context, outer.is_suspended = outer, was_suspended
+    m.context = outer
+    outer.is_suspended = was_suspended
+
     with code.when((m.status == RunStatus.DEAD) & (m.loser == inner.address)):
-        m.status, inner.log_weight = RunStatus.RUNNING, -math.inf
-    # A death without a fault site only rejects a step of the chain.
-    m.status = ((m.status == RunStatus.DEAD) & (m.fault_site != 0)).select(RunStatus.BORROWED, m.status)
+        m.status = RunStatus.RUNNING
+        inner.log_weight = -math.inf
+    # Any other death is an outer run's. One without a fault site only rejects a step of the chain.
+    is_borrowed = (m.status == RunStatus.DEAD) & (m.fault_site != 0)
+    m.status = is_borrowed.select(RunStatus.BORROWED, m.status)
     return value
 
 
@@ -78,53 +89,78 @@ def _seed(m: View, number: Operand) -> Value:
 
 @subroutine
 def sample_query(code: Code, m: View, body: Value, fault_site: Value, place: Value, depth: Value) -> Value:
-    seed, inner = choose(code, m, SEED, place), _inner(code, m, fault_site)
-    top, attempts, value = m.top, code.cell(0), code.cell(0)
+    seed = choose(code, m, SEED, place)
+    inner = _inner_context(code, m, fault_site)
+    value = code.cell(0)
     for is_pooled in code.either(m.estimates.is_pooled[fault_site] != 0):
-        if is_pooled:
-            pool = words(go_on(code, m, _estimate(code, m, body, fault_site, code.value(False), place, depth))).of(REAL)
-            number = _position(code, pool, m.estimates.pool_size, fraction(seed))
-            _release(m, top)
-            value.value = _attempt(code, m, body, inner, _seed(m, number), place, depth)
-            continue
-        with code.skippable() as skip_if, code.forever():
-            own = mix(seed, attempts.value)
-            value.value = _attempt(code, m, body, inner, own, mix(place, attempts.value), depth)
-            with code.when((m.status == RunStatus.TOO_LONG) & (attempts.value > _MANY_REJECTIONS)):
-                stop(code, m, RunStatus.FAULT, fault_site, attempts.value)
-            require(code, m, go_on(code, m, inner.densities) == 0, RunStatus.WEIGHTED, fault_site)
-            skip_if(inner.log_weight == 0.0)
-            with code.when(inner.log_weight > -math.inf):
-                skip_if(log(fraction(mix(own, 0))) < inner.log_weight)
-            _release(m, top)
-            attempts.value += 1
+        sample = _sample_from_pool if is_pooled else _sample_by_rejection
+        value.value = sample(code, m, body, inner, seed, fault_site, place, depth)
     inner.is_over = 1
     return value.value
 
 
+def _sample_from_pool(
+    code: Code, m: View, body: Value, inner: View, seed: Value, fault_site: Value, place: Value, depth: Value
+) -> Value:
+    """Picks one of the pool's runs by weight, and makes it again."""
+    top = m.top
+    pool = go_on(code, m, _estimate(code, m, body, fault_site, code.value(False), place, depth))
+    number = _pick_by_weight(code, words(pool).of(REAL), m.estimates.pool_size, fraction(seed))
+    _release(m, top)
+    return _attempt(code, m, body, inner, _seed(m, number), place, depth)
+
+
+def _sample_by_rejection(
+    code: Code, m: View, body: Value, inner: View, seed: Value, fault_site: Value, place: Value, depth: Value
+) -> Value:
+    """Accepts a run with its weight as the probability. That is at most 1 unless the run has met a density."""
+    top = m.top
+    attempts = code.cell(0)
+    value = code.cell(0)
+    with code.skippable() as accept_if, code.forever():
+        run_seed = mix(seed, attempts.value)
+        value.value = _attempt(code, m, body, inner, run_seed, mix(place, attempts.value), depth)
+        with code.when((m.status == RunStatus.TOO_LONG) & (attempts.value > _MANY_REJECTIONS)):
+            stop(code, m, RunStatus.FAULT, fault_site, attempts.value)
+        require(code, m, go_on(code, m, inner.densities) == 0, RunStatus.WEIGHTED, fault_site)
+        accept_if(inner.log_weight == 0.0)
+        with code.when(inner.log_weight > -math.inf):
+            accept_if(log(fraction(mix(run_seed, 0))) < inner.log_weight)
+        _release(m, top)
+        attempts.value += 1
+    return code.value(value.value)
+
+
 def expectation(code: Code, m: View, body: Value, fault_site: int, place: Value, depth: Value) -> Value:
+    """Σ w x / Σ w, over runs of the body with the weights w and the values x."""
     top = m.top
     mean = go_on(code, m, _estimate(code, m, body, code.value(fault_site), code.value(True), place, depth))
     _release(m, top)
     return mean.bits(REAL)
 
 
-def _position(code: Code, cumulative: Pointer, size: Value, level: Value) -> Value:
-    low, high, wanted = code.cell(0), code.cell(size - 1), level * cumulative[size - 1]
+def _pick_by_weight(code: Code, cumulative: Pointer, size: Value, level: Value) -> Value:
+    """By bisection, the first position at which the cumulative weight exceeds this fraction of the total."""
+    threshold = level * cumulative[size - 1]
+    low, high = code.cell(0), code.cell(size - 1)
     with code.repeat(lambda: low.value < high.value):
         middle = (low.value + high.value) >> 1
-        is_above = cumulative[middle] > wanted
-        low.value, high.value = is_above.select(low.value, middle + 1), is_above.select(middle, high.value)
+        is_above = cumulative[middle] > threshold
+        low.value = is_above.select(low.value, middle + 1)
+        high.value = is_above.select(middle, high.value)
     return low.value
 
 
-def _entry(known: View, key: Value) -> View:
-    return View(Entry, (known.memo + ((key >> 1) & MEMO_ENTRIES - 1) * size_of(Entry)).address)
+def _entry(estimates: View, key: Value) -> View:
+    slot = (key >> 1) & (MEMO_ENTRIES - 1)
+    return View(Entry, (estimates.memo + slot * size_of(Entry)).address)
 
 
 @subroutine
 def _key(code: Code, m: View, body: Value) -> Value:
-    m.estimates.is_hashing_state, m.estimates.saw_state = 1, 0
+    """The hash of what the body captures. It sets `saw_state` if that includes a lazy value or a `mem`."""
+    m.estimates.is_hashing_state = 1
+    m.estimates.saw_state = 0
     captured = code.call(View(NativeClosure, body).hasher, m, body)
     m.estimates.is_hashing_state = 0
     return captured | 1
@@ -132,46 +168,75 @@ def _key(code: Code, m: View, body: Value) -> Value:
 
 @subroutine
 def _estimate(code: Code, m: View, body: Value, fault_site: Value, is_mean: Value, place: Value, depth: Value) -> Value:
-    """An `Entry`'s value. The runs may fill in lazy values from outside, so it is kept by what they leave behind."""
-    known = m.estimates
+    """An `Entry`'s value, from the cache if it is there.
+
+    The runs may fill in lazy values from outside, which changes the key. So an entry is kept under the key that its
+    runs leave behind, and a few pilot runs are tried first, to see if they lead to a key that is known.
+    """
+    estimates = m.estimates
     key = code.cell(go_on(code, m, _key(code, m, body)))
-    with code.when((_entry(known, key.value).key != key.value) & (known.saw_state != 0)):
-        inner = _inner(code, m, fault_site)
+
+    def is_missing() -> Value:
+        return code.value(_entry(estimates, key.value).key != key.value)
+
+    with code.when(is_missing() & (estimates.saw_state != 0)):
+        inner = _inner_context(code, m, fault_site)
         for i in code.range(_PILOT_RUNS):
             go_on(code, m, _attempt(code, m, body, inner, _seed(m, i), mix(place, i), depth))
         key.value = go_on(code, m, _key(code, m, body))
-    with code.when(_entry(known, key.value).key != key.value):
-        size = is_mean.select(known.draws, known.pool_size)
-        weights, values = (allocate(code, m, size, fault_site).of(REAL) for _ in range(2))
+    with code.when(is_missing()):
+        size = is_mean.select(estimates.draws, estimates.pool_size)
+        weights = allocate(code, m, size, fault_site).of(REAL)
+        values = allocate(code, m, size, fault_site).of(REAL)
         go_on(code, m, _weigh_runs(code, m, body, fault_site, size, weights, values, place, depth))
-        total, squares, shift, centre = code.cell(0.0), code.cell(0.0), code.cell(0.0), code.cell(0.0)
-        for i in code.range(size):
-            weight = weights[i]
-            with code.when(is_mean & (weight > 0.0)):
-                centre.value = (total.value == 0.0).select(values[i], centre.value)
-                shift.value += weight * (values[i] - centre.value)
-            total.value += weight
-            squares.value += weight * weight
-            weights[i] = total.value
+        mean, variance = _accumulate(code, weights, values, size, is_mean)
         key.value = go_on(code, m, _key(code, m, body))
-        entry = _entry(known, key.value)
-        entry.key, entry.variance = key.value, squares.value / (total.value * total.value)
-        entry.value = is_mean.select((centre.value + shift.value / total.value).bits(), weights.address)
+        entry = _entry(estimates, key.value)
+        entry.key = key.value
+        entry.variance = variance
+        entry.value = is_mean.select(mean.bits(), weights.address)
         with code.when(~is_mean):
-            for is_kept in code.either(known.room != 0):
-                if is_kept:
-                    require(code, m, known.room - known.used >= size, RunStatus.NO_POOLS)
-                    entry.value = kept = known.pools + known.used
-                    for i in code.range(size):
-                        kept[i] = weights[i]
-                    known.used += size
-                else:
-                    entry.key = 0
-    entry = _entry(known, key.value)
-    known.count += 1
-    known.variance += entry.variance
+            _keep_pool(code, m, entry, weights, size)
+
+    entry = _entry(estimates, key.value)
+    estimates.count += 1
+    estimates.variance += entry.variance
     value: Value = entry.value
     return value
+
+
+def _accumulate(code: Code, weights: Pointer, values: Pointer, size: Value, is_mean: Value) -> tuple[Value, Value]:
+    """Makes the weights cumulative, and gives Σ w x / Σ w and Σ w² / (Σ w)².
+
+    The mean is taken about the first value that has any weight, so that the mean of a constant is exact.
+    """
+    total, total_of_squares = code.cell(0.0), code.cell(0.0)
+    centre, weighted_deviations = code.cell(0.0), code.cell(0.0)
+    for i in code.range(size):
+        weight = weights[i]
+        with code.when(is_mean & (weight > 0.0)):
+            centre.value = (total.value == 0.0).select(values[i], centre.value)
+            weighted_deviations.value += weight * (values[i] - centre.value)
+        total.value += weight
+        total_of_squares.value += weight * weight
+        weights[i] = total.value
+    mean = centre.value + weighted_deviations.value / total.value
+    return mean, total_of_squares.value / (total.value * total.value)
+
+
+def _keep_pool(code: Code, m: View, entry: View, cumulative: Pointer, size: Value) -> None:
+    """Copies a pool off the heap, which the next run reuses. If pools are not kept, the entry serves only this call."""
+    estimates = m.estimates
+    for is_kept in code.either(estimates.room != 0):
+        if is_kept:
+            require(code, m, estimates.room - estimates.used >= size, RunStatus.NO_POOLS)
+            copy = estimates.pools + estimates.used
+            for i in code.range(size):
+                copy[i] = cumulative[i]
+            estimates.used += size
+            entry.value = copy
+        else:
+            entry.key = 0
 
 
 @subroutine
@@ -186,21 +251,31 @@ def _weigh_runs(
     place: Value,
     depth: Value,
 ) -> None:
-    """The greatest weight is 1. Each run has the whole limit of steps."""
-    inner, steps = _inner(code, m, fault_site), m.steps
-    top, peak, first, atoms, densities = m.top, code.cell(-math.inf), code.cell(0), code.cell(0), code.cell(0)
+    """Fills in the weights and values of `size` runs. The greatest weight is 1. Each run has the whole limit of steps.
+
+    An atom outweighs any density, so a run that has one for a density takes all weight from the runs before it.
+    """
+    inner = _inner_context(code, m, fault_site)
+    outer_steps, top = m.steps, m.top
+    # Of the runs that are not outweighed: the first, its counts of atoms and densities, and their greatest log weight.
+    first, atoms, densities = code.cell(0), code.cell(0), code.cell(0)
+    peak = code.cell(-math.inf)
     for i in code.range(size):
         value = _attempt(code, m, body, inner, _seed(m, i), mix(place, i), depth)
         values[i] = go_on(code, m, value).bits(REAL)
         is_outweighed = outweighs(atoms.value, densities.value, inner.atoms, inner.densities)
-        weights[i] = log_weight = is_outweighed.select(-math.inf, inner.log_weight)
+        log_weight = is_outweighed.select(-math.inf, inner.log_weight)
+        weights[i] = log_weight
         with code.when(log_weight > -math.inf):
-            with code.when(
-                (peak.value == -math.inf) | outweighs(inner.atoms, inner.densities, atoms.value, densities.value)
-            ):
-                peak.value, first.value, atoms.value, densities.value = log_weight, i, inner.atoms, inner.densities
+            outweighs_earlier = outweighs(inner.atoms, inner.densities, atoms.value, densities.value)
+            with code.when((peak.value == -math.inf) | outweighs_earlier):
+                first.value = i
+                atoms.value = inner.atoms
+                densities.value = inner.densities
+                peak.value = log_weight
             peak.value = (log_weight > peak.value).select(log_weight, peak.value)
-        m.work, m.steps = m.work + m.steps - steps, steps
+        m.work += m.steps - outer_steps
+        m.steps = outer_steps
         _release(m, top)
     inner.is_over = 1
     with code.when(peak.value == -math.inf):

@@ -17,9 +17,13 @@ from funfer.runtime.answer import Answer, Floats, Summary
 from funfer.runtime.options import Options
 
 FEWEST_EFFECTIVE = 100
-# Without `--samples`, each round is four times the last, until enough are effective or the next would be costly.
-_FIRST_ROUND, _ENOUGH, _MOST_WORK, _MOST_SAMPLES = 10_000, 5_000, 200_000_000, 20_000_000
-_MOST_OF_VARIANCE = 0.2
+# Without `--samples`, the rounds grow until enough samples are effective, or the next round would be costly.
+_FIRST_ROUND = 10_000
+_GROWTH = 4
+_ENOUGH_EFFECTIVE = 5_000
+_MOST_STEPS = 200_000_000
+_MOST_SAMPLES = 20_000_000
+_MOST_OF_VARIANCE = 0.2  # the fraction of a variance that may come from one sample
 
 _NATIVE: WeakKeyDictionary[Stages, Native] = WeakKeyDictionary()
 
@@ -50,50 +54,65 @@ class Sampler(ABC):
         """`None` if no run has any weight."""
 
     def run(self, data: schema.Data, options: Options) -> Answer:
-        before = self.native.compile_seconds
-        session, samples = Session(self.native, data, options, self.name), options.samples or _FIRST_ROUND
+        compile_seconds_before = self.native.compile_seconds
+        session = Session(self.native, data, options, self.name)
+        samples = options.samples or _FIRST_ROUND
         while True:
             work = self.sample(session, samples)
             found = self.weigh(session, work, samples)
             effective = _with_inner_error(found.effective, work) if found else 0.0
-            if options.samples or (found and effective >= _ENOUGH and not found.doubts) or _is_costly(work, samples):
+            is_good = found is not None and effective >= _ENOUGH_EFFECTIVE and not found.doubts
+            if options.samples or is_good or _is_next_round_costly(work, samples):
                 break
-            samples *= 4
+            samples *= _GROWTH
         if found is None:
             raise session.nothing_survives(work, samples)
         summaries = {table.shape.name: summarise(table, found.weights, data) for table in found.tables}
-        warnings = list(found.doubts)
-        if effective < FEWEST_EFFECTIVE:
-            warnings.insert(
-                0, f"its {samples:,} samples are worth only {effective:.0f}; raise `--samples`, or use less data"
-            )
-        else:
-            heavy = (t.shape.name for t in found.tables if _rests_on_one(t, summaries[t.shape.name], found.weights))
-            warnings += [f"one sample gives much of the variance of `{name}`, which may have none" for name in heavy]
+        warnings = _warnings(found, summaries, samples, effective)
         return Answer(
-            self.name,
-            False,
-            not warnings,
-            None,
-            found.log_evidence,
-            summaries,
-            tuple(warnings),
-            self.native.compile_seconds - before,
-            effective,
-            found.note,
-            resampler(found.tables, found.weights),
+            engine=self.name,
+            exact=False,
+            converged=not warnings,
+            sweeps=None,
+            log_evidence=found.log_evidence,
+            summaries=summaries,
+            warnings=warnings,
+            compile_seconds=self.native.compile_seconds - compile_seconds_before,
+            effective_samples=effective,
+            note=found.note,
+            sampler=resampler(found.tables, found.weights),
         )
 
 
-def _is_costly(work: Sequence[Finished], samples: int) -> bool:
-    steps, words = sum(one.machine.work for one in work), max(one.machine.output.used for one in work) * len(work)
-    return 4 * steps > _MOST_WORK or 16 * words > MOST_OUTPUT or 4 * samples > _MOST_SAMPLES
+def _is_next_round_costly(work: Sequence[Finished], samples: int) -> bool:
+    steps = sum(one.machine.work for one in work)
+    output_words = max(one.machine.output.used for one in work) * len(work)
+    return (
+        _GROWTH * steps > _MOST_STEPS or _GROWTH * output_words > MOST_OUTPUT / 4 or _GROWTH * samples > _MOST_SAMPLES
+    )
 
 
 def _with_inner_error(effective: float, work: Sequence[Finished]) -> float:
-    """A pool's or an expectation's error is shared by the samples that use it, so it does not average out."""
+    """A pool's or an expectation's error is shared by the samples that use it, so it does not average out.
+
+    The two variances add: 1 / effective size = 1 / outer size + the mean of 1 / inner size.
+    """
     estimates = [one.machine.estimates for one in work]
-    return 1.0 / (1.0 / effective + sum(e.variance for e in estimates) / max(1, sum(e.count for e in estimates)))
+    uses = sum(estimate.count for estimate in estimates)
+    inner_variance = sum(estimate.variance for estimate in estimates) / max(1, uses)
+    return 1.0 / (1.0 / effective + inner_variance)
+
+
+def _warnings(found: Round, summaries: dict[str, Summary], samples: int, effective: float) -> tuple[str, ...]:
+    if effective < FEWEST_EFFECTIVE:
+        too_few = f"its {samples:,} samples are worth only {effective:.0f}; raise `--samples`, or use less data"
+        return (too_few, *found.doubts)
+    heavy_tails = [
+        f"one sample gives much of the variance of `{table.shape.name}`, which may have none"
+        for table in found.tables
+        if _rests_on_one(table, summaries[table.shape.name], found.weights)
+    ]
+    return (*found.doubts, *heavy_tails)
 
 
 def _rests_on_one(table: Outcomes, summary: Summary, weights: Floats) -> bool:
@@ -101,5 +120,5 @@ def _rests_on_one(table: Outcomes, summary: Summary, weights: Floats) -> bool:
     if table.shape.type != types.REAL or not table.items.size:
         return False
     assert summary.mean is not None and summary.variance is not None
-    shares = np.square(table.items - summary.mean) * weights[:, None]
-    return bool((shares.max(axis=0) > _MOST_OF_VARIANCE * summary.variance).any())
+    variance_terms = np.square(table.items - summary.mean) * weights[:, None]
+    return bool((variance_terms.max(axis=0) > _MOST_OF_VARIANCE * summary.variance).any())

@@ -6,7 +6,7 @@ from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import BOOL, INT, REAL, Operand, Type, Value, View
 from funfer.backends.numerics.primitives import require_same_length
-from funfer.backends.sampling import delayed
+from funfer.backends.sampling import delayed, inversion
 from funfer.backends.sampling.fault_sites import UNEQUAL
 from funfer.backends.sampling.machine import (
     Drawable,
@@ -102,7 +102,7 @@ class Structure:
             go_on(
                 code,
                 m,
-                delayed.observe_zero(
+                inversion.observe_zero(
                     code, m, delayed.operate(code, m, "-", a, b).bits(), place, code.value(fault_site)
                 ),
             )
