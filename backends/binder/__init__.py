@@ -13,7 +13,7 @@ are the same for every model.
 |---|---|
 | `representation`, `use_counts` | decide, before any code is written, how each value is represented |
 | `program` | walks the graph, and calls on all the rest |
-| `writer` | staged values, loops over cases, guards and checks |
+| `writer` | what the rest is written with: values with their representations, guards and checks |
 | `operations`, `draws`, `observations`, `outputs` | the code for each kind of factor, and for results |
 | `linear_forms`, `events`, `vectors` | Gaussian values, and the sites on them |
 | `case_tables`, `conditionals`, `gated` | values that depend on discrete variables, and sites that do |

@@ -1,7 +1,7 @@
 """Events on linear forms, and the sites that observing them makes.
 
 An *event* is `lower < form < upper`, or its complement, with flags that say which ends are included. Observing one
-adds a row to `above`, `between` or `outside`, and observing that a form is 0 adds one to `equal`.
+adds a row to `above`, `between` or `outside`, and observing that a form with noise is 0 adds one to `equal`.
 
 Everything observed of one form without noise is first gathered into one *constraint*, which a hash table finds by the
 form's normalised terms. EP would otherwise count a repeated inequality twice, and would not notice two that contradict
@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from funfer.backends.binder import case_tables
 from funfer.backends.binder.linear_forms import Form, FormTerms, add_row, begin, find, include, is_constant, make_room
-from funfer.backends.evaluator.heap import fail_if, record, succeeded
+from funfer.backends.evaluator.heap import ABOVE_FAULT, fail_if, record, succeeded
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.numerics.primitives import is_finite
@@ -128,19 +128,19 @@ def ends_of_neighbour(ends: Value) -> Value:
 def _truncate(
     code: Code, binding: View, form: View, lower: Value, upper: Value, width: Value, origin: Operand
 ) -> Value:
-    """Adds the site lower < terms + noise < upper. Returns 2 more than its row, or 1 if it says nothing."""
+    """Adds the site lower < terms + noise < upper. Returns `ABOVE_FAULT` plus its row, or −1 if it needs none."""
     fail_if(code, binding, ~(width > 0.0), BindFault.IMPOSSIBLE, origin=origin)
-    code.leave_if(~is_finite(lower) & ~is_finite(upper), 1)
+    code.leave_if(~is_finite(lower) & ~is_finite(upper), -1 + ABOVE_FAULT)
     with code.when(is_finite(lower) & is_finite(upper)):
         row = add_row(code, binding, "between", form, origin, noise=form.noise, lower=lower, upper=upper, width=width)
-        code.leave(row + 2)
+        code.leave(row + ABOVE_FAULT)
     # An upper bound on a form is a lower bound on its negative.
     sign, bound = is_finite(lower).select(1.0, -1.0), is_finite(lower).select(lower, -upper)
-    return add_row(code, binding, "above", form, origin, sign, noise=form.noise, lower=bound) + 2
+    return add_row(code, binding, "above", form, origin, sign, noise=form.noise, lower=bound) + ABOVE_FAULT
 
 
 def normalised(code: Code, binding: View, form: View, lower: Value, upper: Value, ends: Value) -> tuple[View, View]:
-    """The same event on a form without offset, whose newest variable has the coefficient 1. Returns both.
+    """The same event on the terms alone, scaled so that the newest variable has the coefficient 1. Returns both.
 
     Dividing a form by that `pivot` multiplies its density at a point by |pivot|, which `log_scale` takes out again.
     """
@@ -288,7 +288,7 @@ def _constraint_to_site(code: Code, binding: View, form: View, interval: View, o
         add_row(code, binding, "exact", form, origin, noise=0.0, target=interval.lower, log_scale=interval.log_scale)
         code.leave(1)
     site = _truncate(code, binding, form, interval.lower, interval.upper, interval.width, origin)
-    interval.site = (succeeded(site) - 2).to(REAL)
+    interval.site = (succeeded(site) - ABOVE_FAULT).to(REAL)
     return 1
 
 

@@ -133,7 +133,7 @@ def _envelope(code: Code, binding: View, table: View) -> tuple[Value, Value]:
             centre.value = is_first.value.select(form.offset, centre.value)
             is_first.value = False
             distance = form.offset - centre.value
-            mean_square = linear_forms.spread(code, binding, form) + distance * distance
+            mean_square = linear_forms.prior_variance(code, binding, form) + distance * distance
             widest.value = (mean_square <= widest.value).select(widest.value, mean_square)
     return centre.value, widest.value
 

@@ -170,11 +170,11 @@ def set_parameters(table: View, names: Sequence[str], row: Value, **parameters: 
         table.parameter[row * len(names) + k] = parameters[name]
 
 
-def spread(code: Code, binding: View, form: View) -> Value:
-    """The size of the form's prior variance, taking its terms as independent."""
+def prior_variance(code: Code, binding: View, form: View) -> Value:
+    """Roughly: it takes the terms as independent."""
     total = code.cell(form.noise)
     for variable, coefficient in FormTerms(form):
-        total.value += coefficient * coefficient * binding.spread[variable]
+        total.value += coefficient * coefficient * binding.prior_size[variable]
     return total.value
 
 
@@ -192,7 +192,7 @@ def materialise(code: Code, binding: View, form: View, most_terms: Operand, orig
     binding.variables = variable + 1
     # Pure noise is the variable's prior. Otherwise the prior is flat, and a link defines the variable.
     binding.prior[variable] = (form.count == 0).select(form.noise, math.inf)
-    binding.spread[variable] = spread(code, binding, form)
+    binding.prior_size[variable] = prior_variance(code, binding, form)
     binding.slot[variable] = 0
     with code.when(form.count > 0):
         _add_link(code, binding, form, variable, origin)
@@ -216,13 +216,13 @@ def without_noise(code: Code, binding: View, form: View, origin: Operand) -> Vie
     return View(Form, succeeded(materialise(code, binding, form, form.count, origin)))
 
 
-def free_variable(code: Code, binding: View, centre: Operand, spread: Operand, origin: Operand) -> View:
+def free_variable(code: Code, binding: View, centre: Operand, variance: Operand, origin: Operand) -> View:
     """A new variable about that centre, whose prior is for other factors to give.
 
     The stores need a proper one, so it gets one that is flat but for a constant, and that constant is taken out again.
     """
     variable = binding.variables
     form = without_noise(code, binding, begin(code, binding, centre, _FLAT_VARIANCE), origin)
-    binding.spread[variable] = spread
+    binding.prior_size[variable] = variance
     binding.log_weight += 0.5 * math.log(2 * math.pi * _FLAT_VARIANCE)
     return form

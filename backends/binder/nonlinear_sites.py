@@ -102,8 +102,8 @@ class NonlinearSites:
         out.pass_over_unless((variance.value > 0.0) & (variance.value < math.inf))
         location = operations.built(out.converted(location, FORM))
         around = View(Form, location.value)
-        spread = variance.value + linear_forms.spread(code, binding, around)
-        drawn = Staged(linear_forms.free_variable(code, binding, around.offset, spread, out.place.origin).address, FORM)
+        size = variance.value + linear_forms.prior_variance(code, binding, around)
+        drawn = Staged(linear_forms.free_variable(code, binding, around.offset, size, out.place.origin).address, FORM)
         self._site(SiteUse.ALWAYS, [operations.linear(out, "-", [drawn, location]), *leaves])
         self._last().start = variance.value
         return drawn

@@ -16,7 +16,9 @@ of u on v. There the posterior is two independent Gaussians about 0. Substitutin
 and if the factor's gradient at the posterior mean is (gᵤ, gᵥ), its shifts are h_b = gᵤ and h_a = gᵥ + s gᵤ.
 
 **The steps.** Divide the posterior by the message, for the cavity. Integrate the site against that. Take the Gaussian
-with the same moments, divide it by the cavity, and go back to (u, v) and to the three rows.
+with the same moments, divide it by the cavity, and go back to (u, v) and to the three rows. A site with a scale does
+not match the covariance of a and b: see `_match_moments`. With a `damping` of 0 no message changes, and the update
+only gives the site's term of the log evidence.
 """
 
 import math
@@ -140,7 +142,8 @@ def _read_messages(messages: Pointer, has_two: Value) -> _RowMessages:
 def _set_cavity(task: View, message: _RowMessages, u_mean: Value, v_mean: Value) -> _Cavity:
     """Divides the posterior by the message, and writes the result into the task as p(a) p(b | a).
 
-    Given a, b has the precision Λ_bb and the mean (h_b − Λ_ab a) / Λ_bb. Integrating b out leaves a with the precision
+    Here Λ and h are the cavity's. Given a, b has the precision Λ_bb and the mean (h_b − Λ_ab a) / Λ_bb, which is
+    `b_mean` + `b_slope` a. Integrating b out leaves a with the precision
     Λ_aa − Λ_ab² / Λ_bb and the shift h_a − Λ_ab h_b / Λ_bb. Where either precision is lost in rounding, or negative,
     the cavity is taken as all but flat about the posterior mean.
     """
@@ -175,7 +178,7 @@ def _set_cavity(task: View, message: _RowMessages, u_mean: Value, v_mean: Value)
 
 
 def _match_moments(site: View, task: View, tilted: View) -> _FactorInAB:
-    """The Gaussian with the tilted moments, in which x is a and y is b.
+    """The Gaussian with the tilted moments, which `TiltedMoments` holds as those of x = a and y = b.
 
     With a slope k of b on a, the variance of b − k a is yy − 2 k xy + k² xx. The matching slope is xy / xx. A site with
     a scale keeps the cavity's slope instead, so that its message does not couple the two. In a gate it does match:

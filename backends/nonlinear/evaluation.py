@@ -142,10 +142,10 @@ class _Evaluation:
     def _log_density(self, density: Op) -> Real:
         x, *parameters = map(self._value, density.arguments)
         family = FAMILIES[density.detail[0]]
-        if family.is_location_scale and (may_turn(density.arguments[0]) or may_turn(density.arguments[-2])):
+        if family.is_symmetric and (may_turn(density.arguments[0]) or may_turn(density.arguments[-2])):
             # The density has a peak wherever the residual passes through 0, and the spread is its width.
             *_, location, spread = parameters
-            residual, variance = x - location, spread if family.spread == "variance" else spread * spread
+            residual, variance = x - location, spread if family.symmetric_spread == "variance" else spread * spread
             self._margins.append(self.code.value(sqrt(residual * residual + variance)))
         log_density = record_for(density.detail)(*parameters).log_density(x)
         return where(are_valid(density.detail, parameters), log_density, -math.inf)

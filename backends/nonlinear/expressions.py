@@ -90,7 +90,7 @@ class NonlinearTerm:
         match self.expression:
             case Op("density" | "mass", (*others, scale), (family, *_)) if self.inputs == 2:
                 are_apart = not _holds(FIRST_INPUT, scale) and not _holds(SECOND_INPUT, *others)
-                return FAMILIES[family].is_location_scale and are_apart
+                return FAMILIES[family].is_symmetric and are_apart
         return False
 
 

@@ -62,7 +62,7 @@ class SymbolicDistribution:
         """Where a value and the location are both linear, only their difference matters. That saves an input."""
         algebra = self._algebra
         origin = next((value for value in values if value in algebra.forms), None)
-        if origin is None or not self._family.is_location_scale or isinstance(self._parameters[-2], Op):
+        if origin is None or not self._family.is_symmetric or isinstance(self._parameters[-2], Op):
             return self._op(name, *values)
 
         def from_origin(value: Expression) -> Expression:
@@ -87,7 +87,7 @@ class SymbolicDistribution:
         if self._family.name == "LogNormal":
             logarithm = SymbolicDistribution(self._algebra, ("Gaussian", *self._detail[1:]), self._parameters)
             return self._algebra.apply("exp", logarithm._latent_on_the_line(name))
-        if self._family.is_location_scale:
+        if self._family.is_symmetric:
             return self._latent_on_the_line(name)
         if issubclass(record, Positive):
             return self._latent_positive(name, record, needs_support)
@@ -99,7 +99,9 @@ class SymbolicDistribution:
 
     def _latent_on_the_line(self, name: str) -> Location:
         algebra, (*_, location, spread) = self._algebra, self._parameters
-        variance = algebra.rough(spread if self._family.spread == "variance" else algebra.apply("*", spread, spread))
+        variance = algebra.rough(
+            spread if self._family.symmetric_spread == "variance" else algebra.apply("*", spread, spread)
+        )
         if isinstance(location, Op):
             return self._variable(name, ZERO, variance, self._op("density", _OWN))
         # By symmetry, the density of x − location about 0 is that of 0 about x − location.

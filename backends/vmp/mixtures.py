@@ -60,8 +60,8 @@ class _LinearKernel:
         self.zero = code.value(0.0, _ROW_VECTOR)
 
         # The work space holds a vector for each part, then for each sum, and then for each feature.
-        self.weights = mixture.work.lanes(LANES)
-        self.sums = self.weights + mixture.parts
+        self.scores = mixture.work.lanes(LANES)
+        self.sums = self.scores + mixture.parts
         self.features = self.sums + self.sum_count
 
     def write(self) -> None:
@@ -90,30 +90,31 @@ class _LinearKernel:
             self.features[j] = (self.mixture.values + (j * self.stride + first_row)).lanes(LANES)[0]
 
     def _log_weights(self, log_mixing: Pointer, parts: Value) -> Value:
-        """Sets `weights` to the ℓₖ, and returns their maximum."""
+        """Sets `scores` to the ℓₖ, and returns their maximum."""
         code = self.code
         largest = code.cell(self.zero - math.inf)
         for k in code.range(parts):
             slopes = self.slopes + k * self.per_part
-            log_weight = code.cell(self.zero + (log_mixing[k] + slopes[0]))
+            intercept = slopes[0]
+            log_weight = code.cell(self.zero + (log_mixing[k] + intercept))
             for j in code.range(self.feature_count):
                 log_weight.value = multiply_add(slopes[1 + j], self.features[j], log_weight.value)
-            self.weights[k] = log_weight.value
+            self.scores[k] = log_weight.value
             largest.value = maximum(log_weight.value, largest.value)
         return largest.value
 
     def _exponentiate(self, largest: Value, parts: Value) -> Value:
-        """Turns `weights` into exp(ℓₖ − largest), and returns their sum."""
+        """Turns `scores` into exp(ℓₖ − largest), and returns their sum."""
         total = self.code.cell(self.zero)
         for k in self.code.range(parts):
-            weight = _exp_of_nonpositive(self.weights[k] - largest)
-            self.weights[k] = weight
+            weight = _exp_of_nonpositive(self.scores[k] - largest)
+            self.scores[k] = weight
             total.value += weight
         return total.value
 
     def _add_statistics(self, inverse_total: Value, parts: Value) -> None:
         for k in self.code.range(parts):
-            responsibility = self.weights[k] * inverse_total
+            responsibility = self.scores[k] * inverse_total
             sums = self.sums + k * self.per_part
             sums[0] += responsibility
             for j in self.code.range(self.feature_count):

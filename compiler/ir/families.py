@@ -80,8 +80,9 @@ class Family:
     A named argument may put one of the `alternatives` in the place of the last parameter. So a family and the name of
     its last parameter together identify a *parameterisation*.
 
-    A family has a `spread` if it is symmetric about its last parameter but one, and the last only stretches it. That
-    last parameter is then a `scale`, or the square of one, a `variance`.
+    A family has a `symmetric_spread` if it is symmetric about its last parameter but one, and the last only stretches
+    it. That last parameter is then a `scale`, or the square of one, a `variance`. The passes rely on the symmetry as
+    much as on the location and the scale, so a skewed family such as Gumbel's must not have one.
     """
 
     name: str
@@ -91,7 +92,7 @@ class Family:
     constraints: tuple[Inequality | ArrayConstraint, ...] = ()
     alternatives: tuple[Parameter, ...] = ()
     conversions: tuple[Conversion, ...] = ()
-    spread: Literal["scale", "variance"] | None = None
+    symmetric_spread: Literal["scale", "variance"] | None = None
 
     @property
     def is_scalar(self) -> bool:
@@ -104,8 +105,8 @@ class Family:
         return self.yields in ("bool", "int", "position")
 
     @property
-    def is_location_scale(self) -> bool:
-        return self.spread is not None
+    def is_symmetric(self) -> bool:
+        return self.symmetric_spread is not None
 
     def parameter(self, name: str) -> Parameter:
         return next(parameter for parameter in self.parameters + self.alternatives if parameter.name == name)
@@ -184,7 +185,7 @@ _CONTINUOUS = (
         REAL_LINE,
         alternatives=(_SD, _positive("precision")),
         conversions=(_SD_TO_VARIANCE, Conversion("precision", "variance", "reciprocal")),
-        spread="variance",
+        symmetric_spread="variance",
     ),
     Family("LogNormal", (_MEAN, _VARIANCE), "real", NON_NEGATIVE, alternatives=(_SD,), conversions=(_SD_TO_VARIANCE,)),
     Family("HalfGaussian", (_VARIANCE,), "real", NON_NEGATIVE, alternatives=(_SD,), conversions=(_SD_TO_VARIANCE,)),
@@ -203,10 +204,10 @@ _CONTINUOUS = (
     Family(
         "Uniform", (_finite("lo"), _finite("hi")), "real", Support("lo", "hi"), constraints=(Inequality("lo", "hi"),)
     ),
-    Family("StudentT", (_positive("df"), _LOCATION, _SCALE), "real", REAL_LINE, spread="scale"),
-    Family("Cauchy", (_LOCATION, _SCALE), "real", REAL_LINE, spread="scale"),
+    Family("StudentT", (_positive("df"), _LOCATION, _SCALE), "real", REAL_LINE, symmetric_spread="scale"),
+    Family("Cauchy", (_LOCATION, _SCALE), "real", REAL_LINE, symmetric_spread="scale"),
     Family("HalfCauchy", (_SCALE,), "real", NON_NEGATIVE),
-    Family("Laplace", (_LOCATION, _SCALE), "real", REAL_LINE, spread="scale"),
+    Family("Laplace", (_LOCATION, _SCALE), "real", REAL_LINE, symmetric_spread="scale"),
 )
 
 _MULTIVARIATE = (

@@ -153,7 +153,7 @@ class Bounds:
             return False
         parameters = list(draw.inputs)
         inputs = len(varying)
-        if FAMILIES[draw.detail[0]].is_location_scale and varying:
+        if FAMILIES[draw.detail[0]].is_symmetric and varying:
             # Only each end's distance from the location matters, and that is one input if both are linear.
             location = parameters.pop(-2)
             if not reals.nonlinear.intersection((location, *ends)):

@@ -39,7 +39,9 @@ def absorb_arithmetic(graph: Graph) -> Graph:
 
 def stretched_spread(nodes: list[Node], draw: Factor, size: Operand) -> Operand:
     """The last parameter of a positive multiple of the draw. The factors that compute it are added to `nodes`."""
-    multiplier = _compute(nodes, draw, "*", size, size) if FAMILIES[draw.detail[0]].spread == "variance" else size
+    multiplier = (
+        _compute(nodes, draw, "*", size, size) if FAMILIES[draw.detail[0]].symmetric_spread == "variance" else size
+    )
     return _compute(nodes, draw, "*", multiplier, draw.inputs[-1])
 
 
@@ -82,7 +84,7 @@ class _Absorption:
         return Subgraph(tuple(node for node in nodes if node not in absorbed), subgraph.values)
 
     def _is_movable(self, factor: Factor) -> bool:
-        is_located = is_real_draw(factor) and FAMILIES[factor.detail[0]].is_location_scale
+        is_located = is_real_draw(factor) and FAMILIES[factor.detail[0]].is_symmetric
         return is_located and self._reals.use_counts[factor.outputs[0]] == 1
 
     def _placement(self, nodes: list[Node], draw: Factor, use: Factor) -> _Placement | None:

@@ -149,7 +149,7 @@ class Binding(Struct):
     variables: int
     variable_room: int
     prior: Reals  # each one's variance, which is infinite where a link defines it
-    spread: Reals  # the size of its prior variance even then
+    prior_size: Reals  # the size of its prior variance even then
     slot: Ids  # its place in the form being built
 
     # Sites that always hold.

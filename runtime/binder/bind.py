@@ -112,7 +112,7 @@ def _make_heap(binding: Binding, words: int) -> None:
 
 def _make_variables(binding: Binding, room: int) -> None:
     binding.variable_room, binding.prior, binding.slot = room, np.empty(room), np.empty(room, np.int32)
-    binding.spread = np.empty(room)
+    binding.prior_size = np.empty(room)
     binding.prior[0] = 1.0
 
 

@@ -73,7 +73,7 @@ class GaussianPosterior:
         self._lay_out_blocks(roots, is_product)
         self._separate_sides(term_of_monomial)
         self._list_incident_terms(term_of_monomial)
-        self._prior_variance = np.append(0.0, binding.spread[1 : binding.variables]) * ~is_product
+        self._prior_variance = np.append(0.0, binding.prior_size[1 : binding.variables]) * ~is_product
 
     def _gather_terms(self, binding: Binding) -> _Forms:
         """Sets the arrays over the terms, and returns their residuals without the offsets."""

@@ -25,7 +25,7 @@ class Gaussians:
     """One gate's block of the `GaussianBlocks`. `case` is where each of its cases is solved."""
 
     def __init__(self, code: Code, gates: View, binding: View, gate: Value) -> None:
-        self._code, self._place, self._prior_variance = code, gates.gaussian_place, binding.spread
+        self._code, self._place, self._prior_variance = code, gates.gaussian_place, binding.prior_size
         self._blocks = blocks = gates.gaussians
         self._is_coupled = blocks.is_coupled != 0
         self._first, self._matrix_at = blocks.groups.start[gate], blocks.matrix_at[gate]

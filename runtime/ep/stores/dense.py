@@ -4,9 +4,9 @@ The rows' messages are added into a precision matrix, which is factorised as `De
 If a pivot loses too many digits, or a link has no noise, the store turns *careful* for the rest of the run: it rotates
 each row into the factor instead, which is slower and loses nothing. Rows of the table `exact` are always rotated.
 
-The blocks' messages come last, as a correction to the posterior of the rows.
+The gates' messages, each on a *block* of variables, come last, as a correction to the posterior of the rows.
 
-The factorisation and the inverse use NumPy only for their large matrix products, because its own are slower. NumPy has
+The factorisation and the inverse use NumPy only for large matrix products, because its solvers are slower. NumPy has
 no inverse from a Cholesky factor, so on a full matrix it takes two to four times as long. It also skips none of the
 zeros of a chain or a hierarchy, where it can take over twenty times as long. SciPy has that inverse, but gains little
 even on a full matrix, and takes longer to import than most fits take to run.
@@ -293,6 +293,7 @@ class DenseStore(RowSiteStore):
             table.message = np.where(is_base[:, None], 0.0, self._messages[name][: 2 * table.count].reshape(-1, 2))
             self._kernels["dense accumulate"](total, table)
             table.message = self._messages[name]
+        # Variable 0 is the constant 1, so the exponent −½ xᵀ Λ x holds the shifts as minus column 0.
         rows = _Natural(precision=triangle + np.tril(triangle, -1).T, shift=-triangle[:, 0])
         if self._block_message is None:
             return rows

@@ -130,6 +130,14 @@ def test_support(key, parameters, scipy):
     assert (lower, upper - family.support.excludes_upper) == scipy.support()
 
 
+@pytest.mark.parametrize(("key", "parameters", "scipy"), [case for case in CASES if FAMILIES[case[0][0]].is_symmetric])
+def test_a_family_that_claims_a_symmetric_spread_has_one(key, parameters, scipy):
+    *shapes, location, last = parameters
+    scale = math.sqrt(last) if FAMILIES[key[0]].symmetric_spread == "variance" else last
+    standard = log_density(made(RECORDS[key], *shapes, 0.0, 1.0), 0.7) - math.log(scale)
+    assert scipy.logpdf(location + scale * np.array([-0.7, 0.7])) == pytest.approx([standard, standard], rel=1e-12)
+
+
 @each()
 def test_moments(key, parameters, scipy):
     moments = made(RECORDS[key], *parameters).moments()
