@@ -21,7 +21,8 @@ from funfer.runtime.schema import Data
 Registers: TypeAlias = list[Any]
 Reader: TypeAlias = Callable[[Registers], tuple[Value, ...]]
 # Values with the logarithms of their probabilities, and that of the mass which is left out.
-Listing: TypeAlias = tuple[Iterable[tuple[Value, float]], float]
+# Values with their log probabilities, and the log probability of the values that were left out.
+WeightedValues: TypeAlias = tuple[Iterable[tuple[Value, float]], float]
 
 # The registers that hold the state's heap, the `SharedState`, and the context's `Nodes.pack`.
 HEAP, CONTEXT, PACK = range(3)
@@ -112,8 +113,9 @@ class Jump(Exit):
 class Stop:
     """Of the stops at which states wait, that of lowest `order` goes first. Its states hold the registers `kept`.
 
-    A `draw` has `listing(registers, budget)`. A `call` applies the closure that it reads first to what it reads next.
-    So does an `ask` or a `mean`, as a run of its own; its second way is taken with a `Demand`, which a `supply` meets.
+    A `draw` has `list_values(registers, budget)`. A `call` applies the closure that it reads first to what it reads
+    next. So does an `ask` or a `mean`, as a run of its own; its second way is taken with a `Demand`, which a `supply`
+    meets.
     """
 
     kind: Literal["merge", "draw", "call", "supply", "ask", "mean"]
@@ -123,7 +125,7 @@ class Stop:
     order: int
     target: int
     is_plain: bool = False
-    listing: Any = None
+    list_values: Any = None
     kept: tuple[int, ...] = ()
     read_kept: Any = None
     read: Any = None

@@ -11,7 +11,7 @@ import numpy as np
 from funfer.backends.distributions.record import Binary, Count
 from funfer.backends.distributions.table import record_for
 from funfer.backends.distributions.trials import DiscreteUniform
-from funfer.backends.enumeration.code import Listing, SharedState
+from funfer.backends.enumeration.code import SharedState, WeightedValues
 from funfer.backends.enumeration.values import Compound, Value
 from funfer.backends.enumeration.weights import NEVER, total
 from funfer.backends.llvm.arithmetic import as_float
@@ -80,7 +80,7 @@ def _is_proper(context: SharedState, distribution: Compound, span: Span) -> bool
 class Enumerable(Protocol):
     def log_density(self, value: Value, span: Span) -> float: ...
 
-    def listing(self, budget: float, span: Span) -> Listing:
+    def list_values(self, budget: float, span: Span) -> WeightedValues:
         """Its values with their log probabilities, and a bound on what is left out.
 
         A tail ends where a probability falls below exp(−`budget`).
@@ -97,7 +97,7 @@ class _Categorical:
     def log_density(self, value: Value, span: Span) -> float:
         return self._logs.get(value, NEVER)
 
-    def listing(self, budget: float, span: Span) -> Listing:
+    def list_values(self, budget: float, span: Span) -> WeightedValues:
         return self._logs.items(), NEVER
 
 
@@ -110,7 +110,7 @@ class _Scalar:
         # How many values it has, if it is discrete.
         self._size: Any = family.bound(family.support.upper, arguments) + (not family.support.excludes_upper)
         self._known: dict[Value, float] = {}
-        self._whole: Listing | None = None
+        self._whole: WeightedValues | None = None
 
     def log_density(self, value: Value, span: Span) -> float:
         if value not in self._known:
@@ -121,7 +121,7 @@ class _Scalar:
             self._known[value] = density
         return self._known[value]
 
-    def listing(self, budget: float, span: Span) -> Listing:
+    def list_values(self, budget: float, span: Span) -> WeightedValues:
         match self._record:
             case Binary():
                 return self._listed_whole((True, False), span)
@@ -135,13 +135,13 @@ class _Scalar:
                 return self._listed_around_mode(record, budget, span)
         raise Beyond(f"`exact` cannot list the values of `{self._family.name}`", span)
 
-    def _listed_whole(self, values: Sequence[Value], span: Span) -> Listing:
+    def _listed_whole(self, values: Sequence[Value], span: Span) -> WeightedValues:
         if self._whole is None:
             logs = ((value, self.log_density(value, span)) for value in values)
             self._whole = [(value, log) for value, log in logs if log > NEVER], NEVER
         return self._whole
 
-    def _listed_around_mode(self, record: Count, budget: float, span: Span) -> Listing:
+    def _listed_around_mode(self, record: Count, budget: float, span: Span) -> WeightedValues:
         """Successive probabilities have a monotone ratio, so a tail is at most a geometric series, P(k) / (1 − ratio).
 
         That ratio is the one at the start of the tail or, on the way up, its limit if that is larger.

@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable
 from typing import Literal
 
-from funfer.backends.enumeration.code import CONTEXT, Listing, Registers, Segment
+from funfer.backends.enumeration.code import CONTEXT, Registers, Segment, WeightedValues
 from funfer.backends.enumeration.distributions import Parameterisation, enumerable
 from funfer.backends.enumeration.values import node_of, part
 from funfer.backends.enumeration.weights import NEVER
@@ -16,13 +16,13 @@ from funfer.runtime.errors import Beyond, Span
 def sample(out: SegmentWriter, distribution: int, is_named: bool) -> int:
     span = out.span
 
-    def listing(r: Registers, budget: float) -> Listing:
-        listed: Listing = r[CONTEXT].distributions[r[distribution]].listing(budget, span)
+    def list_values(r: Registers, budget: float) -> WeightedValues:
+        listed: WeightedValues = r[CONTEXT].distributions[r[distribution]].list_values(budget, span)
         return listed
 
     def draw() -> int:
         out.weigh(lambda r: 0.0 if enumerable(r[CONTEXT], r[distribution], span) else NEVER, distribution)
-        return out.stop("draw", distribution, listing=listing)
+        return out.stop("draw", distribution, list_values=list_values)
 
     return _by_kind(out, distribution, is_named, draw, lambda: ask(out, "ask", distribution))
 

@@ -18,11 +18,12 @@ from funfer.backends import limits
 from funfer.backends.enumeration import memoisation
 from funfer.backends.enumeration.code import PACK, Procedure, Registers, SharedState, Stop
 from funfer.backends.enumeration.flow import STEPS_OF_A_STOP, CachedCall, Demanded, Flow, Key, Sequel, function_of
-from funfer.backends.enumeration.heaps import State
+from funfer.backends.enumeration.heaps import Heap, State
 from funfer.backends.enumeration.values import Compound, Names, Value, node_of
 from funfer.backends.enumeration.weights import LOST, NEVER, Weights, add, solve, total
 from funfer.runtime.errors import Beyond, InferenceError, Span
 
+# It yields the evaluation of each call that must be made before it can go on.
 Evaluating: TypeAlias = Generator[Any, None, None]
 
 _STEPS_OF_A_CALL = 20
@@ -34,42 +35,51 @@ class Enumerator(Flow):
     def __init__(self, registers: Registers, context: SharedState, most_steps: int, most_depth: int) -> None:
         super().__init__(registers, context, most_steps)
         self._most_depth = most_depth
-        self.endless: Span | None = None
+        self.endless: Span | None = None  # a recursion that lost some weight
         self._calls: dict[Key, CachedCall] = {}
         self._open: list[CachedCall] = []
-        self._jumped: dict[Key, float] = {}
-        self._means: dict[State, float | None] = {}
-        self._demands: dict[Key, Value] = {}
+        self._jumped: dict[Key, float] = {}  # the budget of each tail call that went on in its caller
+        self._means: dict[State, float] = {}
+        self._demands: dict[Key, Value] = {}  # the call that each query needs its outer run to make first
         self._budget = 0.0
 
     def outcomes(self, main: Procedure, budget: float) -> Weights:
         """Calls that lost nothing are kept for the next time."""
         self._calls = {key: call for key, call in self._calls.items() if LOST not in call.outcomes}
-        self._jumped, self._means, self._budget, self.cut = {}, {}, budget, None
-        key: Key = (((Compound(main, ()),), ()), 0, 0)
-        tasks, demand = [self._evaluate(key, budget)], None
-        while tasks:
-            try:
-                task = tasks[-1].throw(demand) if demand else next(tasks[-1], None)
-            except Demanded as raised:
-                task, demand = None, raised.with_traceback(None)
-            except StopIteration:
-                task = demand = None
-            else:
-                demand = None
-            if task is None:
-                tasks.pop()
-            else:
-                tasks.append(task)
-                if len(tasks) > self._most_depth:
-                    raise limits.too_deep(self._most_depth, function_of(self._open[-1].key[0]).span)
+        self._jumped = {}
+        self._means = {}
+        self._budget = budget
+        self.cut = None
+        closure = Compound(main, ())
+        key = Key(((closure,), ()), pinned=0, query_depth=0)
+        self._drive(self._evaluate(key, budget))
         return self._calls[key].outcomes
+
+    def _drive(self, outermost: Evaluating) -> None:
+        """Runs nested evaluations on a stack of its own. A `Demanded` passes down the stack until one catches it."""
+        stack = [outermost]
+        demand: Demanded | None = None
+        while stack:
+            try:
+                inner = stack[-1].throw(demand) if demand else next(stack[-1], None)
+                demand = None
+            except Demanded as raised:
+                inner = None
+                demand = raised.with_traceback(None)
+            except StopIteration:
+                inner = demand = None
+            if inner is None:
+                stack.pop()
+            else:
+                stack.append(inner)
+                if len(stack) > self._most_depth:
+                    raise limits.too_deep(self._most_depth, function_of(self._open[-1].key.state).span)
 
     def _evaluate(self, key: Key, budget: float) -> Evaluating:
         call = self._calls[key] = CachedCall(key, budget, len(self._open))
         self._open.append(call)
         self.context.steps += _STEPS_OF_A_CALL
-        self._enter(call, key[0], 0.0)
+        self._enter(call, key.state, 0.0)
         if call.stops or call.jumps:
             yield from self._advance(call)
         if call.low == call.place:
@@ -97,7 +107,8 @@ class Enumerator(Flow):
                 if stop.kind in ("ask", "mean"):
                     yield from self._ask(call, stop, callee, rest, shared, weight)
                     continue
-                key, budget = (callee, len(shared), call.key[2]), call.budget + weight
+                key = Key(callee, len(shared), call.key.query_depth)
+                budget = call.budget + weight
                 if self._is_due(key, budget):
                     yield self._evaluate(key, budget)
                 self._receive(call, key, (stop, rest, shared), weight)
@@ -108,7 +119,8 @@ class Enumerator(Flow):
         """A tail call goes on in the caller the first time that it is made, and is cached if it is made again."""
         jumps, call.jumps = call.jumps, {}
         for state, weight in jumps.items():
-            key, budget = (state, call.key[1], call.key[2]), call.budget + weight
+            key = Key(state, call.key.pinned, call.key.query_depth)
+            budget = call.budget + weight
             if key in self._jumped or key in self._calls or not self._is_due(key, budget):
                 add(call.repeats, key, weight)
             else:
@@ -126,15 +138,17 @@ class Enumerator(Flow):
             self._receive(call, key, None, weight)
 
     def _is_due(self, key: Key, budget: float) -> bool:
+        """Whether to evaluate a call: it is new and affordable, or it lost weight and its budget has grown enough."""
         known = self._calls.get(key)
         if known is None:
-            return budget >= 0.0 or not function_of(key[0]).is_recursive
+            return budget >= 0.0 or not function_of(key.state).is_recursive
         return known.place is None and LOST in known.outcomes and budget > 1.25 * max(known.budget, 0.0) + 2.0
 
     def _receive(self, call: CachedCall, key: Key, sequel: Sequel, weight: float) -> None:
+        """Goes on with the callee's outcomes so far, and waits for the rest if it is still open."""
         callee = self._calls.get(key)
         if callee is None:
-            self._cut(call, weight, function_of(key[0]).span)
+            self._cut(call, weight, function_of(key.state).span)
             return
         if callee.observed:
             call.observed = callee.observed
@@ -145,115 +159,158 @@ class Enumerator(Flow):
             floor = -call.budget if LOST in callee.outcomes else NEVER
             self._resume(call, sequel, callee.outcomes, weight, floor)
         else:
-            call.low, callee.budget = (
-                min(call.low, callee.low),
-                max(callee.budget, min(call.budget + weight, call.budget)),
-            )
+            call.low = min(call.low, callee.low)
+            callee.budget = max(callee.budget, min(call.budget + weight, call.budget))
             add(callee.waiters, (call, sequel), weight)
-            self._resume(call, sequel, callee.sent, weight, -self._open[callee.low].budget)
+            self._resume(call, sequel, callee.delivered, weight, -self._open[callee.low].budget)
 
     def _complete(self, leader: CachedCall) -> Evaluating:
-        """Solves the calls that wait for one another, unless they turn out to wait for an earlier one as well."""
+        """Solves the calls that wait for one another, unless they turn out to wait for an earlier one as well.
+
+        If every wait is a tail call, each call's outcomes are a linear combination of the others', and the equations
+        are solved directly. Otherwise outcomes are passed round until the rest is negligible.
+        """
         first = leader.low
-        is_linear = all(sequel is None for call in self._open[first:] for _, sequel in call.waiters)
-        if not is_linear or any(call.sent for call in self._open[first:]):
-            is_linear = False
+        is_linear = all(
+            not call.delivered and all(sequel is None for _, sequel in call.waiters) for call in self._open[first:]
+        )
+        if not is_linear:
             yield from self._circulate(leader)
             if leader.low < first:
                 return
-        group, span = self._open[first:], function_of(leader.key[0]).span
+        self._solve_group(first, is_linear, function_of(leader.key.state).span)
+
+    def _solve_group(self, first: int, is_linear: bool, span: Span) -> None:
+        """Completes the open calls from this place on."""
+        group = self._open[first:]
         observed = next((call.observed for call in group if call.observed), None)
         links: list[Weights] = [{} for _ in group]
         for at, call in enumerate(group):
             for (waiter, _), weight in call.waiters.items():
                 add(links[waiter.place - first], at, weight)
-        # What was not sent is lost, and so is the share of each waiter that it would have gone on with.
+        # What was not delivered is lost, and so is the part of each waiter that would have gone on with it.
         constants = [call.outcomes if is_linear else _as_lost(call.outcomes) for call in group]
         if not is_linear and any(constants):
             self.cut = span
-        solve(links, constants, is_linear and not observed, lambda steps: self._spend(steps, span))
-        for call, constant in zip(group, constants, strict=True):
-            if LOST in constant:
-                constant[LOST], self.endless = min(constant[LOST], 0.0), span
-            call.outcomes, call.observed, call.place = call.sent | constant, observed, None
-            call.sent, call.waiters = {}, {}
+        solve(links, constants, is_stochastic=is_linear and not observed, spend=lambda steps: self._spend(steps, span))
+        for call, solution in zip(group, constants, strict=True):
+            if LOST in solution:
+                solution[LOST] = min(solution[LOST], 0.0)
+                self.endless = span
+            call.outcomes = call.delivered | solution
+            call.observed = observed
+            call.place = None
+            call.delivered = {}
+            call.waiters = {}
         del self._open[first:]
 
     def _circulate(self, leader: CachedCall) -> Evaluating:
-        """Sends outcomes to the waiters until those that are left are negligible.
-
-        Each pass takes them in the order of their discovery, so an outcome that is built from earlier ones, as a count
-        is, has its whole weight by its turn.
-        """
-        first = known = leader.low
-        serials: dict[tuple[CachedCall, Any], int] = {}
-        queue: list[tuple[int, int, CachedCall, Any]] = []
-        queued: set[int] = set()
-        now = 0, -1
-        changed: dict[CachedCall, None] = {}
+        """Delivers outcomes to the waiters until those that are left are negligible."""
+        first = leader.low
+        seen_count = first  # the open calls from here on have not been looked at
+        agenda = _Agenda()
+        changed: list[CachedCall] = []
         while leader.low == first:
-            changed |= dict.fromkeys(self._open[known:])
-            known = len(self._open)
-            for call in changed:
+            for call in dict.fromkeys([*changed, *self._open[seen_count:]]):
                 leader.low = min(leader.low, call.low)
                 self.context.steps += len(call.outcomes) // 4
                 for outcome, weight in call.outcomes.items():
                     if weight > -leader.budget and outcome is not LOST:
-                        serial = serials.setdefault((call, outcome), len(serials))
-                        if serial not in queued:
-                            queued.add(serial)
-                            heapq.heappush(queue, (now[0] + (serial <= now[1]), serial, call, outcome))
-            if not queue:
+                        agenda.add(call, outcome)
+            seen_count = len(self._open)
+            if agenda.is_empty():
                 return
-            turn, serial, call, outcome = heapq.heappop(queue)
-            now, weight = (turn, serial), call.outcomes.pop(outcome)
-            queued.remove(serial)
-            self._spend(_STEPS_OF_A_CALL, function_of(call.key[0]).span)
-            add(call.sent, outcome, weight)
-            changed = {waiter: None for waiter, _ in call.waiters}
-            for (waiter, sequel), share in call.waiters.items():
-                self._resume(waiter, sequel, {outcome: weight}, share, -leader.budget)
+            call, outcome = agenda.pop()
+            changed = self._deliver(call, outcome, floor=-leader.budget)
             for waiter in changed:
                 yield from self._advance(waiter)
 
+    def _deliver(self, call: CachedCall, outcome: Any, floor: float) -> list[CachedCall]:
+        """Resumes each of the call's waiters with one outcome, and gives those waiters."""
+        weight = call.outcomes.pop(outcome)
+        self._spend(_STEPS_OF_A_CALL, function_of(call.key.state).span)
+        add(call.delivered, outcome, weight)
+        for (waiter, sequel), waiting_weight in call.waiters.items():
+            self._resume(waiter, sequel, {outcome: weight}, waiting_weight, floor)
+        return list(dict.fromkeys(waiter for waiter, _ in call.waiters))
+
     def _ask(self, call: CachedCall, stop: Stop, inner: State, rest: State, shared: Names, weight: float) -> Evaluating:
-        """A query's outcomes are divided by its evidence, with what was lost counted in, so that none is overstated."""
-        (arguments, heap), is_mean = inner, stop.kind == "mean"
-        key = (arguments, memoisation.lent(self.registers[PACK], heap)), len(heap), call.key[2] + 1
-        budget, first = self._budget if is_mean else max(call.budget + weight, 0.0), len(self._open)
+        """Evaluates the body of a query or an expectation as a run of its own, and goes on with its answers."""
+        arguments, heap = inner
+        is_mean = stop.kind == "mean"
+        lent_heap = memoisation.lent(self.registers[PACK], heap)
+        key = Key((arguments, lent_heap), len(heap), call.key.query_depth + 1)
         # Queries may nest without end, and one may demand ever more of an infinite structure.
-        if call.budget + weight < 0.0 and (call.key[2] or heap):
+        if call.budget + weight < 0.0 and (call.key.query_depth or heap):
             self._cut(call, weight, stop.span)
             return
+        budget = self._budget if is_mean else max(call.budget + weight, 0.0)
         if key not in self._demands and self._is_due(key, budget):
-            try:
-                yield self._evaluate(key, budget)
-            except Demanded as demand:
-                self._demands[key] = demand.args[0]
-                for given_up in self._open[first:]:
-                    del self._calls[given_up.key]
-                del self._open[first:]
+            yield from self._evaluate_query(key, budget)
+        sequel = stop, rest, shared
         if key in self._demands:
-            self._resume(call, (stop, rest, shared), {((self._demands[key],), heap): 0.0}, weight, way=1)
+            self._resume(call, sequel, {((self._demands[key],), heap): 0.0}, weight, way=1)
             return
+
         outcomes = self._calls[key].outcomes
         if not outcomes:
-            hint = "no run of the query satisfies all its observations"
-            raise InferenceError(
-                "the observations of this query have probability zero", _queried(arguments, stop), hint
-            )
-        evidence = total(outcomes.values())
+            message = "the observations of this query have probability zero"
+            span = stop.span if is_mean else node_of(arguments[0]).tag.span
+            raise InferenceError(message, span, "no run of the query satisfies all its observations")
         self.context.steps += len(outcomes)
-        answers: Weights = {}
-        if not is_mean:
-            for outcome, chance in outcomes.items():
-                answer = outcome if outcome is LOST else (outcome[0], heap + outcome[1][len(heap) :])
-                answers[answer] = chance - evidence
-        elif (mean := self._means.get(inner)) is not None or (mean := _mean(outcomes, evidence, stop.span)) is not None:
-            self._means[inner], answers[(mean,), heap] = mean, 0.0
-        else:
-            answers[LOST] = 0.0
-        self._resume(call, (stop, rest, shared), answers, weight)
+        answers = self._expectation(inner, outcomes, stop.span) if is_mean else _normalised(outcomes, heap)
+        self._resume(call, sequel, answers, weight)
+
+    def _evaluate_query(self, key: Key, budget: float) -> Evaluating:
+        """If the query demands a call of its outer run, that is noted, and the calls that it left open are given up."""
+        first = len(self._open)
+        try:
+            yield self._evaluate(key, budget)
+        except Demanded as demand:
+            self._demands[key] = demand.args[0]
+            for given_up in self._open[first:]:
+                del self._calls[given_up.key]
+            del self._open[first:]
+
+    def _expectation(self, inner: State, outcomes: Weights, span: Span) -> Weights:
+        """One certain outcome: the mean, or `LOST` if this budget is too small to find it."""
+        if inner not in self._means:
+            mean = _mean(outcomes, span)
+            if mean is None:
+                return {LOST: 0.0}
+            self._means[inner] = mean
+        _, heap = inner
+        return {((self._means[inner],), heap): 0.0}
+
+
+class _Agenda:
+    """The outcomes that wait to be delivered.
+
+    They are taken in passes, each in the order of their first discovery. So an outcome that is built from earlier ones,
+    as a count is, has its whole weight by its turn.
+    """
+
+    def __init__(self) -> None:
+        self._serials: dict[tuple[CachedCall, Any], int] = {}
+        self._queue: list[tuple[int, int, CachedCall, Any]] = []
+        self._queued: set[int] = set()
+        self._pass = 0
+        self._last_serial = -1
+
+    def is_empty(self) -> bool:
+        return not self._queue
+
+    def add(self, call: CachedCall, outcome: Any) -> None:
+        serial = self._serials.setdefault((call, outcome), len(self._serials))
+        if serial not in self._queued:
+            self._queued.add(serial)
+            due_pass = self._pass if serial > self._last_serial else self._pass + 1
+            heapq.heappush(self._queue, (due_pass, serial, call, outcome))
+
+    def pop(self) -> tuple[CachedCall, Any]:
+        self._pass, self._last_serial, call, outcome = heapq.heappop(self._queue)
+        self._queued.remove(self._last_serial)
+        return call, outcome
 
 
 def _order(stop: Stop) -> int:
@@ -268,22 +325,38 @@ def _as_lost(outcomes: Weights) -> Weights:
     return {LOST: total(outcomes.values())} if outcomes else {}
 
 
-def _queried(arguments: tuple[Value, ...], stop: Stop) -> Span:
-    return node_of(arguments[0]).tag.span if stop.kind == "ask" else stop.span
+def _normalised(outcomes: Weights, heap: Heap) -> Weights:
+    """A query's outcomes over its evidence, with what was lost counted in, so that none is overstated.
+
+    The cells of the outer run's `heap` were only lent, so they are put back as they were.
+    """
+    log_evidence = total(outcomes.values())
+    answers: Weights = {}
+    for outcome, weight in outcomes.items():
+        if outcome is LOST:
+            answers[LOST] = weight - log_evidence
+        else:
+            values, returned_heap = outcome
+            answers[values, heap + returned_heap[len(heap) :]] = weight - log_evidence
+    return answers
 
 
-def _mean(outcomes: Weights, evidence: float, span: Span) -> float | None:
+def _mean(outcomes: Weights, span: Span) -> float | None:
     """`None` if what was lost could move it, were its values as large as the largest that was found."""
-    values = [
-        (outcome[0][0], math.exp(weight - evidence)) for outcome, weight in outcomes.items() if outcome is not LOST
-    ]
-    if not all(math.isfinite(value) for value, _ in values):
+    log_evidence = total(outcomes.values())
+    terms: list[tuple[float, float]] = []
+    for outcome, weight in outcomes.items():
+        if outcome is not LOST:
+            (value,), _ = outcome
+            terms.append((value, math.exp(weight - log_evidence)))
+    if not all(math.isfinite(value) for value, _ in terms):
         raise Beyond("this is the expectation of something that is not always a finite number", span)
     if LOST in outcomes:
-        size, largest = (
-            sum(abs(value) * chance for value, chance in values),
-            max((abs(v) for v, _ in values), default=0),
-        )
-        if outcomes[LOST] - evidence > _LOG_ERROR_OF_A_MEAN + (math.log(size / largest) if size else 0.0):
+        # It needs P(lost) × max |x| ≤ tolerance × E |x|.
+        mean_size = sum(abs(value) * probability for value, probability in terms)
+        largest = max((abs(value) for value, _ in terms), default=0)
+        log_size_ratio = math.log(mean_size / largest) if mean_size else 0.0
+        if outcomes[LOST] - log_evidence > _LOG_ERROR_OF_A_MEAN + log_size_ratio:
             return None
-    return math.fsum(value * chance for value, chance in values) / math.fsum(chance for _, chance in values)
+    weighted_sum = math.fsum(value * probability for value, probability in terms)
+    return weighted_sum / math.fsum(probability for _, probability in terms)

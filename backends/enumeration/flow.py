@@ -1,8 +1,11 @@
-"""The states of one call, and how each runs from a stop to the next."""
+"""The states of one call, and how each runs from a stop to the next.
+
+Every weight here is a logarithm, and is relative to the start of its call.
+"""
 
 from __future__ import annotations
 
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 from funfer.backends import limits
 from funfer.backends.enumeration import memoisation
@@ -26,8 +29,15 @@ from funfer.backends.enumeration.values import Names, Value
 from funfer.backends.enumeration.weights import LOST, NEVER, Weights, add
 from funfer.runtime.errors import Span
 
-# The closure and arguments with their heap, how many cells are pinned, and how many queries the call is inside.
-Key: TypeAlias = tuple[State, int, int]
+
+class Key(NamedTuple):
+    """All that the outcomes of a call depend on."""
+
+    state: State  # the closure and its arguments, with their heap
+    pinned: int  # how many of the first cells the caller also holds, so that they cannot be renamed
+    query_depth: int  # how many queries the call is inside
+
+
 # Where a caller goes on, with its state and its names for the pinned cells. After a tail call it is `None`.
 Sequel: TypeAlias = tuple[Stop, State, Names] | None
 
@@ -35,13 +45,15 @@ STEPS_OF_A_STOP = 4
 
 
 class CachedCall:
-    """`outcomes` maps a value and its heap to a weight. `observed` is a place where some run was weighed.
+    """A call is *open* until all its outcomes are known.
 
-    While it is open, `place` is its place among the open calls and `low` the lowest place of one that it waits for.
+    `place` and `low` are as in Tarjan's algorithm for strongly connected components: the call's position on the stack
+    of open calls, and the lowest position of a call that it waits for.
     """
 
     __slots__ = (
         "budget",
+        "delivered",
         "jumps",
         "key",
         "low",
@@ -49,22 +61,23 @@ class CachedCall:
         "outcomes",
         "place",
         "repeats",
-        "sent",
         "stops",
         "waiters",
     )
 
     def __init__(self, key: Key, budget: float, place: int) -> None:
-        self.key, self.budget, self.low = key, budget, place
-        self.place: int | None = place
-        self.observed: Span | None = None
-        self.outcomes: Weights = {}
-        self.stops: dict[Stop, Weights] = {}
-        self.jumps: Weights = {}
-        self.repeats: Weights = {}
-        # The outcomes that its waiters have had, which are no longer in `outcomes`.
-        self.sent: Weights = {}
-        self.waiters: Weights = {}
+        self.key = key
+        self.budget = budget
+        self.place: int | None = place  # `None` once it is complete
+        self.low = place
+        self.observed: Span | None = None  # where some run was weighed
+        # Each of these gives a weight to each of its keys.
+        self.outcomes: Weights = {}  # a value with its heap, or `LOST`
+        self.delivered: Weights = {}  # the outcomes that its waiters have had, which are no longer in `outcomes`
+        self.stops: dict[Stop, Weights] = {}  # the states that wait at each stop
+        self.jumps: Weights = {}  # the states of tail calls that are yet to be made
+        self.repeats: Weights = {}  # the keys of tail calls that have been made before
+        self.waiters: Weights = {}  # a call that waits for this one's outcomes, with its `Sequel`
 
 
 class Demanded(Exception):
@@ -76,7 +89,8 @@ class Flow:
 
     def __init__(self, registers: Registers, context: SharedState, most_steps: int) -> None:
         self.registers, self.context, self.most_steps = registers, context, most_steps
-        registers[CONTEXT], registers[PACK] = context, context.nodes.pack
+        registers[CONTEXT] = context
+        registers[PACK] = context.nodes.pack
         self.rejected: Span | None = None
         self.cut: Span | None = None
 
@@ -86,7 +100,10 @@ class Flow:
             raise limits.too_long(self.most_steps, self.cut or span)
 
     def _flow(self, call: CachedCall, segment: Segment, weight: float) -> None:
-        """Runs the state in the registers as far as its next stop."""
+        """Runs the state in the registers as far as its next stop, and files it there.
+
+        This is the engine's inner loop, so it makes as few calls as it can.
+        """
         r, context = self.registers, self.context
         while True:
             for run in segment.runs:
@@ -95,22 +112,23 @@ class Flow:
             exit = segment.exit
             kind = type(exit)
             if kind is Fork:
-                segment = exit.ways[not r[exit.reads[0]]]
+                segment = exit.ways[0 if r[exit.reads[0]] else 1]
             elif kind is Goto:
                 segment = exit.ways[0]
                 if context.steps > self.most_steps:
                     self._spend(0, exit.span)
             elif kind is Weigh:
-                if factor := exit.log_weight(r):
+                log_likelihood = exit.log_weight(r)
+                if log_likelihood != 0.0:
                     call.observed = exit.span
-                    if factor == NEVER:
+                    if log_likelihood == NEVER:
                         self.rejected = exit.span
                         return
-                    weight += factor
+                    weight += log_likelihood
                 segment = exit.ways[0]
             else:
                 break
-        heap, pinned = r[HEAP], call.key[1]
+        heap, pinned = r[HEAP], call.key.pinned
         context.steps += STEPS_OF_A_STOP + len(heap)
         if context.steps > self.most_steps:
             self._spend(0, exit.span)
@@ -121,6 +139,7 @@ class Flow:
             elif heap:
                 state = split(exit.read(r), exit.read_kept(r), heap, pinned, exit.is_plain, len(exit.ways) > 1)
             else:
+                # What `split` gives when there are no cells: the callee's state, the caller's, and no shared names.
                 state = (exit.read(r), heap), (exit.read_kept(r), heap), ()
             if exit in call.stops:
                 add(call.stops[exit], state, weight)
@@ -147,16 +166,17 @@ class Flow:
             r[register] = value
 
     def _draw(self, call: CachedCall, stop: Stop, heap: Heap, weight: float) -> None:
+        """Goes on with each value of a draw. A stop that only merges states has one value, which is not used."""
         r = self.registers
-        values, lost = stop.listing(r, call.budget + weight) if stop.listing else ([(None, 0.0)], NEVER)
+        values, lost = stop.list_values(r, call.budget + weight) if stop.list_values else ([(None, 0.0)], NEVER)
         if lost > NEVER:
             self._cut(call, weight + lost, stop.span)
         kept = stop.read_kept(r)
-        for value, chance in values:
+        for value, log_probability in values:
             # A loop may have come round to its variables again.
             self._restore(stop, kept, heap)
             r[stop.target] = value
-            self._flow(call, stop.ways[0], weight + chance)
+            self._flow(call, stop.ways[0], weight + log_probability)
 
     def _cut(self, call: CachedCall, weight: float, span: Span) -> None:
         self.cut = span
@@ -165,30 +185,37 @@ class Flow:
     def _resume(
         self, call: CachedCall, sequel: Sequel, outcomes: Weights, weight: float, floor: float = NEVER, way: int = 0
     ) -> None:
-        """Where the outcomes are an infinite sum already, runs that they take below the `floor` are cut as well."""
+        """Goes on from a call with each of its outcomes.
+
+        Where the outcomes are an infinite sum already, runs that they take below the `floor` are cut as well.
+        """
         if sequel is None:
             self.context.steps += len(outcomes)
-            for outcome, chance in outcomes.items():
-                add(call.outcomes, outcome, weight + chance)
+            for outcome, log_probability in outcomes.items():
+                add(call.outcomes, outcome, weight + log_probability)
             return
-        r, (stop, (values, heap), shared) = self.registers, sequel
-        for outcome, chance in outcomes.items():
+        r = self.registers
+        stop, (values, heap), shared = sequel
+        for outcome, log_probability in outcomes.items():
             if outcome is LOST:
-                add(call.outcomes, LOST, weight + chance)
+                add(call.outcomes, LOST, weight + log_probability)
                 continue
-            if weight + chance < floor:
+            if weight + log_probability < floor:
                 self.context.steps += 1
-                self._cut(call, weight + chance, stop.span)
+                self._cut(call, weight + log_probability, stop.span)
                 continue
             (value,), returned = outcome
             self._restore(stop, values, heap)
             if returned:
                 value, r[HEAP] = join(heap, shared, value, returned)
             r[stop.target] = value
-            self._flow(call, stop.ways[way], weight + chance)
+            self._flow(call, stop.ways[way], weight + log_probability)
 
 
 def function_of(state: State) -> Procedure:
-    closure = state[0][0]
+    """The procedure that a call enters. A curried function that is given several arguments takes them all at once."""
+    values, _ = state
+    closure = values[0]
     function: Procedure = (closure[0] if type(closure) is tuple else closure).tag
-    return function.whole if function.whole and len(state[0]) > 2 else function
+    has_several_arguments = len(values) > 2
+    return function.whole if function.whole and has_several_arguments else function

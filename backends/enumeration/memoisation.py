@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from funfer.backends.enumeration.code import CONTEXT, HEAP, Demand, Listing, Procedure, Registers, SharedState
+from funfer.backends.enumeration.code import CONTEXT, HEAP, Demand, Procedure, Registers, SharedState, WeightedValues
 from funfer.backends.enumeration.heaps import Heap
 from funfer.backends.enumeration.values import CELL, Compound, Value, node_of, part, rank, unpack
 from funfer.backends.enumeration.writer import SegmentWriter
@@ -84,7 +84,7 @@ def restaurant(out: SegmentWriter, concentration: int, base: int) -> int:
     function = Procedure(out.span, (out.register(), out.register()))
     (itself, argument), span = function.parameters, out.span
 
-    def choices(r: Registers, _: float) -> Listing:
+    def choices(r: Registers, _: float) -> WeightedValues:
         """The place of an old value, or 0 for a new one."""
         if _is_outer(r[HEAP], r[cell]):
             raise Beyond("`exact` cannot draw, inside a query, from a Dirichlet process that was made outside", span)
@@ -101,7 +101,7 @@ def restaurant(out: SegmentWriter, concentration: int, base: int) -> int:
 
     with out.inside(function):
         cell = out.compute(partial(part, position=0), itself)
-        place = out.stop("draw", cell, argument, listing=choices)
+        place = out.stop("draw", cell, argument, list_values=choices)
         table = out.compute(_content, HEAP, cell)
         value = out.choose(
             place,

@@ -110,10 +110,12 @@ class SegmentWriter:
         *reads: int,
         other_ways: tuple[Segment, ...] = (),
         is_plain: bool = False,
-        listing: Any = None,
+        list_values: Any = None,
     ) -> int:
         target, after = self.register(), Segment()
-        self.leave(Stop(kind, reads, (after, *other_ways), self.span, len(self.segments), target, is_plain, listing))
+        self.leave(
+            Stop(kind, reads, (after, *other_ways), self.span, len(self.segments), target, is_plain, list_values)
+        )
         self.enter(after)
         return target
 

@@ -2,6 +2,7 @@
 
 Each is within 1e-14 of the truth in relative terms, overflows and underflows where the truth does, and passes NaN on.
 The arm of a `where` that is not wanted is given a harmless argument, because subnormals slow every lane of a vector.
+`coefficients` says what each fitted polynomial approximates, and on what range.
 """
 
 import math
@@ -35,27 +36,31 @@ def _at_least_negligible(x: Real) -> Real:
 
 
 def _reduced(x: Real) -> tuple[Real, Real]:
-    """(r, k) with x = r + k log 2, k whole and |r| ≤ ½ log 2."""
+    """(r, k) with x = r + k log 2, k whole and |r| ≤ ½ log 2. log 2 is taken in two parts, so r keeps its digits."""
     k = nearest(x * (1 / math.log(2)))
-    return multiply_add(k, -fitted.LOG_TWO_REST, multiply_add(k, -fitted.LOG_TWO_HEAD, x)), k
+    roughly = multiply_add(k, -fitted.LOG_TWO_HEAD, x)
+    return multiply_add(k, -fitted.LOG_TWO_REST, roughly), k
 
 
 def _small_expm1(r: Real) -> Real:
+    """eʳ − 1 = r + r² P(r), for |r| ≤ ½ log 2."""
     return multiply_add(r * r, polynomial(fitted.EXP, r), r)
 
 
 def exp(x: Real) -> Real:
+    """eˣ = 2ᵏ eʳ."""
     vanishes = x < _EXP_UNDERFLOWS
     r, k = _reduced(where(vanishes | (absolute(x) < _NEGLIGIBLE), 0.0, minimum(_EXP_OVERFLOWS, x)))
-    half = nearest(0.5 * k)  # 2ᵏ itself may be out of range
-    return where(vanishes, 0.0, (1.0 + _small_expm1(r)) * power_of_two(half) * power_of_two(k - half))
+    half_k = nearest(0.5 * k)  # 2ᵏ itself may be out of range
+    return where(vanishes, 0.0, (1.0 + _small_expm1(r)) * power_of_two(half_k) * power_of_two(k - half_k))
 
 
 def expm1(x: Real) -> Real:
-    tiny = absolute(x) < _NEGLIGIBLE
-    r, k = _reduced(where(tiny, 0.0, maximum(-40.0, minimum(_EXP_OVERFLOWS, x))))
-    half = power_of_two(k - 1.0)
-    return where(tiny, x, 2.0 * multiply_add(half, _small_expm1(r), half - 0.5))
+    """eˣ − 1 = 2 (h (eʳ − 1) + h − ½), with h = 2ᵏ⁻¹, which is in range when 2ᵏ is not. Below −40 it rounds to −1."""
+    is_tiny = absolute(x) < _NEGLIGIBLE
+    r, k = _reduced(where(is_tiny, 0.0, maximum(-40.0, minimum(_EXP_OVERFLOWS, x))))
+    h = power_of_two(k - 1.0)
+    return where(is_tiny, x, 2.0 * multiply_add(h, _small_expm1(r), h - 0.5))
 
 
 def _near_one(x: Real) -> tuple[Real, Real]:
@@ -66,24 +71,30 @@ def _near_one(x: Real) -> tuple[Real, Real]:
 
 
 def _log_from_parts(x: Real, f: Real, k: Real) -> Real:
-    """log x, where x = (1 + f) 2ᵏ unless it is zero, negative or not finite."""
+    """log x, where x = (1 + f) 2ᵏ unless it is zero, negative or not finite.
+
+    With s = f / (1 + f / 2), log(1 + f) = 2 atanh(s / 2) = s + s³ P(s²).
+    """
     s = f / multiply_add(f, 0.5, 1.0)
-    square = s * s
-    regular = multiply_add(k, math.log(2), multiply_add(s * square, polynomial(fitted.LOG, square), s))
+    s_squared = s * s
+    log_mantissa = multiply_add(s * s_squared, polynomial(fitted.LOG, s_squared), s)
+    regular = multiply_add(k, math.log(2), log_mantissa)
     return where(x > 0.0, where(x < math.inf, regular, x), where(x == 0.0, -math.inf, math.nan))
 
 
 def log(x: Real) -> Real:
-    subnormal = x < _SMALLEST_NORMAL
-    f, k = _near_one(x * where(subnormal, 2.0**54, 1.0))
-    return _log_from_parts(x, f, where(subnormal, k - 54.0, k))
+    # The bits of a subnormal do not give its exponent, so it is first scaled up.
+    is_subnormal = x < _SMALLEST_NORMAL
+    f, k = _near_one(x * where(is_subnormal, 2.0**54, 1.0))
+    return _log_from_parts(x, f, where(is_subnormal, k - 54.0, k))
 
 
 def log1p(x: Real) -> Real:
-    tiny = absolute(x) < _NEGLIGIBLE
+    is_tiny = absolute(x) < _NEGLIGIBLE
     f, k = _near_one(1.0 + x)
     # The rounding of 1 + x matters only where the logarithm is small, and there x is the fraction itself.
-    return where(tiny, x, _log_from_parts(1.0 + x, where((k == 0.0) & (absolute(x) >= _NEGLIGIBLE), x, f), k))
+    fraction = where((k == 0.0) & (absolute(x) >= _NEGLIGIBLE), x, f)
+    return where(is_tiny, x, _log_from_parts(1.0 + x, fraction, k))
 
 
 def log_add(a: Real, b: Real) -> Real:
@@ -123,23 +134,38 @@ def far_gap(t: Real) -> tuple[Real, Real]:
 
 def _gap(t: Real) -> Real:
     """gap(t) for t ≥ 0, as a term to add to t."""
-    top, bottom = near_gap(_at_least_negligible(minimum(FAR, t)))
-    return rarely(t > FAR, lambda: far_gap(maximum(FAR, minimum(1 / _NEGLIGIBLE, t)))[:1], [top / bottom])[0]
+
+    def far() -> list[Real]:
+        gap, _ = far_gap(maximum(FAR, minimum(1 / _NEGLIGIBLE, t)))
+        return [gap]
+
+    numerator, denominator = near_gap(_at_least_negligible(minimum(FAR, t)))
+    [gap] = rarely(t > FAR, far, [numerator / denominator])
+    return gap
 
 
-def _bell(t: Real) -> Real:
-    """exp(−t² / 2), for 0 ≤ t < 64. t is split, since t² would be rounded."""
+def _exp_minus_half_square(t: Real) -> Real:
+    """exp(−t² / 2), for 0 ≤ t < 64, without the error that rounding t² would bring.
+
+    The head h of t has at most 26 bits, so h² is exact. The rest of the exponent, −(t − h)(t + h) / 2, is so small that
+    four terms of the series give its exponential.
+    """
     head = nearest(t * 2.0**20) * 2.0**-20
     rest = _at_least_negligible(-0.5 * (t - head) * (t + head))
     return exp(-0.5 * head * head) * polynomial((1.0, 1.0, 1 / 2, 1 / 6), rest)
 
 
 def log_normal_cdf(x: Real) -> Real:
-    t, left = _at_least_negligible(absolute(x)), x < 0.0
-    hazard = t + _gap(t)  # φ(t) / Φ(−t)
-    tail = _bell(where(left, 0.0, minimum(40.0, t))) / (math.sqrt(2 * math.pi) * hazard)
-    logarithm = log1p(where(left, hazard - 1.0, -tail))
-    return where(left, -0.5 * t * t - LOG_SQRT_TWO_PI - logarithm, logarithm)
+    """log Φ(x). With t = |x|, the hazard φ(t) / Φ(−t) is t + gap(t).
+
+    So it is log φ(t) − log hazard for x < 0, and otherwise log(1 − φ(t) / hazard). One `log1p` serves both.
+    """
+    t = _at_least_negligible(absolute(x))
+    is_left = x < 0.0
+    hazard = t + _gap(t)
+    upper_tail = _exp_minus_half_square(where(is_left, 0.0, minimum(40.0, t))) / (math.sqrt(2 * math.pi) * hazard)
+    logarithm = log1p(where(is_left, hazard - 1.0, -upper_tail))
+    return where(is_left, -0.5 * t * t - LOG_SQRT_TWO_PI - logarithm, logarithm)
 
 
 def _shifted(x: Real) -> Real:
@@ -147,23 +173,36 @@ def _shifted(x: Real) -> Real:
     return where(x < 1.0, x, minimum(FAR, x) - 1.0)
 
 
-def _ratio(top: tuple[float, ...], bottom: tuple[float, ...], t: Real) -> Real:
+def _rational(numerator: tuple[float, ...], denominator: tuple[float, ...], t: Real) -> Real:
     t = _at_least_negligible(t)
-    return polynomial(top, t) / polynomial(bottom, t)
+    return polynomial(numerator, t) / polynomial(denominator, t)
 
 
 def lgamma(x: Real) -> Real:
-    """log Γ(x), for x ≥ 0."""
-    t, logarithm = _shifted(x), log(x)
-    near = t * (t - 1.0) * _ratio(fitted.LGAMMA_TOP, fitted.LGAMMA_BOTTOM, t) - where(x < 1.0, logarithm, 0.0)
+    """log Γ(x), for x ≥ 0.
+
+    Below `FAR`, log Γ(1 + t) = t (t − 1) R(t), which is accurate at both its roots, and log Γ(x) = log Γ(1 + x) − log x
+    covers x < 1. From there on it is Stirling's (x − ½)(log x − 1) + log √(2π) − ½ + P(1 / x²) / x.
+    """
+    t = _shifted(x)
+    log_x = log(x)
+    at_one_plus_t = t * (t - 1.0) * _rational(fitted.LGAMMA_TOP, fitted.LGAMMA_BOTTOM, t)
+    near = at_one_plus_t - where(x < 1.0, log_x, 0.0)
     series = polynomial(fitted.LGAMMA_FAR, _inverse_square(x)) / maximum(FAR, minimum(1 / _NEGLIGIBLE, x))
-    return where(x < FAR, near, multiply_add(x - 0.5, logarithm - 1.0, series + (LOG_SQRT_TWO_PI - 0.5)))
+    return where(x < FAR, near, multiply_add(x - 0.5, log_x - 1.0, series + (LOG_SQRT_TWO_PI - 0.5)))
 
 
 def digamma(x: Real) -> Real:
-    """ψ(x), the derivative of log Γ, for x ≥ 0."""
-    t, u, inverse = _shifted(x), _inverse_square(x), 1.0 / minimum(1 / _NEGLIGIBLE, absolute(x))
+    """ψ(x), the derivative of log Γ, for x ≥ 0.
+
+    Below `FAR`, ψ(1 + t) = (1 + t − root) R(t), which is accurate at the root, and ψ(x) = ψ(1 + x) − 1 / x covers
+    x < 1. From there on it is log x − 1 / (2 x) − u P(u), with u = 1 / x².
+    """
+    t = _shifted(x)
+    u = _inverse_square(x)
+    inverse = 1.0 / minimum(1 / _NEGLIGIBLE, absolute(x))
     from_root = t - (fitted.DIGAMMA_ROOT_HEAD - 1.0) - fitted.DIGAMMA_ROOT_REST
-    near = from_root * _ratio(fitted.DIGAMMA_TOP, fitted.DIGAMMA_BOTTOM, t) - where(x < 1.0, inverse, 0.0)
+    at_one_plus_t = from_root * _rational(fitted.DIGAMMA_TOP, fitted.DIGAMMA_BOTTOM, t)
+    near = at_one_plus_t - where(x < 1.0, inverse, 0.0)
     far = log(x) - multiply_add(u, polynomial(fitted.DIGAMMA_FAR, u), 0.5 * inverse)
     return where((x >= 0.0) & (x < FAR), near, far)

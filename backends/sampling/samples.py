@@ -48,7 +48,9 @@ def read(outputs: Sequence[Output], program: anf.Program, data: schema.Data) -> 
     # Up to the first row of another shape, the rows line up.
     lined = min(count, len(stream) // width + 1)
     rows = (stream if len(stream) == lined * width else np.resize(stream, lined * width)).reshape(lined, width)
-    is_odd = np.array([(rows[:, one.marks] != rows[0, one.marks]).any(axis=1) for one in layouts], bool)
+    is_odd = np.array(
+        [(rows[:, one.length_columns] != rows[0, one.length_columns]).any(axis=1) for one in layouts], bool
+    )
     if is_odd.any():
         raise all_shapes[int(np.argwhere(is_odd.T)[0, 1])].ragged()
 
@@ -63,16 +65,16 @@ def read(outputs: Sequence[Output], program: anf.Program, data: schema.Data) -> 
 
 
 class _ResultColumns:
-    """Where one result lies in the first row. `marks` are the columns of its lengths."""
+    """Where one result lies in the first row. `length_columns` are the columns of its lengths."""
 
     def __init__(self, stream: Ints, start: int, rank: int) -> None:
-        self.start, self.marks = start, list[int]()
+        self.start, self.length_columns = start, list[int]()
         self.lengths: list[list[int]] = [[0] for _ in range(rank)]
         self.end = self._skip(stream, start, 0) if rank else start + 1
 
     def _skip(self, stream: Ints, at: int, level: int) -> int:
         length = int(stream[at])
-        self.marks.append(at)
+        self.length_columns.append(at)
         self.lengths[level].append(length)
         at += 1
         if level + 1 == len(self.lengths):
@@ -84,7 +86,7 @@ class _ResultColumns:
 
 def _table(shape: Shape, layout: _ResultColumns, rows: Ints, texts: dict[int, str]) -> Outcomes:
     offsets = tuple(np.cumsum(lengths, dtype=np.int64) for lengths in layout.lengths)
-    items = np.delete(rows[:, layout.start : layout.end], np.array(layout.marks, int) - layout.start, axis=1)
+    items = np.delete(rows[:, layout.start : layout.end], np.array(layout.length_columns, int) - layout.start, axis=1)
     if not shape.is_spelled:
         return Outcomes(shape, offsets, items.view(np.float64) if shape.type == types.REAL else items)
     hashes, positions = np.unique(items, return_inverse=True)
