@@ -17,7 +17,7 @@ _SAME = 2.0**-46  # two cuts that are relatively this near are one
 _GOLDEN_SECTION, _TENTH_OF_GOLDEN_SECTION = 0.381966, 0.0381966
 
 
-class Partition:
+class CellPartition:
     """The cells of one variable: first the intervals between the `cuts`, and then the `observed` points.
 
     Both lists must be complete before any property is read.

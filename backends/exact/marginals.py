@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from funfer.backends.exact.cells import Partition, distinct
+from funfer.backends.exact.cells import CellPartition, distinct
 from funfer.backends.exact.distributions import TruncatedPrior
 from funfer.backends.exact.transforms import Transform, Unsolvable, bends, evaluate
 from funfer.runtime.native.structs import Reals
@@ -44,7 +44,7 @@ class Piece(NamedTuple):
         return self.at(self.interval.quantiles(_GRID_BELOW, _GRID_ABOVE) if self.interval else _GRID_BELOW)
 
 
-def pieces(transform: Transform, partition: Partition | None, probabilities: Reals) -> Iterator[Piece]:
+def pieces(transform: Transform, partition: CellPartition | None, probabilities: Reals) -> Iterator[Piece]:
     """The pieces of a transform, given each cell's posterior probability. A constant has no partition, and one cell."""
     bend_points = distinct(bends(transform))
     for cell in np.flatnonzero(probabilities > _NEGLIGIBLE_PROBABILITY).tolist():

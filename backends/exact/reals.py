@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.backends.exact import marginals, quadrature
-from funfer.backends.exact.cells import Partition
+from funfer.backends.exact.cells import CellPartition
 from funfer.backends.exact.marginals import Piece
 from funfer.backends.exact.tables import CellTables, SitesByCase
 from funfer.backends.exact.transforms import Unsolvable, evaluate
@@ -112,7 +112,7 @@ def _require_finite(result: ResultSpec, mean: Reals, variance: Reals) -> None:
         raise InferenceError(message, result.span, hint)
 
 
-def _draw_within_cells(partition: Partition, cells: Ints, rng: np.random.Generator) -> Reals:
+def _draw_within_cells(partition: CellPartition, cells: Ints, rng: np.random.Generator) -> Reals:
     """A value in each of these cells, by inverting the distribution function. No result reads an invalid prior's."""
     levels = rng.random(len(cells))
     x = np.empty(len(cells))

@@ -24,7 +24,7 @@ from itertools import chain
 import numpy as np
 
 from funfer.backends.exact import transforms
-from funfer.backends.exact.cells import Partition
+from funfer.backends.exact.cells import CellPartition
 from funfer.backends.exact.distributions import Prior
 from funfer.backends.exact.transforms import Transform, Unsolvable, evaluate
 from funfer.backends.nonlinear.expressions import NonlinearTerm, Op
@@ -87,7 +87,7 @@ class CellTables:
         # For each variable that may be observed, the Boolean that says whether any site so far has pinned it.
         self._is_pinned: dict[int, int] = {}
         self.factor_tables = FactorTables(binding)
-        self.partitions: dict[int, Partition] = {}
+        self.partitions: dict[int, CellPartition] = {}
 
         gated = self.factor_tables.having(Role.NONLINEAR)
         ungated = np.flatnonzero(self._records["use"] == SiteUse.ALWAYS)
@@ -149,7 +149,7 @@ class CellTables:
             return
         if site.variable not in self.partitions:
             draw = self._site(site.variable)
-            self.partitions[site.variable] = Partition(Prior(draw.op.detail, draw.numbers))
+            self.partitions[site.variable] = CellPartition(Prior(draw.op.detail, draw.numbers))
         partition = self.partitions[site.variable]
         partition.cuts += [*transforms.breaks(site.transform), *chain(*site.crossings)]
         if site.op.name == "zero":

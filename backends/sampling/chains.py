@@ -54,7 +54,7 @@ STEP_SIZE_WORDS = _STEP_SIZES * size_of(StepSize)
 def run_chain(code: Code, m: View, task: View) -> None:
     value = go_on(code, m, _find_first_state(code, m, task))
     code.leave_if(m.outermost.log_weight == -math.inf)
-    chain = _Chain(code, m, task)
+    chain = _ChainWriter(code, m, task)
     chain.move_to(value)
     for step in code.range(-task.warm_up, task.stop):
         chain.step(is_warming_up=step < 0)
@@ -63,7 +63,7 @@ def run_chain(code: Code, m: View, task: View) -> None:
         task.done += 1
 
 
-class _Chain:
+class _ChainWriter:
     """Writes the code of a chain, and holds its variables."""
 
     def __init__(self, code: Code, m: View, task: View) -> None:

@@ -14,7 +14,7 @@ from funfer.backends.numerics.libm import log
 from funfer.backends.numerics.special import expm1
 from funfer.backends.sampling.choices import ChoiceDistribution, choose
 from funfer.backends.sampling.distributions import EXPONENTIAL
-from funfer.backends.sampling.machine import NativeClosure, allocate, call, go_on, new, spend, words
+from funfer.backends.sampling.machine import NativeClosure, allocate, call, go_on, new, size_of, spend, words
 from funfer.backends.sampling.query_ownership import on_behalf_of
 from funfer.backends.sampling.variates import exponential
 from funfer.runtime.native.structs import Struct
@@ -25,7 +25,7 @@ _FIRST_SLOTS = 8
 class Memory(Struct):
     """It starts as a `NativeClosure` does. A lazy value has a `count` of 1 once `slots` holds its value.
 
-    A function's `slots` are pairs of a key, which is never 0, and a value.
+    A function's `slots` are a hash table of `_Slot`s, with linear probing. Its size is `mask` + 1.
     """
 
     code: int
@@ -40,12 +40,25 @@ class Memory(Struct):
     is_being_hashed: int
 
 
+class _Slot(Struct):
+    key: int  # odd, or 0 if the slot is empty
+    value: int
+
+
+def _nth_slot(slots: Value, position: Value) -> View:
+    return View(_Slot, (words(slots) + size_of(_Slot) * position).address)
+
+
 def remember(
     code: Code, m: View, function: Value, place: Value, entry: Operand, hasher: Value, fault_site: int
 ) -> View:
     memory = new(code, m, Memory, fault_site)
-    memory.code, memory.hasher, memory.place, memory.owner = entry, hasher, place, m.context
-    memory.function, memory.count, memory.mask, memory.is_being_hashed = function, 0, 0, 0
+    memory.code = entry
+    memory.hasher = hasher
+    memory.place = place
+    memory.owner = m.context
+    memory.function = function
+    memory.count = memory.mask = memory.is_being_hashed = 0
     return memory
 
 
@@ -55,17 +68,22 @@ def hashed(form: str, hash_value: Callable[[Value, Value], Value], code: Code, m
     m.estimates.saw_state = 1
     if form == "dpmem":
         return mix(mix(memory.place, m.runs), memory.count)
-    memory.is_being_hashed, total = 1, code.cell(0)
-    for is_complete in code.either(memory.count != 0) if form == "lazy" else [False]:
-        if is_complete:
-            total.value = hash_value(memory.place, memory.slots)
-        else:
-            total.value = go_on(code, m, code.call(View(NativeClosure, memory.function).hasher, m, memory.function))
-    if form == "mem":
-        slots = words(memory.slots)
+
+    def hash_function() -> Value:
+        return go_on(code, m, code.call(View(NativeClosure, memory.function).hasher, m, memory.function))
+
+    memory.is_being_hashed = 1
+    total = code.cell(0)
+    if form == "lazy":
+        for is_made in code.either(memory.count != 0):
+            total.value = hash_value(memory.place, memory.slots) if is_made else hash_function()
+    else:
+        # A sum, so that the order of the slots does not matter.
+        total.value = hash_function()
         for i in code.range((memory.count == 0).select(0, memory.mask + 1)):
-            with code.when(slots[2 * i] != 0):
-                total.value += hash_value(slots[2 * i], slots[2 * i + 1])
+            slot = _nth_slot(memory.slots, i)
+            with code.when(slot.key != 0):
+                total.value += hash_value(slot.key, slot.value)
     memory.is_being_hashed = 0
     return mix(memory.place, total.value)
 
@@ -80,35 +98,53 @@ def force(code: Code, m: View, memory: View, depth: Value) -> Value:
 
 
 @subroutine
-def _slot(code: Code, memory: View, key: Value) -> Value:
-    """The address of the key's pair, or of the empty one where it belongs."""
-    at, slots = code.cell((key >> 1) & memory.mask), words(memory.slots)
-    with code.repeat(lambda: (slots[2 * at.value] != 0) & (slots[2 * at.value] != key)):
-        at.value = (at.value + 1) & memory.mask
-    return code.value((slots + 2 * at.value).address)
+def _find(code: Code, memory: View, key: Value) -> Value:
+    """The address of the key's slot, or of the empty one where it belongs."""
+    slots = memory.slots
+    position = code.cell((key >> 1) & memory.mask)
+
+    def holds_another_key() -> Value:
+        found: Value = _nth_slot(slots, position.value).key
+        return (found != 0) & (found != key)
+
+    with code.repeat(holds_another_key):
+        position.value = (position.value + 1) & memory.mask
+    return code.value(_nth_slot(slots, position.value).address)
 
 
 def _leave_if_known(code: Code, memory: View, key: Value) -> None:
     with code.when(memory.count != 0):
-        pair = words(_slot(code, memory, key | 1))
-        code.leave_if(pair[0] != 0, pair[1])
+        slot = View(_Slot, _find(code, memory, key | 1))
+        code.leave_if(slot.key != 0, slot.value)
+
+
+def _put(code: Code, memory: View, key: Value, value: Value) -> None:
+    slot = View(_Slot, _find(code, memory, key))
+    slot.key = key
+    slot.value = value
+
+
+def _grow(code: Code, m: View, memory: View) -> None:
+    """Makes the first table, or one of twice the size."""
+    old_slots = memory.slots
+    old_size = (memory.mask == 0).select(0, memory.mask + 1)
+    size = (old_size == 0).select(_FIRST_SLOTS, 2 * old_size)
+    slots = allocate(code, m, size_of(_Slot) * size).address
+    for i in code.range(size):
+        _nth_slot(slots, i).key = 0
+    memory.slots = slots
+    memory.mask = size - 1
+    for i in code.range(old_size):
+        old = _nth_slot(old_slots, i)
+        with code.when(old.key != 0):
+            _put(code, memory, old.key, old.value)
 
 
 @subroutine
 def _insert(code: Code, m: View, memory: View, key: Value, value: Value) -> Value:
     with code.when(2 * memory.count >= memory.mask):
-        old, size = words(memory.slots), memory.mask + 1
-        room = (size == 1).select(_FIRST_SLOTS, 2 * size)
-        slots = allocate(code, m, 2 * room)
-        for i in code.range(room):
-            slots[2 * i] = 0
-        memory.slots, memory.mask = slots, room - 1
-        for i in code.range((size == 1).select(0, size)):
-            with code.when(old[2 * i] != 0):
-                pair = words(_slot(code, memory, old[2 * i]))
-                pair[0], pair[1] = old[2 * i], old[2 * i + 1]
-    pair = words(_slot(code, memory, key | 1))
-    pair[0], pair[1] = key | 1, value
+        _grow(code, m, memory)
+    _put(code, memory, key | 1, value)
     memory.count += 1
     return value
 
@@ -133,26 +169,30 @@ def _hazard(code: Code, m: View, memory: View, key: Value) -> Value:
     return hazard
 
 
-def _stick(code: Code, m: View, memory: Value, key: Value, k: Value) -> Value:
+def _stick_hazard(code: Code, m: View, memory: Value, key: Value, k: Value) -> Value:
     return go_on(code, m, _hazard(code, m, View(Memory, memory), mix(key, ~k))).bits(REAL)
 
 
-def _walk(code: Code, m: View, memory: Value, key: Value) -> Value:
-    left, k = code.cell(exponential(m)), code.cell(-1)
-    with code.repeat(lambda: left.value > 0.0):
+def _pick_stick(code: Code, m: View, memory: Value, key: Value) -> Value:
+    """The first k at which the sum of the hazards h₀ … hₖ reaches a standard exponential draw."""
+    remaining = code.cell(exponential(m))
+    k = code.cell(-1)
+    with code.repeat(lambda: remaining.value > 0.0):
         k.value += 1
-        left.value -= _stick(code, m, memory, key, k.value)
+        remaining.value -= _stick_hazard(code, m, memory, key, k.value)
     return k.value
 
 
-def _walk_density(code: Code, m: View, k: Value, memory: Value, key: Value) -> Value:
-    passed = code.cell(0.0)
+def _stick_log_probability(code: Code, m: View, k: Value, memory: Value, key: Value) -> Value:
+    """P(k) = vₖ ∏ (1 − vⱼ) = (1 − exp(−hₖ)) exp(−Σ hⱼ), over j < k."""
+    earlier_hazards = code.cell(0.0)
     for j in code.range(k):
-        passed.value += _stick(code, m, memory, key, j)
-    return (k >= 0).select(log(code.value(-expm1(-_stick(code, m, memory, key, k)))) - passed.value, -math.inf)
+        earlier_hazards.value += _stick_hazard(code, m, memory, key, j)
+    stick = code.value(-expm1(-_stick_hazard(code, m, memory, key, k)))
+    return (k >= 0).select(log(stick) - earlier_hazards.value, -math.inf)
 
 
-_ATOM = ChoiceDistribution("atom", INT, _walk, _walk_density, None)
+_ATOM = ChoiceDistribution("atom", INT, _pick_stick, _stick_log_probability, None)
 
 
 @subroutine

@@ -39,29 +39,43 @@ class _Word(int):
 def read(outputs: Sequence[Output], program: anf.Program, data: schema.Data) -> Samples:
     """Some output has a row. Runs that an atom outweighs are left out."""
     stream = np.concatenate([output.rows[: output.used] for output in outputs])
-    counts, all_shapes = [output.count for output in outputs], shapes(program)
-    width, layouts = HEADER, []
+    counts = [output.count for output in outputs]
+    all_shapes = shapes(program)
+    layouts = []
+    width = HEADER
     for shape in all_shapes:
         layouts.append(_ResultColumns(stream, width, len(shape.axes)))
         width = layouts[-1].end
-    count = sum(counts)
-    # Up to the first row of another shape, the rows line up.
-    lined = min(count, len(stream) // width + 1)
-    rows = (stream if len(stream) == lined * width else np.resize(stream, lined * width)).reshape(lined, width)
-    is_odd = np.array(
-        [(rows[:, one.length_columns] != rows[0, one.length_columns]).any(axis=1) for one in layouts], bool
-    )
-    if is_odd.any():
-        raise all_shapes[int(np.argwhere(is_odd.T)[0, 1])].ragged()
+
+    # The rows line up as far as the first whose arrays have other lengths, and that one is an error.
+    row_count = min(sum(counts), len(stream) // width + 1)
+    whole_rows = stream if len(stream) == row_count * width else np.resize(stream, row_count * width)
+    rows = whole_rows.reshape(row_count, width)
+    _require_same_lengths(rows, all_shapes, layouts)
 
     texts = _texts(outputs, all_shapes, program, data)
     tables = [_table(shape, layout, rows, own) for shape, layout, own in zip(all_shapes, layouts, texts, strict=True)]
-    samples = Samples(rows[:, 0].copy(), np.repeat(np.arange(len(outputs)), counts), tables)
-    atoms, densities = rows[:, 1], rows[:, 2]
-    is_kept = np.ones(count, bool)
-    for most in np.unique(atoms[atoms > atoms.min()]):
-        is_kept &= (atoms >= most) | (densities <= densities[atoms == most].min())
-    return samples.where(is_kept)
+    weights, atoms, densities = rows[:, :HEADER].T
+    samples = Samples(weights.copy(), np.repeat(np.arange(len(outputs)), counts), tables)
+    return samples.where(~_is_outweighed(atoms, densities))
+
+
+def _require_same_lengths(rows: Ints, all_shapes: Sequence[Shape], layouts: Sequence["_ResultColumns"]) -> None:
+    """It blames the first result that differs, in the first row that does."""
+    differs = np.array(
+        [(rows[:, layout.length_columns] != rows[0, layout.length_columns]).any(axis=1) for layout in layouts], bool
+    )
+    if differs.any():
+        _, result = np.argwhere(differs.T)[0]
+        raise all_shapes[int(result)].ragged()
+
+
+def _is_outweighed(atoms: Ints, densities: Ints) -> NDArray[np.bool_]:
+    """For each run, whether another has more atoms and fewer densities, as in `machine.outweighs`."""
+    is_outweighed = np.zeros(len(atoms), bool)
+    for count in np.unique(atoms[atoms > atoms.min()]):
+        is_outweighed |= (atoms < count) & (densities > densities[atoms == count].min())
+    return is_outweighed
 
 
 class _ResultColumns:
