@@ -60,9 +60,9 @@ FAMILIES = {
     "site": Family(Site, 1, exact=("ep",)),
     "log-concave": Family(LogConcave, 1, approximate=True, accuracy=CLOSE),
     "unknown-scale": Family(UnknownScale, 1, approximate=True),
-    "multimodal": Family(Multimodal, 1, approximate=True, may_miss=0.15),
+    "multimodal": Family(Multimodal, 1, approximate=True, may_miss=0.1),
     # EP takes a function of a heavy-tailed draw for a Gaussian where a later draw depends on it.
-    "distributions": Family(Distributions, 1, engines=(), optional=("exact", "ep"), may_miss=0.15),
+    "distributions": Family(Distributions, 1, engines=(), optional=("exact", "ep"), may_miss=0.1),
     "recursive": Family(Recursive, 1, _GENERAL),
     "higher-order": Family(HigherOrder, 1, _GENERAL),
     "lists": Family(Lists, 1, _GENERAL),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from .agreement import SAMPLERS
+from .agreement import SAMPLERS, Disagreement
 from .families import FAMILIES
 from .trial import try_program
 from .writer import Program
@@ -49,3 +49,24 @@ def test_the_stages_agree(name, samplers):
 def test_an_unused_array_of_negative_length_is_still_an_error():
     program = Program("data n : int\nlet unused = Array.create n 0\nn", {"n": -1})
     assert "fault" in list(try_program(program, FAMILIES["finite"]))
+
+
+POORLY_APPROXIMATED = {
+    "the sd of a squashed heavy-tailed draw is 1.29 times too large": """
+        let s = logistic (real (sample (NegativeBinomial(2.4, 2.4))))
+        let t = logistic (sample (StudentT(1.9, 0.5 * s, 1.5 + s)))
+        t, logistic (sample (Gamma(2.0 + t, rate = 1.5 + t)))""",
+    "the sd of a posterior with two modes is 0.61 of the truth": """
+        let x = sample (Gaussian(1.0, 1.25))
+        observe (abs (sample (Gaussian(-0.5 - x, 1.0))) > 1.5)
+        observe (-1.0 = sample (Gaussian(0.5 * x * (-0.5 - x), 1.25)))
+        observe (abs (sample (Gaussian(x, 1.0))) > 1.5)
+        x""",
+}
+
+
+@pytest.mark.xfail(raises=Disagreement, reason="EP is far off here, and gives no warning")
+@pytest.mark.parametrize("name", POORLY_APPROXIMATED)
+def test_an_approximate_answer_is_useful(name):
+    family = replace(FAMILIES["mixed"], samplers=())
+    assert "ep came near" in list(try_program(Program(POORLY_APPROXIMATED[name], {}), family))
