@@ -14,7 +14,8 @@ from __future__ import annotations
 import json
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import cached_property, lru_cache, partial
+from dataclasses import replace
+from functools import lru_cache, partial
 from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +24,7 @@ from funfer.engines import NAMED
 from funfer.runtime import fingerprint, payload
 from funfer.runtime.errors import Source
 from funfer.runtime.generated import received
+from funfer.runtime.locks import COMPILING, cached_property
 from funfer.runtime.native import cache
 from funfer.runtime.program import Chosen, DataDeclarations, Program
 from funfer.runtime.stored import StoredChoice, with_fall_back
@@ -42,9 +44,11 @@ class Compiled(Program):
         self.source, self.given, self.prob = source, tuple(given), tuple(prob)
         # `given` and `prob` change the program, so each set of them is compiled on its own.
         self._asked = lru_cache(_QUESTIONS_KEPT)(partial(Compiled, source))
+        self._reformatted = lru_cache(1)(partial(_keyed_as, source, self.given, self.prob))
         signature = self._recall("signature")
         if signature is None:
-            signature = _signature(self.program)
+            with COMPILING:
+                signature = _signature(self.program)
             self._keep("signature", signature)
         declarations, result_names = signature
         self.result_names: tuple[str, ...] = result_names
@@ -85,13 +89,16 @@ class Compiled(Program):
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Compiled:
         return self._asked(self.given + given, tuple(dict.fromkeys(self.prob + prob)))
 
+    def reformatted_from(self, text: str) -> Compiled | None:
+        return self._reformatted(text)
+
     def __reduce__(self) -> tuple[object, ...]:
         return received, (self.source, self.given, self.prob)
 
     def _key(self, entry: str) -> tuple[str, ...] | None:
         """`None` where Funfer runs without its source, and so cannot tell its own entries from another version's."""
         version = fingerprint.whole()
-        model = json.dumps([self.source.name, self.source.text, self.given, self.prob])
+        model = json.dumps([self.source.name, self.source.text, self.source.keyed_as, self.given, self.prob])
         return None if version is None else ("program", version, entry, model)
 
     def _recall(self, entry: str) -> Any:
@@ -107,6 +114,14 @@ class Compiled(Program):
         with suppress(RecursionError):
             if key := self._key(entry):
                 cache.keep(key, payload.to_json(value, self.source))
+
+
+def _keyed_as(source: Source, given: Sequence[str], prob: Sequence[str], text: str) -> Compiled | None:
+    with COMPILING:
+        from funfer.compiler.frontend.reformatting import correspondence
+
+        is_same = correspondence(source, text) is not None
+    return Compiled(replace(source, keyed_as=text), given, prob) if is_same else None
 
 
 def _signature(program: anf.Program) -> tuple[DataDeclarations, tuple[str, ...]]:

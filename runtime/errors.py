@@ -9,10 +9,14 @@ _SHOWN_WIDTH = 160
 
 @dataclass(frozen=True)
 class Source:
-    """A model's text, with `\\n` for every line end, and the name that messages call it by."""
+    """A model's text, with `\\n` for every line end, and the name that messages call it by.
+
+    `keyed_as` is the same program in the layout with which a saved posterior was begun, if that is another.
+    """
 
     name: str
     text: str = field(repr=False)
+    keyed_as: str | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, slots=True)

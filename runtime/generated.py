@@ -9,13 +9,14 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import TypeVar
 
 from funfer.runtime import fingerprint
 from funfer.runtime.errors import CompileError, Source
 from funfer.runtime.inference import answer, checked
 from funfer.runtime.library import Library
+from funfer.runtime.locks import COMPILING, cached_property
 from funfer.runtime.options import Options
 from funfer.runtime.payload import rebuild
 from funfer.runtime.posterior import Posterior, deliver
@@ -62,6 +63,9 @@ class _Restored(Program):
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
         return self._compiled.asking(given, prob)
 
+    def reformatted_from(self, text: str) -> Program | None:
+        return self._compiled.reformatted_from(text)
+
     def __reduce__(self) -> tuple[object, ...]:
         return received, (self.source, self.given, self.prob)
 
@@ -103,9 +107,10 @@ def restore(
 
 def compiled(source: Source) -> Program:
     # The runtime's one import from above, made only when a stored form will not do.
-    from funfer.compiled import Compiled
+    with COMPILING:
+        from funfer.compiled import Compiled
 
-    return Compiled(source)
+        return Compiled(source)
 
 
 @lru_cache(8)

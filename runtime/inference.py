@@ -7,7 +7,7 @@ needs `streaming`, which is imported only then, so that a generated module start
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
@@ -15,6 +15,8 @@ from typing import TYPE_CHECKING
 
 from funfer.runtime import schema
 from funfer.runtime.answer import ROUNDED, Answer
+from funfer.runtime.files import write_whole
+from funfer.runtime.native import blas
 from funfer.runtime.options import Options
 from funfer.runtime.program import Learner, Program, is_distributed
 from funfer.runtime.results.report import Report
@@ -43,7 +45,10 @@ def checked(options: Options | None) -> Options:
 def infer(
     program: Program, inputs: Mapping[str, object], engine: str, options: Options, past: Checkpoint | None = None
 ) -> Report:
-    """Fits the program to these inputs, and to the earlier rows that `past` or `options.resume` stands for."""
+    """Fits the program to these inputs, and to the earlier rows that `past` or `options.resume` stands for.
+
+    It does not write `options.save`. The caller does, with `Report.commit`, once nothing else can fail.
+    """
     is_batched = (
         options.batch_rows is not None or options.scheduler is not None or any(map(is_distributed, inputs.values()))
     )
@@ -78,7 +83,7 @@ def _infer_streaming(
         report = fit.on(learning.reconciled(columns), perf_counter() - start)
     if options.save is not None:
         assert report.resumable
-        report.resumable.save(options.save)
+        report.pending_save = report.resumable.saving_to(options.save)
     return report
 
 
@@ -128,7 +133,8 @@ class Fit:
         start = perf_counter()
         chosen = self.program.chosen(self.engine)
         prepared = perf_counter()
-        answer = self._continued(columns, self.past) if self.past else chosen.runner.run(columns, self.options)
+        with blas.limited_to(self.options.threads):
+            answer = self._continued(columns, self.past) if self.past else chosen.runner.run(columns, self.options)
         done = perf_counter()
         reason = chosen.reason
         if reason and answer.engine != chosen.engine:
@@ -194,10 +200,10 @@ class Continuation:
             self._made = resume.Learning(fit.program, fit.engine, fit.past).learn(self._columns, fit.options)
         return self._made
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def saving_to(self, path: str | os.PathLike[str]) -> Callable[[], None]:
         from funfer.runtime.streaming import checkpoint
 
-        checkpoint.save(self._checkpoint(), path)
+        return partial(write_whole, os.fspath(path), checkpoint.as_bytes(self._checkpoint()))
 
     def update(self, first: object, named: Mapping[str, object], options: Options | None) -> Report:
         return self._successor.update(self._checkpoint(), first, named, options)

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import sys
 import weakref
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,6 +11,7 @@ import llvmlite
 import llvmlite.binding as llvm
 
 from funfer.runtime import fingerprint
+from funfer.runtime.locks import COMPILING, fork_waits_for
 from funfer.runtime.native import cache
 from funfer.runtime.native.structs import Struct
 
@@ -18,6 +20,10 @@ MOST_LINES_OPTIMISED = 30_000
 
 # This file chooses the passes, so it is part of what the machine code depends on.
 _TOOLS = f"LLVM {llvm.llvm_version_info}, llvmlite {llvmlite.__version__}, {fingerprint.of_source(__file__)}"
+_PYTHON = "@python."
+
+# Freeing a kernel calls LLVM too, from whichever thread collects it.
+fork_waits_for(llvm.ffi.lib._lock)
 
 
 class Target(NamedTuple):
@@ -31,7 +37,11 @@ class Target(NamedTuple):
 
     def machine(self, opt: int = 2) -> llvm.TargetMachine:
         target = llvm.Target.from_triple(self.triple)
-        return target.create_target_machine(self.cpu, self.features, opt=opt, reloc="pic", codemodel="small", jit=True)
+        # The linker may put a module's code and its constants gigabytes apart, which the small code model cannot reach.
+        # This one is also what makes llvmlite write ELF on Windows, the only format that it can load there.
+        return target.create_target_machine(
+            self.cpu, self.features, opt=opt, reloc="default", codemodel="jitdefault", jit=True
+        )
 
 
 @functools.cache
@@ -39,6 +49,16 @@ def host() -> Target:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     return Target(llvm.get_process_triple(), llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten())
+
+
+@functools.cache
+def _supply_python_symbols() -> None:
+    """What `backends/llvm/interrupts.py` calls."""
+    names = "PyEval_SaveThread", "PyEval_RestoreThread", "PyGILState_Ensure", "PyGILState_Release", "PyErr_CheckSignals"
+    functions = {name: getattr(ctypes.pythonapi, name) for name in names}
+    functions["time"] = ctypes.cdll.msvcrt._time64 if sys.platform == "win32" else ctypes.CDLL(None).time
+    for name, function in functions.items():
+        llvm.add_symbol(f"python.{name}", ctypes.cast(function, ctypes.c_void_p).value)
 
 
 def _parsed(ir: str, machine: llvm.TargetMachine) -> llvm.ModuleRef:
@@ -65,8 +85,9 @@ def _ready(ir: str, target: Target, is_quick: bool = False) -> tuple[llvm.Target
 
 
 def assembly(ir: str) -> str:
-    machine, module = _ready(ir, host())
-    return str(machine.emit_assembly(module))
+    with COMPILING:
+        machine, module = _ready(ir, host())
+        return str(machine.emit_assembly(module))
 
 
 def _machine_code(ir: str, target: Target, is_quick: bool) -> bytes:
@@ -84,8 +105,16 @@ class Kernel:
     """
 
     def __init__(self, ir: str, target: Target | None = None, is_quick: bool = False) -> None:
-        target = target or host()
-        code = _machine_code(ir, target, is_quick)
+        with COMPILING:
+            target = target or host()
+            self.address = self._link(_machine_code(ir, target, is_quick), target)
+        parameters = ir[ir.index("@kernel(") :].partition(")")[0].count("%")
+        # A kernel that calls Python releases the GIL itself, and may return with an exception set.
+        calling_convention = ctypes.PYFUNCTYPE if _PYTHON in ir else ctypes.CFUNCTYPE
+        self._function = calling_convention(ctypes.c_int64, *[ctypes.c_int64] * parameters)(self.address)
+
+    def _link(self, code: bytes, target: Target) -> int:
+        _supply_python_symbols()
         # The engine only links. It must be made with a module, and even an empty one takes milliseconds to compile.
         empty = llvm.parse_assembly("")
         engine = llvm.create_mcjit_compiler(empty, Target(target.triple, "", "").machine(opt=0))
@@ -95,10 +124,7 @@ class Kernel:
         engine.finalize_object()
         # Held from outside, so that the cycle collector cannot free the engine's parts in the wrong order.
         weakref.finalize(self, engine.close).atexit = False
-        parameters = ir[ir.index("@kernel(") :].partition(")")[0].count("%")
-        signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * parameters)
-        self.address: int = engine.get_function_address("kernel")
-        self._function = signature(self.address)
+        return int(engine.get_function_address("kernel"))
 
     def on(self, *structs: Struct) -> Callable[[], int]:
         """The call with these structs, which is quicker to repeat. The caller keeps them and the kernel alive."""

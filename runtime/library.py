@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Container
 
 from funfer.runtime.jit import Kernel
+from funfer.runtime.locks import COMPILING
 
 
 class Library:
@@ -13,13 +14,12 @@ class Library:
     def __init__(self, write: Callable[[str], str], quick: Container[str] = ()) -> None:
         self._write, self._quick = write, quick
         self._kernels: dict[str, Kernel] = {}
-        self._lock = threading.Lock()
         self._spent = threading.local()
 
     def __getitem__(self, name: str) -> Kernel:
         if name not in self._kernels:
             start = time.perf_counter()
-            with self._lock:
+            with COMPILING:
                 if name not in self._kernels:
                     self._kernels[name] = Kernel(self._write(name), is_quick=name in self._quick)
             self._spent.seconds = self.seconds + time.perf_counter() - start

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any, SupportsIndex
 
 import numpy as np
 
 from funfer.runtime.answer import Floats
 from funfer.runtime.errors import did_you_mean, printable
+from funfer.runtime.locks import cached_property
 from funfer.runtime.results.as_table import table
 from funfer.runtime.results.digits import number, probability
 from funfer.runtime.results.intervals import central_interval, is_bool

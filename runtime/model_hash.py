@@ -1,4 +1,7 @@
-"""What makes two texts the same model: they differ only in empty lines, and in comments that move no code sideways.
+"""A hash that tells, without the compiler, that two texts are the same model with the same variable keys.
+
+Texts with one hash differ only in empty lines, and in comments that move no code sideways. Any other reformatting is
+recognised by `compiler/frontend/reformatting.py`.
 
 Saved posteriors hold the hash, and keys that are counted from `without_comments`, so neither may change. Unlike the
 compiler, this takes a comment to end at its first `*)` even if it nests, and a label at its first quote.
@@ -18,3 +21,8 @@ def without_comments(text: str) -> str:
 def identity(text: str) -> str:
     lines = filter(None, map(str.rstrip, without_comments(text).split("\n")))
     return hashlib.sha256("\n".join(lines).encode(errors="backslashreplace")).hexdigest()
+
+
+def is_identified(text: str) -> bool:
+    """Whether the hash covers all of its code. After an escaped quote, some may be taken for a comment."""
+    return '\\"' not in text

@@ -168,7 +168,7 @@ class Posterior(Results):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Stores what was learned, for `resume`. The file is replaced whole or not at all."""
-        self._required(self._report.resumable).save(path)
+        self._required(self._report.resumable).saving_to(path)()
 
     def to_pandas(self) -> Any:
         """A `DataFrame` of all results, with a row per item and a row per value of a discrete item."""
@@ -231,4 +231,6 @@ def deliver(report: Report, kind: type[Posterior] = Posterior, depth: int = 1) -
         warnings.warn(printable(text), UserWarning, stacklevel=2 + depth)
     if not report.answer.converged:
         warnings.warn(printable("; ".join(report.engine_warnings)), ConvergenceWarning, stacklevel=2 + depth)
-    return kind(report)
+    posterior = kind(report)
+    report.commit()  # after the warnings, which the user may have made errors
+    return posterior

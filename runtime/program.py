@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,6 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
 from funfer.runtime import data, schema
 from funfer.runtime.answer import Answer, Runner
 from funfer.runtime.errors import DataError, InferenceError, Source, Span
+from funfer.runtime.locks import COMPILING
 from funfer.runtime.options import Options
 
 if TYPE_CHECKING:  # a sampler's run need not load the machinery of message passing
@@ -61,7 +61,6 @@ class Program(ABC):
         self.source, self.declarations, self.inputs = source, declarations, declarations.inputs
         self.compile_seconds = compile_seconds
         self._chosen: dict[str, Chosen] = {}
-        self._lock = threading.Lock()
 
     @abstractmethod
     def choose(self, engine: str) -> Chosen:
@@ -70,6 +69,10 @@ class Program(ABC):
     @abstractmethod
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
         """This program with more observations and more results."""
+
+    @abstractmethod
+    def reformatted_from(self, text: str) -> Program | None:
+        """This program with its variables keyed as that text's are, or `None` if that is not the same program."""
 
     def also_asking(self, given: Sequence[str], prob: Sequence[str]) -> Program:
         """As `asking`, but for a call that carries on from another: a condition that is here already counts once."""
@@ -92,7 +95,7 @@ class Program(ABC):
 
     def chosen(self, engine: str) -> Chosen:
         if engine not in self._chosen:
-            with self._lock:
+            with COMPILING:
                 if engine not in self._chosen:
                     self._chosen[engine] = self.choose(engine)
         return self._chosen[engine]

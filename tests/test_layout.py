@@ -37,7 +37,7 @@ runtime.abi  runtime.library
 runtime.jit
 runtime.native
 runtime.answer  runtime.distributions  runtime.progress  runtime.files  runtime.fingerprint  runtime.model_hash
-runtime.options  runtime.schema
+runtime.options  runtime.schema  runtime.locks
 runtime.errors
 """
 LINES = ORDER.strip().splitlines()

@@ -16,6 +16,7 @@ from collections.abc import Iterator
 from funfer.backends.binder.representation import Representations
 from funfer.backends.binder.row_tracing import RowTrace, trace_rows
 from funfer.compiler.analysis.dependence import NEEDS, Edge, Vertex, dependences
+from funfer.compiler.frontend.reformatting import correspondence
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Graph, Node, Plate, read, walk, weighs
 from funfer.runtime.abi.plan import Obstacle, RowGroup, Split
@@ -77,18 +78,22 @@ class Splitting:
     def _node_keys(self, base: list[Node]) -> dict[Node, int]:
         """Saved posteriors hold these keys, so how they are made may never change.
 
-        A node is known by its text's place, not counting comments and spaces, and by which copy of that it is.
+        A node is known by its text's place, not counting comments and spaces, and by which copy of that it is. If
+        the model has been reformatted, that is its place in the earlier text.
         """
         source = self._graph.inputs[0].span.source
-        is_code = (not character.isspace() for character in without_comments(source.text))
+        places = correspondence(source, source.keyed_as) if source.keyed_as else None
+        is_code = (not character.isspace() for character in without_comments(source.keyed_as or source.text))
         code_before = [0, *itertools.accumulate(is_code)]
         copies: Counter[str] = Counter()
         keys = {}
         for node in base:
             if isinstance(node, Factor) and not self._touches_random(node):
                 continue
-            span = node.span
-            name = f"{code_before[span.start]} {code_before[span.end]}" if span.source == source else "asked"
+            name = "asked"
+            if node.span.source == source:
+                span = places[node.span] if places else node.span
+                name = f"{code_before[span.start]} {code_before[span.end]}"
             if isinstance(node, Factor) and node.kind in ("draw", "latent", "choice"):
                 name += " draw"
             elif isinstance(node, Plate):

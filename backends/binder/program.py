@@ -20,6 +20,7 @@ from funfer.backends.evaluator import known
 from funfer.backends.evaluator.heap import HeapArray, new_array, record, succeeded
 from funfer.backends.evaluator.origins import Origins
 from funfer.backends.llvm.code import Code, kernel
+from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
 from funfer.backends.nonlinear import evaluation
 from funfer.backends.nonlinear.expressions import NonlinearFactor, NonlinearTerm
@@ -310,6 +311,7 @@ class _Binder:
         """If all that a repeat keeps is known scalars, what it allocated is freed after it."""
         heap_top = self.binding.top
         for i in self.code.range(count):
+            self.code.leave_if(is_interrupted(self.code, every=1024))
             self.values[plate.position] = Staged(i, KNOWN_INT)
             yield i
             if all(own == Representation(imp.Type(own.type.base)) for own in kept):

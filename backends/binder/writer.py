@@ -12,7 +12,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 from funfer.backends.binder import case_tables, conjugates, events, linear_forms
@@ -28,6 +28,7 @@ from funfer.compiler.ir import imp
 from funfer.runtime.abi.binding import BindFault, FailedCheck
 from funfer.runtime.abi.discrete import DEAD, Role
 from funfer.runtime.errors import Span
+from funfer.runtime.locks import cached_property
 
 SkipIf: TypeAlias = Callable[[Value], None]
 

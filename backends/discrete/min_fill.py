@@ -8,6 +8,7 @@ least fill goes next, and of equals the one with the smallest cluster.
 from collections.abc import Iterator
 
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import Pointer, Value, View
 from funfer.runtime.abi.discrete import MOST_CASES
 
@@ -72,6 +73,7 @@ def find_order(code: Code, network: View, search: View) -> Value:
 
     entries = code.cell(0)
     for step in code.range(network.variables - 1):
+        code.leave_if(is_interrupted(code, every=16))
         best = _cheapest(code, network, search)
         code.leave_if(best == 0)
         search.order[step] = best

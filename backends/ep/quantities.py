@@ -26,6 +26,7 @@ from funfer.backends.ep.quadrature_moments import TiltedMoments
 from funfer.backends.ep.rows import parameter
 from funfer.backends.llvm.arithmetic import sqrt
 from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import Pointer, Value, View
 from funfer.runtime.abi.nonlinear import NODES, QuadratureTask, SiteUse
 
@@ -41,6 +42,7 @@ def ask(code: Code, sweep: View, binding: View, forms: View, out: View) -> None:
     tilted = code.local(TiltedMoments)
     _list_sites_by_variable(code, binding, sweep.lists)
     for number, site in sites_in_use(code, binding, SiteUse.ASKED):
+        code.leave_if(is_interrupted(code, every=64))
         site.value = sweep.value
         task = posterior_task(code, binding, site, binding.auxiliary, forms.mean + site.row, forms.variance + site.row)
         task.is_quantity = 1

@@ -5,11 +5,11 @@ Every comparison has one truth value throughout a cell, so it is evaluated once,
 
 import math
 from collections.abc import Iterable, Sequence
-from functools import cached_property
 
 import numpy as np
 
 from funfer.backends.exact.distributions import Prior, TruncatedPrior
+from funfer.runtime.locks import cached_property
 from funfer.runtime.native.structs import Reals
 
 _SAME = 2.0**-46  # two cuts that are relatively this near are one

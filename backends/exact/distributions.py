@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from funfer.backends.distributions.table import are_valid, continuous_record
 from funfer.backends.llvm.arithmetic import as_float
 from funfer.compiler.ir.families import FAMILIES
+from funfer.runtime.locks import cached_property
 from funfer.runtime.native.structs import Reals
 
 

@@ -27,10 +27,14 @@ Argument: TypeAlias = Value | float | Pointer | View
 class Code:
     """One function's instructions. It returns an integer, 0 unless it says otherwise."""
 
+    # A key of the `module`, if some function in it calls Python's C API.
+    CALLS_PYTHON = "calls Python"
+
     def __init__(self, module: dict[str, str]) -> None:
         self.module = module
         self._cells: list[str] = []
         self._lines: list[str] = []
+        self._counters: dict[str, Pointer] = {}
         self._names = 0
 
     def _name(self, prefix: str) -> str:
@@ -60,6 +64,13 @@ class Code:
         name = self._name("%c")
         self._cells.append(f"  {name} = alloca {item}, i64 {count}")
         return Pointer(self, item, name)
+
+    def counter(self, name: str) -> Pointer:
+        """The function's one integer of this name, which is 0 when the function is entered."""
+        if name not in self._counters:
+            self._counters[name] = self.scratch(INT, 1)
+            self._cells.append(f"  store i64 0, ptr {self._counters[name].name}")
+        return self._counters[name]
 
     def constants(self, numbers: Sequence[float]) -> Pointer:
         """An array in the module itself."""
@@ -216,9 +227,29 @@ def kernel(body: Callable[..., Operand | None], *structs: type[Struct]) -> str:
     code = Code(module)
     views = [View(struct, Value(code, INT, f"%a{i}")) for i, struct in enumerate(structs)]
     parameters = ", ".join(str(view.address) for view in views)
-    text = code.finish(f"define i64 @kernel({parameters}) #0", body(code, *views))
+    result = body(code, *views)
+    if module.pop(Code.CALLS_PYTHON, None) is None:
+        text = code.finish(f"define i64 @kernel({parameters}) #0", result)
+    else:
+        text = _releasing_the_gil(parameters) + code.finish(f"define internal i64 @body({parameters}) #0", result)
     attributes = 'attributes #0 = { nounwind "prefer-vector-width"="512" "min-legal-vector-width"="512" }'
     return "\n\n".join([text, *module.values(), attributes]) + "\n"
+
+
+def _releasing_the_gil(parameters: str) -> str:
+    """The entry of a kernel that Python calls with the GIL held, so that it looks for an exception afterwards."""
+    return f"""\
+define i64 @kernel({parameters}) #0 {{
+  %thread = call ptr @python.PyEval_SaveThread()
+  %result = call i64 @body({parameters})
+  call void @python.PyEval_RestoreThread(ptr %thread)
+  ret i64 %result
+}}
+
+declare ptr @python.PyEval_SaveThread()
+declare void @python.PyEval_RestoreThread(ptr)
+
+"""
 
 
 def subroutine(body: Callable[Concatenate[Code, P], Operand | None]) -> Callable[Concatenate[Code, P], Value]:

@@ -25,13 +25,13 @@ import math
 from collections import Counter
 from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import TypeAlias, TypeGuard
 
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor
 from funfer.compiler.ir.imp import Location, Operand
+from funfer.runtime.locks import cached_property
 
 
 @dataclass(frozen=True)

@@ -18,6 +18,7 @@ from weakref import WeakValueDictionary
 
 from funfer.backends.reference.arithmetic import OPERATIONS
 from funfer.backends.reference.scalars import ScalarDistribution
+from funfer.runtime.locks import fork_waits_for
 
 NEVER = -math.inf
 _ROUNDING = 4e-15
@@ -66,7 +67,7 @@ Op: TypeAlias = str | SymbolicDraw | Density
 Value: TypeAlias = bool | int | float | Term
 
 _TERMS: WeakValueDictionary[object, Term] = WeakValueDictionary()
-_LOCK = threading.Lock()
+_LOCK = fork_waits_for(threading.Lock())
 
 
 def apply(op: Op, *arguments: Value) -> Value:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -34,6 +33,7 @@ from funfer.runtime import schema
 from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, did_you_mean
 from funfer.runtime.jit import Kernel
 from funfer.runtime.library import Library
+from funfer.runtime.locks import cached_property
 from funfer.runtime.native import threads
 from funfer.runtime.native.structs import address
 from funfer.runtime.options import Options

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from funfer.backends.discrete.union_find import root
 from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import REAL, Cell, Value, View
 from funfer.backends.numerics import linalg
 from funfer.backends.numerics.tilted_moments import LOG_TWO_PI
@@ -100,6 +101,7 @@ def update(code: Code, blocks: View) -> Value:
     members, incident = blocks.members, blocks.incident
     blocks.entropy = 0.0
     for block in code.range(1, members.count):
+        code.leave_if(is_interrupted(code, every=16))
         variables = members.member + members.start[block]
         size = members.start[block + 1] - members.start[block]
         system = linalg.moments_at(code, blocks.work, size, 0)  # Λ is its matrix, and g its vector

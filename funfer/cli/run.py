@@ -41,15 +41,12 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 def execute(arguments: argparse.Namespace) -> Status:
     options = inference.options(arguments)
-    target = arguments.output
     _check_targets(arguments)
+    _require_libraries(arguments)
 
     from funfer.compiled import Compiled
     from funfer.compiler.frontend import read_source
     from funfer.runtime.inference import infer
-    from funfer.runtime.results.as_csv import as_csv
-    from funfer.runtime.results.as_json import as_json
-    from funfer.runtime.results.as_table import as_table
 
     compiled = Compiled(read_source(arguments.model), options.given, options.prob)
     start = perf_counter()
@@ -60,6 +57,22 @@ def execute(arguments: argparse.Namespace) -> Status:
 
     warn(report.warnings)
     try:
+        _write_results(arguments, report)
+    except (FunferError, BrokenPipeError):
+        if arguments.save is not None:
+            warn([f"`{arguments.save}` is left as it was, so that this run can be repeated"])
+        raise
+    report.commit()
+    return Status.ANSWERED
+
+
+def _write_results(arguments: argparse.Namespace, report: "Report") -> None:
+    from funfer.runtime.results.as_csv import as_csv
+    from funfer.runtime.results.as_json import as_json
+    from funfer.runtime.results.as_table import as_table
+
+    target = arguments.output
+    try:
         if target is not None:
             write_whole(target, as_csv(report) if _suffix(target) == ".csv" else as_json(report))
         if arguments.plot is not None:
@@ -67,21 +80,25 @@ def execute(arguments: argparse.Namespace) -> Status:
     finally:
         # A file that cannot be written must not cost the user the answer, nor a closed pipe the file.
         emit(as_json(report) if arguments.json else as_table(report) + "\n")
-    return Status.ANSWERED
+
+
+def _require_libraries(arguments: argparse.Namespace) -> None:
+    from funfer.runtime.results.extras import require
+
+    try:
+        if arguments.plot is not None:
+            require("matplotlib", "--plot")
+        if arguments.scheduler is not None:
+            require("distributed", "--scheduler")
+    except ModuleNotFoundError as error:
+        raise FunferError(str(error)) from None
 
 
 def _check_targets(arguments: argparse.Namespace) -> None:
     if arguments.output is not None and _suffix(arguments.output) not in (".json", ".csv"):
         raise UsageError(f"-o writes a .json or a .csv file, not `{arguments.output}`")
-    if arguments.plot is not None:
-        if _suffix(arguments.plot) not in (".png", ".svg", ".pdf"):
-            raise UsageError(f"--plot writes a .png, .svg or .pdf file, not `{arguments.plot}`")
-        from funfer.runtime.results.extras import require
-
-        try:
-            require("matplotlib", "--plot")
-        except ModuleNotFoundError as error:
-            raise FunferError(str(error)) from None
+    if arguments.plot is not None and _suffix(arguments.plot) not in (".png", ".svg", ".pdf"):
+        raise UsageError(f"--plot writes a .png, .svg or .pdf file, not `{arguments.plot}`")
     inputs = [arguments.model, *arguments.data, *(text.partition("=")[2] for text in arguments.data)]
     for target in filter(None, [arguments.output, arguments.plot]):
         check_target(target, [*inputs, *filter(None, [arguments.resume])])

@@ -6,7 +6,6 @@ as reading a million rows.
 
 import csv
 from collections.abc import Callable, Collection
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from numpy.typing import NDArray
 from funfer.runtime.data.batches import PADDING, Batch, Cells, Coded, Jagged, Mask, Notation, Reals, RecordBatch, masked
 from funfer.runtime.data.columns import Ints, offsets_of
 from funfer.runtime.errors import DataError
+from funfer.runtime.locks import cached_property
 
 
 class ArrowCells(Cells):

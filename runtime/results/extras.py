@@ -3,7 +3,14 @@
 import importlib
 from typing import Any
 
-_EXTRAS = {"arviz": "arviz", "distributed": "dask", "matplotlib": "plot", "pandas": "pandas", "xarray": "arviz"}
+# What to ask pip for. Funfer's own extras are never named, since it is on no index: that name might be a stranger's.
+_REQUIREMENTS = {
+    "arviz": "arviz",
+    "distributed": '"dask[dataframe,distributed]"',
+    "matplotlib": "matplotlib",
+    "pandas": "pandas",
+    "xarray": "xarray",
+}
 
 
 def require(module: str, purpose: str) -> Any:
@@ -13,6 +20,6 @@ def require(module: str, purpose: str) -> Any:
     except ModuleNotFoundError as error:
         if error.name != library:
             raise
-        message = f"{purpose} needs {library}; install it with `pip install 'funfer[{_EXTRAS[library]}]'`"
+        message = f"{purpose} needs {library}; install it with `pip install {_REQUIREMENTS[library]}`"
         raise ModuleNotFoundError(message, name=library) from None
     return importlib.import_module(module)

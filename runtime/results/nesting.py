@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
+
+from funfer.runtime.locks import cached_property
 
 Labels: TypeAlias = tuple[str, ...] | None
 Key: TypeAlias = str | int

@@ -53,7 +53,8 @@ class LabelledResult:
 class Resumable(Protocol):
     """A fit that can be continued with more rows, now or from a file."""
 
-    def save(self, path: str | os.PathLike[str]) -> None: ...
+    def saving_to(self, path: str | os.PathLike[str]) -> Callable[[], None]:
+        """Prepares the file's content, and gives the call that writes it."""
 
     def update(self, first: object, named: Mapping[str, object], options: Options | None) -> Report: ...
 
@@ -73,10 +74,20 @@ class Report:
     again: Callable[[Sequence[str], Sequence[str]], Report] | None = None
     seed: int = 0
     resumable: Resumable | None = None
+    pending_save: Callable[[], None] | None = None
 
     def __post_init__(self) -> None:
         if self.answer.log_evidence is not None and math.isnan(self.answer.log_evidence):
             raise self._broken("the evidence")
+
+    def commit(self) -> None:
+        """Writes the saved posterior, if the run was asked for one.
+
+        This is a run's last step. A run that failed after it would be repeated, and would then count its rows twice.
+        """
+        save, self.pending_save = self.pending_save, None
+        if save:
+            save()
 
     @property
     def engine_warnings(self) -> tuple[str, ...]:

@@ -22,6 +22,7 @@ from funfer.runtime.answer import Summary
 from funfer.runtime.messages.convergence import AndersonAcceleration, ConvergenceMonitor, goal, monitored_list
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import Exchange
+from funfer.runtime.native import blas
 from funfer.runtime.native.structs import Ints, Reals
 from funfer.runtime.options import Options
 from funfer.runtime.progress import Show, progress
@@ -122,7 +123,8 @@ class BatchEP:
 
     def _fit_base(self, incoming: Message) -> Exchange:
         options = replace(self._batch_options, tolerance=_FINEST_TOLERANCE, restarts=1)
-        return self._learner.exchange(without_rows(self._learner, self._updater.base), options, incoming)
+        with blas.limited_to(options.threads):
+            return self._learner.exchange(without_rows(self._learner, self._updater.base), options, incoming)
 
     def _break_symmetry(self) -> Message | None:
         """Multiplies `total` by the message of a sample from all the batches, and returns it to be divided out again.

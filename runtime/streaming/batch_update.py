@@ -13,6 +13,7 @@ from funfer.runtime import schema
 from funfer.runtime.answer import ROUNDED, Summary
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import Exchange
+from funfer.runtime.native import blas
 from funfer.runtime.options import Options
 from funfer.runtime.program import Learner, Program
 
@@ -36,8 +37,9 @@ def fit_rows(learner: Learner, data: schema.Data, options: Options, incoming: Me
 
     That constant is log Z(base × incoming × rows) − log Z(base × incoming × outgoing), which takes a second fit.
     """
-    fit = learner.exchange(_without_questions(learner, data), options, incoming)
-    stand_in = learner.exchange(without_rows(learner, data), options, fit.incoming.times(fit.outgoing))
+    with blas.limited_to(options.threads):
+        fit = learner.exchange(_without_questions(learner, data), options, incoming)
+        stand_in = learner.exchange(without_rows(learner, data), options, fit.incoming.times(fit.outgoing))
     if ROUNDED in stand_in.warnings:
         fit = replace(fit, is_exact=False, warnings=(*fit.warnings, ROUNDED))
     return replace(fit, outgoing=replace(fit.outgoing, log_scale=fit.log_evidence - stand_in.log_evidence))
@@ -77,7 +79,8 @@ class BatchUpdater:
 
     def row_results(self, batch: Batch, cavity: Message, options: Options) -> dict[str, Summary]:
         """The results that have an item for each of the batch's rows."""
-        summaries = self.learner.run(self._base_with(batch), options, cavity).summaries
+        with blas.limited_to(options.threads):
+            summaries = self.learner.run(self._base_with(batch), options, cavity).summaries
         groups = [group for group in self.learner.plan.split.groups if group.inputs[0] in batch.columns]
         return {name: summaries[name] for group in groups for name in group.results}
 

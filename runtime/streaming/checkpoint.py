@@ -2,7 +2,7 @@
 
 A file of format 1 is an uncompressed `.npz`. Its `header` is a JSON object in UTF-8 with the fields of `Checkpoint`,
 and its other arrays are those of the `Message`. `couplings` without `pairs` is the whole lower triangle, row by row.
-A header without `is_rounded` means that no digits were lost.
+A header may lack `source`. One without `is_rounded` means that no digits were lost.
 """
 
 from __future__ import annotations
@@ -14,18 +14,19 @@ import os
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import UnionType
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from funfer.runtime.errors import DataError
-from funfer.runtime.files import write_whole
 from funfer.runtime.messages.message import Message
 
 FORMAT = 1
 _KIND = "funfer posterior"
-_HEADER_TYPES: dict[str, type] = {
+_HEADER_TYPES: dict[str, type | UnionType] = {
     "model": str,
+    "source": str | None,
     "name": str,
     "engine": str,
     "given": list,
@@ -58,6 +59,7 @@ _ARRAYS = {
 @dataclass(frozen=True)
 class Checkpoint:
     model: str  # the `identity` of the source
+    source: str | None  # the text from which the variables' keys were made
     name: str  # of the source
     engine: str
     given: tuple[str, ...]  # the conditions that were added to the model
@@ -69,7 +71,7 @@ class Checkpoint:
     is_rounded: bool  # whether the message has lost digits that matter
 
 
-def save(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
+def as_bytes(checkpoint: Checkpoint) -> bytes:
     message = checkpoint.message
     header = {"kind": _KIND, "format": FORMAT, **vars(checkpoint), "log_scale": float(message.log_scale)}
     del header["message"]
@@ -82,7 +84,7 @@ def save(checkpoint: Checkpoint, path: str | os.PathLike[str]) -> None:
         del arrays["pairs"]
     content = io.BytesIO()
     np.savez(content, **arrays)
-    write_whole(os.fspath(path), content.getvalue())
+    return content.getvalue()
 
 
 def _triangle(rows: Any) -> Any:
@@ -127,9 +129,11 @@ def _require(holds: object, fault: str) -> None:
 
 def _checkpoint(header: dict[str, Any], arrays: dict[str, Any]) -> Checkpoint:
     header.setdefault("is_rounded", False)
+    header.setdefault("source", None)
     _check_header(header)
     return Checkpoint(
         model=header["model"],
+        source=header["source"],
         name=header["name"],
         engine=header["engine"],
         given=tuple(header["given"]),

@@ -16,10 +16,10 @@ from funfer.runtime import data, schema
 from funfer.runtime.abi.plan import Split
 from funfer.runtime.answer import ROUNDED
 from funfer.runtime.data import reader, rows
-from funfer.runtime.errors import DataError, InferenceError
+from funfer.runtime.errors import DataError, InferenceError, Source
 from funfer.runtime.messages.convergence import goal
 from funfer.runtime.messages.message import Message
-from funfer.runtime.model_hash import identity
+from funfer.runtime.model_hash import identity, is_identified
 from funfer.runtime.options import Options
 from funfer.runtime.program import Learner, Program
 from funfer.runtime.streaming.batch_update import fit_rows
@@ -36,18 +36,33 @@ def start_learning(
     if path is not None:
         past, place = load(path), str(path)
     if past:
-        _require_same_model(program, engine, past, place)
-        program, engine = program.also_asking(past.given, ()), past.engine
+        program = _keyed_as_past(program, past, place).also_asking(past.given, ())
+        if engine not in ("auto", past.engine):
+            raise InferenceError(f"this was learned by `{past.engine}`, so `{engine}` cannot continue it", place=place)
+        engine = past.engine
     return Learning(program, program.learner(engine).plan.engine, past, place)
 
 
-def _require_same_model(program: Program, engine: str, past: Checkpoint, place: str) -> None:
-    if past.model != identity(program.source.text):
-        message = f"this was learned with another model, or another version of it, which was called `{past.name}`"
-        hint = "only empty lines may change, and comments that move no code along its line; fit all the rows again"
-        raise DataError(message, hint=hint, place=place)
-    if engine not in ("auto", past.engine):
-        raise InferenceError(f"this was learned by `{past.engine}`, so `{engine}` cannot continue it", place=place)
+def _keyed_text(source: Source) -> str:
+    return source.keyed_as or source.text
+
+
+def _keyed_as_past(program: Program, past: Checkpoint, place: str) -> Program:
+    """The program, such that its variables have the keys that the past's message names."""
+    text = _keyed_text(program.source)
+    if text == past.source or (past.model == identity(text) and (past.source is None or is_identified(text))):
+        return program
+    if past.source is None:
+        hint = (
+            "this file does not hold its model's text, so only comments and empty lines may change. To reformat the "
+            "model, first resume and save with the text that it had; otherwise fit all the rows again"
+        )
+    elif reformatted := program.reformatted_from(past.source):
+        return reformatted
+    else:
+        hint = "only the model's layout and comments may change; fit all the rows again"
+    message = f"this was learned with another model, or another version of it, which was called `{past.name}`"
+    raise DataError(message, hint=hint, place=place)
 
 
 @dataclass(frozen=True)
@@ -151,7 +166,8 @@ class Learning:
             converged = converged and self.past.converged
             is_rounded = is_rounded or self.past.is_rounded
         return Checkpoint(
-            model=identity(self.program.source.text),
+            model=identity(_keyed_text(self.program.source)),
+            source=_keyed_text(self.program.source),
             name=self.program.source.name,
             engine=self.learner.plan.engine,
             given=self.program.given,

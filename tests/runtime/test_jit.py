@@ -1,4 +1,5 @@
 import gc
+import os
 
 import pytest
 
@@ -35,3 +36,33 @@ def test_a_dropped_model_frees_its_machine_code():
         return sum(type(held) is jit.llvm.ExecutionEngine for held in gc.get_objects())
 
     assert kernels_after([1]) == kernels_after(range(2, 6)) > 0
+
+
+SCALING = """define i64 @kernel() nounwind {
+  %x = load volatile double, ptr @x
+  %y = fmul double %x, 1.25
+  %z = fptosi double %y to i64
+  ret i64 %z
+}
+@x = private constant double 8.0
+"""
+
+
+@pytest.fixture
+def every_target():
+    jit.llvm.initialize_all_targets()
+    jit.llvm.initialize_all_asmprinters()
+
+
+def test_code_can_reach_its_constants_at_any_distance(every_target):
+    machine = jit.Target("x86_64-unknown-linux-gnu", "", "").machine()
+    text = machine.emit_assembly(jit.optimised(SCALING, machine))
+    assert "movabs" in text
+    assert "(%rip)" not in text
+
+
+def test_windows_gets_the_only_object_format_that_llvmlite_can_load_there(every_target, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "name", "nt")
+        machine = jit.Target("x86_64-pc-windows-msvc", "", "").machine()
+    assert machine.emit_object(jit.optimised(SCALING, machine)).startswith(b"\x7fELF")

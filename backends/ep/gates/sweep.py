@@ -12,14 +12,19 @@ from funfer.backends.ep.gates.gaussians import Gaussians
 from funfer.backends.ep.rows import MeanAndVariance
 from funfer.backends.evaluator.heap import records
 from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import Value, View
 from funfer.backends.numerics.special import exp, log, log_add
 from funfer.runtime.abi.discrete import DEAD, NEVER, FactorTable, Role
 
+_INTERRUPTED = 1
+
 
 def sweep(has_nonlinear_sites: bool, code: Code, gates: View, network: View, binding: View) -> None:
     for gate in code.range(gates.sites.count):
-        code.routine("ep.gates.update", partial(_update, has_nonlinear_sites), gates, network, binding, gate)
+        code.leave_if(is_interrupted(code, every=16))
+        outcome = code.routine("ep.gates.update", partial(_update, has_nonlinear_sites), gates, network, binding, gate)
+        code.leave_if(outcome == _INTERRUPTED)
 
 
 def _update(has_nonlinear_sites: bool, code: Code, gates: View, network: View, binding: View, number: Value) -> None:
@@ -31,6 +36,7 @@ def _update(has_nonlinear_sites: bool, code: Code, gates: View, network: View, b
     table, log_total = gates.first_table + number, code.cell(-math.inf)
     first_entry = network.first[table]
     for entry in code.range(first_entry, network.first[table + 1]):
+        code.leave_if(is_interrupted(code, every=16), _INTERRUPTED)
         with code.when(network.log_table[entry] > -math.inf):
             _choose_case(code, gates, network, table, entry - first_entry)
             log_mass = gate.solve_case()

@@ -14,6 +14,7 @@ from collections.abc import Iterator
 from funfer.backends.ep.rows import Natural, last_variable, parameter, terms
 from funfer.backends.llvm.arithmetic import multiply_add
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import Cell, Operand, Pointer, Value, View
 from funfer.backends.numerics.special import log
 from funfer.backends.numerics.tilted_moments import LOG_TWO_PI
@@ -168,6 +169,7 @@ def rotate(code: Code, dense: View, table: View, report: View) -> None:
     """
     form = dense.work
     for row in code.range(table.count):
+        code.leave_if(is_interrupted(code, every=16))
         message = Natural.at(table.message, row)
         precision, shift = message.precision, message.shift
         is_exact = precision == math.inf

@@ -10,6 +10,7 @@ from funfer.backends.ep.quadrature_moments import TiltedMoments
 from funfer.backends.ep.rows import MeanAndVariance, Natural
 from funfer.backends.llvm.arithmetic import maximum, minimum
 from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import REAL, Pointer, Value, View
 from funfer.backends.numerics.tilted_moments import log_site_at_mean
 from funfer.runtime.abi.nonlinear import SiteUse
@@ -95,6 +96,7 @@ def sweep_nonlinear(code: Code, sweep: View, binding: View, shard: View, report:
     """Does what the `NonlinearSweep` asks. Returns how many sites met an improper cavity."""
     improper = code.cell(0)
     for _, site in sites_in_use(code, binding, SiteUse.ALWAYS):
+        code.leave_if(is_interrupted(code, every=64))
         report.log_weight[site.row] = _visit(code, sweep, binding, shard, site).bits(REAL)
         improper.value += site.is_improper
     return improper.value

@@ -13,6 +13,7 @@ from funfer.backends.ep.nonlinear_tasks import inverse_or_zero, sites_in_use
 from funfer.backends.ep.rows import Natural, parameter
 from funfer.backends.llvm.arithmetic import Real, maximum, multiply_add, where
 from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import REAL, Operand, Pointer, Type, Value, View
 from funfer.backends.numerics.special import log
 from funfer.backends.numerics.tilted_moments import FLATTEST, LOG_TWO_PI, RULES, Tilt, log_site_at_mean
@@ -127,6 +128,7 @@ def sweep_nonlinear(code: Code, sweep: View, binding: View, report: View) -> Val
     with code.when(sweep.is_guessing != 0):
         code.leave(_guess(code, binding, report))
     for _, site in sites_in_use(code, binding, SiteUse.ALWAYS):
+        code.leave_if(is_interrupted(code, every=64))
         messages = table.message + 2 * site.row
         for is_starting in code.either(sweep.is_starting != 0):
             if is_starting:
@@ -150,6 +152,7 @@ def _guess(code: Code, binding: View, report: View) -> Value:
     table, guessed = binding.nonlinear, code.cell(0)
     assumed_mean, assumed_variance = code.scratch(REAL, 1), code.scratch(REAL, 1)
     for _, site in sites_in_use(code, binding, SiteUse.ALWAYS):
+        code.leave_if(is_interrupted(code, every=64))
         is_likelihood_of_one_input = (site.rows == 1) & (site.start == 0.0)
         with code.when(is_likelihood_of_one_input & (report.variance[site.row] > _VAGUE)):
             assumed_mean[0], assumed_variance[0] = -parameter(table, "nonlinear", site.row, "offset"), _VAGUE

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-
 import numpy as np
 
 from funfer.runtime.abi import RowMoments, new_row_moments
 from funfer.runtime.abi.binding import FormTable
+from funfer.runtime.locks import cached_property
 from funfer.runtime.messages.shared_variables import SharedVariables
 from funfer.runtime.native.structs import Reals
 

@@ -15,4 +15,4 @@ def test_it_imports_nothing_of_the_other_engines():
                 names |= {start + alias.name for alias in node.names}
     assert {name.split(".")[2] for name in names if name.startswith("funfer.backends.")} == {"reference", "shapes"}
     used = {name.split(".")[2] for name in names if name.startswith("funfer.runtime.")}
-    assert used <= {"answer", "errors", "options", "progress", "schema"}
+    assert used <= {"answer", "errors", "locks", "options", "progress", "schema"}

@@ -26,4 +26,4 @@ def test_a_picture_that_cannot_be_made_is_refused_before_inference(tmp_path, cap
     assert main([*LEAGUE, "--plot", str(tmp_path / "skills.png")]) == 1
     out, err = capsys.readouterr()
     assert not out
-    assert "funfer[plot]" in err
+    assert "pip install matplotlib" in err

@@ -140,12 +140,10 @@ def test_html_keeps_labels_as_text(make):
     assert "<img" not in posterior.skill._repr_html_()
 
 
-@pytest.mark.parametrize(
-    ("method", "library", "extra"), [("plot", "matplotlib", "plot"), ("to_arviz", "arviz", "arviz")]
-)
-def test_a_missing_library_names_its_extra(posterior, monkeypatch, method, library, extra):
+@pytest.mark.parametrize(("method", "library"), [("plot", "matplotlib"), ("to_arviz", "arviz")])
+def test_a_missing_library_is_named(posterior, monkeypatch, method, library):
     monkeypatch.setitem(sys.modules, library, None)
-    with pytest.raises(ImportError, match=rf"pip install 'funfer\[{extra}\]'"):
+    with pytest.raises(ImportError, match=f"`pip install {library}`"):
         getattr(posterior, method)()
 
 
