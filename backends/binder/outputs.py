@@ -14,9 +14,18 @@ from funfer.backends.binder.linear_forms import Form
 from funfer.backends.binder.representation import CONJUGATE_KINDS, Representation
 from funfer.backends.binder.writer import KNOWN_INT, BinderWriter, Staged
 from funfer.backends.evaluator.heap import new_array, push, succeeded
-from funfer.backends.llvm.values import Value, View
+from funfer.backends.llvm.values import Operand, Value, View
 from funfer.runtime.abi.conjugates import ConjugateQuery
 from funfer.runtime.abi.discrete import FactorTable, Role
+
+
+def _is_queried(out: BinderWriter, result: Staged) -> bool:
+    return result.kind in ("gaussian", "event") and not out.is_variational
+
+
+def count_arrays(out: BinderWriter, result: Staged) -> int:
+    """How many `ask` gives."""
+    return result.representation.type.rank + (0 if _is_queried(out, result) else 1)
 
 
 def ask(out: BinderWriter, result: Staged) -> Iterator[View]:
@@ -27,7 +36,7 @@ def ask(out: BinderWriter, result: Staged) -> Iterator[View]:
         offsets = _offsets(out, result, level, count)
         count = offsets.items[count]
         yield offsets
-    if result.kind in ("gaussian", "event") and not out.is_variational:
+    if _is_queried(out, result):
         for item in _items(out, result, rank):
             _add_query(out, item)
         return
@@ -92,7 +101,12 @@ def _word(out: BinderWriter, item: Staged) -> Value:
         item = out.in_cases([item], lambda leaf: Staged(quadratics.ask(out, View(Form, leaf.value)), KNOWN_INT))
     if not item.is_cased:
         return item.value.bits()
-    succeeded(case_tables.add_factor_table(out.code, out.binding, item.table, role, out.place.origin))
+    return add_result_table(out, item.table, role, out.place.origin)
+
+
+def add_result_table(out: BinderWriter, table: View, role: Role, origin: Operand) -> Value:
+    """Returns the factor table's number."""
+    succeeded(case_tables.add_factor_table(out.code, out.binding, table, role, origin))
     number: Value = out.binding.factor_tables.count // len(FactorTable.fields)
     return number - 1
 

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 
 from funfer.backends.binder import case_tables, events, mixtures, observations, operations, outputs
 from funfer.backends.binder.batchable import Splitting
-from funfer.backends.binder.conditionals import ConditionalTable
 from funfer.backends.binder.draws import DistributionBinder
 from funfer.backends.binder.linear_forms import Form
+from funfer.backends.binder.networks import BayesianNetwork
 from funfer.backends.binder.nonlinear_sites import NonlinearSites
 from funfer.backends.binder.prefetch import Prefetcher
 from funfer.backends.binder.representation import FORM, Representation, Representations
@@ -26,7 +26,7 @@ from funfer.backends.nonlinear import evaluation
 from funfer.backends.nonlinear.expressions import NonlinearFactor, NonlinearTerm
 from funfer.backends.nonlinear.extract import Extracted
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, read, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, read, reads, walk
 from funfer.runtime.abi.binding import FOR_CASES, FOR_CONJUGATES, FOR_NONLINEAR, FOR_VMP, PARAMETERS, Binding
 from funfer.runtime.abi.discrete import DEAD
 from funfer.runtime.abi.plan import Plan, ResultSpec
@@ -117,7 +117,6 @@ class _Binder:
         self.rules = {term: number for number, term in enumerate(nonlinear_terms(graph))}
         self.has_atoms = representations.may_meet_atoms(graph.body)
         self.values: dict[imp.Operand, Staged] = {}
-        self.conditionals: dict[imp.Operand, ConditionalTable] = {}
         self.prefetcher = Prefetcher()
         # The binding's `inputs` are the columns, then the lookups, then a word for each group of rows.
         words = self._read_columns(self.binding.inputs)
@@ -135,19 +134,37 @@ class _Binder:
         return words + at
 
     def write(self) -> None:
-        self._nodes(self.graph.body)
+        network = BayesianNetwork(self.graph.body.nodes)
+        drawn = self._bind_network(network) if network.numbers else None
+        self._nodes(network.other_nodes)
         self.keys.unshared()
-        results = []
+
+        of_network, others = [], []
+        place = 0  # in the binding's `results`
         for result, value in zip(self.graph.results, self.graph.body.values, strict=True):
-            self._enter(result.span, (value,), is_base=False)
-            results.append((outputs.with_cases_merged(self.out, self._get(value)), self.out.place))
+            if value in network.numbers:
+                of_network.append((result, value, place))
+                place += 1
+            else:
+                self._enter(result.span, (value,), is_base=False)
+                staged = outputs.with_cases_merged(self.out, self._get(value))
+                others.append((staged, self.out.place, place))
+                place += outputs.count_arrays(self.out, staged)
         events.constraints_to_sites(self.code, self.binding, self.representations.has_cases)
-        arrays = 0
-        for staged, place in results:
-            self.out.place = place
-            for array in outputs.ask(self.out, staged):
-                self.binding.results[arrays] = array.address
-                arrays += 1
+        if drawn and of_network:
+            network.ask(self.out, drawn, of_network)
+        for staged, source_place, first in others:
+            self.out.place = source_place
+            for place, array in enumerate(outputs.ask(self.out, staged), first):
+                self.binding.results[place] = array.address
+
+    def _bind_network(self, network: BayesianNetwork) -> Pointer:
+        """Only the variables that other nodes read become values."""
+        drawn = network.bind(self.out)
+        for operand in dict.fromkeys(operand for node in network.other_nodes for operand in reads(node)):
+            if operand in network.numbers:
+                self.values[operand] = Staged(drawn[network.numbers[operand]], self.representations.held(operand))
+        return drawn
 
     # Values
 
@@ -198,15 +215,11 @@ class _Binder:
 
     # Nodes
 
-    def _nodes(self, subgraph: Subgraph) -> None:
-        for node in subgraph.nodes:
+    def _nodes(self, nodes: Sequence[Node]) -> None:
+        for node in nodes:
             # A mixture's parts are made once, but only the rows give them weight.
             is_part = isinstance(node, Factor) and node.kind == "part"
             self._enter(node.span, read(node), not is_part and node not in self.splitting.in_rows)
-            if isinstance(node, Factor) and node.kind == "table":
-                parents = [self._get(operand) for operand in node.inputs]
-                self.conditionals[node.outputs[0]] = ConditionalTable(imp.Table.of(node.detail), parents)
-                continue
             with self.keys.around(node):
                 made = self._node(node)
             for output, staged in zip(node.outputs, made, strict=True):
@@ -217,8 +230,6 @@ class _Binder:
             return self._gate(node) if self._get(node.selector).is_cased else self._branch(node)
         if isinstance(node, Plate):
             return self._repeat(node)
-        if node.inputs and (conditional := self.conditionals.get(node.inputs[0])):
-            return [conditional.draw(self.out, self.representations.made(output)) for output in node.outputs]
         out, operands = self.out, [self._get(operand) for operand in node.inputs]
         if isinstance(node, NonlinearFactor):
             sites = NonlinearSites(out, node, self.rules[node.term])
@@ -252,7 +263,7 @@ class _Binder:
 
     def _case(self, case: Subgraph, wanted: list[Representation]) -> list[Value]:
         place = self.out.place
-        self._nodes(case)
+        self._nodes(case.nodes)
         self.out.place = place
         return [self._get_as(value, representation) for value, representation in zip(case.values, wanted, strict=True)]
 

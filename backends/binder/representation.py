@@ -112,8 +112,9 @@ class Representations:
         # The first pass finds the events, and so the comparisons to discretise. Those are then no events any more.
         self._solve(self._kinds, self._kinds_made)
         self.discretised = self._needed_outcomes()
-        self._kinds.clear()
-        self._solve(self._kinds, self._kinds_made)
+        if self.discretised:
+            self._kinds.clear()
+            self._solve(self._kinds, self._kinds_made)
         self.shared = used_repeatedly(graph, self.discretised)
         self.pinned = self.shared if is_variational else self._pinned()
         self._solve(self._cased, self._levels_made)
@@ -163,10 +164,12 @@ class Representations:
                     visit(case)
                 facts.update(made(node))
 
-        before = None
-        while facts != before:
+        has_chains = any(isinstance(node, Plate) and node.states for node in self._nodes)
+        while True:
             before = dict(facts)
             visit(self._graph.body)
+            if facts == before or not has_chains:
+                return
 
     # Kinds
 

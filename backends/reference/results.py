@@ -36,7 +36,7 @@ def extract(target: Hashable, whole: Hashable, shape: Shape, program: anf.Progra
         if isinstance(type, types.Array):
             return compound(component(item, type.item, path, leaf) for item in parts(value))
         if isinstance(type, types.Tuple | types.Record):
-            return component(parts(value)[path[0]], types.components(type)[path[0]], path[1:], leaf)
+            return component(parts(value)[path[0]], types.component(type, path[0]), path[1:], leaf)
         return leaf(value)
 
     def with_result(run: Run, leaf: Callable[[Value], Value]) -> Run:

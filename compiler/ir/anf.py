@@ -22,7 +22,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
-from funfer.compiler.ir.types import Array, Cases, Index, Record, Tuple, Type, components
+from funfer.compiler.ir.types import Array, Cases, Index, Record, Tuple, Type, component
 from funfer.runtime import schema
 from funfer.runtime.errors import Source, Span
 
@@ -298,5 +298,5 @@ class Program:
                 axes.append(type.index)
                 type = type.item
             else:
-                type = components(type)[next(path)]
+                type = component(type, next(path))
         return type, tuple(axes)

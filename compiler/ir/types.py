@@ -77,6 +77,11 @@ def cases(variant: Variant, declared: Mapping[str, Cases]) -> Cases:
     return ("[]", None), ("::", Tuple((variant.argument, variant)))
 
 
+def component(type: Type, position: int) -> Type:
+    """As `components(type)[position]`, in a time that does not grow with a record."""
+    return type.fields[position][1] if isinstance(type, Record) else components(type)[position]
+
+
 def components(type: Type) -> tuple[Type, ...]:
     """Of a tuple or a record."""
     if isinstance(type, Record):
