@@ -100,11 +100,6 @@ class Stages:
     def anf_after(self, passes: tuple[Pass[anf.Program], ...]) -> anf.Program:
         return self._programs.after(passes)
 
-    @property
-    def inlined(self) -> anf.Program:
-        """The samplers' form."""
-        return self.anf_for("samplers")
-
     def graph_for(self, engine: str) -> Graph:
         return self.graph_after(GRAPH_PASSES[engine])
 

@@ -33,7 +33,7 @@ from funfer.runtime import schema
 from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, did_you_mean
 from funfer.runtime.jit import Kernel
 from funfer.runtime.library import Library
-from funfer.runtime.locks import cached_property
+from funfer.runtime.locks import cached_property, fork_waits_for
 from funfer.runtime.native import threads
 from funfer.runtime.native.structs import address
 from funfer.runtime.options import Options
@@ -43,7 +43,7 @@ MOST_OUTPUT = 2**27
 _STEPS = 100_000_000
 _STACK_PER_CALL, _STACK_MARGIN, _MOST_STACK = 512, 2**24, 2**36
 _POOL_WORDS, _SMALL_POOL, _FEWEST_INNER = 2**23, 1000, 1000
-_STACK_LOCK = threading.Lock()
+_STACK_LOCK = fork_waits_for(threading.Lock())
 
 
 class Overflow(InferenceError):

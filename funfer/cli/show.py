@@ -76,7 +76,7 @@ def _native(stages: Stages, stage: str) -> str:
     except InferenceError:
         if stage == "schedule":
             raise
-    _, ir = Native(stages.inlined).written
+    _, ir = Native(stages.anf_for("samplers")).written
     return ir if stage == "llvm" else jit.assembly(ir)
 
 
