@@ -15,7 +15,7 @@ import json
 import math
 from collections.abc import Mapping
 from enum import Enum
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -23,10 +23,13 @@ import numpy as np
 from funfer.runtime.errors import Source
 
 _PACKAGE = "funfer.runtime."
+_AS_THEY_ARE = frozenset({str, int, bool, type(None)})
 
 
 def flatten(value: object, source: Source) -> object:
     """The model's `source` is stored apart. Any other, such as the text of a question, is stored in full."""
+    if type(value) in _AS_THEY_ARE:
+        return value
     flat = partial(flatten, source=source)
     match value:
         case Source() if value == source:
@@ -39,7 +42,7 @@ def flatten(value: object, source: Source) -> object:
             return flat(value.item())
         case float() if not math.isfinite(value):
             return "float", repr(value)
-        case None | int() | float() | str():
+        case int() | float() | str():
             return value
         case tuple() if type(value) is tuple:
             return list(map(flat, value))
@@ -53,7 +56,8 @@ def flatten(value: object, source: Source) -> object:
             return "dict", *map(flat, value.items())
     if not dataclasses.is_dataclass(value):
         raise TypeError(f"a {type(value).__name__} cannot be stored")
-    return _tag(type(value)), *(flat(getattr(value, name)) for name in _fields(value))
+    kind: type = type(value)
+    return _tag(kind), *(flat(getattr(value, name)) for name in _fields(kind))
 
 
 def rebuild(plain: Any, source: Source) -> Any:
@@ -108,8 +112,9 @@ def _with_tuples(parsed: object) -> object:
     return items if tag is None else (tag, *items)
 
 
-def _fields(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind) if field.init]
+@cache
+def _fields(kind: Any) -> tuple[str, ...]:
+    return tuple(field.name for field in dataclasses.fields(kind) if field.init)
 
 
 def _tag(kind: type) -> str:

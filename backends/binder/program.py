@@ -10,6 +10,7 @@ from funfer.backends.binder import case_tables, events, mixtures, observations, 
 from funfer.backends.binder.batchable import Splitting
 from funfer.backends.binder.draws import DistributionBinder
 from funfer.backends.binder.linear_forms import Form
+from funfer.backends.binder.loops import Loops
 from funfer.backends.binder.networks import BayesianNetwork
 from funfer.backends.binder.nonlinear_sites import NonlinearSites
 from funfer.backends.binder.prefetch import Prefetcher
@@ -20,7 +21,6 @@ from funfer.backends.evaluator import known
 from funfer.backends.evaluator.heap import HeapArray, new_array, record, succeeded
 from funfer.backends.evaluator.origins import Origins
 from funfer.backends.llvm.code import Code, kernel
-from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
 from funfer.backends.nonlinear import evaluation
 from funfer.backends.nonlinear.expressions import NonlinearFactor, NonlinearTerm
@@ -92,8 +92,11 @@ def _results(extracted: Extracted, representations: Representations) -> Iterator
     graph = extracted.graph
     for result, value, family in zip(graph.results, graph.body.values, extracted.families, strict=True):
         own = representations.held(value)
-        kind = "quantity" if family else own.kind
-        yield ResultSpec(result.name, result.type, result.axes, kind, bool(own.cased), result.span, family or "")
+        mixture = extracted.labels.get(value)
+        kind = "quantity" if family else own.kind if mixture is None else "label"
+        yield ResultSpec(
+            result.name, result.type, result.axes, kind, bool(own.cased), result.span, family or "", mixture
+        )
 
 
 def _empty(code: Code, binding: View, tables: Sequence[str]) -> None:
@@ -117,7 +120,7 @@ class _Binder:
         self.rules = {term: number for number, term in enumerate(nonlinear_terms(graph))}
         self.has_atoms = representations.may_meet_atoms(graph.body)
         self.values: dict[imp.Operand, Staged] = {}
-        self.prefetcher = Prefetcher()
+        self.prefetcher, self.loops = Prefetcher(), Loops(out, graph, representations)
         # The binding's `inputs` are the columns, then the lookups, then a word for each group of rows.
         words = self._read_columns(self.binding.inputs)
         self.lookups = {lookup: words[k] for k, lookup in enumerate(_lookups(graph))}
@@ -221,7 +224,7 @@ class _Binder:
             is_part = isinstance(node, Factor) and node.kind == "part"
             self._enter(node.span, read(node), not is_part and node not in self.splitting.in_rows)
             with self.keys.around(node):
-                made = self._node(node)
+                made = self.loops.computed(node, self._node)
             for output, staged in zip(node.outputs, made, strict=True):
                 self._define(output, staged)
 
@@ -250,6 +253,9 @@ class _Binder:
                 mixtures.part(out, node.detail, operands)
             case "row":
                 mixtures.row(out, node.detail, operands)
+            case "row label":
+                # It only holds a place in the result's array. The runtime works out its distribution.
+                return [Staged(self.code.value(0), KNOWN_INT)]
             case "size" | "label":
                 if node.kind == "label":
                     out.check(self.lookups[node.detail] >= 0, "", list(self.lookups).index(node.detail))
@@ -320,13 +326,10 @@ class _Binder:
 
     def _each_repeat(self, plate: Plate, count: Value, kept: list[Representation]) -> Iterator[Value]:
         """If all that a repeat keeps is known scalars, what it allocated is freed after it."""
-        heap_top = self.binding.top
-        for i in self.code.range(count):
-            self.code.leave_if(is_interrupted(self.code, every=1024))
+        frees_memory = all(own == Representation(imp.Type(own.type.base)) for own in kept)
+        for i in self.loops.each_repeat(plate, count, frees_memory):
             self.values[plate.position] = Staged(i, KNOWN_INT)
             yield i
-            if all(own == Representation(imp.Type(own.type.base)) for own in kept):
-                self.binding.top = heap_top
 
     def _for(self, plate: Plate, count: Value, made: list[Representation]) -> list[Value]:
         items = [representation.item for representation in made]

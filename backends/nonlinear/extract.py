@@ -11,8 +11,8 @@ Where a nonlinear value passes through an array, a gate or a plate, its leaves p
 together again on the other side.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import cast
 
 from funfer.backends.distributions.table import has_record
@@ -31,7 +31,7 @@ from funfer.backends.nonlinear.expressions import (
 from funfer.backends.nonlinear.priors import SymbolicDistribution
 from funfer.backends.nonlinear.uses import Uses
 from funfer.backends.refusal import NoRule
-from funfer.compiler.analysis.dependence import analyse, continuous
+from funfer.compiler.analysis.dependence import continuous, with_body
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, walk
 from funfer.compiler.ir.imp import Location, Operand
@@ -40,10 +40,14 @@ from funfer.compiler.lowering.leaves import zero
 
 @dataclass(frozen=True)
 class Extracted:
-    """`families` has, for each nonlinear result, the family that it is closest to, and `None` for any other."""
+    """`families` has, for each nonlinear result, the family that it is closest to, and `None` for any other.
+
+    Under VMP, `labels` has the results that are the labels of a mixture's rows, each with that mixture's number.
+    """
 
     graph: Graph
     families: tuple[str | None, ...]
+    labels: Mapping[Operand, int] = field(default_factory=dict)
 
 
 def extract_nonlinear(graph: Graph, conjugate: set[Operand]) -> Extracted:
@@ -74,7 +78,7 @@ class Rewriter:
             self.algebra.span = result.span
             asked.append(self.ask(value) if isinstance(value, Op) else cast(Operand, value))
         body = Subgraph(tuple(self.algebra.nodes), tuple(asked))
-        return Extracted(analyse(graph.inputs, body, graph.results), tuple(map(_family, values)))
+        return Extracted(with_body(graph, body), tuple(map(_family, values)))
 
     def _value(self, operand: Operand) -> Expression:
         return self.values.get(operand, operand)
@@ -91,7 +95,8 @@ class Rewriter:
         return nodes, list(map(self._value, subgraph.values))
 
     def _keep(self, factor: Factor, arguments: Sequence[Expression]) -> None:
-        self.algebra.nodes.append(replace(factor, inputs=cast(tuple[Operand, ...], tuple(arguments))))
+        inputs = cast(tuple[Operand, ...], tuple(arguments))
+        self.algebra.nodes.append(factor if inputs == factor.inputs else replace(factor, inputs=inputs))
 
     def factor(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
         algebra, kind, output = self.algebra, factor.kind, factor.output

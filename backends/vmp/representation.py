@@ -3,7 +3,7 @@
 The loop that observes a vector item by item becomes one density, if the vector is a `MultivariateGaussian` draw.
 
 A *mixture* is a loop in which every row draws its own position, uses it only to pick one density's parameters from
-arrays that are the same for all rows, and then forgets it:
+arrays that are the same for all rows, and then forgets it or returns it as a result:
 
     for x in xs do
         let k = sample (Categorical(weights))
@@ -45,10 +45,11 @@ def represent(graph: Graph) -> tuple[Extracted, Representations]:
     plain = with_body(graph, rewritten(graph.body, lambda body: _fuse_vectors(body, uses)))
     representations = Representations(plain, is_variational=True)
     _refuse_deep_products(plain, representations)
-    if (body := _MixtureFinder(plain, representations).rewritten_body()) is not None:
+    finder = _MixtureFinder(plain, representations)
+    if (body := finder.rewritten_body()) is not None:
         plain = prune(with_body(graph, body))
         representations = Representations(plain, is_variational=True)
-    return Extracted(plain, (None,) * len(graph.results)), representations
+    return Extracted(plain, (None,) * len(graph.results), finder.labels), representations
 
 
 def _uses(graph: Graph) -> Counter[Operand]:
@@ -114,6 +115,11 @@ class _MixtureFinder:
         self._outside: set[Operand] = {location for given in graph.inputs for location in given.locations}
         self._hoisted: list[Node] = []
         self._count = 0
+        self.labels: dict[Operand, int] = {}
+        loops = (node for node in walk(graph.body) if isinstance(node, Plate) and node.repetition == "for")
+        self._collected = {
+            item: array for loop in loops for item, array in zip(loop.body.values, loop.outputs, strict=True)
+        }
 
     def rewritten_body(self) -> Subgraph | None:
         """`None` if there is no mixture."""
@@ -143,6 +149,9 @@ class _MixtureFinder:
         """The nodes with a `row` in place of the draw and of all that depends on it, if that is a mixture."""
         steps, picked = _depending_on(draw, nodes)
         uses_here = Counter(operand for step in steps for operand in step.inputs)
+        [label] = draw.outputs
+        returned = self._returned_as(label)
+        uses_here[label] += returned is not None
         if not steps or steps[0].kind != "position" or any(uses_here[x] != self._uses[x] for x in picked):
             return None
         *steps, density = steps
@@ -157,9 +166,22 @@ class _MixtureFinder:
         part = Factor("part", None, of_part, density.span, detail)
         if not self._hoist(draw.outputs[0], [*steps, part], picked):
             return None
-        self._count += 1
         row = Factor("row", None, (weights, *of_row), density.span, detail)
-        return [row if node is density else node for node in nodes if node is not draw and node not in steps]
+        kept = [row if node is density else node for node in nodes if node is not draw and node not in steps]
+        if returned:
+            self.labels[returned] = self._count
+            kept.append(Factor("row label", label, (), draw.span))
+        self._count += 1
+        return kept
+
+    def _returned_as(self, label: Location) -> Location | None:
+        """The result that collects this value from every repeat of the loops around it, and that nothing else uses."""
+        array = self._collected.get(label)
+        while array is not None and self._uses[array] == 1:
+            if array in self._graph.body.values:
+                return array
+            array = self._collected.get(array)
+        return None
 
     def _has_kernel(self, density: Factor, of_row: tuple[Operand, ...], weights: Operand) -> bool:
         held = self._representations.held

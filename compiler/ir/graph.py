@@ -126,7 +126,8 @@ def walk(subgraph: Subgraph) -> Iterator[Node]:
     while pending:
         node = pending.pop()
         yield node
-        pending += [below for case in reversed(inner(node)) for below in reversed(case.nodes)]
+        if not isinstance(node, Factor):
+            pending += [below for case in reversed(inner(node)) for below in reversed(case.nodes)]
 
 
 def parts(node: Node) -> Iterator[Node]:

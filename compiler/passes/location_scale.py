@@ -14,7 +14,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from funfer.compiler.analysis.dependence import dependences, with_body
+from funfer.compiler.analysis.dependence import continuous, dependences, with_body
 from funfer.compiler.analysis.signs import RealValues, is_real_draw
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.families import FAMILIES
@@ -34,6 +34,8 @@ class _Placement(NamedTuple):
 
 
 def absorb_arithmetic(graph: Graph) -> Graph:
+    if not continuous(graph):
+        return graph
     return with_body(graph, rewritten(graph.body, _Absorption(graph).subgraph))
 
 

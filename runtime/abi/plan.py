@@ -29,7 +29,7 @@ class Origin:
 class ResultSpec:
     """`kind` is how the binder holds an item, and `is_cased` whether it depends on discrete variables.
 
-    A `quantity` names the `family` that it is closest to.
+    A `quantity` names the `family` that it is closest to, and a `label` the `mixture` whose rows it labels.
     """
 
     name: str
@@ -39,6 +39,7 @@ class ResultSpec:
     is_cased: bool
     span: Span
     family: str = ""
+    mixture: int | None = None
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,13 @@ _FAMILIES = {"beta": "Beta", "dirichlet": "Dirichlet", "component": "Beta", "gam
 _MOST_CELLS = 10**8
 
 
+def require_listable(result: ResultSpec, items: int, values: int) -> None:
+    """Refuses a result whose table of probabilities would be too large to hold."""
+    if items * values > _MOST_CELLS:
+        message = f"the result `{result.name}` needs a table of {items:,} items by {values:,} values"
+        raise InferenceError(message, result.span, "leave it out, or return it as a `real`")
+
+
 def checked(summary: Summary, result: ResultSpec) -> Summary:
     """The same summary, unless a moment is not finite."""
     if summary.mean is None or summary.variance is None or np.isfinite(summary.mean + summary.variance).all():
@@ -42,9 +49,7 @@ def discrete_summary(summary: Summary, result: ResultSpec, words: Ints, state: F
     def categorical(values: tuple[Any, ...], column: Ints) -> Summary:
         """`column` is each leaf's position among the values."""
         width = len(values)
-        if count * width > _MOST_CELLS:
-            message = f"the result `{result.name}` needs a table of {count:,} items by {width:,} values"
-            raise InferenceError(message, result.span, "leave it out, or return it as a `real`")
+        require_listable(result, count, width)
         probs = np.bincount(item * width + column, probability, count * width).astype(np.float64)
         summary.family = "Categorical"
         summary.values = values

@@ -6,7 +6,7 @@ The approximation q is a product of independent groups:
 |---|---|
 | `gaussians` | blocks of Gaussian variables, each with its full covariance |
 | `conjugates` | each Dirichlet, Gamma and Wishart variable |
-| `mixtures` | each row's choice of a mixture's part, which is summed out and never stored |
+| `mixtures` | each row's choice of a mixture's part, which is summed out, and found by `labels` if it is a result |
 | `choices` | all the other discrete variables, jointly |
 
 Given the others, a group's best distribution is proportional to exp(E log p), so no update lowers the bound.

@@ -36,12 +36,17 @@ _TINY = 1e-300
 
 
 class _BoundMixture(NamedTuple):
-    """`parts` are `MixturePart` records, and each of the `shards` holds one thread's `MixtureRun` records."""
+    """`parts` are `MixturePart` records, and each of the `shards` holds one thread's part of the `runs`.
+
+    It `has_labels` if they are a result.
+    """
 
     kernels: Library
     log_joint: LogJoint
     parts: NDArray[Any]
     shards: list[Buffer]
+    runs: NDArray[Any]
+    has_labels: bool
 
 
 def bound_mixtures(kernels: Library, plan: Plan, binding: Binding, log_joint: LogJoint, threads: int) -> list[Mixture]:
@@ -53,7 +58,8 @@ def bound_mixtures(kernels: Library, plan: Plan, binding: Binding, log_joint: Lo
         if len(runs) < len(all_runs):
             own_words, _ = spans(runs["first"], runs["rows"] * runs["words"])
             words = words[own_words]
-        bound = _BoundMixture(kernels, log_joint, parts, _shards(runs, threads))
+        has_labels = any(result.mixture == number for result in plan.results)
+        bound = _BoundMixture(kernels, log_joint, parts, _shards(runs, threads), runs, has_labels)
         mixtures.append(_checked_mixture(bound, runs, words, plan.origins[runs["origin"][0]].span))
     return mixtures
 
@@ -102,6 +108,29 @@ class Mixture(ABC):
     def __init__(self, bound: _BoundMixture) -> None:
         self._kernels, self._log_joint, self._parts = bound.kernels, bound.log_joint, bound.parts
         self._expected = bound.log_joint.conjugates.expected  # which is updated in place
+        self._runs, self.number = bound.runs, int(bound.parts["mixture"][0])
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """Its rows, and the most parts that a row chooses among."""
+        return int(self._runs["rows"].sum()), int(self._runs["width"].max())
+
+    def responsibilities(self) -> Reals:
+        """A row for each row of data: the softmax of E log weight + E log density over the parts."""
+        runs, (_, width) = self._runs, self.size
+        logs = self._log_densities(width)
+        for part in range(width):
+            is_offered = part < runs["width"]
+            log_mixing = np.where(is_offered, self._expected[runs["weights"] + part * is_offered], -math.inf)
+            logs[:, part] += np.repeat(log_mixing, runs["rows"])
+        logs -= logs.max(axis=1, keepdims=True)
+        weights = np.exp(logs, out=logs)
+        weights /= weights.sum(axis=1, keepdims=True)
+        return weights
+
+    @abstractmethod
+    def _log_densities(self, parts: int) -> Reals:
+        """A new array of each row's expected log density under each of the first so many parts, up to a constant."""
 
     @abstractmethod
     def update(self, statistics: ExpectedStatistics) -> float:
@@ -172,6 +201,12 @@ class _LinearMixture(Mixture):
     @abstractmethod
     def _add_sums(self, row_counts: Reals, feature_sums: Reals, statistics: ExpectedStatistics) -> None:
         """Given each part's expected number of rows, and a row with its weighted sum of each feature."""
+
+    def _log_densities(self, parts: int) -> Reals:
+        coefficients = self._log_density_coefficients()[:parts]
+        logs: Reals = self._features.T @ coefficients[:, 1:].T
+        logs += coefficients[:, 0]
+        return logs
 
     def update(self, statistics: ExpectedStatistics) -> float:
         self._slopes[:] = self._log_density_coefficients()
@@ -296,6 +331,8 @@ class _CategoricalMixture(Mixture):
         super().__init__(bound)
         self._category_count = int(self._parts["count"][0])
         self._rows_per_category = np.bincount(categories, minlength=self._category_count)
+        # Merging repeats will write over the categories.
+        self._unmerged = categories.copy() if bound.has_labels else None
 
         # The parts go in the fewest equal chunks of at most `LANES`, each padded to whole registers.
         register = 8 if jit.host().has_wide_registers else 4
@@ -327,6 +364,10 @@ class _CategoricalMixture(Mixture):
 
     def _log_density_coefficients(self) -> Reals:
         return np.array([self._expected[first : first + self._category_count] for first in self._parts["first"]])
+
+    def _log_densities(self, parts: int) -> Reals:
+        assert self._unmerged is not None
+        return self._log_density_coefficients()[:parts].T[self._unmerged]
 
     def _add_counts(self, counts: Reals, statistics: ExpectedStatistics) -> None:
         """Given each part's expected number of rows in each category."""

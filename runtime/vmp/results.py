@@ -21,6 +21,7 @@ from funfer.runtime.discrete.draws import draw_conjugates, draw_discrete, drawn_
 from funfer.runtime.discrete.fitted import mixed
 from funfer.runtime.discrete.summaries import checked, conjugate_summary, discrete_summary
 from funfer.runtime.native.structs import Ints, Reals
+from funfer.runtime.vmp.labels import draw_labels, label_summary
 from funfer.runtime.vmp.state import VariationalState
 
 
@@ -31,6 +32,8 @@ def summarise(plan: Plan, data: schema.Data, state: VariationalState) -> dict[st
         blank = Summary(result.type, "Gaussian", result.axes, offsets, None, None)
         if result.kind == "known":
             summary = discrete_summary(blank, result, words, state, data)
+        elif result.kind == "label":
+            summary = label_summary(blank, result, state, data)
         else:
             summary = _continuous_summary(blank, result, words, state)
         summaries[result.name] = checked(summary, result)
@@ -75,6 +78,8 @@ def draw(plan: Plan, state: VariationalState, count: int, rng: np.random.Generat
         leaves = drawn_leaves(result, words, state, values)
         if result.kind == "known":
             by_item = typed(result, leaves)
+        elif result.kind == "label":
+            by_item = draw_labels(result, state, count, rng)
         elif result.kind == "gaussian":
             by_item = residuals[np.searchsorted(result_terms, leaves), each_draw]
         else:

@@ -50,7 +50,7 @@ class VariationalState(Fitted):
         self.gaussians = GaussianPosterior(kernels, plan, binding, options.gaussians != "factorised", shared)
         self.conjugates = ConjugatePosterior(kernels, binding, threads.allowed(options))
         self.log_joint = LogJoint(binding, self.gaussians, self.conjugates)
-        self._mixtures = bound_mixtures(kernels, plan, binding, self.log_joint, threads.allowed(options))
+        self.mixtures = bound_mixtures(kernels, plan, binding, self.log_joint, threads.allowed(options))
         self.choices: Choices | None = None
         if "factor_tables" in plan.tables:
             self.factor_tables = FactorTables(binding)
@@ -59,7 +59,7 @@ class VariationalState(Fitted):
             self.choices = Choices(kernels, self.factor_tables, self.log_joint)
             self.discrete = self.choices.store
             self.last_sites = self.choices.tables
-        self.has_choices = bool(self._mixtures) or bool(self.choices and len(self.choices.tables))
+        self.has_choices = bool(self.mixtures) or bool(self.choices and len(self.choices.tables))
         self.has_products = bool(self.gaussians.is_in_product.any())
         self._statistics = self.log_joint.empty_statistics()
         self._mixture_log_mass = 0.0
@@ -82,7 +82,7 @@ class VariationalState(Fitted):
                 self.log_joint.update_continuous(statistics)
 
     def _begin_choices(self, statistics: ExpectedStatistics, rng: np.random.Generator, must_break: bool) -> None:
-        for mixture in self._mixtures:
+        for mixture in self.mixtures:
             if must_break or (not self.is_informed and mixture.is_symmetric()):
                 mixture.break_symmetry(statistics, rng)
             else:
@@ -99,7 +99,7 @@ class VariationalState(Fitted):
         self.used_statistics = self._statistics
         self.log_joint.update_continuous(self.used_statistics)
         self._statistics = self.log_joint.empty_statistics()
-        self._mixture_log_mass = sum(mixture.update(self._statistics) for mixture in self._mixtures)
+        self._mixture_log_mass = sum(mixture.update(self._statistics) for mixture in self.mixtures)
         if self.choices:
             self.log_mass = self.choices.update(self.log_joint.expected_logs(), self._statistics)
 

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import funfer
+from funfer.backends.engines import exact
+from funfer.compiler import frontend
+from funfer.compiler.pipeline import Stages
 
 
 @pytest.fixture
@@ -68,3 +71,15 @@ def test_evidence_may_be_far_below_the_least_double(load):
     posterior = load(written([16, 16] + [2] * 6, families)).infer(options=funfer.Options(given=given))
     assert posterior["x1"].probs == pytest.approx(np.arange(1, 17) / 136, rel=1e-10)
     assert posterior.log_evidence == pytest.approx(3 * math.log(0.5e-200), rel=1e-12)
+
+
+def test_the_native_code_does_not_grow_with_the_network(tmp_path):
+    def instructions(nodes):
+        tables = {(0,): np.array([0.3, 0.7])} | {
+            (n, n - 1): np.array([[0.9, 0.2], [0.1, 0.8]]) for n in range(1, nodes)
+        }
+        (tmp_path / "n.bif").write_text(written([2] * nodes, tables))
+        stages = Stages(frontend.to_anf(frontend.read_source(tmp_path / "n.bif")))
+        return exact.stored_plan(stages).binder.count("\n")
+
+    assert 100 < instructions(200) <= instructions(20) + 10
