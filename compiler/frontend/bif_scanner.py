@@ -7,8 +7,18 @@ from funfer.compiler.frontend.syntax import Word
 from funfer.runtime.errors import CompileError, Source, Span
 
 _BLANK = re.compile(r"(?:\s+|//[^\n]*|/\*.*?\*/)*+", re.DOTALL)
-# States such as `<5`, `12+`, `Asy/Patch` and the interval `(0.5,2]` are written without quotes.
-_WORD = re.compile(r'"([^"\n]*)"|[(\[][-+.\w]++(?:,[-+.\w]++)?[)\]](?=[\s,)}])|(?:[^\s,;|(){}"/]|/(?![/*]))++')
+
+
+def _bracketed(depth: int) -> str:
+    """A pattern for text in brackets, nested at most so deep. As in an interval, `(` may close with `]`."""
+    inner = f"|{_bracketed(depth - 1)}" if depth > 1 else ""
+    return rf'(?:\(\)|(?:\(|\[(?![\s,]))(?:[^()\[\]{{}}|"\n]{inner})++[)\]])'
+
+
+# Names such as `<5`, `Asy/Patch`, `dose(mg)`, `(0.5, 2]` and `[0;1[` are written without quotes. Inside a name's own
+# brackets, a space, a comma or a semicolon is part of it.
+_OUTWARD_INTERVAL = r"[(\[\]][-+.\w]++;[-+.\w]++[)\[\]]"
+_WORD = re.compile(rf'"([^"\n]*)"|(?:{_OUTWARD_INTERVAL}|{_bracketed(4)}|[^\s,;|(){{}}"/]|/(?![/*]))++')
 _KEYWORD = re.compile(r"[A-Za-z]+\b")
 # Any text up to a `;`. One that lacks it must not swallow the next statement.
 _PROPERTY = re.compile(

@@ -4,6 +4,7 @@ import codecs
 import os
 import re
 import unicodedata
+from typing import BinaryIO
 
 from funfer.compiler.frontend.limits import MAX_NETWORK_LENGTH, MAX_SOURCE_LENGTH
 from funfer.runtime.errors import CompileError, Source
@@ -20,7 +21,7 @@ _LINE_END = re.compile("\r\r?\n|[\r\x85\u2028\u2029]")
 
 def is_network(name: str) -> bool:
     """Whether a model of that name is in BIF rather than Fun."""
-    return name.lower().endswith(".bif")
+    return name.lower().endswith((".bif", ".bif.gz"))
 
 
 def _longest(name: str) -> int:
@@ -28,12 +29,13 @@ def _longest(name: str) -> int:
 
 
 def read_source(path: str | os.PathLike[str]) -> Source:
-    """The model in a UTF-8, UTF-16 or UTF-32 file."""
+    """The model in a UTF-8, UTF-16 or UTF-32 file. A network may be gzipped."""
     name = os.fspath(path)
     most_bytes = 4 * _longest(name) + 4
     try:
         with open(name, "rb") as file:
-            content = file.read(most_bytes + 1)
+            is_zipped = is_network(name) and file.peek(2).startswith(b"\x1f\x8b")
+            content = _unzipped(file, most_bytes + 1, name) if is_zipped else file.read(most_bytes + 1)
     except (OSError, ValueError) as error:
         reason = error.strerror if isinstance(error, OSError) else error
         raise CompileError(f"cannot read the model: {reason}", place=name) from None
@@ -58,6 +60,17 @@ def source_from_text(text: str, name: str = "<model>") -> Source:
         raise _too_long(name)
     text = text.lstrip("\ufeff").removesuffix("\x1a")
     return Source(name, unicodedata.normalize("NFC", _LINE_END.sub("\n", text)))
+
+
+def _unzipped(file: BinaryIO, most_bytes: int, name: str) -> bytes:
+    import gzip
+    import zlib
+
+    try:
+        with gzip.GzipFile(fileobj=file, mode="rb") as unzipped:
+            return unzipped.read(most_bytes)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise CompileError(f"the gzipped file is damaged: {error}", place=name) from None
 
 
 def _encoding(content: bytes) -> str:

@@ -13,7 +13,8 @@ from funfer.runtime.files import write_whole
 
 def module_name(model: str | os.PathLike[str]) -> str:
     """`two_coins.py` for `two-coins.fun`, so that `import` can name it."""
-    stem = Path(model).stem
+    path = Path(model)
+    stem = (path.with_suffix("") if path.suffix.lower() == ".gz" else path).stem
     return f"{stem if is_name(stem) else name_like(stem, ())}.py"
 
 

@@ -1,5 +1,6 @@
 """Reading Bayesian networks in BIF."""
 
+import gzip
 import math
 import re
 import runpy
@@ -12,6 +13,7 @@ import funfer
 from funfer.cli import main
 from funfer.compiler import frontend
 from funfer.compiler.analysis import anf_check, graph_check
+from funfer.compiler.frontend import source
 from funfer.compiler.pipeline import Stages
 
 ROOT = Path(__file__).parents[3]
@@ -123,6 +125,56 @@ def test_states_may_be_intervals(load):
     posterior = load(PLAIN.replace("<5", "[0,5)").replace("5-12", "(5_1e+02]").replace("12+", "(100,Inf)")).infer()
     assert posterior["b"].values == ("[0,5)", "(5_1e+02]", "(100,Inf)")
     assert posterior.condition('a = "no" && b = "[0,5)"')["c"].probs == pytest.approx([0.1, 0.9])
+
+
+NAMES = [
+    "dose(mg)",
+    "x[1]",
+    "low (<5)",
+    "(0.5, 2.0]",
+    "f(g(x), y)z",
+    "[0;1.5[",
+    "(-Inf_2]",
+    "[0_1[",
+    "a()",
+    "(a)(b)",
+    "3]",
+]
+
+
+@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("gap", ["", " "], ids=["as bnlearn writes", "as pgmpy writes"])
+def test_names_with_brackets_come_back_as_written(load, name, gap):
+    posterior = load(
+        f"""variable {name} {{ type discrete [ 2 ] {{ {name}, other }}; }}
+        variable b {{ type discrete [ 2 ] {{{gap}other, {name}{gap}}}; }}
+        variable c {{ type discrete [ 2 ] {{ no, yes }}; }}
+        probability ({gap}{name}{gap}) {{ table 0.25, 0.75; }}
+        probability ({gap}b | {name}{gap}) {{ ({gap}{name}{gap}) 0.1, 0.9; (other) 0.5, 0.5; }}
+        probability ({gap}c | {name}, b{gap}) {{ ({gap}{name}, {name}{gap}) 0, 1; default 1, 0; }}"""
+    ).infer()
+    assert list(posterior) == [name, "b", "c"]
+    assert posterior[name].values == (name, "other")
+    assert posterior["c"].probs[1] == pytest.approx(0.25 * 0.9)
+
+
+def test_a_network_may_be_gzipped(tmp_path):
+    path = tmp_path / "n.BIF.gz"
+    path.write_bytes(gzip.compress(PLAIN.encode()))
+    assert funfer.load(path).infer().a.probs == pytest.approx([0.25, 0.75])
+    assert main(["build", str(path)]) == 0
+    posterior = runpy.run_path(str(tmp_path / "n.py"))["infer"]()
+    assert posterior.condition('a = "no" && b = "<5"').c.probs == pytest.approx([0.1, 0.9])
+    path.write_bytes(path.read_bytes()[:-9])
+    with pytest.raises(funfer.CompileError, match="gzipped file is damaged"):
+        funfer.load(path)
+
+
+def test_a_gzipped_network_is_unzipped_only_up_to_the_limit(tmp_path, monkeypatch):
+    monkeypatch.setattr(source, "MAX_NETWORK_LENGTH", 1000)
+    (tmp_path / "n.bif.gz").write_bytes(gzip.compress(b" " * 10**6) + b"damage that is never reached")
+    with pytest.raises(funfer.CompileError, match="longer than 1,000 characters"):
+        funfer.load(tmp_path / "n.bif.gz")
 
 
 def test_a_state_without_quotes_gets_a_hint(load):
