@@ -13,7 +13,7 @@ from functools import partial
 from time import perf_counter
 from typing import TYPE_CHECKING
 
-from funfer.runtime import schema
+from funfer.runtime import data, schema
 from funfer.runtime.answer import ROUNDED, Answer
 from funfer.runtime.files import write_whole
 from funfer.runtime.native import blas
@@ -49,6 +49,8 @@ def infer(
 
     It does not write `options.save`. The caller does, with `Report.commit`, once nothing else can fail.
     """
+    if not options.files:
+        data.refuse_paths(program.inputs, inputs)
     is_batched = (
         options.batch_rows is not None or options.scheduler is not None or any(map(is_distributed, inputs.values()))
     )

@@ -34,6 +34,7 @@ class Options:
     - `batch_rows`: hold only so many rows at a time. `max_sweeps` then counts passes over the batches.
     - `scheduler`: a Dask `Client`, or its scheduler's address, over whose workers to spread the batches.
     - `progress`: whether a long run may report on standard error.
+    - `files`: whether a string among the inputs may be a path. If not, it is an error wherever it would be one.
     """
 
     engine: str | None = None
@@ -53,13 +54,15 @@ class Options:
     batch_rows: int | None = None
     scheduler: object = None
     progress: bool = False
+    files: bool = True
 
     def __post_init__(self) -> None:
         if self.engine is not None:
             require_one_of("engine", self.engine, ENGINE_NAMES)
         require_one_of("gaussians", self.gaussians, GAUSSIANS)
-        if not isinstance(self.progress, bool):
-            raise TypeError(f"progress must be True or False, not {self.progress!r}")
+        for name in ("progress", "files"):
+            if not isinstance(getattr(self, name), bool):
+                raise TypeError(f"{name} must be True or False, not {getattr(self, name)!r}")
         for name in ("save", "resume"):
             if not isinstance(getattr(self, name), str | os.PathLike | None):
                 raise TypeError(f"{name} must be a path, not {getattr(self, name)!r}")

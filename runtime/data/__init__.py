@@ -7,6 +7,6 @@ A module that only some inputs need is imported when they need it, since a gener
 """
 
 from funfer.runtime.data.plain import as_document, from_document
-from funfer.runtime.data.reader import MissingInputError, located, opened, read
+from funfer.runtime.data.reader import MissingInputError, located, opened, read, refuse_paths
 
-__all__ = ["MissingInputError", "as_document", "from_document", "located", "opened", "read"]
+__all__ = ["MissingInputError", "as_document", "from_document", "located", "opened", "read", "refuse_paths"]

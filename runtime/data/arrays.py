@@ -8,17 +8,27 @@ import numpy as np
 
 from funfer.runtime.data.batches import Batch, Jagged, RecordBatch, objects, take
 from funfer.runtime.data.columns import offsets_of
-from funfer.runtime.data.containers import are_shuffled, as_batch, rows_of
-from funfer.runtime.data.locations import Field, Locator, fault, show, table_fault
+from funfer.runtime.data.containers import (
+    are_shuffled,
+    as_batch,
+    as_table,
+    is_data_array,
+    is_dataset,
+    is_sparse,
+    rows_of,
+)
+from funfer.runtime.data.locations import Field, Locator, fault, show, show_all, table_fault
 from funfer.runtime.data.records import field_columns, fields_of
 from funfer.runtime.data.scalars import mismatch
 from funfer.runtime.data.tables import Part, column_of, data_columns, structures
-from funfer.runtime.schema import Record, Type
+from funfer.runtime.schema import Record, Tuple, Type
 
 
 def components_of(count: int, batch: Batch, locator: Locator) -> list[Part]:
     if isinstance(batch, RecordBatch):
         positions = data_columns(batch)
+        if len(positions) != count == len(batch.names) and batch.levels:
+            positions = list(range(count))
         if len(positions) != count:
             raise table_fault(locator, f"has {len(positions)} columns, where its tuples need {count}")
         return [column_of(batch, position, locator) for position in positions]
@@ -73,10 +83,31 @@ def _table_of(columns: Mapping[Any, Any], locator: Locator, row: int, item: Type
     return RecordBatch(names, lambda position: batches[position] if position in batches else [None] * length, length)
 
 
+def _stands_for_table(value: Any, item: Type | None) -> bool:
+    """Whether the labels of an xarray value are wanted as columns beside its numbers."""
+    if isinstance(item, Record):
+        return is_data_array(value) or is_dataset(value)
+    return isinstance(item, Tuple) and is_data_array(value) and value.ndim == 1
+
+
+def _check_dimensions(dataset: Any, locator: Locator, row: int, item: Type | None) -> None:
+    """Variables are paired by position, so their rows must lie along the same dimension."""
+    names, variables = list(map(str, dataset)), list(dataset.values())
+    used = field_columns(item, names) if isinstance(item, Record) else range(len(names))
+    dimensions = list(dict.fromkeys(dimension for at in used for dimension in variables[at].dims[:1]))
+    if len(dimensions) > 1:
+        complaint = f"has variables whose rows lie along different dimensions: {show_all(dimensions)}"
+        raise fault(locator, row, complaint, "transpose them alike, or make a table with `to_dataframe()`")
+
+
 def _items(value: object, locator: Locator, row: int, item: Type | None, wanted: str) -> Batch:
     if isinstance(value, (list, np.ndarray)) and (items := as_batch(value)) is not None:
         return items
-    if item is not None and isinstance(value, (dict, Mapping)):
+    if _stands_for_table(value, item):
+        value = as_table(value)
+    if is_dataset(value):
+        _check_dimensions(value, locator, row, item)
+    if item is not None and isinstance(value, (dict, Mapping)) and not is_sparse(value):
         table = _table_of(value, locator, row, item)
         if not table.length and isinstance(item, Record):
             fields_of(item, table, locator, [])  # Among other arrays, an empty table would hide its missing columns.

@@ -5,6 +5,7 @@ as reading a million rows.
 """
 
 import csv
+from collections import Counter
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -14,8 +15,24 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from funfer.runtime.data.batches import PADDING, Batch, Cells, Coded, Jagged, Mask, Notation, Reals, RecordBatch, masked
+from funfer.runtime.data import pandas_metadata
+from funfer.runtime.data.batches import (
+    PADDING,
+    Batch,
+    Cells,
+    Coded,
+    Jagged,
+    Mask,
+    Masked,
+    Notation,
+    Reals,
+    RecordBatch,
+    masked,
+    objects,
+    take,
+)
 from funfer.runtime.data.columns import Ints, offsets_of
+from funfer.runtime.data.locations import show
 from funfer.runtime.errors import DataError
 from funfer.runtime.locks import cached_property
 
@@ -62,11 +79,28 @@ class ArrowCells(Cells):
 
 
 def as_batch(value: Any) -> Batch:
-    if isinstance(value, pa.Table | pa.RecordBatch):
-        return RecordBatch(value.column_names, lambda position: as_batch(value.column(position)), value.num_rows)
-    if not isinstance(value, pa.Array | pa.ChunkedArray):
-        value = pa.chunked_array(value) if hasattr(value, "__arrow_c_stream__") else pa.array(value)
-    array = _whole(value)
+    """The rows of anything that offers Arrow's interface."""
+    if not isinstance(value, pa.Table | pa.RecordBatch | pa.Array | pa.ChunkedArray):
+        value = _imported(value)
+    if not isinstance(value, pa.Table | pa.RecordBatch):
+        return column_of(value, pa.field("", value.type))
+    schema = value.schema
+    levels = pandas_metadata.index_levels(schema, value.num_rows)
+    table, _ = pandas_metadata.as_frame(
+        schema.names, lambda at: column_of(value.column(at), schema.field(at)), levels, range(value.num_rows)
+    )
+    return table
+
+
+def column_of(values: Any, field: Any) -> Batch:
+    """The items of an array, which may be in chunks. Its field may name a type that Arrow does not know."""
+    try:
+        array = _whole(values)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowCapacityError):
+        # The chunks' codes or offsets may be too narrow for the whole.
+        return [item for chunk in values.chunks for item in objects(column_of(chunk, field))]
+    if extension := pandas_metadata.extension_of(field):
+        return _from_extension(getattr(array, "storage", array), *extension)
     batch = _from_array(array)
     return masked(batch, _numbers(array.is_null())) if array.null_count else batch
 
@@ -101,18 +135,57 @@ def _from_array(array: Any) -> Batch:
             texts = pa.Array.from_buffers(texts.type, len(texts), [None, *texts.buffers()[1:]], offset=texts.offset)
         return ArrowCells(texts, Notation())
     if types.is_dictionary(type):
-        values, codes = _objects(array.dictionary), _numbers(array.indices).astype(np.int64)
+        values, codes = objects(as_batch(array.dictionary)), _numbers(array.indices).astype(np.int64)
         return Coded([*values, None], np.where(_numbers(array.indices.is_null()), len(values), codes))
+    if types.is_run_end_encoded(type):
+        rows = np.arange(array.offset, array.offset + len(array))
+        return take(as_batch(array.values), np.searchsorted(_numbers(array.run_ends), rows, "right"))
     if types.is_struct(type):
-        return RecordBatch([field.name for field in type], lambda position: as_batch(array.field(position)), len(array))
+        names = [field.name for field in type]
+        return RecordBatch(names, lambda at: column_of(array.field(at), type.field(at)), len(array))
     if types.is_map(type):
-        return [dict(pairs or ()) for pairs in _objects(array)]
-    if types.is_list(type) or types.is_large_list(type) or types.is_fixed_size_list(type):
+        return [_mapping(pairs or []) for pairs in _objects(array)]
+    lists = (types.is_list, types.is_large_list, types.is_fixed_size_list, types.is_list_view, types.is_large_list_view)
+    if any(is_kind(type) for is_kind in lists):
         lengths = np.where(_numbers(array.is_null()), 0, _numbers(pc.list_value_length(array)))
-        return Jagged(offsets_of(lengths), as_batch(array.flatten()))
+        return Jagged(offsets_of(lengths), column_of(array.flatten(), type.value_field))
+    if types.is_duration(type):
+        return _numbers(array).view(f"timedelta64[{type.unit}]")
+    if types.is_timestamp(type) and type.unit == "ns" and type.tz is None:  # Python's own stop at microseconds.
+        return _numbers(array).view("datetime64[ns]")
     if types.is_date(type) or types.is_timestamp(type):
-        return _from_array(array.dictionary_encode())
+        coded = array.dictionary_encode()
+        codes = np.where(_numbers(coded.is_null()), len(coded.dictionary), _numbers(coded.indices))
+        return Coded([*_objects(coded.dictionary), None], codes)
+    if getattr(type, "extension_name", None) == "arrow.fixed_shape_tensor" and not array.null_count and len(array):
+        return np.asarray(array.to_numpy_ndarray())
     return _objects(array)
+
+
+def _imported(value: Any) -> Any:
+    """A stream of records becomes a table, which keeps the metadata of its schema."""
+    if isinstance(value, pa.RecordBatchReader):
+        return value.read_all()
+    return pa.chunked_array(value) if hasattr(value, "__arrow_c_stream__") else pa.array(value)
+
+
+def _from_extension(storage: Any, name: str, parameters: bytes) -> Batch:
+    is_missing = _numbers(storage.is_null())
+    present = pandas_metadata.restored(name, parameters, as_batch(storage.drop_null()))
+    if not is_missing.any():
+        return present
+    return Masked(take([None, *objects(present)], np.cumsum(~is_missing)), is_missing)
+
+
+def _mapping(pairs: list[tuple[Any, Any]]) -> dict[Any, Any]:
+    try:
+        entries = dict(pairs)
+    except TypeError:
+        raise DataError("a map has lists or records as its keys, where labels are needed") from None
+    if len(entries) < len(pairs):
+        [(key, _)] = Counter(key for key, _ in pairs).most_common(1)
+        raise DataError(f"a map has the key {show(key)} twice")
+    return entries
 
 
 def _objects(array: Any) -> list[Any]:
@@ -131,11 +204,11 @@ def _whole(array: Any) -> Any:
 
 
 def _numbers(array: Any) -> NDArray[Any]:
-    """A view of an array of numbers or truth values. Its null rows hold anything."""
+    """A view of an array of numbers, truth values or the counts that stand for times. Its null rows hold anything."""
     array = _whole(array)
     if pa.types.is_boolean(array.type):
         return _numbers(array.cast(pa.uint8())).view(np.bool_)
-    kind = "f" if pa.types.is_floating(array.type) else "i" if pa.types.is_signed_integer(array.type) else "u"
+    kind = "f" if pa.types.is_floating(array.type) else "u" if pa.types.is_unsigned_integer(array.type) else "i"
     dtype = np.dtype(f"{kind}{array.type.byte_width}")
     if not len(array):
         return np.empty(0, dtype)

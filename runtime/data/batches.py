@@ -8,7 +8,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from itertools import pairwise, repeat
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from funfer.runtime.data.columns import Ints, gather
 from funfer.runtime.locks import cached_property
 
+T = TypeVar("T")
 Mask: TypeAlias = NDArray[np.bool_]
 Reals: TypeAlias = NDArray[np.float64]
 
@@ -28,11 +29,12 @@ PADDING = (
 
 @dataclass(frozen=True)
 class Notation:
-    """What a file shows of how its numbers are written."""
+    """What a file shows of how its numbers are written. `grouping_marks` are seen to separate thousands."""
 
     separator: str = ""
     decimal_commas: bool = False
     decimal_points: bool = False
+    grouping_marks: frozenset[str] = frozenset()
 
     @property
     def mark(self) -> str:
@@ -171,6 +173,28 @@ def masked(values: Batch, missing: Mask) -> Batch:
     return Masked(values, missing) if missing.any() else values
 
 
+def with_index(
+    levels: Sequence[tuple[str | None, T]], columns: Sequence[tuple[str, T]], fetch: Callable[[T], Batch], length: int
+) -> tuple[RecordBatch, list[T]]:
+    """A frame, from the name and the source of each column and each level of its index; and its columns' sources.
+
+    A level is also a column if it has a name that no column has.
+    """
+    taken = {name for name, _ in columns}
+    named = [(name, source) for name, source in levels if name is not None and name not in taken]
+    names = [name for name, _ in (*named, *columns)]
+    sources = [source for _, source in (*named, *columns)]
+
+    def row_labels() -> Batch:
+        if len(levels) == 1:
+            return fetch(levels[0][1])
+        return list(zip(*(objects(fetch(source)) for _, source in levels), strict=True))
+
+    return RecordBatch(
+        names, lambda at: fetch(sources[at]), length, row_labels if levels else None, len(named)
+    ), sources
+
+
 def take(batch: Batch, rows: Ints) -> Batch:
     match batch:
         case list():
@@ -195,7 +219,9 @@ def objects(batch: Batch) -> list[Any]:
     if isinstance(batch, list):
         return batch
     if isinstance(batch, np.ndarray):
-        return list(batch) if batch.dtype.kind in "Mm" or batch.ndim > 1 else batch.tolist()
+        # As Python's own values, times would lose their unit, and the float32 0.1 would be printed as 0.10000000149.
+        is_narrow = batch.dtype.kind == "f" and batch.itemsize < 8
+        return list(batch) if batch.dtype.kind in "Mm" or is_narrow or batch.ndim > 1 else batch.tolist()
     match batch:
         case Cells():
             return objects(batch.distinct())

@@ -1,6 +1,7 @@
 """Python's collections as batches. A library is looked for only among the modules that are already loaded."""
 
 import dataclasses
+import math
 import sys
 from collections.abc import Iterable, Mapping, Set
 from typing import Any
@@ -8,8 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from funfer.runtime.data.batches import Batch, Cells, Coded, Jagged, Masked, RecordBatch, masked
+from funfer.runtime.data.batches import Batch, Cells, Coded, Jagged, Masked, RecordBatch, masked, objects, with_index
 from funfer.runtime.data.columns import even_offsets
+from funfer.runtime.data.limits import check_size
+
+# In such columns of objects pandas takes values for the same that are different labels: 1 and True, 1.5 and 1.50.
+_UNLIKE_OBJECTS = ("mixed-integer", "decimal")
 
 
 def as_batch(value: Any) -> Batch | None:
@@ -18,14 +23,19 @@ def as_batch(value: Any) -> Batch | None:
         return _from_numpy(value)
     if isinstance(value, (list, RecordBatch, Cells, Coded, Jagged, Masked)):
         return value
+    if is_sparse(value):
+        check_size(8 * math.prod(value.shape), None, "the sparse matrix and its zeros")
+        return _from_numpy(value.toarray())
     if isinstance(value, (str, bytes, dict, Mapping, Set)):
         return None
     if _is(value, "numpy.ma", "MaskedArray"):
         return _from_masked(value) if value.ndim else None
     if _is(value, "pandas", "DataFrame"):
         return _from_pandas_frame(value)
-    if _is(value, "pandas", "Series", "Index", "Categorical"):
+    if _is(value, "pandas", "Series", "Index") or _is(value, "pandas.api.extensions", "ExtensionArray"):
         return _from_pandas(value)
+    if is_data_array(value):  # To Arrow it would offer a long table, with a row for each cell.
+        return _from_numpy(value.to_numpy())
     if _is(value, "polars", "LazyFrame"):
         value = value.collect()
     if _is(value, "polars", "DataFrame"):
@@ -37,6 +47,20 @@ def as_batch(value: Any) -> Batch | None:
     if hasattr(value, "__array__"):
         return _from_numpy(np.asarray(value))
     return list(value) if isinstance(value, Iterable) else None
+
+
+def as_table(value: Any) -> Any:
+    """A value of xarray, or a series with several levels of labels, as a frame with a row for each cell.
+
+    Anything else is returned as it is, and so is a dataset whose variables do not all lie along the same dimensions.
+    """
+    if is_data_array(value) and value.ndim:
+        return value.to_dataframe("value" if value.name is None else value.name)
+    if is_dataset(value) and len({variable.dims for variable in value.values()}) == 1 == len(value.sizes):
+        return value.to_dataframe()
+    if is_series(value) and value.index.nlevels > 1:
+        return value.to_frame("value" if value.name is None else value.name)
+    return value
 
 
 def as_mapping(value: Any) -> Mapping[Any, Any] | None:
@@ -58,11 +82,31 @@ def is_series(value: object) -> bool:
     return _is(value, "pandas", "Series")
 
 
+def is_data_array(value: object) -> bool:
+    return _is(value, "xarray", "DataArray")
+
+
+def is_dataset(value: object) -> bool:
+    return _is(value, "xarray", "Dataset")
+
+
+def is_sparse(value: object) -> bool:
+    """Whether this is a sparse matrix of SciPy. One kind is also a `dict`."""
+    return _is(value, "scipy.sparse", "sparray", "spmatrix")
+
+
 def are_shuffled(one: Any, other: Any) -> bool:
-    """Whether these are pandas series with the same row labels in different orders."""
-    if not (is_series(one) and is_series(other)) or one.index.equals(other.index):
+    """Whether these are arrays with the same row labels in different orders."""
+    first, second = _row_labels(one), _row_labels(other)
+    if first is None or second is None or first.equals(second):
         return False
-    return bool(one.index.isin(other.index).all() and other.index.isin(one.index).all())
+    return bool(first.isin(second).all() and second.isin(first).all())
+
+
+def _row_labels(value: Any) -> Any:
+    if is_data_array(value) and value.ndim:
+        return value.indexes.get(value.dims[0])
+    return value.index if is_series(value) else None
 
 
 def rows_of(array: NDArray[Any]) -> Jagged:
@@ -73,7 +117,7 @@ def rows_of(array: NDArray[Any]) -> Jagged:
 
 def _is(value: object, module: str, *classes: str) -> bool:
     loaded = sys.modules.get(module)
-    return loaded is not None and any(isinstance(value, getattr(loaded, name)) for name in classes)
+    return loaded is not None and any(isinstance(value, getattr(loaded, name, ())) for name in classes)
 
 
 def _from_numpy(array: NDArray[Any]) -> Batch | None:
@@ -98,22 +142,21 @@ def _from_masked(array: Any) -> Batch:
 
 
 def _from_pandas_frame(frame: Any) -> RecordBatch:
-    names = [str(name) for name in frame.columns]
-    counted = _is(frame.index, "pandas", "RangeIndex") and frame.index.name is None
-    levels = [level for level, name in enumerate(frame.index.names) if name is not None and str(name) not in names]
+    def fetch(position: int) -> Batch:
+        """The levels of the index have negative positions."""
+        return _from_pandas(_level(frame.index, position + depth) if position < 0 else frame.iloc[:, position])
 
-    def column(position: int) -> Batch:
-        if position < len(levels):
-            return _from_pandas(frame.index.get_level_values(levels[position]))
-        return _from_pandas(frame.iloc[:, position - len(levels)])
+    depth = frame.index.nlevels
+    is_counted = _is(frame.index, "pandas", "RangeIndex") and frame.index.name is None
+    levels = [(None if name is None else str(name), level - depth) for level, name in enumerate(frame.index.names)]
+    columns = [(str(name), position) for position, name in enumerate(frame.columns)]
+    table, _ = with_index([] if is_counted else levels, columns, fetch, len(frame))
+    return table
 
-    return RecordBatch(
-        [*(str(frame.index.names[level]) for level in levels), *names],
-        column,
-        len(frame),
-        None if counted else lambda: _from_pandas(frame.index),
-        len(levels),
-    )
+
+def _level(index: Any, number: int) -> Any:
+    """pandas would take a number for a level's name, if a level has that name."""
+    return index if index.nlevels == 1 else index.set_names([None] * index.nlevels).get_level_values(number)
 
 
 def _from_pandas(series: Any) -> Batch:
@@ -124,16 +167,22 @@ def _from_pandas(series: Any) -> Batch:
         return _from_arrow(getattr(series, "array", series).__arrow_array__())
     if dtype.kind in "biuf" and hasattr(dtype, "numpy_dtype"):
         return masked(series.to_numpy(dtype.numpy_dtype, na_value=dtype.numpy_dtype.type(0)), np.asarray(series.isna()))
+    if isinstance(dtype, np.dtype) and sys.modules["pandas"].api.types.infer_dtype(series) in _UNLIKE_OBJECTS:
+        return list(series)
     try:
         codes, values = series.factorize()
     except TypeError:  # The cells hold lists or dicts.
         return list(series)
-    return Coded([*values.tolist(), None], np.where(codes < 0, len(values), codes))
+    if _is(dtype, "pandas", "CategoricalDtype") and dtype.categories.dtype.kind in "fm":
+        distinct = objects(_from_pandas(values.astype(dtype.categories.dtype)))
+    else:
+        distinct = values.tolist()
+    return Coded([*distinct, None], np.where(codes < 0, len(values), codes))
 
 
 def _from_polars(series: Any) -> Batch:
-    if series.dtype.is_object() or str(series.dtype).endswith("Int128"):  # Arrow has neither.
-        return list(series)
+    if series.dtype.is_object() or "Int128" in str(series.dtype):  # Arrow has neither, at any depth.
+        return list(series.to_list())
     if (series.dtype.is_float() or str(series.dtype) in ("Int64", "Int32", "Boolean")) and not series.null_count():
         return np.asarray(series.to_numpy())
     return _from_arrow(series.to_arrow())

@@ -27,7 +27,8 @@ class Encoder:
     def encode(self, type: Type, batch: Batch, locator: Locator) -> Pending:
         # Class patterns and unions of types would double the time that a small table takes.
         if isinstance(batch, RecordBatch) and isinstance(option_of(type) or type, (Scalar, Index)):
-            batch, locator = tables.only_column(batch, tables.data_columns(batch), type, locator, self.warnings)
+            among = tables.value_columns(batch, root_of(locator).name)
+            batch, locator = tables.only_column(batch, among, type, locator, self.warnings)
         if isinstance(type, Scalar):
             values = scalars(type.name, batch, locator)
             return lambda outer: [Column(values, outer)]

@@ -7,22 +7,31 @@ import os
 import re
 import sys
 import weakref
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from itertools import chain
+from itertools import accumulate, chain
 from typing import Any
 
-from funfer.runtime.data import documents, text
+from funfer.runtime.data import documents, limits, text
 from funfer.runtime.errors import DataError, did_you_mean
 
-SIZE_LIMIT = 4 * 2**30
 FORMATS = "the formats are .csv, .tsv, .json, .jsonl, .npy, .npz and .parquet, also gzipped"
 _CHUNK = 2**20
 _SPOOLED_IN_MEMORY = 2**25
+_HELD_UNMEASURED = 1 / 32  # of the limit. Before more of a gzipped file or a stream is held, its size is found.
+_EXTREME_EXPANSION = 100  # Real tables unzip to between 3 and 30 times their size.
 # A header may start with PAR1 too, but no control character follows it there.
 _SIGNATURES = {rb"\x93NUMPY": "npy", rb"PK\x03\x04|PK\x05\x06": "npz", rb"PAR1[\0-\x08\x0e-\x1f]": "parquet"}
 _EXTENSIONS = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".tsv": "csv"}
+_OTHER_FORMATS = {
+    rb"BZh[1-9]1AY&SY": "a bzip2 file",
+    rb"\xfd7zXZ\0": "an xz file",
+    rb"\x28\xb5\x2f\xfd": "a Zstandard file",
+    rb"\x1f\x8b": "a file that is gzipped twice",
+    rb"(?s).{257}ustar(\x0000|  \0)": "a tar archive",
+    rb"ARROW1\0\0|\xff\xff\xff\xff": "an Arrow or Feather file",
+}
 
 
 class File:
@@ -40,6 +49,11 @@ class File:
             full = os.path.abspath(os.path.expanduser(path)) if path else path
             if os.path.isfile(full):
                 return File(path, partial(open, full, "rb"), full)
+            if os.path.isdir(full):
+                hint = (
+                    "name one file; from Python, `pyarrow.parquet.read_table` and Dask read a folder of Parquet files"
+                )
+                raise DataError("cannot read the file: it is a folder", hint=hint, place=path)
             pipe = io.FileIO(full)
         except (OSError, ValueError) as error:
             raise _unreadable(error, path[:300], _near(path)) from None
@@ -59,32 +73,47 @@ class File:
             raise DataError("standard input is closed")
         return File("<stdin>", partial(_Replay, _Spool(sys.stdin.buffer)))
 
-    def chunks(self) -> Iterator[bytes]:
-        """The bytes, unzipped."""
+    def chunks(self, is_held: bool = False) -> Iterator[bytes]:
+        """The bytes, unzipped. If all of them are to be held at once, too many are refused early."""
+        if is_held and self._path is not None and not self._is_zipped:
+            self.check_size(self._stored_size())
+            is_held = False
         with self._stream() as stream:
-            yield from _gunzip(stream, self.name) if self._is_zipped else iter(partial(stream.read, _CHUNK), b"")
+            size = 0
+            for chunk in _gunzip(stream, self.name) if self._is_zipped else iter(partial(stream.read, _CHUNK), b""):
+                size += len(chunk)
+                if is_held and size > _HELD_UNMEASURED * limits.HELD_BYTES:
+                    self._check_whole_size(size, stream.tell())
+                    is_held = False
+                yield chunk
 
-    def blocks(self, warnings: list[str]) -> Iterator[bytes]:
+    def blocks(self, warnings: list[str], is_held: bool = False) -> Iterator[bytes]:
         """The text as UTF-8, in runs of whole lines."""
-        return text.blocks(self.chunks(), self.name, warnings, self.check_size)
+        longest_line = None if self.format == "json" else limits.LINE_BYTES
+        return text.blocks(self.chunks(is_held), self.name, warnings, longest_line)
 
-    def joined(self, chunks: Iterable[bytes]) -> bytes:
-        content = text.head(iter(chunks), SIZE_LIMIT + 1)
-        self.check_size(len(content))
-        return content
-
-    def check_size(self, size: int) -> None:
+    def check_size(self, size: float) -> None:
         """Refuse to hold so many of the file's bytes at once."""
-        if size > SIZE_LIMIT:
-            message = f"more than {SIZE_LIMIT / 2**30:g} GiB of the file would be held at once, which is the limit"
-            raise DataError(message, place=self.name)
+        limits.check_size(size, self.name)
+
+    def _check_whole_size(self, unzipped: int, stored: int) -> None:
+        """Measures the file without holding it, given how many bytes have come from how many so far.
+
+        Unzipping gigabytes takes long, so a start that expands extremely is taken to speak for the whole.
+        """
+        if self._path is not None and unzipped > _EXTREME_EXPANSION * stored:
+            self.check_size(unzipped / stored * self._stored_size())
+        for size in accumulate(map(len, self.chunks())):
+            self.check_size(size)
+
+    def _stored_size(self) -> int:
+        with self._stream() as stream:
+            return int(stream.seek(0, os.SEEK_END))
 
     @contextmanager
     def on_disk(self, is_held: bool) -> Iterator[str]:
         """A path to the unzipped bytes, for formats that are not read from start to end."""
         if self._path is not None and not self._is_zipped:
-            with self._stream() as stream:
-                self.check_size(is_held * stream.seek(0, os.SEEK_END))
             yield self._path
             return
         import tempfile
@@ -93,9 +122,7 @@ class File:
             path = os.path.join(folder, "data")
             try:
                 with open(path, "wb") as copy:
-                    for chunk in self.chunks():
-                        self.check_size(is_held * (copy.tell() + len(chunk)))
-                        copy.write(chunk)
+                    copy.writelines(self.chunks(is_held))
             except OSError as error:
                 raise _unreadable(error, self.name) from None
             yield path
@@ -110,7 +137,7 @@ class File:
 
     def _identify(self) -> str:
         name, chunks = self.name, self.chunks()
-        first = text.head(chunks, 8)
+        first = text.head(chunks, 512)
         extension = os.path.splitext(name.lower().removesuffix(".gz"))[1]
         if extension in (".xlsx", ".xls", ".ods") and first.startswith((b"PK", b"\xd0\xcf")):
             raise DataError("a spreadsheet cannot be read", hint="save the sheet as CSV", place=name)
@@ -121,19 +148,37 @@ class File:
                 return format
         if extension in (".npy", ".npz", ".parquet"):
             raise DataError(f"the file does not start as a {extension} file does", hint=FORMATS, place=name)
-        start = b""
-        for block in text.blocks(chain([first], chunks), name, [], self.check_size):
-            start = (start + block).lstrip()
-            if b"\n" in start.rstrip():
+        for signature, kind in _OTHER_FORMATS.items():
+            if re.match(signature, first):
+                raise DataError(f"{kind} cannot be read", hint=FORMATS, place=name)
+        return _text_format(chain([first], chunks), name, _EXTENSIONS.get(extension))
+
+
+def _text_format(chunks: Iterator[bytes], name: str, named: str | None) -> str:
+    """The format of a text, from its first two lines that are not empty and from the format that it is `named` as."""
+    start, is_cut = b"", False
+    try:
+        size = 0
+        for block in text.blocks(chunks, name, [], limits.LINE_BYTES):
+            start = start + block if start else block.lstrip()
+            size += len(block)
+            if block.strip() and b"\n" in start.rstrip():
                 break
-        if not start and _EXTENSIONS.get(extension) != "jsonl":
-            raise DataError("the file is empty", place=name)
-        format = _EXTENSIONS.get(extension) or ("json" if start.startswith((b"[", b"{")) else "csv")
-        if format == "json" and documents.is_lines(start.decode()):
-            return "jsonl"
-        if format == "jsonl" and re.match(rb"\[\s*[{\n]", start) and not documents.is_lines(start.decode()):
-            return "json"
+            if size > limits.LINE_BYTES:
+                if not start:
+                    raise DataError(f"the first {size >> 20} MiB of the file are blank", place=name)
+                break
+    except text.LongLineError as error:
+        start, is_cut = start or error.start.lstrip(), True  # One JSON value may be a line of any length.
+    if not start and not is_cut and named != "jsonl":
+        raise DataError("the file is empty", place=name)
+    format = named or ("json" if start.startswith((b"[", b"{")) else "csv")
+    if format == "csv":
         return format
+    is_lines = not is_cut and documents.is_lines(start.decode())
+    if format == "json":
+        return "jsonl" if is_lines else "json"
+    return "json" if re.match(rb"\[\s*[{\n]", start) and not is_lines else "jsonl"
 
 
 class _Spool:
@@ -165,6 +210,9 @@ class _Replay(io.RawIOBase):
         chunk = self._spool.read(self._position, size)
         self._position += len(chunk)
         return chunk
+
+    def tell(self) -> int:
+        return self._position
 
 
 def _gunzip(stream: Any, name: str) -> Iterator[bytes]:

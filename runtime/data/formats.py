@@ -34,7 +34,7 @@ def load_whole(file: File) -> Given:
     if file.format == "npz":
         return npy.load_archive(file)
     warnings: list[str] = []
-    return documents.load_json(file.joined(file.blocks(warnings)).decode(), file.name, warnings)
+    return documents.load_json(b"".join(file.blocks(warnings, is_held=True)).decode(), file.name, warnings)
 
 
 def load_pieces(file: File, input: Input, size: int | None) -> Iterator[Given]:
@@ -75,7 +75,9 @@ def _pieces(file: File, input: Input, size: int | None, precedents: Precedents) 
 
 
 def _json_lines(file: File, size: int | None, warnings: list[str]) -> Iterator[Given]:
-    lines = chain.from_iterable(block.decode().removesuffix("\n").split("\n") for block in file.blocks(warnings))
+    # As lines, the text takes many times the room, so a file that is read whole must first be seen to fit.
+    blocks = file.blocks(warnings) if size else list(file.blocks(warnings, is_held=True))
+    lines = chain.from_iterable(block.decode().removesuffix("\n").split("\n") for block in blocks)
     held: list[tuple[int, str]] = []
     length = 0
     for number, line in enumerate(lines, 1):

@@ -10,7 +10,7 @@ import numpy as np
 from funfer.runtime.data import tables
 from funfer.runtime.data.batches import Batch, Coded, RecordBatch, objects
 from funfer.runtime.data.columns import Ints, even_offsets, offsets_of
-from funfer.runtime.data.containers import as_batch, is_series
+from funfer.runtime.data.containers import as_batch, as_table, is_data_array, is_dataset, is_series, is_sparse
 from funfer.runtime.data.locations import Item, Locator, fault, root_of, show_all, table_fault
 from funfer.runtime.data.scalars import mismatch
 from funfer.runtime.schema import Array, Index, Record, Tuple, Type
@@ -40,7 +40,9 @@ def entries_of(array: Array, batch: Batch, locator: Locator, warnings: list[str]
     assert index is not None
     if isinstance(batch, RecordBatch):
         return _from_header(index, array.item, batch, locator)
-    if isinstance(batch, list) and len(batch) == 1 and not is_series(batch[0]):
+    if isinstance(batch, list) and len(batch) == 1 and _is_long(array, batch[0]):
+        batch = [as_table(batch[0])]
+    if isinstance(batch, list) and len(batch) == 1 and not (is_series(batch[0]) or is_data_array(batch[0])):
         items = as_batch(batch[0])
         if isinstance(items, RecordBatch):
             return _from_table(array, items, locator, warnings)
@@ -85,12 +87,40 @@ def arrange(entries: Entries, keys: list[Ints], members: list[tuple[str, ...]], 
     return order
 
 
+def _is_long(array: Array, value: Any) -> bool:
+    """Whether a labelled array is to be read as a table with a row for each cell."""
+    if is_series(value):
+        return isinstance(array.item, Array) and array.item.index is not None
+    item: Type = array
+    while isinstance(item, Array) and item.index is not None:
+        item = item.item
+    return isinstance(item, Record) and (is_data_array(value) or is_dataset(value))
+
+
+def _along_dimension(index: Index, array: Any) -> tuple[list[Any], list[Any]]:
+    """A `DataArray`'s labels and items, along the dimension that is named after the index, or else the first."""
+    named = tables.matches(index.name, list(map(str, array.dims)))
+    dimension = array.dims[named[0] if named else 0]
+    labels = _listed(array.get_index(dimension))
+    if dimension not in array.indexes and index.cases is not None and len(labels) == len(index.cases):
+        labels = list(index.cases)
+    return labels, _listed(array) if array.ndim == 1 else list(array.transpose(dimension, ...))
+
+
+def _listed(collection: Any) -> list[Any]:
+    batch = as_batch(collection)
+    assert batch is not None
+    return objects(batch)
+
+
 def _labelled(index: Index, value: Any, locator: Locator, row: int) -> tuple[list[Any], list[Any]]:
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not is_sparse(value):
         return list(value), list(value.values())
+    if is_data_array(value) and value.ndim:
+        return _along_dimension(index, value)
+    if is_series(value):
+        return _listed(value.index), _listed(value)
     items = as_batch(value)
-    if items is not None and is_series(value):
-        return list(value.index), objects(items)
     if items is not None and not len(items):
         return [], []
     if items is None or index.cases is None:

@@ -8,16 +8,19 @@ from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import compress
+from itertools import chain, compress
+from operator import not_
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from funfer.runtime.data import spellings
 from funfer.runtime.data.batches import PADDING, Batch, Cells, Coded, first_places, first_rows, objects
 from funfer.runtime.data.columns import Ints
-from funfer.runtime.data.locations import Locator, fault, reading_order, show, show_all, trace
+from funfer.runtime.data.locations import Locator, fault, reading_order, root_of, show, show_all, trace
 from funfer.runtime.data.scalars import is_nothing, mismatch
+from funfer.runtime.data.stream_state import decided
 from funfer.runtime.errors import did_you_mean
 from funfer.runtime.schema import Index
 
@@ -62,12 +65,16 @@ def label_of(value: object) -> str | None:
         case _ if is_nothing(value):
             return None
         case float() | np.floating():
-            # A column of whole numbers becomes one of floats as soon as it has a gap.
-            return str(int(value)) if value.is_integer() else str(value)
+            return spellings.of_float(value)
         case np.datetime64():
-            return label_of(value.astype("datetime64[us]").item())
-        case datetime.datetime() if value.time() == datetime.time() and value.tzinfo is None:
-            return str(value.date())
+            is_coarse = np.datetime_data(value.dtype)[0] in ("Y", "M", "W", "D", "h", "m")
+            date, _, clock = str(value.astype("datetime64[s]") if is_coarse else value).partition("T")
+            time, _, fraction = clock.partition(".")
+            return spellings.of_timestamp(date, time, fraction, "")
+        case datetime.datetime():
+            return spellings.plain(str(value))
+        case datetime.timedelta() if hasattr(value, "to_timedelta64"):
+            return label_of(value.to_timedelta64())
         case datetime.date() | datetime.time() | Decimal():
             return str(value)
     return str(value) if type(value).__name__ in ("Period", "Interval", "UUID") else None
@@ -117,7 +124,9 @@ class Membership:
 
     def __init__(self, indexes: Sequence[Index], known: Mapping[str, Sequence[str]]):
         self.members = {index.name: index.cases or () for index in indexes}
-        self.members |= {name: tuple(labels) for name, labels in known.items() if not self.members.get(name)}
+        self.members |= {
+            name: spellings.Members(labels) for name, labels in known.items() if not self.members.get(name)
+        }
         self._sightings: dict[str, list[_Sighting]] = {}
         self._positions: dict[str, dict[str, int]] = {}
 
@@ -137,6 +146,7 @@ class Membership:
         for name, sightings in self._sightings.items():
             known = self.members.get(name, ())
             positions = self._positions[name] = dict(zip(known, range(len(known)), strict=True))
+            warnings += _respell(name, sightings, positions)
             labels: list[str] = []
             places: list[tuple[int, ...]] = []
             for sighting in sightings:
@@ -145,10 +155,47 @@ class Membership:
                 places += zip(*reading_order(sighting.locator, list(compress(sighting.rows, is_new))), strict=False)
             for met in sorted(range(len(labels)), key=places.__getitem__):
                 positions.setdefault(labels[met], len(positions))
-            members = self.members[name] = tuple(positions)
+            members = self.members[name] = spellings.Members(positions)
             if labels and (alike := _lookalikes(members, len(known))):
                 warnings.append(_warn_alike(name, alike, sightings))
         return warnings
+
+
+def _respell(name: str, sightings: list[_Sighting], known: Mapping[str, int]) -> list[str]:
+    """Gives each label the spelling of its member, by the rules in `spellings`. Returns warnings."""
+    sightings = [sighting for sighting in sightings if not root_of(sighting.locator).given.keeps_spellings]
+    has_twins = spellings.may_have_twins(chain(known, *(sighting.labels for sighting in sightings)))
+    if not has_twins and all(root_of(sighting.locator).given.precedents is None for sighting in sightings):
+        return []
+    twins = spellings.by_plain_spelling(known) if has_twins else {}
+    are_values = [spellings.are_printed_values(sighting.labels) for sighting in sightings]
+    texts = {label for sighting in compress(sightings, map(not_, are_values)) for label in sighting.labels}
+    warnings: list[str] = []
+    for sighting, is_values in zip(sightings, are_values, strict=True):
+        # The label that each member has had in this column, in this piece of its file or in an earlier one.
+        written: dict[str, str] = decided(sighting.locator, f"spellings of {name}", dict)
+        members = []
+        for label, row in zip(sighting.labels, sighting.rows, strict=True):
+            member = label
+            if has_twins and label not in known:
+                plain = spellings.plain(label)
+                twin = twins.get(plain)
+                if twin is None:
+                    member = plain if is_values and label not in texts else label
+                elif written.get(twin, label) == label and (is_values or twin not in texts):
+                    member = twin
+                    if not (is_values or label == plain or warnings):
+                        root, path = trace(sighting.locator, row)
+                        warnings.append(
+                            f"{root.place(path)}: {show(label)} is read as the member {show(twin)} of `{name}`"
+                        )
+            if (earlier := written.setdefault(member, label)) != label:
+                complaint = f"holds {show(label)}, but the {show(earlier)} in earlier rows has been read as that member"
+                hint = "spell them alike; if they are different labels, read the table whole"
+                raise fault(sighting.locator, row, complaint, hint)
+            members.append(member)
+        sighting.labels = members
+    return warnings
 
 
 def _sight(index: Index, batch: Batch, locator: Locator) -> _Sighting:

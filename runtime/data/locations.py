@@ -38,7 +38,8 @@ class Given:
 
     A `document` is nested text, in which a line may hold many values, so errors spell out the whole path. In a value
     that `is_literal`, no text stands for a missing value. A piece of a streamed file shares `precedents` with the
-    others, and starts at `first_row` of the whole.
+    others, and starts at `first_row` of the whole. One that `keeps_spellings` has its `1.0` read as the label `1.0`,
+    for whoever numbers the labels of all the pieces.
     """
 
     value: object
@@ -49,6 +50,7 @@ class Given:
     precedents: Precedents | None = None
     first_row: int = 0
     is_last: bool = True
+    keeps_spellings: bool = False
 
 
 @dataclass(frozen=True, eq=False)

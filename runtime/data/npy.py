@@ -1,9 +1,12 @@
 """NumPy's files: one array, which can be read in pieces, or an archive of several."""
 
 import io
+import math
 import sys
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,9 @@ from numpy.typing import NDArray
 from funfer.runtime.data.files import FORMATS, File
 from funfer.runtime.data.locations import Given, Path, Places
 from funfer.runtime.errors import DataError
+
+_HEADER_BYTES = 2**16  # NumPy refuses a header of more than 10,000 characters.
+_WORD = 8
 
 
 def pieces(file: File, size: int | None) -> Iterator[Given]:
@@ -24,7 +30,8 @@ def pieces(file: File, size: int | None) -> Iterator[Given]:
                 length = len(mapped) if mapped.ndim else 0
                 rows = range(length)[start:][:size]
                 array = mapped[rows.start : rows.stop] if mapped.ndim else mapped
-                file.check_size(array.nbytes)
+                # The file's size does not bound the number of rows if they are empty, so then all of them count.
+                file.check_size(_room((array if mapped.nbytes else mapped).shape, mapped.dtype))
                 array = np.array(array)
                 del mapped
                 _check_characters(array)
@@ -37,14 +44,41 @@ def load_archive(file: File) -> Given:
         row = next((step for step in path if isinstance(step, int)), None)
         return file.name if row is None else f"{file.name}[{row}]"
 
-    with _guarded(file), np.load(io.BytesIO(file.joined(file.chunks())), allow_pickle=False) as archive:
-        file.check_size(sum(member.file_size for member in archive.zip.infolist()))
-        arrays = dict(archive)
-        if not all(isinstance(array, np.ndarray) for array in arrays.values()):
-            raise DataError("this zip archive is not an .npz file", hint=FORMATS, place=file.name)
-        for array in arrays.values():
+    with _guarded(file), zipfile.ZipFile(io.BytesIO(b"".join(file.chunks(is_held=True)))) as archive:
+        members = archive.infolist()
+        file.check_size(sum(_claimed_room(archive, member, file) for member in members))
+        arrays = {}
+        for member in members:
+            with archive.open(member) as stream:
+                array = np.lib.format.read_array(stream, allow_pickle=False)
             _check_characters(array)
+            arrays[member.filename.removesuffix(".npy")] = array
     return Given(arrays, locate)
+
+
+def _claimed_room(archive: zipfile.ZipFile, member: zipfile.ZipInfo, file: File) -> int:
+    """The bytes that a member needs, by its header. `zipfile` cannot unzip part of one but in NumPy's own two ways."""
+    start = b""
+    if member.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+        with archive.open(member) as stream:
+            start = stream.read(_HEADER_BYTES)
+    if not start.startswith(np.lib.format.MAGIC_PREFIX):
+        raise DataError("this zip archive is not an .npz file", hint=FORMATS, place=file.name)
+    header = io.BytesIO(start)
+    # Version 3 differs from 2 only in the encoding of the fields' names.
+    is_first_version = np.lib.format.read_magic(header) == (1, 0)
+    read_header = np.lib.format.read_array_header_1_0 if is_first_version else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read_header(header)
+    return _room(shape, dtype)
+
+
+def _room(shape: tuple[int, ...], dtype: np.dtype[Any]) -> int:
+    """The bytes that an array needs. Where its rows or items are empty, each still needs a word to say so."""
+    rows = math.prod(map(abs, takewhile(bool, shape)))
+    if 0 in shape:
+        return _WORD * rows
+    fields = sum(_room(dtype[name].shape, dtype[name].base) for name in dtype.names or ())
+    return rows * (max(dtype.itemsize, fields) or _WORD)
 
 
 @contextmanager

@@ -1,7 +1,7 @@
 """Numbers and truth values as people write them.
 
-`1,234` and `1.234` have two readings each. The rest of the column, then of the file, decides; if neither does, the
-cell is refused.
+`1,234` and `1.234` have two readings each. The rest of the column decides, then the rest of the file, then the type; if
+none does, the cell is refused.
 """
 
 import math
@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
+from itertools import islice
 
 from funfer.runtime.data.batches import Notation
 
@@ -65,6 +66,13 @@ def decimal_mark(text: str) -> str | None:
     return "." if "." in text and _PLAIN.fullmatch(text) else None
 
 
+def grouping_mark(text: str) -> str | None:
+    """The mark that this numeral proves to separate thousands, if it proves one."""
+    text = tidy(text)
+    grouped = _GROUPED.fullmatch(text)
+    return grouped[1] if grouped and not TWO_READINGS.fullmatch(text) else None
+
+
 def doubts_points(notation: Notation, whole: bool) -> bool:
     """Whether the file gives cause to think that `1.000` may be a thousand."""
     return notation.decimal_commas or (whole and notation.separator == ";")
@@ -82,18 +90,26 @@ class Numerals:
         self.readings: dict[str, str] = {}
         marked = [tidy(text) for text in texts if not text.isdigit()]
         marks = dict(zip(map(decimal_mark, marked), marked, strict=True))
-        groupings = {
-            m[1]: m[0] for text in marked if (m := _GROUPED.fullmatch(text)) and not TWO_READINGS.fullmatch(text)
-        }
-        self.witnesses = [*marks.values(), *groupings.values()]
+        groupings = dict(zip(map(grouping_mark, marked), marked, strict=True))
+        # With a decimal comma, `1,500` would not be a whole number. `1,000` would, so it tells nothing.
+        unsure_commas = (text for text in marked if "," in text and TWO_READINGS.fullmatch(text))
+        fractions = list(islice((text for text in unsure_commas if not text.endswith("000")), 1))
+        self.witnesses = [*marks.values(), *groupings.values(), *fractions]
         self.unsure: dict[str, str] = {}
-        if "." in groupings and "." not in marks:
+
+        # The file's other columns count only if they agree on the decimal mark.
+        only_commas = notation.decimal_commas and not notation.decimal_points
+        only_points = notation.decimal_points and not notation.decimal_commas
+        file_groups_by_points = only_commas and (whole or "." in notation.grouping_marks)
+        file_groups_by_commas = only_points and (whole or "," in notation.grouping_marks)
+        type_groups_by_commas = whole and (notation.separator == "," or bool(fractions and not notation.decimal_commas))
+        if "." not in marks and ("." in groupings or file_groups_by_points):
             self.readings["."] = ""
         elif "," not in marks and ("." in marks or not doubts_points(notation, whole)):
             self.readings["."] = "."
-        if "," not in marks and ("," in groupings or (whole and notation.separator == ",")):
+        if "," not in marks and ("," in groupings or file_groups_by_commas or type_groups_by_commas):
             self.readings[","] = ""
-        elif "." not in marks and ("," in marks or notation.mark == ","):
+        elif "." not in marks and ("," in marks or only_commas):
             self.readings[","] = "."
 
     def read(self, text: str) -> float | int:

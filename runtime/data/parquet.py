@@ -2,13 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet
 
-from funfer.runtime.data import arrow
-from funfer.runtime.data.batches import Batch, RecordBatch
+from funfer.runtime.data import arrow, limits, pandas_metadata
+from funfer.runtime.data.batches import Batch
 from funfer.runtime.data.csv.sniff import row_type
 from funfer.runtime.data.files import File
 from funfer.runtime.data.locations import Given, Places
@@ -17,24 +19,90 @@ from funfer.runtime.errors import DataError
 from funfer.runtime.schema import Array, Input
 
 _BUFFER_BYTES = 2**20
-_PANDAS_INDEX = "__index_level_0__"
+_SAMPLE_ROWS = 10_000
+_BYTES_OF = {"BOOLEAN": 1, "INT32": 4, "FLOAT": 4, "INT64": 8, "DOUBLE": 8, "INT96": 8, "BYTE_ARRAY": 8}
 
 
 def pieces(file: File, input: Input, size: int | None) -> Iterator[Given]:
     with file.on_disk(is_held=size is None) as path, _guarded(file), pa.OSFile(path) as source:
-        parquet = pyarrow.parquet.ParquetFile(source, buffer_size=_BUFFER_BYTES, pre_buffer=False)
-        # pandas stores an unnamed index as a last column; in a text file it is a first column without a name.
-        stored = sorted(parquet.schema_arrow.names, key=lambda column: column != _PANDAS_INDEX)
-        names = ["" if column == _PANDAS_INDEX else column for column in stored]
-        is_keyed = isinstance(input.type, Array) and input.type.index is not None
-        used = stored if is_keyed else [stored[at] for at in used_columns(row_type(input), input.name, names)]
+        parquet = _open(source)
+        schema, length = parquet.schema_arrow, parquet.metadata.num_rows
+        levels = pandas_metadata.index_levels(schema, length)
+        used = _used_names(schema.names, levels, input)
+        _check_room(parquet, source, used, size, file)
         start = 0
-        for table in _tables(parquet, list(dict.fromkeys(used)), size):
+        for table in _tables(parquet, used, size):
             file.check_size(table.nbytes if size else 0)
-            rows = range(start, start := start + table.num_rows)
-            yield Given(_by_position(table, stored, names, file), Places(file.name, file.name, rows, are_lines=False))
-        if start != parquet.metadata.num_rows:
+            rows = range(start, start + table.num_rows)
+            start = rows.stop
+            if start > length:
+                break
+            frame, _ = pandas_metadata.as_frame(schema.names, partial(_column, table, schema, file), levels, rows)
+            yield Given(frame, Places(file.name, file.name, rows, are_lines=False))
+        if start != length:
             raise ValueError("its columns differ in length")
+
+
+def _open(source: Any, **options: Any) -> Any:
+    return pyarrow.parquet.ParquetFile(
+        source, buffer_size=_BUFFER_BYTES, pre_buffer=False, page_checksum_verification=True, **options
+    )
+
+
+def _used_names(names: list[str], levels: list[pandas_metadata.Level], input: Input) -> list[str]:
+    """The stored columns that the input may use."""
+    if isinstance(input.type, Array) and input.type.index is not None:
+        return list(dict.fromkeys(names))
+    frame, sources = pandas_metadata.as_frame(names, lambda _: [], levels, range(0))
+    used = [sources[at] for at in used_columns(row_type(input), input.name, frame.names)]
+    # Without any column, the rows could not be counted off in pieces.
+    return list(dict.fromkeys(names[stored] for stored in used if isinstance(stored, int))) or names[:1]
+
+
+def _check_room(parquet: Any, source: Any, used: list[str], size: int | None, file: File) -> None:
+    """Refuses what would be too large once decoded. A few bytes can stand for any number of equal values."""
+    metadata = parquet.metadata
+    wanted = set(used)
+    leaves = [at for at, path in enumerate(parquet.reader.column_paths) if path[0] in wanted]
+    texts = [at for at in leaves if metadata.schema.column(at).physical_type == "BYTE_ARRAY"]
+    held = 0.0
+    for number in range(metadata.num_row_groups):
+        group = metadata.row_group(number)
+        fraction = 1.0 if size is None else size / max(group.num_rows, size)
+        if size is not None:
+            held = 0.0
+        held += fraction * sum(_least_room(group.column(at), metadata.schema.column(at)) for at in leaves)
+        file.check_size(held)
+        for at in texts:
+            chunk = group.column(at)
+            # No text is longer than its whole chunk, which settles it for a small one.
+            is_small = chunk.num_values * chunk.total_uncompressed_size < limits.HELD_BYTES / (
+                len(texts) * metadata.num_row_groups
+            )
+            if chunk.has_dictionary_page and not is_small:
+                held += fraction * _repeated_text(source, metadata, number, at)
+                file.check_size(held)
+
+
+def _least_room(chunk: Any, column: Any) -> int:
+    """Of one column in one row group, by the file's footer."""
+    width = _BYTES_OF.get(column.physical_type) or column.length
+    return int(max(chunk.num_values * width, chunk.total_uncompressed_size))
+
+
+def _repeated_text(source: Any, metadata: Any, group: int, leaf: int) -> float:
+    """About how many bytes of text a column's codes stand for in a row group, going by its first rows."""
+    reader = _open(source, metadata=metadata, read_dictionary=[leaf]).reader
+    for batch in reader.iter_batches(_SAMPLE_ROWS, [group], [leaf]):
+        values = batch.column(0)
+        while not pa.types.is_dictionary(values.type):
+            if not values.type.num_fields or pa.types.is_map(values.type):
+                return 0.0
+            values = values.field(0) if pa.types.is_struct(values.type) else values.flatten()
+        mean_length = pc.mean(pc.binary_length(values.dictionary).take(values.indices)).as_py() or 0.0
+        is_filled = 1.0 - values.null_count / max(len(values), 1)
+        return float(mean_length * is_filled * metadata.row_group(group).column(leaf).num_values)
+    return 0.0
 
 
 def _tables(parquet: Any, columns: list[str], size: int | None) -> Iterator[Any]:
@@ -55,19 +123,19 @@ def _tables(parquet: Any, columns: list[str], size: int | None) -> Iterator[Any]
         yield pa.Table.from_batches(held)
 
 
-def _by_position(table: Any, stored: list[str], names: list[str], file: File) -> RecordBatch:
-    """A table with the names of all the file's columns, for errors, though it holds only those that were read."""
-
-    def column(position: int) -> Batch:
-        found = table.schema.get_all_field_indices(stored[position])
-        if not found:
-            return [None] * int(table.num_rows)
-        values = table.column(found[stored[:position].count(stored[position])])
-        with _guarded(file):
-            values.validate(full=True)
-        return arrow.as_batch(values)
-
-    return RecordBatch(names, column, table.num_rows)
+def _column(table: Any, schema: Any, file: File, position: int) -> Batch:
+    """The file's column at that position, from a table that holds only those that were read."""
+    name = schema.names[position]
+    found = table.schema.get_all_field_indices(name)
+    if not found:
+        return [None] * int(table.num_rows)
+    with _guarded(file):
+        values = table.column(found[schema.names[:position].count(name)])
+        values.validate(full=True)
+    try:
+        return arrow.column_of(values, schema.field(position))
+    except DataError as error:
+        raise DataError(error.message, hint=error.hint, place=file.name) from None
 
 
 @contextmanager

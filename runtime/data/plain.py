@@ -16,7 +16,7 @@ def as_document(type: Type, columns: Sequence[Column], members: Mapping[str, Seq
     return _values(type, columns, members)[0]
 
 
-def from_document(value: object, place: str) -> object:
+def from_document(value: object, place: str) -> Given:
     """A document as `read` takes it. Its errors name `place`, and no text in it is a path or a missing value."""
     return Given(value, lambda _: place, document=True, is_literal=True)
 

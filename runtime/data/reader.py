@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from funfer.runtime.data.batches import Batch, RecordBatch
-from funfer.runtime.data.containers import as_batch
+from funfer.runtime.data.containers import as_batch, is_data_array
 from funfer.runtime.data.encode import Encoder
 from funfer.runtime.data.locations import Given, Root, fault, show, show_all
 from funfer.runtime.errors import DataError, did_you_mean, printable
@@ -56,7 +56,7 @@ def opened(input: Input, value: object) -> object:
     return given
 
 
-def located(value: object, place: Callable[[int | None], str]) -> object:
+def located(value: object, place: Callable[[int | None], str]) -> Given:
     """A value in memory as `read` takes it, with errors that name `place(row)`, or `place(None)` for the whole."""
     return Given(value, lambda path: place(path[0] if path and isinstance(path[0], int) else None))
 
@@ -124,17 +124,31 @@ def file_of(input: Input, value: object) -> "File | None":
         return value
     if isinstance(value, io.IOBase):
         return File.of_stream(value)
-    if hasattr(value, "__fspath__") or (
-        isinstance(value, str) and isinstance(option_of(input.type) or input.type, Array | Record | Tuple)
-    ):
+    if hasattr(value, "__fspath__") or _is_path_string(input, value):
         assert isinstance(value, str | os.PathLike)
         return File.open(os.fsdecode(value))
     return None
 
 
+def refuse_paths(inputs: Sequence[Input], given: Mapping[str, object]) -> None:
+    """Refuses each string that would be taken for a path, without a look at the file that it may name."""
+    by_name = {input.name: input for input in inputs}
+    for name, value in given.items():
+        input = by_name[name if name in by_name else declared(name, list(by_name))]
+        if _is_path_string(input, value):
+            hint = "give the values themselves; with `files=False` a string is never a path"
+            raise DataError(f"`{input.name}` is a string, where its values are needed", hint=hint, place=input.name)
+
+
+def _is_path_string(input: Input, value: object) -> bool:
+    return isinstance(value, str) and isinstance(option_of(input.type) or input.type, Array | Record | Tuple)
+
+
 def _batch(input: Input, root: Root) -> Batch:
     """The input as a batch of one value. A table gives what is not an array by having a single row."""
     value = root.given.value
+    if is_data_array(value) and np.asarray(value).ndim == 0:
+        value = np.asarray(value)[()]
     if isinstance(input.type, Array) or isinstance(value, (float, int, str, dict, list, tuple)):
         return [value]
     if isinstance(option_of(input.type), Array) or not hasattr(value, "__len__"):

@@ -39,6 +39,28 @@ def renumbered(type: Type, columns: Columns, positions: Mapping[str, Ints]) -> C
     return tuple(_renumber(type, columns, positions, None))
 
 
+def digest(columns: Columns) -> int:
+    """A hash of the rows that does not depend on their order, nor on the last few digits of their reals."""
+    hashes = np.zeros(count(columns), np.uint64)
+    for column in unnest(columns):
+        bits = column.values.view(np.uint64)
+        items = _mixed(bits >> np.uint64(24) if column.values.dtype.kind == "f" else bits)
+        for offsets in reversed(column.offsets):
+            sums = np.concatenate([np.zeros(1, np.uint64), np.cumsum(items)])
+            items = _mixed(np.diff(sums[offsets]))
+        hashes = _mixed(hashes + items)
+    return int(hashes.sum())
+
+
+def _mixed(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    """Each word with its bits scrambled, by multiplying with an odd number and folding the high half down."""
+    odd = np.uint64(0x9E3779B97F4A7C15)
+    for _ in range(2):
+        words = (words + np.uint64(1)) * odd
+        words = words ^ (words >> np.uint64(32))
+    return words
+
+
 def _table(columns: Sequence[Column], length: int) -> Columns:
     return tuple(nest(columns, (np.array([0, length], np.int64),)))
 

@@ -82,8 +82,12 @@ def missing(batch: Batch, words: frozenset[str]) -> Mask:
 
 
 def is_nothing(value: object) -> bool:
-    if isinstance(value, float | np.floating | np.datetime64):
+    if isinstance(value, float | np.floating | np.datetime64 | np.timedelta64):
         return bool(value != value)
+    if isinstance(value, Decimal):
+        return value.is_nan()
+    if isinstance(value, np.ndarray):  # A masked item is an array without dimensions, and holds a zero.
+        return value.ndim == 0 and bool(getattr(value, "mask", False))
     pandas = sys.modules.get("pandas")
     return value is None or (pandas is not None and (value is pandas.NA or value is pandas.NaT))
 
@@ -147,7 +151,7 @@ def _spell(name: str, value: object, locator: Locator, row: int) -> str:
             return value
         case bool() | np.bool_():
             return "true" if value else "false"
-        case np.ndarray(ndim=0):
+        case np.ndarray(ndim=0) if not is_nothing(value):
             return _spell(name, value.item(), locator, row)
         case int() if value.bit_length() > 1024:
             raise fault(locator, row, f"holds {show(value)}, which is too large for a 64-bit number")

@@ -1,7 +1,9 @@
 """Choosing a table's columns, and reading what its cells hold."""
 
 import json
+import re
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,10 @@ from funfer.runtime.data.stream_state import decided
 from funfer.runtime.schema import Scalar, Type, option_of
 
 Part = tuple[Batch, Locator]
+_NUMBERS = (int, float, np.floating, Decimal)
 _SAMPLE_ROWS = 200
+UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
+"""What Arrow calls a level of a pandas index that has no name."""
 
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
@@ -31,8 +36,14 @@ def column_of(table: RecordBatch, position: int, locator: Locator) -> Part:
 
 def data_columns(table: RecordBatch) -> list[int]:
     """The columns, without those that name or count the rows, as pandas and R write them."""
-    counted = len(table.names) > 1 and table.names[0] in ("", "Unnamed: 0") and table.names[1] != ""
-    return list(range(max(table.levels, counted), len(table.names)))
+    names = table.names
+    first_named = next((at for at, name in enumerate(names) if name not in ("", f"Unnamed: {at}")), 0)
+    return [at for at in range(max(table.levels, first_named), len(names)) if not UNNAMED_LEVEL.fullmatch(names[at])]
+
+
+def value_columns(table: RecordBatch, name: str) -> list[int]:
+    """The columns that may hold the values of the input `name`: also a level of the index, if it has that name."""
+    return [*matches(name, table.names[: table.levels]), *data_columns(table)]
 
 
 def is_numeric(type: Type) -> bool:
@@ -41,7 +52,7 @@ def is_numeric(type: Type) -> bool:
 
 def has_numbers(table: RecordBatch, position: int) -> bool:
     sample = objects(take(table.column(position), np.arange(min(len(table), _SAMPLE_ROWS))))
-    return any(is_numeral(v) if isinstance(v, str) else isinstance(v, int | float) and v == v for v in sample)
+    return any(is_numeral(v) if isinstance(v, str) else isinstance(v, _NUMBERS) and v == v for v in sample)
 
 
 def only_column(table: RecordBatch, among: Sequence[int], type: Type, locator: Locator, warnings: list[str]) -> Part:

@@ -2,7 +2,7 @@
 
 import codecs
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 
 import numpy as np
@@ -23,6 +23,12 @@ _STRAYS = {0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) 
 
 SAMPLE_BYTES = 2**20
 """So much of a file's start decides how all of it is read."""
+
+
+class LongLineError(DataError):
+    """A line is past the limit. `start` is how it starts."""
+
+    start = b""
 
 
 def wide_encoding(content: bytes) -> str | None:
@@ -50,9 +56,7 @@ def head(chunks: Iterator[bytes], size: int) -> bytes:
     return b"".join(taken)
 
 
-def blocks(
-    chunks: Iterator[bytes], name: str, warnings: list[str], check_size: Callable[[int], None]
-) -> Iterator[bytes]:
+def blocks(chunks: Iterator[bytes], name: str, warnings: list[str], longest_line: int | None) -> Iterator[bytes]:
     """Runs of whole lines in valid UTF-8, with `\\n` for every line end, and no byte-order mark or Markdown fence."""
     start = head(chunks, SAMPLE_BYTES)
     if encoding := wide_encoding(start):
@@ -60,7 +64,12 @@ def blocks(
         start = head(chunks, SAMPLE_BYTES)
     other_ends = () if re.search(rb"[\r\n]", start.rstrip()) else _UNICODE_ENDS
     line, is_fenced, has_strays = 1, False, False
-    for block in _whole_lines(chain([start], chunks), other_ends, check_size):
+    for block in _whole_lines(chain([start], chunks), other_ends, longest_line):
+        if longest_line is not None and len(block) > longest_line and not block.endswith((b"\n", b"\r", *other_ends)):
+            message = f"this line is longer than {longest_line / 2**20:g} MiB, which is the limit"
+            too_long = LongLineError(message, place=f"{name}:{line}")
+            too_long.start = block[:SAMPLE_BYTES].removeprefix(codecs.BOM_UTF8)
+            raise too_long
         block = block.removeprefix(codecs.BOM_UTF8)
         if b"\r" in block:
             # Two returns are what Python's csv module writes on Windows to a file opened as text.
@@ -90,9 +99,8 @@ def _recoded(chunks: Iterator[bytes], encoding: str, name: str) -> Iterator[byte
         raise DataError(f"the file is not valid {encoding.upper()}: {error.reason}", place=name) from None
 
 
-def _whole_lines(
-    chunks: Iterator[bytes], other_ends: tuple[bytes, ...], check_size: Callable[[int], None]
-) -> Iterator[bytes]:
+def _whole_lines(chunks: Iterator[bytes], other_ends: tuple[bytes, ...], longest_line: int | None) -> Iterator[bytes]:
+    """The last run may lack its line end. It does if it is the start of a line that is too long."""
     held = bytearray()
     for chunk in chunks:
         settled = chunk.rstrip(b"\r")  # The next chunk may start with the rest of this line end.
@@ -101,7 +109,9 @@ def _whole_lines(
             yield b"".join((held, chunk[:cut]))
             held.clear()
         held += chunk[cut:]
-        check_size(len(held))
+        if longest_line is not None and len(held) > longest_line:
+            yield bytes(held) + b" "
+            return
     if held:
         yield bytes(held)
 

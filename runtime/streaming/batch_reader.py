@@ -13,6 +13,7 @@ import numpy as np
 from funfer.runtime import data, schema
 from funfer.runtime.abi.plan import RowGroup, Split
 from funfer.runtime.data import rows, streams
+from funfer.runtime.data.locations import Precedents
 from funfer.runtime.errors import DataError
 from funfer.runtime.program import Program, is_distributed
 from funfer.runtime.streaming.batch_store import BatchStore
@@ -77,7 +78,9 @@ class BatchReader:
         first_batch, name = len(self._store), group.inputs[0]
         if isinstance(self._store, ClusterStore) and len(group.inputs) == 1 and is_distributed(inputs.get(name)):
             indexes = self._program.declarations.indexes
-            self._members, warnings = self._store.put_frame(inputs[name], self._declared[name], indexes, self._members)
+            self._members, warnings = self._store.put_frame(
+                inputs[name], self._declared[name], indexes, self._members, keeps_order=bool(group.results)
+            )
             self._warnings += warnings
         else:
             self._store_pieces(group, inputs)
@@ -112,9 +115,10 @@ class BatchReader:
         if name not in inputs:
             yield _Piece(self._read_input(declared, {}), streams.piece_place(None))
         elif is_distributed(inputs[name]):
+            precedents = Precedents()
             for number, partition in enumerate(inputs[name].to_delayed()):
-                piece, place = located_partition(partition.compute(), number, name)
-                yield _Piece(self._read_input(declared, {name: piece}), place)
+                given, place = located_partition(partition.compute(), number, name)
+                yield _Piece(self._read_input(declared, {name: replace(given, precedents=precedents)}), place)
         else:
             for piece in streams.pieces(declared, inputs[name], self._batch_rows or DEFAULT_ROWS):
                 yield _Piece(self._read_input(declared, {name: piece}), streams.piece_place(piece))

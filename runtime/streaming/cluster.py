@@ -12,6 +12,8 @@ import numpy as np
 
 from funfer.runtime import data, schema
 from funfer.runtime.data import rows
+from funfer.runtime.data.columns import Ints
+from funfer.runtime.data.locations import Given, Precedents
 from funfer.runtime.errors import DataError, InferenceError
 from funfer.runtime.results.extras import require
 from funfer.runtime.streaming.batch_store import BatchStore
@@ -44,7 +46,7 @@ class ClusterStore(BatchStore):
     """`scheduler` is a Dask client, or the address of a scheduler for which to make one.
 
     A batch that was read in this process is also spooled here, to be sent again if its worker is lost. A partition of
-    a Dask DataFrame is not, since Dask itself computes a lost one again.
+    a Dask DataFrame need not be, since Dask itself computes a lost one again.
     """
 
     def __init__(self, scheduler: Any) -> None:
@@ -91,32 +93,39 @@ class ClusterStore(BatchStore):
         super().put(batch)
 
     def put_frame(
-        self, frame: Any, declared: schema.Input, indexes: Sequence[schema.Index], known: Mapping[str, tuple[str, ...]]
+        self,
+        frame: Any,
+        declared: schema.Input,
+        indexes: Sequence[schema.Index],
+        known: Mapping[str, tuple[str, ...]],
+        keeps_order: bool,
     ) -> tuple[dict[str, tuple[str, ...]], list[str]]:
         """Makes a batch of each partition of a Dask DataFrame. Returns all the members of the indexes, and warnings.
 
-        Each worker reads its partitions with a numbering of their own labels. Only the labels come here, to be numbered
-        among all the members, and then the worker renumbers its rows.
+        Each worker reads its partitions with a numbering of their own labels. Only an outline comes here, whose labels
+        are numbered among all the members, and then the worker renumbers its rows.
+
+        At any step Dask may make a lost partition again, with its rows in another order. That changes no message, but
+        it would change a result with an item for each row. To keep the order, the rows themselves are spooled here.
         """
         submit = partial(self._client.submit, pure=False)
         partitions = enumerate(self._client.compute(list(frame.to_delayed())))
         readings = [submit(_read_partition, partition, number, declared, indexes) for number, partition in partitions]
-        outlines = self._client.gather([submit(_labels_and_warnings, reading) for reading in readings])
-
-        members = known
-        warnings: list[str] = []
-        for number, (reading, (labels, row_warnings)) in enumerate(zip(readings, outlines, strict=True)):
-            numbered = _number_labels(labels, members, indexes, _partition_place(number, declared.name, None))
-            members = numbered.members
-            future = submit(_renumbered_batch, reading, declared, numbered.columns)
-            self._remote.append(_RemoteBatch(future, spooled_as=None))
-            # Labels that look alike within the partition have been reported already, with their row.
-            reported = tuple(map(_without_place, row_warnings))
-            warnings += row_warnings
-            warnings += [text for text in numbered.warnings if not text.endswith(reported)]
-        # Waiting lets the partitions and their first readings be freed.
-        self._dask.wait([batch.future for batch in self._remote if batch.future is not None])
-        return dict(members), warnings
+        numbering = _Numbering(declared.name, indexes, known)
+        if keeps_order:
+            for number, reading in enumerate(readings):
+                [read] = self._client.gather([reading])
+                reading.release()
+                outline = _outline(read, declared)
+                self.put(_renumbered_batch(declared, outline, numbering.add(number, outline), read))
+        else:
+            outlines = self._client.gather([submit(_outline, reading, declared) for reading in readings])
+            for number, (reading, outline) in enumerate(zip(readings, outlines, strict=True)):
+                renumber = partial(_renumbered_batch, declared, outline, numbering.add(number, outline))
+                self._remote.append(_RemoteBatch(submit(renumber, reading), spooled_as=None))
+            # Waiting lets the partitions and their first readings be freed.
+            self._dask.wait([batch.future for batch in self._remote if batch.future is not None])
+        return dict(numbering.members), numbering.warnings
 
     def map(self, function: Callable[..., T], numbers: Sequence[int], arguments: Sequence[tuple[Any, ...]]) -> list[T]:
         # Dask would search tuples and dataclasses for futures, so all but the batch goes inside one callable.
@@ -164,7 +173,7 @@ def _call(function: Callable[..., T], arguments: tuple[Any, ...], batch: Batch) 
     return function(batch, *arguments)
 
 
-def located_partition(partition: Any, number: int, name: str) -> tuple[object, Place]:
+def located_partition(partition: Any, number: int, name: str) -> tuple[Given, Place]:
     """A Dask DataFrame's partition as `data.read` takes it, and where its rows are."""
     place = partial(_partition_place, number)
     return data.located(partition, partial(place, name)), place
@@ -174,31 +183,69 @@ def _read_partition(
     partition: Any, number: int, declared: schema.Input, indexes: Sequence[schema.Index]
 ) -> schema.Data:
     given, place = located_partition(partition, number, declared.name)
-    return replace(data.read([declared], indexes, {declared.name: given}), place=place)
+    return replace(data.read([declared], indexes, {declared.name: replace(given, keeps_spellings=True)}), place=place)
 
 
 def _partition_place(number: int, name: str, row: int | None) -> str:
     return f"{name}, partition {number}" + ("" if row is None else f", row {row}")
 
 
-def _labels_and_warnings(read: schema.Data) -> tuple[Mapping[str, tuple[str, ...]], tuple[str, ...]]:
-    return read.members, read.warnings
+@dataclass(frozen=True)
+class _Outline:
+    """A partition's labels, in the order of its own numbering, and a `digest` of its rows that ignores their order."""
+
+    labels: Mapping[str, tuple[str, ...]]
+    digest: int
+    warnings: tuple[str, ...]
+
+    def has_rows_of(self, other: _Outline) -> bool:
+        return self.digest == other.digest and all(
+            set(own) == set(other.labels[name]) for name, own in self.labels.items()
+        )
 
 
-def _number_labels(
-    labels: Mapping[str, Sequence[str]], known: Mapping[str, Sequence[str]], indexes: Sequence[schema.Index], place: str
-) -> schema.Data:
-    """Reads a partition's own members as data, which gives each index a column of their positions among all."""
-    inputs = [schema.Input(index.name, schema.Array(index)) for index in indexes if index.cases is None]
-    given = {one.name: data.from_document(list(labels[one.name]), place) for one in inputs}
-    return data.read(inputs, indexes, given, known)
+def _outline(read: schema.Data, declared: schema.Input) -> _Outline:
+    # A label's number depends on the order of the rows, and its alphabetical rank does not.
+    ranks = {name: np.argsort(sorted(range(len(own)), key=own.__getitem__)) for name, own in read.members.items()}
+    digest = rows.digest(rows.renumbered(declared.type, read.columns[declared.name], ranks))
+    return _Outline(read.members, digest, read.warnings)
 
 
-def _without_place(warning: str) -> str:
-    return warning.partition(": ")[2]
+class _Numbering:
+    """Numbers the labels of one partition after another among all the `members`."""
+
+    def __init__(self, name: str, indexes: Sequence[schema.Index], known: Mapping[str, tuple[str, ...]]) -> None:
+        self._name, self._indexes = name, indexes
+        self._inputs = [schema.Input(index.name, schema.Array(index)) for index in indexes if index.cases is None]
+        self._precedents = {one.name: Precedents() for one in self._inputs}
+        self.members = known
+        self.warnings: list[str] = []
+
+    def add(self, number: int, outline: _Outline) -> dict[str, Ints]:
+        """Reads the partition's own members as data, which gives each index a column of their positions among all."""
+        place = _partition_place(number, self._name, None)
+        given = {
+            name: replace(data.from_document(list(outline.labels[name]), place), precedents=precedents)
+            for name, precedents in self._precedents.items()
+        }
+        numbered = data.read(self._inputs, self._indexes, given, self.members)
+        self.members = numbered.members
+        # Labels that look alike within the partition have been reported already, with their row.
+        reported = tuple(warning.partition(": ")[2] for warning in outline.warnings)
+        self.warnings += outline.warnings
+        self.warnings += [text for text in numbered.warnings if not text.endswith(reported)]
+        return {name: np.asarray(column.values, np.int64) for name, (column,) in numbered.columns.items()}
 
 
-def _renumbered_batch(read: schema.Data, declared: schema.Input, numbered: Mapping[str, rows.Columns]) -> Batch:
-    positions = {name: np.asarray(column.values, np.int64) for name, (column,) in numbered.items()}
+def _renumbered_batch(declared: schema.Input, first: _Outline, numbers: Mapping[str, Ints], read: schema.Data) -> Batch:
+    """`numbers` go with the labels in the outline of the partition's `first` reading. This may be a later one."""
+    if not first.has_rows_of(_outline(read, declared)):
+        message = "Dask lost this partition, and made it again with other rows"
+        hint = "write the frame to Parquet files, and fit the frame that reads them"
+        raise InferenceError(message, hint=hint, place=read.place(declared.name, None))
+    positions = {}
+    for name, own_numbers in numbers.items():
+        number_of = dict(zip(first.labels[name], own_numbers.tolist(), strict=True))
+        positions[name] = np.array([number_of[label] for label in read.members[name]], np.int64)
     columns = rows.renumbered(declared.type, read.columns[declared.name], positions)
     return Batch({declared.name: columns}, {declared.name: (RowSource(0, read.place),)})

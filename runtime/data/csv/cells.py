@@ -17,6 +17,7 @@ from itertools import dropwhile
 
 import numpy as np
 
+from funfer.runtime.data import limits
 from funfer.runtime.data.batches import PADDING, Cells, ListCells
 from funfer.runtime.data.columns import Ints
 from funfer.runtime.data.csv.chunks import Cut, cuts, quoted_cell, regular_quotes, row_ends
@@ -128,6 +129,7 @@ class Splitter:
         lines: list[int] = []
         doubts: dict[str, str] = {}
         width, line, name = self._width, first, self._file.name
+        absent = 0
         try:
             for cells in reader:
                 if len(cells) == width:
@@ -137,6 +139,12 @@ class Splitter:
                     doubt = "a line of one cell that starts with `# ` is read as a comment"
                     doubts.setdefault("comment", f"{name}:{line}: {doubt}")
                 elif width == 1 or len(cells) > 1 or "".join(cells).strip(PADDING):
+                    absent += max(width - len(cells), 0)
+                    if absent > limits.ABSENT_CELLS:
+                        message = (
+                            f"the rows up to here lack more than {limits.ABSENT_CELLS:,} cells, which is the limit"
+                        )
+                        raise DataError(message, hint=f"give each row all {width:,} cells", place=f"{name}:{line}")
                     flat += self._fit(cells, f"{name}:{line}", doubts)
                     lines.append(line)
                 line = first + reader.line_num
@@ -155,6 +163,6 @@ class Splitter:
         if "".join(cells[width:]).strip(PADDING):
             hint = f"put quotes around a cell that holds {show(self._separator)}"
             raise DataError(f"this row has {len(cells)} cells, but the table has {width}", hint=hint, place=place)
-        if "short" not in doubts and any(self._layout.names[len(cells) :]) and "".join(cells).strip(PADDING):
+        if "short" not in doubts and "".join(cells).strip(PADDING) and any(self._layout.names[len(cells) :]):
             doubts["short"] = f"{place}: this row has only {len(cells)} of {width} cells, so the last are read as empty"
         return (cells + [""] * width)[:width]

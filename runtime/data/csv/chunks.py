@@ -31,7 +31,7 @@ def cuts(file: File, layout: Dialect, rows: int | None, has_quoting: bool, warni
     separator, line = layout.notation.separator, layout.skipped + 1
     held: list[bytes] = []
     size, lines, wanted = 0, 0, rows
-    for block in chain(_below(file.blocks(warnings), layout.skipped), [None]):
+    for block in chain(_below(file.blocks(warnings, is_held=rows is None), layout.skipped), [None]):
         if block is not None:
             held.append(block)
             size += len(block)
@@ -107,9 +107,7 @@ def _below(blocks: Iterator[bytes], skipped: int) -> Iterator[bytes]:
 def _foot(content: bytes, layout: Dialect) -> tuple[int, int | None]:
     """Where the last row ends, and where the notes below it start: lines of one cell that start as footnotes do."""
     filler = b" \n" + layout.notation.separator.encode()
-    scanned, notes = len(content), None
-    while scanned and content[scanned - 1] in _TRAILING:
-        scanned -= 1
+    scanned, notes = len(content.rstrip(_TRAILING)), None
     while len(layout.names) > 1 and scanned > 0:
         start = content.rfind(b"\n", 0, scanned) + 1
         if line := content[start:scanned].rstrip(filler):

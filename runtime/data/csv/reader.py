@@ -36,7 +36,7 @@ def pieces(file: File, input: Input, size: int | None, precedents: Precedents) -
 class _TextTable:
     def __init__(self, file: File, input: Input, size: int | None, warnings: list[str]):
         self._file, self._input, self._size, self._warnings = file, input, size, warnings
-        found = self.layout = sniff.find(text.head(file.blocks([]), text.SAMPLE_BYTES + 1), input)
+        found = self.layout = sniff.find(text.head(file.blocks([]), text.SAMPLE_BYTES + 1), input, file.name)
         self._runs = Splitter(file, found, warnings).runs(size)
         warnings += [f"{file.name}:{line}: {doubt}" for line, doubt in found.doubts]
         self._first = [next(self._runs)]

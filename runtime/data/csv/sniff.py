@@ -7,10 +7,11 @@ from collections import Counter
 from dataclasses import dataclass
 from itertools import islice, pairwise
 
-from funfer.runtime.data import numerals
+from funfer.runtime.data import limits, numerals
 from funfer.runtime.data.batches import PADDING, Notation
 from funfer.runtime.data.labels import fold
 from funfer.runtime.data.text import SAMPLE_BYTES
+from funfer.runtime.errors import DataError
 from funfer.runtime.schema import Array, Index, Input, Record, Scalar, Tuple, Type, leaves, option_of
 
 NO_SEPARATOR = "\x1f"
@@ -50,8 +51,10 @@ def row_type(input: Input) -> Type:
     return type.item if isinstance(type, Array) else input.type
 
 
-def find(content: bytes, input: Input) -> Dialect:
+def find(content: bytes, input: Input, name: str) -> Dialect:
+    """`content` is the start of the file with that name, in whole lines."""
     head = content[: content.find(b"\n", SAMPLE_BYTES) + 1 or None].decode()
+    _check_width(head, name)
     declared = re.match(r'"?sep=(.)"?[,;\t]*\n', head, re.IGNORECASE)
     if declared and declared[1].isascii() and declared[1] != '"':
         samples = {declared[1]: _sample(head, declared[1])[1:]}
@@ -89,6 +92,14 @@ def find(content: bytes, input: Input) -> Dialect:
     return _layout(separator, rows[titles:], header, doubts)
 
 
+def _check_width(head: str, name: str) -> None:
+    """Each line is about to be split in every way, and its cells take far more room than its text."""
+    for number, line in enumerate(head.split("\n") if len(head) > limits.COLUMNS else (), 1):
+        if len(line) >= limits.COLUMNS and max(map(line.count, (*_SEPARATORS, " "))) >= limits.COLUMNS:
+            message = f"this row has more than {limits.COLUMNS:,} cells, which is the limit"
+            raise DataError(message, place=f"{name}:{number}")
+
+
 def _key(input: Input) -> Index | None:
     return input.type.index if isinstance(input.type, Array) else None
 
@@ -108,16 +119,21 @@ def _sample(head: str, separator: str) -> list[_Row]:
 
 
 def _layout(separator: str, rows: list[_Row], header: bool, doubts: list[tuple[int, str]]) -> Dialect:
-    marks = set()
-    if separator != ",":
-        marks = {numerals.decimal_mark(cell) for row in rows[header:] for cell in row.cells}
+    notation = _notation(separator, {cell for row in rows[header:] for cell in row.cells if not cell.isdigit()})
     first = rows[0]
     if header and rows[1:] and all(_RULE.fullmatch(cell) for cell in rows[1].cells if cell) and _filled(rows[1]) > 1:
         first = _Row(first.cells, first.start, rows[1].end)
     names = first.cells if header else [""] * len(first.cells)
-    notation = Notation(separator, "," in marks, "." in marks)
     sample = tuple(row.cells for row in rows[header:] if len(row.cells) > 1 or len(names) == 1)
     return Dialect(notation, names, first.end if header else first.start, tuple(doubts), sample)
+
+
+def _notation(separator: str, cells: set[str]) -> Notation:
+    marks = set(map(numerals.decimal_mark, cells))
+    if separator == "," and "," in marks:  # Such a cell may be a list, so it speaks only for its own column.
+        return Notation(separator)
+    groupings = frozenset(filter(None, map(numerals.grouping_mark, cells)))
+    return Notation(separator, "," in marks, "." in marks, groupings)
 
 
 def _by_fields(head: str, samples: dict[str, list[_Row]], fields: set[str]) -> Dialect | None:
@@ -227,7 +243,8 @@ def _has_header(rows: list[_Row], input: Input) -> tuple[bool, str | None]:
     if isinstance(type, Record) or (isinstance(type, Array) and type.index is not None):
         return True, None
     counting = [str(position) for position in range(len(first))]
-    if len(first) > 1 and first == ["", *counting[:-1]]:
+    unnamed = first.count("")
+    if 0 < unnamed < len(first) and first == [""] * unnamed + counting[:-unnamed]:
         return True, None
     if first == counting and len(rows) > 1 and all("." in cell for cell in rows[1].cells):
         if len(first) == 1:

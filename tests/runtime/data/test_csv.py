@@ -275,3 +275,28 @@ def test_both_routes_agree_on_damaged_tables(read, save, monkeypatch, count):
         save(text)
         assert outcome(type, 0) == outcome(type, 10**12), text
     assert sum(result is not None for result in splits) > count / 3
+
+
+@pytest.mark.usefixtures("route")
+@pytest.mark.parametrize(
+    ("type", "content", "expected"),
+    [
+        ("int", "a\tb\n1,234.5\t12\n2.25\t1,500", 1500),
+        ("int", "a\tb\n2.25\t1,000", 1000),
+        ("int", "a\tb\nx\t1,500\nx\t1,000", 1000),
+        ("int", "a;b\n2,25;1.000", 1000),
+        ("real", "a\tb\n1,234.5\t1,500", 1500),
+        ("real", 'a,b\n"1,234.5","1,500"', 1500),
+        ("real", "a;b\n1.234,5;1.500", 1500),
+        ("int", "a\tb\nx\t1,000", "ambiguous"),
+        ("int", "a;b\n2,25;1,500", "not a whole number"),
+        ("int", "a,b\n2.25,1.500", "not a whole number"),
+        ("real", "a;b\n01.02;1,500", "ambiguous"),
+        ("real", "a;b\n1,234.5;1\n2,5;1,500", "ambiguous"),
+    ],
+)
+def test_the_file_and_the_type_decide_on_thousands(read, save, type, content, expected):
+    if isinstance(expected, str):
+        assert expected in read.error(f"{{ b: {type} }}[]", save(content))
+    else:
+        assert read(f"{{ b: {type} }}[]", save(content))[-1] == {"b": expected}

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from funfer.runtime.data import files
+from funfer.runtime.data import limits
 from funfer.runtime.errors import DataError
 
 TABLE = "{ k: Team; n: int }[]"
@@ -85,6 +85,6 @@ def test_a_file_that_is_not_there(read, save):
 
 
 def test_the_size_limit_counts_unzipped_bytes(read, save, monkeypatch):
-    monkeypatch.setattr(files, "SIZE_LIMIT", 1000)
+    monkeypatch.setattr(limits, "HELD_BYTES", 1000)
     assert "limit" in read.error("int[]", save(gzip.compress(b"1\n" * 1000)))
     assert "limit" in read.error("real[]", save(written(np.savez_compressed, xs=np.zeros(1000)), "t.npz"))

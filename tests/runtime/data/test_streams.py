@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from funfer.runtime import data
-from funfer.runtime.data import files, rows, text
+from funfer.runtime.data import files, limits, rows, text
 from funfer.runtime.data.arguments import from_arguments
 from funfer.runtime.data.streams import piece_place, pieces
 from funfer.runtime.errors import DataError
@@ -128,7 +128,7 @@ def test_text_is_the_same_wherever_its_chunks_end(monkeypatch, encoding, end):
     content = (CLEAN + "\n" + CLEAN).replace("\n", end).encode(encoding)
     for size in range(1, 8):
         chunks, warnings = (content[at : at + size] for at in range(0, len(content), size)), []
-        assert b"".join(text.blocks(chunks, "t", warnings, lambda _: None)).decode() == CLEAN + "\n" + CLEAN
+        assert b"".join(text.blocks(chunks, "t", warnings, None)).decode() == CLEAN + "\n" + CLEAN
         assert [warning[:4] for warning in warnings] == ["t:2:"] * (encoding == "cp1252")
 
 
@@ -254,7 +254,7 @@ def test_memory_and_the_size_limit_go_by_the_piece(read, save, monkeypatch):
     name = save("x,note\n" + f"1,{'a' * 997}\n" * 4000)
     monkeypatch.setattr(files, "_CHUNK", 2**13)
     monkeypatch.setattr(text, "SAMPLE_BYTES", 2**13)
-    monkeypatch.setattr(files, "SIZE_LIMIT", 100_000)
+    monkeypatch.setattr(limits, "HELD_BYTES", 100_000)
     assert "limit" in read.error("{ x: int }[]", name)
     tracemalloc.start()
     try:

@@ -10,14 +10,15 @@ import pytest
 from distributed import Client, LocalCluster
 
 import funfer
-from funfer.runtime.streaming import batched
+from funfer.runtime.schema import Index
+from funfer.runtime.streaming import batched, cluster
 from funfer.runtime.streaming.cluster import ClusterStore
 
 
 @pytest.fixture(scope="module")
 def client():
     settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(processes=True, silence_logs=50, **settings) as cluster, Client(cluster) as client:
+    with LocalCluster(processes=True, silence_logs=50, **settings) as local, Client(local) as client:
         yield client
 
 
@@ -56,6 +57,65 @@ level"""
         with pytest.warns(UserWarning, match=r"^rows, partition 1.*`A` and `a` differ") as caught:
             assert infer(towns).level.labels == (tuple(towns),)
         assert len(caught) == 1
+
+
+GROUPS = """index G
+data rows : { g: G; y: real }[]
+let m = [| for g in G -> sample (Gaussian(0.0, 1e8)) |]
+for r in rows do observe (r.y = sample (Gaussian(m.[r.g], 1.0)))
+"""
+
+
+@pytest.fixture
+def remade(client, monkeypatch):
+    """Makes a frame whose partitions are changed when they are read again, as they are after the first gathering."""
+    real_renumber = cluster._renumbered_batch
+
+    def make(table, change):
+        def renumber(declared, first, numbers, read):
+            number = int(read.place("rows", None).rpartition(" ")[2])
+            again = cluster._read_partition(change(parts[number]), number, declared, [Index("G")])
+            return real_renumber(declared, first, numbers, again)
+
+        frame = dd.from_pandas(table, npartitions=2)
+        parts = [part.compute() for part in frame.to_delayed()]
+        monkeypatch.setattr(cluster, "_renumbered_batch", renumber)
+        return frame
+
+    return make
+
+
+def test_a_partition_that_is_made_again_keeps_its_labels(remade, compiled):
+    table = pd.DataFrame({"g": list("abcabc"), "y": [0.0, 10.0, 20.0] * 2})
+    found = compiled(GROUPS + "m").infer(rows=remade(table, lambda part: part[::-1])).m
+    assert found.labels == (("a", "b", "c"),)
+    assert found.mean == pytest.approx([0, 10, 20], abs=1e-5)
+    for other_rows in (lambda part: part.assign(y=part.y.to_numpy()[::-1]), lambda part: part.replace("a", "a2")):
+        with pytest.raises(funfer.InferenceError, match=r"partition \d: error: .* again with other rows"):
+            compiled(GROUPS + "m").infer(rows=remade(table, other_rows))
+
+
+def test_results_for_each_row_keep_the_order_of_the_first_reading(client, compiled, monkeypatch):
+    """Whatever the workers hold is gone before each round, so the rows must have been kept here."""
+    real_map = ClusterStore.map
+
+    def losing(store, *arguments):
+        client.cancel([batch.future for batch in store._remote if batch.future is not None])
+        return real_map(store, *arguments)
+
+    monkeypatch.setattr(ClusterStore, "map", losing)
+    table = pd.DataFrame({"g": list("abcabc"), "y": [0.0, 10.0, 20.0] * 2})
+    model = compiled(GROUPS + "[| for r in rows -> m.[r.g] |]")
+    assert model.infer(rows=dd.from_pandas(table, npartitions=2)).value.mean == pytest.approx(table.y, abs=1e-5)
+
+
+@pytest.mark.parametrize("is_spread", [True, False])
+def test_partitions_spell_labels_as_the_whole_frame_does(client, compiled, is_spread, monkeypatch):
+    monkeypatch.setattr(batched, "current_client", lambda: client if is_spread else None)
+    table = pd.DataFrame({"g": ["1", "1.0", "1.0", "1.0"], "y": [0.0, 10.0, 10.0, 10.0]})
+    with pytest.warns(UserWarning, match="two members"):
+        found = compiled(GROUPS + "m").infer(rows=dd.from_pandas(table, npartitions=2)).m
+    assert found.mean == pytest.approx([0, 10], abs=1e-5)
 
 
 def test_an_address_of_an_unknown_scheme_is_reported(league):
