@@ -30,7 +30,8 @@ _SHAPES = _AFFECTS - {Edge.COUNT}
 class Splitting:
     """`split` is what the runtime needs to know. The rest is for the binder:
 
-    - `loops` gives each loop over rows the number of its group of inputs;
+    - `loops` gives each loop over rows the number of its group of inputs, and `length_checks` does so for each
+      comparison of two numbers of rows;
     - `in_rows` holds the nodes inside those loops;
     - `node_keys` gives each of the base's nodes the number that its variables' keys are made from. It is empty if the
       model cannot be split.
@@ -42,6 +43,7 @@ class Splitting:
         names = trace.groups()
         group_of = {name: number for number, group in enumerate(names) for name in group}
         self.loops = {loop: group_of[name] for loop, name in trace.loops.items()}
+        self.length_checks = {check: group_of[name] for check, name in trace.length_checks.items()}
         self.in_rows = {node for loop in self.loops for node in walk(loop.body)}
         groups = tuple(_row_group(group, trace) for group in names)
 

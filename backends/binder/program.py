@@ -239,6 +239,8 @@ class _Binder:
             if node.kind == "choice":
                 return [sites.bind_choice(operands, self.representations.made(node.outputs[0]))]
             return sites.bind(operands)
+        if node in self.splitting.length_checks:
+            operands = [Staged(self.keys.compared(node, length.value), KNOWN_INT) for length in operands]
         self.prefetcher.follow(node, self.values)
         match node.kind:
             case "observe":

@@ -47,12 +47,13 @@ class _Entangled(Exception):
 class RowTrace:
     """The uses of these inputs' rows. Each collection holds the names of inputs.
 
-    `loops` are the plates over an input's rows, and `results` those with an item for each row. The model reads the
-    lengths of the first row of an input that is `measured`.
+    `loops` are the plates over an input's rows, and `results` those with an item for each row. `length_checks` require
+    two arrays of rows to be of one length. The model reads the lengths of the first row of an input that is `measured`.
     """
 
     def __init__(self, graph: Graph, inputs: list[imp.Input]) -> None:
         self.loops: dict[Plate, str] = {}
+        self.length_checks: dict[Factor, str] = {}
         self.results: dict[str, str] = {}
         self.measured: set[str] = set()
         self._names = [given.declaration.name for given in inputs]
@@ -129,6 +130,7 @@ class RowTrace:
             # Reading the current row, perhaps of another input.
             case "same_length", [_Role("count", offset=0) as role, _Role("count", offset=0) as other]:
                 self._in_step.append((role.input, other.input))
+                self.length_checks[factor] = role.input
                 return role
             case "position", [_Role("position", offset=0) as role, _Role("count", offset=0) as other]:
                 self._in_step.append((role.input, other.input))

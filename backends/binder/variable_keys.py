@@ -51,6 +51,10 @@ class VariableKeys:
         group = self._splitting.loops.get(plate)
         return count if group is None else count * self._has_rows[group]
 
+    def compared(self, check: Factor, length: Value) -> Value:
+        """A length that a `same_length` compares. Rows that are left out count as none, as in the loops over them."""
+        return length * self._has_rows[self._splitting.length_checks[check]]
+
     @contextmanager
     def repeat(self, plate: Plate, position: Value) -> Iterator[None]:
         outer = self._scope

@@ -1,4 +1,4 @@
-"""The graph as VMP binds it. Two rewrites are made beyond the compiler's passes.
+"""The graph as VMP binds it. These rewrites are made beyond the compiler's passes.
 
 The loop that observes a vector item by item becomes one density, if the vector is a `MultivariateGaussian` draw.
 
@@ -11,6 +11,7 @@ arrays that are the same for all rows, and then forgets it or returns it as a re
 
 Its parameters are bound once, by a plate of `part(parameters…)` factors before the loop, and each row becomes a
 `row(weights, value, known parameters…)`. The sweeps then sum each row's position out, and never store it.
+Labels that are drawn in a loop of their own are first moved into the loop that uses them, by `label_loops`.
 """
 
 from collections import Counter
@@ -19,9 +20,10 @@ from dataclasses import replace
 from funfer.backends.binder.representation import Representations
 from funfer.backends.nonlinear.extract import Extracted
 from funfer.backends.refusal import NoRule
+from funfer.backends.vmp.label_loops import join_label_loops
 from funfer.compiler.analysis.dependence import dependences, with_body
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, read, rewritten, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, read, rewritten, uses, walk
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.passes.prune import prune
 
@@ -41,22 +43,18 @@ _OBSERVING_ITEMS = ["position", "item", "position", "item", "-", "observe"]
 
 
 def represent(graph: Graph) -> tuple[Extracted, Representations]:
-    uses = _uses(graph)
-    plain = with_body(graph, rewritten(graph.body, lambda body: _fuse_vectors(body, uses)))
+    use_counts = uses(graph.body)
+    plain = with_body(graph, rewritten(graph.body, lambda body: _fuse_vectors(body, use_counts)))
     representations = Representations(plain, is_variational=True)
     _refuse_deep_products(plain, representations)
-    finder = _MixtureFinder(plain, representations)
-    if (body := finder.rewritten_body()) is not None:
-        plain = prune(with_body(graph, body))
+    found = _MixtureFinder(plain, representations)
+    if (joined := join_label_loops(plain)) is not plain:
+        found_joined = _MixtureFinder(joined, Representations(joined, is_variational=True))
+        found = found_joined if found_joined.count > found.count else found
+    if found.count:
+        plain = prune(with_body(graph, found.body))
         representations = Representations(plain, is_variational=True)
-    return Extracted(plain, (None,) * len(graph.results), finder.labels), representations
-
-
-def _uses(graph: Graph) -> Counter[Operand]:
-    uses = Counter(graph.body.values)
-    for node in walk(graph.body):
-        uses.update([*read(node), *(value for case in inner(node) for value in case.values)])
-    return uses
+    return Extracted(plain, (None,) * len(graph.results), found.labels), representations
 
 
 def _observed_arrays(node: Node) -> tuple[Operand, Operand] | None:
@@ -70,7 +68,7 @@ def _observed_arrays(node: Node) -> tuple[Operand, Operand] | None:
     return left, right
 
 
-def _fuse_vectors(subgraph: Subgraph, uses: Counter[Operand]) -> Subgraph:
+def _fuse_vectors(subgraph: Subgraph, use_counts: Counter[Operand]) -> Subgraph:
     makers = {output: node for node in subgraph.nodes if isinstance(node, Factor) for output in node.outputs}
     nodes = list(subgraph.nodes)
     for plate in subgraph.nodes:
@@ -81,7 +79,7 @@ def _fuse_vectors(subgraph: Subgraph, uses: Counter[Operand]) -> Subgraph:
         for value, drawn in (arrays, arrays[::-1]):
             draw = makers.get(drawn) if isinstance(drawn, Location) else None
             # Its two uses are the loop and the `length` that the count comes from.
-            if draw and draw.detail[:1] == ("MultivariateGaussian",) and uses[drawn] == 2:
+            if draw and draw.detail[:1] == ("MultivariateGaussian",) and use_counts[drawn] == 2:
                 nodes[nodes.index(plate)] = Factor("density", None, (value, *draw.inputs), plate.span, draw.detail)
                 nodes = [node for node in nodes if node not in (draw, count) and read(node) != (drawn,)]
                 break
@@ -107,29 +105,32 @@ def _refuse_deep_products(graph: Graph, representations: Representations) -> Non
 
 
 class _MixtureFinder:
-    """`_outside` holds what is defined before the top-level node at hand, and `_hoisted` what is to go there."""
+    """`body` is the graph's with its mixtures rewritten, of which there are `count`. `labels` is as in `Extracted`.
+
+    `_outside` holds what is defined before the top-level node at hand, and `_hoisted` what is to go there.
+    """
 
     def __init__(self, graph: Graph, representations: Representations) -> None:
-        self._graph, self._representations, self._uses = graph, representations, _uses(graph)
+        self._graph, self._representations, self._uses = graph, representations, uses(graph.body)
         self._makers: dict[Operand, Node] = {output: node for node in walk(graph.body) for output in node.outputs}
         self._outside: set[Operand] = {location for given in graph.inputs for location in given.locations}
         self._hoisted: list[Node] = []
-        self._count = 0
+        self.count = 0
         self.labels: dict[Operand, int] = {}
         loops = (node for node in walk(graph.body) if isinstance(node, Plate) and node.repetition == "for")
         self._collected = {
             item: array for loop in loops for item, array in zip(loop.body.values, loop.outputs, strict=True)
         }
+        self.body = self._rewritten_body()
 
-    def rewritten_body(self) -> Subgraph | None:
-        """`None` if there is no mixture."""
+    def _rewritten_body(self) -> Subgraph:
         nodes: list[Node] = []
         for node in self._graph.body.nodes:
             self._hoisted = []
             inside = self._inside(node)
             nodes += [*self._hoisted, inside]
             self._outside.update(node.outputs)
-        return Subgraph(tuple(nodes), self._graph.body.values) if self._count else None
+        return Subgraph(tuple(nodes), self._graph.body.values)
 
     def _inside(self, node: Node) -> Node:
         if isinstance(node, Plate):
@@ -162,16 +163,16 @@ class _MixtureFinder:
         of_row, of_part, [weights] = density.inputs[:own_count], density.inputs[own_count:], draw.inputs
         if not self._has_kernel(density, of_row, weights):
             return None
-        detail = (str(self._count), *density.detail)
+        detail = (str(self.count), *density.detail)
         part = Factor("part", None, of_part, density.span, detail)
         if not self._hoist(draw.outputs[0], [*steps, part], picked):
             return None
         row = Factor("row", None, (weights, *of_row), density.span, detail)
         kept = [row if node is density else node for node in nodes if node is not draw and node not in steps]
         if returned:
-            self.labels[returned] = self._count
+            self.labels[returned] = self.count
             kept.append(Factor("row label", label, (), draw.span))
-        self._count += 1
+        self.count += 1
         return kept
 
     def _returned_as(self, label: Location) -> Location | None:

@@ -5,6 +5,9 @@ import pytest
 from scipy import special
 
 import funfer
+from funfer.backends.vmp.representation import represent
+from funfer.compiler import frontend
+from funfer.compiler.pipeline import Stages
 
 WEIGHTS = "let weights = sample (Dirichlet(Array.create 3 1.0))\n"
 GAUSSIAN = f"""
@@ -132,3 +135,50 @@ def test_in_batches(gaussian):
     whole = gaussian.infer(points=POINTS)
     batched = gaussian.infer(points=POINTS, options=funfer.Options(batch_rows=100))
     assert batched["labels"].probs == pytest.approx(whole["labels"].probs, abs=1e-4)
+
+
+APART = f"""
+data points : real[]
+data others : real[]
+let means = [| for centre in [| 0.0; 3.0; 6.0 |] -> sample (Gaussian(centre, 1.0)) |]
+{WEIGHTS}
+let labels = [| for _ in points -> sample (Categorical(weights)) |]
+let see x k = observe (x = sample (Gaussian(means.[k], 1.0)))
+LOOP
+means, weights, labels
+"""
+
+
+def has_mixture_kernel(text):
+    graph = Stages(frontend.to_anf(frontend.source_from_text(text, "m.fun"))).graph_for("vmp")
+    return bool(represent(graph)[0].labels)
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [
+        "for i in 0 .. Array.length points - 1 do see points.[i] labels.[i]",
+        "for i in 0 .. Array.length labels - 1 do see points.[i] labels.[i]",
+        "for (x, k) in Array.zip points labels do see x k",
+    ],
+)
+def test_labels_drawn_in_a_loop_of_their_own(loop):
+    text = APART.replace("LOOP", loop)
+    assert has_mixture_kernel(text)
+    posterior = funfer.compile(text, engine="vmp").infer(points=POINTS, others=[])
+    assert posterior["labels"].probs == pytest.approx(gaussian_responsibilities(posterior, POINTS), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "loop",
+    [
+        "for i in 0 .. Array.length others - 1 do see others.[i] labels.[i]",
+        "for i in 0 .. Array.length points - 2 do see points.[i] labels.[i]",
+        "for i in 0 .. Array.length points - 1 do see points.[i] labels.[i / 2]",
+        "for i in 0 .. Array.length points - 1 do see points.[i] labels.[0]",
+        "for k in labels do see 1.0 k\nfor k in labels do see 2.0 k",
+        "for k in labels do\n    for x in others do see x k",
+    ],
+)
+def test_labels_that_are_not_one_to_a_row_are_no_mixture(loop):
+    assert not has_mixture_kernel(APART.replace("LOOP", loop))

@@ -222,3 +222,12 @@ b""")
     model.infer(rows=rows[:first]).save(tmp_path / "first.npz")
     with pytest.warns(UserWarning, match="lost its digits"):
         assert not model.resume(tmp_path / "first.npz", rows=rows[first:]).exact
+
+
+def test_rows_zipped_with_their_own_unknowns():
+    """Each row is Gaussian(x, 2), so the five give x a precision of 3.5."""
+    model = funfer.compile(f"""{START}let own = [| for _ in ys -> sample (Gaussian(x, 1.0)) |]
+for (y, mean) in Array.zip ys own do observe (y = sample (Gaussian(mean, 1.0)))
+x""")
+    posterior = model.infer(ys=[1.0, 2.0, 3.0]).update(ys=[4.0, 5.0])
+    assert (posterior.x.mean, posterior.x.variance) == pytest.approx((7.5 / 3.5, 1 / 3.5))
