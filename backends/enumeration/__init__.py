@@ -14,6 +14,7 @@ then 1 with ¼, and so on. A *budget* ends such infinite sums, and the weight th
 | `translation`, `writer`, `code` | from ANF to segments of Python closures over a file of registers |
 | `arithmetic`, `distributions`, `draws`, `memoisation` | the operations in those segments |
 | `values`, `heaps` | values and states, in forms that are equal when they differ only in the names of cells |
+| `usage`, `trimming` | which parts of a value may still be read; clearing a state of the others |
 | `flow` | runs one state from a stop to the next |
 | `evaluation` | the cache of calls, recursion, and queries |
 | `weights` | sums of log weights, and the linear equations that recursion gives |

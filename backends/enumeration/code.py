@@ -9,18 +9,21 @@ with the states that are then equal to it.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 from operator import itemgetter
 from typing import Any, Literal, TypeAlias
 
+from funfer.backends.enumeration.usage import UNREAD, WHOLE, Place, Usage, UsageGraph
 from funfer.backends.enumeration.values import Nodes, Value
 from funfer.runtime.errors import CompileError, DataError, FunferError, Span
 from funfer.runtime.schema import Data
 
 Registers: TypeAlias = list[Any]
 Reader: TypeAlias = Callable[[Registers], tuple[Value, ...]]
-# Values with the logarithms of their probabilities, and that of the mass which is left out.
+# The place in the `UsageGraph` at which each register is read. One that has no place may be read whole.
+Uses: TypeAlias = Mapping[int, Place]
 # Values with their log probabilities, and the log probability of the values that were left out.
 WeightedValues: TypeAlias = tuple[Iterable[tuple[Value, float]], float]
 
@@ -50,13 +53,15 @@ class Operation:
     writes: Sequence[int]
     reads: Sequence[int]
     run: Callable[[Registers], None]
-    is_needed: bool = False
+    is_needed: bool
+    uses: Uses
 
 
 @dataclass(eq=False, slots=True)
 class Segment:
     operations: list[Operation] = field(default_factory=list)
     exit: Any = None
+    exit_uses: Uses = field(default_factory=dict)
     runs: tuple[Callable[[Registers], None], ...] = ()
 
 
@@ -72,6 +77,7 @@ class Procedure:
     is_recursive: bool = False
     start: Segment = field(default_factory=Segment)
     whole: Procedure | None = None
+    captured: Sequence[Usage] | None = None  # what it may read of each part of its closure, if that is known
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -127,6 +133,7 @@ class Stop:
     is_plain: bool = False
     list_values: Any = None
     kept: tuple[int, ...] = ()
+    usages: tuple[Usage, ...] = ()  # of the registers that are kept
     read_kept: Any = None
     read: Any = None
 
@@ -162,4 +169,38 @@ def finish(segments: Sequence[Segment], fixed: set[int]) -> None:
                     runs.append(operation.run)
             segment.runs = tuple(reversed(runs))
             is_settled &= live[segment] == (needed := needed - fixed)
+            live[segment] = needed
+
+
+def find_usages(segments: Sequence[Segment], fixed: set[int], graph: UsageGraph) -> None:
+    """Finds what may be read, after each stop, of the registers that it keeps. This comes after `finish`."""
+    live: dict[Segment, dict[int, Usage]] = {segment: {} for segment in segments}
+    usage_at = cache(lambda place: graph.usage([place]))
+
+    def read(needed: dict[int, Usage], registers: Iterable[int], uses: Uses) -> None:
+        for register in set(registers) - fixed:
+            usage = usage_at(uses[register]) if register in uses else WHOLE
+            needed[register] = needed.get(register, UNREAD) | usage
+
+    is_settled = False
+    while not is_settled:
+        is_settled = True
+        for segment in reversed(segments):
+            exit = segment.exit
+            needed: dict[int, Usage] = {}
+            for way in exit.ways:
+                for register, usage in live[way].items():
+                    needed[register] = needed.get(register, UNREAD) | usage
+            if isinstance(exit, Stop):
+                needed.pop(exit.target, None)
+                if exit.kind == "draw":
+                    read(needed, exit.reads, segment.exit_uses)
+                exit.usages = tuple(needed.get(register, UNREAD) for register in exit.kept)
+            read(needed, exit.reads, segment.exit_uses)
+            for operation in reversed(segment.operations):
+                if operation.is_needed or not needed.keys().isdisjoint(operation.writes):
+                    for register in operation.writes:
+                        needed.pop(register, None)
+                    read(needed, operation.reads, operation.uses)
+            is_settled &= live[segment] == needed
             live[segment] = needed

@@ -63,7 +63,7 @@ class GeneralDriver:
         for register, given in zip(self._code.inputs, self._program.inputs, strict=True):
             registers[register] = exchange.input_value(given, self._program, data, context.nodes, self._code.tags)
         steps = min(options.max_steps or _STEPS, _FRUGAL_STEPS) if is_frugal else options.max_steps or _STEPS
-        return Enumerator(registers, context, steps, limits.most_depth(options))
+        return Enumerator(registers, context, steps, limits.most_depth(options), self._code.is_trimmed)
 
     @np.errstate(all="ignore")
     def _answer(self, evaluation: Enumerator) -> Answer:

@@ -19,6 +19,7 @@ from funfer.backends.enumeration import memoisation
 from funfer.backends.enumeration.code import PACK, Procedure, Registers, SharedState, Stop
 from funfer.backends.enumeration.flow import STEPS_OF_A_STOP, CachedCall, Demanded, Flow, Key, Sequel, function_of
 from funfer.backends.enumeration.heaps import Heap, State
+from funfer.backends.enumeration.usage import WHOLE
 from funfer.backends.enumeration.values import Compound, Names, Value, node_of
 from funfer.backends.enumeration.weights import LOST, NEVER, Weights, add, solve, total
 from funfer.runtime.errors import Beyond, InferenceError, Span
@@ -32,8 +33,10 @@ _LOG_ERROR_OF_A_MEAN = math.log(1e-14)
 
 
 class Enumerator(Flow):
-    def __init__(self, registers: Registers, context: SharedState, most_steps: int, most_depth: int) -> None:
-        super().__init__(registers, context, most_steps)
+    def __init__(
+        self, registers: Registers, context: SharedState, most_steps: int, most_depth: int, is_trimmed: bool
+    ) -> None:
+        super().__init__(registers, context, most_steps, is_trimmed)
         self._most_depth = most_depth
         self.endless: Span | None = None  # a recursion that lost some weight
         self._calls: dict[Key, CachedCall] = {}
@@ -51,7 +54,7 @@ class Enumerator(Flow):
         self._budget = budget
         self.cut = None
         closure = Compound(main, ())
-        key = Key(((closure,), ()), pinned=0, query_depth=0)
+        key = Key(((closure,), ()), pinned=(), query_depth=0)
         self._drive(self._evaluate(key, budget))
         return self._calls[key].outcomes
 
@@ -107,7 +110,7 @@ class Enumerator(Flow):
                 if stop.kind in ("ask", "mean"):
                     yield from self._ask(call, stop, callee, rest, shared, weight)
                     continue
-                key = Key(callee, len(shared), call.key.query_depth)
+                key = Key(callee, self._pinned(call, stop, rest, shared), call.key.query_depth)
                 budget = call.budget + weight
                 if self._is_due(key, budget):
                     yield self._evaluate(key, budget)
@@ -239,7 +242,7 @@ class Enumerator(Flow):
         arguments, heap = inner
         is_mean = stop.kind == "mean"
         lent_heap = memoisation.lent(self.registers[PACK], heap)
-        key = Key((arguments, lent_heap), len(heap), call.key.query_depth + 1)
+        key = Key((arguments, lent_heap), (WHOLE,) * len(heap), call.key.query_depth + 1)
         # Queries may nest without end, and one may demand ever more of an infinite structure.
         if call.budget + weight < 0.0 and (call.key.query_depth or heap):
             self._cut(call, weight, stop.span)

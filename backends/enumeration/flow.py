@@ -25,6 +25,8 @@ from funfer.backends.enumeration.code import (
     Weigh,
 )
 from funfer.backends.enumeration.heaps import Heap, State, canonical, join, split
+from funfer.backends.enumeration.trimming import Trimmer
+from funfer.backends.enumeration.usage import WHOLE, Usage
 from funfer.backends.enumeration.values import Names, Value
 from funfer.backends.enumeration.weights import LOST, NEVER, Weights, add
 from funfer.runtime.errors import Span
@@ -34,7 +36,8 @@ class Key(NamedTuple):
     """All that the outcomes of a call depend on."""
 
     state: State  # the closure and its arguments, with their heap
-    pinned: int  # how many of the first cells the caller also holds, so that they cannot be renamed
+    # The caller also holds the first cells, so they cannot be renamed. This is what it may read of each.
+    pinned: tuple[Usage, ...]
     query_depth: int  # how many queries the call is inside
 
 
@@ -87,10 +90,11 @@ class Demanded(Exception):
 class Flow:
     """`rejected` is the last observation that a run failed, and `cut` the last place where one was cut short."""
 
-    def __init__(self, registers: Registers, context: SharedState, most_steps: int) -> None:
+    def __init__(self, registers: Registers, context: SharedState, most_steps: int, is_trimmed: bool) -> None:
         self.registers, self.context, self.most_steps = registers, context, most_steps
         registers[CONTEXT] = context
         registers[PACK] = context.nodes.pack
+        self._trimmer = Trimmer(context.nodes) if is_trimmed else None
         self.rejected: Span | None = None
         self.cut: Span | None = None
 
@@ -128,29 +132,40 @@ class Flow:
                 segment = exit.ways[0]
             else:
                 break
-        heap, pinned = r[HEAP], call.key.pinned
+        heap, pinned = r[HEAP], len(call.key.pinned)
         context.steps += STEPS_OF_A_STOP + len(heap)
         if context.steps > self.most_steps:
             self._spend(0, exit.span)
         state: Any
         if kind is Stop:
-            if exit.kind in ("draw", "merge"):
-                state = canonical(exit.read_kept(r), heap, pinned)
+            kept, is_call = exit.read_kept(r), exit.kind not in ("draw", "merge")
+            if heap and self._trimmer:
+                passed = exit.read(r) if is_call else ()
+                kept, heap = self._trimmer.state(kept, exit.usages, passed, heap, call.key.pinned)
+            if not is_call:
+                state = canonical(kept, heap, pinned)
             elif heap:
-                state = split(exit.read(r), exit.read_kept(r), heap, pinned, exit.is_plain, len(exit.ways) > 1)
+                state = split(exit.read(r), kept, heap, pinned, exit.is_plain, len(exit.ways) > 1)
             else:
                 # What `split` gives when there are no cells: the callee's state, the caller's, and no shared names.
-                state = (exit.read(r), heap), (exit.read_kept(r), heap), ()
+                state = (exit.read(r), heap), (kept, heap), ()
             if exit in call.stops:
                 add(call.stops[exit], state, weight)
             else:
                 call.stops[exit] = {state: weight}
-        elif kind is Return:
-            add(call.outcomes, canonical((r[exit.reads[0]],), heap, pinned), weight)
-        elif kind is Jump:
-            add(call.jumps, canonical(exit.read(r), heap, pinned), weight)
+        elif kind is Return or kind is Jump:
+            passed = (r[exit.reads[0]],) if kind is Return else exit.read(r)
+            if pinned and self._trimmer:
+                _, heap = self._trimmer.state((), (), passed, heap, call.key.pinned)
+            add(call.outcomes if kind is Return else call.jumps, canonical(passed, heap, pinned), weight)
         else:
             raise Demanded(memoisation.outside(r[exit.reads[0]], heap, exit.span))
+
+    def _pinned(self, call: CachedCall, stop: Stop, rest: State, shared: Names) -> tuple[Usage, ...]:
+        """The `Key.pinned` of a callee, whose caller waits at this stop in the state `rest`."""
+        if shared and self._trimmer:
+            return self._trimmer.of_shared(rest, stop.usages, call.key.pinned, shared)
+        return (WHOLE,) * len(shared)
 
     def _enter(self, call: CachedCall, state: State, weight: float) -> None:
         r, function = self.registers, function_of(state)

@@ -18,6 +18,10 @@ OUTER = object()
 _RUNNING = Compound("running", ())
 
 
+class Forced:
+    """The tag of a lazy cell's value. One serves one type."""
+
+
 def new_cell(out: SegmentWriter, content: int) -> int:
     target = out.register()
 
@@ -32,7 +36,7 @@ def new_cell(out: SegmentWriter, content: int) -> int:
 def force(out: SegmentWriter) -> Procedure:
     """Of a cell that holds a closure without an argument, until it holds the value. One serves one type."""
     function = Procedure(out.span, (out.register(), out.register()))
-    (itself, cell), forced = function.parameters, object()
+    (itself, cell), forced = function.parameters, Forced()
 
     def evaluate() -> int:
         _demand_if_outer(out, cell, itself, cell)

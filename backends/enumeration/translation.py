@@ -8,8 +8,20 @@ from functools import partial
 
 from funfer.backends.enumeration import distributions, draws, memoisation
 from funfer.backends.enumeration.arithmetic import ON_OTHERS, ON_REALS, Fault, count_of, item_of, length_of, same_length
-from funfer.backends.enumeration.code import CONTEXT, Fork, Procedure, Registers, Segment, SharedState, Stop, finish
+from funfer.backends.enumeration.code import (
+    CONTEXT,
+    Fork,
+    Procedure,
+    Registers,
+    Segment,
+    SharedState,
+    Stop,
+    Uses,
+    find_usages,
+    finish,
+)
 from funfer.backends.enumeration.fragment import ObservedDraw, holds_cell, holds_real, observed_draws, refuse_continuous
+from funfer.backends.enumeration.usage import UsageGraph, has_mutable_cells
 from funfer.backends.enumeration.values import Compound, Value, part
 from funfer.backends.enumeration.weights import NEVER
 from funfer.backends.enumeration.writer import SegmentWriter
@@ -24,21 +36,24 @@ class Tag:
     """Of a tuple, a record, an array, or one case of a variant."""
 
     case: int
+    is_array: bool
 
 
 class Tags(dict[tuple[types.Type, int], Tag]):
     def __missing__(self, key: tuple[types.Type, int]) -> Tag:
-        return self.setdefault(key, Tag(key[1]))
+        type, case = key
+        return self.setdefault(key, Tag(case, isinstance(type, types.Array)))
 
 
 @dataclass(frozen=True)
 class TranslatedProgram:
-    """`inputs` are the registers of the program's inputs."""
+    """`inputs` are the registers of the program's inputs. If it `is_trimmed`, its stops have their `usages`."""
 
     main: Procedure
     registers: Registers
     inputs: tuple[int, ...]
     tags: Tags
+    is_trimmed: bool
 
 
 @dataclass(frozen=True)
@@ -47,6 +62,7 @@ class _Known:
 
     stages: Sequence[Procedure]
     registers: tuple[int, ...]
+    uses: Uses
 
 
 def translate(program: anf.Program) -> TranslatedProgram:
@@ -57,7 +73,9 @@ def translate(program: anf.Program) -> TranslatedProgram:
     with out.inside(main):
         out.give(translation.block(program.body, is_tail=True))
     finish(out.segments, out.fixed)
-    return TranslatedProgram(main, out.registers, inputs, translation.tags)
+    if translation.graph:
+        find_usages(out.segments, out.fixed, translation.graph)
+    return TranslatedProgram(main, out.registers, inputs, translation.tags, translation.graph is not None)
 
 
 class _Translation:
@@ -67,6 +85,7 @@ class _Translation:
         refuse_continuous(program, self._uses, {draw.let.variable for draw in self._observed.values()})
         self._program, self._decided, self.tags = program, decided(program), Tags()
         self.out = SegmentWriter(program.results[0].span if program.results else Span(program.source, 0, 0))
+        self.graph = UsageGraph(program) if has_mutable_cells(program) else None
         self._places: dict[anf.Var, int] = {}
         self._known: dict[anf.Atom, _Known] = {}
         self._named: set[anf.Atom] = set()
@@ -83,6 +102,11 @@ class _Translation:
             self._places[atom] = self.out.register()
         return self._places[atom]
 
+    def _uses_of(self, x: anf.Var) -> Uses:
+        """Where the definition of `x` reads each register."""
+        places = self.graph.uses[x] if self.graph else {}
+        return {self.place(atom): place for atom, place in places.items() if isinstance(atom, anf.Var)}
+
     def block(self, block: anf.Block, is_tail: bool = False) -> int:
         lets = [binding for binding in block.bindings if isinstance(binding, anf.Let)]
         arrays = {let.variable for let in lets if isinstance(let.expression, anf.For) and self._uses[let.variable] == 1}
@@ -97,8 +121,11 @@ class _Translation:
                 x, self.out.span = binding.variable, binding.span
                 is_value = x is block.value or x.type == block.value.type == types.UNIT
                 is_last = is_tail and is_value and binding is block.bindings[-1]
+                self.out.uses = self._uses_of(x)
                 self._places[x] = self._expression(x, binding.expression, is_last)
-        return self.place(block.value)
+        value = self.place(block.value)
+        self.out.uses = {value: self.graph.value_of(block)} if self.graph else {}
+        return value
 
     def _expression(self, x: anf.Var, expression: anf.Expression, is_tail: bool) -> int:
         out, place, span = self.out, self.place, self.out.span
@@ -216,17 +243,21 @@ class _Translation:
         out, is_recursive = self.out, isinstance(binding, anf.LetRec)
         lets = binding.functions if isinstance(binding, anf.LetRec) else (binding,)
         captured = list(dict.fromkeys(at for at in map(self.place, free(binding)) if at not in out.fixed))
+        uses = self._uses_of(lets[0].variable)
         group = []
         for let in lets:
             parameters, body = _uncurried(let.expression)
             function = Procedure(let.span, (out.register(), *map(self.place, parameters)), is_recursive)
             group.append((self.place(let.variable), function, body))
             if parameters:
-                self._known[let.variable] = _Known(self._stages(function), (self.place(let.variable),))
+                self._known[let.variable] = _Known(self._stages(function), (self.place(let.variable),), {})
 
         def close() -> None:
+            out.uses = uses
             for (target, function, _), let in zip(group, lets, strict=True):
                 tag = self._known[let.variable].stages[0] if let.variable in self._known else function
+                if self.graph:
+                    tag.captured = [self.graph.usage([uses[register]]) for register in captured]
                 if captured:
                     out.pack(tag, *captured, into=target)
                 else:
@@ -266,8 +297,14 @@ class _Translation:
     def _apply(self, x: anf.Var, function: anf.Atom, argument: int, is_tail: bool) -> int:
         known = self._known.get(function)
         registers = (*(known.registers if known else [self.place(function)]), argument)
+        if known:
+            # The earlier arguments are read again here. A register that is passed twice may be read whole.
+            uses = {**self.out.uses, **known.uses}
+            if len(known.registers) > 1 and argument in known.registers:
+                uses.pop(argument, None)
+            self.out.uses = uses
         if known and len(registers) < len(known.stages):
-            self._known[x] = _Known(known.stages, registers)
+            self._known[x] = _Known(known.stages, registers, self.out.uses)
             return self.out.pack(known.stages[len(registers) - 1], *registers)
         return self.out.call(*registers, is_tail=is_tail, is_plain=not holds_cell(x.type, self._program))
 

@@ -15,6 +15,7 @@ from funfer.backends.enumeration.code import (
     Return,
     Segment,
     Stop,
+    Uses,
     Weigh,
     reader,
 )
@@ -23,13 +24,17 @@ from funfer.runtime.errors import Span
 
 
 class SegmentWriter:
-    """`registers` holds the constants. They and the inputs are `fixed`: no state carries them."""
+    """`registers` holds the constants. They and the inputs are `fixed`: no state carries them.
+
+    What is written next reads its registers at the places in `uses`.
+    """
 
     def __init__(self, span: Span) -> None:
         self.registers: Registers = [None] * (PACK + 1)
         self.fixed = set(range(PACK + 1))
         self.segments: list[Segment] = []
         self.span, self.segment = span, Segment()
+        self.uses: Uses = {}
 
     def register(self) -> int:
         self.registers.append(None)
@@ -47,12 +52,14 @@ class SegmentWriter:
 
     def leave(self, exit: object) -> None:
         """Does nothing after a tail call."""
-        self.segment.exit = self.segment.exit or exit
+        if self.segment.exit is None:
+            self.segment.exit = exit
+            self.segment.exit_uses = self.uses
 
     def emit(
         self, writes: Sequence[int], reads: Sequence[int], run: Callable[[Registers], None], is_needed: bool = False
     ) -> None:
-        self.segment.operations.append(Operation(writes, reads, run, is_needed))
+        self.segment.operations.append(Operation(writes, reads, run, is_needed, self.uses))
 
     def compute(
         self, function: Callable[..., Value], *reads: int, into: int | None = None, is_needed: bool = False
@@ -130,7 +137,7 @@ class SegmentWriter:
 
     @contextmanager
     def inside(self, function: Procedure) -> Iterator[None]:
-        outside = self.segment, self.span
+        outside = self.segment, self.span, self.uses
         self.enter(function.start)
         yield
-        self.segment, self.span = outside
+        self.segment, self.span, self.uses = outside
