@@ -74,14 +74,20 @@ def _moments(table: Outcomes, weights: Floats) -> tuple[Floats, Floats]:
     with np.errstate(all="ignore"):
         centre = table.items[np.argmax(weights)].astype(np.float64)
         deviations = table.items - centre
-        shift = weights @ deviations
+        shift = _weighted_sum(weights, deviations)
         deviations -= shift
         mean = centre + shift
-        variance = weights @ np.square(deviations, out=deviations)
+        variance = _weighted_sum(weights, np.square(deviations, out=deviations))
     if not (np.isfinite(mean) & np.isfinite(variance)).all():
         hint = "look for a division by zero, an overflow, or the `log` or `sqrt` of a negative number"
         raise InferenceError(f"the result `{table.shape.name}` is not a finite number", table.shape.span, hint)
     return mean, variance
+
+
+def _weighted_sum(weights: Floats, rows: Floats) -> Floats:
+    """Not by BLAS, whose rounding depends on its number of threads."""
+    total: Floats = np.einsum("i,ij->j", weights, rows)
+    return total
 
 
 def resampler(

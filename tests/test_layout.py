@@ -19,7 +19,7 @@ backends.evaluator  backends.discrete  backends.nonlinear
 backends.distributions
 backends.numerics
 backends.llvm
-backends.refusal  backends.limits  backends.outcomes
+backends.refusal  backends.limits  backends.memory  backends.outcomes
 backends.shapes
 compiler.pipeline
 compiler.frontend  compiler.lowering  compiler.passes  compiler.drawing

@@ -14,7 +14,6 @@ from funfer.backends.sampling.rounds import Round, Sampler
 from funfer.backends.sampling.runs import Task
 from funfer.backends.sampling.samples import read
 from funfer.compiler.pipeline import Stages
-from funfer.runtime.native import threads
 
 _RUNS_PER_THREAD = 1000  # another thread is started for each so many
 
@@ -24,11 +23,11 @@ class Importance(Sampler):
 
     def sample(self, session: Session, samples: int) -> list[Finished]:
         """A run's seed follows from its number, so the threads only share out the same runs."""
-        thread_count = min(threads.allowed(session.options), math.ceil(samples / _RUNS_PER_THREAD))
         [seed] = session.seeds(1)
-        ends = [samples * i // thread_count for i in range(thread_count + 1)]
 
-        def tasks() -> list[Task]:
+        def tasks(most_threads: int) -> list[Task]:
+            count = min(most_threads, math.ceil(samples / _RUNS_PER_THREAD))
+            ends = [samples * i // count for i in range(count + 1)]
             return [Task(seed=seed, first=first, stop=stop, furthest=-1) for first, stop in pairwise(ends)]
 
         return session.run(tasks, samples)

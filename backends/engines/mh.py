@@ -65,7 +65,7 @@ class Metropolis(Sampler):
         return Round(found.tables, found.weights / lengths.sum(), effective, None, note, tuple(doubts))
 
 
-def _tasks(session: Session, steps: int, every: int) -> list[Task]:
+def _tasks(session: Session, steps: int, every: int, _most_threads: int) -> list[Task]:
     return [
         Task(
             is_chain=1,

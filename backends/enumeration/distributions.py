@@ -9,6 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from funfer.backends.distributions.record import Binary, Count
+from funfer.backends.distributions.spreads import AS_GIVEN, without_overflow
 from funfer.backends.distributions.table import record_for
 from funfer.backends.distributions.trials import DiscreteUniform
 from funfer.backends.enumeration.code import SharedState, WeightedValues
@@ -103,9 +104,9 @@ class _Categorical:
 
 class _Scalar:
     def __init__(self, context: SharedState, family: Family, last_name: str, arguments: Sequence[Value]) -> None:
-        last_name, last = family.converted(last_name, arguments[-1])
+        key = family.name, last_name
         # Python's own floats would raise at a division by zero, even in the arm of a formula that is not wanted.
-        self._record = record_for((family.name, last_name))(*map(np.float64, (*arguments[:-1], last)))
+        self._record = (AS_GIVEN.get(key) or record_for(key))(*map(np.float64, arguments))
         self._context, self._family = context, family
         # How many values it has, if it is discrete.
         self._size: Any = family.bound(family.support.upper, arguments) + (not family.support.excludes_upper)
@@ -115,7 +116,8 @@ class _Scalar:
     def log_density(self, value: Value, span: Span) -> float:
         if value not in self._known:
             self._context.steps += _STEPS_OF_A_DENSITY
-            density = as_float(self._record.log_density(np.float64(value)))
+            x = np.float64(value)
+            density = as_float(without_overflow(self._record.log_density(x), x, self._family))
             if not density < math.inf:
                 raise InferenceError(f"the density of `{self._family.name}` at {value} is not a finite number", span)
             self._known[value] = density

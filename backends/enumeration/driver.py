@@ -57,6 +57,11 @@ class GeneralDriver:
             return self._answer(self.evaluation(data, options, is_frugal))
         except limits.Endless as limit:
             raise (Beyond(limit.message, limit.span, limit.hint) if is_frugal else limit) from None
+        except MemoryError:
+            pass  # leaving this block frees the states, which the traceback holds
+        gc.collect()
+        hint = "use a sampler or less data, or allow the process more memory"
+        raise Beyond("there is not enough memory for the states of this program", self._code.main.span, hint)
 
     def evaluation(self, data: Data, options: Options, is_frugal: bool = False) -> Enumerator:
         context, registers = SharedState(data), list(self._code.registers)

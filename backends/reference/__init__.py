@@ -153,6 +153,8 @@ def _run(
                         outcome, is_doubtful = attempt(depth)
     except RecursionError:
         raise InferenceError("this model is nested too deeply for the reference engine", span) from None
+    except MemoryError:
+        raise TooBig("the memory that is left", span) from None
     if isinstance(outcome, InferenceError):
         raise outcome
     return outcome

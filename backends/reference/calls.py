@@ -4,6 +4,7 @@ All the runs that make one call pass through the body together. A recursion is t
 followed until the runs still inside weigh next to nothing.
 """
 
+import math
 import sys
 import threading
 from collections.abc import Hashable, Iterator
@@ -12,6 +13,7 @@ from contextlib import contextmanager
 from contextvars import copy_context
 from functools import cache, partial
 
+from funfer.backends.memory import Worker
 from funfer.backends.reference.control import Operand, head, lookup
 from funfer.backends.reference.evaluation import MAX_STEPS
 from funfer.backends.reference.measure import Measure, State, Transformer, choose, compose, merge, pure
@@ -25,6 +27,9 @@ _CALLER = object()
 # The cost of a recursion can grow exponentially with its depth, so it is cut sooner than a sum.
 _SHARE_OF_DEPTH = 0.75
 _FIRST_SAMPLED_ROUND = 8
+# A thread's stack has 2 MB for each thousand frames that Python allows.
+_STACK_BYTES, _FRAMES = 2**21, 1000
+_PATIENCE = 0.1
 
 
 class Functions:
@@ -74,10 +79,6 @@ class Functions:
         try:
             with evaluation.nested():
                 return _with_room(self._bodies[number], measure) if measure else []
-        except KeyboardInterrupt:
-            # This stops the threads that hold the deeper calls.
-            evaluation.steps = MAX_STEPS
-            raise
         finally:
             self._running.pop(number)
             self._running.update({number: before} if before else {})
@@ -122,6 +123,16 @@ def _with_room(body: Transformer, measure: Measure) -> Measure:
         except BaseException as error:
             outcome.set_exception(error.with_traceback(None) if isinstance(error, FunferError) else error)
 
-    thread = threading.Thread(target=copy_context().run, args=[run], daemon=True)
-    thread.start()
+    worker = Worker(partial(copy_context().run, run))
+    is_main = threading.current_thread() is threading.main_thread()
+    try:
+        worker.start(_STACK_BYTES * math.ceil(sys.getrecursionlimit() / _FRAMES))
+        # A signal's handler runs on the main thread, which must wake for that if another thread got the signal.
+        while is_main and not worker.has_ended(_PATIENCE):
+            pass
+    except BaseException:
+        measure[0].evaluation.steps = MAX_STEPS  # this stops the threads that hold the deeper calls
+        raise
+    finally:
+        worker.join()
     return outcome.result()

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
-from funfer.backends.reference.scalars import BETA, BY_PARAMETERISATION, GAMMA, GAUSSIAN, ScalarDistribution
+from funfer.backends.reference.scalars import BETA, BY_PARAMETERISATION, BY_SPREAD, GAMMA, GAUSSIAN, ScalarDistribution
 from funfer.backends.reference.terms import SymbolicDraw, Value, apply, compound, dot, every, parts, scalars, total
 from funfer.compiler.ir.families import FAMILIES, Range
 
@@ -72,12 +72,10 @@ def outcomes(
             value = _multivariate_gaussian(parts(others[0]), _cholesky(_rows(last)), last_name == "precision", fresh)
         case "Wishart", _:
             value = _wishart(others[0], _cholesky(_rows(last)), fresh)
-        case _, "sd":
-            value = fresh(BY_PARAMETERISATION[family, "variance"], *others, apply("*", last, last))
         case "Gaussian", "precision":
-            value = fresh(GAUSSIAN, *others, apply("/", 1.0, last))
-        case "Gamma", "scale":
-            value = fresh(GAMMA, *others, apply("/", 1.0, last))
+            value = fresh(BY_SPREAD["Gaussian", "sd"], *others, apply("/", 1.0, apply("sqrt", last)))
+        case key if key in BY_SPREAD:
+            value = fresh(BY_SPREAD[key], *arguments)
         case _:
             value = fresh(BY_PARAMETERISATION[family, last_name], *arguments)
     return [(value, 0.0)]

@@ -27,7 +27,11 @@ class ScalarDistribution:
 
     def log_density(self, x: Any, *parameters: Any) -> Any:
         x, *given = map(np.asarray, (x, *parameters))
-        return np.where(np.isfinite(x) & self.supports(x, *given), self.formula(x, *given), -np.inf)
+        found = self.formula(x, *given)
+        # A density can be infinite only at 0 or, for a Beta, at 1. Anything else of the kind is an overflow.
+        may_be_infinite = (x == 0) | ((x == 1) & (self is BETA))
+        is_sound = (found < np.inf) | may_be_infinite
+        return np.where(np.isfinite(x) & self.supports(x, *given) & is_sound, found, -np.inf)
 
     def can_list(self, *parameters: Any) -> bool:
         if self.reach is None:
@@ -213,4 +217,33 @@ BY_PARAMETERISATION = {
     ("Cauchy", "scale"): CAUCHY,
     ("HalfCauchy", "scale"): HALF_CAUCHY,
     ("Laplace", "scale"): LAPLACE,
+}
+
+
+def _gaussian_by_sd(x: Any, mean: Any, sd: Any) -> Any:
+    return _gaussian((x - mean) / sd, 0.0, 1.0) - np.log(sd)
+
+
+# These keep a standard deviation or a scale as it is, since its square or its reciprocal may be out of range.
+BY_SPREAD = {
+    ("Gaussian", "sd"): ScalarDistribution(
+        _anywhere, _gaussian_by_sd, lambda u, mean, sd: mean + sd * special.ndtri(u)
+    ),
+    ("LogNormal", "sd"): ScalarDistribution(
+        _positive,
+        lambda x, mean, sd: _gaussian_by_sd(np.log(x), mean, sd) - np.log(x),
+        lambda u, mean, sd: np.exp(mean + sd * special.ndtri(u)),
+    ),
+    ("HalfGaussian", "sd"): ScalarDistribution(
+        _non_negative,
+        lambda x, sd: math.log(2) + _gaussian_by_sd(x, 0.0, sd),
+        lambda u, sd: sd * HALF_GAUSSIAN.quantile(u, 1.0),
+    ),
+    ("Gamma", "scale"): ScalarDistribution(
+        _non_negative,
+        lambda x, shape, scale: (
+            special.xlogy(shape - 1, x) - x / scale - shape * np.log(scale) - special.gammaln(shape)
+        ),
+        lambda u, shape, scale: np.maximum(special.gammaincinv(shape, u) * scale, _TINY),
+    ),
 }

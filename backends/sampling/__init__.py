@@ -16,5 +16,5 @@ loop repeats that lead to it. A *fault site* is a point in the program at which 
 | `memoisation`, `nested`, `query_ownership` | `lazy`, `mem` and `dpmem`; `query` and `expectation` |
 | `runs`, `chains`, `entry` | one run and the loop of importance sampling; that of Metropolis-Hastings; the kernel |
 | `inputs`, `rows`, `samples` | data going in, and results coming out |
-| `driver`, `rounds` | memory and threads; how many samples to take, and how to report them |
+| `workspace`, `driver`, `rounds` | memory; threads and errors; how many samples to take, and how to report them |
 """

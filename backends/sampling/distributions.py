@@ -1,9 +1,10 @@
 """The distributions of a run's single choices: one per scalar record, and a few of the samplers' own."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from funfer.backends.distributions.record import Distribution
+from funfer.backends.distributions.spreads import AS_GIVEN, Formulas, without_overflow
 from funfer.backends.distributions.table import RECORDS
 from funfer.backends.llvm.arithmetic import Real
 from funfer.backends.llvm.code import Code
@@ -59,17 +60,17 @@ def _walk(family: Family) -> Walk:
     return "logarithm" if family.yields == "real" and family.support == NON_NEGATIVE else "line"
 
 
-def _from_record(name: str, record: type[Distribution]) -> ChoiceDistribution:
-    family = FAMILIES[record.family]
+def _from_record(family: Family, last_name: str, record: Callable[..., Formulas]) -> ChoiceDistribution:
     value_type = _TYPES[family.yields]
 
     def variate(code: Code, m: View, *parameters: Value) -> Value:
         return code.value(record(*parameters).draw(_Generator(code, m))).to(value_type)
 
     def log_density(_code: Code, _m: View, x: Value, *parameters: Value) -> Real:
-        return record(*(parameter.to(REAL) for parameter in parameters)).log_density(x.to(REAL))
+        formulas = record(*(parameter.to(REAL) for parameter in parameters))
+        return without_overflow(formulas.log_density(x.to(REAL)), x.to(REAL), family)
 
-    return ChoiceDistribution(name, value_type, variate, log_density, _walk(family))
+    return ChoiceDistribution(f"{family.name}.{last_name}", value_type, variate, log_density, _walk(family))
 
 
 def _position(code: Code, m: View, weights: Value, total: Value) -> Value:
@@ -97,7 +98,11 @@ def _log_gamma_density(_code: Code, _m: View, x: Value, shape: Value) -> Real:
     return shape * x - exp(x) - lgamma(shape)
 
 
-_FROM_RECORDS = {key: _from_record(".".join(key), record) for key, record in RECORDS.items()}
+_FORMULAS: dict[tuple[str, str], Callable[..., Formulas]] = {**RECORDS, **AS_GIVEN}
+_FROM_RECORDS = {
+    (name, last_name): _from_record(FAMILIES[name], last_name, record)
+    for (name, last_name), record in _FORMULAS.items()
+}
 COIN = replace(_FROM_RECORDS["Bernoulli", "p"], log_density=_coin_density)
 # By family and the name of the last parameter.
 SCALARS = _FROM_RECORDS | {("Bernoulli", "p"): COIN}

@@ -72,8 +72,7 @@ class NamedDistribution:
         family = FAMILIES[self._family]
         for lower, upper, constraint in family.inequalities(values):
             jointly(code.value(lower < upper), constraint.words)
-        last_name, last = family.converted(last_name, last)
-        return SCALARS[self._family, last_name], [*values[:-1], last]
+        return SCALARS[self._family, last_name], values
 
     def value(self, place: Value) -> Value:
         code, m = self._code, self._m

@@ -8,15 +8,31 @@ from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.numerics import primitives
 from funfer.backends.sampling import delayed, randomness
 from funfer.backends.sampling.fault_sites import FaultSite
-from funfer.backends.sampling.machine import NativeClosure, RunStatus, go_on, length, new_array, spend, words
+from funfer.backends.sampling.machine import (
+    NativeClosure,
+    RunStatus,
+    go_on,
+    length,
+    new_array,
+    spend,
+    stop_if_halted,
+    words,
+)
 from funfer.backends.sampling.structure import native
 from funfer.backends.sampling.writer import FunctionDefinition, FunctionWriter
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.anf_walk import free
 
+# A call is one step. Inlining can put many calls into one body, so a long body costs more.
+_BINDINGS_IN_A_CALL, _BINDINGS_PER_STEP = 32, 3
+
 
 def block(out: FunctionWriter, body: anf.Block, is_tail: bool = False) -> Value:
     """A call that ends a block which `is_tail` takes no stack."""
+    extra_steps = (len(body.bindings) - _BINDINGS_IN_A_CALL) // _BINDINGS_PER_STEP
+    if is_tail and extra_steps > 0:
+        spend(out.code, out.m, extra_steps, out.fault_site())
+        out.m.work -= extra_steps  # they count only against the limit
     for binding in body.bindings:
         if isinstance(binding, anf.LetRec):
             out.span = binding.functions[0].span
@@ -130,6 +146,7 @@ def _loop(out: FunctionWriter, loop: anf.For | anf.Fold, is_used: bool) -> Opera
         items[1] = state.value
     start = mix(outer, out.unit.salt())
     for i in code.range(count):
+        stop_if_halted(code, out.m, fault_site)
         out[loop.position], out.place = i, mix(start, i)
         if isinstance(loop, anf.Fold):
             out[loop.state] = state.value

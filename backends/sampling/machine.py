@@ -31,6 +31,7 @@ class RunStatus(IntEnum):
     NO_TRACE = 8
     NO_OUTPUT = 9
     NO_POOLS = 10
+    NO_STACK = 11
 
 
 class RunContext(Struct):
@@ -86,13 +87,15 @@ class Estimates(Struct):
     pool_size: int
     is_pooled: Ints  # by fault site
     memo: Ints
+    kept: Ints  # the entries of the pools that are kept
+    costs: Ints  # by a key's slot, the most work that an estimate took
     pools: Reals
     used: int
     room: int  # 0 if pools are not kept
     is_hashing_state: int
     saw_state: int
-    count: int
-    variance: float  # the sum of 1 / effective size
+    count: int  # of their uses
+    variance: float  # the sum over those of 1 / effective size
 
 
 class Output(Struct):
@@ -126,8 +129,8 @@ class Machine(Struct):
     most_depth: int
     stack_bytes: int
     stack_end: int
-    work: int
-    runs: int
+    work: int  # the steps of all runs, but not those in `Estimates.costs`
+    runs: int  # the number of this one
 
     inputs: Ints
     outermost: RunContext
@@ -201,9 +204,17 @@ def spend(code: Code, m: View, steps: Operand, fault_site: Operand) -> None:
     m.steps += steps
 
 
+def stop_if_halted(code: Code, m: View, fault_site: Operand) -> None:
+    """Another thread halts a machine by making `most_steps` negative. The load is volatile, so it stays in its loop."""
+    field = words(m.address) + list(Machine.fields).index("most_steps")
+    require(code, m, code.emit(INT, f"load volatile i64, ptr {field.name}") > 0, RunStatus.TOO_LONG, fault_site)
+
+
 def descend(code: Code, m: View, fault_site: Operand, depth: Operand = 0) -> None:
     """Starts every function that may be recursive."""
-    require(code, m, (m.most_depth >= depth) & (code.stack_pointer() > m.stack_end), RunStatus.TOO_DEEP, fault_site)
+    is_allowed = m.most_depth >= depth
+    with code.when(~(is_allowed & (code.stack_pointer() > m.stack_end))):
+        stop(code, m, is_allowed.select(RunStatus.NO_STACK, RunStatus.TOO_DEEP), fault_site)
     spend(code, m, 1, fault_site)
 
 

@@ -4,9 +4,14 @@ A query is sampled by rejection, which is exact. One that observes a density has
 from a *pool* of weighted runs instead. A pool keeps only the weights, since a run can be made again from its seed.
 
 To the outer run, a draw from a query is one choice, whose value is a seed.
+
+Each thread caches the estimates that it has made. Nothing reported depends on what its cache held, and so on how
+the runs were shared among threads: an estimate is the same wherever it is made, and its work and error are accounted
+for in ways that do not count how often that was.
 """
 
 import math
+from typing import NamedTuple
 
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
@@ -30,12 +35,14 @@ from funfer.backends.sampling.machine import (
     stop,
     words,
 )
-from funfer.backends.sampling.variates import fraction
+from funfer.backends.sampling.variates import floor, fraction
 from funfer.runtime.native.structs import Struct
 
 MEMO_ENTRIES = 2**14
 _MANY_REJECTIONS = 1000  # after so many, running out of steps is blamed on the query's observations
 _PILOT_RUNS = 64
+# An entry's variance is a multiple of this, so that sums of variances are exact, in any order.
+_VARIANCE_UNIT = 2.0**-32
 
 
 class Entry(Struct):
@@ -43,7 +50,7 @@ class Entry(Struct):
 
     key: int  # odd, or 0 if the entry is empty
     value: int  # a mean, or the address of a pool's cumulative weights
-    variance: float  # Σ w² / (Σ w)², which is 1 / the effective size of its runs
+    variance: float  # Σ w² / (Σ w)², which is 1 / the effective size of its runs, plus the mean of those that they used
 
 
 def _inner_context(code: Code, m: View, fault_site: Value) -> View:
@@ -151,9 +158,45 @@ def _pick_by_weight(code: Code, cumulative: Pointer, size: Value, level: Value) 
     return low.value
 
 
-def _entry(estimates: View, key: Value) -> View:
-    slot = (key >> 1) & (MEMO_ENTRIES - 1)
-    return View(Entry, (estimates.memo + slot * size_of(Entry)).address)
+def _slot(key: Value) -> Value:
+    return (key >> 1) & (MEMO_ENTRIES - 1)
+
+
+@subroutine
+def _entry(code: Code, estimates: View, key: Value, is_kept: Value) -> Value:
+    """The address of the key's entry, or of the one that it would take.
+
+    A pool that `is_kept` is never displaced, and is found by linear probing. There are more entries than pools.
+    """
+    code.leave_if(~is_kept, (estimates.memo + _slot(key) * size_of(Entry)).address)
+    slot = code.cell(_slot(key))
+
+    def entry() -> View:
+        return View(Entry, (estimates.kept + slot.value * size_of(Entry)).address)
+
+    with code.repeat(lambda: (entry().key != 0) & (entry().key != key)):
+        slot.value = (slot.value + 1) & (MEMO_ENTRIES - 1)
+    return entry().address
+
+
+class _Accounts(NamedTuple):
+    """The machine's totals, which are set aside while an estimate is made."""
+
+    steps: Value
+    work: Value
+    uses: Value
+    variance: Value
+
+
+def _exchange_accounts(m: View, accounts: _Accounts) -> _Accounts:
+    """Gives the machine these totals, and returns those that it had."""
+    had = _Accounts(m.steps, m.work, m.estimates.count, m.estimates.variance)
+    m.steps, m.work, m.estimates.count, m.estimates.variance = accounts
+    return had
+
+
+def _open_accounts(code: Code, m: View) -> _Accounts:
+    return _exchange_accounts(m, _Accounts(m.steps, code.value(0), code.value(0), code.value(0.0)))
 
 
 @subroutine
@@ -174,34 +217,51 @@ def _estimate(code: Code, m: View, body: Value, fault_site: Value, is_mean: Valu
     runs leave behind, and a few pilot runs are tried first, to see if they lead to a key that is known.
     """
     estimates = m.estimates
+    is_kept = ~is_mean & (estimates.room != 0)
     key = code.cell(go_on(code, m, _key(code, m, body)))
 
-    def is_missing() -> Value:
-        return code.value(_entry(estimates, key.value).key != key.value)
+    def entry() -> View:
+        return View(Entry, _entry(code, estimates, key.value, is_kept))
 
-    with code.when(is_missing() & (estimates.saw_state != 0)):
+    with code.when((entry().key != key.value) & (estimates.saw_state != 0)):
+        outer = _open_accounts(code, m)
         inner = _inner_context(code, m, fault_site)
         for i in code.range(_PILOT_RUNS):
             go_on(code, m, _attempt(code, m, body, inner, _seed(m, i), mix(place, i), depth))
-        key.value = go_on(code, m, _key(code, m, body))
-    with code.when(is_missing()):
+        first_key, key.value = key.value, go_on(code, m, _key(code, m, body))
+        pilots = _exchange_accounts(m, outer)
+        with code.when(key.value != first_key):  # no cache could have spared them
+            m.work += pilots.work + pilots.steps - outer.steps
+
+    with code.when(entry().key != key.value):
+        outer = _open_accounts(code, m)
         size = is_mean.select(estimates.draws, estimates.pool_size)
         weights = allocate(code, m, size, fault_site).of(REAL)
         values = allocate(code, m, size, fault_site).of(REAL)
         go_on(code, m, _weigh_runs(code, m, body, fault_site, size, weights, values, place, depth))
         mean, variance = _accumulate(code, weights, values, size, is_mean)
-        key.value = go_on(code, m, _key(code, m, body))
-        entry = _entry(estimates, key.value)
-        entry.key = key.value
-        entry.variance = variance
-        entry.value = is_mean.select(mean.bits(), weights.address)
-        with code.when(~is_mean):
-            _keep_pool(code, m, entry, weights, size)
+        first_key, key.value = key.value, go_on(code, m, _key(code, m, body))
+        own = _exchange_accounts(m, outer)
 
-    entry = _entry(estimates, key.value)
+        made = entry()
+        with code.when(made.key != key.value):
+            made.value = is_mean.select(mean.bits(), weights.address)
+            with code.when(is_kept):
+                made.value = _keep_pool(code, m, weights, size)
+        variance += own.variance / (own.uses > 0).select(own.uses, 1).to(REAL)
+        made.variance = floor(variance / _VARIANCE_UNIT + 0.5) * _VARIANCE_UNIT
+        # A pool that is not kept lies on the heap, so its entry serves only this call.
+        is_cached = is_mean | is_kept
+        made.key = is_cached.select(key.value, 0)
+        with code.when(is_cached & (own.work > estimates.costs[_slot(key.value)])):
+            estimates.costs[_slot(key.value)] = own.work
+        with code.when(~is_cached | (key.value != first_key)):  # no cache could have spared it
+            m.work += own.work
+
+    found = entry()
     estimates.count += 1
-    estimates.variance += entry.variance
-    value: Value = entry.value
+    estimates.variance += found.variance
+    value: Value = found.value
     return value
 
 
@@ -224,19 +284,15 @@ def _accumulate(code: Code, weights: Pointer, values: Pointer, size: Value, is_m
     return mean, total_of_squares.value / (total.value * total.value)
 
 
-def _keep_pool(code: Code, m: View, entry: View, cumulative: Pointer, size: Value) -> None:
-    """Copies a pool off the heap, which the next run reuses. If pools are not kept, the entry serves only this call."""
+def _keep_pool(code: Code, m: View, cumulative: Pointer, size: Value) -> Pointer:
+    """Copies a pool off the heap, which the next run reuses."""
     estimates = m.estimates
-    for is_kept in code.either(estimates.room != 0):
-        if is_kept:
-            require(code, m, estimates.room - estimates.used >= size, RunStatus.NO_POOLS)
-            copy = estimates.pools + estimates.used
-            for i in code.range(size):
-                copy[i] = cumulative[i]
-            estimates.used += size
-            entry.value = copy
-        else:
-            entry.key = 0
+    require(code, m, estimates.room - estimates.used >= size, RunStatus.NO_POOLS)
+    copy: Pointer = estimates.pools + estimates.used
+    for i in code.range(size):
+        copy[i] = cumulative[i]
+    estimates.used += size
+    return copy
 
 
 @subroutine

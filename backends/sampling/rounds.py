@@ -9,14 +9,16 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from funfer.backends.outcomes import Outcomes, resampler, summarise
-from funfer.backends.sampling.driver import MOST_OUTPUT, Finished, Native, Session
+from funfer.backends.sampling.driver import Finished, Native, Overflow, Session
 from funfer.compiler.ir import types
 from funfer.compiler.pipeline import Stages
 from funfer.runtime import schema
 from funfer.runtime.answer import Answer, Floats, Summary
+from funfer.runtime.errors import InferenceError
 from funfer.runtime.options import Options
 
 FEWEST_EFFECTIVE = 100
+SAMPLES_LIMIT = 10**10
 # Without `--samples`, the rounds grow until enough samples are effective, or the next round would be costly.
 _FIRST_ROUND = 10_000
 _GROWTH = 4
@@ -54,6 +56,16 @@ class Sampler(ABC):
         """`None` if no run has any weight."""
 
     def run(self, data: schema.Data, options: Options) -> Answer:
+        if options.samples and options.samples > SAMPLES_LIMIT:
+            message = f"{options.samples:,} samples are over the limit of {SAMPLES_LIMIT:,}"
+            raise InferenceError(message, hint="lower `--samples`")
+        try:
+            return self._answer(data, options)
+        except MemoryError:
+            hint = "return less, or lower `--samples`"
+            raise Overflow("there is not enough memory to summarise the samples", hint=hint) from None
+
+    def _answer(self, data: schema.Data, options: Options) -> Answer:
         compile_seconds_before = self.native.compile_seconds
         session = Session(self.native, data, options, self.name)
         samples = options.samples or _FIRST_ROUND
@@ -62,9 +74,10 @@ class Sampler(ABC):
             found = self.weigh(session, work, samples)
             effective = _with_inner_error(found.effective, work) if found else 0.0
             is_good = found is not None and effective >= _ENOUGH_EFFECTIVE and not found.doubts
-            if options.samples or is_good or _is_next_round_costly(work, samples):
+            if options.samples or is_good or _is_next_round_costly(work, samples, session.most_output):
                 break
             samples *= _GROWTH
+            del work, found  # the next round needs their room
         if found is None:
             raise session.nothing_survives(work, samples)
         summaries = {table.shape.name: summarise(table, found.weights, data) for table in found.tables}
@@ -84,11 +97,13 @@ class Sampler(ABC):
         )
 
 
-def _is_next_round_costly(work: Sequence[Finished], samples: int) -> bool:
-    steps = sum(one.machine.work for one in work)
-    output_words = max(one.machine.output.used for one in work) * len(work)
+def _is_next_round_costly(work: Sequence[Finished], samples: int, most_output: int) -> bool:
+    """An estimate that several threads have made counts once, so that their number does not matter."""
+    estimates_steps = int(np.max([one.machine.estimates.costs for one in work], axis=0).sum())
+    steps = sum(one.machine.work for one in work) + estimates_steps
+    output_words = sum(one.machine.output.used for one in work)
     return (
-        _GROWTH * steps > _MOST_STEPS or _GROWTH * output_words > MOST_OUTPUT / 4 or _GROWTH * samples > _MOST_SAMPLES
+        _GROWTH * steps > _MOST_STEPS or _GROWTH * output_words > most_output / 4 or _GROWTH * samples > _MOST_SAMPLES
     )
 
 

@@ -66,6 +66,7 @@ def _clear_new_trace(proposal: View) -> None:
 
 def run_independently(code: Code, m: View, task: View) -> None:
     """Reports each run that has any weight. The prior is the proposal, so a run's weight is its likelihood."""
+    m.runs = task.first
     for i in code.range(task.first, task.stop):
         value = go_on(code, m, run_once(code, m, task, mix(task.seed, i), UNTRACED))
         with code.when(m.outermost.log_weight > -math.inf):

@@ -233,7 +233,7 @@ def test_deep_recursion_and_deep_values():
         ("let d = dpmem 1.0 gensym\nsample (query (d () = d ()))", "Dirichlet process"),
         (SAME + "sample (after 1 (Gaussian(0.0, 1.0))) > 0.0", r":3:1: error: `exact` cannot list"),
         (SAME + "sample (after 1 (Poisson(1e20))) > 0", "cannot list"),
-        (SAME + "observe (after 1 0.0 = sample (Gaussian(0.0, sd = 1e-200)))", "not a finite number"),
+        (SAME + "observe (after 1 0.0 = sample (Gamma(0.5, 1.0)))", "not a finite number"),
         (SAME + "let g () = sample (Gaussian(0.0, 1.0))\nobserve (g () + g () = after 1 0.0)", "cannot list"),
         (SAME + "observe (after 1 0.0 = if flip 0.5 then 0.0 else sample (Gaussian(0.0, 1.0)))", "atoms"),
         (SAME + "[| for i in 0 .. after 1 (sample (DiscreteUniform(2))) -> i |]", "is random"),

@@ -12,7 +12,8 @@ from funfer.backends.enumeration import translation
 LIBRARY = """let flip p = sample (Bernoulli(p))
 type Tree = Leaf | Node of Tree lazy * Tree lazy
 let rec grow () = if flip 0.45 then Leaf else Node (lazy (grow ()), lazy (grow ()))
-let rec within d t = match t with | Leaf -> true | Node (l, r) -> d > 0 && within (d - 1) (force l) && within (d - 1) (force r)
+let rec within d t =
+    match t with | Leaf -> true | Node (l, r) -> d > 0 && within (d - 1) (force l) && within (d - 1) (force r)
 let rec leftmost t n = match t with | Leaf -> n | Node (l, _) -> leftmost (force l) (n + 1)
 let isLeaf t = match t with | Leaf -> true | Node _ -> false
 type Bits = End | Cons of bool * Bits lazy
@@ -73,13 +74,13 @@ def test_tables_are_dropped_from_a_value_that_lives_on():
 let rec make n = if n > 0 then make (n - 1) else (coin (), coin (), coin (), flip 0.5)
 let rec count f n = if n = 0 then 0 else (if f n then 1 else 0) + count f (n - 1)
 let all = make 1
-let a = match all with | (f, _, _, _) -> count f 7
-let b = match all with | (_, f, _, _) -> a + count f 7
-let c = match all with | (_, _, f, _) -> b + count f 7
+let a = match all with | (f, _, _, _) -> count f 5
+let b = match all with | (_, f, _, _) -> a + count f 5
+let c = match all with | (_, _, f, _) -> b + count f 5
 let excused = match all with | (_, _, _, e) -> e
 observe (c = 8 || excused)
 excused"""
-    assert only_mean(text) == pytest.approx(1 / (1 + stats.binom.pmf(8, 21, 0.3)), rel=1e-10)
+    assert only_mean(text) == pytest.approx(1 / (1 + stats.binom.pmf(8, 15, 0.3)), rel=1e-10)
 
 
 @pytest.mark.parametrize(

@@ -13,6 +13,10 @@ def test_it_imports_nothing_of_the_other_engines():
             if isinstance(node, ast.Import | ast.ImportFrom):
                 start = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
                 names |= {start + alias.name for alias in node.names}
-    assert {name.split(".")[2] for name in names if name.startswith("funfer.backends.")} == {"reference", "shapes"}
+    assert {name.split(".")[2] for name in names if name.startswith("funfer.backends.")} == {
+        "memory",
+        "reference",
+        "shapes",
+    }
     used = {name.split(".")[2] for name in names if name.startswith("funfer.runtime.")}
     assert used <= {"answer", "errors", "locks", "options", "progress", "schema"}
