@@ -20,14 +20,14 @@ from funfer.runtime.abi.discrete import NEVER
 from funfer.runtime.native.structs import Struct
 
 NO_COMPONENT = -1
-# The values at which a density is evaluated, to find its constant factor.
+# The `scale` of a value that is a variable itself.
 BETA_REFERENCE, GAMMA_REFERENCE = 0.5, 1.0
 
 
 class ConjugateValue(Struct):
     """`scale` times a Gamma variable, or over it; or a Dirichlet's component; or with `NO_COMPONENT` just `scale`.
 
-    A Dirichlet's `scale` is only the reference value at which densities are evaluated.
+    A Dirichlet's `scale` is only a value in its range, which stands for it where parameters are checked.
     """
 
     component: int

@@ -26,7 +26,7 @@ from funfer.backends.distributions import categorical
 from funfer.backends.distributions.record import Conjugate, Statistics, Unbounded
 from funfer.backends.distributions.table import conjugate_record, record_for
 from funfer.backends.evaluator.heap import new_array, reals, succeeded
-from funfer.backends.llvm.arithmetic import Real, minimum
+from funfer.backends.llvm.arithmetic import minimum
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, REAL, Cell, Operand, Value, View
 from funfer.backends.numerics.primitives import require_same_length
@@ -59,12 +59,13 @@ def conjugate_of(detail: Sequence[str]) -> type[Conjugate]:
     return record
 
 
-def log_variable_part(record: type[Conjugate], statistics: Statistics) -> Real:
-    """Minus the logarithm of the part of a density that holds the conjugate variable, where a Beta is ½ or a Gamma 1.
+def log_constant(code: Code, detail: Sequence[str], x: Value, parameters: Sequence[Value]) -> Value:
+    """As `log_density`, for the factor of a conjugate density that is free of its variable."""
 
-    Adding it to the log density at that point leaves the constant factor.
-    """
-    return (statistics.first + statistics.second) * math.log(2) if record.prior == "beta" else statistics.second
+    def formula(code: Code, x: Value, *parameters: Value) -> Value:
+        return code.value(conjugate_of(detail)(*parameters).log_constant(x)).bits()
+
+    return code.routine(f"constant.{detail[0]}.{detail[-1]}", formula, x, *parameters).bits(REAL)
 
 
 def _raise_to(cell: Cell, least: Value) -> None:
@@ -167,7 +168,7 @@ class DistributionBinder:
             case "Wishart":
                 return quadratics.wishart(self.out, first, last, representation.leaf)
             case "Gaussian" | "MultivariateGaussian" if self.is_conjugate:
-                drawn = self._free(first)
+                drawn = self._free(first, last)
                 self.quadratic_terms(code.value(False), drawn, first, last)
                 return drawn
             case "MultivariateGaussian":
@@ -197,15 +198,20 @@ class DistributionBinder:
                 )
         raise ValueError(f"the binder has no variable for a `{self.family}`")
 
-    def _free(self, mean: Staged) -> Staged:
+    def _free(self, mean: Staged, spread: Staged) -> Staged:
         """A variable, or an array of them, with a flat prior about the mean's offset."""
-        code, binding = self.code, self.binding
+        code, binding, out = self.code, self.binding, self.out
+
+        def variable(mean: Staged, variance: Value) -> Value:
+            around = View(Form, out.converted(mean, FORM).value)
+            return linear_forms.free_variable(code, binding, around.offset, variance, out.place.origin).address
+
         if not mean.representation.type.rank:
-            centre = View(Form, self.out.converted(mean, FORM).value).offset
-            return Staged(linear_forms.free_variable(code, binding, centre, 1.0, self.out.place.origin).address, FORM)
+            return Staged(variable(mean, quadratics.typical_variance(out, spread)), FORM)
+        require_same_length(mean.array.length, spread.array.length, out.check)
         array = new_array(code, binding, mean.array.length)
         for i in code.range(array.length):
-            array.items[i] = self._free(mean.item(i)).value
+            array.items[i] = variable(mean.item(i), quadratics.typical_variance_of_item(out, spread, i))
         return Staged(array.address, Representation(imp.REAL.array, "gaussian"))
 
     def quadratic_terms(self, is_gated: Value, value: Staged, mean: Staged, spread: Staged) -> Value:
@@ -254,15 +260,15 @@ class DistributionBinder:
 
     def _weigh_scalar(self, is_gated: Value, parameters: Sequence[Staged], value: Value) -> Value:
         code, x, numbers = self.code, value.to(REAL), list(map(reference_value, parameters))
-        own = log_density(code, self.detail, x, numbers)
         if not self.is_conjugate:
-            return own
+            return log_density(code, self.detail, x, numbers)
         record, component = conjugate_of(self.detail), View(ConjugateValue, parameters[-1].value).component
         statistics = record(*numbers).statistics(x)
-        is_constant = (component < 0) | (own == -math.inf)
-        log_scale = own + is_constant.select(0.0, log_variable_part(record, statistics))
+        log_scale = code.cell(0.0)
+        for has_variable in code.either(component >= 0):
+            log_scale.value = (log_constant if has_variable else log_density)(code, self.detail, x, numbers)
         other = conjugates.partner(code, self.binding, component)
-        return self._statistic(is_gated, component, other, statistics, log_scale)
+        return self._statistic(is_gated, component, other, statistics, log_scale.value)
 
     def _statistic(
         self, is_gated: Value, component: Value, other: Operand, statistics: Statistics, log_scale: Value

@@ -237,7 +237,10 @@ def _constrain(
     fail_if(code, binding, ~is_finite(form.offset), BindFault.NOT_FINITE, origin=origin)
     unit, new = normalised(code, binding, form, *map(code.value, (lower, upper, ends)))
     row = constraint_on(code, binding, unit, origin)
-    fail_if(code, binding, intersect(code, constraint(binding, row), new) == 0, BindFault.IMPOSSIBLE, origin=origin)
+    both = constraint(binding, row)
+    fail_if(code, binding, intersect(code, both, new) == 0, BindFault.IMPOSSIBLE, origin=origin)
+    is_empty = (both.width < 0.0) | ((both.width == 0.0) & ((both.ends.to(INT) & CLOSED) != CLOSED))
+    fail_if(code, binding, is_empty, BindFault.IMPOSSIBLE, origin=origin)
     binding.constraint.origin[row] = origin
     return 1
 

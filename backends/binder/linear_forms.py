@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from funfer.backends.evaluator.heap import fail_if, record, reserve, succeeded
+from funfer.backends.llvm.arithmetic import maximum, minimum
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.numerics.primitives import is_finite
@@ -17,7 +18,8 @@ from funfer.runtime.native.structs import Struct
 
 _ROUNDING = 2.0**-50  # a sum of coefficients that is smaller than this, relative to a summand, has cancelled
 _FEW_TERMS = 16
-_FLAT_VARIANCE = 1e60
+_FLATNESS = 1e100  # how many times a variable's own variance a prior must have to count as flat
+_MOST_FLAT_VARIANCE = 1e300
 _TERM_WORDS = 2
 
 
@@ -216,13 +218,15 @@ def without_noise(code: Code, binding: View, form: View, origin: Operand) -> Vie
     return View(Form, succeeded(materialise(code, binding, form, form.count, origin)))
 
 
-def free_variable(code: Code, binding: View, centre: Operand, variance: Operand, origin: Operand) -> View:
+def free_variable(code: Code, binding: View, centre: Operand, variance: Value, origin: Operand) -> View:
     """A new variable about that centre, whose prior is for other factors to give.
 
     The stores need a proper one, so it gets one that is flat but for a constant, and that constant is taken out again.
+    The `variance` is a rough one, and a heavy tail may reach far beyond a small one, so it counts as at least 1.
     """
     variable = binding.variables
-    form = without_noise(code, binding, begin(code, binding, centre, _FLAT_VARIANCE), origin)
+    flat_variance = code.value(minimum(_FLATNESS * maximum(variance, 1.0), _MOST_FLAT_VARIANCE))
+    form = without_noise(code, binding, begin(code, binding, centre, flat_variance), origin)
     binding.prior_size[variable] = variance
-    binding.log_weight += 0.5 * math.log(2 * math.pi * _FLAT_VARIANCE)
+    binding.log_weight += 0.5 * code.intrinsic("log", 2 * math.pi * flat_variance)
     return form

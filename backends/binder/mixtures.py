@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from funfer.backends.binder import conjugates, observations, quadratics
 from funfer.backends.binder.conjugates import BETA_REFERENCE, GAMMA_REFERENCE, NO_COMPONENT, ConjugateValue
-from funfer.backends.binder.draws import DistributionBinder, conjugate_of, log_density, log_variable_part
+from funfer.backends.binder.draws import DistributionBinder, conjugate_of, log_constant
 from funfer.backends.binder.representation import Representation
 from funfer.backends.binder.writer import KNOWN_REAL, BinderWriter, Staged
 from funfer.backends.evaluator.heap import new_array, push, records
@@ -93,10 +93,9 @@ def _add_words(out: BinderWriter, distribution: Sequence[str], value: Staged, kn
         record, x, words = conjugate_of(distribution), value.value.to(REAL), new_words(2)
         reference = BETA_REFERENCE if family == MixtureFamily.BETA else GAMMA_REFERENCE
         parameters = [*(parameter.value.to(REAL) for parameter in known), code.value(reference)]
-        statistics = record(*parameters).statistics(x)
-        words[0], words[1] = statistics
+        words[0], words[1] = record(*parameters).statistics(x)
         # The density's constant factor is the same for every part.
-        out.weigh([], lambda: log_density(code, distribution, x, parameters) + log_variable_part(record, statistics))
+        out.weigh([], lambda: log_constant(code, distribution, x, parameters))
 
 
 def _join_or_start_run(out: BinderWriter, mixture: int, weights: Staged, first: Value, words: Value) -> None:

@@ -1,14 +1,15 @@
 """Binding a `NonlinearFactor`: a `NonlinearSite`, rows for its linear inputs, and its known values.
 
-A site on one input u has one row. A site on u and v has three, for u, v and u + v, since the variances of those three
-give the covariance. So the stores need only ever work on single forms.
+A site on one input u has one row. A site on u and v has three, for u, v and u + κ v, since the variances of those
+three give the covariance. So the stores need only ever work on single forms. The *balance* κ starts as 1, and the
+sweeps change it where u and v have very different sizes.
 """
 
 import math
 from collections.abc import Sequence
 
 from funfer.backends.binder import case_tables, linear_forms, operations
-from funfer.backends.binder.linear_forms import Form
+from funfer.backends.binder.linear_forms import Form, FormTerms
 from funfer.backends.binder.representation import FORM, Representation
 from funfer.backends.binder.writer import KNOWN_INT, BinderWriter, Staged
 from funfer.backends.evaluator.heap import push, succeeded
@@ -21,11 +22,24 @@ from funfer.runtime.abi.nonlinear import NonlinearSite, SiteUse
 
 
 @subroutine
+def set_balance(code: Code, site: View, table: View, balance: Value) -> None:
+    """Writes the coefficients of u + `balance` × v into the site's third row, whose first terms are those of u."""
+    site.balance = balance
+    u_first, v_first, first, stop = (table.start[site.row + k] for k in range(4))
+    for k in code.range(first, stop):
+        of_u = u_first + (k - first)
+        table.coefficient[k] = (of_u < v_first).select(table.coefficient[of_u], 0.0)
+        for of_v in code.range(v_first, first):
+            with code.when(table.variable[of_v] == table.variable[k]):
+                table.coefficient[k] += balance * table.coefficient[of_v]
+
+
+@subroutine
 def _add_site(code: Code, binding: View, rule: Operand, use: Value, u: View, v: View, origin: Operand) -> Value:
     """`v` has the address 0 if there is one input. Returns the site's number plus 1."""
     site = View(NonlinearSite, push(code, binding, binding.nonlinear_sites, len(NonlinearSite.fields)))
     site.rule, site.use, site.given = rule, use, binding.givens.count
-    site.start, site.value = 0.0, 0.0
+    site.start, site.value, site.balance = 0.0, 0.0, 1.0
     always_holds = use == int(SiteUse.ALWAYS)
     table = View(FormTable, always_holds.select(binding.nonlinear.address, binding.auxiliary.address))
     site.row, site.rows = table.count, (v.address == 0).select(1, 3)
@@ -39,9 +53,13 @@ def _add_site(code: Code, binding: View, rule: Operand, use: Value, u: View, v: 
         plain_v = linear_forms.without_noise(code, binding, v, origin)  # only u may have noise
         add_row(plain_v)
         total = linear_forms.begin(code, binding)
-        for form in (u, plain_v):
-            linear_forms.include(code, binding, total, form.address)
+        linear_forms.include(code, binding, total, u.address)
+        # The row needs a term for every variable, even for one that cancels at this balance.
+        for j in code.range(total.count):
+            FormTerms(total)[j] = FormTerms(total)[j].variable, 0.0
+        linear_forms.include(code, binding, total, plain_v.address)
         add_row(total)
+        set_balance(code, site, table, code.value(1.0))
     return code.value(binding.nonlinear_sites.count // len(NonlinearSite.fields))
 
 

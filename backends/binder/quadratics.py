@@ -124,6 +124,26 @@ def gaussian(out: BinderWriter, is_gated: Value, residual: View, variance: Stage
     return leaf
 
 
+def typical_variance(out: BinderWriter, variance: Staged) -> Value:
+    """For the variance s / λ, s over the prior mean of λ."""
+    value = View(ConjugateValue, variance.value)
+    typical = out.code.cell(value.scale)
+    with out.code.when(value.component >= 0):
+        shape, rate = (conjugates.component(out.binding, value.component + k).prior for k in range(2))
+        typical.value *= rate / shape
+    return out.code.value(typical.value)
+
+
+def typical_variance_of_item(out: BinderWriter, precision: Staged, i: Value) -> Value:
+    """For a Wishart precision, item i of the diagonal of the inverse of its prior mean, which is scale⁻¹ / df."""
+    along_item = View(ConjugateValue, precision.item(i).item(i).value)
+    typical = out.code.cell(1.0 / along_item.scale)
+    with out.code.when(along_item.component >= 0):
+        own = conjugates.component(out.binding, along_item.component)
+        typical.value = own.prior / conjugates.component(out.binding, own.first).prior
+    return out.code.value(typical.value)
+
+
 def directions(code: Code, size: Value) -> Iterator[tuple[Value, Value, Value]]:
     """Each i and j ≤ i, with that direction's place among a Wishart's components. The first component is df / 2."""
     for i in code.range(size):

@@ -1,7 +1,8 @@
 """Loopy belief propagation on the core: the tables that the junction tree could not afford to absorb.
 
 Each table f sends a message m(f → v) to each of its variables, and `marginals` has the product M(v) of those that v
-receives. Both are held as logarithms. A table's update is
+receives. Both are held as logarithms. A zero could not be divided out again, so `marginals` leaves those out, and
+`zeros` counts them. A table's update is
 
     cavity(v) = M(v) / m(f → v),
     belief(f) ∝ f × Π cavity(v),
@@ -19,9 +20,6 @@ from funfer.backends.llvm.arithmetic import maximum
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import REAL, Value, View
 from funfer.backends.numerics.special import exp, log
-
-# A message of zero has this logarithm, so that it can be divided out again.
-_LOG_ZERO = -1e5
 
 
 def propagate(code: Code, network: View) -> None:
@@ -61,6 +59,8 @@ def _update_table(code: Code, network: View, table: Value, damping: Value) -> Va
     for case in code.range(cases):
         belief[case] = joint[case]
     log_mass.value += normalise(code, belief, cases)
+    # A variable without a possible value has given +∞ or NaN.
+    log_mass.value = (log_mass.value < math.inf).select(log_mass.value, -math.inf)
 
     with code.when((damping > 0.0) & (log_mass.value > -math.inf)):
         for position in code.range(start, stop):
@@ -71,7 +71,8 @@ def _update_table(code: Code, network: View, table: Value, damping: Value) -> Va
 def _log_normaliser(code: Code, network: View, variable: Value) -> Value:
     """log Z(v)."""
     for value in code.range(network.sizes[variable]):
-        network.mass[value] = network.marginals[network.node[variable] + value]
+        at = network.node[variable] + value
+        network.mass[value] = (network.zeros[at] == 0).select(network.marginals[at], -math.inf)
     return normalise(code, network.mass, network.sizes[variable])
 
 
@@ -82,17 +83,26 @@ def _list_values(code: Code, network: View, table: Value, position: Value) -> No
 
 
 def _set_cavity(code: Code, network: View, position: Value) -> Value:
-    """Sets `cavity` to the log cavity less its largest value, which it returns. Zeros become −∞ again."""
+    """Sets `cavity` to the log cavity less its largest value, which it returns."""
     variable, cavity = network.scope[position], network.cavity
     marginal, message = network.marginals + network.node[variable], network.messages + network.edge[position]
-    largest = code.cell(-math.inf)
+    zeros, largest = network.zeros + network.node[variable], code.cell(-math.inf)
     for value in code.range(network.sizes[variable]):
-        cavity[value] = marginal[value] - message[value]
+        is_possible = zeros[value] == _is_zero(message[value])
+        cavity[value] = is_possible.select(marginal[value] - _finite_part(message[value]), -math.inf)
         largest.value = maximum(cavity[value], largest.value)
     for value in code.range(network.sizes[variable]):
-        log_ratio = cavity[value] - largest.value
-        cavity[value] = (log_ratio > 0.5 * _LOG_ZERO).select(log_ratio, -math.inf)
+        cavity[value] = (cavity[value] > -math.inf).select(cavity[value] - largest.value, -math.inf)
     return largest.value
+
+
+def _is_zero(log_message: Value) -> Value:
+    """As 1 or 0."""
+    return (log_message == -math.inf).bits()
+
+
+def _finite_part(log_message: Value) -> Value:
+    return (log_message == -math.inf).select(0.0, log_message)
 
 
 def _send(code: Code, network: View, table: Value, position: Value, damping: Value) -> None:
@@ -122,7 +132,8 @@ def _send(code: Code, network: View, table: Value, position: Value, damping: Val
     marginal, message = network.marginals + network.node[variable], network.messages + network.edge[position]
     for value in code.range(values):
         with code.when(cavity[value] > -math.inf):
-            target = undamped[value] - largest.value
-            change = (target > _LOG_ZERO).select(damping * (target - message[value]), _LOG_ZERO - message[value])
-            message[value] += change
-            marginal[value] += change
+            old, target = message[value], undamped[value] - largest.value
+            new = ((old > -math.inf) & (target > -math.inf)).select(old + damping * (target - old), target)
+            message[value] = new
+            marginal[value] += _finite_part(new) - _finite_part(old)
+            network.zeros[network.node[variable] + value] += _is_zero(new) - _is_zero(old)

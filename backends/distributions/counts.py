@@ -88,6 +88,9 @@ class Poisson(Unbounded, Conjugate):
     def statistics(self, k: Real) -> Statistics:
         return Statistics(k, self.rate)
 
+    def log_constant(self, k: Real) -> Real:
+        return only_where(k >= 0.0, times_log(k, log(self.rate)) - lgamma(k + 1.0))
+
 
 @dataclass(frozen=True)
 class NegativeBinomial(Unbounded):
@@ -173,6 +176,9 @@ class Geometric(Unbounded, Conjugate):
 
     def statistics(self, k: Real) -> Statistics:
         return Statistics(1.0, k)
+
+    def log_constant(self, k: Real) -> Real:
+        return only_where(k >= 0.0, 0.0)
 
 
 RECORDS = Poisson, NegativeBinomial, Geometric

@@ -67,6 +67,9 @@ class LogNormal(Positive, Conjugate):
     def statistics(self, x: Real) -> Statistics:
         return self._logarithm.statistics(log(x))
 
+    def log_constant(self, x: Real) -> Real:
+        return only_where(x > 0.0, self._logarithm.log_constant(log(x)) - log(x))
+
 
 @dataclass(frozen=True)
 class HalfGaussian(Positive, Conjugate):
@@ -99,6 +102,9 @@ class HalfGaussian(Positive, Conjugate):
 
     def statistics(self, x: Real) -> Statistics:
         return Gaussian(0.0, self.variance).statistics(x)
+
+    def log_constant(self, x: Real) -> Real:
+        return only_where(x >= 0.0, Gaussian(0.0, self.variance).log_constant(x) + LOG_TWO)
 
 
 @dataclass(frozen=True)
@@ -162,6 +168,10 @@ class Gamma(Positive, Conjugate):
     def statistics(self, x: Real) -> Statistics:
         return Statistics(self.shape, self.rate * x)
 
+    def log_constant(self, x: Real) -> Real:
+        shape = self.shape
+        return only_where(x >= 0.0, shape * log(self.rate) + times_log(shape - 1.0, log(x)) - lgamma(shape))
+
 
 @dataclass(frozen=True)
 class InverseGamma(Positive, Conjugate):
@@ -198,6 +208,10 @@ class InverseGamma(Positive, Conjugate):
     def statistics(self, x: Real) -> Statistics:
         return Statistics(self.shape, self.scale / x)
 
+    def log_constant(self, x: Real) -> Real:
+        shape = self.shape
+        return only_where(x > 0.0, shape * log(self.scale) - (shape + 1.0) * log(x) - lgamma(shape))
+
 
 @dataclass(frozen=True)
 class Exponential(Positive, Conjugate):
@@ -229,6 +243,9 @@ class Exponential(Positive, Conjugate):
 
     def statistics(self, x: Real) -> Statistics:
         return Statistics(1.0, self.rate * x)
+
+    def log_constant(self, x: Real) -> Real:
+        return only_where(x >= 0.0, log(self.rate))
 
 
 @dataclass(frozen=True)

@@ -153,13 +153,20 @@ class Conjugate(Distribution):
     | `gamma` | s λ, for a Gamma variable λ | λ^first exp(−second λ) |
     | `inverse` | s / λ | the same |
 
-    For `statistics`, the record holds the known factor s in the place of θ.
+    For `statistics` and `log_constant`, the record holds the known factor s in the place of θ.
     """
 
     prior: ClassVar[Literal["beta", "gamma", "inverse"]]
 
     @abstractmethod
     def statistics(self, x: Real, /) -> Statistics: ...
+
+    @abstractmethod
+    def log_constant(self, x: Real, /) -> Real:
+        """The logarithm of the density's other factor, which is free of the variable. It is −∞ outside the support.
+
+        Taking `second` back out of `log_density` would leave no digits of it, where the units make `second` large.
+        """
 
 
 def only_where(holds: Truth, log_density: Real) -> Real:

@@ -55,6 +55,9 @@ class Gaussian(Continuous, Conjugate):
         residual = x - self.mean
         return Statistics(0.5, 0.5 * residual * residual / self.variance)
 
+    def log_constant(self, x: Real) -> Real:
+        return -0.5 * log(self.variance) - LOG_SQRT_TWO_PI
+
 
 @dataclass(frozen=True)
 class StudentT(Continuous):
@@ -160,6 +163,9 @@ class Laplace(Continuous, Conjugate):
 
     def statistics(self, x: Real) -> Statistics:
         return Statistics(1.0, self._distance(x))
+
+    def log_constant(self, x: Real) -> Real:
+        return -(log(self.scale) + LOG_TWO)
 
 
 RECORDS = Gaussian, StudentT, Cauchy, Laplace

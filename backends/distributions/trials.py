@@ -14,6 +14,7 @@ from funfer.backends.distributions.record import (
     only_where,
     times_log,
 )
+from funfer.backends.distributions.tails import LOG_HALF
 from funfer.backends.llvm.arithmetic import Real, rarely, where
 from funfer.backends.numerics import libm
 from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, exp, lgamma, log, log1p, logistic, softplus
@@ -59,6 +60,9 @@ class Bernoulli(Binary, Conjugate):
     def statistics(self, k: Real) -> Statistics:
         return Statistics(k, 1.0 - k)
 
+    def log_constant(self, k: Real) -> Real:
+        return 0.0
+
 
 @dataclass(frozen=True)
 class BernoulliLogit(Binary):
@@ -103,6 +107,10 @@ class Binomial(Count, Conjugate):
 
     def statistics(self, k: Real) -> Statistics:
         return Statistics(k, self.n - k)
+
+    def log_constant(self, k: Real) -> Real:
+        """log C(n, k), from the probability at p = ½, which is C(n, k) / 2ⁿ."""
+        return _log_probability(k, self.n, LOG_HALF, LOG_HALF) - self.n * LOG_HALF
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ KERNELS = {
     "gates": KernelSpec(partial(sweep.sweep, False), _GATES, ("factor_tables",)),
     "gates nonlinear": KernelSpec(partial(sweep.sweep, True), _GATES, ("factor_tables", "nonlinear_sites")),
     "nonlinear ask": KernelSpec(quantities.ask, (*_QUANTITIES, RowMoments), ("nonlinear_sites",)),
+    "nonlinear rebalance": KernelSpec(quantities.rebalance_inputs, (Binding, RowMoments), ("nonlinear_sites",)),
     "nonlinear evaluate": KernelSpec(quantities.evaluate, _QUANTITIES, ("nonlinear_sites",)),
     **stores.KERNELS,
 }

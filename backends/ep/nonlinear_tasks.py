@@ -3,11 +3,12 @@
 import math
 from collections.abc import Iterator
 
+from funfer.backends.binder.nonlinear_sites import set_balance
 from funfer.backends.ep.quadrature import tilt
 from funfer.backends.ep.quadrature_moments import TiltedMoments
 from funfer.backends.ep.rows import parameter
 from funfer.backends.evaluator.heap import records
-from funfer.backends.llvm.arithmetic import maximum
+from funfer.backends.llvm.arithmetic import maximum, sqrt
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.runtime.abi.binding import PARAMETERS
@@ -16,6 +17,7 @@ from funfer.runtime.abi.nonlinear import NODES, NonlinearSite, QuadratureNodes, 
 FLATTEST = 1e-7  # a cavity with less than this fraction of the posterior's precision is taken as that flat, and centred
 COLLINEAR = 1e-11  # an input with less than this fraction of its variance left, given the other, is a function of it
 
+_MOST_IMBALANCE = 1e4  # the ratio of the sds of u and κ v, either way
 _PROBE_WIDTH = 1e3  # the variance of a cavity that probes a tail, as a multiple of the posterior's
 _HEAVY = 4.0  # a tail is heavy if a flat cavity gives this many times the tilted variance that the probe gives
 
@@ -78,16 +80,32 @@ def new_task(code: Code, binding: View, site: View, table: View, u_mean: Value, 
     return task
 
 
-def posterior_task(code: Code, binding: View, site: View, table: View, means: Pointer, variances: Pointer) -> View:
-    """A task without its cavity, from the posterior of the site's rows: u, and with two inputs v and u + v.
+def rebalance(code: Code, site: View, table: View, variances: Pointer) -> Value:
+    """Makes κ v about as wide as u, if it is far from that. Returns whether it did, and so changed the third row.
 
-    The covariance of u and v is (var(u + v) − var u − var v) / 2. The slope of u on v is that over var v.
+    Otherwise the covariance would be lost in the rounding of the wider one's variance, as when u is in large units and
+    v is the logarithm of a scale.
+    """
+    has_changed = code.cell(False)
+    with code.when(site.rows > 1):
+        wanted = code.value(sqrt(variances[0]) / sqrt(variances[1]))
+        is_far = (wanted > _MOST_IMBALANCE * site.balance) | (wanted * _MOST_IMBALANCE < site.balance)
+        with code.when(is_far & (wanted > 0.0) & (wanted < math.inf)):
+            set_balance(code, site, table, wanted)
+            has_changed.value = True
+    return has_changed.value
+
+
+def posterior_task(code: Code, binding: View, site: View, table: View, means: Pointer, variances: Pointer) -> View:
+    """A task without its cavity, from the posterior of the site's rows: u, and with two inputs v and u + κ v.
+
+    The covariance of u and v is (var(u + κ v) − var u − κ² var v) / 2κ. The slope of u on v is that over var v.
     """
     has_two = site.rows > 1
     v_row, sum_row = has_two.select(1, 0), has_two.select(2, 0)
     task = new_task(code, binding, site, table, means[0], means[v_row])
     u_variance, v_variance = variances[0], variances[v_row]
-    covariance = 0.5 * (variances[sum_row] - u_variance - v_variance)
+    covariance = 0.5 * (variances[sum_row] - u_variance - site.balance * site.balance * v_variance) / site.balance
     task.a_posterior_variance = has_two.select(maximum(v_variance, 0.0), 0.0)
     both_vary = (task.a_posterior_variance > 0.0) & (u_variance > 0.0)
     task.slope = both_vary.select(covariance / task.a_posterior_variance, 0.0)

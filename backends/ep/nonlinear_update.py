@@ -1,9 +1,9 @@
 """EP's update of one nonlinear site, from the joint posterior of its inputs u and v.
 
-**The message.** A site of two inputs has three rows, u, v and u + v, each with a message of its own. With the
+**The message.** A site of two inputs has three rows, u, v and u + κ v, each with a message of its own. With the
 precisions τ₁, τ₂ and τ₃, and the shifts of the first two, they make any Gaussian factor in (u, v):
 
-    Λᵤᵤ = τ₁ + τ₃,    Λᵤᵥ = τ₃,    Λᵥᵥ = τ₂ + τ₃.
+    Λᵤᵤ = τ₁ + τ₃,    Λᵤᵥ = κ τ₃,    Λᵥᵥ = τ₂ + κ² τ₃.
 
 A site of one input has only the first row, and all that concerns v is 0.
 
@@ -30,6 +30,7 @@ from funfer.backends.ep.nonlinear_tasks import (
     has_heavy_tail,
     inverse_or_zero,
     posterior_task,
+    rebalance,
     save_task,
 )
 from funfer.backends.ep.quadrature import tilt
@@ -48,7 +49,7 @@ _U_ROW, _V_ROW, _SUM_ROW = range(3)
 
 
 class _RowMessages(NamedTuple):
-    """The row u + v never has a shift."""
+    """The row u + κ v never has a shift."""
 
     u_precision: Value
     u_shift: Value
@@ -110,7 +111,7 @@ def _update(
     u_mean, v_mean = means[_U_ROW], means[has_two.select(_V_ROW, _U_ROW)]
     task = posterior_task(code, binding, site, table, means, variances)
     old = _read_messages(messages, has_two)
-    cavity = _set_cavity(task, old, u_mean, v_mean)
+    cavity = _set_cavity(task, old, site.balance, u_mean, v_mean)
     site.is_improper = cavity.is_improper.bits()
     save_task(code, binding, site, task)
 
@@ -122,9 +123,23 @@ def _update(
     with code.when((tilted.log_mass > -math.inf) & (damping > 0.0)):
         a_precision = inverse_or_zero(task.a_variance)
         cavity_factor = _from_regression(task.a_mean, a_precision, task.b_mean, task.b_slope, cavity.b_precision)
-        new = _to_rows(_match_moments(site, task, tilted).over(cavity_factor), task.slope, u_mean, v_mean)
+        message = _match_moments(site, task, tilted).over(cavity_factor)
+        new = _to_rows(message, task.slope, site.balance, u_mean, v_mean)
         _write_messages(code, messages, has_two, old, new, damping)
     return code.value(tilted.log_mass + _log_posterior_over_cavity(task)).bits()
+
+
+def rebalance_with_messages(code: Code, site: View, table: View, variances: Pointer, messages: Pointer) -> Value:
+    """As `rebalance`. The precisions change with the third row, so that their factor in (u, v) stays the same."""
+    old_balance = site.balance
+    has_changed = rebalance(code, site, table, variances)
+    with code.when(has_changed):
+        on_u, on_v, on_sum = (Natural.at(messages, row) for row in (_U_ROW, _V_ROW, _SUM_ROW))
+        uv = old_balance * on_sum.precision
+        on_u.precision += on_sum.precision - uv / site.balance
+        on_v.precision += (old_balance - site.balance) * uv
+        on_sum.precision = uv / site.balance
+    return has_changed
 
 
 def _read_messages(messages: Pointer, has_two: Value) -> _RowMessages:
@@ -139,7 +154,7 @@ def _read_messages(messages: Pointer, has_two: Value) -> _RowMessages:
     )
 
 
-def _set_cavity(task: View, message: _RowMessages, u_mean: Value, v_mean: Value) -> _Cavity:
+def _set_cavity(task: View, message: _RowMessages, balance: Value, u_mean: Value, v_mean: Value) -> _Cavity:
     """Divides the posterior by the message, and writes the result into the task as p(a) p(b | a).
 
     Here Λ and h are the cavity's. Given a, b has the precision Λ_bb and the mean (h_b − Λ_ab a) / Λ_bb, which is
@@ -149,8 +164,8 @@ def _set_cavity(task: View, message: _RowMessages, u_mean: Value, v_mean: Value)
     """
     slope = task.slope
     uu = message.u_precision + message.sum_precision
-    uv = message.sum_precision
-    vv = message.v_precision + message.sum_precision
+    uv = balance * message.sum_precision
+    vv = message.v_precision + balance * uv
     posterior_aa = inverse_or_zero(task.a_posterior_variance)
     posterior_bb = inverse_or_zero(task.b_posterior_variance)
     a_varies, b_varies = posterior_aa > 0.0, posterior_bb > 0.0
@@ -211,18 +226,18 @@ def _from_regression(
     )
 
 
-def _to_rows(factor: _FactorInAB, slope: Value, u_mean: Value, v_mean: Value) -> _RowMessages:
+def _to_rows(factor: _FactorInAB, slope: Value, balance: Value, u_mean: Value, v_mean: Value) -> _RowMessages:
     """Undoes the change of coordinates. A shift is the gradient at the mean plus Λ times the mean."""
     uu = factor.bb
     uv = factor.ab - slope * factor.bb
     vv = factor.aa - slope * (2.0 * factor.ab - slope * factor.bb)
     u_gradient, v_gradient = factor.b_shift, factor.a_shift - slope * factor.b_shift
     return _RowMessages(
-        u_precision=uu - uv,
+        u_precision=uu - uv / balance,
         u_shift=u_gradient + uu * u_mean + uv * v_mean,
-        v_precision=vv - uv,
+        v_precision=vv - balance * uv,
         v_shift=v_gradient + uv * u_mean + vv * v_mean,
-        sum_precision=uv,
+        sum_precision=uv / balance,
     )
 
 

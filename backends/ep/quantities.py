@@ -16,6 +16,7 @@ from funfer.backends.ep.nonlinear_tasks import (
     has_heavy_tail,
     new_nodes,
     posterior_task,
+    rebalance,
     rule_address,
     saved_task,
     site_at,
@@ -58,6 +59,14 @@ def ask(code: Code, sweep: View, binding: View, forms: View, out: View) -> None:
         is_cavity_flat = task.b_variance * FLATTEST > 0.5 * task.b_posterior_variance
         with code.when((sweep.value < 0.0) & is_cavity_flat):
             out.variance[number] = has_heavy_tail(code, task, tilted).select(math.inf, tilted.yy)
+
+
+def rebalance_inputs(code: Code, binding: View, forms: View) -> Value:
+    """Returns how many quantities have had their third row changed, so that `forms` is out of date."""
+    changed = code.cell(0)
+    for _, site in sites_in_use(code, binding, SiteUse.ASKED):
+        changed.value += rebalance(code, site, binding.auxiliary, forms.variance + site.row).bits()
+    return changed.value
 
 
 def _if_single_variable(code: Code, table: View, row: Value) -> Iterator[tuple[Value, Value]]:

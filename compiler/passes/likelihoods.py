@@ -5,15 +5,16 @@
     observe d
 
 since ∫ D(x) δ(v - x) dx = D(v), if nothing else uses the draw. When the draw is chosen by a gate, the observation moves
-into each case first.
+into each case first. If a draw or a gate moves past another observation, a copy of its checks stays behind.
 """
 
 from dataclasses import replace
 
 from funfer.compiler.analysis.dependence import with_body
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, may_fail, parts, rewritten, uses
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, may_fail, rewritten, uses
 from funfer.compiler.ir.imp import Location, Operand
+from funfer.compiler.passes.checks import Checks, observes
 from funfer.runtime.errors import Span
 
 # What `observe x` says that x is.
@@ -27,21 +28,23 @@ def fuse_likelihoods(graph: Graph) -> Graph:
 class _Likelihoods:
     def __init__(self, graph: Graph) -> None:
         self._uses = uses(graph.body)
+        self._checks = Checks(graph)
 
     def subgraph(self, subgraph: Subgraph) -> Subgraph:
         makers = self._makers_of_single_use(subgraph)
-        nodes = list(subgraph.nodes)
-        absorbed: set[Node | None] = set()
+        replacements: dict[Node | None, tuple[Node, ...]] = {}
         for at, node in enumerate(subgraph.nodes):
             if isinstance(node, Factor) and node.kind == "observe":
                 comparison = makers.get(node.inputs[0])
                 for drawn, value in _equations(node.inputs[0], comparison):
                     likelihood = self._likelihood(makers.get(drawn), value, node.span)
-                    if likelihood and _can_move(makers[drawn], subgraph.nodes, at):
-                        nodes[at] = likelihood
-                        absorbed |= {comparison, makers[drawn]}
+                    left_behind = self._left_behind(makers[drawn], subgraph.nodes, at) if likelihood else None
+                    if likelihood and left_behind is not None:
+                        replacements[comparison] = ()
+                        replacements[makers[drawn]] = left_behind
+                        replacements[node] = (likelihood,)
                         break
-        return Subgraph(tuple(node for node in nodes if node not in absorbed), subgraph.values)
+        return Subgraph(_replaced(subgraph.nodes, replacements), subgraph.values)
 
     def _makers_of_single_use(self, subgraph: Subgraph) -> dict[Operand, Node]:
         """The nodes whose one output is used once, by that output."""
@@ -69,9 +72,33 @@ class _Likelihoods:
         """The case, ending in the likelihood that it yields this value."""
         maker = self._makers_of_single_use(case).get(case.values[0])
         likelihood = self._likelihood(maker, value, span)
-        if maker and likelihood and _can_move(maker, case.nodes, len(case.nodes)):
-            return Subgraph((*(node for node in case.nodes if node is not maker), likelihood), ())
+        left_behind = self._left_behind(maker, case.nodes, len(case.nodes)) if maker and likelihood else None
+        if likelihood and left_behind is not None:
+            return Subgraph((*_replaced(case.nodes, {maker: left_behind}), likelihood), ())
         return None
+
+    def _left_behind(self, maker: Node, nodes: tuple[Node, ...], to: int) -> tuple[Node, ...] | None:
+        """What stays in the maker's place if it moves to that one, or `None` if it cannot move.
+
+        An observation may not move past an error that it guards against, nor an error past an observation.
+        """
+        checks, passed = self._checks, nodes[nodes.index(maker) + 1 : to]
+        if isinstance(maker, Factor):
+            own = checks.of_draw(maker)
+            return own if own and any(map(checks.may_rule_out, passed)) else ()
+        assert isinstance(maker, Gate)
+        if observes(maker):
+            for node in passed:
+                if may_fail(node) or (isinstance(node, Gate) and checks.are_in(node)):
+                    return None
+        if not (checks.are_in(maker) and any(map(checks.may_rule_out, passed))):
+            return ()
+        copy = checks.of_gate(maker)
+        return None if copy is None else (copy,)
+
+
+def _replaced(nodes: tuple[Node, ...], replacements: dict[Node | None, tuple[Node, ...]]) -> tuple[Node, ...]:
+    return tuple(new for node in nodes for new in replacements.get(node, (node,)))
 
 
 def _observing(case: Subgraph, value: Operand, span: Span) -> Subgraph:
@@ -81,12 +108,6 @@ def _observing(case: Subgraph, value: Operand, span: Span) -> Subgraph:
     else:
         comparison = Factor("=", Location("", imp.BOOL), (case.values[0], value), span)
     return Subgraph((*case.nodes, comparison, Factor("observe", None, comparison.outputs, span)), ())
-
-
-def _can_move(maker: Node, nodes: tuple[Node, ...], to: int) -> bool:
-    """An observation inside a gate may not move past an error that it guards against."""
-    observes = any(isinstance(node, Factor) and node.kind in ("observe", "density") for node in parts(maker))
-    return not observes or not any(map(may_fail, nodes[nodes.index(maker) + 1 : to]))
 
 
 def _equations(observed: Operand, comparison: Node | None) -> list[tuple[Operand, Operand]]:

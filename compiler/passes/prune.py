@@ -10,13 +10,15 @@ What stays is *live*: the results, the nodes that have an effect, and all that t
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 from funfer.compiler.analysis.dependence import NEEDS, Vertex, dependences, with_body
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.families import FAMILIES, ArrayConstraint
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, rewritten, walk
 from funfer.compiler.ir.imp import Location, Operand
+from funfer.compiler.passes import checks
 
 T = TypeVar("T")
 
@@ -24,11 +26,35 @@ _INT_ZERO = imp.Constant(0, imp.INT)
 
 
 def prune(graph: Graph) -> Graph:
+    live = _live(graph)
+    unused = {node for node in walk(graph.body) if node not in live and _needs_items(node)}
+    if unused:
+        graph = with_body(graph, rewritten(graph.body, partial(_with_checks_for, unused)))
+        live = _live(graph)
+    return with_body(graph, _live_part(graph.body, graph.body.values, live))
+
+
+def _live(graph: Graph) -> set[Vertex]:
     nodes = list(walk(graph.body))
     counts: set[Operand] = {output for node in nodes if _is_never_negative(node) for output in node.outputs}
     effects = [node for node in nodes if _has_effect(node, counts)]
-    live = dependences(graph).ancestors([*graph.body.values, *effects], NEEDS)
-    return with_body(graph, _live_part(graph.body, graph.body.values, live))
+    return dependences(graph).ancestors([*graph.body.values, *effects], NEEDS)
+
+
+def _needs_items(node: Node) -> bool:
+    if not isinstance(node, Factor) or node.kind != "draw":
+        return False
+    return ArrayConstraint.NOT_EMPTY in FAMILIES[node.detail[0]].constraints
+
+
+def _with_checks_for(unused: set[Node], subgraph: Subgraph) -> Subgraph:
+    """Puts before each of those draws the check that it has some counts, which is all that must stay of it."""
+    nodes: list[Node] = []
+    for node in subgraph.nodes:
+        if isinstance(node, Factor) and node in unused:
+            nodes += checks.of_constraints(node)
+        nodes.append(node)
+    return Subgraph(tuple(nodes), subgraph.values)
 
 
 def _is_never_negative(node: Node) -> bool:

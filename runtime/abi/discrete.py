@@ -80,6 +80,7 @@ class FactorNetwork(Struct):
     node: Ints  # for each variable, where the sum of its messages begins in `marginals`, or −1 outside the core
     messages: Reals
     marginals: Reals
+    zeros: Ints  # laid out as `marginals`: how many messages are zero there, which that sum leaves out
     damping: float  # the fraction of its step that a message takes
 
     # Work space. The arrays of reals have room for the largest table of the core.

@@ -34,6 +34,7 @@ class NonlinearSite(Struct):
     given: int  # where its known values begin in the binding's `givens`
     start: float  # if the site is a variable's prior, the variance with which u starts, and otherwise 0
     value: float  # as in `QuadratureNodes`
+    balance: float  # κ, where the third row is u + κ v
     is_scaled: int  # whether v is a scale
     is_improper: int  # whether its last update met an improper cavity
 

@@ -6,7 +6,7 @@ full. That table is then enlarged, and the binder starts again.
 
 import os
 import struct
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from funfer.runtime.schema import Data
 _MOST_IDS = 2**31 - 1
 _GROWTH = 4
 _SMALL_DATA = 2000  # values
+_OF_A_RUN = BindFault.CHECK_FAILED, BindFault.IMPOSSIBLE, BindFault.NOT_FINITE  # these count only if a run gets there
 _WITHOUT_A_RULE: dict[int, str] = {
     BindFault.RANDOM_LENGTH: "an array whose length is random",
     BindFault.NO_NOISE: "an observation without noise",
@@ -46,11 +47,18 @@ class Binders(Library):
 
 
 def bind(
-    binder: Kernel, plan: Plan, data: Data, reach: float, used: Binding | None = None, records_keys: bool = False
+    binder: Kernel,
+    plan: Plan,
+    data: Data,
+    reach: float,
+    blame_first_fault: Callable[[Binding], bool],
+    used: Binding | None = None,
+    records_keys: bool = False,
 ) -> Binding:
     """Guesses the room needed, and starts again with more whenever something fills. Untouched room costs no memory.
 
-    A `used` binding is written over, if it has room enough.
+    A `used` binding is written over, if it has room enough. `blame_first_fault` may change a fault of the model into
+    an earlier one, or return `False` to have the binder run again.
     """
     columns = [column for name in plan.inputs for column in data.columns[name]]
     words = [address(array) for column in columns for array in (column.values, *column.offsets)]
@@ -71,7 +79,8 @@ def bind(
         elif kind is Buffer:
             _make_buffer(binding, name, 32 * rows if name in plan.tables else 0)
     while not binder(binding):
-        _enlarge_or_raise(binding, plan, data)
+        if binding.fault not in _OF_A_RUN or blame_first_fault(binding):
+            _enlarge_or_raise(binding, plan, data)
     return binding
 
 

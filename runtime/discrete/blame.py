@@ -45,7 +45,8 @@ def possible_failure(state: Fitted) -> int | None:
     if not len(in_doubt):
         return None
     times = _times(state)
-    times[len(state.discrete.numbers) :] = _ALWAYS  # a gate also says which outcomes of its comparisons are possible
+    # A gate also says which outcomes of its comparisons are possible, so it counts from its first site on.
+    times[len(state.discrete.numbers) :] = state.first_sites
     with state.discrete.hypothetically() as is_possible:
         for trial in range(_MOST_TRIALS + 1):
             # The last trial decides all that is left, by all the observations.

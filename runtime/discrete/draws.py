@@ -33,8 +33,8 @@ def draw_discrete(network: FactorNetwork, count: int, rng: np.random.Generator) 
 
     if network.core_count:
         for variable in np.flatnonzero(network.node >= 0):
-            first = network.node[variable]
-            logs = network.marginals[first : first + sizes[variable], None]
+            own = slice(network.node[variable], network.node[variable] + sizes[variable])
+            logs = np.where(network.zeros[own] == 0, network.marginals[own], -np.inf)[:, None]
             values[variable] = draw(np.exp(logs - logs.max()))
     for message in reversed(range(network.given, network.count)):
         *scope, variable = network.scope[network.start[message] : network.stop[message] + 1]

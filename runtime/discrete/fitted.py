@@ -13,9 +13,13 @@ from funfer.runtime.native.structs import Ints, Reals
 
 
 class Fitted:
-    """Some of the tables of `discrete` stand for sites. `last_sites` has the last factor table behind each of those."""
+    """Some of the tables of `discrete` stand for sites.
+
+    `first_sites` and `last_sites` have the first and the last factor table behind each of those.
+    """
 
     factor_tables: FactorTables
+    first_sites: Ints
     last_sites: Ints
 
     def __init__(self, kernels: Library, binding: Binding) -> None:

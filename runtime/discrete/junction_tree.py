@@ -76,6 +76,7 @@ class DiscreteStore:
         network.node = np.full(network.variables, -1)
         network.node[variables] = marginal_starts[:-1]
         network.marginals = np.zeros(marginal_starts[-1])
+        network.zeros = np.zeros(marginal_starts[-1], np.int64)
 
     def _entries(self, numbers: Ints) -> Ints:
         """Where the cases of those factor tables are in `log_table` and `belief`."""
@@ -129,7 +130,7 @@ class DiscreteStore:
         network = self.network
         log_table = network.log_table[: network.first[network.given]]
         table_sizes = np.diff(network.first[: network.given + 1])
-        loopy_state = [] if self.is_exact else [network.messages, network.marginals]
+        loopy_state = [] if self.is_exact else [network.messages, network.marginals, network.zeros]
         rounds = 1 if self.is_exact else _ROUNDS_TO_FIND_A_ZERO
         true_log_table = log_table.copy()
         copies = [(array, array.copy()) for array in (network.belief, *loopy_state)]
@@ -137,7 +138,7 @@ class DiscreteStore:
         def is_possible(is_included: NDArray[np.bool_]) -> bool:
             log_table[:] = np.where(np.repeat(is_included, table_sizes), true_log_table, 0.0)
             for array in loopy_state:
-                array[:] = 0.0
+                array[:] = 0
             return min(self.propagate(1.0) for _ in range(rounds)) > -math.inf
 
         yield is_possible

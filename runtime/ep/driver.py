@@ -25,7 +25,7 @@ from funfer.runtime.binder.bind import Binders, complaint, is_small
 from funfer.runtime.discrete import blame
 from funfer.runtime.discrete.factor_tables import FactorTables
 from funfer.runtime.ep import draws
-from funfer.runtime.ep.feasibility import Feasibility
+from funfer.runtime.ep.feasibility import Feasibility, has_lost_a_prior, misses_a_fixed_form
 from funfer.runtime.ep.grouping import Grouping, group
 from funfer.runtime.ep.iteration import iterate
 from funfer.runtime.ep.outgoing import outgoing
@@ -46,7 +46,6 @@ MOST_GATE_WORK = 1e11  # multiplications in one update of one gate
 
 _MOST_WORDS_KEPT = 2**16  # in the heap of a workspace that is kept for the next run
 _NO_TABLES = np.empty(0, np.int64)
-_LEAST_LOG_EVIDENCE = -1e18  # anything lower is rounding's version of −∞
 _FIRST_DAMPINGS = (1.0, 0.3, 0.05)
 _ROUGHLY_CONVERGED = 0.1  # sds
 
@@ -159,8 +158,12 @@ class Driver:
         failure = blame.possible_failure(fit.state)
         if failure is not None:
             raise complaint(fit.state.binding, self.plan, data, failure)
-        if not math.isfinite(evidence.log_evidence) or evidence.log_evidence < _LEAST_LOG_EVIDENCE:
+        if not math.isfinite(evidence.log_evidence) or misses_a_fixed_form(fit.state, evidence):
             raise impossible(self._least_likely_observation(fit.state, evidence.sites))
+        if has_lost_a_prior(fit.state, evidence):
+            message = "`ep` has lost a prior in rounding, because this observation lies so far from it"
+            span = self._least_likely_observation(fit.state, evidence.sites)
+            raise InferenceError(message, span, "widen the prior, or move it nearer to the data")
         return fit, evidence
 
     def _warnings(self, fit: _Fit, evidence: Evidence) -> Iterator[str]:

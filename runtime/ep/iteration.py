@@ -23,6 +23,7 @@ def iterate(kernels: Library, state: State, damping: float, options: Options) ->
     """Starts with that damping. Returns `None` if a sweep leaves no proper posterior."""
     limit = options.max_sweeps or MAX_SWEEPS
     if state.is_direct:
+        state.weigh_unlikely_cases()
         state.sweep(1.0)
     monitor = ConvergenceMonitor(kernels, state.monitored, damping, state.store.has_slow_modes)
     if not monitor.is_proper:

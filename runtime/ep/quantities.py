@@ -37,6 +37,8 @@ class Quantities:
         self._kernels, self._rules, self._state = kernels, plan.rules, state
         self._sites = records(state.binding.nonlinear_sites, NonlinearSite)
         self._forms = state.store.forms(state.binding.auxiliary)
+        if (self._sites["rows"] > 1).any() and kernels["nonlinear rebalance"](state.binding, self._forms):
+            self._forms = state.store.forms(state.binding.auxiliary)
         self._moments = self._ask(MOMENTS_ONLY)
 
     def _ask(self, value: float) -> RowMoments:

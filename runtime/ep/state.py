@@ -22,12 +22,19 @@ from funfer.runtime.native.structs import Ints, Reals
 _MOST_SAVED_TASKS = 200_000
 _PROBABILITY_VARIANCE = 0.25  # a probability's steps are measured as if its sd were ½
 _INDISTINGUISHABLE = 1e-6  # a difference in log mass, or in sds
+_LEAST_BELIEF = 1e-290  # a smaller one may have lost digits
 
 
 class Evidence(NamedTuple):
     log_evidence: float
     sites: SiteEvidence
     are_cavities_proper: bool
+
+
+def _case_beliefs(discrete: DiscreteStore) -> Reals:
+    """The probability of each case of each gate."""
+    network = discrete.network
+    return network.belief[network.first[len(discrete.numbers)] : network.first[network.given]]
 
 
 class State(Fitted):
@@ -53,6 +60,7 @@ class State(Fitted):
 
     def _start_discrete(self, grouping: Grouping, ruled_out: Ints) -> None:
         self.factor_tables = FactorTables(self.binding)
+        self.first_sites = grouping.sites.member[grouping.sites.start[:-1]]
         self.last_sites = grouping.sites.member[grouping.sites.start[1:] - 1]
         self.discrete = DiscreteStore(self._kernels, self.factor_tables, grouping.scopes)
         self.discrete.rule_out(ruled_out)
@@ -62,6 +70,17 @@ class State(Fitted):
             self._counts_without_gates = records(self.binding.components, Component)["posterior"].copy()
         [self.monitored] = monitored_list([self._other_marginals(self.discrete)])
         self.monitored.next = self.store.monitored[0].address
+
+    def weigh_unlikely_cases(self) -> None:
+        """Prepares for a fit of one sweep, in which a gate mixes its cases by their beliefs so far.
+
+        Without the gate's own masses, the belief of a case may underflow although that case is likely in the end.
+        """
+        if not (self.gates and self.discrete):
+            return
+        if _case_beliefs(self.discrete).min() < _LEAST_BELIEF:
+            self.gates.weigh()
+            self.log_mass = self.discrete.propagate(1.0)
 
     def sweep(self, damping: float) -> float:
         """Updates every message once. Returns the fraction of the step that could be taken."""
@@ -76,10 +95,7 @@ class State(Fitted):
 
     def _other_marginals(self, discrete: DiscreteStore) -> tuple[Reals, Reals]:
         """The means and variances that must converge besides the store's: of components, cases and discrete values."""
-        network = discrete.network
-        first_gate = len(discrete.numbers)
-        cases = network.belief[network.first[first_gate] : network.first[network.given]]
-        probabilities = np.concatenate((cases, discrete.core_beliefs()))
+        probabilities = np.concatenate((_case_beliefs(discrete), discrete.core_beliefs()))
         means, variances = self.component_moments()
         return (
             np.concatenate((means, probabilities)),

@@ -1,8 +1,11 @@
 """The memory of one run. For small data it is kept for the next, since laying it out takes longer than the run."""
 
+from functools import partial
+
 from funfer.runtime.abi.binding import SITES, Binding
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.binder.bind import bind
+from funfer.runtime.discrete.stopped import blame_first_fault
 from funfer.runtime.ep.stores.choice import choose_store
 from funfer.runtime.ep.stores.store import Store
 from funfer.runtime.jit import Kernel
@@ -27,7 +30,8 @@ class Workspace:
         self._stores: dict[tuple[object, ...], Store] = {}
 
     def bind(self, binder: Kernel, data: Data, reach: float, records_keys: bool) -> Binding:
-        binding = bind(binder, self._plan, data, reach, self._binding, records_keys)
+        blame = partial(blame_first_fault, self._kernels)
+        binding = bind(binder, self._plan, data, reach, blame, self._binding, records_keys)
         if binding is not self._binding:
             binding.rules = self._rules
             self._binding = binding

@@ -27,6 +27,7 @@ from funfer.runtime.discrete.draws import draw_discrete, drawn_leaves, typed
 from funfer.runtime.discrete.factor_tables import FactorTables
 from funfer.runtime.discrete.fitted import Fitted
 from funfer.runtime.discrete.junction_tree import DiscreteStore
+from funfer.runtime.discrete.stopped import blame_first_fault
 from funfer.runtime.discrete.summaries import checked, discrete_summary
 from funfer.runtime.errors import Beyond, InferenceError, Span, impossible
 from funfer.runtime.library import Library
@@ -51,7 +52,7 @@ class Tree(Fitted):
     def __init__(self, kernels: Library, plan: Plan, binding: Binding, factor_tables: FactorTables) -> None:
         super().__init__(kernels, binding)
         self.plan, self.factor_tables = plan, factor_tables
-        self.last_sites = _NONE
+        self.first_sites = self.last_sites = _NONE
         no_gates = Groups(count=0, start=np.zeros(1, np.int64), member=_NONE)
         self.discrete = DiscreteStore(kernels, factor_tables, no_gates)
         if not self.discrete.is_exact:
@@ -132,7 +133,8 @@ class ExactDriver:
         usable = None  # the last solution that fell short only in its digits
         for reach in _REACHES:
             try:
-                tree = self._tree(bind(self._binders.for_data(data), self._plan, data, reach), is_frugal)
+                binder, blame_first = self._binders.for_data(data), partial(blame_first_fault, self._kernels)
+                tree = self._tree(bind(binder, self._plan, data, reach, blame_first), is_frugal)
             except InferenceError:
                 if usable is None:
                     raise

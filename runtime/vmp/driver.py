@@ -14,6 +14,7 @@ from funfer.runtime.abi.plan import Plan
 from funfer.runtime.answer import Answer
 from funfer.runtime.binder.bind import Binders, bind, complaint
 from funfer.runtime.discrete import blame
+from funfer.runtime.discrete.stopped import blame_first_fault
 from funfer.runtime.errors import InferenceError, impossible
 from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import ConvergenceMonitor, goal, monitored_list, shortfall
@@ -101,7 +102,9 @@ class VariationalDriver:
 
     def new_state(self, data: Data, options: Options, incoming: Message | None = None) -> VariationalState:
         binder = self._binders.for_data(data)
-        binding = bind(binder, self.plan, data, _REACH, records_keys=incoming is not None)
+        binding = bind(
+            binder, self.plan, data, _REACH, partial(blame_first_fault, self.kernels), records_keys=incoming is not None
+        )
         shared = None if incoming is None else SharedVariables(self.plan, binding, incoming)
         return VariationalState(self.kernels, self.plan, binding, options, shared)
 
@@ -174,19 +177,25 @@ def _checked_bound(state: VariationalState) -> float:
     bound = state.bound()
     if not math.isfinite(bound):
         raise InferenceError("`vmp` found no finite bound on the evidence", hint="look for values that overflow")
-    if state.shared and state.shared.incoming_logs.any() and state.log_mass < 0.5 * RULED_OUT:
+    shared = state.shared
+    if shared and _shared_beliefs(state, shared)[shared.incoming_logs < 0.5 * RULED_OUT].sum() > 0.5:
         raise impossible(None)  # these rows allow only values that other rows have ruled out
     return bound
+
+
+def _shared_beliefs(state: VariationalState, shared: SharedVariables) -> Reals:
+    """The probability of each value of each shared discrete variable. The last factor tables are their messages."""
+    if not state.discrete:
+        return np.empty(0)
+    count = len(state.factor_tables.all)
+    return state.discrete.beliefs(np.arange(count - len(shared.choices), count))
 
 
 def _shared_moments(state: VariationalState, shared: SharedVariables) -> tuple[Reals, Reals]:
     """The means and variances that must settle between batches: Gaussian, then conjugate, then discrete."""
     blocks = state.gaussians.blocks
     conjugate_mean, conjugate_variance = state.conjugate_moments()
-    probabilities = np.empty(0)
-    if state.discrete:
-        # The last factor tables hold the incoming message, one for each shared discrete variable.
-        probabilities = state.discrete.beliefs(len(state.factor_tables.all) - 1 - np.arange(len(shared.choices)))
+    probabilities = _shared_beliefs(state, shared)
     event_variance = np.full(len(probabilities), EVENT_VARIANCE)
     return (
         np.concatenate((blocks.mean[shared.variables], conjugate_mean[shared.components], probabilities)),

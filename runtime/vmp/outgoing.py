@@ -161,4 +161,7 @@ def _discrete_log_weights(state: VariationalState, shared: SharedVariables) -> R
     entries, _ = spans(network.first[tables], facts["size"][tables])
     values, _ = spans(first_value[variables], facts["size"][tables])
     log_weights = np.bincount(values, network.log_table[entries], len(shared.incoming_logs))
-    return np.maximum(log_weights, RULED_OUT)
+    # Only ratios matter. Without its common factor, a far outlier is not mistaken for a weight of zero.
+    largest = np.maximum.reduceat(log_weights, starts(shared.sizes)[:-1])
+    log_ratios: Reals = log_weights - np.repeat(np.where(largest > -np.inf, largest, 0.0), shared.sizes)
+    return np.maximum(log_ratios, RULED_OUT)

@@ -58,7 +58,7 @@ class VariationalState(Fitted):
                 self.factor_tables.add_weights(shared.choices, shared.incoming_logs)
             self.choices = Choices(kernels, self.factor_tables, self.log_joint)
             self.discrete = self.choices.store
-            self.last_sites = self.choices.tables
+            self.first_sites = self.last_sites = self.choices.tables
         self.has_choices = bool(self.mixtures) or bool(self.choices and len(self.choices.tables))
         self.has_products = bool(self.gaussians.is_in_product.any())
         self._statistics = self.log_joint.empty_statistics()

@@ -50,13 +50,16 @@ def update(code: Code, case: View, binding: View) -> None:
         active, messages = _active(case, k)
         site, log_messages_at_mean = active.site, code.cell(0.0)
         for j in code.range(site.rows):
-            message, old = Natural.at(messages, j), Natural.at(old_messages, j)
-            old.precision, old.shift = message.precision, message.shift
+            with code.when(j == MOST_ROWS - 1):
+                nonlinear_update.rebalance_with_messages(code, site, table, variances, messages)
             form.row = site.row + j
             measure(code, case, table, form)
             means[j] = form.mean
             variances[j] = (form.variance > FIXED * form.scale).select(form.variance, 0.0)
-            log_messages_at_mean.value += _log_message(old.precision, old.shift, form.mean)
+        for j in code.range(site.rows):
+            message, old = Natural.at(messages, j), Natural.at(old_messages, j)
+            old.precision, old.shift = message.precision, message.shift
+            log_messages_at_mean.value += _log_message(old.precision, old.shift, means[j])
 
         log_scaled_at_mean = nonlinear_update.update(code, binding, site, table, means, variances, messages, 1.0)
         log_weight = log_scaled_at_mean - log_messages_at_mean.value

@@ -18,7 +18,7 @@ from funfer.backends.llvm.values import REAL, Pointer, Value, View
 from funfer.backends.numerics.tilted_moments import FLATTEST, RULES, Tilt, log_site_at_mean
 from funfer.runtime.abi.binding import PARAMETERS
 
-_NO_PRECISION = 1e-250  # the precision that stands in for none
+_NO_PRECISION = 1e-150  # stands in for none; its product with a variance must not underflow
 _IMPROPER = 1.000001  # a message with more than this multiple of the marginal's precision leaves an improper cavity
 
 

@@ -24,6 +24,7 @@ def _for_row_sites() -> _Named:
         yield f"rows weigh {table}", KernelSpec(weigh_truncated, (FormTable, RowMoments), (table,))
     structs = NonlinearSweep, Binding, RowMoments
     yield "rows nonlinear", KernelSpec(row_sites.sweep_nonlinear, structs, ("nonlinear_sites",))
+    yield "rows rebalance", KernelSpec(row_sites.rebalance_nonlinear, (Binding, RowMoments), ("nonlinear_sites",))
 
 
 def _for_the_dense_store() -> _Named:

@@ -143,6 +143,15 @@ def sweep_nonlinear(code: Code, sweep: View, binding: View, report: View) -> Val
     return improper.value
 
 
+def rebalance_nonlinear(code: Code, binding: View, report: View) -> Value:
+    """Returns how many sites have had their third row changed, whose report is then out of date."""
+    table, changed = binding.nonlinear, code.cell(0)
+    for _, site in sites_in_use(code, binding, SiteUse.ALWAYS):
+        variances, messages = report.variance + site.row, table.message + 2 * site.row
+        changed.value += nonlinear_update.rebalance_with_messages(code, site, table, variances, messages).bits()
+    return changed.value
+
+
 def _guess(code: Code, binding: View, report: View) -> Value:
     """Gives first messages to the sites whose inputs are vague, and returns how many.
 

@@ -74,8 +74,8 @@ class FactorisedStore(Store):
 
     def _arrange(self, name: str, table: FormTable) -> ArrangedTable:
         sites = arrange(self._kernels, name, table, self._binding.variables, threads.allowed(self._options))
-        # Only the search for a contradiction reads the rows again, and that takes two constraints.
-        if sites.is_packed and self._binding.constraint.count < 2:
+        # Only the search for a contradiction reads the rows again, and that takes two constraints or an exact row.
+        if sites.is_packed and self._binding.constraint.count < 2 and not self._binding.exact.count:
             _release_rows(table)
         return sites
 

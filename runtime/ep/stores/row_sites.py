@@ -77,6 +77,7 @@ class RowSiteStore(Store):
                 sites = records(self._binding.nonlinear_sites, NonlinearSite)
                 is_scaled = (sites["is_scaled"] != 0) & (sites["use"] == SiteUse.ALWAYS)
                 self._scale_rows = sites["row"][is_scaled] + 1
+                self._has_two_inputs = bool((sites["rows"] > 1).any())
                 self._run_nonlinear(NonlinearSweep(is_starting=1))
             elif name in TRUNCATED:
                 # The lanes beyond the last row are computed too, so they need harmless parameters.
@@ -109,6 +110,8 @@ class RowSiteStore(Store):
 
     def _step_nonlinear(self, damping: float) -> float:
         """These sites may send negative precisions, so their step is halved until the posterior is proper and near."""
+        if self._has_two_inputs and self._kernels["rows rebalance"](self._binding, self._reports["nonlinear"]):
+            self._solve()
         message, form_means = self._messages["nonlinear"], self._reports["nonlinear"].mean
         old_message = message.copy()
         old_variance = self.moments()[1].copy()

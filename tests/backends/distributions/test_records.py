@@ -213,6 +213,7 @@ def test_conjugate_statistics_are_all_of_the_density_that_varies(key, parameters
         last = {"beta": u, "gamma": factor * u, "inverse": factor / u}[record.prior]
         varying = first * np.log(u) + second * (np.log1p(-u) if record.prior == "beta" else -u)
         constants.append(log_density(made(record, *others, last), x) - varying)
+    constants.append(made(record, *parameters).log_constant(x))
     assert np.ptp(constants) < 1e-12 * max(1.0, first / 100)
 
 
