@@ -118,6 +118,8 @@ def _read_arrays(file: io.BufferedReader) -> dict[str, Any]:
     with zipfile.ZipFile(file) as archive:
         members = archive.infolist()
         _require(all(member.compress_type == zipfile.ZIP_STORED for member in members), "it is compressed")
+        size = os.fstat(file.fileno()).st_size
+        _require(sum(member.compress_size for member in members) <= size, "its parts are larger than itself")
         contents = {member.filename.removesuffix(".npy"): archive.read(member) for member in members}
     return {name: np.lib.format.read_array(io.BytesIO(npy), allow_pickle=False) for name, npy in contents.items()}
 
@@ -169,6 +171,8 @@ def _message(arrays: dict[str, Any], log_scale: float) -> Message:
         array = arrays[name]
         has_its_form = array.dtype == spec.dtype and array.shape == (len(arrays[spec.as_long_as]),)
         _require(has_its_form and np.isfinite(array).all(), f"its `{name}` is wrong")
+    for name in ("keys", "count_keys"):
+        _require(len(np.unique(arrays[name])) == len(arrays[name]), f"its `{name}` names a variable twice")
     message = Message(**{name: arrays[name] for name in _ARRAYS}, log_scale=log_scale)
     i, j = message.ends
     _require(((i > j) & (i < size)).all() and (np.diff(message.pairs) > 0).all(), "its `pairs` is wrong")

@@ -96,6 +96,7 @@ def test_damage_anywhere_is_refused_or_harmless(league, saved):
         ({"members": {"Team": [1]}}, "no text"),
         ({"slope": np.zeros(1)}, "`slope` is wrong"),
         ({"pairs": np.array([10**9]), "couplings": np.ones(1)}, "`pairs` is wrong"),
+        ({"count_keys": np.array([1, 1]), "counts": np.ones(2)}, "names a variable twice"),
         ({"counts": np.array([None])}, "allow_pickle"),
     ],
 )
