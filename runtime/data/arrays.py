@@ -1,6 +1,6 @@
 """Finding the items of counted arrays, and the components of tuples, in a batch."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from itertools import chain
 from typing import Any
 
@@ -17,11 +17,12 @@ from funfer.runtime.data.containers import (
     is_sparse,
     rows_of,
 )
-from funfer.runtime.data.locations import Field, Locator, fault, show, show_all, table_fault
+from funfer.runtime.data.locations import Field, Locator, Root, fault, show, show_all, table_fault
 from funfer.runtime.data.records import field_columns, fields_of
 from funfer.runtime.data.scalars import mismatch
+from funfer.runtime.data.stream_state import decided
 from funfer.runtime.data.tables import Part, column_of, data_columns, structures
-from funfer.runtime.schema import Record, Tuple, Type
+from funfer.runtime.schema import Array, Index, Record, Scalar, Tuple, Type, option_of
 
 
 def components_of(count: int, batch: Batch, locator: Locator) -> list[Part]:
@@ -83,6 +84,22 @@ def _table_of(columns: Mapping[Any, Any], locator: Locator, row: int, item: Type
     return RecordBatch(names, lambda position: batches[position] if position in batches else [None] * length, length)
 
 
+def _table_of_objects(rows: list[Any], locator: Locator, item: Type | None) -> RecordBatch | None:
+    """Objects that all have the same keys as a table, where a row is to give plain values rather than a record."""
+    if not rows or type(rows[0]) is not dict or item is None:
+        return None
+    cell = item.item if isinstance(item, Array) and item.index is None else item
+    if not isinstance(option_of(cell) or cell, Scalar | Index) and not isinstance(item, Tuple):
+        return None
+    if any(isinstance(value, Collection) and not isinstance(value, str) for value in rows[0].values()):
+        return None
+    keys = decided(locator, "keys", rows[0].keys) if isinstance(locator, Root) else rows[0].keys()
+    if not all(type(row) is dict and row.keys() == keys for row in rows):
+        return None
+    names = list(keys)
+    return RecordBatch(list(map(str, names)), lambda at: [row[names[at]] for row in rows], len(rows))
+
+
 def _stands_for_table(value: Any, item: Type | None) -> bool:
     """Whether the labels of an xarray value are wanted as columns beside its numbers."""
     if isinstance(item, Record):
@@ -101,6 +118,8 @@ def _check_dimensions(dataset: Any, locator: Locator, row: int, item: Type | Non
 
 
 def _items(value: object, locator: Locator, row: int, item: Type | None, wanted: str) -> Batch:
+    if isinstance(value, list) and (table := _table_of_objects(value, locator, item)) is not None:
+        return table
     if isinstance(value, (list, np.ndarray)) and (items := as_batch(value)) is not None:
         return items
     if _stands_for_table(value, item):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from funfer.runtime.data.batches import RecordBatch, with_index
 from funfer.runtime.data.locations import Given, Path, Places, show
 from funfer.runtime.errors import DataError
 
@@ -50,6 +51,27 @@ def load_lines(numbered: list[tuple[int, str]], name: str) -> Given:
     if values is None or len(values) != len(numbered):
         values = [parse(line, name, number) for number, line in numbered]
     return Given(values, Places.of_lines(name, name, np.array([number for number, _ in numbered], np.int64)))
+
+
+def as_frame(value: Any) -> RecordBatch | None:
+    """The table in an object that pandas has written with `orient="split"` or `orient="table"`, if it is one."""
+    levels: list[tuple[str | None, list[Any]]]
+    match value:
+        case {"columns": list(names), "data": list(rows), **rest} if rest.keys() <= {"index"}:
+            labels = rest.get("index", list(range(len(rows))))
+            are_even = all(isinstance(row, list) and len(row) == len(names) for row in rows)
+            if are_even and isinstance(labels, list) and len(labels) == len(rows) > 0:
+                levels = [] if labels == list(range(len(rows))) else [(None, labels)]
+                columns = [(str(name), [row[at] for row in rows]) for at, name in enumerate(names)]
+                return with_index(levels, columns, list, len(rows))[0]
+        case {"schema": {"pandas_version": _, "fields": list()} as schema, "data": list(rows)} if rows:
+            keys = schema.get("primaryKey", [])
+            if isinstance(keys, list) and all(isinstance(row, dict) and row.keys() == rows[0].keys() for row in rows):
+                cells = {name: [row[name] for row in rows] for name in rows[0]}
+                levels = [(None if name == "index" else name, cells[name]) for name in cells if name in keys]
+                columns = [(name, cells[name]) for name in cells if name not in keys]
+                return with_index(levels, columns, list, len(rows))[0]
+    return None
 
 
 def is_lines(text: str) -> bool:

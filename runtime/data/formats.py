@@ -22,6 +22,8 @@ def load(file: File, input: Input) -> Given:
         whole = load_whole(file)
         if isinstance(whole.value, Mapping) and input.name in whole.value and not _may_own(input, whole.value):
             return entry(whole, input.name)
+        if isinstance(input.type, Array) and (frame := documents.as_frame(whole.value)) is not None:
+            return replace(entry(whole, "data"), value=frame)
         return whole
     (whole,) = load_pieces(file, input, None)
     if file.format == "jsonl" and not isinstance(input.type, Array) and isinstance(whole.value, list):

@@ -25,6 +25,7 @@ from funfer.runtime.errors import did_you_mean
 from funfer.runtime.schema import Index
 
 _UNSEEN = re.compile(r"\x1b\[[0-9;]*m|[\x00-\x1f\xad\u200b-\u200f\u2060]")
+_ROUNDED_ID = re.compile(r"[1-9][.,][0-9]{1,5}E\+[12][0-9]")
 _PLAIN_MARKS = str.maketrans("‘’‚ʼ`´“”„‐‑‒–—−", "''''''\"\"\"------")
 _OWN_CODES = frozenset({str, int, np.str_})
 _FEW_ROWS = 200  # Python tells so many integers apart before NumPy has started.
@@ -158,6 +159,9 @@ class Membership:
             members = self.members[name] = spellings.Members(positions)
             if labels and (alike := _lookalikes(members, len(known))):
                 warnings.append(_warn_alike(name, alike, sightings))
+            if rounded := next(filter(None, map(_ROUNDED_ID.fullmatch, labels)), None):
+                doubt = f"looks like an id that a spreadsheet has rounded, so several may be one member of `{name}`"
+                warnings.append(f"{_first_place(rounded[0], sightings)}: {show(rounded[0])} {doubt}")
         return warnings
 
 
@@ -264,10 +268,14 @@ def _lookalikes(members: Sequence[str], first_new: int) -> list[tuple[str, str]]
 
 def _warn_alike(name: str, pairs: list[tuple[str, str]], sightings: list[_Sighting]) -> str:
     earlier, later = pairs[0]
-    sighting = next(sighting for sighting in sightings if later in sighting.labels)
-    root, path = trace(sighting.locator, min(compress(sighting.rows, map(later.__eq__, sighting.labels))))
     more = f" ({len(pairs)} such pairs in all)" if len(pairs) > 1 else ""
     return (
-        f"{root.place(path)}: {show(later)} and {show(earlier)} differ only in case, spacing, punctuation or encoding, "
-        f"and are read as two members of `{name}`{more}"
+        f"{_first_place(later, sightings)}: {show(later)} and {show(earlier)} differ only in case, spacing, "
+        f"punctuation or encoding, and are read as two members of `{name}`{more}"
     )
+
+
+def _first_place(label: str, sightings: list[_Sighting]) -> str:
+    sighting = next(sighting for sighting in sightings if label in sighting.labels)
+    root, path = trace(sighting.locator, min(compress(sighting.rows, map(label.__eq__, sighting.labels))))
+    return root.place(path)

@@ -61,27 +61,23 @@ def _used_names(names: list[str], levels: list[pandas_metadata.Level], input: In
 
 def _check_room(parquet: Any, source: Any, used: list[str], size: int | None, file: File) -> None:
     """Refuses what would be too large once decoded. A few bytes can stand for any number of equal values."""
-    metadata = parquet.metadata
-    wanted = set(used)
-    leaves = [at for at, path in enumerate(parquet.reader.column_paths) if path[0] in wanted]
+    metadata, paths, wanted = parquet.metadata, parquet.reader.column_paths, set(used)
+    leaves = [at for at, path in enumerate(paths) if path[0] in wanted]
+    stay_coded = {field.name for field in parquet.schema_arrow if pa.types.is_dictionary(field.type)}
     texts = [at for at in leaves if metadata.schema.column(at).physical_type == "BYTE_ARRAY"]
+    texts = [at for at in texts if paths[at][0] not in stay_coded]
     held = 0.0
     for number in range(metadata.num_row_groups):
         group = metadata.row_group(number)
-        fraction = 1.0 if size is None else size / max(group.num_rows, size)
-        if size is not None:
-            held = 0.0
-        held += fraction * sum(_least_room(group.column(at), metadata.schema.column(at)) for at in leaves)
-        file.check_size(held)
+        room: float = sum(_least_room(group.column(at), metadata.schema.column(at)) for at in leaves)
         for at in texts:
             chunk = group.column(at)
-            # No text is longer than its whole chunk, which settles it for a small one.
-            is_small = chunk.num_values * chunk.total_uncompressed_size < limits.HELD_BYTES / (
-                len(texts) * metadata.num_row_groups
-            )
-            if chunk.has_dictionary_page and not is_small:
-                held += fraction * _repeated_text(source, metadata, number, at)
-                file.check_size(held)
+            # No text is longer than its whole chunk, so a small chunk needs no closer look.
+            most_room = chunk.num_values * chunk.total_uncompressed_size
+            if chunk.has_dictionary_page and most_room * len(texts) * metadata.num_row_groups > limits.HELD_BYTES:
+                room += _repeated_text(source, metadata, number, at)
+        held = held + room if size is None else room * size / max(group.num_rows, size)
+        file.check_size(held)
 
 
 def _least_room(chunk: Any, column: Any) -> int:
@@ -92,17 +88,17 @@ def _least_room(chunk: Any, column: Any) -> int:
 
 def _repeated_text(source: Any, metadata: Any, group: int, leaf: int) -> float:
     """About how many bytes of text a column's codes stand for in a row group, going by its first rows."""
-    reader = _open(source, metadata=metadata, read_dictionary=[leaf]).reader
-    for batch in reader.iter_batches(_SAMPLE_ROWS, [group], [leaf]):
-        values = batch.column(0)
-        while not pa.types.is_dictionary(values.type):
-            if not values.type.num_fields or pa.types.is_map(values.type):
-                return 0.0
-            values = values.field(0) if pa.types.is_struct(values.type) else values.flatten()
-        mean_length = pc.mean(pc.binary_length(values.dictionary).take(values.indices)).as_py() or 0.0
-        is_filled = 1.0 - values.null_count / max(len(values), 1)
-        return float(mean_length * is_filled * metadata.row_group(group).column(leaf).num_values)
-    return 0.0
+    try:
+        reader = _open(source, metadata=metadata, read_dictionary=[leaf]).reader
+        values = next(reader.iter_batches(_SAMPLE_ROWS, [group], [leaf])).column(0)
+    except (pa.ArrowException, OSError, StopIteration):  # Not every encoding can be read as codes.
+        return 0.0
+    while not pa.types.is_dictionary(values.type):
+        if not values.type.num_fields or pa.types.is_map(values.type):
+            return 0.0
+        values = values.field(0) if pa.types.is_struct(values.type) else values.flatten()
+    sampled_bytes = pc.sum(pc.binary_length(values.dictionary).take(values.indices)).as_py() or 0
+    return float(sampled_bytes / max(len(values), 1) * metadata.row_group(group).column(leaf).num_values)
 
 
 def _tables(parquet: Any, columns: list[str], size: int | None) -> Iterator[Any]:

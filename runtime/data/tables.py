@@ -18,6 +18,7 @@ from funfer.runtime.schema import Scalar, Type, option_of
 Part = tuple[Batch, Locator]
 _NUMBERS = (int, float, np.floating, Decimal)
 _SAMPLE_ROWS = 200
+_ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?")  # pandas adds one each time that it reads and writes a file.
 UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
 """What Arrow calls a level of a pandas index that has no name."""
 
@@ -37,7 +38,9 @@ def column_of(table: RecordBatch, position: int, locator: Locator) -> Part:
 def data_columns(table: RecordBatch) -> list[int]:
     """The columns, without those that name or count the rows, as pandas and R write them."""
     names = table.names
-    first_named = next((at for at, name in enumerate(names) if name not in ("", f"Unnamed: {at}")), 0)
+    first_named = next(
+        (at for at, name in enumerate(names) if name != f"Unnamed: {at}" and not _ROW_NAMES.fullmatch(name)), 0
+    )
     return [at for at in range(max(table.levels, first_named), len(names)) if not UNNAMED_LEVEL.fullmatch(names[at])]
 
 

@@ -8,10 +8,12 @@ from itertools import chain
 
 import numpy as np
 
+from funfer.runtime.data import limits
 from funfer.runtime.data.columns import Ints
 from funfer.runtime.data.csv.sniff import Dialect
 from funfer.runtime.data.files import File
 from funfer.runtime.data.text import line_ends
+from funfer.runtime.errors import DataError
 
 _NOTE = re.compile(rb'\s*"?(#+ |\*+ ?\w|\(\d+ rows|(data )?(sources?|notes?|quelle|fuente)\s*:)', re.IGNORECASE)
 _TRAILING = b"\n \x1a"
@@ -49,9 +51,13 @@ def cuts(file: File, layout: Dialect, rows: int | None, has_quoting: bool, warni
                 warnings.append(f"{file.name}:{number}: from here on the lines are read as notes below the table")
             content = content[:notes].rstrip(_TRAILING)
             settled = len(content)
+        elif len(content) - settled > limits.LINE_BYTES:
+            message = f"more than {limits.LINE_BYTES / 2**20:g} MiB of empty lines and notes follow, which is the limit"
+            number = line + content.count(b"\n", 0, max(settled, 0))
+            raise DataError(message, place=f"{file.name}:{number}")
         start = 0
         if rows is not None:
-            ends = row_ends(content, separator, has_quoting)[rows - 1 :: rows]
+            ends = row_ends(content[: max(settled, 0)], separator, has_quoting)[rows - 1 :: rows]
             for end in ends[ends < settled].tolist():
                 file.check_size(end - start)
                 cut = Cut(content[start:end], line, False)

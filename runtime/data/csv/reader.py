@@ -18,7 +18,7 @@ from funfer.runtime.data.csv import sniff, totals
 from funfer.runtime.data.csv.cells import Rows, Splitter
 from funfer.runtime.data.files import File
 from funfer.runtime.data.locations import Given, Places, Precedents
-from funfer.runtime.schema import Array, Input, Record, Tuple, option_of
+from funfer.runtime.schema import Array, Index, Input, Record, Scalar, Tuple, option_of
 
 
 def pieces(file: File, input: Input, size: int | None, precedents: Precedents) -> Iterator[Given]:
@@ -82,11 +82,21 @@ class _TextTable:
     def _kept(self, runs: Iterable[Rows], warnings: list[str]) -> Iterator[Rows]:
         """The runs without empty rows and repeated headers. Only the last may be left with no row."""
         names, has_warned = self.names, False
+        # Where items are known by their position alone, an empty row among them may be a missing value.
+        row = sniff.row_type(self._input)
+        is_positional = isinstance(row, Scalar | Index | Array) and not sniff.key_of(self._input)
+        first_empty = None
         for rows in runs:
             kept = np.ones(len(rows), bool)
             empty = _rows_equal(rows, [""] * len(names))
             if not _may_be_empty(self._input, len(names)):
                 kept[empty] = False
+                if first_empty is None and len(empty):
+                    first_empty = rows.lines[empty[0]]
+                if is_positional and not has_warned and first_empty and (rows.lines[kept] > first_empty).any():
+                    doubt = "this empty row is left out; if it is a missing value, declare the type as an `option`"
+                    warnings.append(f"{self._file.name}:{first_empty}: {doubt}")
+                    has_warned = True
             elif len(empty) and not has_warned:
                 doubt, has_warned = "an empty row is read as missing values; remove it if it is not a row", True
                 warnings.append(f"{self._file.name}:{rows.lines[empty[0]]}: {doubt}")

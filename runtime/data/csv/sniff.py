@@ -63,7 +63,7 @@ def find(content: bytes, input: Input, name: str) -> Dialect:
         samples[NO_SEPARATOR] = _sample(head, NO_SEPARATOR)
     type = row_type(input)
     wanted = [field for field, _ in type.fields] if isinstance(type, Record) else [input.name]
-    if index := _key(input):
+    if index := key_of(input):
         wanted.append(index.name)
     folded = {fold(name) for name in wanted}
     named = _by_name(samples, folded)
@@ -100,7 +100,7 @@ def _check_width(head: str, name: str) -> None:
             raise DataError(message, place=f"{name}:{number}")
 
 
-def _key(input: Input) -> Index | None:
+def key_of(input: Input) -> Index | None:
     return input.type.index if isinstance(input.type, Array) else None
 
 
@@ -124,11 +124,23 @@ def _layout(separator: str, rows: list[_Row], header: bool, doubts: list[tuple[i
     if header and rows[1:] and all(_RULE.fullmatch(cell) for cell in rows[1].cells if cell) and _filled(rows[1]) > 1:
         first = _Row(first.cells, first.start, rows[1].end)
     names = first.cells if header else [""] * len(first.cells)
+    if header and separator in "\t " and _lacks_corner(names, [row.cells for row in rows[1:]]):
+        names = ["", *names]
+        doubt = "the header is one cell short, so each row is read as starting with its name, as R writes it"
+        doubts = [*doubts, (first.start + 1, doubt)]
     sample = tuple(row.cells for row in rows[header:] if len(row.cells) > 1 or len(names) == 1)
     return Dialect(notation, names, first.end if header else first.start, tuple(doubts), sample)
 
 
+def _lacks_corner(names: list[str], below: list[list[str]]) -> bool:
+    """Whether every row has one cell more than the header, and starts with a name of its own."""
+    is_wider = all(len(cells) == len(names) + 1 and cells[-1] for cells in below)
+    return all(names) and is_wider and len({cells[0] for cells in below}) == len(below) > 1
+
+
 def _notation(separator: str, cells: set[str]) -> Notation:
+    if separator == "," and "," not in "".join(cells):  # Then no reading is in doubt.
+        return Notation(separator)
     marks = set(map(numerals.decimal_mark, cells))
     if separator == "," and "," in marks:  # Such a cell may be a list, so it speaks only for its own column.
         return Notation(separator)
@@ -242,22 +254,42 @@ def _has_header(rows: list[_Row], input: Input) -> tuple[bool, str | None]:
     type, first = row_type(input), rows[0].cells
     if isinstance(type, Record) or (isinstance(type, Array) and type.index is not None):
         return True, None
-    counting = [str(position) for position in range(len(first))]
-    unnamed = first.count("")
-    if 0 < unnamed < len(first) and first == [""] * unnamed + counting[:-unnamed]:
-        return True, None
-    if first == counting and len(rows) > 1 and all("." in cell for cell in rows[1].cells):
-        if len(first) == 1:
-            return False, "`0` is read as a value; if it is the header that pandas writes, give the column a name"
-        return True, "this line is read as the header that pandas writes; if it is data, put a header above it"
+    if (numbered := _numbered_header(rows, type)) is not None:
+        return numbered
     kinds = [leaf.type for leaf in leaves(option_of(type) or type)]
     if any(isinstance(kind, Scalar) for kind in kinds):
-        cells = first[1:] if _key(input) else first
+        cells = first[1:] if key_of(input) else first
         if isinstance(type, Tuple) and len(cells) == len(kinds):
             cells = [cell for cell, kind in zip(cells, kinds, strict=True) if isinstance(kind, Scalar)]
         letters = Scalar("bool") in kinds and all(cell in ("T", "F") for cell in cells)
         return not (letters or any(_is_value(cell) or cell.startswith("[") for cell in cells)), None
     return _has_header_over_labels(rows, input.name, [kind for kind in kinds if isinstance(kind, Index)])
+
+
+def _numbered_header(rows: list[_Row], type: Type) -> tuple[bool, str | None] | None:
+    """As `_has_header`, for a first row that may name the columns by numbers. pandas counts them from 0."""
+    first, below = rows[0].cells, [row.cells for row in rows[1:]]
+    counting = [str(position) for position in range(len(first))]
+    corner = first.count("")
+    if 0 < corner < len(first) and not any(first[:corner]):
+        may_be_data = any(leaf.type == Index("option", ("None", "Some")) for leaf in leaves(type))
+        has_row_names = bool(below) and all(cells[0] for cells in below)
+        if first[corner:] == counting[:-corner] or (has_row_names and isinstance(type, Array) and not may_be_data):
+            return True, None
+    if not below or not all(cell.isascii() and cell.isdigit() and len(cell) < 10 for cell in first):
+        return None
+    is_above_reals = all("." in cell for cell in below[0])
+    if first == counting and is_above_reals and len(first) > 1:
+        return True, "this line is read as the header that pandas writes; if it is data, put a header above it"
+    # A few small numbers are no surprise above other small numbers.
+    is_unlike_rest = {*counting, str(len(first))}.isdisjoint(cell for cells in below for cell in cells)
+    if first == counting and (is_above_reals or is_unlike_rest or len(first) > 2):
+        if len(first) == 1:
+            return False, "`0` is read as a value; if it is the header that pandas writes, give the column a name"
+        return False, "this line is read as data; if it is the header that pandas writes, give the columns names"
+    if len(first) > 1 and is_above_reals and all(int(right) == int(left) + 1 for left, right in pairwise(first)):
+        return False, "this line is read as data; if it is a header, start the columns' names with a letter"
+    return None
 
 
 def _has_header_over_labels(rows: list[_Row], name: str, indexes: list[Index]) -> tuple[bool, str | None]:

@@ -300,3 +300,28 @@ def test_the_file_and_the_type_decide_on_thousands(read, save, type, content, ex
         assert expected in read.error(f"{{ b: {type} }}[]", save(content))
     else:
         assert read(f"{{ b: {type} }}[]", save(content))[-1] == {"b": expected}
+
+
+@pytest.mark.usefixtures("route")
+@pytest.mark.parametrize(
+    ("type", "content", "expected", "warns"),
+    [
+        ("int[][]", "0,1\n5,6\n7,8", [[0, 1], [5, 6], [7, 8]], "t.csv:1: this line is read as data"),
+        ("int[][]", "0,1\n1,1", [[0, 1], [1, 1]], None),
+        ("K[]", "0\np\nq", ["0", "p", "q"], "t.csv:1: `0` is read as a value"),
+        ("int[]", "0\n3\n1", [0, 3, 1], None),
+        ("real[][]", "2020,2021\n1.5,2.5", [[2020, 2021], [1.5, 2.5]], "t.csv:1: this line is read as data"),
+        ("real[][]", ",2020,2021\n0,1.5,2\n1,3,4", [[1.5, 2], [3, 4]], None),
+        ("int option[][]", ",5,6\n1,2,3", [[None, 5, 6], [1, 2, 3]], None),
+        ("real[][]", ",Unnamed: 0.1,Unnamed: 0,a\n7,7,7,1.5", [[1.5]], None),
+        ("real[][]", '"a" "b"\n"1" 1.5 3\n"2" 2.5 4', [[1.5, 3], [2.5, 4]], "t.csv:1: the header is one cell short"),
+        ("{ a: int }[]", "a\tb\nx\t1\t3\ny\t2\t4", [{"a": 1}, {"a": 2}], "t.csv:1: the header is one cell short"),
+        ("real[]", 'xs\n1.5\n""\n2', [1.5, 2], "t.csv:3: this empty row is left out"),
+        ("int[][]", "a,b\n1,2\n,\n3,4", [[1, 2], [3, 4]], "t.csv:3: this empty row is left out"),
+        ("int[][]", "a,b\n1,2\n,\n,", [[1, 2]], None),
+        ("K[]", "xs\n1.23457E+11", ["1.23457E+11"], "t.csv:2: `1.23457E+11` looks like an id"),
+    ],
+)
+def test_a_guess_about_what_another_program_wrote_is_never_silent(read, save, type, content, expected, warns):
+    assert read(type, save(content)) == expected
+    assert [warning[: len(warns or "")] for warning in read.data.warnings] == ([warns] if warns else [])

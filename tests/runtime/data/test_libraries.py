@@ -121,6 +121,21 @@ def test_an_index_gives_labels(read, form):
     }
 
 
+@pytest.mark.usefixtures("save")
+@pytest.mark.parametrize("orient", ["columns", "records", "lines", "split", "table"])
+def test_a_frame_in_each_layout_of_json(read, orient):
+    def saved(frame):
+        frame.to_json("t.json", **({"orient": "records", "lines": True} if orient == "lines" else {"orient": orient}))
+        return "t.json"
+
+    frame = pd.DataFrame({"a": [1.5, 2.0], "b": [3.0, 4.0]}, [100, 307])
+    assert read("{ b: int }[]", saved(frame)) == [{"b": 3}, {"b": 4}]
+    assert read("real[][]", saved(frame)) == [[1.5, 3], [2, 4]]
+    assert read("(K * int)[]", saved(frame)) == [("1.5", 3), ("2", 4)]
+    assert read("real[]", saved(frame[["a"]])) == [1.5, 2]
+    assert read.error("{ a: int }[]", saved(frame)).startswith("t.json:1: error:")
+
+
 def test_a_range_index_is_counted_on_through_the_pieces(read, save):
     pd.DataFrame({"a": np.ones(5)}, pd.RangeIndex(10, 0, -2, name="n")).to_parquet("t.parquet")
     [input] = read.declare(xs="{ n: int }[]")

@@ -61,6 +61,13 @@ def test_a_small_file_that_unzips_to_gigabytes(read, save, name, start, repeated
     assert says in refusal(read, "real[]", save(content, name + ".gz"))
 
 
+@pytest.mark.parametrize(("repeated", "says"), [(b"\n", "empty lines"), (b"1", "line is longer"), (b'"\n1', "quote")])
+def test_a_streamed_file_that_never_ends_its_rows(read, save, repeated, says):
+    name = save(gzip.compress(b"xs\n1\n") + gzip.compress(repeated * MIB) * 2000)
+    with pytest.raises(DataError, match=says):
+        list(pieces(*read.declare(xs="real[]"), name, 1000))
+
+
 def test_a_stream_is_measured_before_it_is_held(read, monkeypatch):
     monkeypatch.setattr(limits, "HELD_BYTES", 48 * MIB)
     assert "would be held at once" in refusal(read, "real[]", io.BytesIO(gzip.compress(b"1\n" * MIB) * 25))
