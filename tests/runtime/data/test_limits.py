@@ -61,9 +61,11 @@ def test_a_small_file_that_unzips_to_gigabytes(read, save, name, start, repeated
     assert says in refusal(read, "real[]", save(content, name + ".gz"))
 
 
-@pytest.mark.parametrize(("repeated", "says"), [(b"\n", "empty lines"), (b"1", "line is longer"), (b'"\n1', "quote")])
-def test_a_streamed_file_that_never_ends_its_rows(read, save, repeated, says):
-    name = save(gzip.compress(b"xs\n1\n") + gzip.compress(repeated * MIB) * 2000)
+@pytest.mark.parametrize(
+    ("start", "repeated", "says"), [(b"", b"\n", "empty lines"), (b"", b"1", "line is longer"), (b'"', b"1\n", "quote")]
+)
+def test_a_streamed_file_that_never_ends_its_rows(read, save, start, repeated, says):
+    name = save(gzip.compress(b"xs\n1\n" + start) + gzip.compress(repeated * MIB) * 10)
     with pytest.raises(DataError, match=says):
         list(pieces(*read.declare(xs="real[]"), name, 1000))
 
