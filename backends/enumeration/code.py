@@ -37,7 +37,8 @@ class SharedState:
     `met` says where some observed real had an atom, a density, or a `peak`: a density or a Jacobian above 1.
     """
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Data, most_steps: int) -> None:
+        self.most_steps = most_steps
         self.data, self.nodes, self.steps = data, Nodes(), 0
         self.met: dict[Literal["atom", "density", "peak"], Span] = {}
         self.distributions: dict[Value, Any] = {}

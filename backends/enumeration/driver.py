@@ -64,10 +64,10 @@ class GeneralDriver:
         raise Beyond("there is not enough memory for the states of this program", self._code.main.span, hint)
 
     def evaluation(self, data: Data, options: Options, is_frugal: bool = False) -> Enumerator:
-        context, registers = SharedState(data), list(self._code.registers)
+        steps = min(options.max_steps or _STEPS, _FRUGAL_STEPS) if is_frugal else options.max_steps or _STEPS
+        context, registers = SharedState(data, steps), list(self._code.registers)
         for register, given in zip(self._code.inputs, self._program.inputs, strict=True):
             registers[register] = exchange.input_value(given, self._program, data, context.nodes, self._code.tags)
-        steps = min(options.max_steps or _STEPS, _FRUGAL_STEPS) if is_frugal else options.max_steps or _STEPS
         return Enumerator(registers, context, steps, limits.most_depth(options), self._code.is_trimmed)
 
     @np.errstate(all="ignore")

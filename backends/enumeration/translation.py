@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from funfer.backends import limits
 from funfer.backends.enumeration import distributions, draws, memoisation
 from funfer.backends.enumeration.arithmetic import ON_OTHERS, ON_REALS, Fault, count_of, item_of, length_of, same_length
 from funfer.backends.enumeration.code import (
@@ -209,6 +210,7 @@ class _Translation:
         """Items are gathered in a list, which costs the same at each turn. Of those only summed, the sum is kept."""
         out, span, count, link, tag = self.out, self.out.span, self.place(loop.count), object(), self.tags[x.type, 0]
         self._checked(count_of, count)
+        out.compute(partial(_foresee, span), CONTEXT, count, is_needed=True)
         position = out.move(out.constant(0), self.place(loop.position))
         is_summed, is_real = x in self._summed, loop.body.value.type == types.REAL
         gathered = out.move(out.constant((0.0 if is_real else 0) if is_summed else None), out.register())
@@ -354,6 +356,12 @@ def _label(index: types.Index, text: str, span: Span, context: SharedState) -> i
     if text not in members:
         raise DataError(f'the data has no `{index.name}` called "{text}"', span, did_you_mean(text, members))
     return members.index(text)
+
+
+def _foresee(span: Span, context: SharedState, turns: int) -> None:
+    """Each turn of a loop takes a step at least."""
+    if turns > context.most_steps:
+        raise limits.too_long(context.most_steps, span)
 
 
 def _spend_on(context: SharedState, array: Compound) -> None:

@@ -9,6 +9,7 @@ loop repeats that lead to it. A *fault site* is a point in the program at which 
 |---|---|
 | `machine` | a run's state, its heap, and how it stops; `m` is always the `Machine` |
 | `analysis`, `writer`, `fault_sites` | what the code generator knows of a program, and what it accumulates |
+| `least_steps` | a bound by which a program that is far too long is refused without running it |
 | `expressions`, `randomness`, `structure` | the code for each form of ANF, and for values of each type |
 | `variates`, `distributions`, `vectors`, `draws` | random numbers, and the named distributions built from them |
 | `choices` | one choice: drawn afresh, or recalled from the old trace |

@@ -13,6 +13,7 @@ from funfer.backends import limits, memory
 from funfer.backends.sampling import entry
 from funfer.backends.sampling.fault_sites import FaultSite
 from funfer.backends.sampling.inputs import Inputs
+from funfer.backends.sampling.least_steps import least_steps
 from funfer.backends.sampling.machine import (
     Estimates,
     Machine,
@@ -78,6 +79,10 @@ class Native:
         unit = Unit(self.program)
         return unit, entry.write(unit)
 
+    @cached_property
+    def least_steps(self) -> int:
+        return least_steps(self.program)
+
     @property
     def kernel(self) -> Kernel:
         return self._library["sampler"]
@@ -98,10 +103,15 @@ class Session:
     _settings: Settings = field(default_factory=Settings)
 
     def __post_init__(self) -> None:
+        self._most_steps, self._most_depth = self.options.max_steps or _STEPS, limits.most_depth(self.options)
+        if self.native.least_steps > max(self._most_steps, _STEPS):  # fewer are soon run, which finds the line
+            results = self.native.program.results
+            message = f"every run of this program would pass the limit of {self._most_steps:,} steps"
+            hint = "make fewer calls and repeats, or raise `--max-steps`"
+            raise limits.Endless(message, results[0].span if results else None, hint)
         self._kernel, self._unit = self.native.kernel, self.native.written[0]
         declared = (given.declaration for given in self.native.program.inputs)
         self._inputs = Inputs(declared, self._unit.lookups, self.data)
-        self._most_steps, self._most_depth = self.options.max_steps or _STEPS, limits.most_depth(self.options)
         self.most_output = output_words()
         self._has_texts = any(shape.is_spelled for shape in shapes(self.native.program))
 

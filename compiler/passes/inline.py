@@ -10,6 +10,7 @@ Afterwards every observation is an `ObserveEqual`.
 
 from collections import ChainMap, Counter
 from dataclasses import replace
+from itertools import islice
 from typing import TypeAlias
 
 from funfer.compiler.ir import anf, types
@@ -32,6 +33,7 @@ def inline(program: anf.Program) -> anf.Program:
 class _Inlining:
     def __init__(self) -> None:
         self._known: dict[anf.Atom, anf.Let] = {}
+        self._sizes: dict[anf.Atom, int] = {}
         self._copied = self._depth = 0
 
     def block(self, block: anf.Block, scope: ChainMap[anf.Atom, anf.Atom]) -> anf.Block:
@@ -60,7 +62,7 @@ class _Inlining:
         expression = self._copy(let.expression, scope)
         match expression:
             case anf.Apply(function, argument) if isinstance(known := self._meaning(function), anf.Lambda):
-                size = sum(1 for _ in walk(*known.body.bindings))
+                size = self._size(function, known)
                 fits = size <= _LARGEST_INLINED and self._copied + size <= _MOST_COPIED
                 if fits and self._depth + _height(known.body) <= _DEEPEST:
                     self._copied += size
@@ -78,6 +80,13 @@ class _Inlining:
         self._known[copy.variable] = copy
         out.append(copy)
         return anf.Const(None, types.UNIT) if isinstance(expression, anf.ObserveEqual) else copy.variable
+
+    def _size(self, function: anf.Atom, definition: anf.Lambda) -> int:
+        """The number of its bindings, counted only until it is too large to inline."""
+        if function not in self._sizes:
+            counted = islice(walk(*definition.body.bindings), _LARGEST_INLINED + 1)
+            self._sizes[function] = sum(1 for _ in counted)
+        return self._sizes[function]
 
     def _meaning(self, atom: anf.Atom) -> anf.Expression | None:
         return self._known[atom].expression if atom in self._known else None

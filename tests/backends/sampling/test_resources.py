@@ -10,6 +10,8 @@ import pytest
 
 import funfer
 from funfer.backends.sampling import driver, workspace
+from funfer.backends.sampling.least_steps import least_steps
+from funfer.compiler import frontend
 from funfer.runtime.errors import InferenceError
 
 NOISY = """let noisy k = query (
@@ -72,6 +74,24 @@ def test_inlined_calls_count_as_steps(infer):
     doubling = "".join(f"let f{i + 1} x = f{i} (f{i} x)\n" for i in range(14))
     with pytest.raises(InferenceError, match="limit of 5,000 steps"):
         infer(f"let f0 x = x + sample (Gaussian(0.0, 1.0))\n{doubling}f14 0.0", samples=1, max_steps=5000)
+
+
+def to_anf(text):
+    return frontend.to_anf(frontend.source_from_text(text, "m.fun"))
+
+
+@pytest.mark.parametrize("definition", ["let f{next} x = f{last} (f{last} x)\n", "let f{next} = twice f{last}\n"])
+def test_the_calls_of_every_run_are_counted_without_running(definition):
+    doubling = "".join(definition.format(next=i + 1, last=i) for i in range(40))
+    start = "let twice f x = f (f x)\nlet f0 x = x + sample (Gaussian(0.0, 1.0))\n"
+    assert 2**40 <= least_steps(to_anf(f"{start}{doubling}f40 0.0")) < 2**43
+    assert least_steps(to_anf(f"{start}{doubling}if sample (Bernoulli(0.0)) then f40 0.0 else 0.0")) < 100
+
+
+@pytest.mark.parametrize(("engine", "words"), [("importance", "every run"), ("exact", "limit of 35,000,000")])
+def test_a_loop_that_is_too_long_is_refused_before_it_starts(infer, engine, words):
+    with pytest.raises(InferenceError, match=words):
+        infer(COUNT + "Array.sum (Array.init 100000000000 (fun i -> count (sample (DiscreteUniform(2)))))", engine)
 
 
 def capped(tmp_path, text, megabytes, *options):
