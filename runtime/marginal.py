@@ -9,6 +9,7 @@ from typing import Any, SupportsIndex
 import numpy as np
 
 from funfer.runtime.answer import Floats
+from funfer.runtime.data import spellings
 from funfer.runtime.errors import did_you_mean, printable
 from funfer.runtime.locks import cached_property
 from funfer.runtime.results.as_table import table
@@ -133,6 +134,8 @@ class Marginal:
         if isinstance(key, str):
             if key in positions:
                 return positions[key]
+            if twin := spellings.by_plain_spelling(positions).get(spellings.plain(key)):
+                return positions[twin]
             hint = "its items are counted from 0" if self.labels[0] is None else did_you_mean(key, positions)
             raise KeyError(f"`{name}` has no label `{key}`" + (f"; {hint}" if hint else ""))
         if not isinstance(key, SupportsIndex):

@@ -174,6 +174,8 @@ def _respell(name: str, sightings: list[_Sighting], known: Mapping[str, int]) ->
     twins = spellings.by_plain_spelling(known) if has_twins else {}
     are_values = [spellings.are_printed_values(sighting.labels) for sighting in sightings]
     texts = {label for sighting in compress(sightings, map(not_, are_values)) for label in sighting.labels}
+    seen = {label for sighting in sightings for label in sighting.labels}
+    first_spellings: dict[str, str] = {}
     warnings: list[str] = []
     for sighting, is_values in zip(sightings, are_values, strict=True):
         # The label that each member has had in this column, in this piece of its file or in an earlier one.
@@ -185,7 +187,8 @@ def _respell(name: str, sightings: list[_Sighting], known: Mapping[str, int]) ->
                 plain = spellings.plain(label)
                 twin = twins.get(plain)
                 if twin is None:
-                    member = plain if is_values and label not in texts else label
+                    if is_values and label not in texts:
+                        member = plain if plain in seen else first_spellings.setdefault(plain, label)
                 elif written.get(twin, label) == label and (is_values or twin not in texts):
                     member = twin
                     if not (is_values or label == plain or warnings):

@@ -3,7 +3,8 @@
 The number 1.0 in a frame is the label `1`, but the frame's CSV file says `1.0`. Truth values and timestamps differ in
 the same way. The label of the value itself is its *plain* spelling. Labels with one plain spelling are *twins*.
 
-- A column that holds nothing but such printed values is read as those values.
+- A column that holds nothing but such printed values shares its members with their twins in other columns. A label
+  that meets no twin keeps its spelling.
 - A label whose twin is a member already is that member, under the name that the member has.
 - Twins that both stand in the data as text are different labels, as the versions `1` and `1.0` may be.
 """

@@ -16,6 +16,7 @@ import pytest
 import scipy.sparse
 import xarray as xr
 
+from funfer.runtime import data
 from funfer.runtime.data.streams import pieces
 
 
@@ -68,17 +69,23 @@ LABELS = {
 
 @pytest.mark.usefixtures("save")
 @pytest.mark.parametrize("kind", LABELS)
-def test_a_column_has_the_same_labels_in_every_form(read, kind):
+def test_a_column_names_the_same_members_in_every_form(read, kind):
+    """A text file's labels keep their spelling, unless the index has them in another."""
     column, labels, forms = LABELS[kind]
     frame = pd.DataFrame({"k": column, "n": [1, 2, 3]})
     gapped = frame.assign(k=frame.k.convert_dtypes() if kind in ("unsigned", "truths") else frame.k)
     gapped["k"] = gapped.k.where([True, False, True])
+
+    def found(type, table, form):
+        known = {"K": tuple(dict.fromkeys(labels))} if "csv" in form else {}
+        given = data.read(read.declare(xs=type), [], {"xs": FORMS[form](table)}, known)
+        assert not given.warnings
+        assert given.members["K"] == known.get("K", given.members["K"]), form
+        return [given.members["K"][position] for position in given.columns["xs"][-1].values]
+
     for form in forms:
-        assert [row["k"] for row in read("{ k: K }[]", FORMS[form](frame))] == labels, form
-        assert not read.data.warnings
-        assert [row["k"] for row in read("{ k: K option }[]", FORMS[form](gapped))] == [labels[0], None, labels[2]], (
-            form
-        )
+        assert found("{ k: K }[]", frame, form) == labels, form
+        assert found("{ k: K option }[]", gapped, form)[::2] == labels[::2], form
 
 
 INDEXES = {
@@ -116,8 +123,8 @@ def test_an_index_gives_labels(read, form):
     assert read("int[]", FORMS[form](years.rename_axis("xs"))) == [2000, 2002]
     months = pd.DataFrame({2020.0: [1, 2], 2021.0: [3, 4]}, pd.period_range("2024-01", periods=2, freq="M"))
     assert read("int[J][K]", FORMS[form](months)) == {
-        "2024-01": {"2020": 1, "2021": 3},
-        "2024-02": {"2020": 2, "2021": 4},
+        "2024-01": {"2020.0": 1, "2021.0": 3},
+        "2024-02": {"2020.0": 2, "2021.0": 4},
     }
 
 
