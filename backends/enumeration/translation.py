@@ -22,7 +22,7 @@ from funfer.backends.enumeration.code import (
     finish,
 )
 from funfer.backends.enumeration.fragment import ObservedDraw, holds_cell, holds_real, observed_draws, refuse_continuous
-from funfer.backends.enumeration.usage import UsageGraph, has_mutable_cells
+from funfer.backends.enumeration.usage import WHOLE, UsageGraph, has_mutable_cells
 from funfer.backends.enumeration.values import Compound, Value, part
 from funfer.backends.enumeration.weights import NEVER
 from funfer.backends.enumeration.writer import SegmentWriter
@@ -48,7 +48,7 @@ class Tags(dict[tuple[types.Type, int], Tag]):
 
 @dataclass(frozen=True)
 class TranslatedProgram:
-    """`inputs` are the registers of the program's inputs. If it `is_trimmed`, its stops have their `usages`."""
+    """`inputs` are the registers of the program's inputs. If it `is_trimmed`, its states hold unread parts."""
 
     main: Procedure
     registers: Registers
@@ -76,7 +76,9 @@ def translate(program: anf.Program) -> TranslatedProgram:
     finish(out.segments, out.fixed)
     if translation.graph:
         find_usages(out.segments, out.fixed, translation.graph)
-    return TranslatedProgram(main, out.registers, inputs, translation.tags, translation.graph is not None)
+    stops = (segment.exit for segment in out.segments if isinstance(segment.exit, Stop))
+    is_trimmed = any(usage is not WHOLE for stop in stops for usage in stop.usages)
+    return TranslatedProgram(main, out.registers, inputs, translation.tags, is_trimmed)
 
 
 class _Translation:

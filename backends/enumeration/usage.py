@@ -26,6 +26,7 @@ from funfer.compiler.ir.anf_walk import free, lets_of, operands, walk
 # A part of a tuple, a record or a variant is labelled by its case and its position. The other labels are these.
 ITEM, FORCED, _DRAWN, _RESULT = "item", "forced", "drawn", "result"
 _SHAPE = "shape"  # a variant's case or an array's length, which leads no further
+_MOST_COMPARED = 200  # states of the automaton, beyond which a usage is not recognised as whole
 
 
 @dataclass(eq=False)
@@ -63,8 +64,7 @@ class Usage:
         if self._graph is None:
             return self
         if label not in self._parts:
-            targets = (target for place in self._places for read, target in place.parts if read == label)
-            self._parts[label] = self._graph.usage(targets)
+            self._parts[label] = self._graph.usage(_targets(self._places, label))
         return self._parts[label]
 
     def __or__(self, other: Usage) -> Usage:
@@ -80,6 +80,11 @@ class Usage:
 
 
 WHOLE, UNREAD = Usage(None, frozenset()), Usage(None, frozenset())
+
+
+def _targets(places: Iterable[Place], label: Hashable) -> list[Place]:
+    """Where the part with this label goes."""
+    return [target for place in places for read, target in place.parts if read == label]
 
 
 def has_mutable_cells(program: anf.Program) -> bool:
@@ -98,7 +103,7 @@ class UsageGraph:
         self._whole = Place()  # all of a value that flows here is read
         self._block_values: dict[int, Place] = {}
         self._pending: list[tuple[Place, _Origin]] = []
-        self._usages: dict[frozenset[Place], Usage] = {}
+        self._usages: dict[frozenset[Place], Usage] = {frozenset(): UNREAD}
         self._flow(self._block(program.body, ChainMap()), self._whole)
         self._follow_origins()
 
@@ -107,6 +112,13 @@ class UsageGraph:
 
     def usage(self, places: Iterable[Place]) -> Usage:
         """Of a value that is at all these places."""
+        readers = self._readers(places)
+        if readers not in self._usages:
+            self._usages[readers] = WHOLE if self._read_everything(readers) else Usage(self, readers)
+        return self._usages[readers]
+
+    def _readers(self, places: Iterable[Place]) -> frozenset[Place]:
+        """The places to which a value flows from these, and at which something of it is read."""
         reached = set(places)
         pending = list(reached)
         while pending:
@@ -114,9 +126,25 @@ class UsageGraph:
             reached |= further
             pending += further
         if self._whole in reached:
-            return WHOLE
-        readers = frozenset(place for place in reached if place.parts)
-        return self._usages.setdefault(readers, Usage(self, readers)) if readers else UNREAD
+            return frozenset([self._whole])
+        return frozenset(place for place in reached if place.parts)
+
+    def _read_everything(self, readers: frozenset[Place]) -> bool:
+        """Whether they leave no part unread, as a walk along a list does. Then trimming would only cost time."""
+        seen, pending = {readers}, [readers]
+        while pending:
+            readers = pending.pop()
+            if not readers or len(seen) > _MOST_COMPARED:
+                return False
+            if self._whole in readers:
+                continue
+            origins = {origin for place in readers for origin in place.origins}
+            labels = {label for origin in origins for label, _ in origin.parts} - {_RESULT, _DRAWN}
+            inner = {self._readers(_targets(readers, label)) for label in labels}
+            inner |= {self._readers([captured]) for origin in origins for captured in origin.captured}
+            pending += inner - seen
+            seen |= inner
+        return True
 
     def _flow(self, source: Place, target: Place) -> None:
         if target not in source.flows_to:

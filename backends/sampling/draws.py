@@ -1,5 +1,6 @@
 """A named distribution at given parameters: checking them, drawing a value, and weighing an observed one."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Protocol
 
@@ -88,6 +89,15 @@ class NamedDistribution:
         n = self._parameters[-1] if self._family == "Wishart" else length(self._parameters[0])
         require_same_length(length(x), n, check)
         log_density = go_on(code, m, _VECTORS[self._family][1](code, m, x, *self._parameters)).bits(REAL)
+        # Parameters near the largest real make ∞ − ∞, which weighs nothing. An observed NaN stays an error.
+        is_overflow = code.cell(~(log_density <= math.inf))
+        with code.when(is_overflow.value):
+
+            def require_number(item: Value) -> None:
+                is_overflow.value &= item <= math.inf
+
+            self._each(x, FAMILIES[self._family].yields, require_number)
+        log_density = is_overflow.value.select(-math.inf, log_density)
         if self._family == "Wishart":
             return log_density, n * (n - 1) // 2, n * (n + 1) // 2
         return (log_density, 1, n - 1) if self._family == "Dirichlet" else (log_density, 0, n)

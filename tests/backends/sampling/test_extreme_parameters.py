@@ -13,6 +13,15 @@ ENGINES = pytest.mark.parametrize("engine", ["importance", "mh", "reference", "e
 SAME = "let rec after n x = if n = 0 then x else after (n - 1) x\n"
 
 
+@pytest.mark.parametrize(
+    "observation",
+    ["[| 0.3; 0.7 |] = sample (Dirichlet([| s; s |]))", "[| [| 1.0 |] |] = sample (Wishart(s, [| [| 1e200 |] |]))"],
+)
+def test_the_density_of_an_array_that_overflows_weighs_nothing(infer, engine, observation):
+    text = f"let huge = sample (Bernoulli(0.5))\nlet s = if huge then 1.7e308 else 1.0\nobserve ({observation})\nhuge"
+    assert infer(text, engine, samples=1000).huge.mean == 0.0
+
+
 def test_every_conversion_has_formulas():
     assert set(AS_GIVEN) == {(name, one.given) for name, family in FAMILIES.items() for one in family.conversions}
 
