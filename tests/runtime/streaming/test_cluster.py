@@ -17,7 +17,9 @@ from funfer.runtime.streaming.cluster import ClusterStore
 
 @pytest.fixture(scope="module")
 def client():
-    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    settings = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
+    # Even without a dashboard the scheduler serves HTTP, by default on a fixed port that may be taken.
+    settings |= {"dashboard_address": None, "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"}}
     with LocalCluster(processes=True, silence_logs=50, **settings) as local, Client(local) as client:
         yield client
 
