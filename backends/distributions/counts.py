@@ -120,8 +120,9 @@ class NegativeBinomial(Unbounded):
         where δ is Stirling's error. Both bases are near 1 when k is near the mean.
         """
         r, n = self.shape, k + self.shape
-        excess = (k - self.mean) / (r + self.mean)
-        log_first_base = _log_of_ratio(excess, log(n / (r + self.mean)))
+        half_sum = 0.5 * r + 0.5 * self.mean  # the sum itself may overflow
+        excess = 0.5 * (k - self.mean) / half_sum
+        log_first_base = _log_of_ratio(excess, log(0.5 * n / half_sum))
         log_second_base = _log_of_ratio(-excess * r / k, log_first_base + log(self.mean / k))
         errors = _stirling_error(n) - _stirling_error(r) - _stirling_error(k)
         return r * log_first_base + k * log_second_base + 0.5 * (log(r / n) - log(k)) - LOG_SQRT_TWO_PI + errors

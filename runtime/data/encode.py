@@ -51,6 +51,7 @@ class Encoder:
             positions = tables.data_columns(batch)
             if len(positions) == 1 and decided(locator, "arrays", lambda: _holds_arrays(batch.column(positions[0]))):
                 return self._array(item, *tables.column_of(batch, positions[0], locator))
+            self.warnings += tables.doubt_about_ids(batch, positions, locator)
             offsets, items = (
                 columns.even_offsets(len(batch), len(positions)),
                 self._across(item, batch, positions, locator),

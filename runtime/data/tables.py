@@ -19,6 +19,7 @@ Part = tuple[Batch, Locator]
 _NUMBERS = (int, float, np.floating, Decimal)
 _SAMPLE_ROWS = 200
 _ROW_NAMES = re.compile(r"|Unnamed: 0(\.\d+)?")  # pandas adds one each time that it reads and writes a file.
+_ID = re.compile(r"(?i:(.*[ _.-])?id|index|row)|.*[a-z]I[Dd]")
 UNNAMED_LEVEL = re.compile(r"__index_level_\d+__")
 """What Arrow calls a level of a pandas index that has no name."""
 
@@ -42,6 +43,17 @@ def data_columns(table: RecordBatch) -> list[int]:
         (at for at, name in enumerate(names) if name != f"Unnamed: {at}" and not _ROW_NAMES.fullmatch(name)), 0
     )
     return [at for at in range(max(table.levels, first_named), len(names)) if not UNNAMED_LEVEL.fullmatch(names[at])]
+
+
+def doubt_about_ids(table: RecordBatch, positions: Sequence[int], locator: Locator) -> list[str]:
+    """A warning if these columns of a matrix start with what looks like a named index, which a file does not mark."""
+    first = table.names[positions[0]] if len(positions) > 1 else ""
+    if not _ID.fullmatch(first) or _ID.fullmatch(table.names[positions[1]]):
+        return []
+    root = root_of(locator)
+    return [
+        f"{root.place(())}: the column {show(first)} is read as data of `{root.name}`; remove it if it names the rows"
+    ]
 
 
 def value_columns(table: RecordBatch, name: str) -> list[int]:

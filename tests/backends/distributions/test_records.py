@@ -261,3 +261,9 @@ def test_a_weibull_s_variance_keeps_its_digits(shape):
 
 def test_student_t_tends_to_the_gaussian():
     assert log_density(made(StudentT, 1e15, 0.0, 1.0), 1.5) == pytest.approx(stats.norm.logpdf(1.5), abs=1e-12)
+
+
+def test_a_negative_binomial_whose_mean_and_shape_overflow_their_sum(tabulate):
+    """With p = ½, the factor 2⁻ʳ is all that a double can show of the probability."""
+    [found] = tabulate(lambda k, mean, r: NegativeBinomial(mean, r).log_density(k), [3.0], 1.7e308, 1.7e308)
+    assert found == pytest.approx(-1.7e308 * math.log(2), rel=1e-12)

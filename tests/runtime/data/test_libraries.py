@@ -251,3 +251,12 @@ def test_values_of_other_libraries(read, type, value, expected):
 )
 def test_values_that_would_be_misread_are_refused(read, type, value, says):
     assert says in read.error(type, value)
+
+
+@pytest.mark.parametrize(
+    ("header", "is_doubted"),
+    [("id,a", True), ("user_id,a", True), ("PatientID,a", True), ("paid,a", False), ("from_id,to_id", False)],
+)
+def test_a_matrix_that_may_start_with_a_named_index(read, save, header, is_doubted):
+    assert read("int[][]", save(f"{header}\n100,1\n307,2\n")) == [[100, 1], [307, 2]]
+    assert any("if it names the rows" in warning for warning in read.data.warnings) == is_doubted
