@@ -29,6 +29,7 @@ __all__ = [
     "compile",
     "install_import_hook",
     "load",
+    "to_json",
 ]
 
 # Importing `funfer.runtime` runs this file too, and must not pay for the compiler; nor `funfer --help` for NumPy.
@@ -39,13 +40,14 @@ _HOMES = {
     "compile": "funfer.model",
     "install_import_hook": "funfer.building.importing",
     "load": "funfer.model",
+    "to_json": "funfer.runtime.posterior",
 }
 
 if TYPE_CHECKING:
     from funfer.building.importing import install_import_hook
     from funfer.model import Model, compile, load
     from funfer.runtime.marginal import Marginal
-    from funfer.runtime.posterior import Posterior
+    from funfer.runtime.posterior import Posterior, to_json
 
     __version__: str
 else:

@@ -22,11 +22,11 @@ from typing import TYPE_CHECKING, Any
 from funfer.backends.engines.catalogue import LIBRARY
 from funfer.engines import NAMED
 from funfer.runtime import fingerprint, payload
-from funfer.runtime.errors import Source
+from funfer.runtime.errors import CompileError, Source, did_you_mean
 from funfer.runtime.generated import received
 from funfer.runtime.locks import COMPILING, cached_property
 from funfer.runtime.native import cache
-from funfer.runtime.program import Chosen, DataDeclarations, Program
+from funfer.runtime.program import Chosen, DataDeclarations, Program, is_within
 from funfer.runtime.stored import StoredChoice, with_fall_back
 
 if TYPE_CHECKING:
@@ -34,15 +34,19 @@ if TYPE_CHECKING:
     from funfer.compiler.pipeline import Stages
 
 _QUESTIONS_KEPT = 32
+_RESULTS_LISTED = 20
 
 
 class Compiled(Program):
-    """Making one raises `CompileError` if the model has a fault."""
+    """Making one raises `CompileError` if the model has a fault. If `only` names any results, it has no others."""
 
-    def __init__(self, source: Source, given: Sequence[str] = (), prob: Sequence[str] = ()) -> None:
+    def __init__(
+        self, source: Source, given: Sequence[str] = (), prob: Sequence[str] = (), only: tuple[str, ...] = ()
+    ) -> None:
         start = perf_counter()
         self.source, self.given, self.prob = source, tuple(given), tuple(prob)
-        # `given` and `prob` change the program, so each set of them is compiled on its own.
+        self._only = only
+        # `given`, `prob` and `only` change the program, so each set of them is compiled on its own.
         self._asked = lru_cache(_QUESTIONS_KEPT)(partial(Compiled, source))
         self._reformatted = lru_cache(1)(partial(_keyed_as, source, self.given, self.prob))
         signature = self._recall("signature")
@@ -58,7 +62,8 @@ class Compiled(Program):
     def program(self) -> anf.Program:
         from funfer.compiler import frontend
 
-        return frontend.to_anf(self.source, given=self.given, prob=self.prob)
+        whole = frontend.to_anf(self.source, given=self.given, prob=self.prob)
+        return replace(whole, results=tuple(one for one in whole.results if self.is_reported(one.name, self._only)))
 
     @cached_property
     def stages(self) -> Stages:
@@ -89,6 +94,17 @@ class Compiled(Program):
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Compiled:
         return self._asked(self.given + given, tuple(dict.fromkeys(self.prob + prob)))
 
+    def reporting(self, names: tuple[str, ...]) -> Compiled:
+        for name in names:
+            if not any(is_within(result, name) for result in self.result_names):
+                some = ", ".join(f"`{result}`" for result in self.result_names[:_RESULTS_LISTED]) or "none"
+                more = " and more" * (len(self.result_names) > _RESULTS_LISTED)
+                hint = did_you_mean(name, self.result_names) or f"its results are {some}{more}"
+                raise CompileError(f"the model has no result `{name}`", hint=hint)
+        if all(self.is_reported(result, names) for result in self.result_names):
+            return self
+        return self._asked(self.given, self.prob, tuple(sorted(set(names))))
+
     def reformatted_from(self, text: str) -> Compiled | None:
         return self._reformatted(text)
 
@@ -98,7 +114,9 @@ class Compiled(Program):
     def _key(self, entry: str) -> tuple[str, ...] | None:
         """`None` where Funfer runs without its source, and so cannot tell its own entries from another version's."""
         version = fingerprint.whole()
-        model = json.dumps([self.source.name, self.source.text, self.source.keyed_as, self.given, self.prob])
+        model = json.dumps(
+            [self.source.name, self.source.text, self.source.keyed_as, self.given, self.prob, self._only]
+        )
         return None if version is None else ("program", version, entry, model)
 
     def _recall(self, entry: str) -> Any:

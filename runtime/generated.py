@@ -63,6 +63,9 @@ class _Restored(Program):
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
         return self._compiled.asking(given, prob)
 
+    def reporting(self, names: tuple[str, ...]) -> Program:
+        return self._compiled.reporting(names)
+
     def reformatted_from(self, text: str) -> Program | None:
         return self._compiled.reformatted_from(text)
 

@@ -51,15 +51,26 @@ def infer(
     """
     if not options.files:
         data.refuse_paths(program.inputs, inputs)
+    if options.results:
+        program.reporting(tuple(options.results))  # a wrong name is refused before any rows are read
     is_batched = (
         options.batch_rows is not None or options.scheduler is not None or any(map(is_distributed, inputs.values()))
     )
     if is_batched or past is not None or options.resume is not None or options.save is not None:
-        return _infer_streaming(program, inputs, engine, options, past, is_batched)
+        return _as_asked(_infer_streaming(program, inputs, engine, options, past, is_batched), program, options)
     # The data comes first: its faults are quick to find, and hold whichever engine is chosen.
     start = perf_counter()
     columns = program.read(inputs)
     return Fit(program, engine, options).on(columns, perf_counter() - start)
+
+
+def _as_asked(report: Report, program: Program, options: Options) -> Report:
+    """Without the results that `options` leaves out. A fit that continues from other rows has computed them all."""
+    summaries = report.answer.summaries
+    report.answer.summaries = {
+        name: summary for name, summary in summaries.items() if program.is_reported(name, options.results)
+    }
+    return report
 
 
 def _infer_streaming(
@@ -133,7 +144,9 @@ class Fit:
 
     def _run(self, columns: schema.Data, read_seconds: float = 0.0, successor: Fit | None = None) -> Report:
         start = perf_counter()
-        chosen = self.program.chosen(self.engine)
+        is_narrowed = self.options.results and not self.past
+        program = self.program.reporting(tuple(self.options.results)) if is_narrowed else self.program
+        chosen = program.chosen(self.engine)
         prepared = perf_counter()
         with blas.limited_to(self.options.threads):
             answer = self._continued(columns, self.past) if self.past else chosen.runner.run(columns, self.options)
@@ -164,7 +177,8 @@ class Fit:
         return answer
 
     def _again(self, columns: schema.Data, given: Sequence[str], prob: Sequence[str]) -> Report:
-        return replace(self, program=self.program.asking(tuple(given), tuple(prob)))._run(columns)
+        program = self.program.asking(tuple(given), tuple(prob))
+        return _as_asked(replace(self, program=program)._run(columns), program, self.options)
 
     def update(self, past: Checkpoint, first: object, named: Mapping[str, object], options: Options | None) -> Report:
         """The `past` includes whatever file was resumed, so options that still name the file do not go back to it."""

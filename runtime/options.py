@@ -30,6 +30,7 @@ class Options:
     - `threads`: at most this many; `None` is the cores that the process may use.
     - `given`: Fun expressions over the result's names, each one more `observe`.
     - `prob`: such expressions, each of which becomes a `bool` marginal named by its text.
+    - `results`: report only the results with these names, and each `prob`. With none, all are reported.
     - `save`, `resume`: a file in which to store what was learned, and one from which to continue.
     - `batch_rows`: hold only so many rows at a time. `max_sweeps` then counts passes over the batches.
     - `scheduler`: a Dask `Client`, or its scheduler's address, over whose workers to spread the batches.
@@ -49,6 +50,7 @@ class Options:
     threads: int | None = None
     given: Sequence[str] = ()
     prob: Sequence[str] = ()
+    results: Sequence[str] = ()
     save: str | os.PathLike[str] | None = None
     resume: str | os.PathLike[str] | None = None
     batch_rows: int | None = None
@@ -75,7 +77,8 @@ class Options:
             if getattr(self, name) is not None:
                 plain[name] = _whole(name, getattr(self, name), 1)
         for name in ("given", "prob"):
-            plain[name] = _expressions(name, getattr(self, name))
+            plain[name] = _texts(name, getattr(self, name), "a Fun expression")
+        plain["results"] = _texts("results", self.results, "a result's name")
         for name, value in plain.items():
             object.__setattr__(self, name, value)
 
@@ -103,9 +106,9 @@ def _whole(name: str, value: object, least: int) -> int:
     return int(value)
 
 
-def _expressions(name: str, value: object) -> tuple[str, ...]:
+def _texts(name: str, value: object, what: str) -> tuple[str, ...]:
     if isinstance(value, str):
         return (value,)
     if not isinstance(value, Sequence) or not all(isinstance(text, str) for text in value):
-        raise TypeError(f"{name} must be a Fun expression as text, or a list of them, not {value!r}")
+        raise TypeError(f"{name} must be {what} as text, or a list of them, not {value!r}")
     return tuple(value)

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, Self, TypeVar, overload
+from types import MethodType
+from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, cast, overload
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from funfer.runtime.options import Options
 from funfer.runtime.results.as_table import as_table, status, table
 from funfer.runtime.results.report import LabelledResult, Report
 
+Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 P = TypeVar("P", bound="Posterior")
 
@@ -98,6 +100,26 @@ class Results:
         return f"there is no result `{self._prefix}{name}`; {did_you_mean(name, self) or f'the results are {known}'}"
 
 
+class _UnlessAResult(Generic[Arguments, T]):
+    """A method that a result of the same name hides, so that adding it changes no program that reads such a result."""
+
+    def __init__(self, method: Callable[Concatenate[Posterior, Arguments], T]) -> None:
+        self._method, self.__doc__ = method, method.__doc__
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, posterior: Posterior | None, owner: type) -> Callable[Arguments, T]:
+        found: Any
+        if posterior is None:
+            found = self._method
+        elif self._name in posterior:
+            found = posterior[self._name]
+        else:
+            found = MethodType(self._method, posterior)
+        return cast("Callable[Arguments, T]", found)
+
+
 class Posterior(Results):
     """The marginal of each result, as `posterior["skill"]` or `posterior.skill`, and how far to trust them.
 
@@ -170,6 +192,11 @@ class Posterior(Results):
         """Stores what was learned, for `resume`. The file is replaced whole or not at all."""
         self._required(self._report.resumable).saving_to(path)()
 
+    @_UnlessAResult
+    def to_json(self) -> str:
+        """What `funfer run --json` prints."""
+        return to_json(self)
+
     def to_pandas(self) -> Any:
         """A `DataFrame` of all results, with a row per item and a row per value of a discrete item."""
         from funfer.runtime.results.as_pandas import long_table
@@ -217,6 +244,13 @@ class Posterior(Results):
         if part is None:
             raise InferenceError("this posterior is a copy without its model and data", hint="ask the original")
         return part
+
+
+def to_json(posterior: Posterior) -> str:
+    """As `posterior.to_json()`, which a result of that name hides."""
+    from funfer.runtime.results.as_json import as_json
+
+    return as_json(posterior._report)
 
 
 @overload

@@ -71,6 +71,13 @@ class Program(ABC):
         """This program with more observations and more results."""
 
     @abstractmethod
+    def reporting(self, names: tuple[str, ...]) -> Program:
+        """This program with only these results and its `prob`. An unknown name is a `CompileError`.
+
+        It cannot stand in for this one in batches or saved posteriors, since leaving draws out changes others' keys.
+        """
+
+    @abstractmethod
     def reformatted_from(self, text: str) -> Program | None:
         """This program with its variables keyed as that text's are, or `None` if that is not the same program."""
 
@@ -79,6 +86,10 @@ class Program(ABC):
         given = tuple(text for text in given if text not in self.given)
         prob = tuple(text for text in prob if text not in self.prob)
         return self.asking(given, prob) if given or prob else self
+
+    def is_reported(self, result: str, names: Sequence[str]) -> bool:
+        """Whether a run that asks for these names reports the result."""
+        return not names or result in self.prob or any(is_within(result, name) for name in names)
 
     def read(
         self,
@@ -121,6 +132,11 @@ class Program(ABC):
             raise obstacles[0].error()
         hint = "only `ep` and `vmp` can learn from batches of rows"
         raise InferenceError(refusals[0].message, refusals[0].span, hint)
+
+
+def is_within(result: str, name: str) -> bool:
+    """Whether the name is the result's, or that of a record or tuple which holds it."""
+    return result == name or result.startswith(f"{name}.")
 
 
 def is_distributed(value: object) -> bool:

@@ -17,7 +17,7 @@ from funfer.backends.sampling.runs import Task
 from funfer.backends.sampling.samples import Samples, read
 from funfer.compiler.ir import types
 from funfer.compiler.pipeline import Stages
-from funfer.runtime.diagnostics.mixing import mixing
+from funfer.runtime.diagnostics.mixing import effective_size, r_hat
 
 _CHAINS = 4
 _LEAST_WARM_UP = 500
@@ -54,14 +54,14 @@ class Metropolis(Sampler):
             return None
         lengths = np.bincount(found.sources, found.weights, _CHAINS).astype(int)
         diagnoses = list(_diagnose(found, lengths[lengths > 0]))
-        r_hat, worst = max(((one.r_hat, one.result) for one in diagnoses), default=(1.0, ""))
+        worst_r_hat, worst = max(((one.r_hat, one.result) for one in diagnoses), default=(1.0, ""))
         effective = min((one.effective for one in diagnoses), default=float(lengths.sum()))
         doubts = []
         if lengths.min() < lengths.max():
             doubts.append("some chains found no run that fits the observations; raise `--samples`")
-        if r_hat > _MOST_R_HAT:
-            doubts.append(f"its chains disagree about `{worst}`, with an R-hat of {r_hat:.3g}; raise `--samples`")
-        note = f"{samples:,} steps in {_CHAINS} chains, R-hat {r_hat:.3f}"
+        if worst_r_hat > _MOST_R_HAT:
+            doubts.append(f"its chains disagree about `{worst}`, with an R-hat of {worst_r_hat:.3g}; raise `--samples`")
+        note = f"{samples:,} steps in {_CHAINS} chains, R-hat {worst_r_hat:.3f}"
         return Round(found.tables, found.weights / lengths.sum(), effective, None, note, tuple(doubts))
 
 
@@ -103,10 +103,9 @@ def _diagnose(found: Samples, lengths: NDArray[Any]) -> Iterator[_Diagnosis]:
                 continue
             chains = (quantity - quantity[0])[rows]
             batch_means = chains.reshape(len(rows), -1, batch_size).mean(axis=2)
-            r_hat, effective_batches = mixing(batch_means)
             batch_variance = batch_means.var()
-            effective = effective_batches * chains.var() / batch_variance if batch_variance else rows.size
-            yield _Diagnosis(table.shape.name, r_hat, min(rows.size, effective))
+            effective = effective_size(batch_means) * chains.var() / batch_variance if batch_variance else rows.size
+            yield _Diagnosis(table.shape.name, r_hat(batch_means), min(rows.size, effective))
 
 
 def _rows_by_step(times_kept: NDArray[Any], lengths: NDArray[Any], batch_size: int) -> NDArray[np.intp]:

@@ -34,6 +34,9 @@ def declare(parser: argparse.ArgumentParser) -> None:
     learning.add_argument("--batch-rows", type=int, metavar="N", help="hold only N rows at a time")
     learning.add_argument("--scheduler", metavar="ADDRESS", help="spread the batches over this Dask cluster")
     output = parser.add_argument_group("output")
+    output.add_argument(
+        "--result", action="append", dest="results", metavar="NAME", help="work out and report only this; repeats"
+    )
     output.add_argument("--json", action="store_true", help="print JSON in place of the table")
     output.add_argument("-o", "--output", metavar="FILE", help="also write every item to a .json or .csv file")
     output.add_argument("--plot", metavar="FILE", help="also draw the results in a .png, .svg or .pdf file")

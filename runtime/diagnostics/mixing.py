@@ -6,32 +6,68 @@ variances, B the variance of their means, and cₜ the mean of their autocovaria
     V = W (n − 1) / n + B,    R-hat = √(V / W),    ρₜ = 1 − (W − cₜ) / V,
 
 and the effective sample size is the number of draws over the autocorrelation time, τ = 2 Σₜ ρₜ − 1 from t = 0.
-The draws are used as they are, without the paper's normalisation of their ranks.
+
+R-hat is taken of the draws' *normal scores*, Φ⁻¹((rank − 3/8) / (count + 1/4)), which have a variance however heavy the
+tails are. It is taken again of those of the *folded* draws, |x − median|, which differ between chains that agree in
+location but not in spread. The larger counts. The effective size is of the draws as they are, since it is to say how
+well their mean is known.
 """
 
 import numpy as np
+from scipy.special import ndtri
 
 from funfer.runtime.answer import Floats
 
 
-def mixing(chains: Floats) -> tuple[float, float]:
-    """The split R-hat and the effective sample size of one quantity, which has a row per chain."""
-    n = chains.shape[1] // 2
+def r_hat(chains: Floats) -> float:
+    """The rank-normalised, folded, split R-hat of one quantity, which has a row per chain."""
+    parts = _halves(chains)
+    if parts.shape[1] < 2:
+        return np.inf
+    folded = np.abs(parts - np.median(parts))
+    return max(_spread_ratio(_normal_scores(parts)), _spread_ratio(_normal_scores(folded)))
+
+
+def effective_size(chains: Floats) -> float:
+    """How many independent draws would estimate the quantity's mean as well."""
+    # It depends on neither location nor scale, so the draws are brought to where their squares cannot overflow.
+    parts = _halves(chains) - chains[0, 0]
+    n = parts.shape[1]
     if n < 2:
-        return np.inf, 1.0
-    # Neither statistic depends on location or scale, so the draws are brought to where their squares cannot overflow.
-    parts = (chains[:, : 2 * n] - chains[0, 0]).reshape(-1, n)
+        return 1.0
     if not parts.any():
-        return 1.0, float(chains.size)
+        return float(chains.size)
     parts /= np.abs(parts).max()
 
     means = parts.mean(axis=1)
     autocovariances = _mean_autocovariances(parts - means[:, None])
     within = autocovariances[0] * n / (n - 1)
     pooled = autocovariances[0] + means.var(ddof=1)
-    r_hat = float(np.sqrt(pooled / within)) if within > 0.0 else np.inf
     autocorrelations = 1.0 - (within - autocovariances) / pooled
-    return r_hat, parts.size / _autocorrelation_time(autocorrelations)
+    return float(parts.size / _autocorrelation_time(autocorrelations))
+
+
+def _halves(chains: Floats) -> Floats:
+    """Two rows for each chain. The last draw is left out if their number is odd."""
+    n = chains.shape[1] // 2
+    return chains[:, : 2 * n].reshape(2 * len(chains), n)
+
+
+def _normal_scores(parts: Floats) -> Floats:
+    """Equal draws share the mean of their ranks, which count from 1."""
+    _, which, ties = np.unique(parts.ravel(), return_inverse=True, return_counts=True)
+    ranks = np.cumsum(ties) - (ties - 1) / 2
+    scores: Floats = ndtri((ranks - 3 / 8) / (parts.size + 1 / 4))
+    return scores[which].reshape(parts.shape)
+
+
+def _spread_ratio(parts: Floats) -> float:
+    """√(V / W). Parts that never move agree if they all stand at one value."""
+    if (parts == parts[:, :1]).all():
+        return 1.0 if (parts == parts[0, 0]).all() else np.inf
+    n = parts.shape[1]
+    within, between = parts.var(axis=1, ddof=1).mean(), parts.mean(axis=1).var(ddof=1)
+    return float(np.sqrt((n - 1) / n + between / within))
 
 
 def _mean_autocovariances(centred: Floats) -> Floats:

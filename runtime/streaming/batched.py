@@ -68,7 +68,8 @@ def fit_batches(
     scheduler = options.scheduler
     if scheduler is None and any(map(is_distributed, inputs.values())):
         scheduler = current_client()
-    has_row_results = any(group.results for group in learning.split.groups if group.is_observed)
+    of_rows = [name for group in learning.split.groups if group.is_observed for name in group.results]
+    has_row_results = any(learning.program.is_reported(name, options.results) for name in of_rows)
     with ExitStack() as stack:
         store = stack.enter_context(BatchStore() if scheduler is None else ClusterStore(scheduler))
         reader = BatchReader(learning.program, store, options.batch_rows, learning.members)

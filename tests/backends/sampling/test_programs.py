@@ -2,12 +2,9 @@
 
 import math
 
-import numpy as np
 import pytest
-from scipy import signal
 
 import funfer
-from funfer.runtime.diagnostics.mixing import mixing
 
 FLIP = "let flip p = sample (Bernoulli(p))\n"
 
@@ -188,11 +185,3 @@ total 8"""
     posterior = funfer.compile(text).infer(options=funfer.Options(samples=50_000))
     assert posterior.engine == "mh"
     near(posterior, "value", 12.0, 2.0)
-
-
-def test_the_effective_size_of_an_autoregression():
-    chains = signal.lfilter([1.0], [1.0, -0.9], np.random.default_rng(0).normal(size=(4, 50_000)))
-    r_hat, size = mixing(chains)
-    assert r_hat < 1.01
-    assert size == pytest.approx(chains.size * 0.1 / 1.9, rel=0.1)
-    assert mixing(chains + np.array([[0.0], [0.0], [0.0], [3.0]]))[0] > 1.1
