@@ -26,6 +26,8 @@ __all__ = [
     "Model",
     "Options",
     "Posterior",
+    "accuracy",
+    "accuracy_note",
     "compile",
     "install_import_hook",
     "load",
@@ -37,6 +39,8 @@ _HOMES = {
     "Marginal": "funfer.runtime.marginal",
     "Model": "funfer.model",
     "Posterior": "funfer.runtime.posterior",
+    "accuracy": "funfer.runtime.posterior",
+    "accuracy_note": "funfer.runtime.posterior",
     "compile": "funfer.model",
     "install_import_hook": "funfer.building.importing",
     "load": "funfer.model",
@@ -47,7 +51,7 @@ if TYPE_CHECKING:
     from funfer.building.importing import install_import_hook
     from funfer.model import Model, compile, load
     from funfer.runtime.marginal import Marginal
-    from funfer.runtime.posterior import Posterior, to_json
+    from funfer.runtime.posterior import Posterior, accuracy, accuracy_note, to_json
 
     __version__: str
 else:

@@ -169,7 +169,9 @@ class Fit:
 
     def _continued(self, columns: schema.Data, past: Checkpoint) -> Answer:
         answer = self.learner.run(columns, self.options, past.message)
-        answer.exact &= past.is_exact
+        doubts = self.learner.plan.split.doubts(past.members, columns.members)
+        answer.exact &= past.is_exact and not doubts
+        answer.warnings += doubts
         if past.is_rounded and ROUNDED not in answer.warnings:
             answer.warnings += (ROUNDED,)
         if not past.converged:

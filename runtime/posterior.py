@@ -6,8 +6,8 @@ import os
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from types import MethodType
-from typing import Any, Concatenate, Generic, ParamSpec, Self, TypeVar, cast, overload
+from functools import partial
+from typing import Any, Generic, Self, TypeVar, cast, overload
 
 import numpy as np
 
@@ -15,9 +15,8 @@ from funfer.runtime.errors import ConvergenceWarning, InferenceError, did_you_me
 from funfer.runtime.marginal import Marginal
 from funfer.runtime.options import Options
 from funfer.runtime.results.as_table import as_table, status, table
-from funfer.runtime.results.report import LabelledResult, Report
+from funfer.runtime.results.report import Accuracy, LabelledResult, Report
 
-Arguments = ParamSpec("Arguments")
 T = TypeVar("T")
 P = TypeVar("P", bound="Posterior")
 
@@ -100,24 +99,24 @@ class Results:
         return f"there is no result `{self._prefix}{name}`; {did_you_mean(name, self) or f'the results are {known}'}"
 
 
-class _UnlessAResult(Generic[Arguments, T]):
-    """A method that a result of the same name hides, so that adding it changes no program that reads such a result."""
+class _UnlessAResult(Generic[T]):
+    """A property that a result of the same name hides, so that adding it breaks no program with such a result."""
 
-    def __init__(self, method: Callable[Concatenate[Posterior, Arguments], T]) -> None:
-        self._method, self.__doc__ = method, method.__doc__
+    def __init__(self, compute: Callable[[Posterior], T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
 
-    def __get__(self, posterior: Posterior | None, owner: type) -> Callable[Arguments, T]:
-        found: Any
+    def __get__(self, posterior: Posterior | None, owner: type) -> T:
         if posterior is None:
-            found = self._method
-        elif self._name in posterior:
-            found = posterior[self._name]
-        else:
-            found = MethodType(self._method, posterior)
-        return cast("Callable[Arguments, T]", found)
+            return cast(T, self)
+        return cast(T, posterior[self._name]) if self._name in posterior else self._compute(posterior)
+
+
+def hides_result(name: str) -> bool:
+    """Whether an attribute of `Posterior` keeps a result of this name from being one."""
+    return hasattr(Posterior, name) and not isinstance(getattr(Posterior, name), _UnlessAResult)
 
 
 class Posterior(Results):
@@ -137,6 +136,16 @@ class Posterior(Results):
     def exact(self) -> bool:
         """Whether the engine made no approximation."""
         return bool(self._report.answer.exact)
+
+    @_UnlessAResult
+    def accuracy(self) -> Accuracy:
+        """How far the answer can be trusted."""
+        return accuracy(self)
+
+    @_UnlessAResult
+    def accuracy_note(self) -> str:
+        """The evidence for the answer, or the doubt about it."""
+        return accuracy_note(self)
 
     @property
     def converged(self) -> bool:
@@ -193,9 +202,9 @@ class Posterior(Results):
         self._required(self._report.resumable).saving_to(path)()
 
     @_UnlessAResult
-    def to_json(self) -> str:
-        """What `funfer run --json` prints."""
-        return to_json(self)
+    def to_json(self) -> Callable[[], str]:
+        """Call it for what `funfer run --json` prints."""
+        return partial(to_json, self)
 
     def to_pandas(self) -> Any:
         """A `DataFrame` of all results, with a row per item and a row per value of a discrete item."""
@@ -244,6 +253,16 @@ class Posterior(Results):
         if part is None:
             raise InferenceError("this posterior is a copy without its model and data", hint="ask the original")
         return part
+
+
+def accuracy(posterior: Posterior) -> Accuracy:
+    """As `posterior.accuracy`, which a result of that name hides."""
+    return posterior._report.accuracy
+
+
+def accuracy_note(posterior: Posterior) -> str:
+    """As `posterior.accuracy_note`, which a result of that name hides."""
+    return posterior._report.accuracy_note
 
 
 def to_json(posterior: Posterior) -> str:

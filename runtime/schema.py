@@ -76,11 +76,18 @@ class Input:
 
 @dataclass(frozen=True)
 class Leaf:
-    """`path` holds the fields, tuple positions (from 1) and cases that lead here; `rank` counts the arrays."""
+    """`path` holds the fields, tuple positions (from 1) and cases that lead here.
+
+    `axes` has the index of each array on the way, or `None` for one that is counted.
+    """
 
     path: tuple[str, ...]
     type: Scalar | Index
-    rank: int
+    axes: tuple[Index | None, ...]
+
+    @property
+    def rank(self) -> int:
+        return len(self.axes)
 
 
 @dataclass(frozen=True)
@@ -116,20 +123,20 @@ def option_of(type: Type) -> Type | None:
     return type.cases[1][1] if isinstance(type, Choice) and type.name == "option" else None
 
 
-def leaves(type: Type, path: tuple[str, ...] = (), rank: int = 0) -> Iterator[Leaf]:
+def leaves(type: Type, path: tuple[str, ...] = (), axes: tuple[Index | None, ...] = ()) -> Iterator[Leaf]:
     match type:
         case Scalar() | Index():
-            yield Leaf(path, type, rank)
+            yield Leaf(path, type, axes)
         case Tuple(items):
             for position, item in enumerate(items, 1):
-                yield from leaves(item, (*path, str(position)), rank)
+                yield from leaves(item, (*path, str(position)), axes)
         case Record(fields):
             for name, item in fields:
-                yield from leaves(item, (*path, name), rank)
-        case Array(item):
-            yield from leaves(item, path, rank + 1)
+                yield from leaves(item, (*path, name), axes)
+        case Array(item, index):
+            yield from leaves(item, path, (*axes, index))
         case Choice(name, cases):
-            yield Leaf(path, Index(name, tuple(case for case, _ in cases)), rank)
+            yield Leaf(path, Index(name, tuple(case for case, _ in cases)), axes)
             for case, payload in cases:
                 if payload is not None:
-                    yield from leaves(payload, (*path, case), rank)
+                    yield from leaves(payload, (*path, case), axes)

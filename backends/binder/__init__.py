@@ -21,6 +21,7 @@ are the same for every model.
 | `nonlinear_sites` | the factors that EP integrates by quadrature |
 | `quadratics`, `mixtures` | Gaussian factors and mixtures, as VMP takes them |
 | `batchable`, `variable_keys` | which rows can be fitted in batches, and names for the variables that they share |
+| `whole_indexes` | the indexes that cannot gain members in an update without a warning |
 | `loops`, `prefetch` | the memory of loops, and hints to the CPU's cache |
 
 `runtime/abi/binding.py` describes what is written, and `evaluator/heap.py` how a subroutine reports a fault.

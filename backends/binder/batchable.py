@@ -15,6 +15,7 @@ from collections.abc import Iterator
 
 from funfer.backends.binder.representation import Representations
 from funfer.backends.binder.row_tracing import RowTrace, trace_rows
+from funfer.backends.binder.whole_indexes import indexes_read_whole
 from funfer.compiler.analysis.dependence import NEEDS, Edge, Vertex, dependences
 from funfer.compiler.frontend.reformatting import correspondence
 from funfer.compiler.ir import imp
@@ -59,7 +60,8 @@ class Splitting:
         else:
             no_loop = Obstacle("it has no loop that observes the rows of an input", None)
             obstacle = next((why for name, why in entangled.items() if name in relevant), no_loop)
-        self.split = Split(groups, relevant, self._fixed_inputs(shared, entangled), obstacle)
+        whole_indexes = () if obstacle else indexes_read_whole(graph, self.in_rows)
+        self.split = Split(groups, relevant, self._fixed_inputs(shared, entangled), obstacle, whole_indexes)
         self.node_keys = {} if obstacle else self._node_keys(base)
 
     def _touches_random(self, node: Node) -> bool:

@@ -13,7 +13,7 @@ from funfer.runtime import fingerprint, schema
 from funfer.runtime.errors import printable
 from funfer.runtime.generated import FORMAT, Stored
 from funfer.runtime.payload import flatten
-from funfer.runtime.posterior import Posterior
+from funfer.runtime.posterior import Posterior, hides_result
 from funfer.runtime.stored import StoredChoice
 
 MARK = "# Written by `funfer build`. Change the model and build again, rather than edit this."
@@ -174,15 +174,18 @@ def _classes(name: str, base: str, results: Mapping[str, str], taken: set[str]) 
     is_root = name == "Posterior"
     attributes, others = [], []
     for head, parts in groups.items():
-        if not is_name(head) or head.startswith("_") or (is_root and hasattr(Posterior, head)):
+        if not is_name(head) or head.startswith("_") or (is_root and hides_result(head)):
             others += [f"{head}.{rest}" if rest else head for rest in parts]
-        elif "" in parts:
-            attributes.append(f'{INDENT}{head}: _funfer.Marginal\n{INDENT}"""{_code(parts[""])}"""')
+            continue
+        # A result such as `accuracy` takes the place of an attribute that has another type.
+        override = "  # type: ignore[assignment]" if is_root and hasattr(Posterior, head) else ""
+        if "" in parts:
+            attributes.append(f'{INDENT}{head}: _funfer.Marginal{override}\n{INDENT}"""{_code(parts[""])}"""')
         else:
             inner = name_like(f"_{head.title().replace('_', '')}Results", taken)
             taken.add(inner)
             yield from _classes(inner, "_typing.Protocol", parts, taken)
-            attributes.append(f"{INDENT}{head}: {inner}")
+            attributes.append(f"{INDENT}{head}: {inner}{override}")
     summary = "The marginal of each result, and how far to trust them." if is_root else "The parts of one result."
     if others:
         listed = "".join(f"{INDENT * 2}{_code(f'[{other!r}]')}\n" for other in others)

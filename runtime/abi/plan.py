@@ -81,12 +81,25 @@ class RowGroup:
 
 @dataclass(frozen=True)
 class Split:
-    """`relevant` are the inputs that some observation depends on. The `fixed` ones cannot change between batches."""
+    """`relevant` are the inputs that some observation depends on. The `fixed` ones cannot change between batches.
+
+    Each row depends on all the members of the `whole_indexes`.
+    """
 
     groups: tuple[RowGroup, ...]
     relevant: tuple[str, ...]
     fixed: Mapping[str, Obstacle]
     obstacle: Obstacle | None
+    whole_indexes: tuple[str, ...]
+
+    def doubts(self, earlier: Mapping[str, tuple[str, ...]], members: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
+        """Warnings for a fit that continues from rows which knew only the `earlier` members."""
+        return tuple(
+            f"each row depends on every member of `{name}`, and the earlier rows were learned without its new members, "
+            "so the answer may be far off: fit all the rows again"
+            for name in self.whole_indexes
+            if 0 < len(earlier.get(name, ())) < len(members.get(name, ()))
+        )
 
     def observes(self, data: schema.Data) -> bool:
         return any(group.is_observed and group.inputs[0] not in data.absent for group in self.groups)

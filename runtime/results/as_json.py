@@ -20,6 +20,8 @@ def as_json(report: Report) -> str:
         "format": FORMAT,
         "engine": answer.engine,
         "exact": bool(answer.exact),
+        "accuracy": report.accuracy,
+        "accuracy_note": report.accuracy_note,
         "converged": bool(answer.converged),
         "sweeps": None if answer.sweeps is None else int(answer.sweeps),
         "log_evidence": float(evidence) if evidence is not None and math.isfinite(evidence) else None,

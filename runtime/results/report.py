@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Protocol
+from typing import Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,8 @@ from funfer.runtime.answer import Answer, Floats, Quantile, Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.options import Options
 from funfer.runtime.results.nesting import Nesting
+
+Accuracy: TypeAlias = Literal["exact", "checked", "unchecked", "rough"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +102,22 @@ class Report:
     @property
     def warnings(self) -> tuple[str, ...]:
         return (*self.data_warnings, *self.engine_warnings)
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """Convergence alone is no evidence that an approximation is good."""
+        if self.engine_warnings:
+            return "rough"
+        return "exact" if self.answer.exact else "unchecked"
+
+    @property
+    def accuracy_note(self) -> str:
+        engine = self.answer.engine
+        if self.accuracy == "rough":
+            return "; ".join(self.engine_warnings)
+        if self.accuracy == "exact":
+            return f"{engine} made no approximation"
+        return f"{engine} is approximate here, and nothing has checked it; try `funfer verify` on a few rows"
 
     def result(self, name: str) -> LabelledResult:
         summary = self.answer.summaries[name]

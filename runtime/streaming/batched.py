@@ -94,7 +94,11 @@ def fit_batches(
         passes=ep.passes,
         tolerance=goal(options),
         converged=ep.distance <= goal(options),
-        warnings=(*shortfall(ep.distance, options), *ep.warnings),
+        warnings=(
+            *shortfall(ep.distance, options),
+            *ep.warnings,
+            *learning.split.doubts(learning.members, base.members),
+        ),
         read_seconds=read_end - start,
         infer_seconds=infer_seconds,
     )

@@ -162,7 +162,7 @@ class Learning:
     ) -> Checkpoint:
         """`message` stands for all the rows so far. The flags describe the new ones, and are joined with the past's."""
         if self.past:
-            is_exact = is_exact and self.past.is_exact
+            is_exact = is_exact and self.past.is_exact and not self.split.doubts(self.members, read.members)
             converged = converged and self.past.converged
             is_rounded = is_rounded or self.past.is_rounded
         return Checkpoint(

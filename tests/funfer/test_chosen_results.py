@@ -1,4 +1,4 @@
-"""Asking for some results only, and a posterior as JSON."""
+"""Asking for some results only, and what a posterior says of itself."""
 
 import json
 import runpy
@@ -72,3 +72,23 @@ def test_a_result_hides_a_new_method():
     posterior = funfer.compile("let to_json = sample (Bernoulli(0.25))\nto_json").infer()
     assert posterior.to_json.mean == 0.25
     assert json.loads(funfer.to_json(posterior))["marginals"]["to_json"]["mean"] == 0.25
+
+
+def test_a_result_hides_the_accuracy(tmp_path):
+    model, module = tmp_path / "m.fun", tmp_path / "m.py"
+    model.write_text("let accuracy = sample (Bernoulli(0.25))\naccuracy")
+    assert main(["build", str(model), "-o", str(module)]) == 0
+    assert "accuracy: _funfer.Marginal" in module.read_text()
+    posterior = runpy.run_path(str(module))["infer"]()
+    assert (posterior.accuracy.mean, funfer.accuracy(posterior)) == (0.25, "exact")
+
+
+def test_an_approximation_is_unchecked_until_something_speaks_against_it():
+    model = funfer.compile(TWINS.replace("observe (y = ", "observe (y < "), engine="ep")
+    converged = model.infer(ys=[1.0, 2.0])
+    assert (converged.accuracy, converged.warnings) == ("unchecked", ())
+    assert "accuracy unchecked" in repr(converged).splitlines()[-1]
+    with pytest.warns(funfer.ConvergenceWarning):
+        stopped = model.infer(ys=[1.0, 2.0], options=Options(max_sweeps=1))
+    assert json.loads(stopped.to_json())["accuracy"] == stopped.accuracy == "rough"
+    assert "did not converge" in stopped.accuracy_note

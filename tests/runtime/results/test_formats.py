@@ -17,6 +17,8 @@ def test_json_format_1(report):
         "format": 1,
         "engine": "ep",
         "exact": False,
+        "accuracy": "unchecked",
+        "accuracy_note": "ep is approximate here, and nothing has checked it; try `funfer verify` on a few rows",
         "converged": True,
         "sweeps": 7,
         "log_evidence": -12.5,
@@ -94,7 +96,7 @@ def test_table(make):
         "none (empty)",
         "~ the interval of a Gaussian with this mean and sd",
         "",
-        "ep (joint): converged after 7 sweeps, log evidence -12.500",
+        "ep (joint): converged after 7 sweeps, log evidence -12.500, accuracy unchecked",
     ]
 
 
@@ -125,7 +127,10 @@ def test_labels_cannot_drive_or_flood_the_terminal(make):
 
 
 def test_the_status_line_says_when_not_to_trust(make):
-    assert as_table(make.report({}, converged=False, log_evidence=None)) == "ep: NOT converged after 7 sweeps"
+    assert (
+        as_table(make.report({}, converged=False, log_evidence=None))
+        == "ep: NOT converged after 7 sweeps, accuracy rough"
+    )
 
 
 @pytest.mark.parametrize(

@@ -231,3 +231,34 @@ for (y, mean) in Array.zip ys own do observe (y = sample (Gaussian(mean, 1.0)))
 x""")
     posterior = model.infer(ys=[1.0, 2.0, 3.0]).update(ys=[4.0, 5.0])
     assert (posterior.x.mean, posterior.x.variance) == pytest.approx((7.5 / 3.5, 1 / 3.5))
+
+
+SHOPS = """index Shop
+data rows : { shop: Shop; y: real }[]
+let level = [| for s in Shop -> sample (Gaussian(0.0, 4.0)) |]
+let weights = [| for s in Shop -> [| for _ in 1 .. 2 -> sample (Gaussian(0.0, 1.0)) |] |]
+let overall = sample (Gaussian(Array.sum level, 1.0))
+for r in rows do observe (r.y = sample (Gaussian(level.[r.shop] - MORE, 1.0)))
+level"""
+SHOP_ROWS = [{"shop": shop, "y": y} for shop, y in [("a", 3.0), ("b", 1.0), ("a", 2.0), ("c", -2.0)]]
+
+
+@pytest.mark.parametrize(
+    "more", ["Array.sum level", "real (Array.length level)", "Array.fold (fun sum x -> sum + x) 0.0 level"]
+)
+@pytest.mark.parametrize("batch_rows", [None, 1])
+def test_a_new_member_is_doubted_if_rows_read_every_member(more, batch_rows):
+    first = funfer.compile(SHOPS.replace("MORE", more)).infer(rows=SHOP_ROWS[:2])
+    assert first.update(SHOP_ROWS[2:3]).accuracy == "exact"
+    with pytest.warns(UserWarning, match="every member of `Shop`"):
+        grown = first.update(SHOP_ROWS[2:], options=funfer.Options(batch_rows=batch_rows))
+    assert (grown.exact, grown.accuracy) == (False, "rough")
+    assert not grown.update(SHOP_ROWS[:1]).exact
+
+
+@pytest.mark.parametrize("more", ["0.0", "Array.sum weights.[r.shop]", "overall"])
+def test_a_new_member_changes_nothing_that_rows_read_of_others(more):
+    model = funfer.compile(SHOPS.replace("MORE", more))
+    grown = model.infer(rows=SHOP_ROWS[:2]).update(SHOP_ROWS[2:])
+    assert grown.accuracy == "exact"
+    assert grown.level.mean == pytest.approx(model.infer(rows=SHOP_ROWS).level.mean)
