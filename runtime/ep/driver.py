@@ -60,6 +60,7 @@ class _Fit(NamedTuple):
     sweeps: int
     distance: float
     shared: SharedVariables | None
+    evidence: Evidence | None  # if it has been weighed already
 
     @property
     def is_rounded(self) -> bool:
@@ -154,7 +155,7 @@ class Driver:
     ) -> tuple[_Fit, Evidence]:
         """Fits and weighs. It is an error if some possible run fails a check, or if no run is possible."""
         fit = self._fit_with_enough_reach(workspace, data, options, incoming)
-        evidence = fit.state.weigh()
+        evidence = fit.evidence or fit.state.weigh()
         failure = blame.possible_failure(fit.state)
         if failure is not None:
             raise complaint(fit.state.binding, self.plan, data, failure)
@@ -248,7 +249,10 @@ class Driver:
         grouping: Grouping | None,
         ruled_out: Ints,
     ) -> _Fit:
-        """Starts again more gently if a sweep leaves no proper posterior."""
+        """Starts again more gently if a sweep leaves no proper posterior.
+
+        Bold steps may also strand nonlinear sites where they have no mass. Only the gentlest start is believed in that.
+        """
         for damping in _FIRST_DAMPINGS:
             store = workspace.store(binding, options, shared)
             state = State(self.kernels, binding, store, grouping, ruled_out)
@@ -259,7 +263,10 @@ class Driver:
             if origin is not None:
                 raise impossible(self._span(origin))
             if convergence is not None:
-                return _Fit(state, convergence.sweeps, convergence.distance, shared)
+                evidence = state.weigh() if binding.nonlinear_sites.count and not state.discrete else None
+                is_stranded = evidence is not None and not math.isfinite(evidence.log_evidence)
+                if not is_stranded or damping == _FIRST_DAMPINGS[-1]:
+                    return _Fit(state, convergence.sweeps, convergence.distance, shared, evidence)
             state.withdraw()
         hint = "the observations may contradict each other, or leave a posterior with several peaks"
         if shared is not None:

@@ -235,3 +235,21 @@ for y in ys do observe (y = sample (Gaussian((if k then 1.0 else -1.0), 1.0)))
 k"""
     later = compiled(text, "vmp").infer(ys=[1e5]).update([0.25 - 1e5])
     assert later.k.mean == pytest.approx(special.expit(0.5), abs=1e-4)
+
+
+def test_a_fit_that_diverges_starts_again_more_gently():
+    """Undamped sweeps run away on this simulated series. Its observations must not be called impossible for that."""
+    model = funfer.compile("""data ys : real[]
+let drift = sample (HalfGaussian(sd = 200.0))
+let noise = sample (HalfGaussian(sd = 200.0))
+let advance before y =
+    let now = sample (Gaussian(before, sd = drift))
+    observe (y = sample (Gaussian(now, sd = noise)))
+    now
+let level = Array.scan advance (sample (Gaussian(1000.0, sd = 500.0))) ys
+let next_level = sample (Gaussian(level.[Array.length ys], sd = drift))
+drift, noise, level, sample (Gaussian(next_level, sd = noise))""")
+    random = np.random.default_rng(14)
+    posterior = model.infer(ys=1000 + np.cumsum(random.normal(0, 40, 100)) + random.normal(0, 120, 100))
+    assert abs(posterior.drift.mean - 40) < 2 * posterior.drift.sd
+    assert abs(posterior.noise.mean - 120) < 2 * posterior.noise.sd

@@ -20,6 +20,8 @@ from funfer.runtime.messages.convergence import monitored_list
 from funfer.runtime.native.structs import Reals
 from funfer.runtime.options import Options
 
+# The first sweeps find the units. Later rebalancing would only carry a diverging fit on, where it should start again.
+_BALANCING_SWEEPS = 12
 _MOST_HALVINGS = 30
 _LONGEST_STEP = 2.0  # in the logarithm of a scale, whose likelihood is far from quadratic
 # A step that widens some variance by more than this factor is halved, but only so many times for that reason.
@@ -77,7 +79,7 @@ class RowSiteStore(Store):
                 sites = records(self._binding.nonlinear_sites, NonlinearSite)
                 is_scaled = (sites["is_scaled"] != 0) & (sites["use"] == SiteUse.ALWAYS)
                 self._scale_rows = sites["row"][is_scaled] + 1
-                self._has_two_inputs = bool((sites["rows"] > 1).any())
+                self._sweeps_to_balance = _BALANCING_SWEEPS if (sites["rows"] > 1).any() else 0
                 self._run_nonlinear(NonlinearSweep(is_starting=1))
             elif name in TRUNCATED:
                 # The lanes beyond the last row are computed too, so they need harmless parameters.
@@ -110,8 +112,10 @@ class RowSiteStore(Store):
 
     def _step_nonlinear(self, damping: float) -> float:
         """These sites may send negative precisions, so their step is halved until the posterior is proper and near."""
-        if self._has_two_inputs and self._kernels["rows rebalance"](self._binding, self._reports["nonlinear"]):
-            self._solve()
+        if self._sweeps_to_balance:
+            self._sweeps_to_balance -= 1
+            if self._kernels["rows rebalance"](self._binding, self._reports["nonlinear"]):
+                self._solve()
         message, form_means = self._messages["nonlinear"], self._reports["nonlinear"].mean
         old_message = message.copy()
         old_variance = self.moments()[1].copy()
