@@ -19,7 +19,7 @@ from funfer.backends.binder.whole_indexes import indexes_read_whole
 from funfer.compiler.analysis.dependence import NEEDS, Edge, Vertex, dependences
 from funfer.compiler.frontend.reformatting import correspondence
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Graph, Node, Plate, read, walk, weighs
+from funfer.compiler.ir.graph import DRAWS, Factor, Graph, Node, Plate, read, walk, weighs
 from funfer.runtime.abi.plan import Obstacle, RowGroup, Split
 from funfer.runtime.model_hash import without_comments
 
@@ -98,7 +98,7 @@ class Splitting:
             if node.span.source == source:
                 span = places[node.span] if places else node.span
                 name = f"{code_before[span.start]} {code_before[span.end]}"
-            if isinstance(node, Factor) and node.kind in ("draw", "latent", "choice"):
+            if isinstance(node, Factor) and node.kind in DRAWS:
                 name += " draw"
             elif isinstance(node, Plate):
                 name += " loop"

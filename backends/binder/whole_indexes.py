@@ -10,7 +10,7 @@ may depend on the whole index: priors are bound afresh in each update.
 from collections.abc import Collection
 
 from funfer.compiler.analysis.dependence import dependences
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, parts, read, walk, weighs
+from funfer.compiler.ir.graph import DRAWS, Factor, Gate, Graph, Node, Plate, Subgraph, parts, read, walk, weighs
 from funfer.compiler.ir.imp import Operand
 from funfer.runtime import schema
 
@@ -26,7 +26,7 @@ def indexes_read_whole(graph: Graph, in_rows: Collection[Node]) -> tuple[str, ..
     gates = [node for node in nodes if isinstance(node, Gate)]
 
     def passes_on(factor: Factor) -> bool:
-        is_shared_draw = factor.kind in ("draw", "latent", "choice") and factor not in in_rows
+        is_shared_draw = factor.kind in DRAWS and factor not in in_rows
         return factor.kind not in _OF_PLACES and not is_shared_draw
 
     behind = dependences(graph).sources([x for node in observing for x in read(node)], through=passes_on)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from funfer.backends.binder.representation import Representations
 from funfer.backends.engines import catalogue
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, read, walk
+from funfer.compiler.ir.graph import DRAWS, Factor, Gate, Graph, Node, read, walk
 from funfer.runtime import jit
 from funfer.runtime.abi.binding import CONJUGATE, TRUNCATED
 from funfer.runtime.abi.plan import Plan
@@ -51,7 +51,7 @@ def _role(node: Node, graph: Graph, representations: Representations) -> str:
         return "variable"
     if isinstance(node, Gate) and representations.held(node.selector).is_cased:
         return "gate"
-    if isinstance(node, Factor) and node.kind in ("draw", "latent", "choice"):
+    if isinstance(node, Factor) and node.kind in DRAWS:
         return "noise" if node.detail[:1] == ("Gaussian",) else "variable"
     is_observed = isinstance(node, Factor) and node.kind in ("observe", "density", "likelihood", "row")
     return "site" if is_observed and graph.random.intersection(read(node)) else ""

@@ -18,7 +18,7 @@ from weakref import WeakKeyDictionary
 
 from funfer.compiler.analysis.labelled_graph import LabelledGraph
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, copies, inner, walk
+from funfer.compiler.ir.graph import DRAWS, Factor, Gate, Graph, Node, Subgraph, copies, inner, walk
 from funfer.compiler.ir.imp import Location, Operand
 
 
@@ -42,8 +42,6 @@ NEEDS = FLOW | {Edge.SELECTOR, Edge.COUNT, Edge.ENCLOSES}
 # A value can change with another. `ARRAY` is left out because an array of draws has a known length: an `item` is
 # reached by `COPY`, and a `length` by `LENGTHS`.
 _INFLUENCE = frozenset({Edge.COPY, Edge.ARGUMENT, Edge.OUTPUT, Edge.SELECTOR, Edge.COUNT, Edge.LENGTHS})
-
-_DRAWS = ("draw", "latent", "choice")
 
 
 class Lengths(NamedTuple):
@@ -136,7 +134,7 @@ def _arrows_of_lengths(node: Node) -> Iterator[_Arrow]:
         if not isinstance(node, Factor) or node.kind == "item":
             # A selector, a count or a position decides which array this is, and so how long.
             yield node, Lengths(array), Edge.LENGTHS
-        elif node.kind in _DRAWS:
+        elif node.kind in DRAWS:
             for parameter in node.inputs:
                 yield Lengths(parameter), Lengths(array), Edge.LENGTHS
 
@@ -152,7 +150,7 @@ def dependences(graph: Graph) -> Dependences:
 def analyse(inputs: tuple[imp.Input, ...], body: Subgraph, results: tuple[imp.Result, ...]) -> Graph:
     """The only maker of a `Graph`. What a draw influences is random, and what an input does is from the data."""
     factors = [node for node in walk(body) if isinstance(node, Factor)]
-    draws = [factor for factor in factors if factor.kind in _DRAWS]
+    draws = [factor for factor in factors if factor.kind in DRAWS]
     data: list[Vertex] = [factor for factor in factors if factor.kind in ("size", "label")]
     for given in inputs:
         for location in given.locations:

@@ -8,12 +8,12 @@ be an error, which only a run that reaches it must have. An engine computes it a
 
 from collections import defaultdict
 
-from funfer.compiler.ir.graph import Factor, Graph, Node, Plate, Subgraph, inner, parts, reads
+from funfer.compiler.ir.graph import DRAWS, Factor, Graph, Node, Plate, Subgraph, inner, parts, reads
 from funfer.compiler.ir.imp import Operand
 
 _FEW_ITEMS = 8
 # The kinds of factor that do something besides computing their output, even when all their inputs are known.
-_WITH_EFFECTS = ("draw", "latent", "choice", "quantity")
+_WITH_EFFECTS = (*DRAWS, "quantity")
 
 
 def loop_invariants(graph: Graph) -> dict[Plate, list[Node]]:

@@ -26,6 +26,8 @@ from funfer.compiler.ir import imp
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.runtime.errors import Span
 
+# The kinds of factor whose output is a new random value.
+DRAWS = ("draw", "latent", "choice")
 # The bounds of an interval that is open on that side.
 BELOW_ALL, ABOVE_ALL = imp.Constant(-math.inf, imp.REAL), imp.Constant(math.inf, imp.REAL)
 
