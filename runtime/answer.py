@@ -56,7 +56,8 @@ class Answer:
 
     `compile_seconds` is native compilation done during the call, which is not counted as inference. `note` says how
     the engine worked, such as which store of Gaussians it used. When `converged` is false the user is warned so, and
-    `warnings` need only add what the engine knows of the reason.
+    `warnings` need only add what the engine knows of the reason. `checked_by` is the evidence that an answer which is
+    not `exact` keeps the promise of `checked`, and is empty if there is none. Any warning outweighs it.
 
     `sampler` makes that many joint draws: per result, an array with a row per draw and a column per item. Members of an
     index are given as positions.
@@ -72,6 +73,7 @@ class Answer:
     compile_seconds: float = 0.0
     effective_samples: float | None = None
     note: str = ""
+    checked_by: str = ""
     sampler: Callable[[int, np.random.Generator], Mapping[str, NDArray[Any]]] | None = None
 
 

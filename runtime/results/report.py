@@ -108,7 +108,9 @@ class Report:
         """Convergence alone is no evidence that an approximation is good."""
         if self.engine_warnings:
             return "rough"
-        return "exact" if self.answer.exact else "unchecked"
+        if self.answer.exact:
+            return "exact"
+        return "checked" if self.answer.checked_by else "unchecked"
 
     @property
     def accuracy_note(self) -> str:
@@ -117,6 +119,8 @@ class Report:
             return "; ".join(self.engine_warnings)
         if self.accuracy == "exact":
             return f"{engine} made no approximation"
+        if self.accuracy == "checked":
+            return self.answer.checked_by
         return f"{engine} is approximate here, and nothing has checked it; try `funfer verify` on a few rows"
 
     def result(self, name: str) -> LabelledResult:
