@@ -12,72 +12,61 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.abi.binding import Ends, FormTable, column
-from funfer.runtime.abi.plan import Plan, ResultSpec
+from funfer.runtime.abi.plan import ResultSpec
 from funfer.runtime.answer import Summary
 from funfer.runtime.discrete.draws import draw_conjugates, draw_discrete, drawn_leaves, typed
-from funfer.runtime.ep.bound_results import bound_results
-from funfer.runtime.ep.quantities import Quantities
-from funfer.runtime.ep.state import State
-from funfer.runtime.library import Library
-from funfer.runtime.native.structs import Reals
+from funfer.runtime.ep.forms import Forms
+from funfer.runtime.ep.quantities import draw_quantities
+from funfer.runtime.ep.remains import Remains
+from funfer.runtime.native.structs import Ints, Reals
 
 _LEAST_COUNT = 1e-9  # of a Beta
 
 
-def draw(
-    kernels: Library, plan: Plan, state: State, summaries: dict[str, Summary], count: int, rng: np.random.Generator
-) -> dict[str, NDArray[Any]]:
-    binding = state.binding
-    variables = state.store.sample(count, rng)
+@np.errstate(all="ignore")
+def draw(fit: Remains, summaries: dict[str, Summary], count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+    binding = fit.binding
+    variables = fit.gaussian.draw(count, rng)
     queries = _draw_with_offsets(binding.query, "query", variables, rng)
     events = _draw_events(binding.event, variables, rng)
-    is_constrained = column(binding.event, "event", "given") >= 0
-    discrete = draw_discrete(state.discrete.network, count, rng) if state.discrete else np.zeros((1, count), np.int64)
+    discrete = draw_discrete(fit.discrete.network, count, rng) if fit.discrete else np.zeros((1, count), np.int64)
     conjugates = draw_conjugates(binding, count, rng)
 
     draws = {}
-    for result, _, rows, words in bound_results(plan, binding):
-        summary = summaries[result.name]
+    for result, _, rows, words in fit.results.values():
         drawn: NDArray[Any]
         if result.kind == "gaussian":
             drawn = queries[rows]
         elif result.kind == "event":
             # The Gaussian of a constrained form spills over its bounds, so such an event is drawn on its own.
-            on_its_own = rng.random(events[rows].shape) < _means(summary)
-            drawn = np.where(is_constrained[rows, None], on_its_own, events[rows])
+            on_its_own = rng.random(events[rows].shape) < np.asarray(summaries[result.name].mean)[:, None]
+            drawn = np.where(column(binding.event, "event", "given")[rows, None] >= 0, on_its_own, events[rows])
         elif result.kind == "known":
-            drawn = typed(result, drawn_leaves(result, words, state, discrete))
+            drawn = typed(result, drawn_leaves(result, words, fit, discrete))
         elif result.kind == "quantity":
             inputs = _draw_with_offsets(binding.auxiliary, "auxiliary", variables, rng)
-            sites = drawn_leaves(result, words, state, discrete)
-            drawn = Quantities(kernels, plan, state).draws(result, sites, inputs, rng)
+            drawn = draw_quantities(fit, result, drawn_leaves(result, words, fit, discrete), inputs, rng)
         elif result.is_cased:
-            drawn = _draw_by_moments(result, summary, rng, count)
+            drawn = _draw_by_moments(fit, result, words, rng, count)
         else:
             drawn = conjugates[words - 1]
         draws[result.name] = np.ascontiguousarray(drawn.T)
     return draws
 
 
-def _means(summary: Summary) -> Reals:
-    assert summary.mean is not None
-    return summary.mean[:, None]
-
-
 def _draw_forms(table: FormTable, name: str, variables: Reals, rng: np.random.Generator) -> Reals:
     """Each row's form at the variables' draws, plus its noise."""
-    noise_sd = np.sqrt(column(table, name, "noise"))
-    total = noise_sd[:, None] * rng.standard_normal((table.count, variables.shape[1]))
-    first_term, widths = table.start[: table.count], np.diff(table.start[: table.count + 1])
-    for j in range(widths.max(initial=0)):
-        has_term = widths > j
-        terms = first_term[has_term] + j
-        total[has_term] += table.coefficient[terms, None] * variables[table.variable[terms]]
+    total = Forms.of(table, np.arange(table.count)).at(variables)
+    noise = column(table, name, "noise")
+    noisy = np.flatnonzero(noise)
+    total[noisy] += np.sqrt(noise[noisy, None]) * rng.standard_normal((len(noisy), variables.shape[1]))
     return total
 
 
 def _draw_with_offsets(table: FormTable, name: str, variables: Reals, rng: np.random.Generator) -> Reals:
-    return _draw_forms(table, name, variables, rng) + column(table, name, "offset")[:, None]
+    total = _draw_forms(table, name, variables, rng)
+    total += column(table, name, "offset")[:, None]
+    return total
 
 
 def _draw_events(table: FormTable, variables: Reals, rng: np.random.Generator) -> NDArray[np.bool_]:
@@ -92,14 +81,15 @@ def _draw_events(table: FormTable, variables: Reals, rng: np.random.Generator) -
     return np.asarray((is_above_lower & is_below_upper) ^ has(Ends.OUTSIDE))
 
 
-def _draw_by_moments(result: ResultSpec, summary: Summary, rng: np.random.Generator, count: int) -> Reals:
+def _draw_by_moments(
+    fit: Remains, result: ResultSpec, factor_tables: Ints, rng: np.random.Generator, count: int
+) -> Reals:
     """Of a conjugate variable that a gate chooses, EP keeps only the mean m and the variance v.
 
     The Gamma with those has shape m² / v and scale v / m. The Beta has counts m n and (1 − m) n, with
     n = m (1 − m) / v − 1.
     """
-    assert summary.variance is not None
-    mean, variance = _means(summary), summary.variance[:, None]
+    mean, variance = (moment[factor_tables, None] for moment in fit.gated_moments)
     size, varies = (len(variance), count), variance > 0.0
     if result.kind in ("gamma", "inverse"):
         shape = np.where(varies, mean * mean / variance, 1.0)

@@ -10,12 +10,12 @@ A fit may be repeated for three reasons, which are three nested loops, from the 
 from __future__ import annotations
 
 import math
+import weakref
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from funfer.runtime.abi.binding import Binding
 from funfer.runtime.abi.discrete import Role
@@ -28,7 +28,9 @@ from funfer.runtime.ep import draws
 from funfer.runtime.ep.feasibility import Feasibility, has_lost_a_prior, misses_a_fixed_form
 from funfer.runtime.ep.grouping import Grouping, group
 from funfer.runtime.ep.iteration import iterate
+from funfer.runtime.ep.kept import Kept
 from funfer.runtime.ep.outgoing import outgoing
+from funfer.runtime.ep.remains import Remains
 from funfer.runtime.ep.results import summarise
 from funfer.runtime.ep.state import Evidence, State
 from funfer.runtime.ep.stores.store import SiteEvidence
@@ -76,17 +78,22 @@ class Driver:
         self.plan, self.kernels = plan, kernels
         self._binders = Binders(plan)
         self._rules = Library(lambda number: plan.rules[int(number)].ir)
-        self._spare_workspaces: list[Workspace] = []
+        self._spare_workspaces: list[tuple[Workspace, Kept[Remains]]] = []  # each with its last fit
+        self._latest: weakref.ref[Kept[Remains]] | None = None  # the last fit whose workspace is not among those
 
     def run(self, data: Data, options: Options, incoming: Message | None = None) -> Answer:
         """The `incoming` message stands for other rows."""
         compiled_before = self._compile_seconds()
         small = is_small(data)
+        if latest := self._latest and self._latest():
+            latest.release()
         workspace = self._spare_workspace() if small else self._new_workspace()
         fit, evidence = self._solve(workspace, data, options, incoming)
         warnings = shortfall(fit.distance, options) + tuple(self._warnings(fit, evidence))
-        summaries = self._summaries(data, fit, evidence)
         binding = fit.state.binding
+        is_reused = small and len(binding.heap) < _MOST_WORDS_KEPT
+        kept = self._keep(fit, partial(self._fit_again, data, options, incoming), is_reused)
+        summaries = self._summaries(data, fit, evidence)
         answer = Answer(
             engine="ep",
             exact=fit.is_exact,
@@ -97,10 +104,10 @@ class Driver:
             warnings=warnings,
             compile_seconds=self._compile_seconds() - compiled_before,
             note=f"{fit.state.store.label} Gaussians" if binding.variables > 1 else "",
-            sampler=partial(self._sample, data, options, incoming),
+            sampler=lambda count, rng: draws.draw(kept.get(), summaries, count, rng),
         )
-        if small and len(binding.heap) < _MOST_WORDS_KEPT:
-            self._spare_workspaces.append(workspace)
+        if is_reused:
+            self._spare_workspaces.append((workspace, kept))
         return answer
 
     @np.errstate(all="ignore")
@@ -123,13 +130,22 @@ class Driver:
             warnings=tuple(self._warnings(fit, evidence)),
         )
 
+    def _keep(self, fit: _Fit, again: Callable[[], Remains], is_reused: bool) -> Kept[Remains]:
+        """A small fit is read only when it is needed. A large one is read at once, so that its rows can be freed."""
+        if is_reused:
+            return Kept(partial(self._remains, fit), again)
+        remains = self._remains(fit)
+        kept = Kept(lambda: remains, again)
+        self._latest = weakref.ref(kept)
+        return kept
+
+    def _fit_again(self, data: Data, options: Options, incoming: Message | None) -> Remains:
+        fit, _ = self._solve(self._new_workspace(), data, options, incoming)
+        return self._remains(fit)
+
     @np.errstate(all="ignore")
-    def _sample(
-        self, data: Data, options: Options, incoming: Message | None, count: int, rng: np.random.Generator
-    ) -> dict[str, NDArray[Any]]:
-        """It fits again, so that a posterior need not hold on to the messages."""
-        fit, evidence = self._solve(self._new_workspace(), data, options, incoming)
-        return draws.draw(self.kernels, self.plan, fit.state, self._summaries(data, fit, evidence), count, rng)
+    def _remains(self, fit: _Fit) -> Remains:
+        return Remains(self.kernels, self.plan, fit.state)
 
     def _compile_seconds(self) -> float:
         return self._binders.seconds + self._rules.seconds + self.kernels.seconds
@@ -141,9 +157,10 @@ class Driver:
     def _spare_workspace(self) -> Workspace:
         # Another thread could take the last one between a test and the `pop`.
         try:
-            return self._spare_workspaces.pop()
+            workspace, last_fit = self._spare_workspaces.pop()
         except IndexError:
             return self._new_workspace()
+        return workspace if last_fit.release() else self._new_workspace()
 
     @np.errstate(all="ignore")
     def _summaries(self, data: Data, fit: _Fit, evidence: Evidence) -> dict[str, Summary]:

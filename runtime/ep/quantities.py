@@ -22,6 +22,7 @@ from funfer.runtime.abi.plan import Plan, ResultSpec
 from funfer.runtime.answer import Summary
 from funfer.runtime.discrete.fitted import mixed
 from funfer.runtime.distributions import DRAWS
+from funfer.runtime.ep.remains import Remains
 from funfer.runtime.ep.state import State
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.library import Library
@@ -34,7 +35,7 @@ _SDS_BELOW = 12.0
 
 class Quantities:
     def __init__(self, kernels: Library, plan: Plan, state: State) -> None:
-        self._kernels, self._rules, self._state = kernels, plan.rules, state
+        self._kernels, self._state = kernels, state
         self._sites = records(state.binding.nonlinear_sites, NonlinearSite)
         self._forms = state.store.forms(state.binding.auxiliary)
         if (self._sites["rows"] > 1).any() and kernels["nonlinear rebalance"](state.binding, self._forms):
@@ -79,34 +80,38 @@ class Quantities:
         summary.probs = probs / probs.sum(axis=1, keepdims=True)
         return summary
 
-    def draws(self, result: ResultSpec, numbers: Ints, inputs: Reals, rng: np.random.Generator) -> NDArray[Any]:
-        """`numbers` has a site per item and draw, and `inputs` every row's draws."""
-        drawn = np.empty(numbers.shape)
-        for item, row in enumerate(numbers):
-            for number in np.unique(row):
-                drawn[item, row == number] = self._draw(int(number), inputs, row == number, rng)
-        if result.type == schema.Scalar("real"):
-            return drawn
-        return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn.astype(np.int64)
 
-    def _draw(self, number: int, inputs: Reals, is_drawn: NDArray[np.bool_], rng: np.random.Generator) -> Reals:
-        rule, first, rows = self._sites[["rule", "row", "rows"]][number].tolist()
-        count = int(is_drawn.sum())
-        padded = count + -count % NODES
-
-        def evaluate(value: float) -> Reals:
-            u, v = (np.resize(inputs[first + k * (rows > 1)][is_drawn], padded) for k in range(2))
-            sweep = NonlinearSweep(site=number, value=value, count=padded)
-            self._kernels["nonlinear evaluate"](sweep, self._state.binding, RowMoments(mean=u, variance=v))
-            return u[:count]
-
-        # A result that is no prediction is its own mean.
-        drawn, which = evaluate(MOMENTS_ONLY), evaluate(WHICH_PREDICTION)
-        for position, (family, *names) in enumerate(self._rules[rule].predictions):
-            if (is_this := which == position + 1).any():
-                parameters = (evaluate(parameter_request(k))[is_this] for k in range(len(names)))
-                drawn[is_this] = DRAWS[family, names[-1]](rng, *parameters)
-        # Where a parameter fell out of its range the run has no weight, so another draw stands in.
-        if 0 < (is_lost := np.isnan(drawn)).sum() < count:
-            drawn[is_lost] = rng.choice(drawn[~is_lost], is_lost.sum())
+def draw_quantities(
+    fit: Remains, result: ResultSpec, numbers: Ints, inputs: Reals, rng: np.random.Generator
+) -> NDArray[Any]:
+    """`numbers` has a site per item and draw, and `inputs` every row's draws."""
+    drawn = np.empty(numbers.shape)
+    for item, row in enumerate(numbers):
+        for number in np.unique(row):
+            drawn[item, row == number] = _draw(fit, int(number), inputs, row == number, rng)
+    if result.type == schema.Scalar("real"):
         return drawn
+    return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn.astype(np.int64)
+
+
+def _draw(fit: Remains, number: int, inputs: Reals, is_drawn: NDArray[np.bool_], rng: np.random.Generator) -> Reals:
+    rule, first, rows = records(fit.binding.nonlinear_sites, NonlinearSite)[["rule", "row", "rows"]][number].tolist()
+    count = int(is_drawn.sum())
+    padded = count + -count % NODES
+
+    def evaluate(value: float) -> Reals:
+        u, v = (np.resize(inputs[first + k * (rows > 1)][is_drawn], padded) for k in range(2))
+        sweep = NonlinearSweep(site=number, value=value, count=padded)
+        fit.kernels["nonlinear evaluate"](sweep, fit.binding, RowMoments(mean=u, variance=v))
+        return u[:count]
+
+    # A result that is no prediction is its own mean.
+    drawn, which = evaluate(MOMENTS_ONLY), evaluate(WHICH_PREDICTION)
+    for position, (family, *names) in enumerate(fit.plan.rules[rule].predictions):
+        if (is_this := which == position + 1).any():
+            parameters = (evaluate(parameter_request(k))[is_this] for k in range(len(names)))
+            drawn[is_this] = DRAWS[family, names[-1]](rng, *parameters)
+    # Where a parameter fell out of its range the run has no weight, so another draw stands in.
+    if 0 < (is_lost := np.isnan(drawn)).sum() < count:
+        drawn[is_lost] = rng.choice(drawn[~is_lost], is_lost.sum())
+    return drawn

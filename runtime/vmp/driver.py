@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from funfer.runtime.abi.discrete import Role
 from funfer.runtime.abi.plan import Plan
@@ -25,6 +24,7 @@ from funfer.runtime.options import Options
 from funfer.runtime.progress import Show, progress
 from funfer.runtime.schema import Data
 from funfer.runtime.vmp import results
+from funfer.runtime.vmp.draws import JointDraws
 from funfer.runtime.vmp.outgoing import RULED_OUT, outgoing
 from funfer.runtime.vmp.state import EVENT_VARIANCE, VariationalState
 
@@ -60,17 +60,18 @@ class VariationalDriver:
         """The `incoming` message stands for other rows."""
         compiling = self._binders.seconds + self.kernels.seconds
         state, sweeps, distance = self._fit(data, options, incoming)
+        bound, summaries = _checked_bound(state), results.summarise(self.plan, data, state)
         return Answer(
             engine="vmp",
             exact=False,
             converged=distance <= goal(options),
             sweeps=sweeps,
-            log_evidence=_checked_bound(state),
-            summaries=results.summarise(self.plan, data, state),
+            log_evidence=bound,
+            summaries=summaries,
             warnings=shortfall(distance, options) + self._warnings(state),
             compile_seconds=self._binders.seconds + self.kernels.seconds - compiling,
             note="its sds tend to be too small, and its evidence is a lower bound",
-            sampler=partial(self._sample, data, options, incoming),
+            sampler=JointDraws(self.kernels, self.plan, state, summaries),
         )
 
     @np.errstate(all="ignore")
@@ -92,13 +93,6 @@ class VariationalDriver:
             variance=variance,
             warnings=self._warnings(state),
         )
-
-    @np.errstate(all="ignore")
-    def _sample(
-        self, data: Data, options: Options, incoming: Message | None, count: int, rng: np.random.Generator
-    ) -> dict[str, NDArray[Any]]:
-        """It fits again, so that a posterior need not hold on to the bound rows."""
-        return results.draw(self.plan, self._fit(data, options, incoming).state, count, rng)
 
     def new_state(self, data: Data, options: Options, incoming: Message | None = None) -> VariationalState:
         binder = self._binders.for_data(data)

@@ -200,29 +200,6 @@ class GaussianPosterior:
             raise InferenceError(message, self._span(first_term), "rescale the data")
         self._kernels["vmp moments"](self.blocks)
 
-    def sample_residuals(self, terms: Ints, count: int, rng: np.random.Generator) -> Reals:
-        """Joint draws, with a row for each of those terms."""
-        blocks, x = self.blocks, self._sample_variables(count, rng)
-        residuals = np.tile(self.offset[terms, None], count)
-        monomial, owner = spans(blocks.start[terms], np.diff(blocks.start)[terms])
-        values = blocks.coefficient[monomial, None] * x[blocks.left[monomial]] * x[blocks.right[monomial]]
-        np.add.at(residuals, owner, values)
-        return residuals
-
-    def _sample_variables(self, count: int, rng: np.random.Generator) -> Reals:
-        """x = mean + V √D z for a covariance V D Vᵀ, which may be singular. Blocks of one size go together."""
-        blocks, members = self.blocks, self.blocks.members
-        sizes = np.diff(members.start)
-        draws = rng.standard_normal((blocks.variables, count))
-        for size in np.unique(sizes):
-            variables = members.member[members.start[:-1][sizes == size][:, None] + np.arange(size)]
-            covariances = blocks.covariance[blocks.row[variables][..., None] + np.arange(size)]
-            eigenvalues, eigenvectors = np.linalg.eigh(covariances)
-            roots = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0.0))[:, None]
-            draws[variables] = roots @ draws[variables]
-        draws += blocks.mean[:, None]
-        return draws
-
 
 def _products(binding: Binding) -> tuple[Groups, Ints]:
     """Each product's pairs of factors; and the product that each variable stands for, or else the count of products."""

@@ -38,9 +38,9 @@ def label_summary(blank: Summary, result: ResultSpec, state: VariationalState, d
     return dataclasses.replace(blank, family="Categorical", values=values, probs=probs, mean=mean, variance=variance)
 
 
-def draw_labels(result: ResultSpec, state: VariationalState, count: int, rng: np.random.Generator) -> Ints:
+def draw_labels(responsibilities: Reals, count: int, rng: np.random.Generator) -> Ints:
     """A row per item. Under q the labels are independent of each other and of the rest."""
-    cumulative = np.cumsum(_responsibilities(result, state), axis=1)
+    cumulative = np.cumsum(responsibilities, axis=1)
     levels = rng.random((len(cumulative), count)) * cumulative[:, -1:] if cumulative.size else np.empty((0, count))
     labels = np.zeros(levels.shape, np.int64)
     for below in cumulative.T[:-1]:

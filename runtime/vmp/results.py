@@ -1,4 +1,4 @@
-"""Reading a model's results, and draws of them, off a variational fit.
+"""Reading a model's results off a variational fit.
 
 A Gaussian result is the residual of a quadratic term that has no weight. A conjugate one is a `ConjugateQuery`.
 """
@@ -6,10 +6,8 @@ A Gaussian result is the residual of a quadratic term that has no weight. A conj
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from funfer.runtime import schema
 from funfer.runtime.abi import records
@@ -17,11 +15,10 @@ from funfer.runtime.abi.conjugates import ConjugateQuery
 from funfer.runtime.abi.plan import Plan, ResultSpec
 from funfer.runtime.answer import Summary
 from funfer.runtime.binder.bind import result_words
-from funfer.runtime.discrete.draws import draw_conjugates, draw_discrete, drawn_leaves, typed
 from funfer.runtime.discrete.fitted import mixed
 from funfer.runtime.discrete.summaries import checked, conjugate_summary, discrete_summary
-from funfer.runtime.native.structs import Ints, Reals
-from funfer.runtime.vmp.labels import draw_labels, label_summary
+from funfer.runtime.native.structs import Ints
+from funfer.runtime.vmp.labels import label_summary
 from funfer.runtime.vmp.state import VariationalState
 
 
@@ -64,36 +61,3 @@ def _wishart_summary(blank: Summary, leaves: Ints, state: VariationalState) -> S
     means, variances = state.conjugate_moments()
     mean = np.where(is_random, means[component], queries["scale"])
     return dataclasses.replace(blank, family="Wishart", mean=mean, variance=variances[component] * is_random)
-
-
-def draw(plan: Plan, state: VariationalState, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
-    """Draws from q. All the variables are drawn once, and in each draw the discrete ones pick each item's case."""
-    values = draw_discrete(state.discrete.network, count, rng) if state.discrete else np.zeros((1, count), np.int64)
-    conjugates = _draw_conjugate_queries(state, count, rng)
-    result_terms = np.flatnonzero(state.gaussians.precision == 0.0)
-    residuals = state.gaussians.sample_residuals(result_terms, count, rng)
-
-    draws, each_draw = {}, np.arange(count)
-    for result, _, words in result_words(plan, state.binding):
-        leaves = drawn_leaves(result, words, state, values)
-        if result.kind == "known":
-            by_item = typed(result, leaves)
-        elif result.kind == "label":
-            by_item = draw_labels(result, state, count, rng)
-        elif result.kind == "gaussian":
-            by_item = residuals[np.searchsorted(result_terms, leaves), each_draw]
-        else:
-            by_item = conjugates[leaves - 1, each_draw]
-        draws[result.name] = np.ascontiguousarray(by_item.T)
-    return draws
-
-
-def _draw_conjugate_queries(state: VariationalState, count: int, rng: np.random.Generator) -> Reals:
-    """A row for each query. `draw_conjugates` knows no Wishart, so the rows for those are drawn again."""
-    state.conjugates.publish()
-    draws = draw_conjugates(state.binding, count, rng)
-    component = records(state.binding.conjugate_queries, ConjugateQuery)["component"]
-    for wisharts in state.conjugates.wisharts():
-        is_asked = np.isin(component, wisharts.triangle)
-        draws[is_asked] = wisharts.sample(count, rng)[np.searchsorted(wisharts.triangle.ravel(), component[is_asked])]
-    return draws

@@ -25,8 +25,9 @@ from funfer.runtime.abi.gates import GaussianBlocks
 from funfer.runtime.abi.stores import CHUNK, DenseGaussian, Factorisation
 from funfer.runtime.ep.stores.blocks import coupled_blocks
 from funfer.runtime.ep.stores.dense_incoming import DenseIncoming
+from funfer.runtime.ep.stores.dense_root import DenseRoot, root_from_inverse
 from funfer.runtime.ep.stores.row_sites import RowSiteStore
-from funfer.runtime.ep.stores.store import SiteEvidence
+from funfer.runtime.ep.stores.store import Gaussian, SiteEvidence
 from funfer.runtime.library import Library
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import SharedVariables
@@ -117,7 +118,7 @@ class DenseStore(RowSiteStore):
         gaussian.holds_inverse = needs_rotation or self._block_message is not None
         self._invert()
         if self._block_message is not None:
-            self._without_blocks = _Rooted(gaussian.mean[: gaussian.size].copy(), self._root_from_inverse())
+            self._without_blocks = _Rooted(gaussian.mean[: gaussian.size].copy(), root_from_inverse(self._gaussian))
             self._multiply_by_blocks(self._block_message)
         self._report_iterated()
         if not is_proper:
@@ -243,24 +244,8 @@ class DenseStore(RowSiteStore):
     def _report_forms(self, table: FormTable, report: RowMoments) -> None:
         self._kernels["dense forms"](self._gaussian, table, report)
 
-    def sample(self, count: int, rng: np.random.Generator) -> Reals:
-        gaussian, size = self._gaussian, self._gaussian.size
-        root = self._root_from_inverse() if gaussian.holds_inverse else self._root_from_covariance()
-        return np.asarray(gaussian.mean[:size, None] + root @ rng.standard_normal((size, count)))
-
-    def _root_from_inverse(self) -> Reals:
-        """L⁻¹ √D, whose product with its transpose is the covariance."""
-        gaussian, size = self._gaussian, self._gaussian.size
-        return gaussian.second_order[:size, :size] * np.sqrt(gaussian.residual[:size])
-
-    def _root_from_covariance(self) -> Reals:
-        """By the eigenvectors of the correlation matrix, since it may be singular and the sds may differ vastly."""
-        gaussian, size = self._gaussian, self._gaussian.size
-        sd = np.sqrt(gaussian.variance[:size])
-        inverse_sd = np.divide(1.0, sd, out=np.zeros(size), where=sd > 0.0)
-        correlation = gaussian.second_order[:size, :size] * inverse_sd * inverse_sd[:, None]
-        eigenvalues, eigenvectors = np.linalg.eigh(correlation)
-        return np.asarray(sd[:, None] * eigenvectors * np.sqrt(np.maximum(eigenvalues, 0.0)))
+    def gaussian(self) -> Gaussian:
+        return DenseRoot(self._gaussian)
 
     def outgoing(self, shared: SharedVariables) -> Message:
         """Integrating out the local variables l leaves the Schur complement Λₛₛ − Λₛₗ Λₗₗ⁻¹ Λₗₛ on the shared ones s.

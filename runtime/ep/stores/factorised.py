@@ -20,7 +20,7 @@ from funfer.runtime.abi.ragged import spans
 from funfer.runtime.abi.stores import FactorisedShard
 from funfer.runtime.ep.stores.blocks import uncoupled_blocks
 from funfer.runtime.ep.stores.packing import ArrangedTable, arrange
-from funfer.runtime.ep.stores.store import SiteEvidence, Store
+from funfer.runtime.ep.stores.store import Gaussian, SiteEvidence, Store
 from funfer.runtime.jit import Kernel
 from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import monitored_list
@@ -47,6 +47,20 @@ def _release_rows(table: FormTable) -> None:
     table.start, table.variable = table.start[:0].copy(), table.variable[:0].copy()
     table.coefficient = table.parameter = np.empty(0)
     table.room = table.term_room = 0
+
+
+class _Independent:
+    def __init__(self, natural: Reals) -> None:
+        self._precision, self._shift = natural[:, _PRECISION, None], natural[:, _SHIFT, None]
+
+    def draw(self, count: int, rng: np.random.Generator) -> Reals:
+        draws = rng.standard_normal((len(self._precision), count))
+        draws *= self._precision**-0.5
+        draws += self._shift / self._precision
+        return draws
+
+    def covariance_times(self, matrix: Reals) -> Reals:
+        return matrix / self._precision
 
 
 class FactorisedStore(Store):
@@ -204,9 +218,8 @@ class FactorisedStore(Store):
         self._kernels["factorised forms"](table, self._unsharded(), report)
         return report
 
-    def sample(self, count: int, rng: np.random.Generator) -> Reals:
-        precision, shift = self._natural[:, _PRECISION, None], self._natural[:, _SHIFT, None]
-        return (shift + np.sqrt(precision) * rng.standard_normal((len(precision), count))) / precision
+    def gaussian(self) -> Gaussian:
+        return _Independent(self._natural)
 
     def outgoing(self, shared: SharedVariables) -> Message:
         """Each shared marginal, divided by its prior, the incoming message and the messages of the base."""

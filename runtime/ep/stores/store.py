@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -41,6 +41,15 @@ class SiteEvidence(NamedTuple):
     total: float
     by_row: Callable[[], dict[str, RowMoments]]
     has_improper_cavity: bool
+
+
+class Gaussian(Protocol):
+    """A fitted q. Row i of every array is variable i, and row 0 holds some finite number."""
+
+    def draw(self, count: int, rng: np.random.Generator) -> Reals:
+        """A column for each draw. What it has to factorise, it factorises once."""
+
+    def covariance_times(self, matrix: Reals) -> Reals: ...
 
 
 class Store(ABC):
@@ -105,8 +114,8 @@ class Store(ABC):
         """The mean and variance under q of each row's form, without its noise. The forms need not be any site's."""
 
     @abstractmethod
-    def sample(self, count: int, rng: np.random.Generator) -> Reals:
-        """Draws from q, as a column each. Row i is variable i, and row 0 may hold anything."""
+    def gaussian(self) -> Gaussian:
+        """The final q. It is quick to get, may share the store's memory, and holds on to no row or message."""
 
     @abstractmethod
     def open_blocks(self, groups: Groups) -> GaussianBlocks:

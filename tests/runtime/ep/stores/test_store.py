@@ -130,7 +130,7 @@ def test_forms_and_draws_have_the_covariance_that_the_store_keeps(store_class):
     forms = np.array([[1.0, 0.0, 0.0, -2.0], [1.0, 1.0, 1.0, 1.0]])  # no site joins the ends of the chain
     report = store.forms(table_of(forms))
     np.testing.assert_allclose((report.mean, report.variance), (forms @ mean, np.diag(forms @ kept @ forms.T)))
-    draws = store.sample(200_000, np.random.default_rng(0))[1:]
+    draws = store.gaussian().draw(200_000, np.random.default_rng(0))[1:]
     np.testing.assert_allclose(draws.mean(axis=1), mean, atol=0.01)
     np.testing.assert_allclose(np.cov(draws), kept, atol=0.01)
 
