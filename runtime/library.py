@@ -3,6 +3,7 @@
 import threading
 import time
 from collections.abc import Callable, Container
+from typing import Any
 
 from funfer.runtime.jit import Kernel
 from funfer.runtime.locks import COMPILING
@@ -24,6 +25,13 @@ class Library:
                     self._kernels[name] = Kernel(self._write(name), is_quick=name in self._quick)
             self._spent.seconds = self.seconds + time.perf_counter() - start
         return self._kernels[name]
+
+    def ir(self, name: str) -> str:
+        return self._write(name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Machine code stays behind. The copy compiles its own."""
+        return Library, (self._write, self._quick)
 
     @property
     def seconds(self) -> float:

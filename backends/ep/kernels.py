@@ -10,7 +10,7 @@ from funfer.runtime.abi import MonitoredMarginals, RowMoments, Total
 from funfer.runtime.abi.binding import Binding, FormTable
 from funfer.runtime.abi.discrete import FactorNetwork
 from funfer.runtime.abi.gates import Gates
-from funfer.runtime.abi.nonlinear import NonlinearSweep
+from funfer.runtime.abi.nonlinear import DensityRequest, NonlinearSweep
 
 _GATES = Gates, FactorNetwork, Binding
 _QUANTITIES = NonlinearSweep, Binding, RowMoments
@@ -24,6 +24,7 @@ KERNELS = {
     "nonlinear ask": KernelSpec(quantities.ask, (*_QUANTITIES, RowMoments), ("nonlinear_sites",)),
     "nonlinear rebalance": KernelSpec(quantities.rebalance_inputs, (Binding, RowMoments), ("nonlinear_sites",)),
     "nonlinear evaluate": KernelSpec(quantities.evaluate, _QUANTITIES, ("nonlinear_sites",)),
+    "nonlinear densities": KernelSpec(quantities.densities, (DensityRequest, Binding), ("nonlinear_sites",)),
     **stores.KERNELS,
 }
 

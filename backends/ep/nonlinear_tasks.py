@@ -62,11 +62,16 @@ def new_nodes(code: Code, binding: View, site: View) -> View:
     return nodes
 
 
-def new_task(code: Code, binding: View, site: View, table: View, u_mean: Value, v_mean: Value) -> View:
-    """A task whose rows' forms have those posterior means. Its slope, variances and cavity are still zeros."""
+def blank_task(code: Code) -> View:
     task = code.local(QuadratureTask)
     for name, kind in QuadratureTask.fields.items():
         setattr(task, name, 0.0 if kind is float else 0)
+    return task
+
+
+def new_task(code: Code, binding: View, site: View, table: View, u_mean: Value, v_mean: Value) -> View:
+    """A task whose rows' forms have those posterior means. Its slope, variances and cavity are still zeros."""
+    task = blank_task(code)
     task.rule = rule_address(binding, site)
     task.is_closed = _is_closed(binding, site)
     task.nodes = new_nodes(code, binding, site)

@@ -135,7 +135,7 @@ def _evaluate(code: Code, task: View, axis: View, grid_memory: Pointer) -> None:
                 else:
                     _evaluate_rule(code, task, axis.origin + grid.x.value, grid)
     with code.when((task.is_quantity != 0) & (task.next != 0)):
-        _multiply_by_listed_sites(code, task, grid_memory)
+        multiply_by_listed_sites(code, task, grid_memory)
     from_mean, log_site = grid.x.value - axis.mean, grid.log_integrand.value
     log_cavity = (axis.variance > 0.0).select(-0.5 / axis.variance, 0.0) * from_mean * from_mean
     grid.log_integrand.value = (log_site < math.inf).select(log_site + log_cavity, -math.inf)
@@ -174,7 +174,7 @@ def _evaluate_by_integrating_b(code: Code, task: View, grid: Grid) -> None:
 
 
 @subroutine
-def _multiply_by_listed_sites(code: Code, task: View, grid_memory: Pointer) -> None:
+def multiply_by_listed_sites(code: Code, task: View, grid_memory: Pointer) -> None:
     """Multiplies in the sites that a quantity lists, each integrated over the cavity of its other input."""
     grid, listed_grid = Grid(grid_memory), Grid.on_the_stack(code)
     address, axis = code.cell(task.next), code.local(_Axis)

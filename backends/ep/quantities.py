@@ -1,4 +1,4 @@
-"""The moments and the draws of quantities: results that are nonlinear functions of one or two Gaussian forms.
+"""Quantities, which are results that are nonlinear functions of one or two Gaussian forms, and corrected marginals.
 
 A quantity is integrated against the posterior of its inputs. For a function of a single variable x, that posterior is
 first corrected: the nonlinear sites on x count as they are, and not by their Gaussian messages,
@@ -13,6 +13,7 @@ from collections.abc import Iterator
 
 from funfer.backends.ep.nonlinear_tasks import (
     FLATTEST,
+    blank_task,
     has_heavy_tail,
     new_nodes,
     posterior_task,
@@ -22,13 +23,14 @@ from funfer.backends.ep.nonlinear_tasks import (
     site_at,
     sites_in_use,
 )
-from funfer.backends.ep.quadrature import tilt
+from funfer.backends.ep.quadrature import multiply_by_listed_sites, tilt
+from funfer.backends.ep.quadrature_grid import Grid, NodeValues
 from funfer.backends.ep.quadrature_moments import TiltedMoments
 from funfer.backends.ep.rows import parameter
 from funfer.backends.llvm.arithmetic import sqrt
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.interrupts import is_interrupted
-from funfer.backends.llvm.values import Pointer, Value, View
+from funfer.backends.llvm.values import Operand, Pointer, Value, View
 from funfer.runtime.abi.nonlinear import NODES, QuadratureTask, SiteUse
 
 _LEAST_CAVITY = 0.1  # of the posterior's precision; a cavity with less is trusted only near the posterior
@@ -91,7 +93,9 @@ def _list_sites_by_variable(code: Code, binding: View, heads: Pointer) -> None:
                 heads[variable] = task.address
 
 
-def _divide_out_messages(code: Code, task: View) -> None:
+def _divide_out_messages(
+    code: Code, task: View, fraction_at_first: Operand = 1.0, shift_at_first: Operand = 0.0
+) -> None:
     """Makes a quantity's cavity what is left of the posterior without the messages of the sites that it lists.
 
     A site's message on its last input is the posterior over its cavity. So it holds the fraction 1 − posterior variance
@@ -101,7 +105,7 @@ def _divide_out_messages(code: Code, task: View) -> None:
     trusted only near the posterior, as is the regression of each site's other input on the variable.
     """
     address = code.cell(task.next)
-    fraction_left, shift = code.cell(1.0), code.cell(0.0)
+    fraction_left, shift = code.cell(fraction_at_first), code.cell(shift_at_first)
     with code.repeat(lambda: address.value != 0):
         listed = View(QuadratureTask, address.value)
         is_a = listed.has_two_inputs != 0
@@ -120,15 +124,64 @@ def _divide_out_messages(code: Code, task: View) -> None:
     task.reach = _TRUSTED * sqrt(task.b_posterior_variance)
 
 
+def densities(code: Code, request: View, binding: View) -> None:
+    """Answers a `DensityRequest`, up to a constant for each variable."""
+    _list_sites_by_variable(code, binding, request.lists)
+    for k in code.range(request.count):
+        code.leave_if(is_interrupted(code, every=64))
+        x, logs = request.x + k * request.points, request.log_density + k * request.points
+        for has_prior_site in code.either(request.prior_site[k] >= 0):
+            if has_prior_site:
+                _tilted_first_input(code, binding, site_at(binding, request.prior_site[k]), x, logs, request.points)
+            else:
+                task = blank_task(code)
+                task.coefficient, task.b_posterior_variance = 1.0, request.variance[k]
+                task.next = request.lists[request.variable[k]]
+                _divide_out_messages(code, task, request.fraction_left[k], request.shift[k])
+                _cavity_times_listed_sites(code, task, x, logs, request.points)
+
+
+def _cavity_times_listed_sites(code: Code, task: View, x: Pointer, logs: Pointer, points: Value) -> None:
+    grid = Grid.on_the_stack(code)
+    for first in code.range(0, points, NODES):
+        grid.x.value = NodeValues(x + first).value
+        from_mean = grid.x.value - task.b_mean
+        grid.log_integrand.value = -0.5 / task.b_variance * from_mean * from_mean
+        multiply_by_listed_sites(code, task, grid.memory)
+        NodeValues(logs + first).value = grid.log_integrand.value
+
+
+def _tilted_first_input(code: Code, binding: View, site: View, x: Pointer, logs: Pointer, points: Value) -> None:
+    """The cavity of u, times the site's integral over the cavity of v given u. The site's u is one variable.
+
+    In the cavity, u less its posterior mean is c a + `b_mean` + N(0, `b_variance`), where c = `slope` + `b_slope`.
+    """
+    saved, given_u, tilted = saved_task(binding, site), blank_task(code), code.local(TiltedMoments)
+    c = saved.slope + saved.b_slope
+    u_mean, u_variance = c * saved.a_mean + saved.b_mean, c * c * saved.a_variance + saved.b_variance
+    given_u.rule, given_u.nodes = saved.rule, new_nodes(code, binding, site)
+    given_u.has_two_inputs, given_u.reach, given_u.v = 1, math.inf, saved.v
+    given_u.a_variance = saved.a_variance * saved.b_variance / u_variance
+    given_u.a_posterior_variance = saved.a_posterior_variance
+    coefficient = binding.nonlinear.coefficient[binding.nonlinear.start[site.row]]
+    for point in code.range(points):
+        from_mean = code.value(coefficient * x[point] - u_mean)
+        given_u.u = saved.u + coefficient * x[point]
+        given_u.a_mean = saved.a_mean + c * saved.a_variance / u_variance * from_mean
+        tilt(code, given_u, tilted)
+        logs[point] = tilted.log_mass - 0.5 * from_mean * from_mean / u_variance
+
+
 def evaluate(code: Code, sweep: View, binding: View, draws: View) -> None:
-    """Applies the rule of quantity number `site` to `count` draws of its inputs, for what `value` asks.
+    """Applies the rule of each of the `sites` to its row of draws of the inputs, for what `value` asks.
 
     `draws.mean` has u and `draws.variance` has v. The rule's mean and variance overwrite them.
     """
-    site = site_at(binding, sweep.site)
-    nodes = new_nodes(code, binding, site)
-    nodes.value = sweep.value
-    for block in code.range(sweep.count // NODES):
-        nodes.u = nodes.mean = draws.mean + block * NODES
-        nodes.v = nodes.result_variance = draws.variance + block * NODES
-        code.call(rule_address(binding, site), nodes)
+    for row in code.range(sweep.rows):
+        site = site_at(binding, sweep.sites[row])
+        nodes = new_nodes(code, binding, site)
+        nodes.value = sweep.value
+        for first in code.range(row * sweep.count, (row + 1) * sweep.count, NODES):
+            nodes.u = nodes.mean = draws.mean + first
+            nodes.v = nodes.result_variance = draws.variance + first
+            code.call(rule_address(binding, site), nodes)

@@ -80,10 +80,29 @@ class NonlinearSweep(Struct):
     damping: float  # if above 0, move each message this fraction of the way
 
     # For quantities.
-    site: int
     value: float  # as in `QuadratureNodes`
-    count: int  # of draws
+    rows: int  # of draws
+    count: int  # of draws in a row
+    sites: Ints  # each row's
     lists: Ints  # by variable, room for the head of a list of tasks
+
+
+class DensityRequest(Struct):
+    """Asks for the corrected log densities of `count` variables, each at a row of `x` from its posterior mean.
+
+    Without the message of any bounds on it, a variable has `fraction_left` of its precision, and that `shift`.
+    """
+
+    count: int
+    points: int  # in a row, and a multiple of `NODES`
+    variable: Ints
+    prior_site: Ints  # the site whose tilted marginal is wanted instead, or −1
+    variance: Reals  # in the posterior
+    fraction_left: Reals
+    shift: Reals
+    x: Reals
+    log_density: Reals
+    lists: Ints  # as in `NonlinearSweep`
 
 
 class QuadratureTask(Struct):

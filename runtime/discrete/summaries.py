@@ -1,6 +1,7 @@
 """Summaries of the results that are discrete or conjugate, which every engine reads off its fit alike."""
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from funfer.runtime.abi.conjugates import Component, ConjugateQuery
 from funfer.runtime.abi.plan import ResultSpec
 from funfer.runtime.answer import Summary
 from funfer.runtime.discrete.fitted import Fitted, mixed
+from funfer.runtime.discrete.mixtures import MixtureQuantiles, known_quantiles
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.native.structs import Ints, Reals
 
@@ -64,7 +66,10 @@ def discrete_summary(summary: Summary, result: ResultSpec, words: Ints, state: F
         return bernoulli_summary(summary, mean)
     summary.mean, summary.variance = mean, variance
     if result.type == _REAL:
-        return dataclasses.replace(summary, family="Mixture") if result.is_cased else summary
+        if not result.is_cased:
+            return summary
+        quantile = MixtureQuantiles(partial(known_quantiles, numbers), item, probability, are_cases_known=True)
+        return dataclasses.replace(summary, family="Mixture", quantile=quantile)
     distinct, column = np.unique(leaves, return_inverse=True)
     return categorical(tuple(distinct.tolist()), column)
 

@@ -1,7 +1,8 @@
 """Joint draws of the results from a fitted state.
 
-The Gaussian, discrete and conjugate variables are drawn independently of each other, as EP approximates them. Arrays
-have a row per item and a column per draw, and are transposed at the end.
+The Gaussian, discrete and conjugate variables are drawn independently of each other, as EP approximates them. Skewed
+and bounded forms have their corrected marginals, through `copula`. Arrays have a row per item and a column per draw,
+and are transposed at the end.
 """
 
 from __future__ import annotations
@@ -11,24 +12,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from funfer.runtime import schema
 from funfer.runtime.abi.binding import Ends, FormTable, column
 from funfer.runtime.abi.plan import ResultSpec
-from funfer.runtime.answer import Summary
 from funfer.runtime.discrete.draws import draw_conjugates, draw_discrete, drawn_leaves, typed
 from funfer.runtime.ep.forms import Forms
-from funfer.runtime.ep.quantities import draw_quantities
 from funfer.runtime.ep.remains import Remains
 from funfer.runtime.native.structs import Ints, Reals
 
+_CASES_AT_ONCE = 2**14  # each takes a whole vector of nodes
 _LEAST_COUNT = 1e-9  # of a Beta
 
 
 @np.errstate(all="ignore")
-def draw(fit: Remains, summaries: dict[str, Summary], count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+def draw(fit: Remains, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
     binding = fit.binding
-    variables = fit.gaussian.draw(count, rng)
+    variables = (fit.copula or fit.gaussian).draw(count, rng)
     queries = _draw_with_offsets(binding.query, "query", variables, rng)
     events = _draw_events(binding.event, variables, rng)
+    inputs = _draw_with_offsets(binding.auxiliary, "auxiliary", variables, rng) if binding.auxiliary else np.empty(0)
     discrete = draw_discrete(fit.discrete.network, count, rng) if fit.discrete else np.zeros((1, count), np.int64)
     conjugates = draw_conjugates(binding, count, rng)
 
@@ -38,14 +40,12 @@ def draw(fit: Remains, summaries: dict[str, Summary], count: int, rng: np.random
         if result.kind == "gaussian":
             drawn = queries[rows]
         elif result.kind == "event":
-            # The Gaussian of a constrained form spills over its bounds, so such an event is drawn on its own.
-            on_its_own = rng.random(events[rows].shape) < np.asarray(summaries[result.name].mean)[:, None]
-            drawn = np.where(column(binding.event, "event", "given")[rows, None] >= 0, on_its_own, events[rows])
+            drawn = events[rows]
         elif result.kind == "known":
             drawn = typed(result, drawn_leaves(result, words, fit, discrete))
         elif result.kind == "quantity":
-            inputs = _draw_with_offsets(binding.auxiliary, "auxiliary", variables, rng)
-            drawn = draw_quantities(fit, result, drawn_leaves(result, words, fit, discrete), inputs, rng)
+            sites = drawn_leaves(result, words, fit, discrete) if result.is_cased else words
+            drawn = _draw_quantities(fit, result, sites, inputs, rng)
         elif result.is_cased:
             drawn = _draw_by_moments(fit, result, words, rng, count)
         else:
@@ -67,6 +67,29 @@ def _draw_with_offsets(table: FormTable, name: str, variables: Reals, rng: np.ra
     total = _draw_forms(table, name, variables, rng)
     total += column(table, name, "offset")[:, None]
     return total
+
+
+def _draw_quantities(
+    fit: Remains, result: ResultSpec, sites: Ints, inputs: Reals, rng: np.random.Generator
+) -> NDArray[Any]:
+    """`sites` has a site's number for each item, or for each item and draw. `inputs` has every row's draws."""
+    first_row = fit.rules.sites["row"][sites]
+    last_row = first_row + (fit.rules.sites["rows"][sites] > 1)
+    if sites.ndim == 1:
+        drawn = fit.rules.draws(sites, inputs[first_row], inputs[last_row], rng)
+    else:
+        u, v = (np.take_along_axis(inputs, rows, axis=0).reshape(-1, 1) for rows in (first_row, last_row))
+        parts = (np.array_split(each, sites.size // _CASES_AT_ONCE + 1) for each in (sites.ravel(), u, v))
+        drawn = np.concatenate(
+            [fit.rules.draws(numbers, us, vs, rng) for numbers, us, vs in zip(*parts, strict=True)]
+        ).reshape(sites.shape)
+    # Where a parameter fell out of its range the run has no weight, so another draw stands in.
+    is_lost = np.isnan(drawn)
+    for item in np.flatnonzero(is_lost.any(axis=1) & ~is_lost.all(axis=1)):
+        drawn[item, is_lost[item]] = rng.choice(drawn[item, ~is_lost[item]], is_lost[item].sum())
+    if result.type == schema.Scalar("real"):
+        return drawn
+    return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn.astype(np.int64)
 
 
 def _draw_events(table: FormTable, variables: Reals, rng: np.random.Generator) -> NDArray[np.bool_]:

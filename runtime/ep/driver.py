@@ -32,6 +32,7 @@ from funfer.runtime.ep.kept import Kept
 from funfer.runtime.ep.outgoing import outgoing
 from funfer.runtime.ep.remains import Remains
 from funfer.runtime.ep.results import summarise
+from funfer.runtime.ep.rules import rule_addresses
 from funfer.runtime.ep.state import Evidence, State
 from funfer.runtime.ep.stores.store import SiteEvidence
 from funfer.runtime.ep.workspace import Workspace
@@ -47,6 +48,7 @@ from funfer.runtime.schema import Data
 MOST_GATE_WORK = 1e11  # multiplications in one update of one gate
 
 _MOST_WORDS_KEPT = 2**16  # in the heap of a workspace that is kept for the next run
+_MOST_VARIABLES_KEPT = 500  # in a covariance matrix that a posterior keeps, unused, beyond the next run
 _NO_TABLES = np.empty(0, np.int64)
 _FIRST_DAMPINGS = (1.0, 0.3, 0.05)
 _ROUGHLY_CONVERGED = 0.1  # sds
@@ -79,7 +81,7 @@ class Driver:
         self._binders = Binders(plan)
         self._rules = Library(lambda number: plan.rules[int(number)].ir)
         self._spare_workspaces: list[tuple[Workspace, Kept[Remains]]] = []  # each with its last fit
-        self._latest: weakref.ref[Kept[Remains]] | None = None  # the last fit whose workspace is not among those
+        self._latest: weakref.ref[Kept[Remains]] | None = None  # the last fit with a large covariance matrix
 
     def run(self, data: Data, options: Options, incoming: Message | None = None) -> Answer:
         """The `incoming` message stands for other rows."""
@@ -92,8 +94,10 @@ class Driver:
         warnings = shortfall(fit.distance, options) + tuple(self._warnings(fit, evidence))
         binding = fit.state.binding
         is_reused = small and len(binding.heap) < _MOST_WORDS_KEPT
-        kept = self._keep(fit, partial(self._fit_again, data, options, incoming), is_reused)
-        summaries = self._summaries(data, fit, evidence)
+        kept = self._keep(
+            fit, evidence, partial(self._fit_again, data, options, incoming, evidence.log_evidence), is_reused
+        )
+        summaries = self._summaries(data, fit, evidence, kept)
         answer = Answer(
             engine="ep",
             exact=fit.is_exact,
@@ -104,7 +108,7 @@ class Driver:
             warnings=warnings,
             compile_seconds=self._compile_seconds() - compiled_before,
             note=f"{fit.state.store.label} Gaussians" if binding.variables > 1 else "",
-            sampler=lambda count, rng: draws.draw(kept.get(), summaries, count, rng),
+            sampler=lambda count, rng: draws.draw(kept.get(), count, rng),
         )
         if is_reused:
             self._spare_workspaces.append((workspace, kept))
@@ -130,29 +134,33 @@ class Driver:
             warnings=tuple(self._warnings(fit, evidence)),
         )
 
-    def _keep(self, fit: _Fit, again: Callable[[], Remains], is_reused: bool) -> Kept[Remains]:
+    def _keep(self, fit: _Fit, evidence: Evidence, again: Callable[[], Remains], is_reused: bool) -> Kept[Remains]:
         """A small fit is read only when it is needed. A large one is read at once, so that its rows can be freed."""
         if is_reused:
-            return Kept(partial(self._remains, fit), again)
-        remains = self._remains(fit)
+            return Kept(partial(self._remains, fit, evidence), again)
+        remains = self._remains(fit, evidence)
         kept = Kept(lambda: remains, again)
-        self._latest = weakref.ref(kept)
+        if fit.state.store.keeps_covariance and fit.state.binding.variables > _MOST_VARIABLES_KEPT:
+            self._latest = weakref.ref(kept)
         return kept
 
-    def _fit_again(self, data: Data, options: Options, incoming: Message | None) -> Remains:
-        fit, _ = self._solve(self._new_workspace(), data, options, incoming)
-        return self._remains(fit)
+    def _fit_again(self, data: Data, options: Options, incoming: Message | None, log_evidence: float) -> Remains:
+        """The data may share the caller's arrays. The `log_evidence` of the first fit shows if they have changed."""
+        fit, evidence = self._solve(self._new_workspace(), data, options, incoming)
+        if not math.isclose(evidence.log_evidence, log_evidence, rel_tol=1e-9, abs_tol=1e-9):
+            message = "the data has been changed since this posterior was fitted, so it has no draws or intervals"
+            raise InferenceError(message, hint="give `infer` a copy of an array that you will write to")
+        return self._remains(fit, evidence)
 
     @np.errstate(all="ignore")
-    def _remains(self, fit: _Fit) -> Remains:
-        return Remains(self.kernels, self.plan, fit.state)
+    def _remains(self, fit: _Fit, evidence: Evidence) -> Remains:
+        return Remains(self.kernels, self.plan, fit.state, evidence.sites)
 
     def _compile_seconds(self) -> float:
         return self._binders.seconds + self._rules.seconds + self.kernels.seconds
 
     def _new_workspace(self) -> Workspace:
-        rules = [(self._rules[str(number)].address, rule.is_closed) for number, rule in enumerate(self.plan.rules)]
-        return Workspace(self.plan, self.kernels, np.array(rules, np.int64).ravel())
+        return Workspace(self.plan, self.kernels, rule_addresses(self.plan.rules, self._rules))
 
     def _spare_workspace(self) -> Workspace:
         # Another thread could take the last one between a test and the `pop`.
@@ -163,8 +171,8 @@ class Driver:
         return workspace if last_fit.release() else self._new_workspace()
 
     @np.errstate(all="ignore")
-    def _summaries(self, data: Data, fit: _Fit, evidence: Evidence) -> dict[str, Summary]:
-        return summarise(self.kernels, self.plan, data, fit.state, evidence.sites)
+    def _summaries(self, data: Data, fit: _Fit, evidence: Evidence, kept: Kept[Remains]) -> dict[str, Summary]:
+        return summarise(self.kernels, self.plan, data, fit.state, evidence.sites, kept)
 
     @np.errstate(all="ignore")
     def _solve(

@@ -10,6 +10,7 @@ from funfer.runtime.abi.binding import FormTable
 from funfer.runtime.abi.ragged import spans, starts
 from funfer.runtime.native.structs import Ints, Reals
 
+_ROUNDING = 1e-11
 _LEAST_FILLED = 0.02  # a matrix with this share of its entries is multiplied faster whole than term by term
 
 
@@ -26,6 +27,14 @@ class Forms(NamedTuple):
         terms, _ = spans(table.start[rows], widths)
         return cls(starts(widths), table.variable[terms].astype(np.int64), table.coefficient[terms])
 
+    @classmethod
+    def single(cls, variables: Ints) -> Forms:
+        return cls(np.arange(len(variables) + 1), variables, np.ones(len(variables)))
+
+    def table(self) -> FormTable:
+        variable = self.variable.astype(np.int32)
+        return FormTable(count=len(self.start) - 1, start=self.start, variable=variable, coefficient=self.coefficient)
+
     @property
     def widths(self) -> Ints:
         return np.diff(self.start)
@@ -39,6 +48,22 @@ class Forms(NamedTuple):
         matrix = np.zeros((len(self.start) - 1, variables))
         np.add.at(matrix, (self.owner, self.variable), self.coefficient)
         return matrix
+
+    def multiples_of(self, others: Forms) -> tuple[Ints, Reals]:
+        """For each form, which of the others it is a multiple of, or −1, and by what factor.
+
+        Two forms are proportional if their values at a few random points are. The ratio of two values sorts them.
+        """
+        variables = max(self.variable.max(initial=0), others.variable.max(initial=0)) + 1
+        points = np.random.default_rng(0).standard_normal((variables, 3))
+        own, other = self.at(points), others.at(points)
+        keys = other[:, 1] / other[:, 0]
+        order = np.argsort(keys)
+        between = 0.5 * (keys[order][1:] + keys[order][:-1])
+        nearest = order[np.searchsorted(between, own[:, 1] / own[:, 0])]
+        factor = (own * other[nearest]).sum(axis=1) / (other[nearest] ** 2).sum(axis=1)
+        error = np.abs(own - factor[:, None] * other[nearest]).sum(axis=1)
+        return np.where(error < _ROUNDING * np.abs(own).sum(axis=1), nearest, -1), factor
 
     def at(self, variables: Reals) -> Reals:
         widths = self.widths

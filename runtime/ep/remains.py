@@ -8,25 +8,34 @@ from funfer.runtime.abi.binding import Binding
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.discrete.fitted import Fitted
 from funfer.runtime.ep.bound_results import bound_results
+from funfer.runtime.ep.copula import Copula
+from funfer.runtime.ep.corrections import Corrections, Selection, may_have_corrections
+from funfer.runtime.ep.rules import Rules
 from funfer.runtime.ep.state import State
+from funfer.runtime.ep.stores.store import SiteEvidence
 from funfer.runtime.library import Library
+from funfer.runtime.locks import cached_property
 
 _FOR_RESULTS = ("variables", "query", "event", "components", "conjugate_queries")
-_FOR_QUANTITIES = ("auxiliary", "nonlinear_sites", "givens", "rules")
 
 
 class Remains(Fitted):
-    """It shares the fit's memory, so the fit's workspace must not be used again."""
+    """It shares the fit's memory, so it lasts only until the fit's workspace is used again."""
 
-    def __init__(self, kernels: Library, plan: Plan, state: State) -> None:
+    def __init__(self, kernels: Library, plan: Plan, state: State, sites: SiteEvidence) -> None:
         whole = state.binding
-        names = list(_FOR_RESULTS)
-        if any(result.kind == "quantity" for result in plan.results):
-            names += _FOR_QUANTITIES
-        super().__init__(kernels, Binding(**{name: getattr(whole, name) for name in names}))
-        self.kernels, self.plan = kernels, plan
+        super().__init__(kernels, Binding(**{name: getattr(whole, name) for name in _FOR_RESULTS}))
         self.results = {bound.result.name: bound for bound in bound_results(plan, whole)}
+        if any(result.kind == "quantity" for result in plan.results):
+            self.binding.auxiliary, self.rules = whole.auxiliary, Rules(kernels, plan.rules, whole)
         self.gaussian = state.store.gaussian()
+        self.corrections: Corrections | None = None
+        if may_have_corrections(whole) and (selection := Selection(whole, state.store)):
+            self.corrections = Corrections(kernels, whole, state.store, sites, selection)
         if state.discrete:
             self.discrete, self.factor_tables = state.discrete, state.factor_tables
         self.gated_moments = state.gates.query_moments if state.gates else (np.empty(0), np.empty(0))
+
+    @cached_property
+    def copula(self) -> Copula | None:
+        return Copula(self.gaussian, self.corrections, self.binding.variables) if self.corrections else None

@@ -1,6 +1,7 @@
 """Reading the marginals of a model's results off a fitted state."""
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
@@ -8,19 +9,28 @@ from funfer.runtime import schema
 from funfer.runtime.abi import RowMoments
 from funfer.runtime.abi.binding import Binding, FormTable, column
 from funfer.runtime.abi.plan import Plan
-from funfer.runtime.answer import Summary
+from funfer.runtime.answer import Quantile, Summary
 from funfer.runtime.discrete.summaries import bernoulli_summary, checked, conjugate_summary, discrete_summary
 from funfer.runtime.ep.bound_results import bound_results
+from funfer.runtime.ep.corrections import Selection, cavities_of_constraints, may_have_corrections
+from funfer.runtime.ep.kept import Kept
+from funfer.runtime.ep.quantiles import Deferred, FormQuantiles, Inputs
 from funfer.runtime.ep.quantities import Quantities
+from funfer.runtime.ep.remains import Remains
 from funfer.runtime.ep.state import State
 from funfer.runtime.ep.stores.store import SiteEvidence, Store
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints, Reals
 
 
-def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, sites: SiteEvidence) -> dict[str, Summary]:
+def summarise(
+    kernels: Library, plan: Plan, data: schema.Data, state: State, sites: SiteEvidence, kept: Kept[Remains]
+) -> dict[str, Summary]:
     binding = state.binding
-    means, variances = _query_moments(binding.query, state.store)
+    forms = state.store.forms(binding.query)
+    means, variances = _query_moments(binding.query, forms)
+    selection = Selection(binding, state.store) if may_have_corrections(binding) else None
+    is_corrected = selection.match(binding.query, np.arange(len(means))).which >= 0 if selection else None
     probabilities = _event_probabilities(kernels, binding, state.store, sites)
     summaries: dict[str, Summary] = {}
     quantities: Quantities | None = None
@@ -28,12 +38,14 @@ def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, sit
         summary = Summary(result.type, "Gaussian", result.axes, offsets, None, None)
         if result.kind == "gaussian":
             summary.mean, summary.variance = means[rows], variances[rows]
+            if is_corrected is not None and is_corrected[rows].any():
+                summary.quantile = Deferred(partial(_form_quantiles, kept, rows, forms))
         elif result.kind == "event":
             summary = bernoulli_summary(summary, probabilities[rows])
         elif result.kind == "known":
             summary = discrete_summary(summary, result, words, state, data)
         elif result.kind == "quantity":
-            quantities = quantities or Quantities(kernels, plan, state)
+            quantities = quantities or Quantities(kernels, state, selection, kept)
             summary = quantities.summary(summary, result, words)
         elif result.is_cased:
             summary = _gated_conjugate_summary(summary, words, state)
@@ -43,9 +55,13 @@ def summarise(kernels: Library, plan: Plan, data: schema.Data, state: State, sit
     return summaries
 
 
-def _query_moments(query: FormTable, store: Store) -> tuple[Reals, Reals]:
+def _form_quantiles(kept: Kept[Remains], rows: slice, forms: RowMoments) -> Quantile:
+    fit, numbers = kept.get(), np.arange(rows.start, rows.stop)
+    return FormQuantiles(Inputs(fit.binding.query, "query", numbers, forms.mean, forms.variance, fit.corrections))
+
+
+def _query_moments(query: FormTable, forms: RowMoments) -> tuple[Reals, Reals]:
     """The mean and variance of offset + form + noise, for each row."""
-    forms = store.forms(query)
     mean = forms.mean + column(query, "query", "offset")
     variance = np.maximum(forms.variance, 0.0) + column(query, "query", "noise")
     return mean, variance
@@ -64,16 +80,8 @@ def _use_cavities_where_constrained(report: RowMoments, binding: Binding, sites:
     """The Gaussian of a form with observed bounds spills over them. Its cavity, cut at the bounds, does not."""
     given = column(binding.event, "event", "given").astype(np.int64)
     events = np.flatnonzero(given >= 0)
-    lower, upper, site_row = (
-        column(binding.constraint, "constraint", parameter)[given[events]] for parameter in ("lower", "upper", "site")
-    )
-    is_bounded = np.isfinite(lower) & np.isfinite(upper)
-    sign = np.where(np.isfinite(lower), 1, -1)  # an upper bound alone is a site on minus the form
-    for table, is_in_table in (("between", is_bounded), ("above", ~is_bounded)):
-        if is_in_table.any():
-            cavities, rows = sites.by_row()[table], site_row[is_in_table].astype(np.int64)
-            report.mean[events[is_in_table]] = sign[is_in_table] * cavities.mean[rows]
-            report.variance[events[is_in_table]] = cavities.variance[rows]
+    if len(events):
+        report.mean[events], report.variance[events] = cavities_of_constraints(binding, sites, given[events])
 
 
 def _gated_conjugate_summary(summary: Summary, factor_tables: Ints, state: State) -> Summary:

@@ -1,12 +1,11 @@
 """Marginals as frozen SciPy distributions."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from funfer.runtime.answer import Floats
+from funfer.runtime.answer import Floats, Quantile
 from funfer.runtime.results.intervals import BELLS, PROPORTIONS, SKEWED, is_bool, moments, shapes
 from funfer.runtime.results.report import LabelledResult
 
@@ -23,6 +22,8 @@ def as_scipy(result: LabelledResult) -> Any:
         return stats.bernoulli(layout.shaped(moments(summary)[0].copy()))
     if summary.probs is None and summary.quantile is None and (frozen := _parametric(result)) is not None:
         return frozen
+    if layout.rank and summary.probs is None and summary.quantile is not None:
+        return _from_quantiles(summary.quantile, *moments(summary))(layout.shaped(np.arange(layout.size)))
     if layout.rank:
         raise _pick_one(result, "has items that no one SciPy family describes")
     if summary.probs is not None:
@@ -34,7 +35,7 @@ def as_scipy(result: LabelledResult) -> Any:
         return stats.rv_discrete(values=([mean], [1.0]))()
     if (quantile := summary.quantile) is None:
         raise ValueError(f"only the mean and variance of `{result.name}` are known; `sample` gives draws of it")
-    return _from_quantiles(lambda u: quantile(np.ravel(u), np.zeros(1, np.intp)).reshape(np.shape(u)), mean, variance)
+    return _from_quantiles(quantile, *moments(summary))(0)
 
 
 def _parametric(result: LabelledResult) -> Any:
@@ -53,30 +54,50 @@ def _parametric(result: LabelledResult) -> Any:
     return (stats.gamma if summary.family == "Gamma" else stats.invgamma)(shaped(first), scale=shaped(second))
 
 
-def _from_quantiles(quantile: Callable[[Floats], Floats], mean: float, variance: float) -> Any:
-    class Tabulated(stats.rv_continuous):  # type: ignore[misc]
-        def _ppf(self, level: Floats) -> Floats:
-            return quantile(level)
+def _from_quantiles(quantile: Quantile, mean: Floats, variance: Floats) -> Any:
+    """A family whose one shape parameter is the place of an item."""
 
-        def _cdf(self, x: Floats) -> Floats:
+    def at(level: Floats, item: Any) -> Floats:
+        """Each item at its own level. One call serves all the levels of an item, or all the items at a level."""
+        level, item = np.broadcast_arrays(level, np.asarray(item, np.intp))
+        found = np.empty(level.shape)
+        if len(levels := np.unique(level)) < len(items := np.unique(item)):
+            for one in levels:
+                found[level == one] = quantile(np.array([one]), item[level == one])[0]
+        else:
+            for one in items:
+                found[item == one] = quantile(level[item == one], np.array([one]))[:, 0]
+        return found
+
+    class Tabulated(stats.rv_continuous):  # type: ignore[misc]
+        def _argcheck(self, item: Any) -> Any:
+            return item >= 0
+
+        def _get_support(self, item: Any = 0) -> tuple[Floats, Floats]:
+            # SciPy takes the distribution function to be 0 at the support's lower end, where there may be an atom.
+            return np.nextafter(at(np.zeros(()), item), -np.inf), at(np.ones(()), item)[()]
+
+        def _ppf(self, level: Floats, item: Any) -> Floats:
+            return at(level, item)
+
+        def _cdf(self, x: Floats, item: Any) -> Floats:
             level = np.zeros(np.shape(x))
             for step in 0.5 ** np.arange(1, _BISECTIONS + 1):
-                level += step * (quantile(level + step) <= x)
+                level += step * (at(level + step, item) <= x)
             return level
 
-        def _pdf(self, x: Floats) -> Floats:
+        def _pdf(self, x: Floats, item: Any) -> Floats:
             """Averaged over a window of probability, since the quantiles of samples are a staircase."""
-            level = self._cdf(x)
+            level = self._cdf(x, item)
             below, above = np.maximum(level - _DENSITY_WINDOW, 0.0), np.minimum(level + _DENSITY_WINDOW, 1.0)
             with np.errstate(divide="ignore"):
-                return np.asarray((above - below) / (quantile(above) - quantile(below)))
+                return np.asarray((above - below) / (at(above, item) - at(below, item)))
 
-        def _stats(self) -> tuple[float, float, None, None]:
-            return mean, variance, None, None
+        def _stats(self, item: Any) -> tuple[Floats, Floats, None, None]:
+            places = np.asarray(item, np.intp)
+            return mean[places], variance[places], None, None
 
-    least, greatest = quantile(np.array([0.0, 1.0]))
-    # SciPy takes the distribution function to be 0 at the support's lower end, where there may be an atom.
-    return Tabulated(a=np.nextafter(least, -np.inf), b=greatest, name="tabulated")()
+    return Tabulated(name="tabulated", shapes="item")
 
 
 def _pick_one(result: LabelledResult, fault: str) -> ValueError:

@@ -82,7 +82,8 @@ class BatchUpdater:
         with blas.limited_to(options.threads):
             summaries = self.learner.run(self._base_with(batch), options, cavity).summaries
         groups = [group for group in self.learner.plan.split.groups if group.inputs[0] in batch.columns]
-        return {name: summaries[name] for group in groups for name in group.results}
+        # A quantile function would hold on to the batch's rows.
+        return {name: replace(summaries[name], quantile=None) for group in groups for name in group.results}
 
     def _base_with(self, batch: Batch) -> schema.Data:
         def place(name: str, row: int | None) -> str:

@@ -110,7 +110,7 @@ def _no_joint_draws(*_: object) -> NoReturn:
 
 
 def _concatenated(parts: list[Summary]) -> Summary:
-    """One array from its consecutive parts, which as answers of message passing have no `quantile`."""
+    """One array from its consecutive parts, which have no `quantile`."""
     first = parts[0]
     whole = replace(first, offsets=_concatenated_offsets(parts))
     for moment in ("mean", "variance"):

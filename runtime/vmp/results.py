@@ -6,6 +6,7 @@ A Gaussian result is the residual of a quadratic term that has no weight. A conj
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 
@@ -16,8 +17,10 @@ from funfer.runtime.abi.plan import Plan, ResultSpec
 from funfer.runtime.answer import Summary
 from funfer.runtime.binder.bind import result_words
 from funfer.runtime.discrete.fitted import mixed
+from funfer.runtime.discrete.mixtures import MixtureQuantiles
 from funfer.runtime.discrete.summaries import checked, conjugate_summary, discrete_summary
 from funfer.runtime.native.structs import Ints
+from funfer.runtime.results.intervals import knows_quantiles, quantiles
 from funfer.runtime.vmp.labels import label_summary
 from funfer.runtime.vmp.state import VariationalState
 
@@ -51,7 +54,10 @@ def _continuous_summary(blank: Summary, result: ResultSpec, words: Ints, state: 
         return summary
     assert summary.mean is not None and summary.variance is not None
     mean, variance = mixed(summary.mean, summary.variance, item, probability, len(words))
-    return dataclasses.replace(summary, family="Mixture", mean=mean, variance=variance, parameters={})
+    quantile = MixtureQuantiles(partial(quantiles, summary), item, probability) if knows_quantiles(summary) else None
+    return dataclasses.replace(
+        summary, family="Mixture", mean=mean, variance=variance, parameters={}, quantile=quantile
+    )
 
 
 def _wishart_summary(blank: Summary, leaves: Ints, state: VariationalState) -> Summary:
