@@ -31,6 +31,7 @@ __all__ = [
     "compile",
     "install_import_hook",
     "load",
+    "r_hat",
     "to_json",
 ]
 
@@ -44,6 +45,7 @@ _HOMES = {
     "compile": "funfer.model",
     "install_import_hook": "funfer.building.importing",
     "load": "funfer.model",
+    "r_hat": "funfer.runtime.posterior",
     "to_json": "funfer.runtime.posterior",
 }
 
@@ -51,7 +53,7 @@ if TYPE_CHECKING:
     from funfer.building.importing import install_import_hook
     from funfer.model import Model, compile, load
     from funfer.runtime.marginal import Marginal
-    from funfer.runtime.posterior import Posterior, accuracy, accuracy_note, to_json
+    from funfer.runtime.posterior import Posterior, accuracy, accuracy_note, r_hat, to_json
 
     __version__: str
 else:

@@ -15,7 +15,7 @@ from funfer.runtime.answer import Answer, Floats, Summary
 from funfer.runtime.errors import FunferError, InferenceError
 from funfer.runtime.options import Options
 from funfer.runtime.results.intervals import is_bool
-from funfer.runtime.results.report import LabelledResult, Report
+from funfer.runtime.results.report import Accuracy, LabelledResult, Report
 from funfer.runtime.schema import Data
 
 _APPROXIMATE, _EXACT = 0.1, 1e-6
@@ -40,7 +40,7 @@ class Difference:
 
 @dataclass(frozen=True)
 class Verdict:
-    """`passed_over` says why each better judge could not serve."""
+    """`passed_over` says why each better judge could not serve. `accuracy` is what the engine says of itself."""
 
     engine: str
     judge: str
@@ -48,6 +48,8 @@ class Verdict:
     differences: tuple[Difference, ...]
     limit: float
     warnings: tuple[str, ...]
+    accuracy: Accuracy
+    accuracy_note: str
 
     @property
     def agrees(self) -> bool:
@@ -71,7 +73,16 @@ def verify(compiled: Compiled, data: Data, options: Options, within: float | Non
     report = Report(answer, data.members, data.warnings)
     differences = tuple(_differences(report, Report(truth, data.members)))
     limit = _limit(answer, truth, options, within)
-    return Verdict(answer.engine, truth.engine, tuple(passed_over), differences, limit, tuple(report.warnings))
+    return Verdict(
+        answer.engine,
+        truth.engine,
+        tuple(passed_over),
+        differences,
+        limit,
+        report.warnings,
+        report.accuracy,
+        report.accuracy_note,
+    )
 
 
 def _judgement(engine: str, stages: Stages, data: Data, options: Options) -> tuple[Answer, list[str]]:

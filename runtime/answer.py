@@ -57,7 +57,10 @@ class Answer:
     `compile_seconds` is native compilation done during the call, which is not counted as inference. `note` says how
     the engine worked, such as which store of Gaussians it used. When `converged` is false the user is warned so, and
     `warnings` need only add what the engine knows of the reason. `checked_by` is the evidence that an answer which is
-    not `exact` keeps the promise of `checked`, and is empty if there is none. Any warning outweighs it.
+    not `exact` keeps the promise of `checked`, and is empty if there is none. Any warning outweighs it. An
+    engine that looked for evidence and found too little may say so, and what to do next, in `unchecked_note`.
+
+    `effective_samples`, `r_hat` and `divergences` are a sampler's diagnostics, each the worst over the results.
 
     `sampler` makes that many joint draws: per result, an array with a row per draw and a column per item. Members of an
     index are given as positions.
@@ -72,8 +75,11 @@ class Answer:
     warnings: tuple[str, ...] = ()
     compile_seconds: float = 0.0
     effective_samples: float | None = None
+    r_hat: float | None = None
+    divergences: int | None = None
     note: str = ""
     checked_by: str = ""
+    unchecked_note: str = ""
     sampler: Callable[[int, np.random.Generator], Mapping[str, NDArray[Any]]] | None = None
 
 

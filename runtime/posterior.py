@@ -135,7 +135,7 @@ class Posterior(Results):
     @property
     def exact(self) -> bool:
         """Whether the engine made no approximation."""
-        return bool(self._report.answer.exact)
+        return self._report.is_exact
 
     @_UnlessAResult
     def accuracy(self) -> Accuracy:
@@ -165,6 +165,11 @@ class Posterior(Results):
     def effective_samples(self) -> float | None:
         """`None` for an engine that does not sample."""
         return self._report.answer.effective_samples
+
+    @_UnlessAResult
+    def r_hat(self) -> float | None:
+        """The worst over the results; `None` for an engine that runs no chains."""
+        return r_hat(self)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -232,7 +237,9 @@ class Posterior(Results):
         return as_table(self._report)
 
     def _remarks(self) -> list[str]:
-        return [status(self._report), *(f"warning: {text}" for text in self.warnings)]
+        report = self._report
+        notes = [report.accuracy_note] if report.accuracy in ("checked", "unchecked") else []
+        return [status(report), *notes, *(f"warning: {text}" for text in self.warnings)]
 
     def _random(self, seed: int | np.random.Generator | None) -> np.random.Generator:
         if seed is not None:
@@ -263,6 +270,11 @@ def accuracy(posterior: Posterior) -> Accuracy:
 def accuracy_note(posterior: Posterior) -> str:
     """As `posterior.accuracy_note`, which a result of that name hides."""
     return posterior._report.accuracy_note
+
+
+def r_hat(posterior: Posterior) -> float | None:
+    """As `posterior.r_hat`, which a result of that name hides."""
+    return posterior._report.answer.r_hat
 
 
 def to_json(posterior: Posterior) -> str:

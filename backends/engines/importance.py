@@ -4,16 +4,20 @@ With the weights w of n runs, the evidence is estimated by Σ w / n, and the eff
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 import numpy as np
 
+from funfer.backends.outcomes import Outcomes
 from funfer.backends.sampling.driver import Finished, Session
 from funfer.backends.sampling.rounds import Round, Sampler
 from funfer.backends.sampling.runs import Task
 from funfer.backends.sampling.samples import read
+from funfer.compiler.ir import types
 from funfer.compiler.pipeline import Stages
+from funfer.runtime.answer import Floats
+from funfer.runtime.diagnostics.precision import doubt_of_sd, doubt_of_weights
 
 _RUNS_PER_THREAD = 1000  # another thread is started for each so many
 
@@ -47,7 +51,21 @@ class Importance(Sampler):
         has_weight = weights > 0.0  # the rest have underflowed
         weights = weights[has_weight]
         effective = min(1.0 / float(np.square(weights).sum()), samples)
-        return Round(found.where(has_weight).tables, weights, effective, log_evidence, f"{samples:,} samples")
+        tables = found.where(has_weight).tables
+        evidence = "and light tails in the weights and in every result"
+        return Round(
+            tables, weights, effective, log_evidence, f"{samples:,} samples", _reservations(tables, weights), evidence
+        )
+
+
+def _reservations(tables: Sequence[Outcomes], weights: Floats) -> Iterator[str]:
+    yield doubt_of_weights(weights)
+    for table in tables:
+        if table.shape.type in (types.REAL, types.INT):
+            for column in table.items.T:
+                values = (column - column[0]).astype(np.float64)
+                terms = weights * np.square(values - (weights * values).sum())
+                yield doubt_of_sd(table.shape.name, terms, weights)
 
 
 def prepare(stages: Stages) -> Importance:

@@ -4,20 +4,17 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from funfer.backends.outcomes import Outcomes
 from funfer.backends.sampling.chains import STEP_SIZE_WORDS
+from funfer.backends.sampling.diagnosis import Chains
 from funfer.backends.sampling.driver import Finished, Overflow, Session
 from funfer.backends.sampling.rounds import Round, Sampler
 from funfer.backends.sampling.runs import Task
-from funfer.backends.sampling.samples import Samples, read
-from funfer.compiler.ir import types
+from funfer.backends.sampling.samples import read
 from funfer.compiler.pipeline import Stages
-from funfer.runtime.diagnostics.mixing import effective_size, r_hat
+from funfer.runtime.errors import FunferError
 
 _CHAINS = 4
 _LEAST_WARM_UP = 500
@@ -26,9 +23,11 @@ _MOST_KEPT = 250_000  # steps of one chain; a longer one is thinned
 _FEWEST_KEPT = 500  # a chain is not thinned further to save memory
 
 _MOST_R_HAT = 1.05
-_ITEMS_DIAGNOSED = 64  # of one result
-_VALUES_DIAGNOSED = 4  # of an item that is not a number
-_LONGEST_DIAGNOSED = 5000  # a longer chain is diagnosed by the means of batches
+_MOST_CHECKED_R_HAT = 1.01
+
+_SCOUTS = 60  # with the chains, they miss a peak that draws a tenth of all starts about once in 1,000 times
+_SAMPLES_PER_SCOUT_STEP = 512  # so that the scouts add about a fifth to the work
+_KEPT_BY_SCOUT = 15
 
 
 class Metropolis(Sampler):
@@ -38,11 +37,12 @@ class Metropolis(Sampler):
         """If the output overflows, the chains are run again and thinned more."""
         steps = math.ceil(samples / _CHAINS)
         every = math.ceil(steps / _MOST_KEPT)
+        tasks = partial(_tasks, session.seeds(_CHAINS), steps, max(_LEAST_WARM_UP, steps // 4))
         while steps // every > _FEWEST_KEPT:
             with suppress(Overflow):
-                return session.run(partial(_tasks, session, steps, every), samples)
+                return session.run(partial(tasks, every), samples)
             every *= 8
-        return session.run(partial(_tasks, session, steps, every), samples)
+        return session.run(partial(tasks, every), samples)
 
     def weigh(self, session: Session, work: Sequence[Finished], samples: int) -> Round | None:
         outputs = [one.machine.output for one in work]
@@ -53,7 +53,8 @@ class Metropolis(Sampler):
         if not len(found.weights):
             return None
         lengths = np.bincount(found.sources, found.weights, _CHAINS).astype(int)
-        diagnoses = list(_diagnose(found, lengths[lengths > 0]))
+        chains = Chains(found, lengths[lengths > 0])
+        diagnoses = list(chains.diagnoses())
         worst_r_hat, worst = max(((one.r_hat, one.result) for one in diagnoses), default=(1.0, ""))
         effective = min((one.effective for one in diagnoses), default=float(lengths.sum()))
         doubts = []
@@ -62,72 +63,60 @@ class Metropolis(Sampler):
         if worst_r_hat > _MOST_R_HAT:
             doubts.append(f"its chains disagree about `{worst}`, with an R-hat of {worst_r_hat:.3g}; raise `--samples`")
         note = f"{samples:,} steps in {_CHAINS} chains, R-hat {worst_r_hat:.3f}"
-        return Round(found.tables, found.weights / lengths.sum(), effective, None, note, tuple(doubts))
+        return Round(
+            found.tables,
+            found.weights / lengths.sum(),
+            effective,
+            log_evidence=None,
+            note=note,
+            reservations=_reservations(session, chains, worst_r_hat, samples),
+            evidence=f"an R-hat of {worst_r_hat:.3f}, light tails, and no other peak found from {_SCOUTS} more starts",
+            doubts=tuple(doubts),
+            r_hat=worst_r_hat,
+        )
 
 
-def _tasks(session: Session, steps: int, every: int, _most_threads: int) -> list[Task]:
+def _tasks(seeds: Sequence[int], steps: int, warm_up: int, every: int, _most_threads: int) -> list[Task]:
     return [
         Task(
             is_chain=1,
             seed=seed,
             stop=steps,
-            warm_up=max(_LEAST_WARM_UP, steps // 4),
+            warm_up=warm_up,
             every=every,
             most_attempts=max(steps, _LEAST_ATTEMPTS),
             step_sizes=np.zeros(STEP_SIZE_WORDS),
             furthest=-1,
         )
-        for seed in session.seeds(_CHAINS)
+        for seed in seeds
     ]
 
 
-class _Diagnosis(NamedTuple):
-    """Of one quantity that is derived from a result."""
+def _reservations(session: Session, chains: Chains, worst_r_hat: float, samples: int) -> Iterator[str]:
+    if worst_r_hat > _MOST_CHECKED_R_HAT:
+        yield f"its R-hat is above {_MOST_CHECKED_R_HAT}"
+    yield from chains.reservations()
+    yield _doubt_of_scouts(session, chains, samples)
 
-    result: str
-    r_hat: float
-    effective: float
 
+def _doubt_of_scouts(session: Session, chains: Chains, samples: int) -> str:
+    """Four chains all find the same one of two equal peaks once in eight times, and then agree perfectly.
 
-def _diagnose(found: Samples, lengths: NDArray[Any]) -> Iterator[_Diagnosis]:
-    """Long chains are diagnosed by the means of batches.
-
-    Steps and batches have the same overall mean, whose variance is var / effective size for either. So the effective
-    size of the steps is that of the batches, times var(steps) / var(batches).
+    So *scouts*, which are short chains from starts of their own, look for other peaks. Their draws are not kept.
     """
-    batch_size = math.ceil(lengths.min() / _LONGEST_DIAGNOSED)
-    rows = _rows_by_step(found.weights, lengths, batch_size)
-    for table in found.tables:
-        for quantity in _quantities(table, found.weights):
-            if not np.isfinite(quantity).all():
-                continue
-            chains = (quantity - quantity[0])[rows]
-            batch_means = chains.reshape(len(rows), -1, batch_size).mean(axis=2)
-            batch_variance = batch_means.var()
-            effective = effective_size(batch_means) * chains.var() / batch_variance if batch_variance else rows.size
-            yield _Diagnosis(table.shape.name, r_hat(batch_means), min(rows.size, effective))
-
-
-def _rows_by_step(times_kept: NDArray[Any], lengths: NDArray[Any], batch_size: int) -> NDArray[np.intp]:
-    """For each chain, the row of the output at each of its last steps. All have the same number of whole batches."""
-    rows = np.repeat(np.arange(len(times_kept)), times_kept)
-    chains = np.split(rows, np.cumsum(lengths)[:-1])
-    common_length = lengths.min() // batch_size * batch_size
-    return np.stack([chain[-common_length:] for chain in chains])
-
-
-def _quantities(table: Outcomes, times_kept: NDArray[Any]) -> Iterator[NDArray[np.float64]]:
-    """For evenly spaced items, the item itself if it is a number, and else the indicators of its commonest values."""
-    size = table.items.shape[1]
-    columns = np.unique(np.linspace(0, size - 1, min(size, _ITEMS_DIAGNOSED)).astype(int))
-    for column in columns:
-        items = table.items[:, column]
-        if table.shape.type in (types.REAL, types.INT, types.BOOL):
-            yield items.astype(np.float64)
-        else:
-            commonest = np.argsort(-np.bincount(items, times_kept))[:_VALUES_DIAGNOSED]
-            for value in commonest:
-                yield (items == value).astype(np.float64)
+    warm_up = max(_LEAST_WARM_UP, samples // _SAMPLES_PER_SCOUT_STEP)
+    every = warm_up // _KEPT_BY_SCOUT
+    seeds = session.seeds(_CHAINS + _SCOUTS)[_CHAINS:]
+    try:
+        work = session.run(partial(_tasks, seeds, every * _KEPT_BY_SCOUT, warm_up, every), samples)
+        outputs = [one.machine.output for one in work]
+        if not all(output.used for output in outputs):
+            return "a chain from another start found no run that fits the observations"
+        scouts = read(outputs, session.native.program, session.data)
+    except FunferError as error:
+        return f"a chain from another start stopped, because {error.message}"
+    stray = chains.result_that_strays(scouts.where(scouts.weights > 0))
+    return stray and f"a chain from another start settled on other values of `{stray}`, which may have several peaks"
 
 
 def prepare(stages: Stages) -> Metropolis:

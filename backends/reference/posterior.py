@@ -1,7 +1,7 @@
 """From the measure that a program denotes to its evidence and marginals."""
 
 import math
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,6 +15,7 @@ from funfer.backends.reference.results import ReportedResult
 from funfer.backends.reference.terms import NEVER, Term, Value, parts
 from funfer.runtime import schema
 from funfer.runtime.answer import Answer, Floats, Summary
+from funfer.runtime.diagnostics import precision
 from funfer.runtime.errors import InferenceError, Span
 
 FEWEST_EFFECTIVE = 100
@@ -73,6 +74,13 @@ def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Has
         if span and log_weight - math.log(count) > log_evidence - math.log(FEWEST_EFFECTIVE):
             warnings.append(f"no sample gets past the observation at {span}, which may be rare and not impossible")
             break
+    checked_by = unchecked_note = ""
+    if effective is not None and not warnings:
+        reservations = _reservations(effective, count, weights, tables, summaries)
+        if reservation := next(filter(None, reservations), ""):
+            unchecked_note = precision.unchecked_note("reference", reservation)
+        else:
+            checked_by = f"{effective:,.0f} effective samples, and light tails in the weights and in every result"
     return Answer(
         "reference",
         is_exact,
@@ -83,8 +91,31 @@ def answer(measure: Measure, evaluation: Evaluation, results: Sequence[tuple[Has
         tuple(warnings),
         effective_samples=effective,
         note=note,
+        checked_by=checked_by,
+        unchecked_note=unchecked_note,
         sampler=partial(_resample, weights, tables, summaries),
     )
+
+
+def _reservations(
+    effective: float,
+    count: int,
+    weights: list[Any],
+    tables: Mapping[str, list[list[_Weighted]]],
+    summaries: Mapping[str, Summary],
+) -> Iterator[str]:
+    """Each test's reason not to call the answer `checked`, or nothing. A sample is a point, which all runs share."""
+    yield precision.doubt_of_count(effective)
+    by_point = np.broadcast_to(sum(weights), count) / count
+    yield precision.doubt_of_weights(by_point)
+    for name, summary in summaries.items():
+        if summary.mean is None or summary.family == "Bernoulli":
+            continue
+        for item, mean in zip(tables[name], summary.mean, strict=True):
+            if all(np.ndim(x) == 0 and x == item[0][1] for _, x in item):
+                continue  # every run was listed, so this is a true constant
+            terms = sum(np.where(weight > 0, weight * np.square(x - mean), 0.0) for weight, x in item)
+            yield precision.doubt_of_sd(name, np.broadcast_to(terms, count) / count, by_point)
 
 
 def _fatal(evaluation: Evaluation, sampled_only: bool = True) -> list[tuple[Span | None, float]]:

@@ -1,7 +1,7 @@
 """What the two samplers share: how many samples to take, and how to report them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 from weakref import WeakKeyDictionary
@@ -10,10 +10,12 @@ import numpy as np
 
 from funfer.backends.outcomes import Outcomes, resampler, summarise
 from funfer.backends.sampling.driver import Finished, Native, Overflow, Session
+from funfer.backends.sampling.rarity import rarest_chance
 from funfer.compiler.ir import types
 from funfer.compiler.pipeline import Stages
 from funfer.runtime import schema
 from funfer.runtime.answer import Answer, Floats, Summary
+from funfer.runtime.diagnostics.precision import ENOUGH_EFFECTIVE, doubt_of_count, unchecked_note
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.options import Options
 
@@ -22,24 +24,31 @@ SAMPLES_LIMIT = 10**10
 # Without `--samples`, the rounds grow until enough samples are effective, or the next round would be costly.
 _FIRST_ROUND = 10_000
 _GROWTH = 4
-_ENOUGH_EFFECTIVE = 5_000
 _MOST_STEPS = 200_000_000
 _MOST_SAMPLES = 20_000_000
 _MOST_OF_VARIANCE = 0.2  # the fraction of a variance that may come from one sample
+_LEAST_TIMES_MADE = 20  # that a rare choice is expected to be, for the samples to speak for it
 
 _NATIVE: WeakKeyDictionary[Stages, Native] = WeakKeyDictionary()
 
 
 @dataclass(frozen=True)
 class Round:
-    """`weights` are positive and sum to 1. `doubts` are reasons, besides too few samples, not to trust it."""
+    """`weights` are positive and sum to 1. `doubts` are reasons, besides too few samples, not to trust it.
+
+    `reservations` yields a clause for each reason not to call it `checked`, or an empty one for a test that it passes.
+    It does its work only as it is read. `evidence` says what it means that there is none.
+    """
 
     tables: list[Outcomes]
     weights: Floats
     effective: float
     log_evidence: float | None
     note: str
+    reservations: Iterator[str]
+    evidence: str
     doubts: tuple[str, ...] = ()
+    r_hat: float | None = None
 
 
 class Sampler(ABC):
@@ -73,7 +82,7 @@ class Sampler(ABC):
             work = self.sample(session, samples)
             found = self.weigh(session, work, samples)
             effective = _with_inner_error(found.effective, work) if found else 0.0
-            is_good = found is not None and effective >= _ENOUGH_EFFECTIVE and not found.doubts
+            is_good = found is not None and effective >= ENOUGH_EFFECTIVE and not found.doubts
             if options.samples or is_good or _is_next_round_costly(work, samples, session.most_output):
                 break
             samples *= _GROWTH
@@ -82,6 +91,7 @@ class Sampler(ABC):
             raise session.nothing_survives(work, samples)
         summaries = {table.shape.name: summarise(table, found.weights, data) for table in found.tables}
         warnings = _warnings(found, summaries, samples, effective)
+        reservation = "" if warnings else self._reservation(found, work, effective)
         return Answer(
             engine=self.name,
             exact=False,
@@ -92,9 +102,22 @@ class Sampler(ABC):
             warnings=warnings,
             compile_seconds=self.native.compile_seconds - compile_seconds_before,
             effective_samples=effective,
+            r_hat=found.r_hat,
             note=found.note,
+            checked_by="" if warnings or reservation else f"{effective:,.0f} effective samples, {found.evidence}",
+            unchecked_note=reservation and unchecked_note(self.name, reservation),
             sampler=resampler(found.tables, found.weights),
         )
+
+    def _reservation(self, found: Round, work: Sequence[Finished], effective: float) -> str:
+        """The first reason not to call the answer `checked`, or nothing."""
+        if too_few := doubt_of_count(effective):
+            return too_few
+        if any(one.machine.estimates.count for one in work):
+            return "the program uses estimates of queries or expectations, whose errors it may magnify"
+        if (chance := rarest_chance(self.native.program)) * effective < _LEAST_TIMES_MADE:
+            return f"the model may have a choice as rare as {chance:.1g}, which the samples could miss"
+        return next(filter(None, found.reservations), "")
 
 
 def _is_next_round_costly(work: Sequence[Finished], samples: int, most_output: int) -> bool:

@@ -38,6 +38,13 @@ _MIXABLE = {
     "Poisson": ("gamma",),
     "Exponential": ("gamma",),
 }
+# For each kind of variable, the ranges of parameters outside which it may fall.
+_RANGES_LEFT = {
+    "gaussian": ("positive", "non-negative", "probability"),
+    "element": ("positive", "non-negative", "probability"),
+    "gamma": ("probability",),
+    "inverse": ("probability",),
+}
 # What `observe (a = b)` on two arrays does for each position.
 _OBSERVING_ITEMS = ["position", "item", "position", "item", "-", "observe"]
 
@@ -47,6 +54,7 @@ def represent(graph: Graph) -> tuple[Extracted, Representations]:
     plain = with_body(graph, rewritten(graph.body, lambda body: _fuse_vectors(body, use_counts)))
     representations = Representations(plain, is_variational=True)
     _refuse_deep_products(plain, representations)
+    _refuse_random_ranges(plain, representations)
     found = _MixtureFinder(plain, representations)
     if (joined := join_label_loops(plain)) is not plain:
         found_joined = _MixtureFinder(joined, Representations(joined, is_variational=True))
@@ -102,6 +110,15 @@ def _refuse_deep_products(graph: Graph, representations: Representations) -> Non
     for product in products:
         if bilinear.intersection(product.inputs) or product.inputs[0] is product.inputs[1]:
             raise NoRule("a square, or a product of more than two random values", product.span)
+
+
+def _refuse_random_ranges(graph: Graph, representations: Representations) -> None:
+    """A run in which a parameter is out of range has no weight. That cuts a variable off, which its q cannot be."""
+    for node in walk(graph.body):
+        if isinstance(node, Factor) and node.kind == "require":
+            allowed, what = node.detail
+            if allowed in _RANGES_LEFT.get(representations.made(node.inputs[0]).kind, ()):
+                raise NoRule(f"a parameter that may be out of range by chance, as {what} may", node.span)
 
 
 class _MixtureFinder:

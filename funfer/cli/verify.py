@@ -62,7 +62,8 @@ def _table(verdict: "Verdict") -> str:
         verdict.judge, verdict.judge
     )
     last = f"{engine} {'agrees' if verdict.agrees else 'DISAGREES'} with {judge}; a gap may be {verdict.limit:.2g}"
-    return "\n".join([*lines, "", *map(printable, verdict.passed_over), last, ""])
+    claim = f"{engine} calls its own answer {verdict.accuracy}"
+    return "\n".join([*lines, "", *map(printable, verdict.passed_over), claim, last, ""])
 
 
 def _json(verdict: "Verdict") -> str:
@@ -74,6 +75,8 @@ def _json(verdict: "Verdict") -> str:
         "format": _FORMAT,
         "engine": verdict.engine,
         "judge": verdict.judge,
+        "accuracy": verdict.accuracy,
+        "accuracy_note": verdict.accuracy_note,
         "agrees": verdict.agrees,
         "limit": verdict.limit,
         "differences": rows,

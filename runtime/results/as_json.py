@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from funfer.runtime.answer import Floats
+from funfer.runtime.answer import Answer, Floats
 from funfer.runtime.results.report import LabelledResult, Report
 
 FORMAT = 1
@@ -19,18 +19,24 @@ def as_json(report: Report) -> str:
     document = {
         "format": FORMAT,
         "engine": answer.engine,
-        "exact": bool(answer.exact),
+        "exact": report.is_exact,
         "accuracy": report.accuracy,
         "accuracy_note": report.accuracy_note,
         "converged": bool(answer.converged),
         "sweeps": None if answer.sweeps is None else int(answer.sweeps),
         "log_evidence": float(evidence) if evidence is not None and math.isfinite(evidence) else None,
-        **({} if answer.effective_samples is None else {"effective_samples": float(answer.effective_samples)}),
+        **_diagnostics(answer),
         "warnings": report.warnings,
         "seconds": {"compile": report.compile_seconds, "read": report.read_seconds, "infer": report.infer_seconds},
         "marginals": {result.name: _marginal(result) for result in report.results()},
     }
     return json.dumps(document, allow_nan=False) + "\n"
+
+
+def _diagnostics(answer: Answer) -> dict[str, float | None]:
+    """Those that apply. Chains that each stand still at a value of their own have an infinite R-hat."""
+    found = {"effective_samples": answer.effective_samples, "r_hat": answer.r_hat, "divergences": answer.divergences}
+    return {name: value if math.isfinite(value) else None for name, value in found.items() if value is not None}
 
 
 def _marginal(result: LabelledResult) -> dict[str, Any]:

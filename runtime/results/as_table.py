@@ -54,13 +54,15 @@ def table(results: Iterable[LabelledResult]) -> str:
 
 def status(report: Report) -> str:
     answer = report.answer
-    state = "exact" if report.accuracy == "exact" else "converged" if answer.converged else "NOT converged"
+    state = "exact" if report.is_exact else "converged" if answer.converged else "NOT converged"
     parts = [state + ("" if answer.sweeps is None else f" after {counted(answer.sweeps, 'sweep')}")]
     if answer.effective_samples is not None:
         parts.append(f"{answer.effective_samples:,.0f} effective samples")
+    if answer.divergences:
+        parts.append(counted(answer.divergences, "divergence"))
     if answer.log_evidence is not None:
         parts.append(f"log evidence {number(answer.log_evidence, 0.1)}")
-    if report.accuracy != "exact":
+    if not report.is_exact:
         parts.append(f"accuracy {report.accuracy}")
     engine = f"{answer.engine} ({answer.note})" if answer.note else answer.engine
     return printable("; ".join(filter(None, [f"{engine}: {', '.join(parts)}", report.reason])))

@@ -61,7 +61,13 @@ def as_arviz(report: Report, draws: Mapping[str, NDArray[Any]]) -> Any:
         notes = {"values": list(result.summary.values or ())} if result.summary.mean is None else {}
         variables[name] = (*_SAMPLE_AXES, *axes), values.astype(np.int64) if flat.dtype == bool else values, notes
         coordinates |= {"draw": np.arange(len(flat)), **axes}
-    posterior = xarray.Dataset(variables, coordinates, {"inference_library": "funfer", "engine": report.answer.engine})
+    attributes = {
+        "inference_library": "funfer",
+        "engine": report.answer.engine,
+        "accuracy": report.accuracy,
+        "accuracy_note": report.accuracy_note,
+    }
+    posterior = xarray.Dataset(variables, coordinates, attributes)
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(posterior=posterior)
     return xarray.DataTree.from_dict({"posterior": posterior})

@@ -113,15 +113,22 @@ class Report:
         return "checked" if self.answer.checked_by else "unchecked"
 
     @property
+    def is_exact(self) -> bool:
+        """An exact method that warns, as of a tail that it cut short, has not given an exact answer."""
+        return self.accuracy == "exact"
+
+    @property
     def accuracy_note(self) -> str:
         engine = self.answer.engine
         if self.accuracy == "rough":
-            return "; ".join(self.engine_warnings)
+            remedies = () if self.answer.warnings else ("raise `--max-sweeps`, or try another engine",)
+            return "; ".join((*self.engine_warnings, *remedies))
         if self.accuracy == "exact":
             return f"{engine} made no approximation"
         if self.accuracy == "checked":
             return self.answer.checked_by
-        return f"{engine} is approximate here, and nothing has checked it; try `funfer verify` on a few rows"
+        usual = f"{engine} is approximate here, and nothing has checked it; try `funfer verify` on a few rows"
+        return self.answer.unchecked_note or usual
 
     def result(self, name: str) -> LabelledResult:
         summary = self.answer.summaries[name]

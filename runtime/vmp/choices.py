@@ -62,6 +62,11 @@ class Choices:
         statistics.weights[self.factors] = self._belief[self._entries]
         return log_mass
 
+    def least_certain_table(self) -> int:
+        """The table that has the case whose probability is nearest to a half."""
+        beliefs = self._belief[self._entries]
+        return int(self.table_of_factor[np.abs(beliefs - 0.5).argmin()] if len(beliefs) else self.tables[0])
+
     def _sole_variables(self) -> Ints:
         """For each of `factors`, the one variable that switches it on, or 0 if its table has not exactly one."""
         has_one = self._factor_tables.all["count"][self.tables] == 1

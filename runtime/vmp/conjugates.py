@@ -110,7 +110,7 @@ class ConjugatePosterior:
         widths = components["width"][self._firsts]
         self._is_dirichlet = widths > 0
         self._gamma_shapes = self._firsts[widths == 0]
-        self._gamma_rates = self._gamma_shapes + 1
+        self.gamma_rates = self._gamma_shapes + 1
         self._wisharts_by_size = {int(-width): self._firsts[widths == width] for width in np.unique(widths[widths < 0])}
         self._shards = self._dirichlet_shards(threads)
 
@@ -137,9 +137,9 @@ class ConjugatePosterior:
             shard.counts = counts
         together([partial(self._kernels["vmp dirichlets"], shard) for shard in self._shards])
 
-        shape, rate = counts[self._gamma_shapes], counts[self._gamma_rates]
+        shape, rate = counts[self._gamma_shapes], counts[self.gamma_rates]
         self.expected[self._gamma_shapes] = self._digamma(shape) - np.log(rate)
-        self.expected[self._gamma_rates] = -shape / rate
+        self.expected[self.gamma_rates] = -shape / rate
 
         for wisharts in self.wisharts():
             digammas = self._digamma(wisharts.gamma_arguments)
@@ -177,7 +177,7 @@ class ConjugatePosterior:
         as_dirichlets = np.add.reduceat(log_gammas, self._firsts) - self._log_gamma(totals)
         total = as_dirichlets[self._is_dirichlet].sum()
 
-        shape, rate = counts[self._gamma_shapes], counts[self._gamma_rates]
+        shape, rate = counts[self._gamma_shapes], counts[self.gamma_rates]
         total += (log_gammas[self._gamma_shapes] - shape * np.log(rate)).sum()
 
         for wisharts in self.wisharts():

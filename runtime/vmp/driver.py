@@ -23,7 +23,7 @@ from funfer.runtime.native.structs import Reals
 from funfer.runtime.options import Options
 from funfer.runtime.progress import Show, progress
 from funfer.runtime.schema import Data
-from funfer.runtime.vmp import results
+from funfer.runtime.vmp import doubts, results
 from funfer.runtime.vmp.draws import JointDraws
 from funfer.runtime.vmp.outgoing import RULED_OUT, outgoing
 from funfer.runtime.vmp.state import EVENT_VARIANCE, VariationalState
@@ -43,11 +43,12 @@ _CLEAR_GAIN = 0.1
 
 
 class _Solution(NamedTuple):
-    """`distance` is the estimated distance from the fixed point, in standard deviations."""
+    """`distance` is the estimated distance from the fixed point, in sds. `doubts` explains the `contraction`."""
 
     state: VariationalState
     sweeps: int
     distance: float
+    contraction: float = 0.0
 
 
 class VariationalDriver:
@@ -59,7 +60,7 @@ class VariationalDriver:
     def run(self, data: Data, options: Options, incoming: Message | None = None) -> Answer:
         """The `incoming` message stands for other rows."""
         compiling = self._binders.seconds + self.kernels.seconds
-        state, sweeps, distance = self._fit(data, options, incoming)
+        state, sweeps, distance, contraction = self._fit(data, options, incoming)
         bound, summaries = _checked_bound(state), results.summarise(self.plan, data, state)
         return Answer(
             engine="vmp",
@@ -68,7 +69,7 @@ class VariationalDriver:
             sweeps=sweeps,
             log_evidence=bound,
             summaries=summaries,
-            warnings=shortfall(distance, options) + self._warnings(state),
+            warnings=shortfall(distance, options) + self._warnings(state, contraction),
             compile_seconds=self._binders.seconds + self.kernels.seconds - compiling,
             note="its sds tend to be too small, and its evidence is a lower bound",
             sampler=JointDraws(self.kernels, self.plan, state, summaries),
@@ -77,7 +78,7 @@ class VariationalDriver:
     @np.errstate(all="ignore")
     def exchange(self, data: Data, options: Options, incoming: Message) -> Exchange:
         """Fits these rows given the incoming message, and finds their outgoing one."""
-        state, _, distance = self._fit(data, options, incoming)
+        state, _, distance, contraction = self._fit(data, options, incoming)
         bound, shared = _checked_bound(state), state.shared
         assert shared
         mean, variance = _shared_moments(state, shared)
@@ -91,7 +92,7 @@ class VariationalDriver:
             is_factorised=False,
             mean=mean,
             variance=variance,
-            warnings=self._warnings(state),
+            warnings=self._warnings(state, contraction),
         )
 
     def new_state(self, data: Data, options: Options, incoming: Message | None = None) -> VariationalState:
@@ -120,7 +121,7 @@ class VariationalDriver:
         limit = options.max_sweeps or MAX_SWEEPS
         # A tolerance of 0 asks for every sweep. The last three are then enough to estimate the distance.
         first_monitored = 1 if options.tolerance else limit - 2
-        monitor = None
+        monitor, steps = None, []
         for sweep in range(1, limit + 1):
             state.sweep()
             if state.log_mass == -math.inf:
@@ -133,11 +134,14 @@ class VariationalDriver:
                 continue
             track.mean[:], track.variance[:] = state.monitored_moments()
             monitor.record_sweep(1.0)
+            steps.append(monitor.size)
             if not monitor.is_proper or (options.tolerance and monitor.distance <= options.tolerance):
                 break
             if options.progress:
                 show(None, f"sweep {sweep}, {monitor.distance:.1g} sds to go")
-        return _Solution(state, sweep, monitor.distance if monitor and monitor.is_proper else math.inf)
+        distance = monitor.distance if monitor and monitor.is_proper else math.inf
+        # Far from the fixed point, the steps say nothing of it.
+        return _Solution(state, sweep, distance, doubts.contraction(steps) if distance <= goal(options) else 0.0)
 
     def _raise_faults(self, state: VariationalState, data: Data) -> None:
         if (number := blame.possible_failure(state)) is not None:
@@ -155,7 +159,7 @@ class VariationalDriver:
                 span = self.plan.origins[state.factor_tables.all["origin"][likely[0]]].span
                 raise InferenceError(f"`vmp` has no rule for {what}", span, "`--engine ep` has")
 
-    def _warnings(self, state: VariationalState) -> tuple[str, ...]:
+    def _warnings(self, state: VariationalState, contraction: float) -> tuple[str, ...]:
         warnings = []
         if state.discrete and not state.discrete.is_exact:
             warnings.append("the discrete variables have too many loops to be summed out, so the evidence is no bound")
@@ -164,7 +168,7 @@ class VariationalDriver:
                 f"{self.plan.overconfident}: this choice alone decides which unknowns the observations inform, "
                 "so `vmp` may be far too sure of it: use `ep` or a sampler"
             )
-        return tuple(warnings)
+        return tuple(warnings) or doubts.too_sure(self.plan, state, contraction)
 
 
 def _checked_bound(state: VariationalState) -> float:

@@ -164,11 +164,11 @@ class GaussianPosterior:
         term_and_side = np.concatenate((2 * terms + Side.LEFT, 2 * terms + Side.RIGHT))
         blocks.incident = grouped(blocks.members.count, block[block > 0], term_and_side[block > 0])
 
-    def _span(self, term: int) -> Span | None:
+    def span(self, term: int) -> Span | None:
         return self._plan.origins[self.origins[term]].span if term < len(self.origins) else None
 
     def _refusal(self, what: str, term: int) -> InferenceError:
-        return InferenceError(f"`vmp` has no rule for {what}", self._span(term), "`--engine ep` may have")
+        return InferenceError(f"`vmp` has no rule for {what}", self.span(term), "`--engine ep` may have")
 
     def is_base_term(self, shared: SharedVariables) -> NDArray[np.bool_]:
         """Which terms do not come from the rows: those outside their loops, shared priors and the incoming message."""
@@ -197,7 +197,7 @@ class GaussianPosterior:
             incident = self.blocks.incident
             first_term = incident.member[incident.start[failure - 1]] // 2
             message = "`vmp` lost all the digits of a Gaussian's precision"
-            raise InferenceError(message, self._span(first_term), "rescale the data")
+            raise InferenceError(message, self.span(first_term), "rescale the data")
         self._kernels["vmp moments"](self.blocks)
 
 

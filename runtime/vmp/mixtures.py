@@ -33,6 +33,7 @@ _ROWS_PER_THREAD = 30_000
 _LEAST_LOG_LIKELIHOOD = -270.0  # relative to the largest, so that its product with a mixing weight does not underflow
 _LEAST_SLOPE = -1e150  # stands for log 0, which a feature of 0 would turn into NaN
 _TINY = 1e-300
+_SAMPLED_ROWS = 4000
 
 
 class _BoundMixture(NamedTuple):
@@ -109,6 +110,10 @@ class Mixture(ABC):
         self._kernels, self._log_joint, self._parts = bound.kernels, bound.log_joint, bound.parts
         self._expected = bound.log_joint.conjugates.expected  # which is updated in place
         self._runs, self.number = bound.runs, int(bound.parts["mixture"][0])
+        self.origin = int(bound.runs["origin"][0])
+        rows, _ = self.size
+        # At random, since rows may come in a cycle; but always the same ones.
+        self._sample = np.sort(np.random.default_rng(0).choice(rows, min(rows, _SAMPLED_ROWS), replace=False))
 
     @property
     def size(self) -> tuple[int, int]:
@@ -117,20 +122,27 @@ class Mixture(ABC):
 
     def responsibilities(self) -> Reals:
         """A row for each row of data: the softmax of E log weight + E log density over the parts."""
-        runs, (_, width) = self._runs, self.size
-        logs = self._log_densities(width)
-        for part in range(width):
+        return self._normalised(self._log_densities(is_sampled=False), self._runs["rows"])
+
+    def sampled_responsibilities(self) -> Reals:
+        """Those of a few thousand of the rows."""
+        run_of_row = np.searchsorted(np.cumsum(self._runs["rows"]), self._sample, side="right")
+        return self._normalised(self._log_densities(is_sampled=True), np.bincount(run_of_row, None, len(self._runs)))
+
+    def _normalised(self, logs: Reals, rows_per_run: Ints) -> Reals:
+        runs = self._runs
+        for part in range(logs.shape[1]):
             is_offered = part < runs["width"]
             log_mixing = np.where(is_offered, self._expected[runs["weights"] + part * is_offered], -math.inf)
-            logs[:, part] += np.repeat(log_mixing, runs["rows"])
+            logs[:, part] += np.repeat(log_mixing, rows_per_run)
         logs -= logs.max(axis=1, keepdims=True)
         weights = np.exp(logs, out=logs)
         weights /= weights.sum(axis=1, keepdims=True)
         return weights
 
     @abstractmethod
-    def _log_densities(self, parts: int) -> Reals:
-        """A new array of each row's expected log density under each of the first so many parts, up to a constant."""
+    def _log_densities(self, is_sampled: bool) -> Reals:
+        """A new array of each row's expected log density under each part that is offered, up to a constant."""
 
     @abstractmethod
     def update(self, statistics: ExpectedStatistics) -> float:
@@ -202,9 +214,11 @@ class _LinearMixture(Mixture):
     def _add_sums(self, row_counts: Reals, feature_sums: Reals, statistics: ExpectedStatistics) -> None:
         """Given each part's expected number of rows, and a row with its weighted sum of each feature."""
 
-    def _log_densities(self, parts: int) -> Reals:
+    def _log_densities(self, is_sampled: bool) -> Reals:
+        _, parts = self.size
         coefficients = self._log_density_coefficients()[:parts]
-        logs: Reals = self._features.T @ coefficients[:, 1:].T
+        features = self._features[:, self._sample] if is_sampled else self._features
+        logs: Reals = features.T @ coefficients[:, 1:].T
         logs += coefficients[:, 0]
         return logs
 
@@ -333,6 +347,7 @@ class _CategoricalMixture(Mixture):
         self._rows_per_category = np.bincount(categories, minlength=self._category_count)
         # Merging repeats will write over the categories.
         self._unmerged = categories.copy() if bound.has_labels else None
+        self._sampled_categories = categories[self._sample]
 
         # The parts go in the fewest equal chunks of at most `LANES`, each padded to whole registers.
         register = 8 if jit.host().has_wide_registers else 4
@@ -365,9 +380,11 @@ class _CategoricalMixture(Mixture):
     def _log_density_coefficients(self) -> Reals:
         return np.array([self._expected[first : first + self._category_count] for first in self._parts["first"]])
 
-    def _log_densities(self, parts: int) -> Reals:
-        assert self._unmerged is not None
-        return self._log_density_coefficients()[:parts].T[self._unmerged]
+    def _log_densities(self, is_sampled: bool) -> Reals:
+        _, parts = self.size
+        categories = self._sampled_categories if is_sampled else self._unmerged
+        assert categories is not None
+        return self._log_density_coefficients()[:parts].T[categories]
 
     def _add_counts(self, counts: Reals, statistics: ExpectedStatistics) -> None:
         """Given each part's expected number of rows in each category."""

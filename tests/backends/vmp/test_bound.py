@@ -141,6 +141,7 @@ states"""
 
 
 @pytest.mark.parametrize("name", ["gaussian", "poisson", "categorical", "gate", "chain"])
+@pytest.mark.filterwarnings("ignore:.*may be much too small")
 def test_the_bound_is_below_the_evidence(name):
     text, data = MODELS[name]
     few = {"ys": data["ys"][:4]}
@@ -196,6 +197,7 @@ def bound_by_quadrature(log_joint, laws):
     return total + sum(distribution.entropy() for distribution in laws)
 
 
+@pytest.mark.filterwarnings("ignore:.*may be much too small")
 def test_a_product_with_unknown_precision_against_quadrature():
     text = """let a, b, t = normal 1.0 1.0, normal -0.5 2.0, gamma ()
 for y in [| 1.5; 0.2 |] do observe (y = sample (Gaussian((a + 0.5) * (2.0 * b) + b, precision = t)))

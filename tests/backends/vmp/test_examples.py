@@ -4,6 +4,7 @@ import runpy
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import funfer
 from funfer.cli import main
@@ -20,7 +21,8 @@ def test_commutes_as_a_generated_module(tmp_path):
 
 
 def test_notices():
-    words = funfer.load(EXAMPLES / "notices.fun").infer(tokens=EXAMPLES / "notices.csv")["words"]
+    with pytest.warns(UserWarning, match="may be much too small"):
+        words = funfer.load(EXAMPLES / "notices.fun").infer(tokens=EXAMPLES / "notices.csv")["words"]
     favourites = {frozenset(np.array(words.labels[1])[np.argsort(topic)[-4:]]) for topic in words.mean}
     assert favourites == set(map(frozenset, runpy.run_path(str(EXAMPLES / "simulate.py"))["TOPICS"]))
 

@@ -9,6 +9,8 @@ from funfer.backends.vmp.representation import represent
 from funfer.compiler import frontend
 from funfer.compiler.pipeline import Stages
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*may be much too small")  # the parts overlap on purpose
+
 WEIGHTS = "let weights = sample (Dirichlet(Array.create 3 1.0))\n"
 GAUSSIAN = f"""
 data points : real[]
