@@ -31,7 +31,8 @@ runtime.inference
 runtime.streaming
 runtime.program  runtime.marginal
 runtime.ep  runtime.vmp  runtime.exact
-runtime.binder  runtime.discrete  runtime.messages
+runtime.discrete
+runtime.binder  runtime.messages
 runtime.data  runtime.results  runtime.diagnostics
 runtime.abi  runtime.library
 runtime.jit

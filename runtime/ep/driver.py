@@ -23,6 +23,7 @@ from funfer.runtime.abi.plan import Plan
 from funfer.runtime.answer import ROUNDED, Answer, Summary
 from funfer.runtime.binder.bind import Binders, complaint, is_small
 from funfer.runtime.discrete import blame
+from funfer.runtime.discrete.cuts import result_beyond_the_cut
 from funfer.runtime.discrete.factor_tables import FactorTables
 from funfer.runtime.ep import draws
 from funfer.runtime.ep.feasibility import Feasibility, has_lost_a_prior, misses_a_fixed_form
@@ -226,6 +227,7 @@ class Driver:
             at_the_cut = state.discrete.probabilities(cuts)
             if state.log_mass > -math.inf:
                 is_far_enough = at_the_cut.max() < _NEGLIGIBLE_AT_THE_CUT
+                is_far_enough = is_far_enough and not result_beyond_the_cut(self.plan, state, at_the_cut.max())
             else:
                 is_far_enough = reach >= _REACH_FOR_IMPOSSIBLE
             if is_far_enough:

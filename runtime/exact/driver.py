@@ -22,7 +22,7 @@ from funfer.runtime.abi.discrete import Role
 from funfer.runtime.abi.plan import Plan, ResultSpec
 from funfer.runtime.answer import Answer, Summary
 from funfer.runtime.binder.bind import Binders, bind, complaint, result_words
-from funfer.runtime.discrete import blame
+from funfer.runtime.discrete import blame, cuts
 from funfer.runtime.discrete.draws import draw_discrete, drawn_leaves, typed
 from funfer.runtime.discrete.factor_tables import FactorTables
 from funfer.runtime.discrete.fitted import Fitted
@@ -150,7 +150,15 @@ class ExactDriver:
             if edge_probability > _MOST_EDGE_PROBABILITY:
                 continue
 
-            summaries, lost = _summaries(tree, data), edge_probability**1.5
+            try:
+                summaries, lost = _summaries(tree, data), cuts.lost_probability(edge_probability)
+            except InferenceError:
+                if usable is None:
+                    raise
+                return usable  # a result overflows further out
+            if unsettled := cuts.result_beyond_the_cut(self._plan, tree, edge_probability):
+                usable = _Solution(tree, summaries, (cuts.cut_short(unsettled),))
+                continue
             if not lost or lost < _RELATIVE_ERROR * max(_rarest_event(summaries), _LEAST_PROBABILITY):
                 return _Solution(tree, summaries, ())
             warning = f"a count was cut short, so each probability may be off by up to {lost:.0g}"

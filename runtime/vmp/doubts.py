@@ -68,7 +68,8 @@ def _of_products(state: VariationalState, contraction: float) -> tuple[str, ...]
     gaussians, blocks = state.gaussians, state.gaussians.blocks
     term = np.repeat(np.arange(blocks.terms), np.diff(blocks.start))  # of each monomial
     is_bilinear = (blocks.left > 0) & (blocks.right > 0)
-    is_lone_factor = ~is_bilinear & gaussians.is_in_product[np.maximum(blocks.left, blocks.right)]
+    has_product = np.bincount(term, is_bilinear, blocks.terms) > 0
+    is_lone_factor = ~has_product[term] & gaussians.is_in_product[np.maximum(blocks.left, blocks.right)]
     is_in_result = gaussians.precision[term] == 0.0
     if contraction <= _MOST_CONTRACTION or not (is_lone_factor & is_in_result).any():
         return ()
