@@ -109,6 +109,12 @@ def _report_of_batches(fit: Fit, batches: BatchedFit) -> Report:
     report = final.on(batches.base, batches.read_seconds, successor)
     report.infer_seconds += batches.infer_seconds
     batches.amend(report.answer)
+    if batches.converged and batches.warnings:
+        # A question about these rows has their warnings too.
+        doubts = (*batches.checkpoint.doubts, *batches.warnings)
+        report.again = (
+            replace(final, past=replace(batches.checkpoint, doubts=doubts)).on(batches.base, 0.0, successor).again
+        )
     if not batches.converged:
         # Whatever is later asked of batches that did not agree carries a warning too.
         unconverged = replace(final, past=replace(batches.checkpoint, converged=False))
@@ -169,7 +175,7 @@ class Fit:
 
     def _continued(self, columns: schema.Data, past: Checkpoint) -> Answer:
         answer = self.learner.run(columns, self.options, past.message)
-        doubts = self.learner.plan.split.doubts(past.members, columns.members)
+        doubts = tuple(dict.fromkeys((*past.doubts, *self.learner.plan.split.doubts(past.members, columns.members))))
         answer.exact &= past.is_exact and not doubts
         answer.warnings += doubts
         if past.is_rounded and ROUNDED not in answer.warnings:

@@ -63,7 +63,7 @@ def _table(verdict: "Verdict") -> str:
     )
     last = f"{engine} {'agrees' if verdict.agrees else 'DISAGREES'} with {judge}; a gap may be {verdict.limit:.2g}"
     claim = f"{engine} calls its own answer {verdict.accuracy}"
-    return "\n".join([*lines, "", *map(printable, verdict.passed_over), claim, last, ""])
+    return "\n".join([*lines, "", claim, *map(printable, verdict.passed_over), last, ""])
 
 
 def _json(verdict: "Verdict") -> str:

@@ -94,11 +94,7 @@ def fit_batches(
         passes=ep.passes,
         tolerance=goal(options),
         converged=ep.distance <= goal(options),
-        warnings=(
-            *shortfall(ep.distance, options),
-            *ep.warnings,
-            *learning.split.doubts(learning.members, base.members),
-        ),
+        warnings=(*shortfall(ep.distance, options), *ep.warnings),
         read_seconds=read_end - start,
         infer_seconds=infer_seconds,
     )

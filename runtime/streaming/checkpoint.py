@@ -35,6 +35,7 @@ _HEADER_TYPES: dict[str, type | UnionType] = {
     "is_exact": bool,
     "converged": bool,
     "is_rounded": bool,
+    "doubts": list,
     "log_scale": float,
 }
 
@@ -69,6 +70,7 @@ class Checkpoint:
     converged: bool
     message: Message  # from all the rows so far
     is_rounded: bool  # whether the message has lost digits that matter
+    doubts: tuple[str, ...] = ()  # warnings about the earlier rows, which no later rows can put right
 
 
 def as_bytes(checkpoint: Checkpoint) -> bytes:
@@ -132,6 +134,7 @@ def _require(holds: object, fault: str) -> None:
 def _checkpoint(header: dict[str, Any], arrays: dict[str, Any]) -> Checkpoint:
     header.setdefault("is_rounded", False)
     header.setdefault("source", None)
+    header.setdefault("doubts", [])
     _check_header(header)
     return Checkpoint(
         model=header["model"],
@@ -145,6 +148,7 @@ def _checkpoint(header: dict[str, Any], arrays: dict[str, Any]) -> Checkpoint:
         converged=header["converged"],
         message=_message(arrays, header["log_scale"]),
         is_rounded=header["is_rounded"],
+        doubts=tuple(map(str, header["doubts"])),
     )
 
 

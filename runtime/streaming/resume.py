@@ -161,8 +161,10 @@ class Learning:
         self, read: schema.Data, message: Message, *, is_exact: bool, converged: bool, is_rounded: bool
     ) -> Checkpoint:
         """`message` stands for all the rows so far. The flags describe the new ones, and are joined with the past's."""
+        doubts: tuple[str, ...] = ()
         if self.past:
-            is_exact = is_exact and self.past.is_exact and not self.split.doubts(self.members, read.members)
+            doubts = tuple(dict.fromkeys((*self.past.doubts, *self.split.doubts(self.members, read.members))))
+            is_exact = is_exact and self.past.is_exact and not doubts
             converged = converged and self.past.converged
             is_rounded = is_rounded or self.past.is_rounded
         return Checkpoint(
@@ -177,6 +179,7 @@ class Learning:
             converged=converged,
             message=message,
             is_rounded=is_rounded,
+            doubts=doubts,
         )
 
     def _inputs_to_remember(self, read: schema.Data) -> dict[str, object]:

@@ -49,6 +49,7 @@ def test_threads_change_nothing(name):
     assert one.log_evidence == pytest.approx(three.log_evidence, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:.*may be much too small")
 def test_more_topics_than_one_pass_holds_agree_with_stored_choices():
     text = """data words : int[]
 let topics = Array.init 37 (fun k -> sample (Dirichlet([| 1.0 + real k; 2.0; 1.0 |])))

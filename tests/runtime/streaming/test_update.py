@@ -253,7 +253,8 @@ def test_a_new_member_is_doubted_if_rows_read_every_member(more, batch_rows):
     with pytest.warns(UserWarning, match="every member of `Shop`"):
         grown = first.update(SHOP_ROWS[2:], options=funfer.Options(batch_rows=batch_rows))
     assert (grown.exact, grown.accuracy) == (False, "rough")
-    assert not grown.update(SHOP_ROWS[:1]).exact
+    with pytest.warns(UserWarning, match="every member of `Shop`"):
+        assert grown.update(SHOP_ROWS[:1]).accuracy == "rough"
 
 
 @pytest.mark.parametrize("more", ["0.0", "Array.sum weights.[r.shop]", "overall"])
