@@ -19,4 +19,5 @@ def test_it_imports_nothing_of_the_other_engines():
         "shapes",
     }
     used = {name.split(".")[2] for name in names if name.startswith("funfer.runtime.")}
-    assert used <= {"answer", "errors", "locks", "options", "progress", "schema"}
+    # The diagnostics only judge the samples, and compute no number that is reported.
+    assert used <= {"answer", "diagnostics", "errors", "locks", "options", "progress", "schema"}
