@@ -2,18 +2,20 @@
 
 from functools import partial
 
-from funfer.backends.ep import event_probabilities, marginals, quantities
+from funfer.backends.ep import departure, event_probabilities, marginals, quantities
 from funfer.backends.ep.gates import conjugates, sweep
 from funfer.backends.ep.stores import kernels as stores
 from funfer.backends.llvm.code import KernelSpec
 from funfer.runtime.abi import MonitoredMarginals, RowMoments, Total
 from funfer.runtime.abi.binding import Binding, FormTable
+from funfer.runtime.abi.departure import Departures, Product
 from funfer.runtime.abi.discrete import FactorNetwork
 from funfer.runtime.abi.gates import Gates
 from funfer.runtime.abi.nonlinear import DensityRequest, NonlinearSweep
 
 _GATES = Gates, FactorNetwork, Binding
 _QUANTITIES = NonlinearSweep, Binding, RowMoments
+_INTERVALS = FormTable, RowMoments, Departures
 
 KERNELS = {
     "priors": KernelSpec(marginals.log_prior_at_mean, (Binding, MonitoredMarginals, Total)),
@@ -25,6 +27,12 @@ KERNELS = {
     "nonlinear rebalance": KernelSpec(quantities.rebalance_inputs, (Binding, RowMoments), ("nonlinear_sites",)),
     "nonlinear evaluate": KernelSpec(quantities.evaluate, _QUANTITIES, ("nonlinear_sites",)),
     "nonlinear densities": KernelSpec(quantities.densities, (DensityRequest, Binding), ("nonlinear_sites",)),
+    "departure above": KernelSpec(partial(departure.of_truncations, "above"), _INTERVALS, ("above",)),
+    "departure between": KernelSpec(partial(departure.of_truncations, "between"), _INTERVALS, ("between",)),
+    "departure nonlinear": KernelSpec(
+        departure.of_nonlinear_sites, (Binding, RowMoments, Departures), ("nonlinear_sites",)
+    ),
+    "departure multiply": KernelSpec(departure.multiply, (FormTable, Departures, Product)),
     **stores.KERNELS,
 }
 

@@ -21,6 +21,7 @@ from funfer.backends.llvm.arithmetic import Real, absolute, maximum, minimum, ne
 from funfer.backends.llvm.code import Code, kernel
 from funfer.backends.llvm.values import REAL, Value, View
 from funfer.backends.nonlinear.expressions import Expression, NonlinearTerm, Op, Slot, is_infinite, may_turn
+from funfer.backends.nonlinear.shapes import shape_of
 from funfer.backends.numerics import tilted_moments
 from funfer.backends.numerics.primitives import is_finite
 from funfer.backends.numerics.special import exp, log, logistic
@@ -80,7 +81,7 @@ class _Quantity(NamedTuple):
 def compile_term(term: NonlinearTerm) -> NonlinearKernel:
     predictions = tuple(dict.fromkeys(_predictions(term.expression)))
     ir = kernel(lambda code, nodes: _Evaluation(code, nodes, predictions).write(term), QuadratureNodes)
-    return NonlinearKernel(ir, term.is_closed, predictions)
+    return NonlinearKernel(ir, term.is_closed, predictions, int(shape_of(term)))
 
 
 def _predictions(expression: Expression) -> Iterator[tuple[str, ...]]:

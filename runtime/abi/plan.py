@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import IntEnum
 
 from funfer.runtime import schema
 from funfer.runtime.errors import InferenceError, Span
@@ -42,6 +43,16 @@ class ResultSpec:
     mixture: int | None = None
 
 
+class Shape(IntEnum):
+    """What is known of a nonlinear term, for judging a fit."""
+
+    OTHER = 0
+    LOG_CONCAVE = 1  # a site of one input
+    UNKNOWN_NOISE = 2  # a Gaussian density with the mean u and the variance c exp(v)
+    CHANCE = 3  # a result that is the probability of an event about one input
+    EXPONENTIAL = 4  # a result that changes no faster than the exponential of its last input
+
+
 @dataclass(frozen=True)
 class NonlinearKernel:
     """The kernel of one nonlinear term, as LLVM IR. `abi.nonlinear` says what it computes.
@@ -52,6 +63,7 @@ class NonlinearKernel:
     ir: str
     is_closed: bool
     predictions: tuple[tuple[str, ...], ...]
+    shape: int  # a `Shape`
 
 
 @dataclass(frozen=True)

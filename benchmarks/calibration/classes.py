@@ -1,0 +1,66 @@
+"""The classes of model, and trials of an engine on them."""
+
+import functools
+import warnings
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+import funfer
+from benchmarks.calibration import ratings, regressions, scales
+from benchmarks.calibration.promise import breaches
+
+SIZES = (1, 8, 40, 200)  # rows
+
+
+def _regression(*likelihoods):
+    return functools.partial(regressions.regression, likelihoods)
+
+
+CLASSES = {
+    "ratings": ratings.league,
+    "bounds without noise": ratings.bounds_without_noise,
+    "linear, known noise": _regression(regressions.LINEAR),
+    "linear, censored": regressions.censored,
+    "linear, unknown noise": scales.unknown_noise,
+    "probit": _regression(regressions.PROBIT),
+    "logistic and binomial": _regression(regressions.LOGISTIC, regressions.BINOMIAL),
+    "counts": _regression(regressions.POISSON, regressions.NEGATIVE_BINOMIAL),
+    "waiting times": _regression(regressions.EXPONENTIAL, regressions.GAMMA_BY_RATE, regressions.GAMMA_BY_SCALE),
+    "log-linear variance": _regression(regressions.SPREAD),
+    "one scale": scales.unknown_spread,
+}
+
+
+class Trial(NamedTuple):
+    """`accuracy` is the answer's, or `refused`."""
+
+    accuracy: str
+    note: str
+    breaches: list
+
+    @property
+    def is_vouched_for(self):
+        return self.accuracy in ("exact", "checked")
+
+    @property
+    def keeps_promise(self):
+        return self.accuracy != "refused" and not self.breaches
+
+
+def generate(name, rows, seed):
+    return CLASSES[name](np.random.default_rng([zlib.crc32(name.encode()), rows, seed]), rows)
+
+
+_compiled = functools.cache(funfer.compile)
+
+
+def trial(problem, engine):
+    model = _compiled(problem.source)
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            posterior = model.infer(**problem.inputs, options=funfer.Options(engine=engine, threads=1))
+        except funfer.InferenceError as refusal:
+            return Trial("refused", str(refusal), [])
+        return Trial(posterior.accuracy, posterior.accuracy_note, breaches(posterior, problem))
