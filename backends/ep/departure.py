@@ -1,7 +1,8 @@
 """How far each site's tilted distribution is from a Gaussian, and products with the matrix that adds those up.
 
-A site's *departure* is |skewness| + |excess kurtosis| / 3 of its form under the tilted distribution. In an Edgeworth
-series, a kurtosis moves a probability about a third as far as a skewness of the same size does.
+A site's *departure* is |skewness| + 0.6 |excess kurtosis| of its form under the tilted distribution. With that weight,
+a Gaussian that is cut on both sides has about the same departure as one cut on one side, when either cut comes so near
+that under 1% of the mass is left beyond its 95% interval.
 """
 
 import math
@@ -9,7 +10,7 @@ import math
 from funfer.backends.ep.nonlinear_tasks import inverse_or_zero, new_nodes, rule_address, sites_in_use
 from funfer.backends.ep.quadrature_grid import HERMITE
 from funfer.backends.ep.rows import Natural, parameter, terms
-from funfer.backends.llvm.arithmetic import Real, absolute, floor, sqrt, where
+from funfer.backends.llvm.arithmetic import Real, absolute, floor, sqrt
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import REAL, Type, View
 from funfer.backends.numerics.special import exp
@@ -18,12 +19,13 @@ from funfer.runtime.abi.binding import PARAMETERS
 from funfer.runtime.abi.nonlinear import NODES, SiteUse
 
 _LANES = 8  # fewer than a sweep's, since this runs once and should compile quickly
+_KURTOSIS = 0.6
 _UNRESOLVED = 3.0  # the departure charged for each unit by which quadrature misses the tilted variance
 _GOLDEN = 0.5 * (math.sqrt(5.0) - 1.0)
 
 
 def _departure(skewness: Real, kurtosis: Real) -> Real:
-    return absolute(skewness) + absolute(kurtosis) / 3.0
+    return absolute(skewness) + _KURTOSIS * absolute(kurtosis)
 
 
 def of_truncations(name: str, code: Code, table: View, cavities: View, out: View) -> None:
@@ -45,7 +47,7 @@ def of_truncations(name: str, code: Code, table: View, cavities: View, out: View
             variances[turn] = variance * (tilt.remaining + tilt.curvature * noise)
         middle, higher, lower = variances[0], variances[1], variances[2]
         skewness, kurtosis = 0.5 * (higher - lower) / middle, (higher + lower) / middle - 2.0
-        out.weight.lanes(_LANES)[block] = where(variance == 0.0, 0.0, _departure(skewness, kurtosis) / middle)
+        out.weight.lanes(_LANES)[block] = _departure(skewness, kurtosis) / middle
 
 
 def of_nonlinear_sites(code: Code, binding: View, forms: View, out: View) -> None:

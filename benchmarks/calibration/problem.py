@@ -48,7 +48,7 @@ def with_questions(rng, model, inputs, draws, weights, more=None):
         "data direction : real[]",
         "data shift : real",
         "data cuts : real[]",
-        "let dot (xs: real[]) (ys: real[]) = Array.sum [| for j in 0 .. xs.Length - 1 -> xs.[j] * ys.[j] |]",
+        "let dot xs ys = Array.sum [| for j in 0 .. Array.length xs - 1 -> xs.[j] * ys.[j] |]",
         model,
         "let f = shift + dot direction w",
         *(f"let {name} = {expression}" for name, (expression, _) in results.items() if name != expression),

@@ -2,7 +2,7 @@
 
 The posterior is the fit q times Πᵢ tiltedᵢ / q. To first order in those ratios, a linear form f of the variables has
 the standardised cumulants Σᵢ ρᵢⁿ cᵢₙ, where cᵢₙ is the nth one of site i's form under its tilted distribution, and ρᵢ
-is the correlation of the two forms under q. Let the site's *departure* be dᵢ = |cᵢ₃| + |cᵢ₄| / 3. Since |ρᵢ| ≤ 1, the
+is the correlation of the two forms under q. Let the site's *departure* be dᵢ = |cᵢ₃| + 0.6 |cᵢ₄|. Since |ρᵢ| ≤ 1, the
 departure of f is at most
 
     Σᵢ ρᵢ² dᵢ = fᵀ Σ B Σ f / fᵀ Σ f,    with B = Σᵢ (dᵢ / vᵢ) aᵢ aᵢᵀ.
@@ -77,4 +77,4 @@ def _largest_eigenvalue(
         if step:
             tridiagonal[step, step - 1] = length
         residual = image - along * direction - length * previous
-    return float(np.linalg.eigvalsh(tridiagonal).max(initial=0.0))
+    return float(np.linalg.eigvalsh(tridiagonal).max(initial=0.0)) if np.isfinite(tridiagonal).all() else math.inf

@@ -85,7 +85,7 @@ def test_a_result_hides_the_accuracy(tmp_path):
 
 def test_an_approximation_is_unchecked_until_something_speaks_against_it():
     model = funfer.compile(TWINS.replace("observe (y = ", "observe (y < "), engine="ep")
-    converged = model.infer(ys=[1.0, 2.0])
+    converged = model.infer(ys=[1.0, 2.0], options=Options(gaussians="factorised"))
     assert (converged.accuracy, converged.warnings) == ("unchecked", ())
     assert "accuracy unchecked" in repr(converged).splitlines()[-1]
     with pytest.warns(funfer.ConvergenceWarning):
