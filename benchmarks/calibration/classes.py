@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 import funfer
-from benchmarks.calibration import ratings, regressions, scales
+from benchmarks.calibration import groups, ratings, regressions, scales
 from benchmarks.calibration.promise import breaches
 
 SIZES = (1, 8, 40, 200)  # rows
@@ -29,6 +29,7 @@ CLASSES = {
     "counts": _regression(regressions.POISSON, regressions.NEGATIVE_BINOMIAL),
     "waiting times": _regression(regressions.EXPONENTIAL, regressions.GAMMA_BY_RATE, regressions.GAMMA_BY_SCALE),
     "log-linear variance": _regression(regressions.SPREAD),
+    "groups, known scale": groups.many_groups,
     "one scale": scales.unknown_spread,
 }
 

@@ -27,12 +27,14 @@ def _draw_scales(rng, log_likelihood):
 
 
 def unknown_noise(rng, rows):
-    """A linear regression. In some the data lies far from the prior, which can give the posterior two peaks.
+    """A linear regression. Some have many columns. In some the data lies far from the prior, which can give two peaks.
 
     Given the noise s, the coefficients are Gaussian. With the prior sd t and the decomposition x = U diag(d) Vᵀ, the
     entries of Uᵀ y are independent with the variances t² d² + s², and the rest of y has the variance s².
     """
     x, predictor = design(rng, rows)
+    if rng.random() < 0.25:
+        x = np.hstack([x, rng.normal(size=(rows, int(rows * rng.uniform(0.05, 0.3))))])
     size, prior_sd = x.shape[1], rng.choice([1.0, 2.5, 30.0])
     conflict = prior_sd * np.sqrt(rows) * rng.uniform(0.5, 5.0) if rng.random() < 0.3 else 0.0
     y = rng.normal(predictor + conflict, rng.choice([0.05, 1.0, 3.0]))

@@ -65,8 +65,9 @@ def _departure_of_noise(plan: Plan, state: State, sites: SiteEvidence) -> float:
         return math.inf
     if not has_unknown_noise.any():
         return 0.0
-    is_other_likelihood = (terms["use"] == SiteUse.ALWAYS) & (terms["start"] == 0.0) & ~has_unknown_noise
-    if is_other_likelihood.any() or _has_linear_sites(binding):
+    # A hierarchy has an unknown noise in a prior, and any other likelihood could disagree with the regression's rows.
+    is_likelihood = (terms["use"] == SiteUse.ALWAYS) & (terms["start"] == 0.0)
+    if (is_likelihood != has_unknown_noise).any() or _has_linear_sites(binding):
         return math.inf
     return _skewness_of_noise(state, sites, terms["row"][has_unknown_noise])
 
