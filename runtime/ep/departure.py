@@ -18,7 +18,7 @@ import numpy as np
 from funfer.runtime.abi import LANES
 from funfer.runtime.abi.binding import Binding, FormTable
 from funfer.runtime.abi.departure import Departures, Product
-from funfer.runtime.ep.stores.store import SiteEvidence, Store
+from funfer.runtime.ep.stores.store import Gaussian, SiteEvidence, Store
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Reals
 
@@ -42,36 +42,37 @@ def worst_departure(kernels: Library, binding: Binding, store: Store, sites: Sit
         else:
             kernels[f"departure {name}"](table, sites.by_row()[name], departures)
         weighted.append((table, departures))
-    return _largest_eigenvalue(kernels, weighted, store, binding.variables)
+    return _largest_eigenvalue(kernels, weighted, store.gaussian(), binding.variables)
 
 
 def _largest_eigenvalue(
-    kernels: Library, weighted: list[tuple[FormTable, Departures]], store: Store, size: int
+    kernels: Library, weighted: list[tuple[FormTable, Departures]], fit: Gaussian, size: int
 ) -> float:
     """By Lanczos's method, since B Σ is self-adjoint under the inner product xᵀ Σ y."""
     product = Product(is_start=1, vector=np.zeros(size), result=np.zeros(size))
-    vector, result = product.vector[1:], product.result[1:]
+    vector, result = product.vector, product.result
     multiplications = [kernels["departure multiply"].on(table, departures, product) for table, departures in weighted]
 
     def multiply() -> Reals:
         result.fill(0.0)
         for add_table in multiplications:
             add_table()
+        result[0] = 0.0  # which is no variable
         return result.copy()
 
-    residual, direction = multiply(), np.zeros(size - 1)
+    residual, direction = multiply(), np.zeros(size)
     product.is_start = 0
     steps = min(_LANCZOS_STEPS, size - 1)
     tridiagonal = np.zeros((steps, steps))
     for step in range(steps):
-        covariances = store.covariances(residual)
+        covariances = fit.covariance_times(residual[:, None])[:, 0]
         length = math.sqrt(abs(residual @ covariances))
         if not math.isfinite(length):
             return math.inf
         if length <= (_EXHAUSTED if step else 0.0):
             break
         previous, direction = direction, residual / length
-        np.divide(covariances, length, out=vector)
+        vector[1:] = covariances[1:] / length
         image = multiply()
         tridiagonal[step, step] = along = vector @ image
         if step:

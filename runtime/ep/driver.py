@@ -36,6 +36,7 @@ from funfer.runtime.ep.results import summarise
 from funfer.runtime.ep.rules import rule_addresses
 from funfer.runtime.ep.state import Evidence, State
 from funfer.runtime.ep.stores.store import SiteEvidence
+from funfer.runtime.ep.vouching import checked_by
 from funfer.runtime.ep.workspace import Workspace
 from funfer.runtime.errors import InferenceError, Span, impossible
 from funfer.runtime.library import Library
@@ -93,6 +94,9 @@ class Driver:
         workspace = self._spare_workspace() if small else self._new_workspace()
         fit, evidence = self._solve(workspace, data, options, incoming)
         warnings = shortfall(fit.distance, options) + tuple(self._warnings(fit, evidence))
+        # A message from other rows has kept only a Gaussian of them, and nothing of how well that fitted.
+        is_judged = incoming is None and not fit.is_exact
+        check = checked_by(self.kernels, self.plan, fit.state, evidence.sites, fit.distance) if is_judged else ""
         binding = fit.state.binding
         is_reused = small and len(binding.heap) < _MOST_WORDS_KEPT
         kept = self._keep(
@@ -109,6 +113,7 @@ class Driver:
             warnings=warnings,
             compile_seconds=self._compile_seconds() - compiled_before,
             note=f"{fit.state.store.label} Gaussians" if binding.variables > 1 else "",
+            checked_by=check,
             sampler=lambda count, rng: draws.draw(kept.get(), count, rng),
         )
         if is_reused:

@@ -18,7 +18,11 @@ class DenseRoot:
         return draws
 
     def covariance_times(self, matrix: Reals) -> Reals:
-        return np.asarray(self._root @ (self._root.T @ matrix))
+        if self._gaussian.holds_inverse:
+            return np.asarray(self._root @ (self._root.T @ matrix))
+        size, product = self._gaussian.size, np.zeros_like(matrix)
+        product[1:] = self._gaussian.second_order[1:size, 1:size] @ matrix[1:]
+        return product
 
     @cached_property
     def _root(self) -> Reals:

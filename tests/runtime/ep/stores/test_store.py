@@ -101,17 +101,6 @@ def test_the_choice_follows_the_size():
 
 
 @every_store
-@pytest.mark.parametrize("exact_rows", [0, 1])
-def test_covariances_with_a_form(store_class, exact_rows):
-    exact = table_of(np.eye(4)[:exact_rows], *np.zeros((3, exact_rows)))
-    store = fitted(store_class, exact=exact)
-    _, covariance = closed_form(precision=np.diag([1e12 * exact_rows, 0.0, 0.0, 0.0]))
-    kept = covariance if store.keeps_covariance else np.diag(np.diag(covariance))
-    coefficients = np.array([1.0, -2.0, 0.5, 3.0])
-    np.testing.assert_allclose(store.covariances(coefficients), kept @ coefficients, atol=1e-8)
-
-
-@every_store
 def test_marginals_and_evidence(store_class):
     store = fitted(store_class)
     assert_marginals(store, *closed_form())
