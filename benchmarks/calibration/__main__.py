@@ -12,7 +12,7 @@ def _arguments():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
     parser.add_argument("classes", nargs="*", default=list(CLASSES), help="by default, all of them")
     parser.add_argument("--engine", default="ep")
-    parser.add_argument("--seeds", type=int, default=20, help="the number of problems of each class and size")
+    parser.add_argument("--seeds", type=int, default=40, help="the number of problems of each class and size")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--verbose", action="store_true", help="describe every trial, and not only the false claims")
     arguments = parser.parse_args()

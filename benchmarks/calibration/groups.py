@@ -12,7 +12,7 @@ _OFFSETS = np.linspace(-7.0, 7.0, 281)  # of a group's effect from the mean, in 
 
 
 def many_groups(rng, rows):
-    """Three groups for each of the suite's rows, with a few outcomes each. `w` is their mean and the first one's effect.
+    """Three times as many groups as `rows`, with a few outcomes each. `w` is their mean and the first one's effect.
 
     The mean's posterior is found on a grid, with each group's effect summed out on another.
     """

@@ -26,7 +26,7 @@ _MOST_DISTANCE = 0.01  # from the fixed point, in sds
 _WIDEST_EXPONENT = 0.75  # an sd; the moments of exp(u) rest on the tail of a wider u
 
 # For an unknown noise, as fractions of its degrees of freedom.
-_MOST_LEVERAGE = 0.25
+_MOST_LEVERAGE = 0.15  # the number of coefficients that the rows decide, which widen the noise's corrected marginal
 _MOST_MISFIT = 1.0
 _MOST_UNRESOLVED_MISFIT = 0.02
 
