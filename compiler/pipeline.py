@@ -26,6 +26,7 @@ from funfer.compiler.passes.location_scale import absorb_arithmetic
 from funfer.compiler.passes.piecewise import split_pieces
 from funfer.compiler.passes.prune import prune
 from funfer.compiler.passes.sink import sink_draws
+from funfer.runtime.abi.plan import Placement
 from funfer.runtime.errors import InferenceError
 
 Form = TypeVar("Form", Graph, anf.Program)
@@ -90,8 +91,8 @@ class _Rewrites(Generic[Form]):
 class Stages:
     """The forms of one program, each computed when first asked for."""
 
-    def __init__(self, program: anf.Program) -> None:
-        self.anf = program
+    def __init__(self, program: anf.Program, placement: Placement = "closed") -> None:
+        self.anf, self.placement = program, placement
         self._programs = _Rewrites(program)
 
     def anf_for(self, engine: str) -> anf.Program:

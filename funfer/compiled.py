@@ -32,6 +32,7 @@ from funfer.runtime.stored import StoredChoice, with_fall_back
 if TYPE_CHECKING:
     from funfer.compiler.ir import anf
     from funfer.compiler.pipeline import Stages
+    from funfer.runtime.abi.plan import Placement
 
 _QUESTIONS_KEPT = 32
 _RESULTS_LISTED = 20
@@ -41,14 +42,19 @@ class Compiled(Program):
     """Making one raises `CompileError` if the model has a fault. If `only` names any results, it has no others."""
 
     def __init__(
-        self, source: Source, given: Sequence[str] = (), prob: Sequence[str] = (), only: tuple[str, ...] = ()
+        self,
+        source: Source,
+        given: Sequence[str] = (),
+        prob: Sequence[str] = (),
+        only: tuple[str, ...] = (),
+        placement: Placement = "closed",
     ) -> None:
         start = perf_counter()
         self.source, self.given, self.prob = source, tuple(given), tuple(prob)
-        self._only = only
-        # `given`, `prob` and `only` change the program, so each set of them is compiled on its own.
+        self._only, self.placement = only, placement
+        # The other arguments change the program, so each set of them is compiled on its own.
         self._asked = lru_cache(_QUESTIONS_KEPT)(partial(Compiled, source))
-        self._reformatted = lru_cache(1)(partial(_keyed_as, source, self.given, self.prob))
+        self._reformatted = lru_cache(1)(partial(_keyed_as, source, self.given, self.prob, placement))
         signature = self._recall("signature")
         if signature is None:
             with COMPILING:
@@ -69,7 +75,7 @@ class Compiled(Program):
     def stages(self) -> Stages:
         from funfer.compiler.pipeline import Stages
 
-        return Stages(self.program)
+        return Stages(self.program, self.placement)
 
     def choose(self, engine: str) -> Chosen:
         choice = self.choice(engine)
@@ -92,7 +98,10 @@ class Compiled(Program):
         return stored
 
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Compiled:
-        return self._asked(self.given + given, tuple(dict.fromkeys(self.prob + prob)))
+        return self._asked(self.given + given, tuple(dict.fromkeys(self.prob + prob)), (), self.placement)
+
+    def placing(self, placement: Placement) -> Compiled:
+        return self if placement == self.placement else self._asked(self.given, self.prob, self._only, placement)
 
     def reporting(self, names: tuple[str, ...]) -> Compiled:
         for name in names:
@@ -103,19 +112,27 @@ class Compiled(Program):
                 raise CompileError(f"the model has no result `{name}`", hint=hint)
         if all(self.is_reported(result, names) for result in self.result_names):
             return self
-        return self._asked(self.given, self.prob, tuple(sorted(set(names))))
+        return self._asked(self.given, self.prob, tuple(sorted(set(names))), self.placement)
 
     def reformatted_from(self, text: str) -> Compiled | None:
         return self._reformatted(text)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return received, (self.source, self.given, self.prob)
+        return received, (self.source, self.given, self.prob, self.placement)
 
     def _key(self, entry: str) -> tuple[str, ...] | None:
         """`None` where Funfer runs without its source, and so cannot tell its own entries from another version's."""
         version = fingerprint.whole()
         model = json.dumps(
-            [self.source.name, self.source.text, self.source.keyed_as, self.given, self.prob, self._only]
+            [
+                self.source.name,
+                self.source.text,
+                self.source.keyed_as,
+                self.given,
+                self.prob,
+                self._only,
+                self.placement,
+            ]
         )
         return None if version is None else ("program", version, entry, model)
 
@@ -134,12 +151,14 @@ class Compiled(Program):
                 cache.keep(key, payload.to_json(value, self.source))
 
 
-def _keyed_as(source: Source, given: Sequence[str], prob: Sequence[str], text: str) -> Compiled | None:
+def _keyed_as(
+    source: Source, given: Sequence[str], prob: Sequence[str], placement: Placement, text: str
+) -> Compiled | None:
     with COMPILING:
         from funfer.compiler.frontend.reformatting import correspondence
 
         is_same = correspondence(source, text) is not None
-    return Compiled(replace(source, keyed_as=text), given, prob) if is_same else None
+    return Compiled(replace(source, keyed_as=text), given, prob, (), placement) if is_same else None
 
 
 def _signature(program: anf.Program) -> tuple[DataDeclarations, tuple[str, ...]]:

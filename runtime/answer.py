@@ -13,6 +13,7 @@ from funfer.runtime import schema
 from funfer.runtime.options import Options
 
 Floats: TypeAlias = NDArray[np.float64]
+Draws: TypeAlias = Mapping[str, NDArray[Any]]
 Quantile: TypeAlias = Callable[[Floats, NDArray[np.intp]], Floats]
 
 ROUNDED = (
@@ -80,7 +81,7 @@ class Answer:
     note: str = ""
     checked_by: str = ""
     unchecked_note: str = ""
-    sampler: Callable[[int, np.random.Generator], Mapping[str, NDArray[Any]]] | None = None
+    sampler: Callable[[int, np.random.Generator], Draws] | None = None
 
 
 class Runner(Protocol):

@@ -93,6 +93,10 @@ class Beyond(InferenceError):
     """The data takes the model beyond exact inference, though another engine may still answer."""
 
 
+class CostlyResults(InferenceError):
+    """With this data the results may be what is beyond the engine, so they should be computed from draws instead."""
+
+
 class ConvergenceWarning(UserWarning):
     """The engine stopped before its answer had settled."""
 

@@ -13,6 +13,7 @@ from functools import lru_cache
 from typing import TypeVar
 
 from funfer.runtime import fingerprint
+from funfer.runtime.abi.plan import Placement
 from funfer.runtime.errors import CompileError, Source
 from funfer.runtime.inference import answer, checked
 from funfer.runtime.library import Library
@@ -66,11 +67,14 @@ class _Restored(Program):
     def reporting(self, names: tuple[str, ...]) -> Program:
         return self._compiled.reporting(names)
 
+    def placing(self, placement: Placement) -> Program:
+        return self if placement == self.placement else self._compiled.placing(placement)
+
     def reformatted_from(self, text: str) -> Program | None:
         return self._compiled.reformatted_from(text)
 
     def __reduce__(self) -> tuple[object, ...]:
-        return received, (self.source, self.given, self.prob)
+        return received, (self.source, self.given, self.prob, self.placement)
 
 
 class Module:
@@ -117,6 +121,6 @@ def compiled(source: Source) -> Program:
 
 
 @lru_cache(8)
-def received(source: Source, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
+def received(source: Source, given: tuple[str, ...], prob: tuple[str, ...], placement: Placement) -> Program:
     """A program that was sent to a worker. Native code cannot travel, so the source does."""
-    return compiled(source).asking(given, prob)
+    return compiled(source).placing(placement).asking(given, prob)

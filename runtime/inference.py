@@ -15,6 +15,7 @@ from typing import TYPE_CHECKING
 
 from funfer.runtime import data, schema
 from funfer.runtime.answer import ROUNDED, Answer
+from funfer.runtime.errors import CostlyResults
 from funfer.runtime.files import write_whole
 from funfer.runtime.native import blas
 from funfer.runtime.options import Options
@@ -155,7 +156,7 @@ class Fit:
         chosen = program.chosen(self.engine)
         prepared = perf_counter()
         with blas.limited_to(self.options.threads):
-            answer = self._continued(columns, self.past) if self.past else chosen.runner.run(columns, self.options)
+            answer = self._continued(columns, self.past) if self.past else self._fitted(program, columns)
         done = perf_counter()
         reason = chosen.reason
         if reason and answer.engine != chosen.engine:
@@ -172,6 +173,12 @@ class Fit:
             seed=self.options.seed,
             resumable=Continuation(self, columns, successor),
         )
+
+    def _fitted(self, program: Program, columns: schema.Data) -> Answer:
+        try:
+            return program.chosen(self.engine).runner.run(columns, self.options)
+        except CostlyResults:
+            return program.placing("draws").chosen(self.engine).runner.run(columns, self.options)
 
     def _continued(self, columns: schema.Data, past: Checkpoint) -> Answer:
         answer = self.learner.run(columns, self.options, past.message)

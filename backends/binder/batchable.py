@@ -36,17 +36,26 @@ class Splitting:
     - `in_rows` holds the nodes inside those loops;
     - `node_keys` gives each of the base's nodes the number that its variables' keys are made from. It is empty if the
       model cannot be split.
+
+    If there is a forward program, the rows must also be apart in the `whole` graph. `groups_of_rows` is then `loops`
+    and `length_checks` for that program, by each loop's position and each comparison's output.
     """
 
-    def __init__(self, graph: Graph, representations: Representations) -> None:
+    def __init__(self, graph: Graph, representations: Representations, whole: Graph | None = None) -> None:
         self._graph = graph
-        trace, entangled = trace_rows(graph)
-        names = trace.groups()
+        trace, entangled = trace_rows(graph, {})
+        of_whole = trace
+        if whole is not None:
+            of_whole, entangled = trace_rows(whole, entangled)
+            trace, entangled = trace_rows(graph, entangled)
+        names = of_whole.groups()
         group_of = {name: number for number, group in enumerate(names) for name in group}
         self.loops = {loop: group_of[name] for loop, name in trace.loops.items()}
         self.length_checks = {check: group_of[name] for check, name in trace.length_checks.items()}
         self.in_rows = {node for loop in self.loops for node in walk(loop.body)}
-        groups = tuple(_row_group(group, trace) for group in names)
+        self.groups_of_rows = {loop.position: group_of[name] for loop, name in of_whole.loops.items()}
+        self.groups_of_rows |= {check.outputs[0]: group_of[name] for check, name in of_whole.length_checks.items()}
+        groups = tuple(_row_group(group, of_whole) for group in names)
 
         nodes = list(walk(graph.body))
         base = [node for node in nodes if node not in self.in_rows and node not in self.loops]

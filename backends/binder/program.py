@@ -18,10 +18,10 @@ from funfer.backends.binder.representation import FORM, Representation, Represen
 from funfer.backends.binder.variable_keys import VariableKeys
 from funfer.backends.binder.writer import KNOWN_INT, BinderWriter, SourcePlace, Staged, machine_type
 from funfer.backends.evaluator import known
-from funfer.backends.evaluator.heap import HeapArray, new_array, record, succeeded
+from funfer.backends.evaluator.heap import new_array, succeeded
 from funfer.backends.evaluator.origins import Origins
 from funfer.backends.llvm.code import Code, kernel
-from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
+from funfer.backends.llvm.values import Operand, Pointer, Value, View
 from funfer.backends.nonlinear import evaluation
 from funfer.backends.nonlinear.expressions import NonlinearFactor, NonlinearTerm
 from funfer.backends.nonlinear.extract import Extracted
@@ -40,10 +40,10 @@ def nonlinear_terms(graph: Graph) -> list[NonlinearTerm]:
     return list(dict.fromkeys(node.term for node in walk(graph.body) if isinstance(node, NonlinearFactor)))
 
 
-def plan(extracted: Extracted, representations: Representations, engine: str | None = None) -> Plan:
+def plan(extracted: Extracted, representations: Representations, splitting: Splitting, engine: str) -> Plan:
     """All that the runtime needs to bind this model to any data."""
-    graph, engine = extracted.graph, engine or ("vmp" if representations.is_variational else "ep")
-    origins, splitting, terms = Origins(graph), Splitting(graph, representations), nonlinear_terms(graph)
+    graph = extracted.graph
+    origins, terms = Origins(graph), nonlinear_terms(graph)
     tables = _tables(representations, engine, has_nonlinear_sites=bool(terms))
 
     def write(code: Code, binding: View) -> int:
@@ -58,7 +58,7 @@ def plan(extracted: Extracted, representations: Representations, engine: str | N
     return Plan(
         binder=binder,
         inputs=tuple(given.declaration.name for given in graph.inputs),
-        lookups=_lookups(graph),
+        lookups=known.lookups(graph),
         tables=tables,
         origins=tuple(origins.all),
         results=tuple(_results(extracted, representations)),
@@ -66,12 +66,6 @@ def plan(extracted: Extracted, representations: Representations, engine: str | N
         engine=engine,
         split=splitting.split,
     )
-
-
-def _lookups(graph: Graph) -> tuple[tuple[str, ...], ...]:
-    """The sizes of indexes and the positions of labels that the model asks for."""
-    factors = (node for node in walk(graph.body) if isinstance(node, Factor))
-    return tuple(dict.fromkeys(factor.detail for factor in factors if factor.kind in ("size", "label")))
 
 
 def _tables(representations: Representations, engine: str, has_nonlinear_sites: bool) -> tuple[str, ...]:
@@ -123,7 +117,7 @@ class _Binder:
         self.prefetcher, self.loops = Prefetcher(), Loops(out, graph, representations)
         # The binding's `inputs` are the columns, then the lookups, then a word for each group of rows.
         words = self._read_columns(self.binding.inputs)
-        self.lookups = {lookup: words[k] for k, lookup in enumerate(_lookups(graph))}
+        self.lookups = {lookup: words[k] for k, lookup in enumerate(known.lookups(graph))}
         self.keys = VariableKeys(self.code, self.binding, splitting, has_rows=words + len(self.lookups))
 
     def _read_columns(self, words: Pointer) -> Pointer:
@@ -131,7 +125,8 @@ class _Binder:
         at = 0
         for given in self.graph.inputs:
             for location in given.locations:
-                self.values[location] = Staged(self._column(words + at, location.type), Representation(location.type))
+                column = known.column(self.code, self.binding, words + at, location.type)
+                self.values[location] = Staged(column, Representation(location.type))
                 self.prefetcher.column(location, words + at)
                 at += 1 + location.type.rank
         return words + at
@@ -188,22 +183,6 @@ class _Binder:
             staged = staged if location in self.representations.pinned else operations.merge_cases(self.out, staged)
             staged = operations.materialise(self.out, staged, MAX_REPEATS)
         self.values[location] = self.out.converted(staged, self.representations.held(location))
-
-    def _column(self, addresses: Pointer, type: imp.Type) -> Value:
-        """An input's leaf. Its innermost arrays point into the column itself."""
-        values = Pointer.at(addresses[0], INT)
-
-        def at_level(level: int, i: Operand) -> Value:
-            offsets = Pointer.at(addresses[1 + level], INT)
-            first, length = offsets[i], offsets[i + 1] - offsets[i]
-            if level == type.rank - 1:
-                return record(self.code, self.binding, HeapArray, length=length, items=values + first).address
-            array = new_array(self.code, self.binding, length)
-            for j in self.code.range(length):
-                array.items[j] = at_level(level + 1, first + j)
-            return array.address
-
-        return at_level(0, 0) if type.rank else values[0].bits(known.TYPES[type.base])
 
     def _enter(self, span: Span, operands: tuple[imp.Operand, ...], is_base: bool) -> None:
         self.out.place = SourcePlace(span, operands, self._row_of(operands), self.origins, is_base)

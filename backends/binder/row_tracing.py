@@ -151,12 +151,12 @@ class RowTrace:
         return None
 
 
-def trace_rows(graph: Graph) -> tuple[RowTrace, dict[str, Obstacle]]:
+def trace_rows(graph: Graph, entangled_before: dict[str, Obstacle]) -> tuple[RowTrace, dict[str, Obstacle]]:
     """The trace of the inputs that can be split, and for each of the other tables why it cannot.
 
     An input that proves to be entangled is an ordinary array, so the trace starts again without it.
     """
-    obstacles: dict[str, Obstacle] = {}
+    obstacles = dict(entangled_before)
     while True:
         inputs = [given for given in graph.inputs if _has_rows(given) and given.declaration.name not in obstacles]
         try:

@@ -2,23 +2,28 @@
 
 from dataclasses import replace
 
-from funfer.backends.binder.program import plan
-from funfer.backends.engines import schedule
+from funfer.backends.engines import schedule, vmp
 from funfer.backends.engines.catalogue import LIBRARY
+from funfer.backends.engines.message_passing import plan
 from funfer.backends.engines.once import once_per_program
 from funfer.backends.ep.representation import represent
 from funfer.backends.ep.suitability import better_engine, is_symmetric
+from funfer.backends.forward.closed_forms import Represented, separated
 from funfer.backends.refusal import NoRule
-from funfer.backends.vmp.representation import represent as represent_for_vmp
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.ep.driver import Driver
 
 
 @once_per_program
+def _represented(stages: Stages) -> Represented:
+    return separated(stages.graph_for("ep"), represent, stages.placement, is_variational=False)
+
+
+@once_per_program
 def stored_plan(stages: Stages) -> Plan:
-    graph = stages.graph_for("ep")
-    return replace(plan(*represent(graph)), may_be_symmetric=is_symmetric(graph))
+    represented = _represented(stages)
+    return replace(plan(represented), may_be_symmetric=is_symmetric(represented.separated.fitted))
 
 
 def prepare(stages: Stages) -> Driver:
@@ -26,16 +31,16 @@ def prepare(stages: Stages) -> Driver:
 
 
 def defers_to(stages: Stages) -> tuple[str, str] | None:
-    return better_engine(stages.graph_for("ep"))
+    return better_engine(_represented(stages).separated.fitted)
 
 
 def show(stages: Stages, stage: str) -> str:
     """`stage` is `schedule`, `llvm` or `asm`. They are EP's, unless only VMP can run the model."""
     try:
-        extracted, representations = represent(stages.graph_for("ep"))
+        represented = _represented(stages)
     except NoRule as refusal:
         try:
-            extracted, representations = represent_for_vmp(stages.graph_for("vmp"))
+            represented = vmp.represented(stages)
         except NoRule:
             raise refusal from None
-    return schedule.show(extracted.graph, representations, plan(extracted, representations), stage)
+    return schedule.show(represented.extracted.graph, represented.representations, plan(represented), stage)

@@ -4,6 +4,7 @@ Such a real is cut into the cells that its comparisons tell apart, and is then o
 the binder and the junction tree of message passing. A program without a factor graph goes to `enumeration`.
 """
 
+from funfer.backends.binder.batchable import Splitting
 from funfer.backends.binder.program import nonlinear_terms, plan
 from funfer.backends.engines.catalogue import LIBRARY
 from funfer.backends.engines.once import once_per_program
@@ -39,7 +40,7 @@ def _planned(stages: Stages) -> tuple[Plan, Graph]:
     """The plan, and the graph of discrete values that it binds."""
     try:
         extracted, representations = represent(stages.graph_for("exact"))
-        return plan(extracted, representations, "exact"), extracted.graph
+        return plan(extracted, representations, Splitting(extracted.graph, representations), "exact"), extracted.graph
     except NoRule as refusal:
         raise refusal.of("exact") from None
 

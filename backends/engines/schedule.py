@@ -17,6 +17,8 @@ def show(graph: Graph, representations: Representations, plan: Plan, stage: str)
         return "".join(f"{line}\n" for line in _schedule(graph, representations, plan))
     modules = {"binder": plan.binder} | {name: catalogue.write(name) for name in catalogue.needed(plan)}
     modules |= {f"nonlinear term {number}": rule.ir for number, rule in enumerate(plan.rules)}
+    if plan.forward:
+        modules["forward program"] = plan.forward.ir
     if stage == "llvm":
         return "\n".join(f"; {name}\n{ir}" for name, ir in modules.items())
     return "\n".join(f"# {name}\n{jit.assembly(ir)}" for name, ir in modules.items())

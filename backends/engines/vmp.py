@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
-from funfer.backends.binder.program import plan
 from funfer.backends.engines.catalogue import LIBRARY
+from funfer.backends.engines.message_passing import plan
 from funfer.backends.engines.once import once_per_program
+from funfer.backends.forward.closed_forms import Represented, separated
 from funfer.backends.refusal import NoRule
 from funfer.backends.vmp.confidence import overconfident
 from funfer.backends.vmp.representation import represent
@@ -13,11 +14,15 @@ from funfer.runtime.abi.plan import Plan
 from funfer.runtime.vmp.driver import VariationalDriver
 
 
+def represented(stages: Stages) -> Represented:
+    return separated(stages.graph_for("vmp"), represent, stages.placement, is_variational=True)
+
+
 @once_per_program
 def stored_plan(stages: Stages) -> Plan:
     try:
-        extracted, representations = represent(stages.graph_for("vmp"))
-        return replace(plan(extracted, representations), overconfident=overconfident(extracted.graph, representations))
+        parts = represented(stages)
+        return replace(plan(parts), overconfident=overconfident(parts.extracted.graph, parts.representations))
     except NoRule as refusal:
         raise refusal.of("vmp") from None
 

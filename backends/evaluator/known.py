@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
-from funfer.backends.evaluator.heap import HeapArray, reals
+from funfer.backends.evaluator.heap import HeapArray, new_array, reals, record
 from funfer.backends.llvm.code import Code
-from funfer.backends.llvm.values import BOOL, INT, REAL, Value, View
+from funfer.backends.llvm.values import BOOL, INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.numerics import primitives
 from funfer.backends.numerics.primitives import Check, require_same_length
 from funfer.compiler.ir import imp
+from funfer.compiler.ir.graph import Factor, Graph, walk
 
 TYPES = {"bool": BOOL, "int": INT, "real": REAL}
 
@@ -30,3 +31,26 @@ def compute(code: Code, op: str, type: imp.Type, operands: Sequence[Value], chec
                 total.value += reals(x)[i] * reals(y)[i]
             return total.value
     return primitives.compute(code, op, operands, check)
+
+
+def lookups(graph: Graph) -> tuple[tuple[str, ...], ...]:
+    """The sizes of indexes and the positions of labels that the model asks for."""
+    factors = (node for node in walk(graph.body) if isinstance(node, Factor))
+    return tuple(dict.fromkeys(factor.detail for factor in factors if factor.kind in ("size", "label")))
+
+
+def column(code: Code, binding: View, addresses: Pointer, type: imp.Type) -> Value:
+    """An input's leaf, from the addresses of its values and offsets. Its innermost arrays point into the column."""
+    values = Pointer.at(addresses[0], INT)
+
+    def at_level(level: int, i: Operand) -> Value:
+        offsets = Pointer.at(addresses[1 + level], INT)
+        first, length = offsets[i], offsets[i + 1] - offsets[i]
+        if level == type.rank - 1:
+            return record(code, binding, HeapArray, length=length, items=values + first).address
+        array = new_array(code, binding, length)
+        for j in code.range(length):
+            array.items[j] = at_level(level + 1, first + j)
+        return array.address
+
+    return at_level(0, 0) if type.rank else values[0].bits(TYPES[type.base])

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
+from funfer.backends.distributions.categorical import position_at
 from funfer.backends.distributions.spreads import AS_GIVEN, Formulas, without_overflow
 from funfer.backends.distributions.table import RECORDS
 from funfer.backends.llvm.arithmetic import Real
@@ -19,41 +20,6 @@ from funfer.compiler.ir.families import FAMILIES, NON_NEGATIVE, Family
 _TYPES = {"bool": BOOL, "int": INT, "real": REAL}
 
 
-@dataclass(frozen=True)
-class _Generator:
-    """The `RandomSource` of the machine's current context."""
-
-    code: Code
-    m: View
-
-    def uniform(self) -> Real:
-        return variates.uniform(self.m)
-
-    def exponential(self) -> Real:
-        return variates.exponential(self.m)
-
-    def gaussian(self) -> Real:
-        return variates.gaussian(self.code, self.m)
-
-    def cauchy(self) -> Real:
-        return variates.cauchy(self.code, self.m)
-
-    def beta(self, a: Real, b: Real) -> Real:
-        return variates.beta(self.code, self.m, self.code.value(a), self.code.value(b))
-
-    def below(self, n: Real) -> Real:
-        return variates.below(self.code, self.m, self.code.value(n))
-
-    def binomial(self, n: Real, p: Real) -> Real:
-        return variates.binomial(self.code, self.m, self.code.value(n), self.code.value(p))
-
-    def poisson(self, rate: Real) -> Real:
-        return variates.poisson(self.code, self.m, self.code.value(rate))
-
-    def log_gamma(self, shape: Real) -> Real:
-        return variates.log_gamma(self.code, self.m, self.code.value(shape))
-
-
 def _walk(family: Family) -> Walk:
     if family.yields == "bool":
         return "flip"
@@ -64,7 +30,7 @@ def _from_record(family: Family, last_name: str, record: Callable[..., Formulas]
     value_type = _TYPES[family.yields]
 
     def variate(code: Code, m: View, *parameters: Value) -> Value:
-        return code.value(record(*parameters).draw(_Generator(code, m))).to(value_type)
+        return code.value(record(*parameters).draw(variates.Generator(code, m))).to(value_type)
 
     def log_density(_code: Code, _m: View, x: Value, *parameters: Value) -> Real:
         formulas = record(*(parameter.to(REAL) for parameter in parameters))
@@ -74,14 +40,7 @@ def _from_record(family: Family, last_name: str, record: Callable[..., Formulas]
 
 
 def _position(code: Code, m: View, weights: Value, total: Value) -> Value:
-    """Should rounding leave something over, the last value with any weight takes it."""
-    left, chosen, items = code.cell(variates.uniform(m) * total), code.cell(0), reals(weights)
-    with code.skippable() as skip_if:
-        for k in code.range(length(weights)):
-            chosen.value = (items[k] > 0.0).select(k, chosen.value)
-            left.value -= items[k]
-            skip_if(left.value < 0.0)
-    return chosen.value
+    return position_at(code, reals(weights), length(weights), variates.uniform(m) * total)
 
 
 def _position_density(code: Code, _m: View, k: Value, weights: Value, total: Value) -> Value:

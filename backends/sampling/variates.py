@@ -1,7 +1,9 @@
 """Random numbers, from the generator of the current context."""
 
 import math
+from dataclasses import dataclass
 
+from funfer.backends.llvm.arithmetic import Real
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import GOLDEN, scramble
 from funfer.backends.llvm.values import INT, REAL, Value, View
@@ -153,3 +155,38 @@ def cauchy(code: Code, m: View) -> Value:
     """The tangent of a uniform angle."""
     angle = math.pi * (uniform(m) - 0.5)
     return code.intrinsic("sin", angle) / code.intrinsic("cos", angle)
+
+
+@dataclass(frozen=True)
+class Generator:
+    """The `RandomSource` whose state is `m.context.random`."""
+
+    code: Code
+    m: View
+
+    def uniform(self) -> Real:
+        return uniform(self.m)
+
+    def exponential(self) -> Real:
+        return exponential(self.m)
+
+    def gaussian(self) -> Real:
+        return gaussian(self.code, self.m)
+
+    def cauchy(self) -> Real:
+        return cauchy(self.code, self.m)
+
+    def beta(self, a: Real, b: Real) -> Real:
+        return beta(self.code, self.m, self.code.value(a), self.code.value(b))
+
+    def below(self, n: Real) -> Real:
+        return below(self.code, self.m, self.code.value(n))
+
+    def binomial(self, n: Real, p: Real) -> Real:
+        return binomial(self.code, self.m, self.code.value(n), self.code.value(p))
+
+    def poisson(self, rate: Real) -> Real:
+        return poisson(self.code, self.m, self.code.value(rate))
+
+    def log_gamma(self, shape: Real) -> Real:
+        return log_gamma(self.code, self.m, self.code.value(shape))

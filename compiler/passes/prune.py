@@ -31,14 +31,18 @@ def prune(graph: Graph) -> Graph:
     if unused:
         graph = with_body(graph, rewritten(graph.body, partial(_with_checks_for, unused)))
         live = _live(graph)
-    return with_body(graph, _live_part(graph.body, graph.body.values, live))
+    return with_body(graph, live_part(graph.body, graph.body.values, live))
+
+
+def effects(graph: Graph) -> list[Node]:
+    """The nodes that weigh a run, or can fail."""
+    nodes = list(walk(graph.body))
+    counts: set[Operand] = {output for node in nodes if _is_never_negative(node) for output in node.outputs}
+    return [node for node in nodes if _has_effect(node, counts)]
 
 
 def _live(graph: Graph) -> set[Vertex]:
-    nodes = list(walk(graph.body))
-    counts: set[Operand] = {output for node in nodes if _is_never_negative(node) for output in node.outputs}
-    effects = [node for node in nodes if _has_effect(node, counts)]
-    return dependences(graph).ancestors([*graph.body.values, *effects], NEEDS)
+    return dependences(graph).ancestors([*graph.body.values, *effects(graph)], NEEDS)
 
 
 def _needs_items(node: Node) -> bool:
@@ -76,7 +80,7 @@ def _has_effect(node: Node, counts: set[Operand]) -> bool:
     return node.output is None or imp.can_fail(node.kind, node.inputs)
 
 
-def _live_part(subgraph: Subgraph, values: tuple[Operand, ...], live: set[Vertex]) -> Subgraph:
+def live_part(subgraph: Subgraph, values: tuple[Operand, ...], live: set[Vertex]) -> Subgraph:
     """The subgraph's live nodes, yielding these values."""
     return Subgraph(tuple([_without_dead_outputs(node, live) for node in subgraph.nodes if node in live]), values)
 
@@ -89,14 +93,14 @@ def _without_dead_outputs(node: Node, live: set[Vertex]) -> Node:
         return tuple(item for item, location in zip(items, locations, strict=True) if location in live)
 
     if isinstance(node, Gate):
-        then = _live_part(node.then, where_live(node.then.values, node.outputs), live)
-        otherwise = _live_part(node.otherwise, where_live(node.otherwise.values, node.outputs), live)
+        then = live_part(node.then, where_live(node.then.values, node.outputs), live)
+        otherwise = live_part(node.otherwise, where_live(node.otherwise.values, node.outputs), live)
         if then == node.then and otherwise == node.otherwise:
             return node
         return replace(node, outputs=where_live(node.outputs, node.outputs), then=then, otherwise=otherwise)
     # A chain's state may be needed by the next repeat even if its output is not, and then both stay.
     carried = node.states or node.outputs
-    body = _live_part(node.body, where_live(node.body.values, carried), live)
+    body = live_part(node.body, where_live(node.body.values, carried), live)
     if body == node.body:
         return node
     states, starts = where_live(node.states, node.states), where_live(node.starts, node.states)

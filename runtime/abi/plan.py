@@ -3,9 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Literal, TypeAlias
 
 from funfer.runtime import schema
-from funfer.runtime.errors import InferenceError, Span
+from funfer.runtime.errors import CostlyResults, InferenceError, Span
+
+# Which results message passing keeps in its graph: those with a `closed` form, or none if all come from `draws`. Saved
+# posteriors of format 1 were fitted to the `whole` graph, with every result in it.
+Placement: TypeAlias = Literal["closed", "draws", "whole"]
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,29 @@ class NonlinearKernel:
     is_closed: bool
     predictions: tuple[tuple[str, ...], ...]
     shape: int  # a `Shape`
+
+
+@dataclass(frozen=True)
+class ForwardResult:
+    name: str
+    type: schema.Scalar | schema.Index
+    axes: tuple[schema.Index | None, ...]
+    span: Span
+
+
+@dataclass(frozen=True)
+class ForwardProgram:
+    """The kernel that computes `results` from draws of the `unknowns`, which are results of the plan.
+
+    `reported` are the names of the model's own results, of both kinds. `lookups` are as in `Plan`.
+    """
+
+    ir: str
+    lookups: tuple[tuple[str, ...], ...]
+    origins: tuple[Origin, ...]
+    unknowns: tuple[str, ...]
+    results: tuple[ForwardResult, ...]
+    reported: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -135,5 +163,11 @@ class Plan:
     rules: tuple[NonlinearKernel, ...]
     engine: str
     split: Split
+    forward: ForwardProgram | None = None
+    computes_results: bool = False  # whether it might do less with the placement `draws`
     may_be_symmetric: bool = False
     overconfident: Span | None = None
+
+    def too_costly(self, message: str, span: Span | None, hint: str | None = None) -> InferenceError:
+        """The refusal of data that needs too many cases, for which the results may be to blame."""
+        return (CostlyResults if self.computes_results else InferenceError)(message, span, hint)

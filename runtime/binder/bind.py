@@ -6,15 +6,24 @@ full. That table is then enlarged, and the binder starts again.
 
 import os
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from funfer.runtime.abi import LANES, Buffer, records
 from funfer.runtime.abi.binding import PARAMETERS, BindFault, Binding, FailedCheck, FormTable
 from funfer.runtime.abi.discrete import MOST_CASES
+from funfer.runtime.abi.forward import ForwardRun
 from funfer.runtime.abi.plan import Origin, Plan, ResultSpec
-from funfer.runtime.errors import CompileError, DataError, FunferError, InferenceError, did_you_mean, impossible
+from funfer.runtime.errors import (
+    CompileError,
+    CostlyResults,
+    DataError,
+    FunferError,
+    InferenceError,
+    did_you_mean,
+    impossible,
+)
 from funfer.runtime.jit import Kernel
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints, address
@@ -23,6 +32,7 @@ from funfer.runtime.schema import Data
 _MOST_IDS = 2**31 - 1
 _GROWTH = 4
 _SMALL_DATA = 2000  # values
+_WIDE_HEAP, _WORDS_PER_ITEM = 2**22, 256
 _OF_A_RUN = BindFault.CHECK_FAILED, BindFault.IMPOSSIBLE, BindFault.NOT_FINITE  # these count only if a run gets there
 _WITHOUT_A_RULE: dict[int, str] = {
     BindFault.RANDOM_LENGTH: "an array whose length is random",
@@ -60,15 +70,12 @@ def bind(
     A `used` binding is written over, if it has room enough. `blame_first_fault` may change a fault of the model into
     an earlier one, or return `False` to have the binder run again.
     """
-    columns = [column for name in plan.inputs for column in data.columns[name]]
-    words = [address(array) for column in columns for array in (column.values, *column.offsets)]
-    words += [_look_up(data, *lookup) for lookup in plan.lookups]
-    words += [group.inputs[0] not in data.absent for group in plan.split.groups]
+    words = input_words(plan, plan.lookups, data)
     if used:
         used.inputs[:], used.reach, used.records_keys = words, reach, records_keys
         if binder(used):
             return used
-    rows = 256 + max((len(column.values) for column in columns), default=0)
+    rows = 256 + max((len(column.values) for name in plan.inputs for column in data.columns[name]), default=0)
     binding = Binding(inputs=np.array(words, np.int64), reach=reach, records_keys=records_keys)
     binding.results = np.empty(sum(len(result.axes) + 1 for result in plan.results), np.int64)
     _make_heap(binding, 16 * rows)
@@ -82,6 +89,14 @@ def bind(
         if binding.fault not in _OF_A_RUN or blame_first_fault(binding):
             _enlarge_or_raise(binding, plan, data)
     return binding
+
+
+def input_words(plan: Plan, lookups: Sequence[tuple[str, ...]], data: Data) -> list[int]:
+    """As `Plan` describes them."""
+    columns = [column for name in plan.inputs for column in data.columns[name]]
+    words = [address(array) for column in columns for array in (column.values, *column.offsets)]
+    words += [_look_up(data, *lookup) for lookup in lookups]
+    return words + [group.inputs[0] not in data.absent for group in plan.split.groups]
 
 
 def heap_array(binding: Binding, at: int) -> Ints:
@@ -149,16 +164,25 @@ def _enlarge_or_raise(binding: Binding, plan: Plan, data: Data) -> None:
     """Makes more of the room that ran out, or raises the fault."""
     match binding.fault:
         case BindFault.HEAP_FULL:
-            _make_heap(binding, _affordable(len(binding.heap), binding.found, bytes_each=8))
+            _refuse_wide_results(binding, plan, data)
+            _make_heap(binding, affordable(len(binding.heap), binding.found, bytes_each=8))
         case BindFault.VARIABLES_FULL:
-            _make_variables(binding, _affordable(binding.variable_room, 1, bytes_each=64, most=_MOST_IDS // 2))
+            _make_variables(binding, affordable(binding.variable_room, 1, bytes_each=64, most=_MOST_IDS // 2))
         case BindFault.TABLE_FULL:
             _enlarge_table(binding, _name_of_full(binding, plan))
         case BindFault.BUFFER_FULL:
             name = _name_of_full(binding, plan)
-            _make_buffer(binding, name, _affordable(getattr(binding, name).room, binding.limit, bytes_each=48))
+            _make_buffer(binding, name, affordable(getattr(binding, name).room, binding.limit, bytes_each=48))
         case _:
             raise _error(binding, plan, data)
+
+
+def _refuse_wide_results(binding: Binding, plan: Plan, data: Data) -> None:
+    """If each of n results is a form with n terms, such as an effect less the average, draws cost far less."""
+    values = sum(len(column.values) for columns in data.columns.values() for column in columns)
+    most_words = _WIDE_HEAP + _WORDS_PER_ITEM * (values + binding.variables)
+    if plan.computes_results and len(binding.heap) > most_words and not binding.records_keys:
+        raise CostlyResults("the results of this model are too large to be kept as linear forms")
 
 
 def _name_of_full(binding: Binding, plan: Plan) -> str:
@@ -169,13 +193,13 @@ def _enlarge_table(binding: Binding, name: str) -> None:
     """It gets more terms if those ran out, or if they would at the rate so far once it has more rows."""
     table = getattr(binding, name)
     lacks_rows = table.count == table.room
-    rows = _affordable(table.room, 1, bytes_each=64, most=_MOST_IDS) if lacks_rows else table.room
+    rows = affordable(table.room, 1, bytes_each=64, most=_MOST_IDS) if lacks_rows else table.room
     lacks_terms = not lacks_rows or table.start[table.count] * rows > table.term_room * table.count
-    terms = _affordable(table.term_room, 1, bytes_each=28) if lacks_terms else table.term_room
+    terms = affordable(table.term_room, 1, bytes_each=28) if lacks_terms else table.term_room
     _make_table(binding, name, rows, terms)
 
 
-def _affordable(room: int, more: int, bytes_each: int, most: int = 2**62) -> int:
+def affordable(room: int, more: int, bytes_each: int, most: int = 2**62) -> int:
     """A larger room. `bytes_each` includes what inference will need for each item, beyond the binding itself."""
     most = min(most, _memory() // bytes_each)
     if room + more > most:
@@ -193,14 +217,20 @@ def _memory() -> int:
 
 def _error(binding: Binding, plan: Plan, data: Data) -> FunferError:
     origin: Origin = plan.origins[binding.origin]
-    place = data.place(origin.input, None if binding.row < 0 else binding.row) if origin.input else None
     if binding.fault == BindFault.IMPOSSIBLE:
-        return impossible(origin.span, place)
+        return impossible(origin.span, _place(origin, binding.row, data))
     if binding.fault == BindFault.TOO_MANY_CASES:
-        return InferenceError(f"`{plan.engine}` would have to list more than {MOST_CASES:,} cases here", origin.span)
+        return plan.too_costly(f"`{plan.engine}` would have to list more than {MOST_CASES:,} cases here", origin.span)
     if binding.fault in _WITHOUT_A_RULE:
         return InferenceError(f"`{plan.engine}` has no rule for {_WITHOUT_A_RULE[binding.fault]}", origin.span)
-    hint = None
+    return failed_check(binding, plan.origins, plan.lookups, data)
+
+
+def failed_check(
+    binding: Binding | ForwardRun, origins: Sequence[Origin], lookups: Sequence[tuple[str, ...]], data: Data
+) -> FunferError:
+    """The error for a fault of the model or the data."""
+    origin, hint = origins[binding.origin], None
     if binding.fault == BindFault.NOT_FINITE:
         message = "a value here is not a finite number"
         hint = "look for a division by zero, an overflow, or the `log` or `sqrt` of a negative number"
@@ -208,9 +238,15 @@ def _error(binding: Binding, plan: Plan, data: Data) -> FunferError:
         found = struct.unpack("d", struct.pack("q", binding.found))[0] if origin.real else binding.found
         message = origin.complaint.format(found=found, limit=binding.limit)
     else:
-        index, label = plan.lookups[binding.found]
+        index, label = lookups[binding.found]
         message = f'the data has no `{index}` called "{label}"'
         return DataError(message, origin.span, did_you_mean(label, data.members[index]))
     if origin.column:
         message += f" (from `{origin.column}`)"
-    return (DataError if origin.from_data else CompileError)(message, origin.span, hint, place)
+    return (DataError if origin.from_data else CompileError)(
+        message, origin.span, hint, _place(origin, binding.row, data)
+    )
+
+
+def _place(origin: Origin, row: int, data: Data) -> str | None:
+    return data.place(origin.input, None if row < 0 else row) if origin.input else None

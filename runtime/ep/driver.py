@@ -39,6 +39,7 @@ from funfer.runtime.ep.stores.store import SiteEvidence
 from funfer.runtime.ep.vouching import checked_by
 from funfer.runtime.ep.workspace import Workspace
 from funfer.runtime.errors import InferenceError, Span, impossible
+from funfer.runtime.forward.completion import Completer
 from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import goal, shortfall
 from funfer.runtime.messages.message import Message
@@ -80,7 +81,7 @@ class _Fit(NamedTuple):
 class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self.plan, self.kernels = plan, kernels
-        self._binders = Binders(plan)
+        self._binders, self._completer = Binders(plan), Completer(plan)
         self._rules = Library(lambda number: plan.rules[int(number)].ir)
         self._spare_workspaces: list[tuple[Workspace, Kept[Remains]]] = []  # each with its last fit
         self._latest: weakref.ref[Kept[Remains]] | None = None  # the last fit with a large covariance matrix
@@ -116,6 +117,7 @@ class Driver:
             checked_by=check,
             sampler=lambda count, rng: draws.draw(kept.get(), count, rng),
         )
+        answer = self._completer.completed(answer, data, options)
         if is_reused:
             self._spare_workspaces.append((workspace, kept))
         return answer
@@ -238,7 +240,9 @@ class Driver:
             if is_far_enough:
                 return fit
         origin = state.factor_tables.all["origin"][cuts[at_the_cut.argmax()]]
-        raise InferenceError("`ep` cannot list the values of this count: its tail is too long", self._span(origin))
+        raise self.plan.too_costly(
+            "`ep` cannot list the values of this count: its tail is too long", self._span(origin)
+        )
 
     def _fit_with_atoms(self, fit_with: Callable[[Grouping | None, Ints], _Fit], binding: Binding) -> _Fit:
         """An atom outweighs any density. So where an observed real has a possible atom, its densities are ruled out."""
@@ -265,7 +269,7 @@ class Driver:
         grouping = group(self.kernels, binding, factor_tables)
         if grouping.work.max(initial=0.0) > MOST_GATE_WORK:
             first_site = grouping.sites.member[grouping.sites.start[grouping.work.argmax()]]
-            raise InferenceError(
+            raise self.plan.too_costly(
                 "`ep` cannot do this branch on a random value: it has too many cases and variables inside",
                 self._span(factor_tables.all["origin"][first_site]),
                 "run each branch as a model, and compare the evidence",

@@ -20,7 +20,7 @@ from funfer.runtime.ep.kept import Kept
 from funfer.runtime.ep.quantiles import Deferred, Inputs, QuantityQuantiles
 from funfer.runtime.ep.remains import Remains
 from funfer.runtime.ep.state import State
-from funfer.runtime.errors import InferenceError
+from funfer.runtime.errors import CostlyResults
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints, Reals
 
@@ -108,7 +108,7 @@ class Quantities:
         while unlisted.max(initial=0.0) > _MOST_UNLISTED:
             if len(columns) >= _MOST_VALUES:
                 message = f"`ep` cannot list the more than {_MOST_VALUES:,} values of the result `{result.name}`"
-                raise InferenceError(message, result.span, "return its rate or its mean instead")
+                raise CostlyResults(message, result.span, "return its rate or its mean instead")
             in_each_case = self._ask(first + len(columns)).mean[sites]
             columns.append(mixed(in_each_case, 0.0, item, probability, count)[0])
             unlisted -= columns[-1]

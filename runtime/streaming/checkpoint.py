@@ -1,8 +1,11 @@
 """A checkpoint, which is all that has been learned from some rows, and its file.
 
-A file of format 1 is an uncompressed `.npz`. Its `header` is a JSON object in UTF-8 with the fields of `Checkpoint`,
+A file is an uncompressed `.npz`. Its `header` is a JSON object in UTF-8 with the fields of `Checkpoint`,
 and its other arrays are those of the `Message`. `couplings` without `pairs` is the whole lower triangle, row by row.
 A header may lack `source`. One without `is_rounded` means that no digits were lost.
+
+Formats 1 and 2 differ in what the keys mean. In format 1 they name the variables of a graph that holds all the model's
+results, and in format 2 of one that holds only those with a closed form. A fit carries on in the format that it had.
 """
 
 from __future__ import annotations
@@ -19,10 +22,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from funfer.runtime.abi.plan import Placement
 from funfer.runtime.errors import DataError
 from funfer.runtime.messages.message import Message
 
-FORMAT = 1
+FORMAT = 2
+PLACEMENTS: dict[int, Placement] = {1: "whole", 2: "closed"}  # by format
 _KIND = "funfer posterior"
 _HEADER_TYPES: dict[str, type | UnionType] = {
     "model": str,
@@ -71,11 +76,12 @@ class Checkpoint:
     message: Message  # from all the rows so far
     is_rounded: bool  # whether the message has lost digits that matter
     doubts: tuple[str, ...] = ()  # warnings about the earlier rows, which no later rows can put right
+    format: int = FORMAT
 
 
 def as_bytes(checkpoint: Checkpoint) -> bytes:
     message = checkpoint.message
-    header = {"kind": _KIND, "format": FORMAT, **vars(checkpoint), "log_scale": float(message.log_scale)}
+    header = {"kind": _KIND, **vars(checkpoint), "log_scale": float(message.log_scale)}
     del header["message"]
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     arrays |= {name: getattr(message, name) for name in _ARRAYS}
@@ -101,8 +107,8 @@ def load(path: str | os.PathLike[str]) -> Checkpoint:
             arrays = _read_arrays(file)
         header = json.loads(arrays.pop("header").tobytes())
         _require(header["kind"] == _KIND, "it is something else")
-        if header["format"] != FORMAT:
-            message = f"this saved posterior has format {header['format']}, and Funfer reads format {FORMAT}"
+        if header["format"] not in PLACEMENTS:
+            message = f"this saved posterior has format {header['format']}, and Funfer reads formats up to {FORMAT}"
             raise DataError(message, hint="upgrade Funfer", place=place)
         return _checkpoint(header, arrays)
     except DataError:
@@ -149,6 +155,7 @@ def _checkpoint(header: dict[str, Any], arrays: dict[str, Any]) -> Checkpoint:
         message=_message(arrays, header["log_scale"]),
         is_rounded=header["is_rounded"],
         doubts=tuple(map(str, header["doubts"])),
+        format=header["format"],
     )
 
 

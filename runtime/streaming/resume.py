@@ -23,7 +23,7 @@ from funfer.runtime.model_hash import identity, is_identified
 from funfer.runtime.options import Options
 from funfer.runtime.program import Learner, Program
 from funfer.runtime.streaming.batch_update import fit_rows
-from funfer.runtime.streaming.checkpoint import Checkpoint, load
+from funfer.runtime.streaming.checkpoint import FORMAT, PLACEMENTS, Checkpoint, load
 
 _IN_MEMORY = "the earlier fit"
 
@@ -36,7 +36,7 @@ def start_learning(
     if path is not None:
         past, place = load(path), str(path)
     if past:
-        program = _keyed_as_past(program, past, place).also_asking(past.given, ())
+        program = _keyed_as_past(program, past, place).placing(PLACEMENTS[past.format]).also_asking(past.given, ())
         if engine not in ("auto", past.engine):
             raise InferenceError(f"this was learned by `{past.engine}`, so `{engine}` cannot continue it", place=place)
         engine = past.engine
@@ -180,6 +180,7 @@ class Learning:
             message=message,
             is_rounded=is_rounded,
             doubts=doubts,
+            format=self.past.format if self.past else FORMAT,
         )
 
     def _inputs_to_remember(self, read: schema.Data) -> dict[str, object]:

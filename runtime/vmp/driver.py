@@ -15,6 +15,7 @@ from funfer.runtime.binder.bind import Binders, bind, complaint
 from funfer.runtime.discrete import blame
 from funfer.runtime.discrete.stopped import blame_first_fault
 from funfer.runtime.errors import InferenceError, impossible
+from funfer.runtime.forward.completion import Completer
 from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import ConvergenceMonitor, goal, monitored_list, shortfall
 from funfer.runtime.messages.message import Message
@@ -54,7 +55,7 @@ class _Solution(NamedTuple):
 class VariationalDriver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self.plan, self.kernels = plan, kernels
-        self._binders = Binders(plan)
+        self._binders, self._completer = Binders(plan), Completer(plan)
 
     @np.errstate(all="ignore")
     def run(self, data: Data, options: Options, incoming: Message | None = None) -> Answer:
@@ -62,7 +63,7 @@ class VariationalDriver:
         compiling = self._binders.seconds + self.kernels.seconds
         state, sweeps, distance, contraction = self._fit(data, options, incoming)
         bound, summaries = _checked_bound(state), results.summarise(self.plan, data, state)
-        return Answer(
+        answer = Answer(
             engine="vmp",
             exact=False,
             converged=distance <= goal(options),
@@ -74,6 +75,7 @@ class VariationalDriver:
             note="its sds tend to be too small, and its evidence is a lower bound",
             sampler=JointDraws(self.kernels, self.plan, state, summaries),
         )
+        return self._completer.completed(answer, data, options)
 
     @np.errstate(all="ignore")
     def exchange(self, data: Data, options: Options, incoming: Message) -> Exchange:

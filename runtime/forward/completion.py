@@ -1,0 +1,120 @@
+"""Completing an engine's answer with the results of the forward program.
+
+The draws are seeded. There are enough that each mean's standard error is at most 0.02 sds, and more for a small model,
+or while some sd is still poorly known.
+
+A run in which a parameter falls out of its range has the weight zero. If that is common, then every result is taken
+from the other runs, and the evidence is multiplied by their share.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from funfer.runtime import schema
+from funfer.runtime.abi.plan import ForwardProgram, ForwardResult, Plan
+from funfer.runtime.answer import Answer
+from funfer.runtime.forward.simulator import Simulator
+from funfer.runtime.forward.summaries import Tally
+from funfer.runtime.library import Library
+from funfer.runtime.options import Options
+
+_LEAST_DRAWS, _USUAL_DRAWS, _MOST_DRAWS = 2560, 2**17, 2**22
+_DRAWS_FOR_CHECKS = 256  # where the program has no results
+# How many numbers are drawn at first, and how many at most to settle an sd.
+_USUAL_NUMBERS, _MOST_NUMBERS = 2**25, 2**27
+_GOOD_SD_ERROR, _POOR_SD_ERROR = 0.02, 0.07
+_NEGLIGIBLE_LOSS = 1e-3  # a share of the runs
+_STREAM = 1  # keeps these draws apart from those of `Posterior.sample`, which start from the same seed
+
+
+class Completer:
+    """It compiles the forward program at first use."""
+
+    def __init__(self, plan: Plan) -> None:
+        self._plan = plan
+        self._kernels = Library(lambda _: self._program.ir)
+
+    @property
+    def _program(self) -> ForwardProgram:
+        assert self._plan.forward
+        return self._plan.forward
+
+    @np.errstate(all="ignore")
+    def completed(self, fitted: Answer, data: schema.Data, options: Options) -> Answer:
+        if self._plan.forward is None:
+            return fitted
+        program, compiled_before = self._program, self._kernels.seconds
+        kernel = self._kernels["forward"]
+        simulator = Simulator(self._plan, program, kernel, data, fitted)
+        answer = replace(fitted, sampler=simulator)
+        answer.compile_seconds += self._kernels.seconds - compiled_before
+
+        rng = np.random.default_rng([options.seed, _STREAM])
+        tallies = _tallied(simulator, list(program.results), data, rng)
+        if simulator.runs - simulator.kept > _NEGLIGIBLE_LOSS * simulator.runs:
+            closed = [own for own in self._plan.results if own.name in program.reported]
+            as_forward = [ForwardResult(own.name, own.type, own.axes, own.span) for own in closed]
+            tallies = _tallied(simulator, [*program.results, *as_forward], data, rng)
+            if answer.log_evidence is not None:
+                answer.log_evidence += math.log(simulator.kept / simulator.runs)
+
+        summaries = dict(fitted.summaries)
+        for tally in tallies:
+            name = tally.result.name
+            offsets = simulator.offsets[name] if name in simulator.offsets else summaries[name].offsets
+            summaries[name] = tally.summary(offsets, partial(_redrawn, simulator, name, options.seed))
+        answer.summaries = {name: summaries[name] for name in program.reported}
+        return _judged(answer, tallies) if tallies else answer
+
+
+def _tallied(
+    simulator: Simulator, results: list[ForwardResult], data: schema.Data, rng: np.random.Generator
+) -> list[Tally]:
+    tallies = [Tally(result, _labels(result, data)) for result in results]
+    names = [result.name for result in results]
+
+    def draw(count: int) -> None:
+        for chunk in simulator.chunks(count, rng, names):
+            for tally in tallies:
+                tally.add(chunk[tally.result.name])
+
+    if not results:
+        draw(_DRAWS_FOR_CHECKS)
+        return []
+    draw(_LEAST_DRAWS)
+    cost = simulator.cost_per_draw
+    draw(min(_USUAL_NUMBERS // cost, _USUAL_DRAWS) - _LEAST_DRAWS)
+    most = min(_MOST_NUMBERS // cost, _MOST_DRAWS)
+    while 2 * tallies[0].count <= most and max(tally.sd_error for tally in tallies) > _GOOD_SD_ERROR:
+        draw(tallies[0].count)
+    return tallies
+
+
+def _labels(result: ForwardResult, data: schema.Data) -> tuple[str, ...] | None:
+    return (result.type.cases or data.members[result.type.name]) if isinstance(result.type, schema.Index) else None
+
+
+def _redrawn(simulator: Simulator, name: str, seed: int, count: int) -> Iterator[NDArray[Any]]:
+    return (chunk[name] for chunk in simulator.chunks(count, np.random.default_rng([seed, _STREAM]), [name]))
+
+
+def _judged(answer: Answer, tallies: list[Tally]) -> Answer:
+    """Independent draws keep whatever evidence the fit has, as long as they settle each sd."""
+    fit = "the fit is exact" if answer.exact else answer.checked_by
+    draws = f"results without a closed form come from {tallies[0].count:,} independent draws"
+    answer.exact, answer.checked_by = False, f"{fit}, and {draws}" if fit else ""
+    worst = max(tallies, key=lambda tally: tally.sd_error)
+    if not worst.sd_error <= _POOR_SD_ERROR:
+        answer.warnings += (
+            f"a few extreme draws decide the sd of `{worst.result.name}`, which may be infinite: use its interval, or "
+            "return a comparison or a logarithm of it",
+        )
+    return answer
