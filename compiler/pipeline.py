@@ -26,8 +26,8 @@ from funfer.compiler.passes.location_scale import absorb_arithmetic
 from funfer.compiler.passes.piecewise import split_pieces
 from funfer.compiler.passes.prune import prune
 from funfer.compiler.passes.sink import sink_draws
-from funfer.runtime.abi.plan import Placement
 from funfer.runtime.errors import InferenceError
+from funfer.runtime.schema import Placement
 
 Form = TypeVar("Form", Graph, anf.Program)
 

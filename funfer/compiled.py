@@ -32,7 +32,7 @@ from funfer.runtime.stored import StoredChoice, with_fall_back
 if TYPE_CHECKING:
     from funfer.compiler.ir import anf
     from funfer.compiler.pipeline import Stages
-    from funfer.runtime.abi.plan import Placement
+    from funfer.runtime.schema import Placement
 
 _QUESTIONS_KEPT = 32
 _RESULTS_LISTED = 20

@@ -13,7 +13,6 @@ from functools import lru_cache
 from typing import TypeVar
 
 from funfer.runtime import fingerprint
-from funfer.runtime.abi.plan import Placement
 from funfer.runtime.errors import CompileError, Source
 from funfer.runtime.inference import answer, checked
 from funfer.runtime.library import Library
@@ -22,6 +21,7 @@ from funfer.runtime.options import Options
 from funfer.runtime.payload import rebuild
 from funfer.runtime.posterior import Posterior, deliver
 from funfer.runtime.program import Chosen, DataDeclarations, Program
+from funfer.runtime.schema import Placement
 from funfer.runtime.stored import StoredChoice
 
 FORMAT = 1

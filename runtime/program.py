@@ -15,7 +15,7 @@ from funfer.runtime.locks import COMPILING
 from funfer.runtime.options import Options
 
 if TYPE_CHECKING:  # a sampler's run need not load the machinery of message passing
-    from funfer.runtime.abi.plan import Placement, Plan
+    from funfer.runtime.abi.plan import Plan
     from funfer.runtime.library import Library
     from funfer.runtime.messages.message import Message
     from funfer.runtime.messages.shared_variables import Exchange
@@ -56,7 +56,7 @@ class Program(ABC):
 
     given: tuple[str, ...] = ()
     prob: tuple[str, ...] = ()
-    placement: Placement = "closed"
+    placement: schema.Placement = "closed"
 
     def __init__(self, source: Source, declarations: DataDeclarations, compile_seconds: float = 0.0) -> None:
         self.source, self.declarations, self.inputs = source, declarations, declarations.inputs
@@ -79,7 +79,7 @@ class Program(ABC):
         """
 
     @abstractmethod
-    def placing(self, placement: Placement) -> Program:
+    def placing(self, placement: schema.Placement) -> Program:
         """This program, with other results left in the fitted graph. That may change its variables' keys."""
 
     @abstractmethod

@@ -15,6 +15,10 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+# Which results message passing keeps in its graph: those with a `closed` form, or none if all come from `draws`. Saved
+# posteriors of format 1 were fitted to the `whole` graph, with every result in it.
+Placement: TypeAlias = Literal["closed", "draws", "whole"]
+
 
 @dataclass(frozen=True)
 class Scalar:

@@ -23,7 +23,7 @@ from funfer.backends.refusal import NoRule
 from funfer.compiler.analysis.dependence import COPIES, Vertex, dependences
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, read, walk
 from funfer.compiler.ir.imp import Operand
-from funfer.runtime.abi.plan import Placement
+from funfer.runtime.schema import Placement
 
 Represent: TypeAlias = Callable[[Graph], tuple[Extracted, Representations]]
 
@@ -92,7 +92,7 @@ class _Result:
 
     def __init__(self, separator: Separator, value: Operand) -> None:
         self._separator, self._graph, self._reals = separator, separator.graph, separator.reals
-        needed = separator.needs([value])
+        self._is_real, needed = value.type.base == "real", separator.needs([value])
         self._own = needed - separator.likelihood
         self._draws = separator.draws_in(needed)
         self.steps = [node for node in self._own if isinstance(node, Factor | Gate | Plate) and self._is_step(node)]
@@ -112,7 +112,7 @@ class _Result:
         factors = [step for step in self.steps if isinstance(step, Factor)]
         if is_variational:
             return not self._separator.draws_in(factors) and not self._selections
-        if any(map(self._may_have_no_moments, factors)):
+        if self._is_real and any(map(self._may_have_no_moments, factors)):
             return False
         continuous = self._reals.continuous
         comparisons = [factor for factor in factors if factor.kind == "within"]

@@ -8,10 +8,6 @@ from typing import Literal, TypeAlias
 from funfer.runtime import schema
 from funfer.runtime.errors import CostlyResults, InferenceError, Span
 
-# Which results message passing keeps in its graph: those with a `closed` form, or none if all come from `draws`. Saved
-# posteriors of format 1 were fitted to the `whole` graph, with every result in it.
-Placement: TypeAlias = Literal["closed", "draws", "whole"]
-
 
 @dataclass(frozen=True)
 class Origin:

@@ -22,9 +22,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from funfer.runtime.abi.plan import Placement
 from funfer.runtime.errors import DataError
 from funfer.runtime.messages.message import Message
+from funfer.runtime.schema import Placement
 
 FORMAT = 2
 PLACEMENTS: dict[int, Placement] = {1: "whole", 2: "closed"}  # by format

@@ -215,7 +215,10 @@ def test_impossible_observations_point_at_the_first_that_leaves_no_run():
     ("text", "says"),
     [
         ("for _ in 0 .. sample (Poisson(2.0)) do observe (flip 0.5)\n1", "a loop of random length"),
-        ("sample (DiscreteUniform(100000)) + sample (DiscreteUniform(100000))", "more than 16,777,216 cases"),
+        (
+            "observe (sample (DiscreteUniform(100000)) + sample (DiscreteUniform(100000)) > 5)",
+            "more than 16,777,216 cases",
+        ),
         ("Array.sum [| for x in [| [| 1 |]; [| 1; 2 |] |].[sample (DiscreteUniform(2))] -> x |]", "length is random"),
         ("1.0 / sample (Gamma(1.5, 1.0))", "no finite variance"),
     ],

@@ -66,6 +66,16 @@ def test_format_1_still_holds_scales_and_discrete_variables(alike):
         )
 
 
+def test_format_1_keeps_its_variables_though_its_results_come_from_draws(tmp_path):
+    """The results made Gaussians of the conjugate priors, and the first call of `rate` is theirs alone."""
+    rows, model = json.loads((FORMAT_1 / "rows.json").read_text()), funfer.load(FORMAT_1 / "odds.fun")
+    model.resume(FORMAT_1 / "odds.npz", rows=rows[20:25]).save(tmp_path / "later.npz")
+    resumed, whole = model.resume(tmp_path / "later.npz", rows=rows[25:]), model.infer(rows=rows)
+    for name in ("odds", "typical"):
+        assert resumed[name].mean == pytest.approx(whole[name].mean, abs=0.1 * whole[name].sd)
+        assert resumed[name].sd == pytest.approx(whole[name].sd, rel=0.1)
+
+
 def test_another_model_or_engine_is_refused(league, saved):
     with pytest.raises(funfer.DataError, match=r"state\.npz: error: .*another model"):
         funfer.compile(league.text.replace("Gaussian(0.0", "Gaussian(1.0")).resume(saved)
@@ -92,7 +102,7 @@ def test_damage_anywhere_is_refused_or_harmless(league, saved):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"format": 2}, "has format 2"),
+        ({"format": 99}, "has format 99"),
         ({"members": {"Team": [1]}}, "no text"),
         ({"slope": np.zeros(1)}, "`slope` is wrong"),
         ({"pairs": np.array([10**9]), "couplings": np.ones(1)}, "`pairs` is wrong"),
