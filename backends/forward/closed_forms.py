@@ -5,7 +5,7 @@ nothing that the engine would have to approximate:
 
 - Under EP, it may be a linear function of Gaussians, a comparison or a smooth function of those, one prediction, one
   branch on a comparison, or any function of discrete variables.
-- Under VMP, where every draw takes part in the fit, it may have no draws of its own.
+- Under VMP, where every draw takes part in the fit, its own draws may only be noise.
 
 The engine must also have a rule for it, and must represent the likelihood's unknowns as it would without it.
 """
@@ -21,8 +21,9 @@ from funfer.backends.nonlinear.expressions import NonlinearFactor
 from funfer.backends.nonlinear.extract import Extracted
 from funfer.backends.refusal import NoRule
 from funfer.compiler.analysis.dependence import COPIES, Vertex, dependences
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, read, walk
-from funfer.compiler.ir.imp import Operand
+from funfer.compiler.ir.imp import ZERO, Operand
 from funfer.runtime.schema import Placement
 
 Represent: TypeAlias = Callable[[Graph], tuple[Extracted, Representations]]
@@ -111,7 +112,9 @@ class _Result:
     def has_closed_form(self, is_variational: bool) -> bool:
         factors = [step for step in self.steps if isinstance(step, Factor)]
         if is_variational:
-            return not self._separator.draws_in(factors) and not self._selections
+            return all(map(self._is_noise, self._separator.draws_in(factors))) and not self._selections
+        if any(map(self._may_lose_runs, self._separator.draws_in(factors))):
+            return False
         if self._is_real and any(map(self._may_have_no_moments, factors)):
             return False
         continuous = self._reals.continuous
@@ -130,6 +133,24 @@ class _Result:
         """The steps that choose at random between continuous values."""
         choosing = (step for step in self.steps if not isinstance(step, Factor) or step.kind == "item")
         return [step for step in choosing if self._own.intersection(step.outputs) & self._reals.continuous]
+
+    def _is_noise(self, draw: Factor) -> bool:
+        """Whether its parameters are known, but for a Gaussian's mean."""
+        parameters = draw.inputs[1:] if draw.detail[0] == "Gaussian" else draw.inputs
+        return self._graph.random.isdisjoint(parameters)
+
+    def _may_lose_runs(self, draw: Factor) -> bool:
+        """Whether its parameters may be out of range by chance. EP would not pass that on to the unknowns."""
+        separator = self._separator
+        if self._graph.random.isdisjoint(draw.inputs):
+            return False
+        for lower, upper, _ in FAMILIES[draw.detail[0]].inequalities(draw.inputs):
+            if lower not in (0.0, ZERO) or upper not in self._reals.positive:
+                return True
+        parameters = separator.needs(draw.inputs)
+        checks = (check for check in separator.checks if check.span == draw.span and check not in separator.likelihood)
+        ranges = (check for check in checks if isinstance(check, Factor) and check.kind == "require")
+        return not all(separator.ranges.holds_but_for_data(check) for check in ranges if check.inputs[0] in parameters)
 
     def _may_have_no_moments(self, factor: Factor) -> bool:
         """Quadrature would give some number for a function with a pole, or one that is undefined in places."""

@@ -19,7 +19,7 @@ from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Type, Value, View
 from funfer.backends.numerics import primitives
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, parts, read, reads
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, parts, read, reads, walk
 from funfer.runtime.abi.binding import BindFault
 from funfer.runtime.abi.forward import ForwardRun
 from funfer.runtime.abi.plan import ForwardProgram, ForwardResult
@@ -44,7 +44,13 @@ def forward_program(separated: Separated, splitting: Splitting) -> ForwardProgra
         unknowns=tuple(separated.unknowns),
         results=tuple(ForwardResult(own.name, own.type, own.axes, own.span) for own in graph.results),
         reported=tuple(result.name for result in separated.whole.results),
+        may_lose_runs=any(_may_lose_runs(graph, node) for node in walk(graph.body)),
     )
+
+
+def _may_lose_runs(graph: Graph, node: Node) -> bool:
+    is_check = isinstance(node, Factor) and node.kind in ("require", "draw")
+    return is_check and not graph.random.isdisjoint(read(node))
 
 
 def _machine_type(type: imp.Type) -> Type:

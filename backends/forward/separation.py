@@ -15,18 +15,19 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from funfer.backends.binder.use_counts import used_repeatedly
+from funfer.backends.forward.ranges import Ranges
 from funfer.compiler.analysis.dependence import NEEDS, Dependences, Vertex, analyse, dependences
 from funfer.compiler.analysis.signs import RealValues
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import FAMILIES, REAL_LINE, UNIT_INTERVAL
+from funfer.compiler.ir.families import FAMILIES, REAL_LINE
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, parts, read, walk, weighs
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.lowering.leaves import zero
 from funfer.compiler.passes.prune import effects, live_part
 from funfer.runtime import schema
+from funfer.runtime.abi.plan import HIDDEN
 
 _WITH_A_DISTRIBUTION = ("draw", "density", "mass")
 
@@ -51,7 +52,8 @@ class Separator:
         # The gates and plates around each node and each value, from the outermost in.
         self.around: dict[Vertex, tuple[Gate | Plate, ...]] = {}
         self._note_surroundings(graph.body, ())
-        self._checks = [node for node in effects(graph) if not weighs(node)]
+        self.ranges = Ranges(graph, self.reals)
+        self.checks = [node for node in effects(graph) if not weighs(node)]
         self.likelihood = self.needs(node for node in self.nodes if weighs(node) or self._truncates_a_draw(node))
 
     def _note_surroundings(self, subgraph: Subgraph, around: tuple[Gate | Plate, ...]) -> None:
@@ -93,9 +95,9 @@ class Separator:
 
         roots: list[Vertex] = [values[at] for at in leaving]
         of_results = self.needs(roots)
-        fitted |= self.needs(check for check in self._checks if self._is_summed_out(check, fitted, of_results))
+        fitted |= self.needs(check for check in self.checks if self._is_summed_out(check, fitted, of_results))
         fitted |= self.needs(self._free_checks(fitted))
-        roots += [check for check in self._checks if check not in fitted and not self._always_passes(check)]
+        roots += [check for check in self.checks if check not in fitted and not self.ranges.always_holds(check)]
         if not roots:
             return Separated(graph, self._part(fitted, range(len(values))), None, {})
 
@@ -103,7 +105,7 @@ class Separator:
         kept = graph if keeps_whole else self._part(fitted, staying)
         if keeps_whole:
             results = (
-                own if at in staying else replace(own, name=f"%kept {at}") for at, own in enumerate(kept.results)
+                own if at in staying else replace(own, name=f"{HIDDEN}kept {at}") for at, own in enumerate(kept.results)
             )
             kept = analyse(kept.inputs, kept.body, tuple(results))
         exposing, names = _with_unknowns(kept, unknowns)
@@ -129,25 +131,18 @@ class Separator:
     # Checks
 
     def _is_summed_out(self, check: Node, fitted: set[Vertex], of_results: set[Vertex]) -> bool:
-        """Whether it rests only on discrete draws that no forward result needs. The engine then misses no failure."""
-        draws = (
-            [draw for draw in self.draws_in(self.needs([check])) if draw not in fitted] if self._is_rare(check) else []
-        )
-        return bool(draws) and all(
-            draw not in of_results and self.reals.continuous.isdisjoint((*draw.inputs, *draw.outputs)) for draw in draws
-        )
-
-    def _is_rare(self, check: Node) -> bool:
-        """Whether it can fail in some runs and not in others."""
-        reads = [x for part in (check, *self.around[check]) for x in read(part)]
-        return not self.graph.random.isdisjoint(reads)
+        """Whether it needs only discrete values, which no forward result does. The engine then misses no failure."""
+        if self.graph.random.isdisjoint(x for part in (check, *self.around[check]) for x in read(part)):
+            return False
+        values = [x for x in self.needs([check, *check.outputs]) if x in self.graph.random]
+        return self.reals.continuous.isdisjoint(values) and all(x in fitted or x not in of_results for x in values)
 
     def _free_checks(self, fitted: set[Vertex]) -> Iterator[Node]:
         """Those that need no more random values. A range is left out if it is only that of a forward draw."""
         distributions = [x for x in fitted if isinstance(x, Factor) and x.kind in _WITH_A_DISTRIBUTION]
         parameters = self.needs(x for distribution in distributions for x in distribution.inputs)
         costly = self._search.descendants((x for x in self.graph.random if x not in fitted), NEEDS)
-        for check in self._checks:
+        for check in self.checks:
             if isinstance(check, Factor) and check.kind == "draw":
                 continue  # it is checked where it is drawn
             is_range = isinstance(check, Factor) and check.kind == "require"
@@ -155,22 +150,6 @@ class Separator:
                 continue
             if check not in costly:
                 yield check
-
-    def _always_passes(self, check: Node) -> bool:
-        if not (isinstance(check, Factor) and check.kind == "require") or check.inputs[0] not in self.reals.continuous:
-            return False
-        [parameter], allowed = check.inputs, check.detail[0]
-        if allowed == "probability":
-            return parameter in self._proportions
-        return allowed == "finite" or parameter in self.reals.positive
-
-    @cached_property
-    def _proportions(self) -> set[Operand]:
-        def gives_one(factor: Factor) -> bool:
-            is_drawn = factor.kind == "draw" and FAMILIES[factor.detail[0]].support == UNIT_INTERVAL
-            return is_drawn or factor.kind == "logistic"
-
-        return {node.outputs[0] for node in self.nodes if isinstance(node, Factor) and gives_one(node)}
 
     # Unknowns
 
@@ -264,7 +243,9 @@ def _with_unknowns(graph: Graph, unknowns: list[Location]) -> tuple[Graph, dict[
         if value not in values:
             span = next(node.span for node in walk(graph.body) if unknown in node.outputs)
             axes = (None,) * value.type.rank
-            results.append(imp.Result(f"%{unknown.name} {len(results)}", schema.Scalar(value.type.base), axes, span))
+            results.append(
+                imp.Result(f"{HIDDEN}{unknown.name} {len(results)}", schema.Scalar(value.type.base), axes, span)
+            )
             values.append(value)
         names[unknown] = results[values.index(value)].name
     return analyse(graph.inputs, Subgraph(body.nodes, tuple(values)), tuple(results)), names

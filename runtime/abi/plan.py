@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Literal, TypeAlias
 
 from funfer.runtime import schema
 from funfer.runtime.errors import CostlyResults, InferenceError, Span
+
+HIDDEN = "%"  # starts the name of a result that is not the model's own
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ class ForwardProgram:
     unknowns: tuple[str, ...]
     results: tuple[ForwardResult, ...]
     reported: tuple[str, ...]
+    may_lose_runs: bool  # whether chance may put a parameter out of its range
 
 
 @dataclass(frozen=True)

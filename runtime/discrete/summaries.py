@@ -9,7 +9,7 @@ import numpy as np
 from funfer.runtime import schema
 from funfer.runtime.abi import records
 from funfer.runtime.abi.conjugates import Component, ConjugateQuery
-from funfer.runtime.abi.plan import ResultSpec
+from funfer.runtime.abi.plan import HIDDEN, ResultSpec
 from funfer.runtime.answer import Summary
 from funfer.runtime.discrete.fitted import Fitted, mixed
 from funfer.runtime.discrete.mixtures import MixtureQuantiles, known_quantiles
@@ -32,6 +32,8 @@ def checked(summary: Summary, result: ResultSpec) -> Summary:
     """The same summary, unless a moment is not finite."""
     if summary.mean is None or summary.variance is None or np.isfinite(summary.mean + summary.variance).all():
         return summary
+    if result.name.startswith(HIDDEN):
+        return summary  # only its draws are wanted
     if result.kind in ("inverse", "quantity"):
         hint = "return its logarithm or a comparison with it instead, or choose a prior with lighter tails"
         raise InferenceError(f"the result `{result.name}` has no finite variance", result.span, hint)

@@ -27,7 +27,7 @@ from funfer.runtime.library import Library
 from funfer.runtime.options import Options
 
 _LEAST_DRAWS, _USUAL_DRAWS, _MOST_DRAWS = 2560, 2**17, 2**22
-_DRAWS_FOR_CHECKS = 256  # where the program has no results
+_DRAWS_FOR_CHECKS = 256  # where the program only checks positions and the like
 # How many numbers are drawn at first, and how many at most to settle an sd.
 _USUAL_NUMBERS, _MOST_NUMBERS = 2**25, 2**27
 _GOOD_SD_ERROR, _POOR_SD_ERROR = 0.02, 0.07
@@ -58,6 +58,10 @@ class Completer:
         answer.compile_seconds += self._kernels.seconds - compiled_before
 
         rng = np.random.default_rng([options.seed, _STREAM])
+        if not program.results and not program.may_lose_runs:
+            simulator(_DRAWS_FOR_CHECKS, rng)
+            answer.summaries = {name: fitted.summaries[name] for name in program.reported}
+            return answer
         tallies = _tallied(simulator, list(program.results), data, rng)
         if simulator.runs - simulator.kept > _NEGLIGIBLE_LOSS * simulator.runs:
             closed = [own for own in self._plan.results if own.name in program.reported]
@@ -72,7 +76,7 @@ class Completer:
             offsets = simulator.offsets[name] if name in simulator.offsets else summaries[name].offsets
             summaries[name] = tally.summary(offsets, partial(_redrawn, simulator, name, options.seed))
         answer.summaries = {name: summaries[name] for name in program.reported}
-        return _judged(answer, tallies) if tallies else answer
+        return _judged(answer, tallies, simulator.kept)
 
 
 def _tallied(
@@ -86,14 +90,11 @@ def _tallied(
             for tally in tallies:
                 tally.add(chunk[tally.result.name])
 
-    if not results:
-        draw(_DRAWS_FOR_CHECKS)
-        return []
     draw(_LEAST_DRAWS)
     cost = simulator.cost_per_draw
     draw(min(_USUAL_NUMBERS // cost, _USUAL_DRAWS) - _LEAST_DRAWS)
     most = min(_MOST_NUMBERS // cost, _MOST_DRAWS)
-    while 2 * tallies[0].count <= most and max(tally.sd_error for tally in tallies) > _GOOD_SD_ERROR:
+    while tallies and 2 * tallies[0].count <= most and max(tally.sd_error for tally in tallies) > _GOOD_SD_ERROR:
         draw(tallies[0].count)
     return tallies
 
@@ -106,13 +107,16 @@ def _redrawn(simulator: Simulator, name: str, seed: int, count: int) -> Iterator
     return (chunk[name] for chunk in simulator.chunks(count, np.random.default_rng([seed, _STREAM]), [name]))
 
 
-def _judged(answer: Answer, tallies: list[Tally]) -> Answer:
+def _judged(answer: Answer, tallies: list[Tally], runs: int) -> Answer:
     """Independent draws keep whatever evidence the fit has, as long as they settle each sd."""
     fit = "the fit is exact" if answer.exact else answer.checked_by
-    draws = f"results without a closed form come from {tallies[0].count:,} independent draws"
+    if tallies:
+        draws = f"results without a closed form come from {tallies[0].count:,} independent draws"
+    else:
+        draws = f"hardly any of {runs:,} draws put a parameter out of its range"
     answer.exact, answer.checked_by = False, f"{fit}, and {draws}" if fit else ""
-    worst = max(tallies, key=lambda tally: tally.sd_error)
-    if not worst.sd_error <= _POOR_SD_ERROR:
+    worst = max(tallies, key=lambda tally: tally.sd_error, default=None)
+    if worst and not worst.sd_error <= _POOR_SD_ERROR:
         answer.warnings += (
             f"a few extreme draws decide the sd of `{worst.result.name}`, which may be infinite: use its interval, or "
             "return a comparison or a logarithm of it",

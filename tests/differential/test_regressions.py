@@ -117,12 +117,12 @@ def test_no_run_reaches_a_division_after_bounds_that_cross():
         funfer.compile(f"{PRELUDE}{GAUSSIAN}observe (x > 1.0)\nobserve (x < 0.0)\nx, 6 / k", engine="ep").infer()
 
 
-POORLY_APPROXIMATED = {
-    "the sd of a squashed heavy-tailed draw is 1.29 times too large": """
+HARD_TO_APPROXIMATE = {
+    "a squashed heavy-tailed draw": """
         let s = logistic (real (sample (NegativeBinomial(2.4, 2.4))))
         let t = logistic (sample (StudentT(1.9, 0.5 * s, 1.5 + s)))
         t, logistic (sample (Gamma(2.0 + t, rate = 1.5 + t)))""",
-    "the sd of a posterior with two modes is 0.61 of the truth": """
+    "two modes": """
         let x = sample (Gaussian(1.0, 1.25))
         observe (abs (sample (Gaussian(-0.5 - x, 1.0))) > 1.5)
         observe (-1.0 = sample (Gaussian(0.5 * x * (-0.5 - x), 1.25)))
@@ -131,8 +131,10 @@ POORLY_APPROXIMATED = {
 }
 
 
-@pytest.mark.xfail(raises=Disagreement, reason="EP is far off here, and gives no warning")
-@pytest.mark.parametrize("name", POORLY_APPROXIMATED)
+FAR_OFF = pytest.mark.xfail(raises=Disagreement, reason="EP is far off here, and gives no warning")
+
+
+@pytest.mark.parametrize("name", ["a squashed heavy-tailed draw", pytest.param("two modes", marks=FAR_OFF)])
 def test_an_approximate_answer_is_useful(name):
     family = replace(FAMILIES["mixed"], samplers=())
-    assert "ep came near" in list(try_program(Program(POORLY_APPROXIMATED[name], {}), family))
+    assert "ep came near" in list(try_program(Program(HARD_TO_APPROXIMATE[name], {}), family))

@@ -24,7 +24,6 @@ def test_an_infinite_mean_is_not_exact():
     assert (posterior.exact, json.loads(posterior.to_json())["exact"], posterior.accuracy) == (False, False, "rough")
 
 
-@pytest.mark.xfail(raises=AssertionError, reason="`ep` ignores the range of a draw that nothing observes")
 @pytest.mark.parametrize(
     ("prior", "draw", "mean"),
     [
@@ -33,6 +32,7 @@ def test_an_infinite_mean_is_not_exact():
         ("Gamma(2.0, 1.0)", "Bernoulli(x)", (2 - 5 / math.e) / (1 - 2 / math.e)),
     ],
 )
-def test_ep_heeds_the_range_of_an_unused_draw(prior, draw, mean):
-    posterior = funfer.compile(f"let x = sample ({prior})\nlet y = sample ({draw})\nx", engine="ep").infer()
+@pytest.mark.parametrize("results", ["x", "x, y"])
+def test_ep_heeds_the_range_of_a_draw_that_nothing_observes(prior, draw, mean, results):
+    posterior = funfer.compile(f"let x = sample ({prior})\nlet y = sample ({draw})\n{results}", engine="ep").infer()
     assert posterior.x.mean == pytest.approx(mean, abs=0.05)
