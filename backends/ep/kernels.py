@@ -33,6 +33,9 @@ KERNELS = {
         departure.of_nonlinear_sites, (Binding, RowMoments, Departures), ("nonlinear_sites",)
     ),
     "departure multiply": KernelSpec(departure.multiply, (FormTable, Departures, Product)),
+    "nonlinear moments": KernelSpec(
+        quantities.corrected_moments, (DensityRequest, Binding, RowMoments), ("nonlinear_sites",)
+    ),
     **stores.KERNELS,
 }
 

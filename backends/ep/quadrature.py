@@ -133,12 +133,23 @@ def _evaluate(code: Code, task: View, axis: View, grid_memory: Pointer) -> None:
                 if is_outer:
                     _evaluate_closed_rule(code, task, grid)
                 else:
-                    _evaluate_rule(code, task, axis.origin + grid.x.value, grid)
+                    _evaluate_at(code, task, code.value(axis.origin + grid.x.value), grid)
     with code.when((task.is_quantity != 0) & (task.next != 0)):
         multiply_by_listed_sites(code, task, grid_memory)
     from_mean, log_site = grid.x.value - axis.mean, grid.log_integrand.value
     log_cavity = (axis.variance > 0.0).select(-0.5 / axis.variance, 0.0) * from_mean * from_mean
     grid.log_integrand.value = (log_site < math.inf).select(log_site + log_cavity, -math.inf)
+
+
+def _evaluate_at(code: Code, task: View, u: Value, grid: Grid) -> None:
+    """Without a rule, the quantity is u itself, between the two bounds that are given."""
+    for has_rule in code.either(task.rule != 0):
+        if has_rule:
+            _evaluate_rule(code, task, u, grid)
+        else:
+            is_within = (u >= task.nodes.given[0]) & (u <= task.nodes.given[1])
+            grid.log_integrand.value = is_within.select(0.0, -math.inf)
+            grid.y_mean.value, grid.y_variance.value, grid.margin.value = u, 0.0, math.inf
 
 
 def _evaluate_rule(code: Code, task: View, u: Value, grid: Grid) -> None:

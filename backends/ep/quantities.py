@@ -34,6 +34,7 @@ from funfer.backends.llvm.values import Operand, Pointer, Value, View
 from funfer.runtime.abi.nonlinear import NODES, QuadratureTask, SiteUse
 
 _LEAST_CAVITY = 0.1  # of the posterior's precision; a cavity with less is trusted only near the posterior
+_LEAST_EXACT_CAVITY = 1e-4  # the same, where the messages cannot overlap and only rounding is in doubt
 _TRUSTED = 2.5  # sds
 
 
@@ -106,9 +107,11 @@ def _divide_out_messages(
     """
     address = code.cell(task.next)
     fraction_left, shift = code.cell(fraction_at_first), code.cell(shift_at_first)
+    may_overlap = code.cell(False)
     with code.repeat(lambda: address.value != 0):
         listed = View(QuadratureTask, address.value)
         is_a = listed.has_two_inputs != 0
+        may_overlap.value |= is_a
         posterior_variance = is_a.select(listed.a_posterior_variance, listed.b_posterior_variance)
         cavity_mean = is_a.select(listed.a_mean, listed.b_mean)
         cavity_variance = is_a.select(listed.a_variance, listed.b_variance)
@@ -116,7 +119,7 @@ def _divide_out_messages(
         shift.value += cavity_mean / cavity_variance * listed.coefficient / task.coefficient
         listed.reach = _TRUSTED * sqrt(posterior_variance)
         address.value = listed.next
-    is_trusted = fraction_left.value > _LEAST_CAVITY
+    is_trusted = fraction_left.value > may_overlap.value.select(_LEAST_CAVITY, _LEAST_EXACT_CAVITY)
     task.b_variance = task.b_posterior_variance / is_trusted.select(fraction_left.value, FLATTEST)
     task.b_mean = is_trusted.select(shift.value * task.b_variance, 0.0)
     task.overlap = is_trusted.select(0.0, fraction_left.value / task.b_posterior_variance)
@@ -134,11 +137,28 @@ def densities(code: Code, request: View, binding: View) -> None:
             if has_prior_site:
                 _tilted_first_input(code, binding, site_at(binding, request.prior_site[k]), x, logs, request.points)
             else:
-                task = blank_task(code)
-                task.coefficient, task.b_posterior_variance = 1.0, request.variance[k]
-                task.next = request.lists[request.variable[k]]
-                _divide_out_messages(code, task, request.fraction_left[k], request.shift[k])
-                _cavity_times_listed_sites(code, task, x, logs, request.points)
+                _cavity_times_listed_sites(code, _task_of_variable(code, request, k), x, logs, request.points)
+
+
+def corrected_moments(code: Code, request: View, binding: View, out: View) -> None:
+    """The mean and variance of each variable of a `DensityRequest`, whose row of `x` holds just its two bounds."""
+    _list_sites_by_variable(code, binding, request.lists)
+    tilted, nodes = code.local(TiltedMoments), new_nodes(code, binding, site_at(binding, 0))
+    for k in code.range(request.count):
+        code.leave_if(is_interrupted(code, every=64))
+        task = _task_of_variable(code, request, k)
+        nodes.given = request.x + 2 * k
+        task.nodes, task.is_quantity = nodes, 1
+        tilt(code, task, tilted)
+        out.mean[k], out.variance[k] = tilted.y, tilted.yy
+
+
+def _task_of_variable(code: Code, request: View, k: Value) -> View:
+    task = blank_task(code)
+    task.coefficient, task.b_posterior_variance = 1.0, request.variance[k]
+    task.next = request.lists[request.variable[k]]
+    _divide_out_messages(code, task, request.fraction_left[k], request.shift[k])
+    return task
 
 
 def _cavity_times_listed_sites(code: Code, task: View, x: Pointer, logs: Pointer, points: Value) -> None:

@@ -115,7 +115,7 @@ class QuadratureTask(Struct):
     variable. They count as they are, and not by their Gaussian messages.
     """
 
-    rule: int  # its address
+    rule: int  # its address, or 0 for a quantity that is its own input
     nodes: QuadratureNodes
     given: Reals
     is_closed: int

@@ -34,7 +34,7 @@ class Copula:
             self._find_gain(variables)
 
     def _find_gain(self, variables: int) -> None:
-        """Several sites can correct a variable's moments too. The regression leaves that out, as the table does."""
+        """Several sites can correct a variable's moments too. The other variables keep theirs, as in the table."""
         corrections = self._corrections
         standardised = self._forms.matrix(variables) / corrections.sd[:, None]
         covariances = self._gaussian.covariance_times(standardised.T)

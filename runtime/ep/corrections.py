@@ -7,36 +7,29 @@ EP's Gaussian q has about the right means and variances, but not the right shape
   Bounds on x are one more such site.
 - A variable whose prior has an unknown parameter has that site's tilted marginal, unless it is a quantity's only input.
 
-Only forms whose variables all appear in results are corrected. A level is given by its score, as in `tabulation`.
+`selection` finds those forms. A level is given by its score, as in `tabulation`.
 """
 
 from __future__ import annotations
 
 import threading
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from funfer.runtime.abi import records
-from funfer.runtime.abi.binding import Binding, Ends, FormTable, column
-from funfer.runtime.abi.nonlinear import DensityRequest, NonlinearSite, SiteUse
-from funfer.runtime.abi.ragged import starts
-from funfer.runtime.ep.forms import Forms
+from funfer.runtime.abi import new_row_moments
+from funfer.runtime.abi.binding import Binding, column
+from funfer.runtime.abi.nonlinear import DensityRequest
+from funfer.runtime.ep.selection import Selection
 from funfer.runtime.ep.stores.store import SiteEvidence, Store
 from funfer.runtime.ep.tabulation import SCORES, interpolated, tabulate
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints, Reals
 
+_GUESSES, _FLATTEST = 40, 0.01  # the latter is a precision, relative to q's
+_MOST_WIDENING = 9.0  # of a variance
 _TABLES_AT_ONCE = 4096
 _FOR_DENSITIES = ("variables", "nonlinear", "nonlinear_sites", "givens", "rules", "tasks")
-
-
-class Matches(NamedTuple):
-    """For each of some forms, `which` corrected form it is `factor` times, or −1."""
-
-    which: Ints
-    factor: Reals
 
 
 def cavities_of_constraints(binding: Binding, sites: SiteEvidence, rows: Ints) -> tuple[Reals, Reals]:
@@ -52,101 +45,6 @@ def cavities_of_constraints(binding: Binding, sites: SiteEvidence, rows: Ints) -
             cavities, at = sites.by_row()[table], site_row[is_in_table].astype(np.int64)
             mean[is_in_table], variance[is_in_table] = sign[is_in_table] * cavities.mean[at], cavities.variance[at]
     return mean, variance
-
-
-class Selection:
-    """The `forms` that are corrected: first some single `variables`, then forms of several.
-
-    The arrays have an entry for each. `constraint` is a row of that table, and `prior_site` a site's number, or −1.
-    """
-
-    def __init__(self, binding: Binding, store: Store) -> None:
-        is_wanted = _appear_in_results(binding) & np.append(False, store.moments()[1] > 0.0)
-        bounded = _bounded_rows(binding.constraint, is_wanted)
-        bounded_forms = Forms.of(binding.constraint, bounded) if len(bounded) else Forms.single(bounded)
-        is_single = bounded_forms.widths == 1
-        constraint_of = np.full(binding.variables, -1)
-        constraint_of[bounded_forms.variable[bounded_forms.start[:-1][is_single]]] = bounded[is_single]
-        has_sites, prior_site_of = _nonlinear_sites_by_variable(binding)
-
-        self.variables = np.flatnonzero(is_wanted & (has_sites | (constraint_of >= 0)))
-        several = bounded[~is_single]
-        self._several = Forms.of(binding.constraint, several) if len(several) else Forms.single(several)
-        self.forms = Forms(
-            starts(np.append(np.ones_like(self.variables), self._several.widths)),
-            np.append(self.variables, self._several.variable),
-            np.append(np.ones(len(self.variables)), self._several.coefficient),
-        )
-        self.constraint = np.append(constraint_of[self.variables], several)
-        self.has_sites = np.append(has_sites[self.variables], np.zeros(len(several), bool))
-        self.prior_site = np.append(prior_site_of[self.variables], np.full(len(several), -1))
-
-    def __len__(self) -> int:
-        return len(self.constraint)
-
-    def match(self, table: FormTable, rows: Ints) -> Matches:
-        forms = Forms.of(table, rows)
-        which, factor = np.full(len(rows), -1), np.zeros(len(rows))
-        if len(self.variables):
-            single = np.flatnonzero(forms.widths == 1)
-            variable = forms.variable[forms.start[single]]
-            at = np.minimum(np.searchsorted(self.variables, variable), len(self.variables) - 1)
-            which[single] = np.where(self.variables[at] == variable, at, -1)
-            factor[single] = forms.coefficient[forms.start[single]]
-        if len(self) > len(self.variables):
-            several = np.flatnonzero(forms.widths > 1)
-            at, ratio = forms.multiples_of(self._several)
-            which[several] = np.where(at >= 0, at + len(self.variables), -1)[several]
-            factor[several] = ratio[several]
-        return Matches(which, factor)
-
-
-def may_have_corrections(binding: Binding) -> bool:
-    """A quick test, which spares most models the search."""
-    return bool(binding.tasks.count or (binding.constraint and binding.constraint.count))
-
-
-def _appear_in_results(binding: Binding) -> NDArray[np.bool_]:
-    appears = np.zeros(binding.variables, bool)
-    for table in (binding.query, binding.event, binding.auxiliary):
-        if table:
-            appears[table.variable[: table.start[table.count]]] = True
-    return appears
-
-
-def _bounded_rows(constraints: FormTable, is_wanted: NDArray[np.bool_]) -> Ints:
-    """The constraints that became a site with bounds, and whose variables are all wanted."""
-    if not (constraints and constraints.count):
-        return np.empty(0, np.int64)
-    is_point = column(constraints, "constraint", "ends").astype(np.int64) & int(Ends.POINT) != 0
-    start = constraints.start[: constraints.count + 1]
-    are_wanted = np.logical_and.reduceat(is_wanted[constraints.variable[: start[-1]]], start[:-1])
-    return np.flatnonzero((column(constraints, "constraint", "site") >= 0) & ~is_point & are_wanted)
-
-
-def _nonlinear_sites_by_variable(binding: Binding) -> tuple[NDArray[np.bool_], Ints]:
-    """Whether any nonlinear site corrects each variable, and its prior's site if that has an unknown parameter."""
-    has_sites, prior_site = np.zeros(binding.variables, bool), np.full(binding.variables, -1)
-    if not binding.tasks.count:
-        return has_sites, prior_site
-    sites = records(binding.nonlinear_sites, NonlinearSite)
-    row, has_two, always_holds = sites["row"], sites["rows"] > 1, sites["use"] == int(SiteUse.ALWAYS)
-    has_sites[_only_variable(binding.nonlinear, (row + has_two)[always_holds])] = True
-    is_closed = binding.rules[2 * sites["rule"] + 1] != 0
-    priors = np.flatnonzero(always_holds & has_two & (sites["start"] > 0.0) & ~is_closed)
-    prior_site[_only_variable(binding.nonlinear, row[priors])] = priors
-    prior_site[_only_variable(binding.auxiliary, row[(sites["use"] == int(SiteUse.ASKED)) & ~has_two])] = -1
-    return has_sites | (prior_site >= 0), prior_site
-
-
-def _only_variable(table: FormTable, rows: Ints) -> Ints:
-    """Of each row that is a multiple of one variable, without noise. It is 0, which is no variable, for any other."""
-    found = np.zeros(len(rows), np.int64)
-    if len(rows):
-        first = table.start[rows]
-        is_single = (table.start[rows + 1] == first + 1) & (column(table, "nonlinear", "noise")[rows] == 0.0)
-        found[is_single] = table.variable[first[is_single]]
-    return found
 
 
 class Corrections:
@@ -178,10 +76,37 @@ class Corrections:
         multiple = np.where(bounded < len(self.selection.variables), table.coefficient[table.start[rows]], 1.0)
         ends = [column(table, "constraint", name)[rows] / multiple for name in ("lower", "upper")]
         self.lower[bounded], self.upper[bounded] = np.minimum(*ends), np.maximum(*ends)
+        is_gated = column(table, "constraint", "site")[rows] < 0
+        self._guess_cavities(bounded[is_gated])
+        bounded, rows, multiple = bounded[~is_gated], rows[~is_gated], multiple[~is_gated]
         mean, variance = cavities_of_constraints(binding, sites, rows)
         is_proper = (variance > 0.0) & np.isfinite(mean + variance)
         self._cavity_mean[bounded[is_proper]] = (mean / multiple)[is_proper]
         self._cavity_sd[bounded[is_proper]] = (np.sqrt(variance) / np.abs(multiple))[is_proper]
+
+    def _guess_cavities(self, which: Ints) -> None:
+        """Bounds that are part of a gate have no cavity of their own, so one is sought whose cut has q's moments.
+
+        Each step adds to its natural parameters what the cut's fall short of q's. All is measured in q's sds.
+        """
+        mean, sd, weights = self.mean[which], self.sd[which], np.exp(-0.5 * SCORES**2)
+        precision, shift = np.ones(len(which)), np.zeros(len(which))
+        for _ in range(_GUESSES if len(which) else 0):
+            x = (self._cut_cavities(which, SCORES[None]) - mean[:, None]) / sd[:, None]
+            cut_mean = np.average(x, axis=1, weights=weights)
+            cut_variance = np.average((x - cut_mean[:, None]) ** 2, axis=1, weights=weights)
+            step = np.maximum(1.0 - 1.0 / cut_variance, _FLATTEST - precision)
+            precision, shift = precision + step, shift - cut_mean * (1.0 - step)
+            self._cavity_mean[which], self._cavity_sd[which] = mean + sd * shift / precision, sd / np.sqrt(precision)
+
+    def moments(self, which: Ints) -> tuple[Reals, Reals]:
+        """The corrected means and variances of variables with nonlinear sites. Where a tail is too heavy, q's stand."""
+        mean, variance, found = self.mean[which], self.sd[which] ** 2, new_row_moments(len(which))
+        bounds = np.column_stack((self.lower[which] - mean, self.upper[which] - mean))
+        with self._lock:
+            self._kernels["nonlinear moments"](self._request(which, bounds), self._binding, found)
+        is_sound = (found.variance > 0.0) & (found.variance < _MOST_WIDENING * variance)
+        return np.where(is_sound, mean + found.mean, mean), np.where(is_sound, found.variance, variance)
 
     def __getstate__(self) -> dict[str, Any]:
         self.tables(np.flatnonzero(self.selection.has_sites))
@@ -231,19 +156,22 @@ class Corrections:
         self._is_filled[self._table_of[which]] = True
 
     def _log_density(self, which: Ints, in_sds: Reals) -> Reals:
+        request = self._request(which, in_sds * self.sd[which, None])
+        with self._lock:
+            self._kernels["nonlinear densities"](request, self._binding)
+        return np.where(request.log_density < np.inf, request.log_density, -np.inf)
+
+    def _request(self, which: Ints, x: Reals) -> DensityRequest:
         sd, cavity_variance = self.sd[which], self._cavity_sd[which] ** 2
-        request = DensityRequest(
+        return DensityRequest(
             count=len(which),
-            points=in_sds.shape[1],
+            points=x.shape[1],
             variable=self.selection.variables[which],
             prior_site=self.selection.prior_site[which],
             variance=sd * sd,
             fraction_left=sd * sd / cavity_variance,
             shift=(self._cavity_mean[which] - self.mean[which]) / cavity_variance,
-            x=np.ascontiguousarray(in_sds * sd[:, None]),
-            log_density=np.empty(in_sds.shape),
+            x=np.ascontiguousarray(x),
+            log_density=np.empty(x.shape),
             lists=np.empty(self._binding.variables, np.int64),
         )
-        with self._lock:
-            self._kernels["nonlinear densities"](request, self._binding)
-        return np.where(request.log_density < np.inf, request.log_density, -np.inf)

@@ -14,8 +14,9 @@ import numpy as np
 
 from funfer.runtime.abi.binding import FormTable, column
 from funfer.runtime.answer import Quantile
-from funfer.runtime.ep.corrections import Corrections, Matches
+from funfer.runtime.ep.corrections import Corrections
 from funfer.runtime.ep.rules import Rules
+from funfer.runtime.ep.selection import Matches
 from funfer.runtime.ep.tabulation import FURTHEST_SCORE
 from funfer.runtime.native.structs import Ints, Reals
 

@@ -15,10 +15,10 @@ from funfer.runtime.abi.plan import ResultSpec
 from funfer.runtime.answer import Quantile, Summary
 from funfer.runtime.discrete.fitted import mixed
 from funfer.runtime.discrete.mixtures import MixtureQuantiles
-from funfer.runtime.ep.corrections import Selection
 from funfer.runtime.ep.kept import Kept
 from funfer.runtime.ep.quantiles import Deferred, Inputs, QuantityQuantiles
 from funfer.runtime.ep.remains import Remains
+from funfer.runtime.ep.selection import Selection
 from funfer.runtime.ep.state import State
 from funfer.runtime.errors import CostlyResults
 from funfer.runtime.library import Library

@@ -9,8 +9,9 @@ from funfer.runtime.abi.plan import Plan
 from funfer.runtime.discrete.fitted import Fitted
 from funfer.runtime.ep.bound_results import bound_results
 from funfer.runtime.ep.copula import Copula
-from funfer.runtime.ep.corrections import Corrections, Selection, may_have_corrections
+from funfer.runtime.ep.corrections import Corrections
 from funfer.runtime.ep.rules import Rules
+from funfer.runtime.ep.selection import select
 from funfer.runtime.ep.state import State
 from funfer.runtime.ep.stores.store import SiteEvidence
 from funfer.runtime.library import Library
@@ -30,7 +31,7 @@ class Remains(Fitted):
             self.binding.auxiliary, self.rules = whole.auxiliary, Rules(kernels, plan.rules, whole)
         self.gaussian = state.store.gaussian()
         self.corrections: Corrections | None = None
-        if may_have_corrections(whole) and (selection := Selection(whole, state.store)):
+        if selection := select(whole, state.store):
             self.corrections = Corrections(kernels, whole, state.store, sites, selection)
         if state.discrete:
             self.discrete, self.factor_tables = state.discrete, state.factor_tables

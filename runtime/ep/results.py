@@ -12,11 +12,12 @@ from funfer.runtime.abi.plan import Plan
 from funfer.runtime.answer import Quantile, Summary
 from funfer.runtime.discrete.summaries import bernoulli_summary, checked, conjugate_summary, discrete_summary
 from funfer.runtime.ep.bound_results import bound_results
-from funfer.runtime.ep.corrections import Selection, cavities_of_constraints, may_have_corrections
+from funfer.runtime.ep.corrections import Corrections, cavities_of_constraints
 from funfer.runtime.ep.kept import Kept
 from funfer.runtime.ep.quantiles import Deferred, FormQuantiles, Inputs
 from funfer.runtime.ep.quantities import Quantities
 from funfer.runtime.ep.remains import Remains
+from funfer.runtime.ep.selection import Matches, select
 from funfer.runtime.ep.state import State
 from funfer.runtime.ep.stores.store import SiteEvidence, Store
 from funfer.runtime.library import Library
@@ -28,9 +29,13 @@ def summarise(
 ) -> dict[str, Summary]:
     binding = state.binding
     forms = state.store.forms(binding.query)
+    selection, is_corrected = select(binding, state.store, is_for_table=True), None
+    if selection:
+        matches = selection.match(binding.query, np.arange(binding.query.count))
+        is_corrected = matches.which >= 0
+        if len(several := np.flatnonzero(is_corrected & selection.has_several_sites[matches.which])):
+            _correct_moments(forms, several, matches, Corrections(kernels, binding, state.store, sites, selection))
     means, variances = _query_moments(binding.query, forms)
-    selection = Selection(binding, state.store) if may_have_corrections(binding) else None
-    is_corrected = selection.match(binding.query, np.arange(len(means))).which >= 0 if selection else None
     probabilities = _event_probabilities(kernels, binding, state.store, sites)
     summaries: dict[str, Summary] = {}
     quantities: Quantities | None = None
@@ -53,6 +58,14 @@ def summarise(
             summary = conjugate_summary(summary, result, words, state)
         summaries[result.name] = checked(summary, result)
     return summaries
+
+
+def _correct_moments(forms: RowMoments, rows: Ints, matches: Matches, corrections: Corrections) -> None:
+    """With one site on a variable, q has the corrected marginal's moments already. With several it has not."""
+    which, position = np.unique(matches.which[rows], return_inverse=True)
+    mean, variance = corrections.moments(which)
+    factor = matches.factor[rows]
+    forms.mean[rows], forms.variance[rows] = factor * mean[position], factor**2 * variance[position]
 
 
 def _form_quantiles(kept: Kept[Remains], rows: slice, forms: RowMoments) -> Quantile:

@@ -113,6 +113,31 @@ def test_a_function_of_two_correlated_inputs():
     np.testing.assert_allclose(compiled(source).infer().value.interval(0.9), ends, rtol=0.02)
 
 
+@pytest.mark.parametrize("count", [3, 300])
+def test_the_table_and_the_draws_are_both_corrected_by_several_sites(count):
+    source = (
+        "data n : int\nlet x = sample (Gaussian(0.0, 100.0))\n"
+        "for i in 1 .. n do observe (sample (Bernoulli(logit = x)))\nx"
+    )
+    x = np.linspace(-20.0, 80.0, 10_000)
+    density = stats.norm.pdf(x, 0.0, 10.0) * stats.logistic.cdf(x) ** count
+    mean = np.average(x, weights=density)
+    truth = mean, np.sqrt(np.average((x - mean) ** 2, weights=density))
+    posterior = compiled(source).infer(n=count)
+    draws = posterior.sample(40_000, seed=0)["x"]
+    np.testing.assert_allclose((posterior.x.mean, posterior.x.sd), truth, rtol=1e-3)
+    np.testing.assert_allclose((draws.mean(), draws.std()), truth, rtol=0.02)
+
+
+@slow
+def test_draws_keep_a_bound_of_which_a_branch_says_more():
+    source = f"let x = {STANDARD}\nobserve (x > 0.0)\nif sample (Bernoulli 0.5) then observe (x > 1.0)\nx"
+    posterior = compiled(source).infer()
+    draws = posterior.sample(40_000, seed=0)["x"]
+    assert draws.min() >= 0.0
+    np.testing.assert_allclose((draws.mean(), draws.std()), (posterior.x.mean, posterior.x.sd), rtol=0.02)
+
+
 ARRAY = "data means : real[]\n[| for m in means -> exp (sample (Gaussian(m, 1.0))) |]"
 
 
