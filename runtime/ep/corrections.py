@@ -27,6 +27,7 @@ from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints, Reals
 
 _GUESSES, _FLATTEST = 40, 0.01  # the latter is a precision, relative to q's
+_SLIGHT = 0.01  # sds
 _MOST_WIDENING = 9.0  # of a variance
 _TABLES_AT_ONCE = 4096
 _FOR_DENSITIES = ("variables", "nonlinear", "nonlinear_sites", "givens", "rules", "tasks")
@@ -100,13 +101,19 @@ class Corrections:
             self._cavity_mean[which], self._cavity_sd[which] = mean + sd * shift / precision, sd / np.sqrt(precision)
 
     def moments(self, which: Ints) -> tuple[Reals, Reals]:
-        """The corrected means and variances of variables with nonlinear sites. Where a tail is too heavy, q's stand."""
+        """The corrected means and variances of variables with nonlinear sites.
+
+        Those of q stand where a tail is too heavy. They also do where the correction is slight, so that the answer is
+        the same as that of a fit in batches, which keeps only the sites' messages.
+        """
         mean, variance, found = self.mean[which], self.sd[which] ** 2, new_row_moments(len(which))
         bounds = np.column_stack((self.lower[which] - mean, self.upper[which] - mean))
         with self._lock:
             self._kernels["nonlinear moments"](self._request(which, bounds), self._binding, found)
         is_sound = (found.variance > 0.0) & (found.variance < _MOST_WIDENING * variance)
-        return np.where(is_sound, mean + found.mean, mean), np.where(is_sound, found.variance, variance)
+        moved = np.maximum(np.abs(found.mean), np.abs(np.sqrt(found.variance) - self.sd[which]))
+        is_taken = is_sound & (moved > _SLIGHT * self.sd[which])
+        return np.where(is_taken, mean + found.mean, mean), np.where(is_taken, found.variance, variance)
 
     def __getstate__(self) -> dict[str, Any]:
         self.tables(np.flatnonzero(self.selection.has_sites))
