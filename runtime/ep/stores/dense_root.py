@@ -1,5 +1,7 @@
 """Draws from the dense store's posterior, as mean + R z for a root R of the covariance R Rᵀ."""
 
+from __future__ import annotations
+
 import numpy as np
 
 from funfer.runtime.abi.stores import DenseGaussian
