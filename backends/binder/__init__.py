@@ -16,6 +16,7 @@ are the same for every model.
 | `writer` | what the rest is written with: values with their representations, guards and checks |
 | `operations`, `draws`, `observations`, `outputs` | the code for each kind of factor, and for results |
 | `linear_forms`, `events`, `vectors` | Gaussian values, and the sites on them |
+| `chains` | keeps the forms in the state of a scan or a fold short |
 | `case_tables`, `networks`, `gated` | values that depend on discrete variables, and sites that do |
 | `conjugates` | Beta, Dirichlet and Gamma variables |
 | `nonlinear_sites` | the factors that EP integrates by quadrature |

@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 
 from funfer.backends.binder import case_tables, events, mixtures, observations, operations, outputs
 from funfer.backends.binder.batchable import Splitting
+from funfer.backends.binder.chains import ChainStates
 from funfer.backends.binder.draws import DistributionBinder
-from funfer.backends.binder.linear_forms import Form
 from funfer.backends.binder.loops import Loops
 from funfer.backends.binder.networks import BayesianNetwork
 from funfer.backends.binder.nonlinear_sites import NonlinearSites
@@ -33,7 +33,6 @@ from funfer.runtime.abi.plan import Plan, ResultSpec
 from funfer.runtime.errors import Span
 
 MAX_REPEATS = 2**31 - 2
-_STATE_TERMS = 64  # a chain's state with more terms becomes a variable
 
 
 def nonlinear_terms(graph: Graph) -> list[NonlinearTerm]:
@@ -333,19 +332,13 @@ class _Binder:
             for array, cell in zip(arrays, cells, strict=is_scan):
                 array.items[position] = cell.value.bits()
 
+        states = ChainStates(self.out, cells, wanted, is_keyed=plate in self.splitting.node_keys)
         for i in self._each_repeat(plate, count, wanted):
             for state, cell, own in zip(plate.states, cells, wanted, strict=True):
                 self._define(state, Staged(cell.value, own))
-            with self.keys.repeat(plate, i):
+            with self.keys.repeat(plate, i), states.step():
                 following = self._case(plate.body, wanted)
             record_states(i)
-            for cell, value, own in zip(cells, following, wanted, strict=True):
-                cell.value = self._shortened(value) if own == FORM else value
+            states.advance(following)
         record_states(count)
         return [array.address for array in arrays] if is_scan else [cell.value for cell in cells]
-
-    def _shortened(self, form: Value) -> Value:
-        cell = self.code.cell(form)
-        with self.code.when(View(Form, form).count > _STATE_TERMS):
-            cell.value = operations.materialise(self.out, Staged(form, FORM), _STATE_TERMS).value
-        return cell.value

@@ -2,9 +2,13 @@
 
 With d = x − mean, each item is a regression on those before it, dᵢ = Σⱼ₍ᵢ βᵢⱼ dⱼ + N(0, vᵢ). So a vector is a chain of
 ordinary scalar variables, and a banded precision matrix gives each of them few terms.
+
+The variables are the deviations dᵢ, as saved posteriors expect. But where each mean is made from the draw before it,
+an item would then be a sum over all the earlier deviations. There the variables are the items xᵢ themselves.
 """
 
 from funfer.backends.binder import linear_forms
+from funfer.backends.binder.linear_forms import Form
 from funfer.backends.binder.representation import FORM, Representation
 from funfer.backends.binder.writer import BinderWriter, Staged
 from funfer.backends.evaluator.heap import HeapArray, new_array, new_words, reals, succeeded
@@ -78,16 +82,54 @@ def regressions(out: BinderWriter, spread: Staged, size: Value, is_precision: bo
 
 
 def draw(out: BinderWriter, is_precision: bool, mean: Staged, spread: Staged) -> Staged:
+    matrix = regressions(out, spread, mean.array.length, is_precision)
+    items = (_items_as_variables if out.keeps_links_short else _deviations_as_variables)(out, mean, matrix)
+    return Staged(items.address, Representation(imp.REAL.array, "gaussian"))
+
+
+def _regression(out: BinderWriter, matrix: Pointer, deviations: View, i: Value) -> View:
+    """Begins the form Σⱼ₍ᵢ βᵢⱼ dⱼ + N(0, vᵢ)."""
+    row = matrix + i * deviations.length
+    form = linear_forms.begin(out.code, out.binding, 0.0, row[i])
+    for j in out.code.range(i):
+        linear_forms.include(out.code, out.binding, form, deviations.items[j], row[j])
+    return form
+
+
+def _sum(out: BinderWriter, first: Value, second: Value, sign: float) -> Value:
+    form = linear_forms.begin(out.code, out.binding)
+    linear_forms.include(out.code, out.binding, form, first)
+    linear_forms.include(out.code, out.binding, form, second, sign)
+    return form.address
+
+
+def _deviations_as_variables(out: BinderWriter, mean: Staged, matrix: Pointer) -> View:
     code, binding, size = out.code, out.binding, mean.array.length
-    matrix = regressions(out, spread, size, is_precision)
     deviations, items = new_array(code, binding, size), new_array(code, binding, size)
     for i in code.range(size):
-        deviation = linear_forms.begin(code, binding, 0.0, matrix[i * size + i])
-        for j in code.range(i):
-            linear_forms.include(code, binding, deviation, deviations.items[j], matrix[i * size + j])
+        deviation = _regression(out, matrix, deviations, i)
         deviations.items[i] = succeeded(linear_forms.materialise(code, binding, deviation, 0, out.place.origin))
-        centre, item = out.converted(mean.item(i), FORM), linear_forms.begin(code, binding)
-        for part in (centre.value, deviations.items[i]):
-            linear_forms.include(code, binding, item, part)
-        items.items[i] = item.address
-    return Staged(items.address, Representation(imp.REAL.array, "gaussian"))
+        items.items[i] = _sum(out, out.converted(mean.item(i), FORM).value, deviations.items[i], 1.0)
+    return items
+
+
+def _items_as_variables(out: BinderWriter, mean: Staged, matrix: Pointer) -> View:
+    """Each has the link xᵢ = meanᵢ + Σⱼ₍ᵢ βᵢⱼ (xⱼ − meanⱼ) + N(0, vᵢ)."""
+    code, binding, size, origin = out.code, out.binding, mean.array.length, out.place.origin
+    deviations, items = new_array(code, binding, size), new_array(code, binding, size)
+    deviation_sizes = new_words(code, binding, size).of(REAL)
+    for i in code.range(size):
+        centre = linear_forms.without_noise(code, binding, View(Form, out.converted(mean.item(i), FORM).value), origin)
+        item = _regression(out, matrix, deviations, i)
+        linear_forms.include(code, binding, item, centre.address)
+        items.items[i] = linear_forms.without_noise(code, binding, item, origin).address
+        deviations.items[i] = _sum(out, items.items[i], centre.address, -1.0)
+
+        # The link's own terms would overstate the prior variance, since xⱼ and meanⱼ mostly cancel.
+        row = matrix + i * size
+        deviation_sizes[i] = row[i]
+        for j in code.range(i):
+            deviation_sizes[i] += row[j] * row[j] * deviation_sizes[j]
+        centre_size = linear_forms.prior_variance(code, binding, centre)
+        binding.prior_size[binding.variables - 1] = centre_size + deviation_sizes[i]
+    return items

@@ -114,6 +114,7 @@ class BinderWriter:
         self.is_variational = is_variational
         self.code, self.binding, self.origins = code, binding, origins
         self.guard: Value | None = None
+        self.keeps_links_short = False  # inside a chain, as `chains` describes
         self._attempt: _Attempt | None = None
         self._may_have_failed_checks = False
 
