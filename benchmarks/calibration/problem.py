@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 _DIRECTIONS = 40
+_WITH_JOINT_DRAWS = 0.15  # the share of problems that ask for a result without a closed form, which takes longer
 _LEVELS = (0.04, 0.1, 0.25, 0.5, 0.75, 0.9, 0.96)
 
 
@@ -44,6 +45,8 @@ def with_questions(rng, model, inputs, draws, weights, more=None):
         "outcome": ("sample (Bernoulli(logit = f))", rng.random(len(f)) < special.expit(f)),
         **{name: (expression, draw(f)) for name, (expression, draw) in (more or {}).items()},
     }
+    if rng.random() < _WITH_JOINT_DRAWS:
+        results["total"] = ("exp f + exp (1.5 * f) + exp (2.0 * f)", rate + rate**1.5 + rate**2)
     lines = [
         "data direction : real[]",
         "data shift : real",
