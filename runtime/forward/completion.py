@@ -31,6 +31,7 @@ _DRAWS_FOR_CHECKS = 256  # where the program only checks positions and the like
 # How many numbers are drawn at first, and how many at most to settle an sd.
 _USUAL_NUMBERS, _MOST_NUMBERS = 2**25, 2**27
 _GOOD_SD_ERROR, _POOR_SD_ERROR = 0.02, 0.07
+_MOST_KURTOSIS = 25.0  # about that of exp(u), where u is Gaussian with an sd of 0.75
 _NEGLIGIBLE_LOSS = 1e-3  # a share of the runs
 _STREAM = 1  # keeps these draws apart from those of `Posterior.sample`, which start from the same seed
 
@@ -109,7 +110,9 @@ def _redrawn(simulator: Simulator, name: str, seed: int, count: int) -> Iterator
 
 def _judged(answer: Answer, tallies: list[Tally], runs: int) -> Answer:
     """Independent draws keep whatever evidence the fit has, as long as they settle each sd."""
-    fit = "the fit is exact" if answer.exact else answer.checked_by
+    # A heavy-tailed result takes its sd from the fit's far tail, for which no evidence speaks.
+    kurtosis = max((1.0 + 4.0 * tally.count * tally.sd_error**2 for tally in tallies), default=0.0)
+    fit = "the fit is exact" if answer.exact else answer.checked_by if kurtosis <= _MOST_KURTOSIS else ""
     if tallies:
         draws = f"results without a closed form come from {tallies[0].count:,} independent draws"
     else:

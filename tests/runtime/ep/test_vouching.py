@@ -113,3 +113,9 @@ def test_the_exponential_of_a_wide_form_is_not_vouched_for():
     source = "data k : real\n" + SIGNS.removesuffix("a, b") + "exp (k * b)"
     assert infer(source, rows=signs(), k=1.0).accuracy == "checked"
     assert infer(source, rows=signs(), k=15.0).accuracy == "unchecked"
+
+
+def test_a_heavy_tailed_result_of_joint_draws_is_not_vouched_for():
+    source = "data k : real\n" + SIGNS.removesuffix("a, b") + "exp (k * b) + exp a + exp (a + b)"
+    assert infer(source, rows=signs(), k=1.0).accuracy == "checked"
+    assert infer(source, rows=signs(), k=8.0).accuracy == "unchecked"
