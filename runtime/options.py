@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Literal, TypeAlias, get_args
 
-Gaussians: TypeAlias = Literal["auto", "joint", "factorised"]
+Gaussians: TypeAlias = Literal["auto", "joint", "sparse", "factorised"]
 
 GAUSSIANS: tuple[str, ...] = get_args(Gaussians)
 ENGINE_NAMES = ("auto", "exact", "ep", "vmp", "importance", "mh", "reference")

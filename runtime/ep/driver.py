@@ -290,7 +290,7 @@ class Driver:
         Bold steps may also strand nonlinear sites where they have no mass. Only the gentlest start is believed in that.
         """
         for damping in _FIRST_DAMPINGS:
-            store = workspace.store(binding, options, shared)
+            store = workspace.store(binding, options, shared, grouping.gaussians if grouping else None)
             state = State(self.kernels, binding, store, grouping, ruled_out)
             feasibility = Feasibility(binding, store)
             convergence = iterate(self.kernels, state, damping, options)

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from funfer.runtime.abi import Groups
 from funfer.runtime.abi.binding import SITES, Binding
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.binder.bind import bind
@@ -26,7 +27,7 @@ class Workspace:
         self._plan, self._kernels, self._rules = plan, kernels, rules
         self._site_tables = [name for name in SITES if name in plan.tables]
         self._binding: Binding | None = None
-        # Stores on that binding, by their class and their counts of variables and rows.
+        # Stores on that binding, by the option that chose them and their counts of variables and rows.
         self._stores: dict[tuple[object, ...], Store] = {}
 
     def bind(self, binder: Kernel, data: Data, reach: float, records_keys: bool) -> Binding:
@@ -38,14 +39,14 @@ class Workspace:
             self._stores = {}
         return binding
 
-    def store(self, binding: Binding, options: Options, shared: SharedVariables | None) -> Store:
-        """A store for the latest binding, which holds the prior times any incoming message."""
+    def store(self, binding: Binding, options: Options, shared: SharedVariables | None, groups: Groups | None) -> Store:
+        """A store for the latest binding, which holds the prior times any incoming message. `groups` are the gates'."""
         binding.tasks.count = 0  # an earlier run's buffer has room only for its own sites
-        store_class = choose_store(binding.variables - 1, options)
-        shape = (store_class, binding.variables, *[getattr(binding, name).count for name in self._site_tables])
+        shape = (options.gaussians, binding.variables, *[getattr(binding, name).count for name in self._site_tables])
         store = self._stores.get(shape)
         if store is None:
-            store = store_class(self._kernels, binding, options)
+            new_store = choose_store(self._kernels, binding, options, groups, is_shared=shared is not None)
+            store = new_store(self._kernels, binding, options)
             if not store.is_reusable:
                 # It serves every attempt on this data. The next data get a new binding, which drops it.
                 self._stores[shape] = store

@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from functools import partial
 
 from funfer.backends.ep.stores import dense_algebra, factorised, factorised_nonlinear, packing, row_sites
+from funfer.backends.ep.stores.sparse import cholesky, rotations, solves, symbolic
 from funfer.backends.llvm.code import KernelSpec
 from funfer.runtime.abi import LANES, NARROW, RowMoments
 from funfer.runtime.abi.binding import CONJUGATE, PARAMETERS, TRUNCATED, Binding, FormTable
 from funfer.runtime.abi.nonlinear import NonlinearSweep
+from funfer.runtime.abi.sparse import Adjacency, Columns, Pairs, SortedRows, SparseGaussian, SparsePattern
 from funfer.runtime.abi.stores import DenseGaussian, FactorisedShard, RowSweep
 
 _Named = Iterator[tuple[str, KernelSpec]]
@@ -36,6 +38,26 @@ def _for_the_dense_store() -> _Named:
     yield "dense forms", KernelSpec(dense_algebra.forms, (DenseGaussian, FormTable, RowMoments))
 
 
+def _for_the_sparse_store() -> _Named:
+    yield "sparse degrees", KernelSpec(symbolic.count_degrees, (Adjacency, FormTable))
+    yield "sparse join", KernelSpec(partial(symbolic.join, False), (Adjacency, FormTable))
+    yield "sparse join both ways", KernelSpec(partial(symbolic.join, True), (Adjacency, FormTable))
+    yield "sparse separator", KernelSpec(symbolic.widest_separator, (SparsePattern, Adjacency))
+    yield "sparse count", KernelSpec(symbolic.count_entries, (SparsePattern, Adjacency))
+    yield "sparse list", KernelSpec(symbolic.list_entries, (SparsePattern, Adjacency))
+    yield "sparse prior", KernelSpec(cholesky.set_prior, (SparseGaussian,))
+    yield "sparse accumulate", KernelSpec(cholesky.accumulate, (SparseGaussian, FormTable))
+    yield "sparse factorise", KernelSpec(cholesky.factorise, (SparseGaussian,))
+    yield "sparse volume", KernelSpec(cholesky.measure_volume, (SparseGaussian,))
+    yield "sparse rotate", KernelSpec(rotations.rotate, (SparseGaussian, SortedRows))
+    yield "sparse invert", KernelSpec(cholesky.invert, (SparseGaussian,))
+    yield "sparse forms", KernelSpec(solves.forms, (SparseGaussian, FormTable, RowMoments))
+    yield "sparse form means", KernelSpec(solves.form_means, (SparseGaussian, FormTable, RowMoments))
+    yield "sparse covariances", KernelSpec(solves.covariances, (SparseGaussian, Pairs))
+    yield "sparse solve", KernelSpec(partial(solves.solve, False), (SparseGaussian, Columns))
+    yield "sparse solve transposed", KernelSpec(partial(solves.solve, True), (SparseGaussian, Columns))
+
+
 def _for_the_factorised_store() -> _Named:
     shard = FormTable, FactorisedShard
     yield "factorised forms", KernelSpec(factorised.forms, (*shard, RowMoments))
@@ -60,4 +82,12 @@ def _for_packing() -> _Named:
             yield f"factorised pack {table} {lanes}", KernelSpec(pack, structs, (table,))
 
 
-KERNELS = dict([*_for_row_sites(), *_for_the_dense_store(), *_for_the_factorised_store(), *_for_packing()])
+KERNELS = dict(
+    [
+        *_for_row_sites(),
+        *_for_the_dense_store(),
+        *_for_the_sparse_store(),
+        *_for_the_factorised_store(),
+        *_for_packing(),
+    ]
+)

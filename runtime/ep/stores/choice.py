@@ -1,24 +1,72 @@
-"""Which store holds a fit's Gaussian variables."""
+"""Which store holds a fit's Gaussian variables.
 
+`auto` keeps the covariance wherever that is affordable: in the dense store for a few variables, and otherwise in the
+sparse one, whose cost follows from the pattern of its factor. Only if that fills in does it take the factorised store.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeAlias
+
+from funfer.runtime.abi import Groups
+from funfer.runtime.abi.binding import CONJUGATE, SITES, Binding
+from funfer.runtime.abi.sparse import SparsePattern
 from funfer.runtime.ep.stores.dense import DenseStore
 from funfer.runtime.ep.stores.factorised import FactorisedStore
+from funfer.runtime.ep.stores.sparse import store as sparse
+from funfer.runtime.ep.stores.sparse.pattern import Budget
 from funfer.runtime.ep.stores.store import Store
 from funfer.runtime.errors import InferenceError
+from funfer.runtime.library import Library
 from funfer.runtime.options import Options
 
-DENSE_BY_DEFAULT = 2000  # variables
-DENSE_AT_MOST = 20_000
+NewStore: TypeAlias = Callable[[Library, Binding, Options], Store]
+
+# Numbers of variables. Between the first two, the sparse store is taken only for a chain, a hierarchy or the like.
+ALWAYS_DENSE, DENSE_BY_DEFAULT, DENSE_AT_MOST = 500, 2000, 20_000
+
+# What `auto` lets a factor cost, besides an amount for each term of the data. 1e10 operations take about a second.
+_EVERY_SWEEP, _ONCE = Budget(entries=3e7, operations=1e10), Budget(entries=1e8, operations=2e11)
+_PER_TERM = Budget(entries=4, operations=500)
+_MANY_ROWS = 4  # for each variable
 
 
-def choose_store(variables: int, options: Options) -> type[Store]:
+def choose_store(
+    kernels: Library, binding: Binding, options: Options, groups: Groups | None, is_shared: bool
+) -> NewStore:
+    """`groups` are the gates' variables. The fit `is_shared` if it has an incoming message."""
+    variables = binding.variables - 1
     match options.gaussians:
         case "auto":
+            if variables > ALWAYS_DENSE and not is_shared and (pattern := _affordable(kernels, binding, groups)):
+                return partial(sparse.SparseStore, pattern=pattern)
             return DenseStore if variables <= DENSE_BY_DEFAULT else FactorisedStore
         case "joint" if variables <= DENSE_AT_MOST:
             return DenseStore
         case "joint":
             message = f"the joint store holds at most {DENSE_AT_MOST:,} variables, and this data gives {variables:,}"
-            raise InferenceError(message, hint="use `--gaussians factorised`")
+            raise InferenceError(message, hint="use `--gaussians sparse`")
+        case "sparse":
+            return partial(sparse.SparseStore, pattern=sparse.required_pattern(kernels, binding, groups))
         case "factorised":
             return FactorisedStore
     raise ValueError(f"no such store: {options.gaussians}")
+
+
+def _affordable(kernels: Library, binding: Binding, groups: Groups | None) -> SparsePattern | None:
+    """The forecast reads only some rows, so with many it comes before anything that reads them all."""
+    of = sparse.analysis(kernels, binding, groups)
+    if of.size <= DENSE_BY_DEFAULT:
+        return sparse.in_reverse(of, binding) if of.rows <= of.size**2 // 100 else None
+    has_many_rows = of.rows > _MANY_ROWS * of.size
+    if has_many_rows and of.seems_to_fill():
+        return None
+    if pattern := sparse.in_reverse(of, binding):
+        return pattern
+    if not has_many_rows and of.seems_to_fill():
+        return None
+    iterated = (getattr(binding, name) for name in SITES if name not in CONJUGATE)
+    base = (
+        _EVERY_SWEEP if (groups and len(groups.member)) or any(table and table.count for table in iterated) else _ONCE
+    )
+    return of.by_minimum_degree(Budget(*(own + each * of.terms for own, each in zip(base, _PER_TERM, strict=True))))

@@ -65,6 +65,10 @@ class RowSiteStore(Store):
     def _report_forms(self, table: FormTable, report: RowMoments) -> None:
         """Writes the posterior mean and variance of each row's form."""
 
+    def _report_means(self, table: FormTable, report: RowMoments) -> None:
+        """As `_report_forms`, where the variances are not needed."""
+        self._report_forms(table, report)
+
     def _reset_messages(self) -> bool:
         """Gives conjugate rows their final messages, and the others their first.
 
@@ -145,7 +149,7 @@ class RowSiteStore(Store):
         for name, table in self._tables.items():
             report = self._reports[name]
             if name in CONJUGATE:
-                self._report_forms(table, report)
+                self._report_means(table, report)
             if name == "nonlinear":
                 improper += self._run_nonlinear(NonlinearSweep())
             else:

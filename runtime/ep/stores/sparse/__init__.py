@@ -1,0 +1,1 @@
+"""The sparse store. `pattern` orders the variables, `factor` does the linear algebra, and `store` serves EP."""
