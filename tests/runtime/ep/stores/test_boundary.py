@@ -5,7 +5,12 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[4]
 INSIDE = (ROOT / "runtime/ep/stores", ROOT / "backends/ep/stores")
-PRIVATE = ("funfer.runtime.ep.stores.", "funfer.backends.ep.stores.", "funfer.runtime.abi.stores.")
+PRIVATE = (
+    "funfer.runtime.ep.stores.",
+    "funfer.backends.ep.stores.",
+    "funfer.runtime.abi.stores.",
+    "funfer.runtime.abi.sparse.",
+)
 PUBLIC = (
     "funfer.runtime.ep.stores.store.",
     "funfer.runtime.ep.stores.choice.choose_store.",

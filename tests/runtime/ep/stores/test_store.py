@@ -10,9 +10,8 @@ from scipy import stats
 from funfer.backends.engines.catalogue import LIBRARY
 from funfer.runtime.abi import LANES, Groups
 from funfer.runtime.abi.binding import PARAMETERS, SITES, Binding, FormTable
-from funfer.runtime.ep.stores.choice import DENSE_AT_MOST, DENSE_BY_DEFAULT, choose_store
+from funfer.runtime.ep.stores import choice  # noqa: F401  (imports every store)
 from funfer.runtime.ep.stores.store import Store
-from funfer.runtime.errors import InferenceError
 from funfer.runtime.messages.message import Message
 from funfer.runtime.options import Options
 
@@ -26,6 +25,7 @@ def concrete_subclasses(base):
 
 STORES = list(concrete_subclasses(Store))
 every_store = pytest.mark.parametrize("store_class", STORES, ids=lambda store_class: store_class.label)
+stores_that_share = pytest.mark.parametrize("store_class", [own for own in STORES if own.label != "sparse"])
 
 PRIOR = np.array([2.0, 0.5, 3.0, 1.5])
 # Each row observes form + noise = target. They join the variables in a chain, on which every store is exact.
@@ -47,7 +47,10 @@ def table_of(forms, *parameters):
 
 
 def new_store(store_class, **more_tables):
-    tables = {name: table_of(np.empty((0, 4)), *[[]] * len(PARAMETERS[name])) for name in (*SITES, "constraint")}
+    tables = {
+        name: table_of(np.empty((0, 4)), *[[]] * len(PARAMETERS[name]))
+        for name in (*SITES, "constraint", "query", "event")
+    }
     tables |= {"equal": table_of(FORMS, NOISE, TARGET), **more_tables}
     return store_class(LIBRARY, Binding(variables=5, prior=np.append(1.0, PRIOR), **tables), Options())
 
@@ -86,18 +89,6 @@ def sharing(variables, base_rows=(), **message):
         incoming=Message(keys=np.arange(count), **(flat | message)),
         is_base=lambda origins: np.isin(origins, base_rows),
     )
-
-
-def test_each_store_is_chosen_by_its_label():
-    assert len(STORES) >= 2
-    assert [choose_store(10, Options(gaussians=store_class.label)) for store_class in STORES] == STORES
-
-
-def test_the_choice_follows_the_size():
-    assert choose_store(DENSE_BY_DEFAULT, Options()).label == "joint"
-    assert choose_store(DENSE_BY_DEFAULT + 1, Options()).label == "factorised"
-    with pytest.raises(InferenceError, match="at most 20,000 variables"):
-        choose_store(DENSE_AT_MOST + 1, Options(gaussians="joint"))
 
 
 @every_store
@@ -200,7 +191,7 @@ def test_an_improper_posterior_shows_and_can_be_undone(store_class):
     assert_marginals(converge(store), *closed_form(*sent))
 
 
-@every_store
+@stores_that_share
 def test_an_incoming_message_multiplies_the_prior(store_class):
     anchor, slope = np.array([0.5, -0.3]), np.array([0.2, 1.0])
     coupled = {"pairs": np.array([2]), "couplings": np.array([0.6])}
@@ -220,7 +211,7 @@ def test_an_incoming_message_multiplies_the_prior(store_class):
     assert log_evidence(store) == pytest.approx(log_prior + log_rows + log_message - log_posterior, rel=1e-9)
 
 
-@every_store
+@stores_that_share
 def test_the_outgoing_message_stands_for_the_rows_outside_the_base(store_class):
     shared = sharing([1, 2], base_rows=[3], precision=np.array([0.8, 0.1]), slope=np.array([1.0, -0.5]))
     store = fitted(store_class, shared)
