@@ -7,6 +7,7 @@ and are transposed at the end.
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -25,27 +26,29 @@ _LEAST_COUNT = 1e-9  # of a Beta
 
 
 @np.errstate(all="ignore")
-def draw(fit: Remains, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+def draw(
+    fit: Remains, count: int, rng: np.random.Generator, names: Collection[str] | None = None
+) -> dict[str, NDArray[Any]]:
+    """Of the results with these names, or of all."""
     binding = fit.binding
     variables = (fit.copula or fit.gaussian).draw(count, rng)
-    queries = _draw_with_offsets(binding.query, "query", variables, rng)
-    events = _draw_events(binding.event, variables, rng)
-    inputs = _draw_with_offsets(binding.auxiliary, "auxiliary", variables, rng) if binding.auxiliary else np.empty(0)
     discrete = draw_discrete(fit.discrete.network, count, rng) if fit.discrete else np.zeros((1, count), np.int64)
     conjugates = draw_conjugates(binding, count, rng)
 
     draws = {}
     for result, _, rows, words in fit.results.values():
+        if names is not None and result.name not in names:
+            continue
         drawn: NDArray[Any]
         if result.kind == "gaussian":
-            drawn = queries[rows]
+            drawn = _draw_with_offsets(binding.query, "query", np.arange(rows.start, rows.stop), variables, rng)
         elif result.kind == "event":
-            drawn = events[rows]
+            drawn = _draw_events(binding.event, np.arange(rows.start, rows.stop), variables, rng)
         elif result.kind == "known":
             drawn = typed(result, drawn_leaves(result, words, fit, discrete))
         elif result.kind == "quantity":
             sites = drawn_leaves(result, words, fit, discrete) if result.is_cased else words
-            drawn = _draw_quantities(fit, result, sites, inputs, rng)
+            drawn = _draw_quantities(fit, result, sites, variables, rng)
         elif result.is_cased:
             drawn = _draw_by_moments(fit, result, words, rng, count)
         else:
@@ -54,27 +57,30 @@ def draw(fit: Remains, count: int, rng: np.random.Generator) -> dict[str, NDArra
     return draws
 
 
-def _draw_forms(table: FormTable, name: str, variables: Reals, rng: np.random.Generator) -> Reals:
+def _draw_forms(table: FormTable, name: str, rows: Ints, variables: Reals, rng: np.random.Generator) -> Reals:
     """Each row's form at the variables' draws, plus its noise."""
-    total = Forms.of(table, np.arange(table.count)).at(variables)
-    noise = column(table, name, "noise")
+    total = Forms.of(table, rows).at(variables)
+    noise = column(table, name, "noise")[rows]
     noisy = np.flatnonzero(noise)
     total[noisy] += np.sqrt(noise[noisy, None]) * rng.standard_normal((len(noisy), variables.shape[1]))
     return total
 
 
-def _draw_with_offsets(table: FormTable, name: str, variables: Reals, rng: np.random.Generator) -> Reals:
-    total = _draw_forms(table, name, variables, rng)
-    total += column(table, name, "offset")[:, None]
+def _draw_with_offsets(table: FormTable, name: str, rows: Ints, variables: Reals, rng: np.random.Generator) -> Reals:
+    total = _draw_forms(table, name, rows, variables, rng)
+    total += column(table, name, "offset")[rows, None]
     return total
 
 
 def _draw_quantities(
-    fit: Remains, result: ResultSpec, sites: Ints, inputs: Reals, rng: np.random.Generator
+    fit: Remains, result: ResultSpec, sites: Ints, variables: Reals, rng: np.random.Generator
 ) -> NDArray[Any]:
-    """`sites` has a site's number for each item, or for each item and draw. `inputs` has every row's draws."""
+    """`sites` has a site's number for each item, or for each item and draw."""
     first_row = fit.rules.sites["row"][sites]
     last_row = first_row + (fit.rules.sites["rows"][sites] > 1)
+    used, places = np.unique([first_row, last_row], return_inverse=True)
+    first_row, last_row = places.reshape(2, *sites.shape)
+    inputs = _draw_with_offsets(fit.binding.auxiliary, "auxiliary", used, variables, rng)
     if sites.ndim == 1:
         drawn = fit.rules.draws(sites, inputs[first_row], inputs[last_row], rng)
     else:
@@ -92,9 +98,9 @@ def _draw_quantities(
     return rng.random(drawn.shape) < drawn if result.type == schema.Scalar("bool") else drawn.astype(np.int64)
 
 
-def _draw_events(table: FormTable, variables: Reals, rng: np.random.Generator) -> NDArray[np.bool_]:
-    x = _draw_forms(table, "event", variables, rng)
-    lower, upper, ends = (column(table, "event", name)[:, None] for name in ("lower", "upper", "ends"))
+def _draw_events(table: FormTable, rows: Ints, variables: Reals, rng: np.random.Generator) -> NDArray[np.bool_]:
+    x = _draw_forms(table, "event", rows, variables, rng)
+    lower, upper, ends = (column(table, "event", name)[rows, None] for name in ("lower", "upper", "ends"))
 
     def has(flag: Ends) -> NDArray[np.bool_]:
         return np.asarray(ends.astype(np.int64) & flag != 0)

@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ import numpy as np
 from funfer.runtime.abi.binding import Binding
 from funfer.runtime.abi.discrete import Role
 from funfer.runtime.abi.plan import Plan
-from funfer.runtime.answer import ROUNDED, Answer, Summary
+from funfer.runtime.answer import ROUNDED, Answer, Draws, Summary
 from funfer.runtime.binder.bind import Binders, complaint, is_small
 from funfer.runtime.discrete import blame
 from funfer.runtime.discrete.cuts import result_beyond_the_cut
@@ -40,6 +40,7 @@ from funfer.runtime.ep.vouching import checked_by
 from funfer.runtime.ep.workspace import Workspace
 from funfer.runtime.errors import InferenceError, Span, impossible
 from funfer.runtime.forward.completion import Completer
+from funfer.runtime.forward.simulator import Drawable
 from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import goal, shortfall
 from funfer.runtime.messages.message import Message
@@ -104,6 +105,10 @@ class Driver:
             fit, evidence, partial(self._fit_again, data, options, incoming, evidence.log_evidence), is_reused
         )
         summaries = self._summaries(data, fit, evidence, kept)
+
+        def draw(count: int, rng: np.random.Generator, names: Collection[str] | None = None) -> Draws:
+            return draws.draw(kept.get(), count, rng, names)
+
         answer = Answer(
             engine="ep",
             exact=fit.is_exact,
@@ -115,9 +120,9 @@ class Driver:
             compile_seconds=self._compile_seconds() - compiled_before,
             note=f"{fit.state.store.label} Gaussians" if binding.variables > 1 else "",
             checked_by=check,
-            sampler=lambda count, rng: draws.draw(kept.get(), count, rng),
+            sampler=draw,
         )
-        answer = self._completer.completed(answer, data, options)
+        answer = self._completer.completed(Drawable(answer, draw, binding.variables), data, options)
         if is_reused:
             self._spare_workspaces.append((workspace, kept))
         return answer

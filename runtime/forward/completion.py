@@ -21,7 +21,7 @@ from numpy.typing import NDArray
 from funfer.runtime import schema
 from funfer.runtime.abi.plan import ForwardProgram, ForwardResult, Plan
 from funfer.runtime.answer import Answer
-from funfer.runtime.forward.simulator import Simulator
+from funfer.runtime.forward.simulator import Drawable, Simulator
 from funfer.runtime.forward.summaries import Tally
 from funfer.runtime.library import Library
 from funfer.runtime.options import Options
@@ -49,12 +49,13 @@ class Completer:
         return self._plan.forward
 
     @np.errstate(all="ignore")
-    def completed(self, fitted: Answer, data: schema.Data, options: Options) -> Answer:
+    def completed(self, fit: Drawable, data: schema.Data, options: Options) -> Answer:
+        fitted = fit.answer
         if self._plan.forward is None:
             return fitted
         program, compiled_before = self._program, self._kernels.seconds
         kernel = self._kernels["forward"]
-        simulator = Simulator(self._plan, program, kernel, data, fitted)
+        simulator = Simulator(self._plan, program, kernel, data, fit)
         answer = replace(fitted, sampler=simulator)
         answer.compile_seconds += self._kernels.seconds - compiled_before
 
@@ -92,7 +93,7 @@ def _tallied(
                 tally.add(chunk[tally.result.name])
 
     draw(_LEAST_DRAWS)
-    cost = simulator.cost_per_draw
+    cost = simulator.cost_per_draw(names)
     draw(min(_USUAL_NUMBERS // cost, _USUAL_DRAWS) - _LEAST_DRAWS)
     most = min(_MOST_NUMBERS // cost, _MOST_DRAWS)
     while tallies and 2 * tallies[0].count <= most and max(tally.sd_error for tally in tallies) > _GOOD_SD_ERROR:

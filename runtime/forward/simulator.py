@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator
-from typing import Any
+from collections.abc import Callable, Collection, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,15 +26,25 @@ _FIRST_ROOM = 2**12  # words
 _PATIENCE, _LEAST_SHARE = 10_000, 1e-3
 
 
+class Drawable(NamedTuple):
+    """An engine's own answer. `draw` gives so many joint draws of the named results, from that many `variables`."""
+
+    answer: Answer
+    draw: Callable[[int, np.random.Generator, Collection[str]], Draws]
+    variables: int
+
+
 class Simulator:
-    """`fitted` is the engine's own answer. `runs` counts the draws that were run, and `kept` those that had weight.
+    """`runs` counts the draws that were run, and `kept` those that had weight.
 
     `offsets` has the shape of each forward result, once some run has been kept.
     """
 
-    def __init__(self, plan: Plan, program: ForwardProgram, kernel: Kernel, data: schema.Data, fitted: Answer) -> None:
-        self._program, self._kernel, self._data, self._fitted = program, kernel, data, fitted
-        self._plan = plan
+    def __init__(
+        self, plan: Plan, program: ForwardProgram, kernel: Kernel, data: schema.Data, fitted: Drawable
+    ) -> None:
+        self._program, self._kernel, self._data, self._fitted = program, kernel, data, fitted.answer
+        self._plan, self._draw, self._variables = plan, fitted.draw, fitted.variables
         self._heap_words = self._value_words = self._length_words = _FIRST_ROOM
         self._lengths: Ints | None = None  # of the arrays of one run
         self.offsets: dict[str, tuple[Ints, ...]] = {}
@@ -45,14 +55,13 @@ class Simulator:
         offsets = self.offsets[name] if name in self.offsets else self._fitted.summaries[name].offsets
         return int(offsets[-1][-1]) if offsets else 1
 
-    @property
-    def numbers_per_draw(self) -> int:
-        return max(1, sum(map(self.size, (*self._fitted.summaries, *self.offsets))))
+    def numbers_per_draw(self, names: Collection[str]) -> int:
+        """The engine draws all its variables, however few of them are unknowns of the program."""
+        return 1 + self._variables + sum(map(self.size, {*names, *self._program.unknowns, *self.offsets}))
 
-    @property
-    def cost_per_draw(self) -> int:
+    def cost_per_draw(self, names: Collection[str]) -> int:
         """The numbers and the repeats of loops that it has taken to keep one run."""
-        return (self.numbers_per_draw * self.runs + self._repeats) // self.kept
+        return (self.numbers_per_draw(names) * self.runs + self._repeats) // self.kept
 
     def __call__(self, count: int, rng: np.random.Generator) -> Draws:
         names = self._program.reported
@@ -62,17 +71,16 @@ class Simulator:
     def chunks(self, count: int, rng: np.random.Generator, names: Collection[str]) -> Iterator[Draws]:
         """That many draws in all, a few at a time so that they stay small."""
         while count > 0:
-            at_once = _FIRST_RUNS if self._lengths is None else max(1, _NUMBERS_AT_ONCE // self.numbers_per_draw)
+            at_once = _FIRST_RUNS if self._lengths is None else max(1, _NUMBERS_AT_ONCE // self.numbers_per_draw(names))
             kept, chunk = self._chunk(min(count, at_once), rng, names)
             if kept:
                 count -= kept
                 yield chunk
 
     def _chunk(self, count: int, rng: np.random.Generator, names: Collection[str]) -> tuple[int, Draws]:
-        program, sampler = self._program, self._fitted.sampler
-        assert sampler
+        program = self._program
         closed = [name for name in names if name in self._fitted.summaries]
-        drawn = sampler(count, rng)
+        drawn = self._draw(count, rng, {*closed, *program.unknowns})
         run = self._run(count, [_words(drawn[name]) for name in program.unknowns], int(rng.integers(2**63)))
         is_kept = run.is_kept.astype(bool)
         kept = int(is_kept.sum())

@@ -6,7 +6,7 @@ item and a column per draw, and are transposed at the end.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,10 @@ class JointDraws:
         self._wisharts = list(state.conjugates.wisharts())
 
     @np.errstate(all="ignore")
-    def __call__(self, count: int, rng: np.random.Generator) -> dict[str, NDArray[Any]]:
+    def __call__(
+        self, count: int, rng: np.random.Generator, names: Collection[str] | None = None
+    ) -> dict[str, NDArray[Any]]:
+        """Of the results with these names, or of all."""
         fit = self._fit
         values = draw_discrete(fit.discrete.network, count, rng) if fit.discrete else np.zeros((1, count), np.int64)
         conjugates = self._draw_conjugate_queries(count, rng)
@@ -50,6 +53,8 @@ class JointDraws:
 
         draws = {}
         for result, _, words in self._results:
+            if names is not None and result.name not in names:
+                continue
             if result.kind == "known":
                 by_item = typed(result, drawn_leaves(result, words, fit, values))
             elif result.kind == "label":

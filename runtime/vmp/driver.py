@@ -16,6 +16,7 @@ from funfer.runtime.discrete import blame
 from funfer.runtime.discrete.stopped import blame_first_fault
 from funfer.runtime.errors import InferenceError, impossible
 from funfer.runtime.forward.completion import Completer
+from funfer.runtime.forward.simulator import Drawable
 from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import ConvergenceMonitor, goal, monitored_list, shortfall
 from funfer.runtime.messages.message import Message
@@ -63,6 +64,7 @@ class VariationalDriver:
         compiling = self._binders.seconds + self.kernels.seconds
         state, sweeps, distance, contraction = self._fit(data, options, incoming)
         bound, summaries = _checked_bound(state), results.summarise(self.plan, data, state)
+        draw = JointDraws(self.kernels, self.plan, state, summaries)
         answer = Answer(
             engine="vmp",
             exact=False,
@@ -73,9 +75,9 @@ class VariationalDriver:
             warnings=shortfall(distance, options) + self._warnings(state, contraction),
             compile_seconds=self._binders.seconds + self.kernels.seconds - compiling,
             note="its sds tend to be too small, and its evidence is a lower bound",
-            sampler=JointDraws(self.kernels, self.plan, state, summaries),
+            sampler=draw,
         )
-        return self._completer.completed(answer, data, options)
+        return self._completer.completed(Drawable(answer, draw, state.binding.variables), data, options)
 
     @np.errstate(all="ignore")
     def exchange(self, data: Data, options: Options, incoming: Message) -> Exchange:
