@@ -24,6 +24,7 @@ RACES = {
     "growth": [
         ("ratings", 1_000_000),
         ("ratings", 10_000_000),
+        ("seasons", 50_000),
         *((chain, steps) for chain in ("gaussian_chain", "hidden_chain") for steps in (100_000, 1_000_000)),
     ],
     "peers": [("ratings", 2_000), ("mixture", 50_000), ("topics", 10_000), ("renewals", 3_000), ("orchards", 900)],
@@ -75,7 +76,7 @@ def _measure(parts: list[str], scale: float, files: list[Path], folder: Path) ->
     for part in (part for part in RACES if part in parts):
         rivals = list(peers) if part == "peers" else []
         for problem, rows in RACES[part]:
-            can_use_cores = part != "peers" and not problem.endswith("chain")
+            can_use_cores = part != "peers" and not problem.endswith(("chain", "seasons"))
             key, programs = (problem, rows), _programs(problem, compiler is not None, can_use_cores, rivals)
             if key not in done:
                 print(f"{part}: {problem}", file=sys.stderr, flush=True)

@@ -122,6 +122,15 @@ PROBLEMS = {
             MODELS / "hidden_chain.fun", "ep", "steps", None, _hidden_chain, lambda p: p["state"].mean, _within(1e-6)
         ),
         Problem(
+            EXAMPLES / "seasons.fun",
+            "ep",
+            "games",
+            None,
+            lambda _, rows: {"seasons": np.array(155), **_example("games", rows, max(2, rows // 150), 155)},
+            _moments("latest"),
+            _EXACTLY,
+        ),
+        Problem(
             EXAMPLES / "renewals.fun",
             "ep",
             "customers",

@@ -48,8 +48,26 @@ def labels(photos: int) -> dict[str, np.ndarray]:
     return {"photo": photo, "worker": names[worker], "animal": animals[said]}
 
 
+def days(count: int) -> dict[str, np.ndarray]:
+    rng = np.random.default_rng(0)
+    readings = rng.normal(12.0 + rng.normal(0.0, 0.05, count).cumsum(), 0.2).round(2)
+    return {"day": np.arange(count), "gauge": np.where(rng.random(count) < 0.7, readings.astype(str), "")}
+
+
+def games(count: int, teams: int, seasons: int) -> dict[str, np.ndarray]:
+    """Teams stand in a ring and mostly meet their neighbours. Later seasons have more games."""
+    rng = np.random.default_rng(0)
+    skill = rng.normal(size=(teams, 1)) + rng.normal(0.0, 0.1, (teams, seasons)).cumsum(axis=1)
+    season, first = np.sort(seasons * rng.beta(3.0, 1.0, count)).astype(int), rng.integers(teams, size=count)
+    reach = np.where(rng.random(count) < 0.9, min(teams, 20), teams)
+    second = (first + rng.integers(1, reach)) % teams
+    has_won = rng.normal(skill[first, season]) > rng.normal(skill[second, season])
+    return {"season": season, "winner": np.where(has_won, first, second), "loser": np.where(has_won, second, first)}
+
+
 if __name__ == "__main__":
     tables = {"renewals": customers(200), "orchards": trees(150, 12), "commutes": commutes(200)}
-    for name, table in (tables | {"notices": tokens(30, 10), "photos": labels(45)}).items():
+    tables |= {"notices": tokens(30, 10), "photos": labels(45), "reservoir": days(365), "seasons": games(2000, 6, 40)}
+    for name, table in tables.items():
         with Path(__file__).with_name(f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
             csv.writer(file, lineterminator="\n").writerows([table, *zip(*table.values(), strict=True)])

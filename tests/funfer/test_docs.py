@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 
+import funfer
 from funfer.cli import main
 
 ROOT = Path(__file__).parents[2]
@@ -51,6 +52,16 @@ def test_the_model_shown_is_the_example(page):
         return [line for line in text.splitlines() if line and not line.startswith("//")]
 
     assert code(*blocks(page, "fsharp")) == code(Path("examples/league.fun").read_text())
+
+
+def test_the_guide_to_time_shows_what_its_models_print(capsys):
+    sessions, models = blocks("docs/time.md", "console"), blocks("docs/time.md", "fsharp")
+    for (command, *shown), model in zip(map(str.splitlines, sessions), models[:2], strict=True):
+        arguments = shlex.split(command.removeprefix("$ funfer "))
+        assert main(arguments) == 0
+        assert set(shown) <= set(capsys.readouterr().out.splitlines())
+        assert Path(arguments[1]).read_text().endswith(model)
+    assert funfer.compile(models[2]).infer(readings=[0.1, 2.9]).exact
 
 
 def test_check_prints_what_the_manual_shows(capsys):
