@@ -15,7 +15,7 @@ funfer
 backends.engines
 backends.forward
 backends.ep  backends.vmp  backends.exact  backends.enumeration  backends.sampling  backends.reference
-backends.binder
+backends.binder  backends.trellis
 backends.evaluator  backends.discrete  backends.nonlinear
 backends.distributions
 backends.numerics

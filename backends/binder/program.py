@@ -18,6 +18,7 @@ from funfer.backends.binder.representation import FORM, Representation, Represen
 from funfer.backends.binder.variable_keys import VariableKeys
 from funfer.backends.binder.writer import KNOWN_INT, BinderWriter, SourcePlace, Staged, machine_type
 from funfer.backends.evaluator import known
+from funfer.backends.evaluator.graphs import MAX_REPEATS
 from funfer.backends.evaluator.heap import new_array, succeeded
 from funfer.backends.evaluator.origins import Origins
 from funfer.backends.llvm.code import Code, kernel
@@ -31,8 +32,6 @@ from funfer.runtime.abi.binding import FOR_CASES, FOR_CONJUGATES, FOR_NONLINEAR,
 from funfer.runtime.abi.discrete import DEAD
 from funfer.runtime.abi.plan import Plan, ResultSpec
 from funfer.runtime.errors import Span
-
-MAX_REPEATS = 2**31 - 2
 
 
 def nonlinear_terms(graph: Graph) -> list[NonlinearTerm]:

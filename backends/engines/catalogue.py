@@ -25,10 +25,11 @@ _VERSION = fingerprint.whole()
 def _by_engine() -> dict[str, dict[str, KernelSpec]]:
     from funfer.backends.discrete import kernels as discrete
     from funfer.backends.ep import kernels as ep
+    from funfer.backends.trellis import kernels as trellis
     from funfer.backends.vmp import kernels as vmp
 
     return {
-        "exact": discrete.KERNELS,
+        "exact": discrete.KERNELS | trellis.KERNELS,
         "ep": discrete.KERNELS | ep.MONITORING | ep.KERNELS,
         "vmp": discrete.KERNELS | ep.MONITORING | vmp.KERNELS,
     }
@@ -58,7 +59,8 @@ LIBRARY = Library(_cached)
 
 def needed(plan: Plan) -> list[str]:
     """The kernels that some data may call for."""
-    return [name for name, spec in _by_engine()[plan.engine].items() if set(spec.needs) <= set(plan.tables)]
+    filled = {*plan.tables, *(["trellis"] if plan.trellis else [])}
+    return [name for name, spec in _by_engine()[plan.engine].items() if set(spec.needs) <= filled]
 
 
 def needed_ir(plan: Plan) -> dict[str, str]:

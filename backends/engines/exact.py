@@ -1,8 +1,11 @@
 """Exact inference, for discrete variables and for reals that are only compared with known values.
 
 Such a real is cut into the cells that its comparisons tell apart, and is then one more discrete variable. The rest is
-the binder and the junction tree of message passing. A program without a factor graph goes to `enumeration`.
+the binder and the junction tree of message passing. Hidden Markov chains go to `trellis` first. A program without a
+factor graph goes to `enumeration`.
 """
+
+from dataclasses import replace
 
 from funfer.backends.binder.batchable import Splitting
 from funfer.backends.binder.program import nonlinear_terms, plan
@@ -12,6 +15,7 @@ from funfer.backends.enumeration.driver import GeneralDriver
 from funfer.backends.exact.fragment import represent
 from funfer.backends.exact.reals import MixedDriver
 from funfer.backends.refusal import NoRule
+from funfer.backends.trellis.tabulation import trellis_program
 from funfer.compiler.ir.graph import Factor, Graph, Plate, walk
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.abi.plan import Plan
@@ -40,9 +44,12 @@ def _planned(stages: Stages) -> tuple[Plan, Graph]:
     """The plan, and the graph of discrete values that it binds."""
     try:
         extracted, representations = represent(stages.graph_for("exact"))
-        return plan(extracted, representations, Splitting(extracted.graph, representations), "exact"), extracted.graph
+        planned = plan(extracted, representations, Splitting(extracted.graph, representations), "exact")
     except NoRule as refusal:
         raise refusal.of("exact") from None
+    if not nonlinear_terms(extracted.graph):
+        planned = replace(planned, trellis=trellis_program(extracted.graph))
+    return planned, extracted.graph
 
 
 def defers_to(stages: Stages) -> tuple[str, str] | None:

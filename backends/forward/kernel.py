@@ -8,23 +8,20 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 
 from funfer.backends.binder.batchable import Splitting
-from funfer.backends.binder.program import MAX_REPEATS
 from funfer.backends.evaluator import known
-from funfer.backends.evaluator.heap import HeapArray, fail_if, new_array, push, record
+from funfer.backends.evaluator.graphs import Evaluator, machine_type
+from funfer.backends.evaluator.heap import HeapArray, fail_if, push
 from funfer.backends.evaluator.origins import Origins
 from funfer.backends.forward.draws import Draws
 from funfer.backends.forward.separation import Separated
 from funfer.backends.llvm.code import Code, kernel
-from funfer.backends.llvm.interrupts import is_interrupted
-from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Type, Value, View
+from funfer.backends.llvm.values import INT, Operand, Pointer, Value, View
 from funfer.backends.numerics import primitives
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, parts, read, reads, walk
+from funfer.compiler.ir.graph import Factor, Graph, Node, Plate, parts, read, reads, walk
 from funfer.runtime.abi.binding import BindFault
 from funfer.runtime.abi.forward import ForwardRun
 from funfer.runtime.abi.plan import ForwardProgram, ForwardResult
-
-_TURNS_PER_INTERRUPT_CHECK = 2**12
 
 
 def forward_program(separated: Separated, splitting: Splitting) -> ForwardProgram | None:
@@ -53,26 +50,11 @@ def _may_lose_runs(graph: Graph, node: Node) -> bool:
     return is_check and not graph.random.isdisjoint(read(node))
 
 
-def _machine_type(type: imp.Type) -> Type:
-    return INT if type.rank else known.TYPES[type.base]
-
-
-class _Writer:
-    """`_values` has the value of each location whose node has been written. An array is the address of its record."""
-
+class _Writer(Evaluator):
     def __init__(self, code: Code, run: View, graph: Graph, origins: Origins, splitting: Splitting) -> None:
-        self._code, self._run, self._graph, self._origins = code, run, graph, origins
-        self._row_loops = splitting.groups_of_rows
-        self._values: dict[imp.Operand, Value] = {}
+        super().__init__(code, run, graph)
+        self._origins, self._row_loops = origins, splitting.groups_of_rows
         self._abandon_if: Callable[[Value], None] | None = None
-        run.top = run.heap.address
-        words = run.inputs
-        for given in graph.inputs:
-            for location in given.locations:
-                self._values[location] = known.column(code, run, words, location.type)
-                words += 1 + location.type.rank
-        self._lookups = {lookup: words[k] for k, lookup in enumerate(known.lookups(graph))}
-        self._has_rows: Pointer = words + len(self._lookups)
 
     def write(self, unknowns: Sequence[imp.Location]) -> None:
         code, run = self._code, self._run
@@ -103,12 +85,6 @@ class _Writer:
                 fixed.append(node)
         return fixed, varying
 
-    def _repeats(self, count: Value) -> Iterator[Value]:
-        for i in self._code.range(count):
-            self._code.leave_if(is_interrupted(self._code, _TURNS_PER_INTERRUPT_CHECK))
-            self._run.repeats += 1
-            yield i
-
     def _read_unknowns(self, unknowns: Sequence[imp.Location]) -> None:
         """Each is read as a column of data, whose address then moves on to the next draw."""
         words = self._run.unknowns
@@ -131,22 +107,6 @@ class _Writer:
             for i in code.range(array.length):
                 target[i] = items[i]
 
-    def _arrays(self, value: Value, depth: int) -> Iterator[View]:
-        """Loops over the arrays that lie so deep in this one."""
-        array = View(HeapArray, value)
-        if not depth:
-            yield array
-            return
-        for i in self._code.range(array.length):
-            yield from self._arrays(array.items[i], depth - 1)
-
-    def _get(self, operand: imp.Operand) -> Value:
-        if isinstance(operand, imp.Location):
-            return self._values[operand]
-        if operand.type.rank:
-            return new_array(self._code, self._run, 0).address
-        return self._code.value(operand.value, _machine_type(operand.type))
-
     # Failures
 
     def _check(self, node: Node, holds: Value, complaint: str, found: Operand = 0, limit: Operand = 0) -> None:
@@ -167,38 +127,20 @@ class _Writer:
             self._run.lost_at = self._origins.add(factor.span, ())
             self._abandon_if(self._code.value(True))
 
-    def _require_range(self, factor: Factor, value: Value, type: imp.Type) -> None:
-        allowed, what = primitives.RANGES[factor.detail[0]], factor.detail[1]
-        if type.rank:
-            array = View(HeapArray, value)
-            for i in self._code.range(array.length):
-                self._require_range(factor, array.items[i].bits(_machine_type(type.item)), type.item)
-            return
-        what = f"each of {what}" if factor.inputs[0].type.rank else what
-        self._require(factor, allowed.holds(value.to(REAL)), f"{what} must be {allowed.words}, but is {{found}}", value)
-
     # Nodes
 
-    def _nodes(self, nodes: Sequence[Node]) -> None:
-        for node in nodes:
-            if isinstance(node, Gate):
-                made = self._branch(node)
-            elif isinstance(node, Plate):
-                made = self._repeat(node)
-            elif node.kind == "require":
-                self._require_range(node, self._get(node.inputs[0]), node.inputs[0].type)
-                made = []
-            else:
-                made = [self._factor(node, [self._get(operand) for operand in node.inputs])]
-            self._values.update(zip(node.outputs, made, strict=True))
+    def _repeats(self, count: Value) -> Iterator[Value]:
+        for i in super()._repeats(count):
+            self._run.repeats += 1
+            yield i
 
-    def _subgraph(self, subgraph: Subgraph) -> list[Value]:
-        self._nodes(subgraph.nodes)
-        return [self._get(value) for value in subgraph.values]
+    def _count(self, plate: Plate) -> Value:
+        count, group = super()._count(plate), self._row_loops.get(plate.position)
+        return count if group is None else count * self._has_rows[group]
 
     def _factor(self, factor: Factor, operands: list[Value]) -> Value:
         code, run, check = self._code, self._run, partial(self._check, factor)
-        type = _machine_type(factor.outputs[0].type)
+        type = machine_type(factor.outputs[0].type)
         if (group := self._row_loops.get(factor.outputs[0])) is not None:
             operands = [length * self._has_rows[group] for length in operands]
         match factor.kind:
@@ -212,68 +154,4 @@ class _Writer:
                     array = View(HeapArray, value)
                     value = array.items[primitives.compute(code, "position", [position, array.length], check)]
                 return code.value(value.bits(type))
-            case "array":
-                array = new_array(code, run, len(operands))
-                for at, item in enumerate(operands):
-                    array.items[at] = item.bits()
-                return array.address
-            case "item":
-                return code.value(View(HeapArray, operands[0]).items[operands[1]].bits(type))
-            case "within":
-                x, lower, upper = operands
-                is_above = primitives.compute(code, factor.detail[0], [lower, x], check)
-                return is_above & primitives.compute(code, factor.detail[1], [x, upper], check)
-            case "size" | "label":
-                if factor.kind == "label":
-                    check(self._lookups[factor.detail] >= 0, "", list(self._lookups).index(factor.detail))
-                return code.value(self._lookups[factor.detail])
-            case "table":
-                return self._table_row(imp.Table.of(factor.detail), operands)
-        return known.compute(code, factor.kind, factor.inputs[0].type, operands, check)
-
-    def _table_row(self, table: imp.Table, members: Sequence[Value]) -> Value:
-        code, width = self._code, len(table.rows[0])
-        row = code.value(0)
-        for size, member in reversed(list(zip(table.sizes, members, strict=True))):
-            row = row * size + member
-        entries = code.constants([probability for each in table.rows for probability in each])
-        return record(code, self._run, HeapArray, length=width, items=entries + row * width).address
-
-    def _branch(self, gate: Gate) -> list[Value]:
-        cells = [self._code.cell(0, _machine_type(output.type)) for output in gate.outputs]
-        for holds in self._code.either(self._get(gate.selector)):
-            for cell, value in zip(cells, self._subgraph(gate.then if holds else gate.otherwise), strict=True):
-                cell.value = value
-        return [cell.value for cell in cells]
-
-    def _repeat(self, plate: Plate) -> list[Value]:
-        """A `for` gives an array of each value, a fold its last states, and a scan an array of each state."""
-        code, run, count = self._code, self._run, self._get(plate.count)
-        if (group := self._row_loops.get(plate.position)) is not None:
-            count *= self._has_rows[group]
-        self._check(plate, count >= 0, "an array cannot have {found} items", count)
-        self._check(plate, count <= MAX_REPEATS, "a loop may repeat {limit} times, not {found}", count, MAX_REPEATS)
-        states = [code.cell(self._get(start)) for start in plate.starts]
-        length = count + int(plate.repetition == "scan")
-        arrays = [] if plate.repetition == "fold" else [new_array(code, run, length) for _ in plate.outputs]
-        items = [array.items for array in arrays]
-
-        def collect(position: Value, values: Sequence[Value]) -> None:
-            for target, value in zip(items, values, strict=bool(items)):
-                target[position] = value.bits()
-
-        keeps_arrays = any(value.type.rank for value in plate.body.values)
-        floor = run.top
-        for i in self._repeats(count):
-            current = [state.value for state in states]
-            self._values.update(zip((plate.position, *plate.states), (i, *current), strict=True))
-            yielded = self._subgraph(plate.body)
-            collect(i, current if states else yielded)
-            for state, value in zip(states, yielded, strict=bool(states)):
-                state.value = value
-            if not keeps_arrays:
-                run.top = floor
-        last = [state.value for state in states]
-        if plate.repetition == "scan":
-            collect(count, last)
-        return last if plate.repetition == "fold" else [array.address for array in arrays]
+        return super()._factor(factor, operands)

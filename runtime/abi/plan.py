@@ -93,6 +93,14 @@ class ForwardProgram:
 
 
 @dataclass(frozen=True)
+class TrellisProgram:
+    """The kernel that lists the states and transitions of a model's hidden chains. `lookups` are as in `Plan`."""
+
+    ir: str
+    lookups: tuple[tuple[str, ...], ...]
+
+
+@dataclass(frozen=True)
 class Obstacle:
     """Why rows cannot be learned a batch at a time."""
 
@@ -165,6 +173,7 @@ class Plan:
     computes_results: bool = False  # whether it might do less with the placement `draws`
     may_be_symmetric: bool = False
     overconfident: Span | None = None
+    trellis: TrellisProgram | None = None
 
     def too_costly(self, message: str, span: Span | None, hint: str | None = None) -> InferenceError:
         """The refusal of data that needs too many cases, for which the results may be to blame."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -18,12 +18,17 @@ from funfer.runtime.native.structs import Ints, Reals
 
 _REAL, _BOOL = schema.Scalar("real"), schema.Scalar("bool")
 _FAMILIES = {"beta": "Beta", "dirichlet": "Dirichlet", "component": "Beta", "gamma": "Gamma", "inverse": "InverseGamma"}
-_MOST_CELLS = 10**8
+MOST_CELLS = 10**8
+
+
+class HasCases(Protocol):
+    def cases(self, words: Ints, is_cased: bool) -> tuple[Ints, Ints, Reals]:
+        """As `Fitted.cases`."""
 
 
 def require_listable(result: ResultSpec, items: int, values: int) -> None:
     """Refuses a result whose table of probabilities would be too large to hold."""
-    if items * values > _MOST_CELLS:
+    if items * values > MOST_CELLS:
         message = f"the result `{result.name}` needs a table of {items:,} items by {values:,} values"
         raise InferenceError(message, result.span, "leave it out, or return it as a `real`")
 
@@ -45,7 +50,7 @@ def bernoulli_summary(summary: Summary, probability: Reals) -> Summary:
     return dataclasses.replace(summary, family="Bernoulli", mean=p, variance=p * (1.0 - p))
 
 
-def discrete_summary(summary: Summary, result: ResultSpec, words: Ints, state: Fitted, data: schema.Data) -> Summary:
+def discrete_summary(summary: Summary, result: ResultSpec, words: Ints, state: HasCases, data: schema.Data) -> Summary:
     """Of a value that is known, or known in each case. It fills in the blank `summary`."""
     count = len(words)
     leaves, item, probability = state.cases(words, result.is_cased)

@@ -1,4 +1,4 @@
-"""Exact inference on discrete variables: bind, and calibrate one junction tree.
+"""Exact inference on discrete variables: bind, and calibrate one junction tree, unless `trellis` has the answer.
 
 An unbounded count has to be cut. At a *reach* of z, its values are listed until its prior's tail is like a Gaussian's
 beyond z standard deviations, about exp(−z² / 2). The data may favour large values, so the binder also flags the *edge*,
@@ -30,6 +30,7 @@ from funfer.runtime.discrete.junction_tree import DiscreteStore
 from funfer.runtime.discrete.stopped import blame_first_fault
 from funfer.runtime.discrete.summaries import checked, discrete_summary
 from funfer.runtime.errors import Beyond, InferenceError, Span, impossible
+from funfer.runtime.exact.trellis import HiddenChains
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints
 from funfer.runtime.options import Options
@@ -107,6 +108,7 @@ class ExactDriver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self._plan, self._kernels = plan, kernels
         self._binders = Binders(plan)
+        self._chains = HiddenChains(plan, plan.trellis, kernels) if plan.trellis else None
 
     def _tree(self, binding: Binding, is_frugal: bool) -> Tree:
         return Tree(self._kernels, self._plan, binding, FactorTables(binding))
@@ -114,7 +116,16 @@ class ExactDriver:
     @np.errstate(all="ignore")
     def run(self, data: schema.Data, options: Options, is_frugal: bool = False) -> Answer:
         """If it `is_frugal`, it refuses what it could do only slowly."""
-        compiling = self._binders.seconds + self._kernels.seconds
+        compiling = self._compile_seconds()
+        answer = self._chains.answer(data) if self._chains else None
+        answer = answer or self._answer_of_tree(data, is_frugal)
+        answer.compile_seconds = self._compile_seconds() - compiling
+        return answer
+
+    def _compile_seconds(self) -> float:
+        return self._binders.seconds + self._kernels.seconds + (self._chains.tabulators.seconds if self._chains else 0)
+
+    def _answer_of_tree(self, data: schema.Data, is_frugal: bool) -> Answer:
         tree, summaries, warnings = self._solve(data, is_frugal)
         return Answer(
             engine="exact",
@@ -124,7 +135,6 @@ class ExactDriver:
             log_evidence=tree.binding.log_weight + tree.log_mass,
             summaries=summaries,
             warnings=warnings,
-            compile_seconds=self._binders.seconds + self._kernels.seconds - compiling,
             sampler=partial(_sample, tree),
         )
 
