@@ -61,6 +61,11 @@ def is_constant(form: View) -> Value:
     return constant
 
 
+def size_in_words(form: View) -> Value:
+    words: Value = len(Form.fields) + _TERM_WORDS * form.count
+    return words
+
+
 def make_room(code: Code, binding: View, terms: Operand) -> None:
     """For that many more terms of the form last begun."""
     reserve(code, binding, _TERM_WORDS * terms)

@@ -42,6 +42,11 @@ class Loops:
                 self._binding.top = floor.value
         self._floors.pop()
 
+    def keep_only(self, move_down: Callable[[Value], Value]) -> None:
+        """Ends a repeat of the innermost loop. `move_down` puts what is kept at an address, and returns its end."""
+        floor = self._floors[-1]
+        self._binding.top = floor.value = move_down(floor.value)
+
     def computed(self, node: Node, compute: Callable[[Node], list[Staged]]) -> list[Staged]:
         """The node's outputs. If it is an invariant, its code runs only the first time that it is reached."""
         kept = self._kept.get(node)

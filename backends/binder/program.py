@@ -339,5 +339,7 @@ class _Binder:
                 following = self._case(plate.body, wanted)
             record_states(i)
             states.advance(following)
+            if states.can_be_moved:
+                self.loops.keep_only(states.move_down)
         record_states(count)
         return [array.address for array in arrays] if is_scan else [cell.value for cell in cells]
