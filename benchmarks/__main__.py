@@ -25,7 +25,7 @@ RACES = {
         ("ratings", 1_000_000),
         ("ratings", 10_000_000),
         ("seasons", 50_000),
-        *((chain, steps) for chain in ("gaussian_chain", "hidden_chain") for steps in (100_000, 1_000_000)),
+        *((f"{state}_chain", steps) for state in ("gaussian", "vector", "hidden") for steps in (100_000, 1_000_000)),
     ],
     "peers": [("ratings", 2_000), ("mixture", 50_000), ("topics", 10_000), ("renewals", 3_000), ("orchards", 900)],
 }

@@ -58,6 +58,11 @@ def _gaussian_chain(rng: np.random.Generator, steps: int) -> Data:
     return {"readings": rng.normal(level)}
 
 
+def _vector_chain(rng: np.random.Generator, steps: int) -> Data:
+    velocity = np.convolve(rng.normal(scale=0.3, size=steps), 0.9 ** np.arange(300))[:steps]
+    return {"readings": rng.normal(velocity.cumsum())}
+
+
 def _hidden_chain(rng: np.random.Generator, steps: int) -> Data:
     return {"readings": rng.normal(2.0 * (np.cumsum(rng.random(steps) < 0.1) % 2) - 1.0)}
 
@@ -118,8 +123,9 @@ PROBLEMS = {
         ),
         Problem(MODELS / "topics.fun", "vmp", "words", SWEEPS, _topics, lambda p: p["words"].mean, _recover_alike),
         Problem(MODELS / "gaussian_chain.fun", "ep", "steps", None, _gaussian_chain, _moments("level"), _EXACTLY),
+        Problem(MODELS / "vector_chain.fun", "ep", "steps", None, _vector_chain, _moments("position"), _EXACTLY),
         Problem(
-            MODELS / "hidden_chain.fun", "ep", "steps", None, _hidden_chain, lambda p: p["state"].mean, _within(1e-6)
+            MODELS / "hidden_chain.fun", "exact", "steps", None, _hidden_chain, lambda p: p["state"].mean, _within(1e-6)
         ),
         Problem(
             EXAMPLES / "seasons.fun",

@@ -31,6 +31,7 @@ from funfer.runtime.schema import Data
 
 _MOST_IDS = 2**31 - 1
 _GROWTH = 4
+_MOST_BYTES_KEPT = 2**20  # of the heap, once it is bound
 _SMALL_DATA = 2000  # values
 _WIDE_HEAP, _WORDS_PER_ITEM = 2**22, 256
 _OF_A_RUN = BindFault.CHECK_FAILED, BindFault.IMPOSSIBLE, BindFault.NOT_FINITE  # these count only if a run gets there
@@ -88,7 +89,30 @@ def bind(
     while not binder(binding):
         if binding.fault not in _OF_A_RUN or blame_first_fault(binding):
             _enlarge_or_raise(binding, plan, data)
+    _release_heap(binding, plan)
     return binding
+
+
+def _release_heap(binding: Binding, plan: Plan) -> None:
+    """Gives back the memory of a large heap before the fit needs its own. Only the arrays of the results are kept.
+
+    The records of nonlinear sites and of mixtures may hold addresses, so their models keep the whole heap.
+    """
+    is_large = binding.top - address(binding.heap) > _MOST_BYTES_KEPT
+    if not is_large or plan.rules or plan.engine != "ep":
+        return
+    is_queried = [result.kind in ("gaussian", "event") for result in plan.results]
+    count = sum(len(result.axes) + 1 for result in plan.results) - sum(is_queried)
+    arrays = [heap_array(binding, at) for at in binding.results[:count].tolist()]
+    _make_heap(binding, len(binding.heap) - 2)
+    binding.slot = np.empty_like(binding.slot)
+    base, at = address(binding.heap), 0
+    for place, items in enumerate(arrays):
+        binding.results[place] = base + 8 * at
+        binding.heap[at : at + 2] = len(items), base + 8 * (at + 2)
+        binding.heap[at + 2 :][: len(items)] = items
+        at += 2 + len(items)
+    binding.top = base + 8 * at
 
 
 def input_words(plan: Plan, lookups: Sequence[tuple[str, ...]], data: Data) -> list[int]:

@@ -56,3 +56,21 @@ def test_a_vector_state_has_short_rows(text, noise, monkeypatch):
     assert found == pytest.approx(kalman(readings, np.array(noise)), rel=1e-8)
     for table in (bindings[0].link, bindings[0].equal):
         assert np.diff(table.start[: table.count + 1]).max() <= 6
+
+
+def test_results_outlive_a_large_heap():
+    text = """
+data readings : real[]
+let advance before reading =
+    let now = sample (Gaussian(0.9 * before, 1.0))
+    observe (reading = sample (Gaussian(now, 1.0)))
+    now
+let level = Array.scan advance (sample (Gaussian(0.0, 1.0))) readings
+let doubled = [| for reading in readings -> 2.0 * reading |]
+level, doubled
+"""
+    readings = np.random.default_rng(0).normal(size=40_000)
+    model = funfer.compile(text, engine="ep")
+    long, short = model.infer(readings=readings), model.infer(readings=readings[:200])
+    assert np.array_equal(long["doubled"].mean, 2.0 * readings)
+    assert long["level"].mean[:100] == pytest.approx(short["level"].mean[:100], abs=1e-10)
