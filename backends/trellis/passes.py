@@ -14,7 +14,7 @@ underflow, and the driver starts again with `Logarithmic`.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from funfer.backends.llvm.arithmetic import maximum
 from funfer.backends.llvm.code import Code
@@ -34,6 +34,7 @@ class Arithmetic(ABC):
     """How the weights of nodes and edges are held."""
 
     zero: float
+    unrolled: tuple[int, ...]  # the sizes of full transitions that get code of their own
 
     def __init__(self, code: Code, trellis: View) -> None:
         self.code, self.trellis = code, trellis
@@ -44,8 +45,11 @@ class Arithmetic(ABC):
         """From logarithms that are at most 0."""
 
     @abstractmethod
-    def along(self, transition: View, edge: Value, weight: Value) -> Value:
-        """A weight times that of the edge."""
+    def of_edges(self, transition: View) -> Pointer:
+        """Their weights."""
+
+    @abstractmethod
+    def times(self, a: Value, b: Value) -> Value: ...
 
     @abstractmethod
     def weighed(self, predicted: Value, node: Value) -> Value:
@@ -68,6 +72,7 @@ class Arithmetic(ABC):
 
 class Scaled(Arithmetic):
     zero = 0.0
+    unrolled = (2, 3, 4)
 
     def convert_nodes(self) -> None:
         """A weight that is not 0 stays above 0, so that `weighed` sees it. The buffer has room for a last vector."""
@@ -76,8 +81,12 @@ class Scaled(Arithmetic):
             vector = (self.nodes + at).lanes(_LANES)
             vector[0] = (vector[0] > -math.inf).select(exp(maximum(vector[0], _LEAST_LOG_RATIO)), 0.0)
 
-    def along(self, transition: View, edge: Value, weight: Value) -> Value:
-        return self.code.value(weight * transition.weight[edge])
+    def of_edges(self, transition: View) -> Pointer:
+        weights: Pointer = transition.weight
+        return weights
+
+    def times(self, a: Value, b: Value) -> Value:
+        return a * b
 
     def weighed(self, predicted: Value, node: Value) -> Value:
         product = predicted * node
@@ -89,7 +98,7 @@ class Scaled(Arithmetic):
         return a + b
 
     def ratio(self, part: Value, whole: Value) -> Value:
-        return part / whole
+        return part * (1.0 / whole)  # the parts of one whole share the division
 
     def logarithm(self, weight: Value) -> Value:
         return self.code.value(log(weight))
@@ -103,12 +112,17 @@ class Scaled(Arithmetic):
 
 class Logarithmic(Arithmetic):
     zero = -math.inf
+    unrolled = ()
 
     def convert_nodes(self) -> None:
         pass
 
-    def along(self, transition: View, edge: Value, weight: Value) -> Value:
-        return self.code.value(weight + transition.log_weight[edge])
+    def of_edges(self, transition: View) -> Pointer:
+        weights: Pointer = transition.log_weight
+        return weights
+
+    def times(self, a: Value, b: Value) -> Value:
+        return a + b
 
     def weighed(self, predicted: Value, node: Value) -> Value:
         return predicted + node
@@ -139,18 +153,42 @@ def _layers(code: Code, trellis: View, is_backward: bool = False) -> Iterator[tu
         yield number, layer_at(trellis, number - 1), layer_at(trellis, number)
 
 
-def _edges_to(own: Arithmetic, transition: View, state: Value, before: Pointer) -> Iterator[tuple[Value, Value]]:
-    """Loops over the edges to the state j. Gives each one's source i, and α(i) A(i, j)."""
-    for edge in own.code.range(transition.first[state], transition.first[state + 1]):
-        source = transition.source[edge]
-        yield source, own.along(transition, edge, before[source])
+class _Edges:
+    """Those of a transition, from states with the forward weights `before`.
+
+    If the transition is `full`, and that size is given here, its loops have fixed lengths, and LLVM unrolls them.
+    """
+
+    def __init__(self, own: Arithmetic, transition: View, before: Pointer, full: int | None = None) -> None:
+        self._own, self._before, self._full = own, before, full
+        self._first, self._source, self._weights = transition.first, transition.source, own.of_edges(transition)
+        self.count = own.code.value(full or transition.count)
+
+    def to(self, state: Value) -> Iterator[tuple[Value, Value]]:
+        """Loops over the edges to the state j. Gives each one's source i, and α(i) A(i, j)."""
+        own = self._own
+        if self._full:
+            for source in own.code.range(self._full):
+                yield source, own.times(self._before[source], self._weights[state * self._full + source])
+        else:
+            for edge in own.code.range(self._first[state], self._first[state + 1]):
+                source = self._source[edge]
+                yield source, own.times(self._before[source], self._weights[edge])
+
+    def predicted(self, state: Value) -> Value:
+        total = self._own.code.cell(self._own.zero)
+        for _, weight in self.to(state):
+            total.value = self._own.plus(total.value, weight)
+        return total.value
 
 
-def _predicted(own: Arithmetic, transition: View, state: Value, before: Pointer) -> Value:
-    total = own.code.cell(own.zero)
-    for _, weight in _edges_to(own, transition, state, before):
-        total.value = own.plus(total.value, weight)
-    return total.value
+def _sizes(code: Code, transition: View, unrolled: Sequence[int]) -> Iterator[int | None]:
+    """Writes a loop's body once for each of these sizes of a full transition, and once for any other."""
+    if not unrolled:
+        yield None
+        return
+    for holds in code.either(transition.full == unrolled[0]):
+        yield from unrolled[:1] if holds else _sizes(code, transition, unrolled[1:])
 
 
 def _total(own: Arithmetic, layer: View) -> Value:
@@ -160,30 +198,34 @@ def _total(own: Arithmetic, layer: View) -> Value:
     return total.value
 
 
-def _take_out_scales(code: Code, trellis: View, log_scale: Cell) -> None:
+def _take_out_scales(own: Arithmetic, log_scale: Cell) -> None:
     """Makes the largest log weight of each layer's nodes 0, and counts that and its transition's scale."""
-    nodes = trellis.nodes.items.of(REAL)
-    for _, _, layer in _layers(code, trellis):
-        logs, count, largest = nodes + layer.first, layer.transition.count, code.cell(-math.inf)
-        for state in code.range(count):
-            largest.value = maximum(logs[state], largest.value)
+    code = own.code
+    for _, _, layer in _layers(code, own.trellis):
+        transition, logs, largest = layer.transition, own.nodes + layer.first, code.cell(-math.inf)
+        for full in _sizes(code, transition, own.unrolled):
+            count = full or transition.count
+            for state in code.range(count):
+                largest.value = maximum(logs[state], largest.value)
+            for state in code.range(count):
+                logs[state] -= largest.value
         code.leave_if(largest.value == -math.inf, Pass.IMPOSSIBLE)
-        for state in code.range(count):
-            logs[state] -= largest.value
-        log_scale.value += largest.value + layer.transition.log_scale
+        log_scale.value += largest.value + transition.log_scale
 
 
 def forward(arithmetic: type[Arithmetic], code: Code, trellis: View) -> int:
     """Replaces the nodes' log weights by α, and adds the logarithm of the total weight of the paths to `log_weight`."""
     own, log_scale = arithmetic(code, trellis), code.cell(0.0)
-    _take_out_scales(code, trellis, log_scale)
+    _take_out_scales(own, log_scale)
     own.convert_nodes()
     for _, earlier, layer in _layers(code, trellis):
         transition, before, weights = layer.transition, own.nodes + earlier.first, own.nodes + layer.first
         total = code.cell(own.zero)
-        for state in code.range(transition.count):
-            weight = weights[state] = own.weighed(_predicted(own, transition, state, before), weights[state])
-            total.value = own.plus(total.value, weight)
+        for full in _sizes(code, transition, own.unrolled):
+            edges = _Edges(own, transition, before, full)
+            for state in code.range(edges.count):
+                weight = weights[state] = own.weighed(edges.predicted(state), weights[state])
+                total.value = own.plus(total.value, weight)
         code.leave_if(total.value == own.zero, Pass.IMPOSSIBLE)
         own.rescale(weights, transition.count, total.value, log_scale)
     trellis.log_weight += log_scale.value + own.logarithm(_total(own, layer_at(trellis, layer_count(trellis) - 1)))
@@ -199,12 +241,14 @@ def backward(arithmetic: type[Arithmetic], code: Code, trellis: View) -> None:
     for _, earlier, layer in _layers(code, trellis, is_backward=True):
         transition, before = layer.transition, own.nodes + earlier.first
         of_earlier, of_layer = posterior + earlier.first, posterior + layer.first
-        for state in code.range(transition.count):
-            probability = of_layer[state]
-            with code.when(probability > 0.0):
-                predicted = _predicted(own, transition, state, before)
-                for source, weight in _edges_to(own, transition, state, before):
-                    of_earlier[source] += own.ratio(weight, predicted) * probability
+        for full in _sizes(code, transition, own.unrolled):
+            edges = _Edges(own, transition, before, full)
+            for state in code.range(edges.count):
+                probability = of_layer[state]
+                with code.when(probability > 0.0):
+                    predicted = edges.predicted(state)
+                    for source, weight in edges.to(state):
+                        of_earlier[source] += own.ratio(weight, predicted) * probability
 
 
 def draw(arithmetic: type[Arithmetic], code: Code, trellis: View, draws: View) -> None:
@@ -224,9 +268,8 @@ def draw(arithmetic: type[Arithmetic], code: Code, trellis: View, draws: View) -
         states = ((state, own.nodes[last.first + state]) for state in code.range(last.transition.count))
         choose(states, total, final * draws.count + k)
     for number, earlier, layer in _layers(code, trellis, is_backward=True):
-        transition, before = layer.transition, own.nodes + earlier.first
+        edges = _Edges(own, layer.transition, own.nodes + earlier.first)
         for k in code.range(draws.count):
             code.leave_if(is_interrupted(code, every=2**14))
             state = draws.states[number * draws.count + k]
-            predicted = _predicted(own, transition, state, before)
-            choose(_edges_to(own, transition, state, before), predicted, (number - 1) * draws.count + k)
+            choose(edges.to(state), edges.predicted(state), (number - 1) * draws.count + k)

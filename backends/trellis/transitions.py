@@ -95,6 +95,7 @@ def close(code: Code, trellis: View, last: View, width: Operand, is_repeated: Op
                 for state in code.range(reached):
                     transition.values[column * reached + state] = trellis.reached[column * MOST_STATES + state]
     _list_edges(code, trellis, transition)
+    transition.full = _is_full(code, transition).select(transition.count, 0)
     trellis.path_count = trellis.reached_count = 0
     return transition.address
 
@@ -138,3 +139,14 @@ def _list_edges(code: Code, trellis: View, transition: View) -> None:
         transition.source[edge], transition.log_weight[edge] = path.source, log_weight
         transition.weight[edge] = exp(log_weight)
         trellis.least_log_weight = minimum(log_weight, trellis.least_log_weight)
+
+
+def _is_full(code: Code, transition: View) -> Value:
+    count = transition.count
+    is_full = code.cell(transition.first[count] == count * count)
+    with code.when(is_full.value):
+        for state in code.range(count):
+            is_full.value &= transition.first[state] == state * count
+            for source in code.range(count):
+                is_full.value &= transition.source[state * count + source] == source
+    return is_full.value

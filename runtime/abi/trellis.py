@@ -24,10 +24,12 @@ class Transition(Struct):
     """It leads to `count` states. `values` has a column of that length for each unknown that they hold.
 
     State j has the edges `first[j] : first[j + 1]`. Their weights are exp(`log_scale`) times `weight`, whose largest
-    is 1, and whose logarithm is `log_weight`.
+    is 1, and whose logarithm is `log_weight`. If each state j has one edge from each of the first `count` states, in
+    order, and no other, then `full` is `count`. Otherwise it is 0.
     """
 
     count: int
+    full: int
     values: Ints
     first: Ints
     source: Ints
