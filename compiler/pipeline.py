@@ -3,15 +3,16 @@
     ANF ──lower──→ Imp ──translate──→ factor graph ──GRAPH_PASSES[engine]──→ the engine's graph
      └──ANF_PASSES[engine]──→ the engine's ANF
 
-Every pass keeps the program's meaning, so a list may leave out any that its engine has no use for. The variable keys in
-saved posteriors are counted on the graphs of `ep` and `vmp`, so a change to those two lists must leave the keys alone.
+Every pass keeps the program's meaning, so a list may leave out any that its engine has no use for.
+A pass should also keep the meaning of each location that it leaves, since saved posteriors name variables by those.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Generic, TypeVar
 
+from funfer.compiler import frontend
 from funfer.compiler.analysis.dependence import analyse
 from funfer.compiler.ir import anf, imp
 from funfer.compiler.ir.graph import Graph, translate
@@ -26,7 +27,7 @@ from funfer.compiler.passes.location_scale import absorb_arithmetic
 from funfer.compiler.passes.piecewise import split_pieces
 from funfer.compiler.passes.prune import prune
 from funfer.compiler.passes.sink import sink_draws
-from funfer.runtime.errors import InferenceError
+from funfer.runtime.errors import InferenceError, Source
 from funfer.runtime.schema import Placement
 
 Form = TypeVar("Form", Graph, anf.Program)
@@ -74,6 +75,11 @@ ANF_PASSES: dict[str, tuple[Pass[anf.Program], ...]] = {
 def to_graph(program: imp.Program) -> Graph:
     """The factor graph before any pass."""
     return analyse(program.inputs, translate(program.body), program.results)
+
+
+def graph_of_text(name: str, text: str, given: Sequence[str] = ()) -> Graph:
+    """That of another model, before any pass."""
+    return to_graph(lower(frontend.to_anf(Source(name, text), given=given)))
 
 
 class _Rewrites(Generic[Form]):

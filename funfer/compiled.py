@@ -22,7 +22,7 @@ from typing import TYPE_CHECKING, Any
 from funfer.backends.engines.catalogue import LIBRARY
 from funfer.engines import NAMED
 from funfer.runtime import fingerprint, payload
-from funfer.runtime.errors import CompileError, Source, did_you_mean
+from funfer.runtime.errors import CompileError, InferenceError, Source, did_you_mean
 from funfer.runtime.generated import received
 from funfer.runtime.locks import COMPILING, cached_property
 from funfer.runtime.native import cache
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from funfer.runtime.schema import Placement
 
 _QUESTIONS_KEPT = 32
+_SOURCES_KEPT = 4
 _RESULTS_LISTED = 20
 
 
@@ -54,7 +55,9 @@ class Compiled(Program):
         self._only, self.placement = only, placement
         # The other arguments change the program, so each set of them is compiled on its own.
         self._asked = lru_cache(_QUESTIONS_KEPT)(partial(Compiled, source))
-        self._reformatted = lru_cache(1)(partial(_keyed_as, source, self.given, self.prob, placement))
+        self._with_source = lru_cache(_SOURCES_KEPT)(
+            partial(Compiled, given=given, prob=prob, only=only, placement=placement)
+        )
         signature = self._recall("signature")
         if signature is None:
             with COMPILING:
@@ -100,6 +103,10 @@ class Compiled(Program):
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Compiled:
         return self._asked(self.given + given, tuple(dict.fromkeys(self.prob + prob)), (), self.placement)
 
+    def only_asking(self, given: tuple[str, ...]) -> Compiled:
+        is_same = (given, (), ()) == (self.given, self.prob, self._only)
+        return self if is_same else self._asked(given, (), (), self.placement)
+
     def placing(self, placement: Placement) -> Compiled:
         return self if placement == self.placement else self._asked(self.given, self.prob, self._only, placement)
 
@@ -114,8 +121,20 @@ class Compiled(Program):
             return self
         return self._asked(self.given, self.prob, tuple(sorted(set(names))), self.placement)
 
-    def reformatted_from(self, text: str) -> Compiled | None:
-        return self._reformatted(text)
+    def with_source(self, source: Source) -> Compiled:
+        return self if source == self.source else self._with_source(source)
+
+    def has_likelihood_of(self, text: str) -> bool:
+        with COMPILING:
+            from funfer.compiler.analysis.likelihood import Likelihood
+            from funfer.compiler.pipeline import graph_of_text
+
+            try:
+                graphs = self.stages.graph_after(()), graph_of_text(self.source.name, text, self.given)
+            except (CompileError, InferenceError):
+                return False
+            own, other = (Likelihood(graph, with_conditions=True) for graph in graphs)
+            return own.counterparts(other) is not None
 
     def __reduce__(self) -> tuple[object, ...]:
         return received, (self.source, self.given, self.prob, self.placement)
@@ -128,6 +147,7 @@ class Compiled(Program):
                 self.source.name,
                 self.source.text,
                 self.source.keyed_as,
+                self.source.held,
                 self.given,
                 self.prob,
                 self._only,
@@ -149,16 +169,6 @@ class Compiled(Program):
         with suppress(RecursionError):
             if key := self._key(entry):
                 cache.keep(key, payload.to_json(value, self.source))
-
-
-def _keyed_as(
-    source: Source, given: Sequence[str], prob: Sequence[str], placement: Placement, text: str
-) -> Compiled | None:
-    with COMPILING:
-        from funfer.compiler.frontend.reformatting import correspondence
-
-        is_same = correspondence(source, text) is not None
-    return Compiled(replace(source, keyed_as=text), given, prob, (), placement) if is_same else None
 
 
 def _signature(program: anf.Program) -> tuple[DataDeclarations, tuple[str, ...]]:

@@ -11,12 +11,14 @@ _SHOWN_WIDTH = 160
 class Source:
     """A model's text, with `\\n` for every line end, and the name that messages call it by.
 
-    `keyed_as` is the same program in the layout with which a saved posterior was begun, if that is another.
+    `keyed_as` is the text with which a saved posterior was begun, if that is another with the same likelihood. The
+    values with the meanings in `held` must become variables, because that posterior is about them.
     """
 
     name: str
     text: str = field(repr=False)
     keyed_as: str | None = field(default=None, repr=False)
+    held: tuple[str, ...] = field(default=(), repr=False)
 
 
 @dataclass(frozen=True, slots=True)

@@ -64,14 +64,20 @@ class _Restored(Program):
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
         return self._compiled.asking(given, prob)
 
+    def only_asking(self, given: tuple[str, ...]) -> Program:
+        return self._compiled.only_asking(given)
+
     def reporting(self, names: tuple[str, ...]) -> Program:
         return self._compiled.reporting(names)
 
     def placing(self, placement: Placement) -> Program:
         return self if placement == self.placement else self._compiled.placing(placement)
 
-    def reformatted_from(self, text: str) -> Program | None:
-        return self._compiled.reformatted_from(text)
+    def with_source(self, source: Source) -> Program:
+        return self if source == self.source else self._compiled.with_source(source)
+
+    def has_likelihood_of(self, text: str) -> bool:
+        return self._compiled.has_likelihood_of(text)
 
     def __reduce__(self) -> tuple[object, ...]:
         return received, (self.source, self.given, self.prob, self.placement)

@@ -15,11 +15,10 @@ from typing import TYPE_CHECKING
 
 from funfer.runtime import data, schema
 from funfer.runtime.answer import ROUNDED, Answer
-from funfer.runtime.errors import CostlyResults
 from funfer.runtime.files import write_whole
 from funfer.runtime.native import blas
 from funfer.runtime.options import Options
-from funfer.runtime.program import Learner, Program, is_distributed
+from funfer.runtime.program import Learner, Program, affordably, is_distributed
 from funfer.runtime.results.report import Report
 
 if TYPE_CHECKING:
@@ -66,7 +65,7 @@ def infer(
 
 
 def _as_asked(report: Report, program: Program, options: Options) -> Report:
-    """Without the results that `options` leaves out. A fit that continues from other rows has computed them all."""
+    """Without the results that `options` leaves out. A fit that continues from other rows may have needed them."""
     summaries = report.answer.summaries
     report.answer.summaries = {
         name: summary for name, summary in summaries.items() if program.is_reported(name, options.results)
@@ -85,7 +84,7 @@ def _infer_streaming(
     from funfer.runtime.streaming.resume import start_learning
 
     start = perf_counter()
-    learning = start_learning(program, engine, past, options.resume)
+    learning = start_learning(program, engine, past, options)
     inputs, absent = learning.completed_inputs(inputs)
     fit = Fit(learning.program, learning.engine, replace(options, save=None, resume=None), learning.past)
     if is_batched:
@@ -151,12 +150,11 @@ class Fit:
 
     def _run(self, columns: schema.Data, read_seconds: float = 0.0, successor: Fit | None = None) -> Report:
         start = perf_counter()
-        is_narrowed = self.options.results and not self.past
-        program = self.program.reporting(tuple(self.options.results)) if is_narrowed else self.program
+        program = self.program.reporting(tuple(self.options.results)) if self.options.results else self.program
         chosen = program.chosen(self.engine)
         prepared = perf_counter()
         with blas.limited_to(self.options.threads):
-            answer = self._continued(columns, self.past) if self.past else self._fitted(program, columns)
+            answer = self._continued(program, columns, self.past) if self.past else self._fitted(program, columns)
         done = perf_counter()
         reason = chosen.reason
         if reason and answer.engine != chosen.engine:
@@ -175,13 +173,21 @@ class Fit:
         )
 
     def _fitted(self, program: Program, columns: schema.Data) -> Answer:
-        try:
-            return program.chosen(self.engine).runner.run(columns, self.options)
-        except CostlyResults:
-            return program.placing("draws").chosen(self.engine).runner.run(columns, self.options)
+        return affordably(program, lambda placed: placed.chosen(self.engine).runner.run(columns, self.options))
 
-    def _continued(self, columns: schema.Data, past: Checkpoint) -> Answer:
-        answer = self.learner.run(columns, self.options, past.message)
+    def _continued(self, program: Program, columns: schema.Data, past: Checkpoint) -> Answer:
+        from funfer.runtime.messages.message import LostVariables
+        from funfer.runtime.streaming.adapting import adapted
+
+        def run(variant: Program) -> Answer:
+            return variant.learner(self.engine).run(columns, self.options, past.message)
+
+        try:
+            answer = adapted(program, past, run)
+        except LostVariables:
+            if program is self.program:
+                raise
+            answer = adapted(self.program, past, run)  # the results that were left out shape the variables
         doubts = tuple(dict.fromkeys((*past.doubts, *self.learner.plan.split.doubts(past.members, columns.members))))
         answer.exact &= past.is_exact and not doubts
         answer.warnings += doubts

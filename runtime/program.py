@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
-from typing import TYPE_CHECKING, NamedTuple, Protocol, cast
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar, cast
 
 from funfer.runtime import data, schema
 from funfer.runtime.answer import Answer, Runner
-from funfer.runtime.errors import DataError, InferenceError, Source, Span
+from funfer.runtime.errors import CostlyResults, DataError, InferenceError, Source, Span
 from funfer.runtime.locks import COMPILING
 from funfer.runtime.options import Options
 
@@ -18,7 +18,9 @@ if TYPE_CHECKING:  # a sampler's run need not load the machinery of message pass
     from funfer.runtime.abi.plan import Plan
     from funfer.runtime.library import Library
     from funfer.runtime.messages.message import Message
-    from funfer.runtime.messages.shared_variables import Exchange
+    from funfer.runtime.messages.shared_variables import Exchange, SharedVariables
+
+T = TypeVar("T")
 
 _LEARNERS = ("ep", "vmp")
 
@@ -41,6 +43,8 @@ class Learner(Protocol):
     def run(self, data: schema.Data, options: Options, incoming: Message | None = None) -> Answer: ...
 
     def exchange(self, data: schema.Data, options: Options, incoming: Message) -> Exchange: ...
+
+    def shared(self, data: schema.Data, incoming: Message) -> SharedVariables: ...
 
 
 class Chosen(NamedTuple):
@@ -72,19 +76,24 @@ class Program(ABC):
         """This program with more observations and more results."""
 
     @abstractmethod
-    def reporting(self, names: tuple[str, ...]) -> Program:
-        """This program with only these results and its `prob`. An unknown name is a `CompileError`.
+    def only_asking(self, given: tuple[str, ...]) -> Program:
+        """The model with all its own results, and these conditions in place of this program's."""
 
-        It cannot stand in for this one in batches or saved posteriors, since leaving draws out changes others' keys.
-        """
+    @abstractmethod
+    def reporting(self, names: tuple[str, ...]) -> Program:
+        """This program with only these results and its `prob`. An unknown name is a `CompileError`."""
 
     @abstractmethod
     def placing(self, placement: schema.Placement) -> Program:
-        """This program, with other results left in the fitted graph. That may change its variables' keys."""
+        """This program, with other results left in the fitted graph."""
 
     @abstractmethod
-    def reformatted_from(self, text: str) -> Program | None:
-        """This program with its variables keyed as that text's are, or `None` if that is not the same program."""
+    def with_source(self, source: Source) -> Program:
+        """The program of that source, with the same questions, results and placement."""
+
+    @abstractmethod
+    def has_likelihood_of(self, text: str) -> bool:
+        """Whether that model makes the same draws and observations as this one, with this one's conditions in both."""
 
     def also_asking(self, given: Sequence[str], prob: Sequence[str]) -> Program:
         """As `asking`, but for a call that carries on from another: a condition that is here already counts once."""
@@ -137,6 +146,14 @@ class Program(ABC):
             raise obstacles[0].error()
         hint = "only `ep` and `vmp` can learn from batches of rows"
         raise InferenceError(refusals[0].message, refusals[0].span, hint)
+
+
+def affordably(program: Program, fit: Callable[[Program], T]) -> T:
+    """The result of `fit` on the program. If its results prove too costly, they come from draws instead."""
+    try:
+        return fit(program)
+    except CostlyResults:
+        return fit(program.placing("draws"))
 
 
 def is_within(result: str, name: str) -> bool:

@@ -16,8 +16,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 # Which results message passing keeps in its graph: those with a `closed` form, or none if all come from `draws`. Saved
-# posteriors of format 1 were fitted to the `whole` graph, with every result in it.
-Placement: TypeAlias = Literal["closed", "draws", "whole"]
+# posteriors of format 1 were fitted to the `whole` graph, with every result in it. `format 1` is that with their keys.
+Placement: TypeAlias = Literal["closed", "draws", "whole", "format 1"]
 
 
 @dataclass(frozen=True)

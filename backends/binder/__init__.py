@@ -21,7 +21,8 @@ are the same for every model.
 | `conjugates` | Beta, Dirichlet and Gamma variables |
 | `nonlinear_sites` | the factors that EP integrates by quadrature |
 | `quadratics`, `mixtures` | Gaussian factors and mixtures, as VMP takes them |
-| `batchable`, `variable_keys` | which rows can be fitted in batches, and names for the variables that they share |
+| `batchable` | which rows can be fitted in batches |
+| `meanings`, `variable_keys`, `format_1_keys` | names for the variables that the batches share |
 | `whole_indexes` | the indexes that cannot gain members in an update without a warning |
 | `loops`, `prefetch` | the memory of loops, and hints to the CPU's cache |
 

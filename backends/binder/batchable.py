@@ -8,20 +8,20 @@ base's variables and z a row's own, the posterior is
 so a batch of rows is one factor on θ. `row_tracing` finds the loops; this module finds what else must hold.
 """
 
-import hashlib
-import itertools
-from collections import Counter
 from collections.abc import Iterator
+from dataclasses import replace
 
+from funfer.backends.binder.format_1_keys import format_1_words
+from funfer.backends.binder.meanings import KeyWords, Meanings
 from funfer.backends.binder.representation import Representations
 from funfer.backends.binder.row_tracing import RowTrace, trace_rows
 from funfer.backends.binder.whole_indexes import indexes_read_whole
+from funfer.backends.nonlinear.extract import Extracted
 from funfer.compiler.analysis.dependence import NEEDS, Edge, Vertex, dependences
-from funfer.compiler.frontend.reformatting import correspondence
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import DRAWS, Factor, Graph, Node, Plate, read, walk, weighs
+from funfer.compiler.ir.graph import Factor, Graph, Node, read, walk, weighs
+from funfer.compiler.pipeline import Stages
 from funfer.runtime.abi.plan import Obstacle, RowGroup, Split
-from funfer.runtime.model_hash import without_comments
 
 _AFFECTS = NEEDS | {Edge.START}
 # A loop's count decides only how many variables there are, and not what any of them means.
@@ -34,8 +34,7 @@ class Splitting:
     - `loops` gives each loop over rows the number of its group of inputs, and `length_checks` does so for each
       comparison of two numbers of rows;
     - `in_rows` holds the nodes inside those loops;
-    - `node_keys` gives each of the base's nodes the number that its variables' keys are made from. It is empty if the
-      model cannot be split.
+    - `words` are what the keys of the base's variables are made from. There are none before `name_variables`.
 
     If there is a forward program, the rows must also be apart in the `whole` graph. `groups_of_rows` is then `loops`
     and `length_checks` for that program, by each loop's position and each comparison's output.
@@ -71,7 +70,18 @@ class Splitting:
             obstacle = next((why for name, why in entangled.items() if name in relevant), no_loop)
         whole_indexes = () if obstacle else indexes_read_whole(graph, self.in_rows)
         self.split = Split(groups, relevant, self._fixed_inputs(shared, entangled), obstacle, whole_indexes)
-        self.node_keys = {} if obstacle else self._node_keys(base)
+        self._base, self._behind_observations = base, behind_observations
+        self.words = KeyWords()
+
+    def name_variables(self, stages: Stages, extracted: Extracted, representations: Representations) -> None:
+        """It does nothing if the model cannot be split."""
+        if self.split.obstacle:
+            return
+        if stages.placement == "format 1":
+            self.words = format_1_words(self._graph, self._base)
+        else:
+            self.words = Meanings(stages, extracted, representations, self._base, self._behind_observations).words
+        self.split = replace(self.split, meanings=tuple(self.words.meanings))
 
     def _touches_random(self, node: Node) -> bool:
         return not self._graph.random.isdisjoint((*node.outputs, *read(node)))
@@ -87,34 +97,6 @@ class Splitting:
             shapes = Obstacle(f"`{name}` shapes the variables that the rows share", given.span)
             fixed[name] = entangled.get(name, shapes)
         return fixed
-
-    def _node_keys(self, base: list[Node]) -> dict[Node, int]:
-        """Saved posteriors hold these keys, so how they are made may never change.
-
-        A node is known by its text's place, not counting comments and spaces, and by which copy of that it is. If
-        the model has been reformatted, that is its place in the earlier text.
-        """
-        source = self._graph.inputs[0].span.source
-        places = correspondence(source, source.keyed_as) if source.keyed_as else None
-        is_code = (not character.isspace() for character in without_comments(source.keyed_as or source.text))
-        code_before = [0, *itertools.accumulate(is_code)]
-        copies: Counter[str] = Counter()
-        keys = {}
-        for node in base:
-            if isinstance(node, Factor) and not self._touches_random(node):
-                continue
-            name = "asked"
-            if node.span.source == source:
-                span = places[node.span] if places else node.span
-                name = f"{code_before[span.start]} {code_before[span.end]}"
-            if isinstance(node, Factor) and node.kind in DRAWS:
-                name += " draw"
-            elif isinstance(node, Plate):
-                name += " loop"
-            copies[name] += 1
-            digest = hashlib.sha256(f"{name} {copies[name]}".encode()).digest()
-            keys[node] = int.from_bytes(digest[:8], "little", signed=True)
-        return keys
 
 
 def _row_group(names: tuple[str, ...], trace: RowTrace) -> RowGroup:

@@ -12,7 +12,7 @@ A step leaves sums and residuals on the heap that nothing reads again. So its ne
 began, and the rest is freed.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from funfer.backends.binder import linear_forms, operations
@@ -43,10 +43,14 @@ class ChainStates:
         yield
         self._out.keeps_links_short = outer
 
-    def advance(self, following: Sequence[Value]) -> None:
-        """Scalars come first, since the keys of their variables count those made before them in the step."""
-        states = zip(self._cells, map(Staged, following, self._representations), strict=True)
-        for cell, state in sorted(states, key=lambda pair: pair[1].representation.type.rank > 0):
+    def advance(self, following: Sequence[Value], announce: Callable[[int], None]) -> None:
+        """`announce` gets each state's number before it may become a variable.
+
+        Scalars come first, since in format 1 the keys of their variables count those made before them in the step.
+        """
+        for number in sorted(range(len(following)), key=lambda number: self._representations[number].type.rank > 0):
+            cell, state = self._cells[number], Staged(following[number], self._representations[number])
+            announce(number)
             if state.kind != "gaussian" or state.representation.cased:
                 cell.value = state.value
             elif not state.representation.type.rank:

@@ -177,9 +177,14 @@ class _Binder:
 
     def _define(self, location: imp.Location, staged: Staged) -> None:
         """A form that is used more than once becomes a variable here, so that its uses share its noise."""
-        if staged.representation.leaf == FORM and location in self.representations.shared:
+        words = self.splitting.words
+        if staged.representation.leaf == FORM and (location in self.representations.shared or location in words.held):
+            self.keys.defining(location)
             staged = staged if location in self.representations.pinned else operations.merge_cases(self.out, staged)
-            staged = operations.materialise(self.out, staged, MAX_REPEATS)
+            staged = operations.materialise(self.out, staged, self.keys.terms_if_held(location, MAX_REPEATS))
+        if staged.representation == FORM:
+            scale = self._get(words.scales[location]) if location in words.scales else None
+            self.keys.measure(location, staged, scale)
         self.values[location] = self.out.converted(staged, self.representations.held(location))
 
     def _enter(self, span: Span, operands: tuple[imp.Operand, ...], is_base: bool) -> None:
@@ -331,14 +336,15 @@ class _Binder:
             for array, cell in zip(arrays, cells, strict=is_scan):
                 array.items[position] = cell.value.bits()
 
-        states = ChainStates(self.out, cells, wanted, is_keyed=plate in self.splitting.node_keys)
+        states = ChainStates(self.out, cells, wanted, is_keyed=plate in self.splitting.words.loops)
         for i in self._each_repeat(plate, count, wanted):
-            for state, cell, own in zip(plate.states, cells, wanted, strict=True):
-                self._define(state, Staged(cell.value, own))
-            with self.keys.repeat(plate, i), states.step():
-                following = self._case(plate.body, wanted)
-            record_states(i)
-            states.advance(following)
+            with self.keys.repeat(plate, i):
+                for state, cell, own in zip(plate.states, cells, wanted, strict=True):
+                    self._define(state, Staged(cell.value, own))
+                with states.step():
+                    following = self._case(plate.body, wanted)
+                record_states(i)
+                states.advance(following, lambda number: self.keys.shortening(plate.states[number]))
             if states.can_be_moved:
                 self.loops.keep_only(states.move_down)
         record_states(count)

@@ -23,7 +23,7 @@ def _represented(stages: Stages) -> Represented:
 @once_per_program
 def stored_plan(stages: Stages) -> Plan:
     represented = _represented(stages)
-    return replace(plan(represented), may_be_symmetric=is_symmetric(represented.separated.fitted))
+    return replace(plan(stages, represented), may_be_symmetric=is_symmetric(represented.separated.fitted))
 
 
 def prepare(stages: Stages) -> Driver:
@@ -43,4 +43,4 @@ def show(stages: Stages, stage: str) -> str:
             represented = vmp.represented(stages)
         except NoRule:
             raise refusal from None
-    return schedule.show(represented.extracted.graph, represented.representations, plan(represented), stage)
+    return schedule.show(represented.extracted.graph, represented.representations, plan(stages, represented), stage)

@@ -22,7 +22,7 @@ def represented(stages: Stages) -> Represented:
 def stored_plan(stages: Stages) -> Plan:
     try:
         parts = represented(stages)
-        return replace(plan(parts), overconfident=overconfident(parts.extracted.graph, parts.representations))
+        return replace(plan(stages, parts), overconfident=overconfident(parts.extracted.graph, parts.representations))
     except NoRule as refusal:
         raise refusal.of("vmp") from None
 

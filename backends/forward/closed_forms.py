@@ -59,7 +59,7 @@ def separated(graph: Graph, represent: Represent, placement: Placement, is_varia
         staying = unknowns | _harmless(
             closed, lambda some: attempt(unknowns | some), attempt(unknowns) if closed else None
         )
-        return attempt(staying, keeps_whole=placement == "whole")
+        return attempt(staying, keeps_whole=placement in ("whole", "format 1"))
     except NoRule as refusal:
         with suppress(NoRule):
             return Represented(Separated(graph, graph, None, {}), *represent(graph), computes_results=False)

@@ -13,7 +13,7 @@ together again on the other side.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import cast
+from typing import NamedTuple, cast
 
 from funfer.backends.distributions.table import has_record
 from funfer.backends.nonlinear import priors
@@ -38,16 +38,26 @@ from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.lowering.leaves import zero
 
 
+class Transform(NamedTuple):
+    """A Gaussian variable is the `name` (value, logarithm or log odds) of a `draw`, once that is divided by `scale`."""
+
+    draw: Location
+    name: str
+    scale: Operand | None = None
+
+
 @dataclass(frozen=True)
 class Extracted:
     """`families` has, for each nonlinear result, the family that it is closest to, and `None` for any other.
 
     Under VMP, `labels` has the results that are the labels of a mixture's rows, each with that mixture's number.
+    `transforms` has the variables that stand in for draws.
     """
 
     graph: Graph
     families: tuple[str | None, ...]
     labels: Mapping[Operand, int] = field(default_factory=dict)
+    transforms: Mapping[Location, Transform] = field(default_factory=dict)
 
 
 def extract_nonlinear(graph: Graph, conjugate: set[Operand]) -> Extracted:
@@ -61,6 +71,22 @@ def _family(value: Expression) -> str | None:
     return "Gamma" if scaled_exp(value) else "Beta" if value.name == "logistic" else "Transformed"
 
 
+def _transform(draw: Location, value: Expression) -> Transform:
+    """Of a draw that has become this expression in its variable."""
+    match value:
+        case Location():
+            return Transform(draw, "value")
+        case _ if exponential := scaled_exp(value):
+            return Transform(draw, "logarithm", exponential.scale)
+        case _ if _has_logistic(value):
+            return Transform(draw, "log odds")
+    raise ValueError(f"saved posteriors have no name for the transform {value}")
+
+
+def _has_logistic(value: Expression) -> bool:
+    return isinstance(value, Op) and (value.name == "logistic" or any(map(_has_logistic, value.arguments)))
+
+
 class Rewriter:
     """`values` has the expression for each location that the new graph no longer computes."""
 
@@ -68,6 +94,7 @@ class Rewriter:
         self._graph, self._conjugate, self._uses = graph, conjugate, Uses(graph, continuous(graph))
         self.algebra = Algebra(continuous(graph, conjugate))
         self.values: dict[Operand, Expression] = {}
+        self._transforms: dict[Location, Transform] = {}
         checks = (node for node in walk(graph.body) if isinstance(node, Factor) and node.kind == "require")
         self._positive = {node.inputs[0] for node in checks if node.detail[0] == "positive"}
 
@@ -78,7 +105,7 @@ class Rewriter:
             self.algebra.span = result.span
             asked.append(self.ask(value) if isinstance(value, Op) else cast(Operand, value))
         body = Subgraph(tuple(self.algebra.nodes), tuple(asked))
-        return Extracted(with_body(graph, body), tuple(map(_family, values)))
+        return Extracted(with_body(graph, body), tuple(map(_family, values)), transforms=self._transforms)
 
     def _value(self, operand: Operand) -> Expression:
         return self.values.get(operand, operand)
@@ -178,8 +205,13 @@ class Rewriter:
             algebra.forms.add(logarithm)
             self._keep(replace(factor, output=logarithm, detail=("Gaussian", *names)), parameters)
             self.values[output] = algebra.apply("exp", logarithm)
+            self._transforms[logarithm] = Transform(output, "logarithm")
         else:
             self.values[output] = distribution.add_latent(output.name, needs_support=output in self._uses.needs_support)
+            latent = next(
+                node for node in reversed(algebra.nodes) if isinstance(node, Factor) and node.kind == "latent"
+            )
+            self._transforms[latent.outputs[0]] = _transform(output, self.values[output])
 
     def _through(self, alternatives: Sequence[Expression], join: Callable[[list[Operand]], Location]) -> Expression:
         """One expression for the alternatives, each of whose leaves is made by joining theirs."""

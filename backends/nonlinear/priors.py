@@ -10,7 +10,7 @@ the draw *needs its support*, as a scale or a probability does:
 | (0, ∞) | size × exp(u) | u |
 | (0, 1), or known bounds | logistic(u), stretched to the bounds | u |
 
-Saved posteriors hold messages about u, so these transforms and their constants must never change.
+Saved posteriors hold messages about u. Format 2 records T and its size, but format 1 needs both to stay as they are.
 """
 
 import math

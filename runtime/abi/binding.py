@@ -81,10 +81,13 @@ class FailedCheck(Struct):
 class KeyRange(Struct):
     """How many of each kind there were when it began. Those made before the next have the keys from `key` up.
 
-    If `key` is 0, they have none.
+    If `key` is 0, they have none. `meaning` is the word for what they mean, and the first Gaussian variable among them
+    is measured from `origin`.
     """
 
     key: int
+    meaning: int
+    origin: float
     variables: int
     components: int
     choices: int

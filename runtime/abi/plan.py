@@ -129,7 +129,7 @@ class RowGroup:
 class Split:
     """`relevant` are the inputs that some observation depends on. The `fixed` ones cannot change between batches.
 
-    Each row depends on all the members of the `whole_indexes`.
+    Each row depends on all the members of the `whole_indexes`. `meanings` say what the shared variables may stand for.
     """
 
     groups: tuple[RowGroup, ...]
@@ -137,6 +137,7 @@ class Split:
     fixed: Mapping[str, Obstacle]
     obstacle: Obstacle | None
     whole_indexes: tuple[str, ...]
+    meanings: tuple[str, ...] = ()
 
     def doubts(self, earlier: Mapping[str, tuple[str, ...]], members: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
         """Warnings for a fit that continues from rows which knew only the `earlier` members."""

@@ -147,6 +147,11 @@ class Driver:
             warnings=tuple(self._warnings(fit, evidence)),
         )
 
+    def shared(self, data: Data, incoming: Message) -> SharedVariables:
+        """Binds the data, and fits nothing."""
+        binding = self._new_workspace().bind(self._binders.for_data(data), data, _REACHES[0], records_keys=True)
+        return SharedVariables(self.plan, binding, incoming)
+
     def _keep(self, fit: _Fit, evidence: Evidence, again: Callable[[], Remains], is_reused: bool) -> Kept[Remains]:
         """A small fit is read only when it is needed. A large one is read at once, so that its rows can be freed."""
         if is_reused:

@@ -45,7 +45,7 @@ class Workspace:
         shape = (options.gaussians, binding.variables, *[getattr(binding, name).count for name in self._site_tables])
         store = self._stores.get(shape)
         if store is None:
-            new_store = choose_store(self._kernels, binding, options, groups, is_shared=shared is not None)
+            new_store = choose_store(self._kernels, binding, options, groups, shared)
             store = new_store(self._kernels, binding, options)
             if not store.is_reusable:
                 # It serves every attempt on this data. The next data get a new binding, which drops it.

@@ -17,7 +17,7 @@ from funfer.runtime.abi.conjugates import Component
 from funfer.runtime.abi.plan import Obstacle, Plan
 from funfer.runtime.abi.ragged import spans
 from funfer.runtime.errors import InferenceError
-from funfer.runtime.messages.message import Message
+from funfer.runtime.messages.message import Message, Names
 from funfer.runtime.native.structs import Ints, Reals
 
 _KEY_MULTIPLIER = 2654435761  # saved posteriors hold keys that were made with it
@@ -57,7 +57,10 @@ class SharedVariables:
         self.components, component_keys = _keyed(key_ranges, "components", len(components))
         self.choices, choice_keys = _keyed(key_ranges, "choices", binding.sizes.count)
         self.sizes = binding.sizes.items[self.choices]
-        self.incoming = incoming.over(keys, np.concatenate((component_keys, _value_keys(choice_keys, self.sizes))))
+        count_keys = np.concatenate((component_keys, _value_keys(choice_keys, self.sizes)))
+        own_range = key_ranges[np.searchsorted(key_ranges["variables"], self.variables, side="right") - 1]
+        origin = np.where(own_range["variables"] == self.variables, own_range["origin"], 0.0)
+        self.incoming = incoming.over(Names(keys, own_range["meaning"].copy(), origin, count_keys))
         components["posterior"][self.components] += self.incoming.counts[: len(self.components)]
 
     @property
@@ -66,7 +69,7 @@ class SharedVariables:
         return self.incoming.counts[len(self.components) :]
 
     def is_rounded(self, variance: Reals) -> bool:
-        """Whether, at these variances of all the variables, the rounding of the message's precision matrix shows."""
+        """Whether, at these variances of all the variables, the rounding of a precision matrix of format 1 shows."""
         if not len(self.incoming.pairs):
             return False
         inflation = self.incoming.precision * variance[self.variables - 1]

@@ -21,6 +21,7 @@ import numpy as np
 from funfer.runtime.answer import Summary
 from funfer.runtime.messages.convergence import AndersonAcceleration, ConvergenceMonitor, goal, monitored_list
 from funfer.runtime.messages.message import Message
+from funfer.runtime.messages.rows import Rows
 from funfer.runtime.messages.shared_variables import Exchange
 from funfer.runtime.native import blas
 from funfer.runtime.native.structs import Ints, Reals
@@ -47,7 +48,7 @@ _LEAST_INFLUENCE = 1e-6
 
 
 class _SiteArrays(NamedTuple):
-    """What is stored of a site. Its keys are those of `total`."""
+    """What is stored of a site. Its keys are those of `total`, and its rows are stored apart."""
 
     anchor: Reals
     slope: Reals
@@ -169,20 +170,21 @@ class BatchEP:
         self._sites[number] = _SiteArrays(
             new.anchor - self._drift, new.slope, new.precision, new.pairs, new.couplings, new.counts
         )
+        self._sites[number, "rows"] = new.rows
         self._log_scales[number] = new.log_scale
 
     def _site(self, number: int) -> Message:
         if number not in self._sites:
             return Message()
         stored = _SiteArrays(*self._sites[number])
-        return Message(
-            keys=self.total.keys,
+        return replace(
+            self.total,
             anchor=stored.anchor + self._drift,
             slope=stored.slope,
             precision=stored.precision,
             pairs=stored.pairs,
             couplings=stored.couplings,
-            count_keys=self.total.count_keys,
+            rows=Rows(*self._sites[number, "rows"]),
             counts=stored.counts,
             log_scale=self._log_scales[number],
         )
@@ -194,7 +196,7 @@ class BatchEP:
         """
         earlier = self._initial.incoming
         gaussians = slice(len(self.total.keys))
-        influence = (self.total.precision - earlier.precision) * variance[gaussians]
+        influence = (self.total.diagonal - earlier.diagonal) * variance[gaussians]
         made = np.zeros(len(jump))
         made[gaussians] = jump[gaussians] * (influence > _LEAST_INFLUENCE)
         delta = made[gaussians] / np.maximum(influence, _LEAST_INFLUENCE)
@@ -207,4 +209,4 @@ class BatchEP:
 
 def _divided(whole: Message, part: Message) -> Message:
     """whole / part, with the variables and the anchor of the whole."""
-    return whole.times(part.over(whole.keys, whole.count_keys).at(whole.anchor), -1.0)
+    return whole.times(part.over(whole.names).at(whole.anchor), -1.0)

@@ -17,7 +17,8 @@ from funfer.runtime.errors import InferenceError
 from funfer.runtime.messages.convergence import goal, shortfall
 from funfer.runtime.native.structs import Ints, Reals
 from funfer.runtime.options import Options
-from funfer.runtime.program import is_distributed
+from funfer.runtime.program import Program, is_distributed
+from funfer.runtime.streaming.adapting import adapted
 from funfer.runtime.streaming.batch_ep import BatchEP
 from funfer.runtime.streaming.batch_reader import BatchReader
 from funfer.runtime.streaming.batch_store import BatchStore
@@ -77,10 +78,13 @@ def fit_batches(
         batches = len(store)
         read_end = perf_counter()
 
-        updater = BatchUpdater(learning.program, learning.engine, base)
-        ep = stack.enter_context(closing(BatchEP(store, updater, options, learning.earlier_message)))
-        ep.converge()
-        row_results = ep.row_results() if has_row_results else {}
+        def converge(program: Program) -> tuple[Learning, BatchEP, dict[str, list[Summary]]]:
+            updater = BatchUpdater(program, learning.engine, base)
+            with closing(BatchEP(store, updater, options, learning.earlier_message)) as ep:
+                ep.converge()
+                return replace(learning, program=program), ep, ep.row_results() if has_row_results else {}
+
+        learning, ep, row_results = adapted(learning.program, learning.past, converge)
     infer_seconds = perf_counter() - read_end
     # Whether the passes converged is kept out of the checkpoint, since this fit's own warning says so more exactly.
     checkpoint = learning.checkpoint(

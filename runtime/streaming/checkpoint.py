@@ -1,11 +1,10 @@
 """A checkpoint, which is all that has been learned from some rows, and its file.
 
 A file is an uncompressed `.npz`. Its `header` is a JSON object in UTF-8 with the fields of `Checkpoint`,
-and its other arrays are those of the `Message`. `couplings` without `pairs` is the whole lower triangle, row by row.
-A header may lack `source`. One without `is_rounded` means that no digits were lost.
+and its other arrays are those of the `Message`, with `row_` before the names of those of its `Rows`.
 
-Formats 1 and 2 differ in what the keys mean. In format 1 they name the variables of a graph that holds all the model's
-results, and in format 2 of one that holds only those with a closed form. A fit carries on in the format that it had.
+Format 1 has other keys, no meanings, origins or rows, and no `keyed_as`. There `couplings` without `pairs` is the whole
+lower triangle, row by row, and the header may lack `source`, `is_rounded` and `doubts`. `format_1` migrates it.
 """
 
 from __future__ import annotations
@@ -24,14 +23,16 @@ import numpy as np
 
 from funfer.runtime.errors import DataError
 from funfer.runtime.messages.message import Message
-from funfer.runtime.schema import Placement
+from funfer.runtime.messages.rows import Rows
+from funfer.runtime.model_hash import word_for
 
 FORMAT = 2
-PLACEMENTS: dict[int, Placement] = {1: "whole", 2: "closed"}  # by format
 _KIND = "funfer posterior"
 _HEADER_TYPES: dict[str, type | UnionType] = {
     "model": str,
     "source": str | None,
+    "keyed_as": str | None,
+    "meanings": list,
     "name": str,
     "engine": str,
     "given": list,
@@ -52,6 +53,8 @@ class _ArraySpec(NamedTuple):
 
 _ARRAYS = {
     "keys": _ArraySpec(np.int64, "keys"),
+    "meaning": _ArraySpec(np.int64, "keys"),
+    "origin": _ArraySpec(np.float64, "keys"),
     "anchor": _ArraySpec(np.float64, "keys"),
     "slope": _ArraySpec(np.float64, "keys"),
     "precision": _ArraySpec(np.float64, "keys"),
@@ -60,12 +63,21 @@ _ARRAYS = {
     "count_keys": _ArraySpec(np.int64, "count_keys"),
     "counts": _ArraySpec(np.float64, "count_keys"),
 }
+_ROW_ARRAYS = {
+    "row_start": _ArraySpec(np.int64, "row_start"),
+    "row_variable": _ArraySpec(np.int64, "row_variable"),
+    "row_coefficient": _ArraySpec(np.float64, "row_variable"),
+    "row_precision": _ArraySpec(np.float64, "row_precision"),
+    "row_slope": _ArraySpec(np.float64, "row_precision"),
+}
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     model: str  # the `identity` of the source
-    source: str | None  # the text from which the variables' keys were made
+    source: str | None  # the model's text
+    keyed_as: str | None  # the text in which the meanings' places lie, if that is another
+    meanings: tuple[str, ...]  # whose words are in the message
     name: str  # of the source
     engine: str
     given: tuple[str, ...]  # the conditions that were added to the model
@@ -78,6 +90,12 @@ class Checkpoint:
     doubts: tuple[str, ...] = ()  # warnings about the earlier rows, which no later rows can put right
     format: int = FORMAT
 
+    @property
+    def informed(self) -> tuple[str, ...]:
+        """The meanings of the Gaussian variables that the message says something about."""
+        words = set(np.unique(self.message.meaning[self.message.is_informed]).tolist())
+        return tuple(meaning for meaning in self.meanings if word_for(meaning) in words)
+
 
 def as_bytes(checkpoint: Checkpoint) -> bytes:
     message = checkpoint.message
@@ -85,14 +103,14 @@ def as_bytes(checkpoint: Checkpoint) -> bytes:
     del header["message"]
     arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
     arrays |= {name: getattr(message, name) for name in _ARRAYS}
-    if checkpoint.engine == "ep" and len(message.pairs):
-        # More rows would couple more pairs. With the whole triangle, the file's size does not depend on the rows.
-        i, j = message.ends
-        arrays["couplings"] = np.bincount(_triangle(i) + j, message.couplings, _triangle(len(message.keys)))
-        del arrays["pairs"]
+    arrays |= _row_arrays(message.rows)
     content = io.BytesIO()
     np.savez(content, **arrays)
     return content.getvalue()
+
+
+def _row_arrays(rows: Rows) -> dict[str, Any]:
+    return {f"row_{name}": array for name, array in rows._asdict().items()}
 
 
 def _triangle(rows: Any) -> Any:
@@ -107,7 +125,7 @@ def load(path: str | os.PathLike[str]) -> Checkpoint:
             arrays = _read_arrays(file)
         header = json.loads(arrays.pop("header").tobytes())
         _require(header["kind"] == _KIND, "it is something else")
-        if header["format"] not in PLACEMENTS:
+        if header["format"] not in (1, FORMAT):
             message = f"this saved posterior has format {header['format']}, and Funfer reads formats up to {FORMAT}"
             raise DataError(message, hint="upgrade Funfer", place=place)
         return _checkpoint(header, arrays)
@@ -138,13 +156,17 @@ def _require(holds: object, fault: str) -> None:
 
 
 def _checkpoint(header: dict[str, Any], arrays: dict[str, Any]) -> Checkpoint:
-    header.setdefault("is_rounded", False)
-    header.setdefault("source", None)
-    header.setdefault("doubts", [])
+    if header["format"] == 1:
+        header = {"is_rounded": False, "source": None, "doubts": [], **header, "keyed_as": None, "meanings": []}
+        arrays = _completed_format_1(arrays)
+    else:
+        _require(header["source"] is not None, "it has no model")
     _check_header(header)
     return Checkpoint(
         model=header["model"],
         source=header["source"],
+        keyed_as=header["keyed_as"],
+        meanings=tuple(header["meanings"]),
         name=header["name"],
         engine=header["engine"],
         given=tuple(header["given"]),
@@ -162,14 +184,14 @@ def _checkpoint(header: dict[str, Any], arrays: dict[str, Any]) -> Checkpoint:
 def _check_header(header: dict[str, Any]) -> None:
     for name, kind in _HEADER_TYPES.items():
         _require(isinstance(header[name], kind), f"its `{name}` is wrong")
-    for texts in (header["given"], *header["members"].values()):
+    for texts in (header["given"], header["meanings"], *header["members"].values()):
         _require(isinstance(texts, list) and all(isinstance(text, str) for text in texts), "a label is no text")
     for labels in header["members"].values():
         _require(len(set(labels)) == len(labels), "a label comes twice")
     _require(header["engine"] in ("ep", "vmp") and math.isfinite(header["log_scale"]), "its header is wrong")
 
 
-def _message(arrays: dict[str, Any], log_scale: float) -> Message:
+def _completed_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
     size = len(arrays["keys"])
     if "pairs" not in arrays:
         triangle = arrays["couplings"]
@@ -178,13 +200,30 @@ def _message(arrays: dict[str, Any], log_scale: float) -> Message:
         is_coupled = triangle != 0.0
         arrays["pairs"] = (rows * size + columns)[is_coupled]
         arrays["couplings"] = triangle[is_coupled]
-    for name, spec in _ARRAYS.items():
+    return arrays | {"meaning": np.zeros(size, np.int64), "origin": np.zeros(size)} | _row_arrays(Rows.none())
+
+
+def _message(arrays: dict[str, Any], log_scale: float) -> Message:
+    size = len(arrays["keys"])
+    for name, spec in (_ARRAYS | _ROW_ARRAYS).items():
         array = arrays[name]
         has_its_form = array.dtype == spec.dtype and array.shape == (len(arrays[spec.as_long_as]),)
         _require(has_its_form and np.isfinite(array).all(), f"its `{name}` is wrong")
     for name in ("keys", "count_keys"):
         _require(len(np.unique(arrays[name])) == len(arrays[name]), f"its `{name}` names a variable twice")
-    message = Message(**{name: arrays[name] for name in _ARRAYS}, log_scale=log_scale)
+    rows = Rows(**{name: arrays[f"row_{name}"] for name in Rows._fields})
+    _check_rows(rows, size)
+    message = Message(**{name: arrays[name] for name in _ARRAYS}, rows=rows, log_scale=log_scale)
     i, j = message.ends
     _require(((i > j) & (i < size)).all() and (np.diff(message.pairs) > 0).all(), "its `pairs` is wrong")
     return message
+
+
+def _check_rows(rows: Rows, size: int) -> None:
+    """Native code trusts these."""
+    start, variable = rows.start, rows.variable
+    has_its_ends = len(start) == rows.height + 1 and start[0] == 0 and start[-1] == len(variable)
+    _require(has_its_ends and (start[:-1] < start[1:]).all(), "its `row_start` is wrong")
+    _require(((variable >= 0) & (variable < size)).all(), "its `row_variable` is wrong")
+    terms = np.sort(rows.owner * size + variable)
+    _require((terms[:-1] < terms[1:]).all(), "a row names a variable twice")

@@ -1,12 +1,11 @@
 """Carrying on from earlier rows, and making the checkpoint from which a later fit carries on in turn.
 
-What the earlier rows taught is one message. This module looks after all that must go with it: the model has to be the
-same, its conditions still hold, and inputs that are not given again are remembered.
+What the earlier rows taught is one message. This module looks after all that must go with it: the model must have the
+same likelihood, its conditions still hold, and inputs that are not given again are remembered.
 """
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -16,53 +15,78 @@ from funfer.runtime import data, schema
 from funfer.runtime.abi.plan import Split
 from funfer.runtime.answer import ROUNDED
 from funfer.runtime.data import reader, rows
-from funfer.runtime.errors import DataError, InferenceError, Source
+from funfer.runtime.errors import CompileError, DataError, InferenceError, Source
 from funfer.runtime.messages.convergence import goal
 from funfer.runtime.messages.message import Message
-from funfer.runtime.model_hash import identity, is_identified
+from funfer.runtime.model_hash import identity, is_identified, word_for
 from funfer.runtime.options import Options
 from funfer.runtime.program import Learner, Program
+from funfer.runtime.streaming.adapting import adapted
 from funfer.runtime.streaming.batch_update import fit_rows
-from funfer.runtime.streaming.checkpoint import FORMAT, PLACEMENTS, Checkpoint, load
+from funfer.runtime.streaming.checkpoint import FORMAT, Checkpoint, load
+from funfer.runtime.streaming.format_1 import migrated
 
 _IN_MEMORY = "the earlier fit"
 
 
-def start_learning(
-    program: Program, engine: str, past: Checkpoint | None, path: str | os.PathLike[str] | None
-) -> Learning:
-    """Carries on from the file at `path` if there is one, or else from `past`, or else from the prior."""
+def start_learning(program: Program, engine: str, past: Checkpoint | None, options: Options) -> Learning:
+    """Carries on from the file that the options resume if there is one, or else from `past`, or else from the prior."""
     place = _IN_MEMORY
-    if path is not None:
-        past, place = load(path), str(path)
+    if options.resume is not None:
+        past, place = load(options.resume), str(options.resume)
     if past:
-        program = _keyed_as_past(program, past, place).placing(PLACEMENTS[past.format]).also_asking(past.given, ())
+        continuing = _keyed_as_past(program, past, place).also_asking(past.given, ())
         if engine not in ("auto", past.engine):
             raise InferenceError(f"this was learned by `{past.engine}`, so `{engine}` cannot continue it", place=place)
-        engine = past.engine
+        if past.format != FORMAT:
+            past = _migrated(program, past, place)
+        program, engine = continuing, past.engine
     return Learning(program, program.learner(engine).plan.engine, past, place)
 
 
-def _keyed_text(source: Source) -> str:
-    return source.keyed_as or source.text
+def _is_same_code(text: str, other: str) -> bool:
+    """Whether they differ at most in what changes no key. It needs no compiler."""
+    return text == other or (is_identified(text) and identity(text) == identity(other))
 
 
 def _keyed_as_past(program: Program, past: Checkpoint, place: str) -> Program:
     """The program, such that its variables have the keys that the past's message names."""
-    text = _keyed_text(program.source)
-    if text == past.source or (past.model == identity(text) and (past.source is None or is_identified(text))):
-        return program
+    text = program.source.text
     if past.source is None:
+        if past.model == identity(text):
+            return program
         hint = (
-            "this file does not hold its model's text, so only comments and empty lines may change. To reformat the "
+            "this file does not hold its model's text, so only comments and empty lines may change. To change the "
             "model, first resume and save with the text that it had; otherwise fit all the rows again"
         )
-    elif reformatted := program.reformatted_from(past.source):
-        return reformatted
     else:
-        hint = "only the model's layout and comments may change; fit all the rows again"
+        keyed_as = past.keyed_as or past.source
+        keyed = replace(program.source, keyed_as=None if _is_same_code(text, keyed_as) else keyed_as)
+        if _is_same_model(program, past.source, past.given) and (
+            keyed_as == past.source or keyed == program.source or _is_same_model(program, keyed_as, ())
+        ):
+            return program.with_source(keyed)
+        hint = "its layout and its results may change, but not what it draws or observes; fit all the rows again"
     message = f"this was learned with another model, or another version of it, which was called `{past.name}`"
     raise DataError(message, hint=hint, place=place)
+
+
+def _is_same_model(program: Program, text: str, given: tuple[str, ...]) -> bool:
+    """A condition speaks of the results, so it must mean the same in both models."""
+    if _is_same_code(program.source.text, text):
+        return True
+    try:
+        return program.only_asking(given).has_likelihood_of(text)
+    except CompileError:
+        return False
+
+
+def _migrated(program: Program, past: Checkpoint, place: str) -> Checkpoint:
+    source = Source(program.source.name, past.source or program.source.text)
+    earlier = Learning(program.only_asking(()).with_source(source).only_asking(past.given), past.engine, past, place)
+    inputs, absent = earlier.completed_inputs({})
+    read = earlier.reconciled(replace(earlier.program.read(inputs, past.members), absent=absent))
+    return replace(migrated(past, earlier.program, read), source=source.text)
 
 
 @dataclass(frozen=True)
@@ -148,6 +172,9 @@ class Learning:
         """The checkpoint after these rows. It fits them again, so that a fit which is never continued pays nothing."""
         if not self.split.observes(read):
             return self.checkpoint(read, self.earlier_message, is_exact=True, converged=True, is_rounded=False)
+        return adapted(self.program, self.past, lambda program: replace(self, program=program)._learn(read, options))
+
+    def _learn(self, read: schema.Data, options: Options) -> Checkpoint:
         fit = fit_rows(self.learner, read, options, self.earlier_message)
         return self.checkpoint(
             read,
@@ -168,8 +195,10 @@ class Learning:
             converged = converged and self.past.converged
             is_rounded = is_rounded or self.past.is_rounded
         return Checkpoint(
-            model=identity(_keyed_text(self.program.source)),
-            source=_keyed_text(self.program.source),
+            model=identity(self.program.source.text),
+            source=self.program.source.text,
+            keyed_as=self.program.source.keyed_as,
+            meanings=self._meanings(message),
             name=self.program.source.name,
             engine=self.learner.plan.engine,
             given=self.program.given,
@@ -180,8 +209,13 @@ class Learning:
             message=message,
             is_rounded=is_rounded,
             doubts=doubts,
-            format=self.past.format if self.past else FORMAT,
         )
+
+    def _meanings(self, message: Message) -> tuple[str, ...]:
+        """Those of its Gaussian variables, and of all the conjugate and discrete ones."""
+        words = set(np.unique(message.meaning).tolist())
+        known = dict.fromkeys((*self.split.meanings, *(self.past.meanings if self.past else ())))
+        return tuple(one for one in known if word_for(one) in words or ": conjugate" in one or ": discrete" in one)
 
     def _inputs_to_remember(self, read: schema.Data) -> dict[str, object]:
         """All but the observed rows, which the message stands for, and tables that only ask questions."""

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from funfer.runtime.abi.binding import Binding
 from funfer.runtime.abi.discrete import Role
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.answer import Answer
@@ -99,13 +100,18 @@ class VariationalDriver:
             warnings=self._warnings(state, contraction),
         )
 
+    def shared(self, data: Data, incoming: Message) -> SharedVariables:
+        """Binds the data, and fits nothing."""
+        return SharedVariables(self.plan, self._bind(data, records_keys=True), incoming)
+
     def new_state(self, data: Data, options: Options, incoming: Message | None = None) -> VariationalState:
-        binder = self._binders.for_data(data)
-        binding = bind(
-            binder, self.plan, data, _REACH, partial(blame_first_fault, self.kernels), records_keys=incoming is not None
-        )
+        binding = self._bind(data, records_keys=incoming is not None)
         shared = None if incoming is None else SharedVariables(self.plan, binding, incoming)
         return VariationalState(self.kernels, self.plan, binding, options, shared)
+
+    def _bind(self, data: Data, records_keys: bool) -> Binding:
+        blame = partial(blame_first_fault, self.kernels)
+        return bind(self._binders.for_data(data), self.plan, data, _REACH, blame, records_keys=records_keys)
 
     def _fit(self, data: Data, options: Options, incoming: Message | None) -> _Solution:
         state = self.new_state(data, options, incoming)

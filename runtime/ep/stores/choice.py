@@ -13,11 +13,13 @@ from funfer.runtime.abi.binding import CONJUGATE, SITES, Binding
 from funfer.runtime.abi.sparse import SparsePattern
 from funfer.runtime.ep.stores.dense import DenseStore
 from funfer.runtime.ep.stores.factorised import FactorisedStore
+from funfer.runtime.ep.stores.incoming import IncomingRows
 from funfer.runtime.ep.stores.sparse import store as sparse
 from funfer.runtime.ep.stores.sparse.pattern import Budget
 from funfer.runtime.ep.stores.store import Store
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.library import Library
+from funfer.runtime.messages.shared_variables import SharedVariables
 from funfer.runtime.options import Options
 
 NewStore: TypeAlias = Callable[[Library, Binding, Options], Store]
@@ -32,13 +34,13 @@ _MANY_ROWS = 4  # for each variable
 
 
 def choose_store(
-    kernels: Library, binding: Binding, options: Options, groups: Groups | None, is_shared: bool
+    kernels: Library, binding: Binding, options: Options, groups: Groups | None, shared: SharedVariables | None
 ) -> NewStore:
-    """`groups` are the gates' variables. The fit `is_shared` if it has an incoming message."""
+    """`groups` are the gates' variables."""
     variables = binding.variables - 1
     match options.gaussians:
         case "auto":
-            if variables > ALWAYS_DENSE and not is_shared and (pattern := _affordable(kernels, binding, groups)):
+            if variables > ALWAYS_DENSE and (pattern := _affordable(kernels, binding, groups, shared)):
                 return partial(sparse.SparseStore, pattern=pattern)
             return DenseStore if variables <= DENSE_BY_DEFAULT else FactorisedStore
         case "joint" if variables <= DENSE_AT_MOST:
@@ -47,15 +49,18 @@ def choose_store(
             message = f"the joint store holds at most {DENSE_AT_MOST:,} variables, and this data gives {variables:,}"
             raise InferenceError(message, hint="use `--gaussians sparse`")
         case "sparse":
-            return partial(sparse.SparseStore, pattern=sparse.required_pattern(kernels, binding, groups))
+            pattern = sparse.required_pattern(kernels, binding, groups, IncomingRows(shared) if shared else None)
+            return partial(sparse.SparseStore, pattern=pattern)
         case "factorised":
             return FactorisedStore
     raise ValueError(f"no such store: {options.gaussians}")
 
 
-def _affordable(kernels: Library, binding: Binding, groups: Groups | None) -> SparsePattern | None:
+def _affordable(
+    kernels: Library, binding: Binding, groups: Groups | None, shared: SharedVariables | None
+) -> SparsePattern | None:
     """The forecast reads only some rows, so with many it comes before anything that reads them all."""
-    of = sparse.analysis(kernels, binding, groups)
+    of = sparse.analysis(kernels, binding, groups, IncomingRows(shared) if shared else None)
     if of.size <= DENSE_BY_DEFAULT:
         return sparse.in_reverse(of, binding) if of.rows <= of.size**2 // 100 else None
     has_many_rows = of.rows > _MANY_ROWS * of.size

@@ -14,7 +14,6 @@ even on a full matrix, and takes longer to import than most fits take to run.
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -24,8 +23,9 @@ from funfer.runtime.abi.binding import Binding, FormTable
 from funfer.runtime.abi.gates import GaussianBlocks
 from funfer.runtime.abi.stores import CHUNK, DenseGaussian, Factorisation
 from funfer.runtime.ep.stores.blocks import coupled_blocks
-from funfer.runtime.ep.stores.dense_incoming import DenseIncoming
 from funfer.runtime.ep.stores.dense_root import DenseRoot, root_from_inverse
+from funfer.runtime.ep.stores.incoming import IncomingRows
+from funfer.runtime.ep.stores.row_messages import outgoing_message
 from funfer.runtime.ep.stores.row_sites import RowSiteStore
 from funfer.runtime.ep.stores.store import Gaussian, SiteEvidence
 from funfer.runtime.library import Library
@@ -93,11 +93,20 @@ class DenseStore(RowSiteStore):
         ]
 
     def begin(self, shared: SharedVariables | None) -> None:
-        self._incoming = DenseIncoming(shared, self._gaussian.size) if shared else None
+        self._incoming = IncomingRows(shared) if shared else None
+        self._incoming_triangle = self._precision_matrix(self._incoming.table) if self._incoming else None
+        self._blocks: GaussianBlocks | None = None
         self._block_message: _Natural | None = None
         self._block_log_volume = 0.0
         self._gaussian.is_careful = self._reset_messages()
         self._solve_first()
+
+    def _precision_matrix(self, table: FormTable) -> Reals:
+        """Its lower triangle, with minus the shifts in column 0."""
+        size = self._gaussian.size
+        triangle = np.zeros((size, size))
+        self._kernels["dense accumulate"](DenseGaussian(size=size, stride=size, factor=triangle), table)
+        return triangle
 
     # Solving
 
@@ -133,8 +142,8 @@ class DenseStore(RowSiteStore):
     def _accumulate(self) -> None:
         for accumulate in self._accumulations:
             accumulate()
-        if self._incoming:
-            self._gaussian.factor[:, : self._gaussian.size] += self._incoming.triangle
+        if self._incoming_triangle is not None:
+            self._gaussian.factor[:, : self._gaussian.size] += self._incoming_triangle
 
     def _factorise(self) -> int:
         """Turns the precision matrix into the factor, from its last panel to its first. Returns a `Factorisation`."""
@@ -195,6 +204,7 @@ class DenseStore(RowSiteStore):
         blocks, entries = coupled_blocks(groups)
         self._in_precision = entries.row * self._gaussian.size + entries.column
         self._in_covariance = entries.row * self._gaussian.stride + entries.column
+        self._blocks = blocks
         self.absorb_blocks(blocks)
         return blocks
 
@@ -248,41 +258,7 @@ class DenseStore(RowSiteStore):
         return DenseRoot(self._gaussian)
 
     def outgoing(self, shared: SharedVariables) -> Message:
-        """Integrating out the local variables l leaves the Schur complement Λₛₛ − Λₛₗ Λₗₗ⁻¹ Λₗₛ on the shared ones s.
-
-        At the posterior mean the slope along l is 0, so integrating does not change the slope along s.
-        """
-        precision, shift = self._messages_outside_base(shared)
-        kept = shared.variables
-        local = np.setdiff1d(np.arange(1, self._gaussian.size), kept)
-        precision[local, local] += 1.0 / self._binding.prior[local]
-        across = precision[np.ix_(local, kept)]
-        reduced = precision[np.ix_(kept, kept)] - across.T @ np.linalg.solve(precision[np.ix_(local, local)], across)
-        mean = np.append(0.0, self.moments()[0])
-        pairs = np.flatnonzero(np.tril(reduced, -1))
-        return replace(
-            shared.incoming,
-            anchor=mean[kept],
-            slope=(shift - precision @ mean)[kept],
-            precision=reduced.diagonal().copy(),
-            pairs=pairs,
-            couplings=reduced.ravel()[pairs],
-        )
-
-    def _messages_outside_base(self, shared: SharedVariables) -> _Natural:
-        size = self._gaussian.size
-        triangle = np.zeros((size, size))
-        total = DenseGaussian(size=size, stride=size, factor=triangle)
-        for name, table in self._tables.items():
-            is_base = shared.is_base(table.origin[: table.count])
-            table.message = np.where(is_base[:, None], 0.0, self._messages[name][: 2 * table.count].reshape(-1, 2))
-            self._kernels["dense accumulate"](total, table)
-            table.message = self._messages[name]
-        # Variable 0 is the constant 1, so the exponent −½ xᵀ Λ x holds the shifts as minus column 0.
-        rows = _Natural(precision=triangle + np.tril(triangle, -1).T, shift=-triangle[:, 0])
-        if self._block_message is None:
-            return rows
-        return _Natural(rows.precision + self._block_message.precision, rows.shift + self._block_message.shift)
+        return outgoing_message(shared, self._tables.values(), self._blocks, self._binding.prior, self.moments()[0])
 
     def weigh(self) -> SiteEvidence:
         """−log q at its mean is the log volume. A row that was rotated in has its change to that in its report."""
@@ -293,5 +269,5 @@ class DenseStore(RowSiteStore):
             total += report.log_weight.sum()
         if self._incoming:
             rotated_volume = self._incoming.report.log_weight.sum() if gaussian.is_careful else 0.0
-            total += self._incoming.log_at(gaussian.mean) + rotated_volume
+            total += self._incoming.log_at(self.moments()[0]) + rotated_volume
         return SiteEvidence(float(total), lambda: self._reports, has_improper_cavity)

@@ -32,7 +32,7 @@ def test_resuming_is_updating(league, saved, alike):
 
 def test_its_size_does_not_grow_with_the_rows(league, tmp_path):
     sizes = []
-    for games in (league.games[-150:], league.games * 3):
+    for games in (league.games, league.games * 3):
         league.model.infer(games=games).save(tmp_path / "state")
         sizes.append((tmp_path / "state").stat().st_size)
     assert sizes[1] == pytest.approx(sizes[0], abs=10)
@@ -76,6 +76,23 @@ def test_format_1_keeps_its_variables_though_its_results_come_from_draws(tmp_pat
         assert resumed[name].sd == pytest.approx(whole[name].sd, rel=0.1)
 
 
+@pytest.mark.parametrize(("sample", "name"), [("ep", "shops"), ("vmp", "shops"), ("scales",) * 2, ("kinds",) * 2])
+def test_format_2_still_resumes(sample, name, alike):
+    """Each file holds the first 20 rows."""
+    model, rows = funfer.load(FORMAT_1 / f"{name}.fun"), json.loads((FORMAT_1 / "rows.json").read_text())
+    earlier = model.infer(rows=rows[:20], options=funfer.Options(engine=sample if name == "shops" else None))
+    resumed = model.resume(FORMAT_1.with_name("format_2") / f"{sample}.npz", rows=rows[20:])
+    alike(resumed, earlier.update(rows[20:]), 1e-2, 1e-2)
+
+
+def test_a_variable_that_was_measured_from_elsewhere_is_converted(league, saved, alike):
+    expected = league.model.resume(saved)
+    with np.load(io.BytesIO(saved.read_bytes())) as file:
+        arrays = dict(file)
+    np.savez(saved, **arrays | {"origin": arrays["origin"] + 3.0, "anchor": arrays["anchor"] - 3.0})
+    alike(league.model.resume(saved), expected, 1e-9, 1e-9)
+
+
 def test_another_model_or_engine_is_refused(league, saved):
     with pytest.raises(funfer.DataError, match=r"state\.npz: error: .*another model"):
         funfer.compile(league.text.replace("Gaussian(0.0", "Gaussian(1.0")).resume(saved)
@@ -107,6 +124,7 @@ def test_damage_anywhere_is_refused_or_harmless(league, saved):
         ({"slope": np.zeros(1)}, "`slope` is wrong"),
         ({"pairs": np.array([10**9]), "couplings": np.ones(1)}, "`pairs` is wrong"),
         ({"count_keys": np.array([1, 1]), "counts": np.ones(2)}, "names a variable twice"),
+        ({"row_start": np.array([0, 10**9])}, "`row_start` is wrong"),
         ({"counts": np.array([None])}, "allow_pickle"),
     ],
 )

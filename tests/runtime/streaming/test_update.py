@@ -1,5 +1,6 @@
 """Learning rows one lot after another."""
 
+import mpmath
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -211,17 +212,29 @@ def test_other_engines_cannot_continue(league):
         league.model.infer(games=[], options=funfer.Options(engine="mh", batch_rows=5))
 
 
+@pytest.mark.parametrize("gaussians", ["joint", "sparse"])
 @pytest.mark.parametrize(("origin", "first"), [(1.7e9, 10), (0.3, 1)], ids=["timestamps", "one row"])
-def test_digits_that_a_message_loses_are_warned_of(compiled, tmp_path, origin, first):
+def test_a_message_keeps_its_digits(compiled, tmp_path, origin, first, gaussians):
     model = compiled("""data rows : { t: real; y: real }[]
 let a, b = sample (Gaussian(0.0, 1e20)), sample (Gaussian(0.0, 1e20))
 for r in rows do observe (r.y = sample (Gaussian(a + b * r.t, 1.0)))
 b""")
     rows = [{"t": origin + i, "y": 0.1 * i + (-1) ** i} for i in range(20)]
-    assert model.infer(rows=rows).exact
-    model.infer(rows=rows[:first]).save(tmp_path / "first.npz")
-    with pytest.warns(UserWarning, match="lost its digits"):
-        assert not model.resume(tmp_path / "first.npz", rows=rows[first:]).exact
+    with mpmath.workdps(80):
+        design, y = mpmath.matrix([[1, row["t"]] for row in rows]), mpmath.matrix([row["y"] for row in rows])
+        covariance = (design.T * design + mpmath.eye(2) / 10**20) ** -1
+        expected = float((covariance * design.T * y)[1]), float(covariance[1, 1])
+    options = funfer.Options(gaussians=gaussians)
+    earlier = model.infer(rows=rows[:first], options=options)
+    earlier.save(tmp_path / "first.npz")
+    for posterior in (
+        earlier.update(rows[first:15]).update(rows[15:]),
+        model.resume(tmp_path / "first.npz", rows=rows[first:], options=options),
+        model.infer(rows=rows, options=funfer.Options(gaussians=gaussians, batch_rows=3)),
+    ):
+        assert posterior.exact
+        assert (posterior.b.mean, posterior.b.variance) == pytest.approx(expected, rel=1e-6)
+        assert posterior.log_evidence == pytest.approx(model.infer(rows=rows).log_evidence, abs=1e-5)
 
 
 def test_rows_zipped_with_their_own_unknowns():
@@ -263,3 +276,25 @@ def test_a_new_member_changes_nothing_that_rows_read_of_others(more):
     grown = model.infer(rows=SHOP_ROWS[:2]).update(SHOP_ROWS[2:])
     assert grown.accuracy == "exact"
     assert grown.level.mean == pytest.approx(model.infer(rows=SHOP_ROWS).level.mean)
+
+
+def test_a_long_walk_is_exact_through_saves_and_batches(compiled, alike, tmp_path):
+    model = compiled("""data rows : { step: int; y: real }[]
+let level = Array.scan (fun last _ -> sample (Gaussian(last, 0.01))) (sample (Gaussian(0.0, 1.0))) [| 1 .. 2500 |]
+let bias = sample (Gaussian(0.0, 1.0))
+for r in rows do
+    let own = sample (Gaussian(bias, 1.0))
+    observe (r.y = sample (Gaussian(level.[r.step] + own, 1.0)))
+    observe (0.0 = sample (Gaussian(own, 4.0)))
+level, bias""")
+    rng = np.random.default_rng(0)
+    rows = [{"step": int(step), "y": rng.normal(step / 500)} for step in rng.integers(2500, size=3000)]
+    whole, path = model.infer(rows=rows), tmp_path / "walk.npz"
+    model.infer(rows=rows[:1500]).save(path)
+    assert path.stat().st_size < 200 * 2500
+    for posterior in (
+        model.resume(path, rows=rows[1500:]),
+        model.infer(rows=rows, options=funfer.Options(batch_rows=800)),
+    ):
+        assert posterior.exact
+        alike(posterior, whole, 1e-7, 1e-6)

@@ -16,6 +16,8 @@ from funfer.runtime.abi.binding import SITES, Binding, FormTable, column
 from funfer.runtime.abi.gates import GaussianBlocks
 from funfer.runtime.abi.ragged import spans, starts
 from funfer.runtime.abi.sparse import SparsePattern
+from funfer.runtime.ep.stores.incoming import IncomingRows
+from funfer.runtime.ep.stores.row_messages import outgoing_message
 from funfer.runtime.ep.stores.row_sites import RowSiteStore
 from funfer.runtime.ep.stores.sparse.block_rows import BlockRows, as_table
 from funfer.runtime.ep.stores.sparse.factor import Rows, SparseFactor
@@ -35,10 +37,11 @@ _PATIENCE_WITHOUT_NOISE = 100.0
 _MOST_TERMS_JOINED = 4  # of a result
 
 
-def analysis(kernels: Library, binding: Binding, groups: Groups | None) -> Analysis:
-    """Of the sites, and of the gates' groups of variables."""
+def analysis(kernels: Library, binding: Binding, groups: Groups | None, incoming: IncomingRows | None) -> Analysis:
+    """Of the sites, the gates' groups of variables and the incoming message."""
     tables = [table for name in SITES if (table := getattr(binding, name))]
     tables += [*_results_about_one_variable(binding), *([as_table(groups)] if groups else [])]
+    tables += [incoming.table] if incoming else []
     return Analysis(kernels, binding.variables - 1, tables)
 
 
@@ -68,7 +71,7 @@ def _results_about_one_variable(binding: Binding) -> Iterator[FormTable]:
 
 
 class SparseStore(RowSiteStore):
-    """A `pattern` that is given must hold the groups that `open_blocks` will get."""
+    """A `pattern` that is given must hold the message that `begin` will get, and the groups that `open_blocks` will."""
 
     label = "sparse"
     is_reusable = False
@@ -76,22 +79,35 @@ class SparseStore(RowSiteStore):
     def __init__(
         self, kernels: Library, binding: Binding, options: Options, pattern: SparsePattern | None = None
     ) -> None:
-        self._has_room_for_blocks = pattern is not None
-        self._factor = _new_factor(kernels, binding, options, pattern or required_pattern(kernels, binding, None))
+        self._is_pattern_given = pattern is not None
+        self._factor = _new_factor(kernels, binding, options, pattern or required_pattern(kernels, binding, None, None))
         super().__init__(kernels, binding, options)
 
     def begin(self, shared: SharedVariables | None) -> None:
+        self._incoming = IncomingRows(shared) if shared else None
         if shared:
-            raise InferenceError("the sparse store cannot save, update or split a fit", hint="use `--gaussians joint`")
+            self._make_room(None)
         self._block_rows: BlockRows | None = None
         self._block_shifts: Reals | None = None
         self._factor.is_careful = self._reset_messages() or self._binding.exact.count > _FEW_CONSTRAINTS
         self._solve_first()
 
+    def _make_room(self, groups: Groups | None) -> None:
+        """For the incoming message and these groups, unless the pattern was given. The moments keep their memory."""
+        if not self._is_pattern_given:
+            old, pattern = self._factor, required_pattern(self._kernels, self._binding, groups, self._incoming)
+            self._factor = _new_factor(self._kernels, self._binding, self._options, pattern)
+            self._factor.is_careful = old.is_careful
+            self._factor.gaussian.mean, self._factor.gaussian.variance = old.gaussian.mean, old.gaussian.variance
+
+    def _rows_besides_sites(self) -> list[Rows]:
+        incoming = [Rows(self._incoming.table, self._incoming.report)] if self._incoming else []
+        return [*incoming, *([self._block_rows.rows] if self._block_rows else [])]
+
     def _solve(self) -> None:
         rows = {name: Rows(table, self._reports[name]) for name, table in self._tables.items()}
         noiseless = [rows.pop("exact")] if "exact" in rows else []
-        noisy = [*rows.values(), *([self._block_rows.rows] if self._block_rows else [])]
+        noisy = [*rows.values(), *self._rows_besides_sites()]
         self._has_solution = self._factor.solve(noisy, noiseless, self._block_shifts)
         for name in self._iterated:
             self._report_forms(self._tables[name], self._reports[name])
@@ -100,14 +116,8 @@ class SparseStore(RowSiteStore):
         return self._has_solution
 
     def open_blocks(self, groups: Groups) -> GaussianBlocks:
-        if not self._has_room_for_blocks:
-            old, binding = self._factor, self._binding
-            self._factor = _new_factor(
-                self._kernels, binding, self._options, required_pattern(self._kernels, binding, groups)
-            )
-            self._factor.is_careful = old.is_careful
-            self._factor.gaussian.mean, self._factor.gaussian.variance = old.gaussian.mean, old.gaussian.variance
-            self._has_room_for_blocks = True
+        if not self._is_pattern_given:
+            self._make_room(groups)
             self._solve()
         self._block_rows = BlockRows(groups)
         return self._block_rows.blocks
@@ -138,13 +148,16 @@ class SparseStore(RowSiteStore):
         return self._factor
 
     def outgoing(self, shared: SharedVariables) -> Message:
-        raise InferenceError("the sparse store cannot save, update or split a fit", hint="use `--gaussians joint`")
+        blocks = self._block_rows.blocks if self._block_rows else None
+        return outgoing_message(shared, self._tables.values(), blocks, self._binding.prior, self.moments()[0])
 
     def weigh(self) -> SiteEvidence:
         """−log q at its mean is the log volume. A row that was rotated in has its change to that in its report."""
         has_improper_cavity = self._weigh_rows()
-        reports = [*self._reports.values(), *([self._block_rows.rows.report] if self._block_rows else [])]
+        reports = [*self._reports.values(), *(rows.report for rows in self._rows_besides_sites())]
         total = self._factor.gaussian.log_volume + sum(report.log_weight.sum() for report in reports)
+        if self._incoming:
+            total += self._incoming.log_at(self.moments()[0])
         return SiteEvidence(float(total), lambda: self._reports, has_improper_cavity)
 
 
@@ -152,9 +165,11 @@ def _new_factor(kernels: Library, binding: Binding, options: Options, pattern: S
     return SparseFactor(kernels, pattern, binding.prior, options.threads)
 
 
-def required_pattern(kernels: Library, binding: Binding, groups: Groups | None) -> SparsePattern:
+def required_pattern(
+    kernels: Library, binding: Binding, groups: Groups | None, incoming: IncomingRows | None
+) -> SparsePattern:
     """For a user who has asked for this store."""
-    of = analysis(kernels, binding, groups)
+    of = analysis(kernels, binding, groups, incoming)
     pattern = in_reverse(of, binding)
     if pattern is None and not (of.size > _SURELY_FITTING and of.seems_to_fill()):
         pattern = of.by_minimum_degree(AT_MOST)

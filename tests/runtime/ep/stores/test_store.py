@@ -25,7 +25,6 @@ def concrete_subclasses(base):
 
 STORES = list(concrete_subclasses(Store))
 every_store = pytest.mark.parametrize("store_class", STORES, ids=lambda store_class: store_class.label)
-stores_that_share = pytest.mark.parametrize("store_class", [own for own in STORES if own.label != "sparse"])
 
 PRIOR = np.array([2.0, 0.5, 3.0, 1.5])
 # Each row observes form + noise = target. They join the variables in a chain, on which every store is exact.
@@ -191,7 +190,7 @@ def test_an_improper_posterior_shows_and_can_be_undone(store_class):
     assert_marginals(converge(store), *closed_form(*sent))
 
 
-@stores_that_share
+@every_store
 def test_an_incoming_message_multiplies_the_prior(store_class):
     anchor, slope = np.array([0.5, -0.3]), np.array([0.2, 1.0])
     coupled = {"pairs": np.array([2]), "couplings": np.array([0.6])}
@@ -211,7 +210,7 @@ def test_an_incoming_message_multiplies_the_prior(store_class):
     assert log_evidence(store) == pytest.approx(log_prior + log_rows + log_message - log_posterior, rel=1e-9)
 
 
-@stores_that_share
+@every_store
 def test_the_outgoing_message_stands_for_the_rows_outside_the_base(store_class):
     shared = sharing([1, 2], base_rows=[3], precision=np.array([0.8, 0.1]), slope=np.array([1.0, -0.5]))
     store = fitted(store_class, shared)
@@ -222,9 +221,10 @@ def test_the_outgoing_message_stands_for_the_rows_outside_the_base(store_class):
     rest_shift = np.array([1.0 + TARGET[3] / NOISE[3], -0.5])
 
     message = store.outgoing(shared)
-    precision = np.diag(message.precision)
-    i, j = message.ends
-    precision[i, j] = precision[j, i] = message.couplings
+    rows = message.as_rows()
+    matrix = np.zeros((rows.height, 2))
+    matrix[rows.owner, rows.variable] = rows.coefficient
+    precision = matrix.T * rows.precision @ matrix
     np.testing.assert_allclose(message.anchor, mean[:2])
     np.testing.assert_allclose(precision + rest_precision, np.linalg.inv(kept))
     np.testing.assert_allclose(message.shift + rest_shift, np.linalg.solve(kept, mean[:2]))
