@@ -65,11 +65,19 @@ class PathWriter(Evaluator):
         self._trail = _Trail(code)
 
     def _each_path(self, nodes: Sequence[Node], most: int) -> Iterator[Value]:
-        """Loops over the runs whose weight is not zero, and gives each one's log weight."""
+        """Loops over the runs whose weight is not zero, and gives each one's log weight.
+
+        What comes before the first draw is the same in all of them, and is done once.
+        """
+        first_draw = next((place for place, node in enumerate(nodes) if draws([node])), len(nodes))
+        for shared in self._one_path(nodes[:first_draw]):
+            if first_draw == len(nodes):
+                yield shared
+            else:
+                yield from (shared + own for own in self._each_outcome(nodes[first_draw:], most))
+
+    def _each_outcome(self, nodes: Sequence[Node], most: int) -> Iterator[Value]:
         code = self._code
-        if not draws(nodes):
-            yield from self._one_path(nodes)
-            return
         has_more, runs = code.cell(True), code.cell(0)
         with code.repeat(lambda: has_more.value):
             runs.value += 1
