@@ -137,7 +137,7 @@ class Driver:
         component_mean, component_variance = state.component_moments()
         return Exchange(
             incoming=shared.incoming,
-            outgoing=outgoing(state.binding, state.store, shared) if self.plan.split.observes(data) else Message(),
+            outgoing=outgoing(state, shared) if self.plan.split.observes(data) else Message(),
             log_evidence=evidence.log_evidence,
             distance=fit.distance,
             is_exact=fit.is_exact,
@@ -233,7 +233,7 @@ class Driver:
             binding = workspace.bind(binder, data, reach, records_keys=incoming is not None)
             shared = None if incoming is None else SharedVariables(self.plan, binding, incoming)
             fit = self._fit_with_atoms(
-                partial(self._fit_with_enough_damping, workspace, binding, options, shared), binding
+                partial(self._fit_with_enough_damping, workspace, binding, options, shared), binding, shared
             )
             state = fit.state
             if not state.discrete:
@@ -254,12 +254,14 @@ class Driver:
             "`ep` cannot list the values of this count: its tail is too long", self._span(origin)
         )
 
-    def _fit_with_atoms(self, fit_with: Callable[[Grouping | None, Ints], _Fit], binding: Binding) -> _Fit:
+    def _fit_with_atoms(
+        self, fit_with: Callable[[Grouping | None, Ints], _Fit], binding: Binding, shared: SharedVariables | None
+    ) -> _Fit:
         """An atom outweighs any density. So where an observed real has a possible atom, its densities are ruled out."""
         if "factor_tables" not in self.plan.tables:
             return fit_with(None, _NO_TABLES)
         factor_tables = FactorTables(binding)
-        grouping = self._affordable_grouping(binding, factor_tables)
+        grouping = self._affordable_grouping(binding, factor_tables, shared)
         fit = fit_with(grouping, _NO_TABLES)
         assert fit.state.discrete
         observed_real = factor_tables.all["mark"]
@@ -275,8 +277,13 @@ class Driver:
             raise InferenceError(message, self._span(factor_tables.all["origin"][outweighed[0]]))
         return fit
 
-    def _affordable_grouping(self, binding: Binding, factor_tables: FactorTables) -> Grouping:
-        grouping = group(self.kernels, binding, factor_tables)
+    def _affordable_grouping(
+        self, binding: Binding, factor_tables: FactorTables, shared: SharedVariables | None
+    ) -> Grouping:
+        """The rows' gates are kept apart from those of the base, whose messages are not passed on."""
+        origins = factor_tables.all["origin"]
+        is_base = shared.is_base(origins) if shared else np.zeros(len(origins), bool)
+        grouping = group(self.kernels, binding, factor_tables, is_base)
         if grouping.work.max(initial=0.0) > MOST_GATE_WORK:
             first_site = grouping.sites.member[grouping.sites.start[grouping.work.argmax()]]
             raise self.plan.too_costly(

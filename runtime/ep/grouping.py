@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.abi import Groups, records
 from funfer.runtime.abi.binding import Binding, FormTable, column
@@ -57,13 +58,14 @@ class _Uses(NamedTuple):
         return _Uses(np.append(self.thing, other.thing), np.append(self.site, other.site))
 
 
-def group(kernels: Library, binding: Binding, factor_tables: FactorTables) -> Grouping:
-    sites = _Sites(binding, factor_tables)
-    whole = sites.grouping(np.zeros(sites.count, np.int64))
+def group(kernels: Library, binding: Binding, factor_tables: FactorTables, is_apart: NDArray[np.bool_]) -> Grouping:
+    """The factor tables for which `is_apart` holds share no gate with the others."""
+    sites = _Sites(binding, factor_tables, is_apart)
+    whole = sites.grouping(sites.divided(np.zeros(sites.count, np.int64)))
     if (whole.cases <= _MOST_CASES).all() and (whole.work <= _CHEAP_SWEEP).all():
         return whole
 
-    scope_label, connection_label = sites.label_by_scope(), sites.label_by_connection(kernels)
+    scope_label, connection_label = map(sites.divided, (sites.label_by_scope(), sites.label_by_connection(kernels)))
     connected, apart = sites.grouping(connection_label), sites.grouping(scope_label)
     work_per_site = (apart.work / np.diff(apart.sites.start))[scope_label]
     work_if_apart = np.bincount(connection_label, work_per_site)
@@ -78,9 +80,9 @@ def group(kernels: Library, binding: Binding, factor_tables: FactorTables) -> Gr
 class _Sites:
     """What each site uses, in any of its cases."""
 
-    def __init__(self, binding: Binding, factor_tables: FactorTables) -> None:
+    def __init__(self, binding: Binding, factor_tables: FactorTables, is_apart: NDArray[np.bool_]) -> None:
         self._tables = factor_tables.having(Role.GAUSSIAN, Role.STATISTIC, Role.CONJUGATE_QUERY, Role.NONLINEAR)
-        self.count = len(self._tables)
+        self.count, self._is_apart = len(self._tables), is_apart[self._tables]
         self._sizes = factor_tables.sizes
         self._components = records(binding.components, Component)
         self._discrete = _Uses(*factor_tables.variables(self._tables))
@@ -128,6 +130,10 @@ class _Sites:
         per_case = (np.diff(sites.start) + 2) * per_site + _COMPONENT_WORK * np.diff(components.start)
         work = cases * per_case + 3 * size**3
         return Grouping(sites, scopes, gaussians, components, cases, work, self._has_nonlinear_sites)
+
+    def divided(self, labels: Ints) -> Ints:
+        """Labels from 0 up, which also tell the sites that are to be kept apart."""
+        return np.unique(2 * labels + self._is_apart, return_inverse=True)[1] if self._is_apart.any() else labels
 
     def _components_of(self, conjugates: Groups) -> Groups:
         widths = self._components["width"][conjugates.member]

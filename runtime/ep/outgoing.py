@@ -5,16 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from funfer.runtime.abi.binding import Binding, column
-from funfer.runtime.ep.stores.store import Store
+from funfer.runtime.ep.state import State
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import SharedVariables
 
 
-def outgoing(binding: Binding, store: Store, shared: SharedVariables) -> Message:
+def outgoing(state: State, shared: SharedVariables) -> Message:
     """It is known only up to a constant factor. EP sends nothing to shared discrete variables."""
-    _require_noise(binding, shared)
+    _require_noise(state.binding, shared)
+    is_base_block = (
+        shared.is_base(state.factor_tables.all["origin"][state.first_sites]) if state.gates else np.empty(0, bool)
+    )
     counts = np.append(shared.outgoing_counts(), np.zeros_like(shared.incoming_logs))
-    return replace(store.outgoing(shared), counts=counts, log_scale=0.0)
+    return replace(state.store.outgoing(shared, is_base_block), counts=counts, log_scale=0.0)
 
 
 def _require_noise(binding: Binding, shared: SharedVariables) -> None:

@@ -67,6 +67,11 @@ class Message:
         return not (self.precision.any() or self.slope.any() or self.rows.height or self.counts.any())
 
     @property
+    def is_factorised(self) -> bool:
+        """Whether some of it comes from a fit that kept no covariance."""
+        return bool(self.precision.any()) and not len(self.pairs)
+
+    @property
     def names(self) -> Names:
         return Names(self.keys, self.meaning, self.origin, self.count_keys)
 

@@ -34,7 +34,7 @@ class _Stack(NamedTuple):
 
 
 def compressed(rows: Rows) -> Rows:
-    rows = _merged_multiples(_without_flat(rows))
+    rows = _merged_multiples(_without_flat(_reduced_if_uniform(rows)))
     _, group, heights = np.unique(_hashes(rows, rows.variable), return_inverse=True, return_counts=True)
     is_crowded = heights[group] > rows.widths
     if is_crowded.any():
@@ -62,6 +62,18 @@ def integrated(rows: Rows, locals_below: int) -> Rows:
     touching = np.flatnonzero(has_local)
     reduced = _reduced_groups(rows.taken(touching), component[touching].astype(np.int64), locals_below)
     return Rows.joined([rows.taken(np.flatnonzero(~has_local)), *reduced])
+
+
+def _reduced_if_uniform(rows: Rows) -> Rows:
+    """The rows of a plain regression are one dense matrix as they stand, which saves sorting them."""
+    width = int(rows.start[1]) if rows.height else 0
+    if not 0 < width < rows.height or (rows.widths != width).any():
+        return rows
+    variables = rows.variable.reshape(-1, width)
+    if (variables != variables[0]).any():
+        return rows
+    stack = _Stack(rows.coefficient.reshape(1, -1, width), rows.precision[None], rows.slope[None])
+    return Rows.stacked(variables[:1], *_reduced(stack, 0))
 
 
 def _without_flat(rows: Rows) -> Rows:
@@ -151,14 +163,19 @@ def _reduced(stack: _Stack, local: int) -> _Stack:
     scale = np.sqrt(squared_scale)
     sign = np.where(is_flat, 1.0, stack.precision / (squared_scale + is_flat))
     scaled = stack.coefficient * scale[..., None]
+    slope = stack.slope / (scale + is_flat)
     # Householder's reflections keep the digits of the light rows only if the heavy ones come first.
-    order = np.argsort(-np.abs(scaled).max(axis=2), axis=1, kind="stable")
-    sign, slope = (np.take_along_axis(each, order, 1)[..., None] for each in (sign, stack.slope / (scale + is_flat)))
-    q, r = np.linalg.qr(np.take_along_axis(scaled, order[..., None], 1))
-    slope, r = q.mT @ slope, r[:, local:, local:]
+    heaviness = np.frexp(np.einsum("mrc,mrc->mr", scaled, scaled) + np.finfo(float).tiny)[1].astype(np.int16)
+    in_order = np.arange(len(scaled))[:, None], np.argsort(-heaviness, axis=1, kind="stable")
+    scaled, sign, slope = scaled[in_order], sign[in_order][..., None], slope[in_order][..., None]
     if (sign == 1.0).all():
-        return _Stack(r, np.ones(r.shape[:2]), slope[:, local:, 0])
+        # With the slopes as one more column, Q is not needed.
+        augmented = np.concatenate((scaled, slope), axis=2)
+        triangle = np.asarray(np.linalg.qr(augmented, "r"))[:, local : scaled.shape[2], local:]
+        return _Stack(triangle[..., :-1], np.ones(triangle.shape[:2]), triangle[..., -1])
 
+    q, r = np.linalg.qr(scaled)
+    slope, r = q.mT @ slope, r[:, local:, local:]
     precision = q.mT @ (sign * q)
     regression = np.linalg.solve(precision[:, :local, :local], precision[:, :local, local:]).mT
     eigenvalues, eigenvectors = np.linalg.eigh(precision[:, local:, local:] - regression @ precision[:, :local, local:])

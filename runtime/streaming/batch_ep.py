@@ -47,6 +47,10 @@ _STARTING_TOLERANCE = 0.01
 _LEAST_INFLUENCE = 1e-6
 
 
+class FillsIn(Exception):
+    """The passes began with covariances, but a batch could not afford them."""
+
+
 class _SiteArrays(NamedTuple):
     """What is stored of a site. Its keys are those of `total`, and its rows are stored apart."""
 
@@ -151,6 +155,8 @@ class BatchEP:
             show(numbers[0] / len(self._store), f"pass {self.passes}, {self.distance:.1g} sds to go")
             fits = self._store.map(self._updater.update, numbers, self._cavities(numbers))
             for number, fit in zip(numbers, fits, strict=True):
+                if fit.is_factorised and not self._initial.is_factorised:
+                    raise FillsIn
                 self._replace_site(number, fit.outgoing, monitor.damping)
                 self.is_exact &= fit.is_exact
                 self.warnings = tuple(dict.fromkeys((*self.warnings, *fit.warnings)))

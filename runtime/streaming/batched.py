@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
+from functools import partial
 from time import perf_counter
 from typing import Any, NoReturn
 
@@ -19,7 +20,7 @@ from funfer.runtime.native.structs import Ints, Reals
 from funfer.runtime.options import Options
 from funfer.runtime.program import Program, is_distributed
 from funfer.runtime.streaming.adapting import adapted
-from funfer.runtime.streaming.batch_ep import BatchEP
+from funfer.runtime.streaming.batch_ep import BatchEP, FillsIn
 from funfer.runtime.streaming.batch_reader import BatchReader
 from funfer.runtime.streaming.batch_store import BatchStore
 from funfer.runtime.streaming.batch_update import BatchUpdater
@@ -78,13 +79,19 @@ def fit_batches(
         batches = len(store)
         read_end = perf_counter()
 
-        def converge(program: Program) -> tuple[Learning, BatchEP, dict[str, list[Summary]]]:
+        def converge(
+            program: Program, options: Options = options
+        ) -> tuple[Learning, BatchEP, dict[str, list[Summary]]]:
             updater = BatchUpdater(program, learning.engine, base)
             with closing(BatchEP(store, updater, options, learning.earlier_message)) as ep:
                 ep.converge()
                 return replace(learning, program=program), ep, ep.row_results() if has_row_results else {}
 
-        learning, ep, row_results = adapted(learning.program, learning.past, converge)
+        try:
+            learning, ep, row_results = adapted(learning.program, learning.past, converge)
+        except FillsIn:
+            factorised = partial(converge, options=replace(options, gaussians="factorised"))
+            learning, ep, row_results = adapted(learning.program, learning.past, factorised)
     infer_seconds = perf_counter() - read_end
     # Whether the passes converged is kept out of the checkpoint, since this fit's own warning says so more exactly.
     checkpoint = learning.checkpoint(

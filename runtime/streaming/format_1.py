@@ -18,6 +18,9 @@ from funfer.runtime.program import Program
 from funfer.runtime.streaming.batch_update import without_rows
 from funfer.runtime.streaming.checkpoint import FORMAT, Checkpoint
 
+# Rounding may have left a precision matrix slightly indefinite. Raising its diagonal by this fraction mends that.
+_ROUNDING = 2e-14
+
 
 def migrated(past: Checkpoint, program: Program, data: schema.Data) -> Checkpoint:
     """The `program` is the past's own, and the `data` has what it remembers."""
@@ -30,6 +33,7 @@ def migrated(past: Checkpoint, program: Program, data: schema.Data) -> Checkpoin
     )
     is_rounded = past.is_rounded
     if past.engine == "ep" and len(message.pairs):
+        message = replace(message, precision=message.precision + _ROUNDING * abs(message.precision))
         # The earliest files do not say whether their precision matrix has lost its digits.
         is_rounded = is_rounded or ROUNDED in new.exchange(base, Options(progress=False), message).warnings
         message = message.of_rows(message.anchor, compressed(message.as_rows()))

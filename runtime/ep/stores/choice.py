@@ -2,6 +2,7 @@
 
 `auto` keeps the covariance wherever that is affordable: in the dense store for a few variables, and otherwise in the
 sparse one, whose cost follows from the pattern of its factor. Only if that fills in does it take the factorised store.
+A large fit also takes that after earlier rows which did, since their covariance is lost already.
 """
 
 from collections.abc import Callable
@@ -40,6 +41,8 @@ def choose_store(
     variables = binding.variables - 1
     match options.gaussians:
         case "auto":
+            if variables > DENSE_BY_DEFAULT and shared and shared.incoming.is_factorised:
+                return FactorisedStore
             if variables > ALWAYS_DENSE and (pattern := _affordable(kernels, binding, groups, shared)):
                 return partial(sparse.SparseStore, pattern=pattern)
             return DenseStore if variables <= DENSE_BY_DEFAULT else FactorisedStore

@@ -17,6 +17,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.abi import Groups, RowMoments
 from funfer.runtime.abi.binding import Binding, FormTable
@@ -257,8 +258,10 @@ class DenseStore(RowSiteStore):
     def gaussian(self) -> Gaussian:
         return DenseRoot(self._gaussian)
 
-    def outgoing(self, shared: SharedVariables) -> Message:
-        return outgoing_message(shared, self._tables.values(), self._blocks, self._binding.prior, self.moments()[0])
+    def outgoing(self, shared: SharedVariables, is_base_block: NDArray[np.bool_]) -> Message:
+        return outgoing_message(
+            shared, self._tables.values(), self._blocks, is_base_block, self._binding.prior, self.moments()[0]
+        )
 
     def weigh(self) -> SiteEvidence:
         """−log q at its mean is the log volume. A row that was rotated in has its change to that in its report."""

@@ -11,6 +11,7 @@ import functools
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.abi import Groups, RowMoments, new_row_moments
 from funfer.runtime.abi.binding import Binding, FormTable, column
@@ -97,6 +98,7 @@ class FactorisedStore(Store):
 
     def begin(self, shared: SharedVariables | None) -> None:
         self._shared = shared
+        self._blocks: GaussianBlocks | None = None
         self._start = np.zeros_like(self._natural)  # the prior times the incoming message
         self._start[:, _PRECISION] = 1.0 / self._binding.prior[: len(self._natural)]
         if shared:
@@ -196,7 +198,8 @@ class FactorisedStore(Store):
     # Blocks
 
     def open_blocks(self, groups: Groups) -> GaussianBlocks:
-        return uncoupled_blocks(groups, self._natural)
+        self._blocks = uncoupled_blocks(groups, self._natural)
+        return self._blocks
 
     def read_blocks(self, blocks: GaussianBlocks) -> None:
         """The blocks point at the marginals themselves."""
@@ -221,16 +224,19 @@ class FactorisedStore(Store):
     def gaussian(self) -> Gaussian:
         return _Independent(self._natural)
 
-    def outgoing(self, shared: SharedVariables) -> Message:
+    def outgoing(self, shared: SharedVariables, is_base_block: NDArray[np.bool_]) -> Message:
         """Each shared marginal, divided by its prior, the incoming message and the messages of the base."""
         marginal = self._natural[shared.variables]
-        rest = without_rounding(marginal - self._start_times_base(shared)[shared.variables], marginal)
+        rest = without_rounding(marginal - self._start_times_base(shared, is_base_block)[shared.variables], marginal)
         mean = marginal[:, _SHIFT] / marginal[:, _PRECISION]
         precision = rest[:, _PRECISION].copy()
         return replace(shared.incoming, anchor=mean, precision=precision, slope=rest[:, _SHIFT] - precision * mean)
 
-    def _start_times_base(self, shared: SharedVariables) -> Reals:
+    def _start_times_base(self, shared: SharedVariables, is_base_block: NDArray[np.bool_]) -> Reals:
         total = self._start.copy()
+        if blocks := self._blocks:
+            of_base = is_base_block.repeat(np.diff(blocks.groups.start))
+            np.add.at(total, blocks.groups.member[of_base], np.column_stack((blocks.precision, blocks.shift))[of_base])
         for sites in self._arranged:
             table, lanes = sites.table, sites.lanes
             is_base = shared.is_base(self._tables[sites.name].origin[: sites.rows])

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.abi.binding import FormTable
 from funfer.runtime.abi.gates import GaussianBlocks
@@ -16,7 +17,12 @@ from funfer.runtime.native.structs import Reals
 
 
 def outgoing_message(
-    shared: SharedVariables, tables: Iterable[FormTable], blocks: GaussianBlocks | None, prior: Reals, means: Reals
+    shared: SharedVariables,
+    tables: Iterable[FormTable],
+    blocks: GaussianBlocks | None,
+    is_base_block: NDArray[np.bool_],
+    prior: Reals,
+    means: Reals,
 ) -> Message:
     """As `Store.outgoing`. `prior` has each variable's variance, and `means` starts at variable 1."""
     mean = np.append(0.0, means)
@@ -24,7 +30,7 @@ def outgoing_message(
     parts = [Rows.single(local, 1.0 / prior[local], np.zeros(len(local)))]
     parts += [_outside_base(table, shared) for table in tables]
     if blocks is not None:
-        parts += _of_blocks(blocks)
+        parts += _of_blocks(blocks, ~is_base_block)
     rows = Rows.joined(parts).about(mean)
 
     # The local variables get the first numbers.
@@ -44,10 +50,10 @@ def _outside_base(table: FormTable, shared: SharedVariables) -> Rows:
     return rows.taken(np.flatnonzero(~is_base)) if is_base.any() else rows
 
 
-def _of_blocks(blocks: GaussianBlocks) -> Iterator[Rows]:
+def _of_blocks(blocks: GaussianBlocks, is_wanted: NDArray[np.bool_]) -> Iterator[Rows]:
     """A row for each eigenvector of each block's precision matrix, once that is scaled to have ±1 on its diagonal."""
     groups = blocks.groups
-    sizes = np.diff(groups.start)
+    sizes = np.diff(groups.start) * is_wanted
     for size in np.unique(sizes[sizes > 0]):
         alike = np.flatnonzero(sizes == size)
         members = groups.start[alike, None] + np.arange(size)

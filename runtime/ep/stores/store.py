@@ -15,6 +15,7 @@ from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.abi import Groups, MonitoredMarginals, RowMoments, Total
 from funfer.runtime.abi.binding import SITES, Binding, FormTable
@@ -136,8 +137,8 @@ class Store(ABC):
         """
 
     @abstractmethod
-    def outgoing(self, shared: SharedVariables) -> Message:
-        """The product of the blocks' messages and those of the rows outside the base, on the shared variables alone.
+    def outgoing(self, shared: SharedVariables, is_base_block: NDArray[np.bool_]) -> Message:
+        """The product of the messages of the blocks and the rows outside the base, on the shared variables alone.
 
         The other variables are integrated out, with their priors. The message is anchored at the posterior mean. Its
         `counts` and `log_scale` mean nothing. Every row outside the base must have some noise.

@@ -81,9 +81,30 @@ def test_two_draws_are_not_one(compiled, tmp_path):
         compiled(SUMS.replace("level + own", "noise 3.0 + own")).resume(tmp_path / "s.npz")
 
 
-def test_a_result_that_branches_is_not_counted_with_the_rows(compiled, alike):
-    model = compiled(MODEL.replace("BEFORE", "") + "slope, (if slope > 0.1 then sample (Gaussian(level, 1.0)) else a)")
-    alike(model.infer(rows=ROWS[:10]).update(ROWS[10:]), model.infer(rows=ROWS), 1e-3, 1e-3)
+@pytest.mark.parametrize("gaussians", ["joint", "sparse", "factorised"])
+def test_a_result_that_branches_is_not_counted_with_the_rows(gaussians, compiled):
+    """The rows give x the precision 31."""
+    model = compiled("""data ys : real[]
+let x = sample (Gaussian(0.0, 1.0))
+for y in ys do observe (y = sample (Gaussian(x, 1.0)))
+let choice = if sample (Bernoulli(0.3)) then sample (Gaussian(x, 1.0)) else 0.0
+x, choice, choice + x""")
+    ys = [row["y"] for row in ROWS]
+    posterior = model.infer(ys=ys[:10], options=funfer.Options(gaussians=gaussians)).update(ys[10:20]).update(ys[20:])
+    assert (posterior.x.mean, posterior.x.variance) == pytest.approx((sum(ys) / 31, 1 / 31), rel=1e-4)
+    assert posterior.choice.mean == pytest.approx(0.3 * sum(ys) / 31, rel=1e-3)
+
+
+def test_a_costly_result_comes_from_draws_in_a_saved_fit_too(compiled, tmp_path):
+    model = compiled("""data counts : int[]
+let rate = sample (Gamma(1.0, 1e8))
+for n in counts do observe (n = sample (Poisson(rate)))
+rate, sample (Poisson(rate))""")
+    model.infer(counts=[40_000_000] * 2).save(tmp_path / "s.npz")
+    for rows in (None, 1):
+        posterior = model.resume(tmp_path / "s.npz", counts=[40_000_000] * 2, options=funfer.Options(batch_rows=rows))
+        assert posterior.rate.variance == pytest.approx(1e7)
+        assert posterior.value2.sd == pytest.approx(5e7**0.5, rel=0.05)
 
 
 def test_the_results_of_format_1_may_change_once_it_is_migrated(alike, tmp_path):

@@ -76,6 +76,15 @@ def test_format_1_keeps_its_variables_though_its_results_come_from_draws(tmp_pat
         assert resumed[name].sd == pytest.approx(whole[name].sd, rel=0.1)
 
 
+def test_digits_that_format_1_has_lost_are_still_warned_of(tmp_path):
+    """The file holds ten timestamps."""
+    model = funfer.load(FORMAT_1 / "times.fun")
+    with pytest.warns(UserWarning, match="lost its digits"):
+        model.resume(FORMAT_1 / "times.npz").save(tmp_path / "later.npz")
+    with pytest.warns(UserWarning, match="lost its digits"):
+        assert not model.resume(tmp_path / "later.npz", rows=[{"t": 1.7e9, "y": 0.0}]).exact
+
+
 @pytest.mark.parametrize(("sample", "name"), [("ep", "shops"), ("vmp", "shops"), ("scales",) * 2, ("kinds",) * 2])
 def test_format_2_still_resumes(sample, name, alike):
     """Each file holds the first 20 rows."""

@@ -10,6 +10,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.abi import Groups, RowMoments
 from funfer.runtime.abi.binding import SITES, Binding, FormTable, column
@@ -147,9 +148,11 @@ class SparseStore(RowSiteStore):
     def gaussian(self) -> Gaussian:
         return self._factor
 
-    def outgoing(self, shared: SharedVariables) -> Message:
+    def outgoing(self, shared: SharedVariables, is_base_block: NDArray[np.bool_]) -> Message:
         blocks = self._block_rows.blocks if self._block_rows else None
-        return outgoing_message(shared, self._tables.values(), blocks, self._binding.prior, self.moments()[0])
+        return outgoing_message(
+            shared, self._tables.values(), blocks, is_base_block, self._binding.prior, self.moments()[0]
+        )
 
     def weigh(self) -> SiteEvidence:
         """−log q at its mean is the log volume. A row that was rotated in has its change to that in its report."""

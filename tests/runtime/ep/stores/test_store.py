@@ -220,7 +220,7 @@ def test_the_outgoing_message_stands_for_the_rows_outside_the_base(store_class):
     rest_precision = np.diag(1.0 / PRIOR[:2] + [0.8 + 1.0 / NOISE[3], 0.1])
     rest_shift = np.array([1.0 + TARGET[3] / NOISE[3], -0.5])
 
-    message = store.outgoing(shared)
+    message = store.outgoing(shared, np.empty(0, bool))
     rows = message.as_rows()
     matrix = np.zeros((rows.height, 2))
     matrix[rows.owner, rows.variable] = rows.coefficient
