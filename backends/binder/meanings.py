@@ -27,6 +27,7 @@ from funfer.compiler.pipeline import Stages, graph_of_text
 from funfer.runtime.errors import Span
 from funfer.runtime.model_hash import code_before, word_for
 
+_CENTRED = "Gaussian of it times its scale"
 _GAUSSIAN = ("Gaussian", "mean", "variance")
 
 
@@ -80,6 +81,14 @@ class _Places:
             self.of[value] = self._next(
                 f"derived {node.kind if isinstance(node, Factor) else 'block'}", self._spans[node.span]
             )
+
+
+def held_draws(stages: Stages) -> list[Location]:
+    """The draws, before any pass, that the source holds as they are written."""
+    places = _Places(stages)
+    held = {meaning.partition(":")[0] for meaning in stages.anf.source.held if not meaning.endswith(_CENTRED)}
+    definitions = places.likelihood.definitions
+    return [value for value, made in definitions.items() if made.role == "draw" and places.of[value] in held]
 
 
 class Meanings:
@@ -162,7 +171,7 @@ class Meanings:
         if value.type.rank:
             return "Gaussians of its deviations from its mean"
         if self._is_centred(draw, transform.draw if transform else value):
-            return "Gaussian of it times its scale"
+            return _CENTRED
         return f"Gaussian of its {transform.name}" if transform and transform.name != "value" else "Gaussian"
 
     def _is_centred(self, draw: Factor, drawn: Location) -> bool:

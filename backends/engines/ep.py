@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from funfer.backends.engines import schedule, vmp
 from funfer.backends.engines.catalogue import LIBRARY
+from funfer.backends.engines.held_draws import graph_keeping_held_draws
 from funfer.backends.engines.message_passing import plan
 from funfer.backends.engines.once import once_per_program
 from funfer.backends.ep.representation import represent
@@ -17,7 +18,7 @@ from funfer.runtime.ep.driver import Driver
 
 @once_per_program
 def _represented(stages: Stages) -> Represented:
-    return separated(stages.graph_for("ep"), represent, stages.placement, is_variational=False)
+    return separated(graph_keeping_held_draws(stages, "ep"), represent, stages.placement, is_variational=False)
 
 
 @once_per_program

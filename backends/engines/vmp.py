@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from funfer.backends.engines.catalogue import LIBRARY
+from funfer.backends.engines.held_draws import graph_keeping_held_draws
 from funfer.backends.engines.message_passing import plan
 from funfer.backends.engines.once import once_per_program
 from funfer.backends.forward.closed_forms import Represented, separated
@@ -15,7 +16,7 @@ from funfer.runtime.vmp.driver import VariationalDriver
 
 
 def represented(stages: Stages) -> Represented:
-    return separated(stages.graph_for("vmp"), represent, stages.placement, is_variational=True)
+    return separated(graph_keeping_held_draws(stages, "vmp"), represent, stages.placement, is_variational=True)
 
 
 @once_per_program

@@ -108,7 +108,7 @@ class Separator:
                 own if at in staying else replace(own, name=f"{HIDDEN}kept {at}") for at, own in enumerate(kept.results)
             )
             kept = analyse(kept.inputs, kept.body, tuple(results))
-        exposing, names = _with_unknowns(kept, unknowns)
+        exposing, names = with_unknowns(kept, unknowns)
         inputs = {name: Location("", self._handed_over_type(unknown)) for unknown, name in names.items()}
         reading = self._reading(graph.body, {unknown: inputs[name] for unknown, name in names.items()})
         return Separated(graph, exposing, self._forward(reading, list(inputs.values()), roots, leaving), inputs)
@@ -234,7 +234,7 @@ def _identity(vertex: Vertex) -> Vertex:
     return vertex.position if isinstance(vertex, Plate) else vertex
 
 
-def _with_unknowns(graph: Graph, unknowns: list[Location]) -> tuple[Graph, dict[Location, str]]:
+def with_unknowns(graph: Graph, unknowns: list[Location]) -> tuple[Graph, dict[Location, str]]:
     """The graph with each unknown among its results, and the name of that result."""
     body, lifted = _lifted(graph.body, unknowns)
     results, values, names = list(graph.results), list(graph.body.values), {}

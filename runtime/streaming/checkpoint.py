@@ -125,6 +125,7 @@ def load(path: str | os.PathLike[str]) -> Checkpoint:
             arrays = _read_arrays(file)
         header = json.loads(arrays.pop("header").tobytes())
         _require(header["kind"] == _KIND, "it is something else")
+        _require(isinstance(header["format"], int), "its `format` is wrong")
         if header["format"] not in (1, FORMAT):
             message = f"this saved posterior has format {header['format']}, and Funfer reads formats up to {FORMAT}"
             raise DataError(message, hint="upgrade Funfer", place=place)

@@ -141,3 +141,14 @@ def test_a_fault_in_a_later_batch_names_its_line(compiled, tmp_path):
     for rows, place in ((tmp_path / "rows.csv", r"rows\.csv:13"), ({"k": [3] * 10 + [-1]}, r"rows\[10\]")):
         with pytest.raises(funfer.DataError, match=place):
             model.infer(rows=rows, options=funfer.Options(batch_rows=4))
+
+
+@pytest.mark.slow
+def test_batches_whose_factor_fills_in_agree_with_one_factorised_fit(league):
+    rng = np.random.default_rng(0)
+    winner = rng.integers(5000, size=60_000)
+    games = {"winner": winner, "loser": (winner + rng.integers(1, 5000, size=60_000)) % 5000}
+    batched = league.model.infer(games=games, options=funfer.Options(batch_rows=5000))
+    whole = league.model.infer(games=games, options=funfer.Options(gaussians="factorised"))
+    assert "factorised" in repr(batched)
+    np.testing.assert_allclose(np.sort(batched.skill.mean), np.sort(whole.skill.mean), atol=0.01)

@@ -51,11 +51,11 @@ def test_names_may_change_and_a_table_of_questions_may_be_added(compiled, alike,
     alike(compiled(asking).resume(tmp_path / "s.npz", new=new), compiled(asking).infer(rows=ROWS, new=new), 1e-8, 1e-8)
 
 
-def test_a_resumed_fit_computes_only_the_results_that_are_asked_for(compiled, alike, tmp_path):
-    """The other result would fail."""
-    model = compiled(MODEL.replace("BEFORE", "data at : int = 0") + "{ a = a; one = [| b |].[at] }")
+def test_a_resumed_fit_reports_only_the_results_that_are_asked_for(compiled, alike, tmp_path):
+    """Without the other results, a and b would be only noise in their sum."""
+    model = compiled(PARTS.replace("unused + level", "slope"))
     model.infer(rows=ROWS).save(tmp_path / "s.npz")
-    options = funfer.Options(results=["a"])
+    options = funfer.Options(results=["slope"])
     alike(model.resume(tmp_path / "s.npz", options=options), model.infer(rows=ROWS, options=options), 1e-8, 1e-8)
 
 
@@ -64,6 +64,14 @@ def test_a_draw_that_is_held_in_another_way_is_refused(compiled, tmp_path):
     compiled(SCALED + "effect").infer(rows=ROWS).save(tmp_path / "s.npz")
     with pytest.raises(funfer.InferenceError, match="lacks some of the variables"):
         compiled(SCALED + "z").resume(tmp_path / "s.npz")
+
+
+@pytest.mark.slow
+def test_a_draw_stays_as_it_was_saved_when_it_is_no_longer_a_result(compiled, tmp_path):
+    earlier = compiled(SCALED + "z, effect").infer(rows=ROWS[:20])
+    earlier.save(tmp_path / "s.npz")
+    found, expected = compiled(SCALED + "effect").resume(tmp_path / "s.npz", rows=ROWS[20:]), earlier.update(ROWS[20:])
+    np.testing.assert_allclose((found.effect.mean, found.effect.sd), (expected.effect.mean, expected.effect.sd), 1e-3)
 
 
 def test_a_condition_must_keep_its_meaning(compiled, tmp_path):
@@ -82,6 +90,7 @@ def test_two_draws_are_not_one(compiled, tmp_path):
 
 
 @pytest.mark.parametrize("gaussians", ["joint", "sparse", "factorised"])
+@pytest.mark.slow
 def test_a_result_that_branches_is_not_counted_with_the_rows(gaussians, compiled):
     """The rows give x the precision 31."""
     model = compiled("""data ys : real[]
@@ -95,6 +104,7 @@ x, choice, choice + x""")
     assert posterior.choice.mean == pytest.approx(0.3 * sum(ys) / 31, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_costly_result_comes_from_draws_in_a_saved_fit_too(compiled, tmp_path):
     model = compiled("""data counts : int[]
 let rate = sample (Gamma(1.0, 1e8))
