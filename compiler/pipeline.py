@@ -9,7 +9,7 @@ A pass should also keep the meaning of each location that it leaves, since saved
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Generic, TypeVar
 
 from funfer.compiler import frontend
@@ -27,6 +27,7 @@ from funfer.compiler.passes.location_scale import absorb_arithmetic
 from funfer.compiler.passes.piecewise import split_pieces
 from funfer.compiler.passes.prune import prune
 from funfer.compiler.passes.sink import sink_draws
+from funfer.compiler.passes.vectors import fuse_vectors
 from funfer.runtime.errors import InferenceError, Source
 from funfer.runtime.schema import Placement
 
@@ -49,6 +50,9 @@ LOCATION_SCALE = Pass("location and scale", absorb_arithmetic)
 SINK = Pass("sink", sink_draws)
 LIKELIHOODS = Pass("likelihoods", fuse_likelihoods)
 CENSORING = Pass("censoring", fuse_masses)
+ALL_NOISE = Pass("location and scale of all noise", partial(absorb_arithmetic, takes_noise=True))
+ALL_CENSORING = Pass("all censoring", partial(fuse_masses, takes_any=True))
+VECTORS = Pass("vectors", partial(fuse_vectors, families=("MultivariateGaussian", "Dirichlet")))
 
 # Comparisons become intervals, which leaves dead code behind, and `min`, `max` and `abs` become gates on intervals.
 _COMPARISONS = (PRUNE, INTERVALS, PRUNE, PIECEWISE)
@@ -60,6 +64,9 @@ GRAPH_PASSES: dict[str, tuple[Pass[Graph], ...]] = {
     "exact": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
     "ep": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
     "vmp": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
+    # A gradient needs no gates for `min`, `max` and `abs`. Each draw that is fused away saves a coordinate, and the
+    # difference of two Gaussians takes three rounds to become one. The sampler chooses each hierarchy's centring.
+    "nuts": (PRUNE, INTERVALS, PRUNE, CENTRING, ALL_NOISE, SINK, *[ALL_NOISE] * 3, LIKELIHOODS, ALL_CENSORING, VECTORS),
     # `reference` answers from the ANF as written. `verify` checks that answer against the meaning of this graph.
     "reference": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
 }

@@ -13,6 +13,7 @@ ROOT = Path(__file__).parent.parent
 ORDER = """
 funfer
 backends.engines
+backends.density
 backends.forward
 backends.ep  backends.vmp  backends.exact  backends.enumeration  backends.sampling  backends.reference
 backends.binder  backends.trellis
@@ -32,7 +33,7 @@ runtime.inference
 runtime.streaming
 runtime.program  runtime.marginal
 runtime.ep  runtime.vmp  runtime.exact
-runtime.discrete  runtime.forward
+runtime.discrete  runtime.forward  runtime.density
 runtime.binder  runtime.messages
 runtime.data  runtime.results  runtime.diagnostics
 runtime.abi  runtime.library

@@ -10,11 +10,12 @@ from funfer.backends.distributions.record import (
     RandomSource,
     kept_inside,
     only_where,
+    over,
     times_log,
 )
 from funfer.backends.distributions.tails import LogTails, beta_tails
 from funfer.backends.llvm.arithmetic import Real, maximum, minimum
-from funfer.backends.numerics.special import lgamma, log, log1p, softplus
+from funfer.backends.numerics.special import digamma, lgamma, log, log1p, softplus
 
 _BELOW_ONE = 1.0 - 2.0**-53
 
@@ -40,6 +41,10 @@ class Beta(Continuous):
 
     def log_tails(self, x: Real) -> LogTails:
         return beta_tails(x, 1.0 - x, self.a, self.b)
+
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        a, b, of_sum = self.a, self.b, digamma(self.a + self.b)
+        return over(a - 1.0, x) - over(b - 1.0, 1.0 - x), log(x) + of_sum - digamma(a), log1p(-x) + of_sum - digamma(b)
 
     def moments(self) -> Moments:
         total = self.a + self.b
@@ -74,6 +79,9 @@ class Uniform(Continuous):
     def log_tails(self, x: Real) -> LogTails:
         inside = maximum(self.lo, minimum(self.hi, x))
         return LogTails(below=log((inside - self.lo) / self._width), above=log((self.hi - inside) / self._width))
+
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        return 0.0, 1.0 / self._width, -1.0 / self._width
 
     def moments(self) -> Moments:
         return Moments(0.5 * (self.lo + self.hi), self._width * self._width / 12.0)

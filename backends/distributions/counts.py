@@ -1,6 +1,7 @@
 """The counts that have no greatest value."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from funfer.backends.distributions.record import (
@@ -11,11 +12,12 @@ from funfer.backends.distributions.record import (
     Unbounded,
     kept_inside,
     only_where,
+    over,
     times_log,
 )
 from funfer.backends.llvm.arithmetic import Real, absolute, maximum, rarely, sqrt, where
 from funfer.backends.numerics import libm
-from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, lgamma, log, log1p
+from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, digamma, lgamma, log, log1p
 
 # Beyond this, the terms of a log probability cancel to fewer than ten digits. They are then taken about the saddle
 # point, as by Loader (2000), "Fast and accurate computation of binomial probabilities".
@@ -64,6 +66,9 @@ class Poisson(Unbounded, Conjugate):
 
     def log_density(self, k: Real) -> Real:
         return only_where(k >= 0.0, poisson_log_probability(k, self.rate, log(self.rate)))
+
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        return 0.0, over(k, self.rate) - 1.0
 
     def moments(self) -> Moments:
         return Moments(self.rate, self.rate)
@@ -127,6 +132,11 @@ class NegativeBinomial(Unbounded):
         errors = _stirling_error(n) - _stirling_error(r) - _stirling_error(k)
         return r * log_first_base + k * log_second_base + 0.5 * (log(r / n) - log(k)) - LOG_SQRT_TWO_PI + errors
 
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        r, excess = self.shape, (k - self.mean) / (self.shape + self.mean)
+        by_shape = digamma(k + r) - digamma(r) - log1p(self.mean / r) - excess
+        return 0.0, over(k, self.mean) - excess - 1.0, by_shape
+
     def moments(self) -> Moments:
         return Moments(self.mean, self.mean + self.mean * self.mean / self.shape)
 
@@ -157,6 +167,9 @@ class Geometric(Unbounded, Conjugate):
 
     def log_density(self, k: Real) -> Real:
         return only_where(k >= 0.0, times_log(k, log1p(-self.p)) + log(self.p))
+
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        return 0.0, 1.0 / self.p - over(k, 1.0 - self.p)
 
     def moments(self) -> Moments:
         return Moments((1.0 - self.p) / self.p, (1.0 - self.p) / (self.p * self.p))

@@ -13,6 +13,7 @@ from funfer.backends.distributions.record import (
     Statistics,
     kept_inside,
     only_where,
+    over,
     times_log,
 )
 from funfer.backends.distributions.symmetric import LOG_TWO, Cauchy, Gaussian
@@ -25,7 +26,7 @@ from funfer.backends.distributions.tails import (
 )
 from funfer.backends.llvm.arithmetic import Real, absolute, maximum, sqrt, where
 from funfer.backends.numerics import libm
-from funfer.backends.numerics.special import exp, expm1, lgamma, log
+from funfer.backends.numerics.special import digamma, exp, expm1, lgamma, log
 
 _ZETA_2, _ZETA_3, _ZETA_4 = math.pi**2 / 6, 1.2020569031595942, math.pi**4 / 90
 
@@ -50,6 +51,10 @@ class LogNormal(Positive, Conjugate):
 
     def log_tails(self, x: Real) -> LogTails:
         return self._logarithm.log_tails(log(maximum(0.0, x)))
+
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        by_logarithm, by_mean, by_variance = self._logarithm.log_density_gradient(log(x))
+        return (by_logarithm - 1.0) / x, by_mean, by_variance
 
     def moments(self) -> Moments:
         squared_mean = exp(2.0 * self.mean + self.variance)
@@ -88,6 +93,10 @@ class HalfGaussian(Positive, Conjugate):
         """X² / (2 variance) is Gamma(½)."""
         return gamma_tails(0.5 * x * absolute(x) / self.variance, 0.5)
 
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        by_x, _, by_variance = Gaussian(0.0, self.variance).log_density_gradient(x)
+        return by_x, by_variance
+
     def moments(self) -> Moments:
         return Moments(sqrt(self.variance * (2 / math.pi)), self.variance * (1 - 2 / math.pi))
 
@@ -122,6 +131,10 @@ class HalfCauchy(Positive):
     def log_tails(self, x: Real) -> LogTails:
         return half_student_tails(maximum(0.0, x) / self.scale, 1.0)
 
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        by_x, _, by_scale = Cauchy(0.0, self.scale).log_density_gradient(x)
+        return by_x, by_scale
+
     def moments(self) -> Moments:
         return Moments(self.scale, math.inf)
 
@@ -152,6 +165,10 @@ class Gamma(Positive, Conjugate):
 
     def log_tails(self, x: Real) -> LogTails:
         return gamma_tails(self.rate * x, self.shape)
+
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        shape, rate = self.shape, self.rate
+        return over(shape - 1.0, x) - rate, log(rate) + log(x) - digamma(shape), shape / rate - x
 
     def moments(self) -> Moments:
         return Moments(self.shape / self.rate, self.shape / (self.rate * self.rate))
@@ -192,6 +209,10 @@ class InverseGamma(Positive, Conjugate):
         reciprocal = gamma_tails(where(x > 0.0, self.scale / x, math.inf), self.shape)
         return LogTails(below=reciprocal.above, above=reciprocal.below)
 
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        shape, scale = self.shape, self.scale
+        return (scale / x - shape - 1.0) / x, log(scale) - log(x) - digamma(shape), shape / scale - 1.0 / x
+
     def moments(self) -> Moments:
         mean = self.scale / (self.shape - 1.0)
         return Moments(mean, where(self.shape > 2.0, mean * mean / (self.shape - 2.0), math.inf))
@@ -228,6 +249,9 @@ class Exponential(Positive, Conjugate):
 
     def log_tails(self, x: Real) -> LogTails:
         return from_one_tail(False, -self.rate * maximum(0.0, x))
+
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        return -self.rate, 1.0 / self.rate - x
 
     def moments(self) -> Moments:
         return Moments(1.0 / self.rate, 1.0 / (self.rate * self.rate))
@@ -269,6 +293,12 @@ class Weibull(Positive):
         above = -exp(log_hazard)
         # Where H is tiny, 1 − exp(−H) is H, whose logarithm is still known after H has underflowed.
         return LogTails(below=where(log_hazard < -40.0, log_hazard, log_complement(above)), above=above)
+
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        log_ratio = log(x / self.scale)
+        shortfall = 1.0 - exp(self.shape * log_ratio)  # 1 − H
+        by_log_ratio = self.shape * shortfall
+        return over(by_log_ratio - 1.0, x), 1.0 / self.shape + log_ratio * shortfall, -by_log_ratio / self.scale
 
     def moments(self) -> Moments:
         """E Xⁿ = scaleⁿ Γ(1 + n t), with t = 1 / shape."""

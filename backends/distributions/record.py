@@ -78,6 +78,10 @@ class Distribution(ABC):
         """Or the log probability. It is −∞ outside the support."""
 
     @abstractmethod
+    def log_density_gradient(self, x: Real, /) -> Sequence[Real]:
+        """Inside the support, the derivatives by x and then by each parameter. That by a whole number is 0."""
+
+    @abstractmethod
     def moments(self) -> Moments: ...
 
     @abstractmethod
@@ -176,6 +180,11 @@ def only_where(holds: Truth, log_density: Real) -> Real:
 def times_log(count: Real, logarithm: Real) -> Real:
     """Their product, with 0 × log 0 = 0."""
     return where(count == 0.0, 0.0, count * logarithm)
+
+
+def over(count: Real, divisor: Real) -> Real:
+    """Their quotient, with 0 / 0 = 0. It is the derivative of `times_log`."""
+    return where(count == 0.0, 0.0, count / divisor)
 
 
 def kept_inside(x: Real, largest: float = _LARGEST) -> Real:

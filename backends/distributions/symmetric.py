@@ -16,7 +16,7 @@ from funfer.backends.distributions.record import (
 from funfer.backends.distributions.tails import LOG_HALF, LogTails, from_one_tail, half_student_tails
 from funfer.backends.llvm.arithmetic import Real, absolute, sqrt, where
 from funfer.backends.numerics import libm
-from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, lgamma, log, log1p, log_normal_cdf
+from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, digamma, lgamma, log, log1p, log_normal_cdf
 
 LOG_TWO, _LOG_PI = math.log(2), math.log(math.pi)
 
@@ -38,6 +38,10 @@ class Gaussian(Continuous, Conjugate):
     def log_tails(self, x: Real) -> LogTails:
         z = (x - self.mean) / sqrt(self.variance)
         return from_one_tail(z < 0.0, log_normal_cdf(-absolute(z)))
+
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        z = (x - self.mean) * (1.0 / self.variance)
+        return -z, z, 0.5 * (z * z - 1.0 / self.variance)
 
     def moments(self) -> Moments:
         return Moments(self.mean, self.variance)
@@ -83,6 +87,16 @@ class StudentT(Continuous):
         z = (x - self.location) / self.scale
         return from_one_tail(z < 0.0, LOG_HALF + half_student_tails(z, self.df).above)
 
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        z, half = (x - self.location) / self.scale, 0.5 * self.df
+        weight = (self.df + 1.0) / (self.df + z * z)
+        by_ratio = where(
+            self.df > 1e4, 0.25 / (self.df * self.df), 0.5 * (digamma(half + 0.5) - digamma(half) - 1.0 / self.df)
+        )
+        by_df = by_ratio + 0.5 * (weight * z * z / self.df - log1p(z * z / self.df))
+        by_location = weight * z / self.scale
+        return -by_location, by_df, by_location, (weight * z * z - 1.0) / self.scale
+
     def moments(self) -> Moments:
         variance = self.scale * self.scale * self.df / (self.df - 2.0)
         return Moments(self.location, where(self.df > 2.0, variance, math.inf))
@@ -116,6 +130,11 @@ class Cauchy(Continuous):
     def log_tails(self, x: Real) -> LogTails:
         return StudentT(1.0, self.location, self.scale).log_tails(x)
 
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        z = (x - self.location) / self.scale
+        by_location = 2.0 * z / ((1.0 + z * z) * self.scale)
+        return -by_location, by_location, by_location * z - 1.0 / self.scale
+
     def moments(self) -> Moments:
         return Moments(self.location, math.inf)
 
@@ -147,6 +166,10 @@ class Laplace(Continuous, Conjugate):
 
     def log_tails(self, x: Real) -> LogTails:
         return from_one_tail(x < self.location, LOG_HALF - self._distance(x))
+
+    def log_density_gradient(self, x: Real) -> Sequence[Real]:
+        by_location = where(x < self.location, -1.0, 1.0) / self.scale
+        return -by_location, by_location, (self._distance(x) - 1.0) / self.scale
 
     def moments(self) -> Moments:
         return Moments(self.location, 2.0 * self.scale * self.scale)

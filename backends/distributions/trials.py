@@ -1,6 +1,7 @@
 """The discrete distributions with finitely many values."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from funfer.backends.distributions.counts import LARGE_COUNT, poisson_log_probability
@@ -12,10 +13,11 @@ from funfer.backends.distributions.record import (
     RandomSource,
     Statistics,
     only_where,
+    over,
     times_log,
 )
 from funfer.backends.distributions.tails import LOG_HALF
-from funfer.backends.llvm.arithmetic import Real, rarely, where
+from funfer.backends.llvm.arithmetic import Real, absolute, rarely, where
 from funfer.backends.numerics import libm
 from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, exp, lgamma, log, log1p, logistic, softplus
 
@@ -51,6 +53,9 @@ class Bernoulli(Binary, Conjugate):
     def log_density(self, k: Real) -> Real:
         return where(k > 0.0, log(self.p), log1p(-self.p))
 
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        return 0.0, 1.0 / where(k > 0.0, self.p, self.p - 1.0)
+
     def moments(self) -> Moments:
         return _moments(1.0, self.p, 1.0 - self.p)
 
@@ -75,6 +80,12 @@ class BernoulliLogit(Binary):
     def log_density(self, k: Real) -> Real:
         return -softplus(where(k > 0.0, -self.logit, self.logit))
 
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        against = where(k > 0.0, -self.logit, self.logit)
+        small = exp(-absolute(against))  # which the density has computed too
+        miss = where(against < 0.0, small, 1.0) / (1.0 + small)
+        return 0.0, where(k > 0.0, miss, -miss)
+
     def moments(self) -> Moments:
         return _moments(1.0, logistic(self.logit), logistic(-self.logit))
 
@@ -92,6 +103,9 @@ class Binomial(Count, Conjugate):
 
     def log_density(self, k: Real) -> Real:
         return _log_probability(k, self.n, log(self.p), log1p(-self.p))
+
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        return 0.0, 0.0, over(k, self.p) - over(self.n - k, 1.0 - self.p)
 
     def moments(self) -> Moments:
         return _moments(self.n, self.p, 1.0 - self.p)
@@ -125,6 +139,9 @@ class BinomialLogit(Count):
     def log_density(self, k: Real) -> Real:
         return _log_probability(k, self.n, -softplus(-self.logit), -softplus(self.logit))
 
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        return 0.0, 0.0, k * logistic(-self.logit) - (self.n - k) * logistic(self.logit)
+
     def moments(self) -> Moments:
         return _moments(self.n, logistic(self.logit), logistic(-self.logit))
 
@@ -148,6 +165,9 @@ class DiscreteUniform(Count):
 
     def log_density(self, k: Real) -> Real:
         return only_where((k >= 0.0) & (k < self.n), -log(self.n))
+
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        return 0.0, 0.0
 
     def moments(self) -> Moments:
         return Moments(0.5 * (self.n - 1.0), (self.n * self.n - 1.0) / 12.0)

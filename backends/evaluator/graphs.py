@@ -66,6 +66,13 @@ class Evaluator(ABC):
             return new_array(self._code, self._run, 0).address
         return self._code.value(operand.value, machine_type(operand.type))
 
+    def _machine_type(self, location: imp.Location) -> Type:
+        return machine_type(location.type)
+
+    def _copied(self, source: imp.Operand, target: imp.Location) -> Value:
+        """The source's value, as the target holds it or its items."""
+        return self._get(source)
+
     def _require_range(self, factor: Factor, value: Value, type: imp.Type) -> None:
         allowed, what = primitives.RANGES[factor.detail[0]], factor.detail[1]
         if type.rank:
@@ -89,9 +96,9 @@ class Evaluator(ABC):
                 made = [self._factor(node, [self._get(operand) for operand in node.inputs])]
             self._values.update(zip(node.outputs, made, strict=True))
 
-    def _subgraph(self, subgraph: Subgraph) -> list[Value]:
+    def _subgraph(self, subgraph: Subgraph, targets: Sequence[imp.Location]) -> list[Value]:
         self._nodes(subgraph.nodes)
-        return [self._get(value) for value in subgraph.values]
+        return [self._copied(value, target) for value, target in zip(subgraph.values, targets, strict=True)]
 
     def _effect(self, factor: Factor, operands: list[Value]) -> None:
         """Of a factor without an output."""
@@ -101,12 +108,12 @@ class Evaluator(ABC):
 
     def _factor(self, factor: Factor, operands: list[Value]) -> Value:
         code, run, check = self._code, self._run, partial(self._check, factor)
-        type = machine_type(factor.outputs[0].type)
+        type = self._machine_type(factor.outputs[0])
         match factor.kind:
             case "array":
                 array = new_array(code, run, len(operands))
-                for at, item in enumerate(operands):
-                    array.items[at] = item.bits()
+                for at, item in enumerate(factor.inputs):
+                    array.items[at] = self._copied(item, factor.outputs[0]).bits()
                 return array.address
             case "item":
                 return code.value(View(HeapArray, operands[0]).items[operands[1]].bits(type))
@@ -131,16 +138,18 @@ class Evaluator(ABC):
         return record(code, self._run, HeapArray, length=width, items=entries + row * width).address
 
     def _branch(self, gate: Gate) -> list[Value]:
-        cells = [self._code.cell(0, machine_type(output.type)) for output in gate.outputs]
+        cells = [self._code.cell(0, self._machine_type(output)) for output in gate.outputs]
         for holds in self._code.either(self._get(gate.selector)):
-            for cell, value in zip(cells, self._subgraph(gate.then if holds else gate.otherwise), strict=True):
+            for cell, value in zip(
+                cells, self._subgraph(gate.then if holds else gate.otherwise, gate.outputs), strict=True
+            ):
                 cell.value = value
         return [cell.value for cell in cells]
 
     def _repeat(self, plate: Plate) -> list[Value]:
         """A `for` gives an array of each value, a fold its last states, and a scan an array of each state."""
         code, run, count = self._code, self._run, self._count(plate)
-        states = [code.cell(self._get(start)) for start in plate.starts]
+        states = [code.cell(self._copied(*pair)) for pair in zip(plate.starts, plate.states, strict=True)]
         length = count + int(plate.repetition == "scan")
         arrays = [] if plate.repetition == "fold" else [new_array(code, run, length) for _ in plate.outputs]
         items = [array.items for array in arrays]
@@ -154,7 +163,7 @@ class Evaluator(ABC):
         for i in self._repeats(count):
             current = [state.value for state in states]
             self._values.update(zip((plate.position, *plate.states), (i, *current), strict=True))
-            yielded = self._subgraph(plate.body)
+            yielded = self._subgraph(plate.body, plate.states or plate.outputs)
             collect(i, current if states else yielded)
             for state, value in zip(states, yielded, strict=bool(states)):
                 state.value = value

@@ -201,6 +201,9 @@ class Value:
             return self
         return self.code.emit(Type(self.type.scalar), f"extractelement {self}, i32 {position}")
 
+    def with_lane(self, position: int, item: Value) -> Value:
+        return self.code.emit(self.type, f"insertelement {self}, {item}, i32 {position}")
+
     def beside(self, other: Operand) -> Value:
         """The vector of two scalars."""
         pair = self.broadcast(2)

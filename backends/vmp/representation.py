@@ -23,9 +23,10 @@ from funfer.backends.refusal import NoRule
 from funfer.backends.vmp.label_loops import join_label_loops
 from funfer.compiler.analysis.dependence import dependences, with_body
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, read, rewritten, uses, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, uses, walk
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.passes.prune import prune
+from funfer.compiler.passes.vectors import fuse_vectors
 
 # The densities for which the sweeps have a mixture kernel, and the kinds that their last parameter may have.
 _MIXABLE = {
@@ -45,13 +46,10 @@ _RANGES_LEFT = {
     "gamma": ("probability",),
     "inverse": ("probability",),
 }
-# What `observe (a = b)` on two arrays does for each position.
-_OBSERVING_ITEMS = ["position", "item", "position", "item", "-", "observe"]
 
 
 def represent(graph: Graph) -> tuple[Extracted, Representations]:
-    use_counts = uses(graph.body)
-    plain = with_body(graph, rewritten(graph.body, lambda body: _fuse_vectors(body, use_counts)))
+    plain = fuse_vectors(graph, ["MultivariateGaussian"])
     representations = Representations(plain, is_variational=True)
     _refuse_deep_products(plain, representations)
     _refuse_random_ranges(plain, representations)
@@ -63,35 +61,6 @@ def represent(graph: Graph) -> tuple[Extracted, Representations]:
         plain = prune(with_body(graph, found.body))
         representations = Representations(plain, is_variational=True)
     return Extracted(plain, (None,) * len(graph.results), found.labels), representations
-
-
-def _observed_arrays(node: Node) -> tuple[Operand, Operand] | None:
-    """The two arrays, if the node is a loop that observes their items to be equal."""
-    if not isinstance(node, Plate):
-        return None
-    steps = [step for step in node.body.nodes if isinstance(step, Factor)]
-    if [step.kind for step in steps] != _OBSERVING_ITEMS:
-        return None
-    left, right = (step.inputs[0] for step in steps if step.kind == "item")
-    return left, right
-
-
-def _fuse_vectors(subgraph: Subgraph, use_counts: Counter[Operand]) -> Subgraph:
-    makers = {output: node for node in subgraph.nodes if isinstance(node, Factor) for output in node.outputs}
-    nodes = list(subgraph.nodes)
-    for plate in subgraph.nodes:
-        arrays = _observed_arrays(plate)
-        count = makers.get(plate.count) if isinstance(plate, Plate) and isinstance(plate.count, Location) else None
-        if arrays is None or count is None or count.kind != "same_length":
-            continue
-        for value, drawn in (arrays, arrays[::-1]):
-            draw = makers.get(drawn) if isinstance(drawn, Location) else None
-            # Its two uses are the loop and the `length` that the count comes from.
-            if draw and draw.detail[:1] == ("MultivariateGaussian",) and use_counts[drawn] == 2:
-                nodes[nodes.index(plate)] = Factor("density", None, (value, *draw.inputs), plate.span, draw.detail)
-                nodes = [node for node in nodes if node not in (draw, count) and read(node) != (drawn,)]
-                break
-    return Subgraph(tuple(nodes), subgraph.values)
 
 
 def _refuse_deep_products(graph: Graph, representations: Representations) -> None:

@@ -55,16 +55,17 @@ class _Bound(NamedTuple):
         return (self.lower == BELOW_ALL) != (self.upper == ABOVE_ALL)
 
 
-def fuse_masses(graph: Graph) -> Graph:
+def fuse_masses(graph: Graph, takes_any: bool = False) -> Graph:
+    """If it `takes_any`, it does not ask whether message passing would gain by the mass."""
     reals = RealValues(graph)
-    return with_body(graph, rewritten(graph.body, lambda body: Bounds(reals, body).fused()))
+    return with_body(graph, rewritten(graph.body, lambda body: Bounds(reals, body, takes_any).fused()))
 
 
 class Bounds:
     """The bounds that one subgraph observes."""
 
-    def __init__(self, reals: RealValues, subgraph: Subgraph) -> None:
-        self._reals, self._subgraph = reals, subgraph
+    def __init__(self, reals: RealValues, subgraph: Subgraph, takes_any: bool = False) -> None:
+        self._reals, self._subgraph, self._takes_any = reals, subgraph, takes_any
         self._places = {node: at for at, node in enumerate(subgraph.nodes)}
         # `None` stands for the subgraph itself, which reads the values that it yields.
         self._readers: defaultdict[Operand, list[Node | None]] = defaultdict(list)
@@ -146,8 +147,8 @@ class Bounds:
         reals = self._reals
         ends = [end for end in (bound.lower, bound.upper) if end not in (BELOW_ALL, ABOVE_ALL)]
         varying = reals.continuous.intersection(ends)
-        if not ends:
-            return False
+        if self._takes_any or not ends:
+            return bool(ends)
         saves_variables = len(ends) == 2 and bool(varying) and draw.output not in reals.outermost
         if reals.is_gaussian_noise(draw) and not saves_variables:
             return False

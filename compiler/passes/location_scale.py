@@ -33,10 +33,11 @@ class _Placement(NamedTuple):
     spread: Operand
 
 
-def absorb_arithmetic(graph: Graph) -> Graph:
+def absorb_arithmetic(graph: Graph, takes_noise: bool = False) -> Graph:
+    """Message passing follows Gaussian noise of known variance itself. For other engines this `takes_noise` too."""
     if not continuous(graph):
         return graph
-    return with_body(graph, rewritten(graph.body, _Absorption(graph).subgraph))
+    return with_body(graph, rewritten(graph.body, _Absorption(graph, takes_noise).subgraph))
 
 
 def stretched_spread(nodes: list[Node], draw: Factor, size: Operand) -> Operand:
@@ -59,8 +60,8 @@ def _compute(nodes: list[Node], at: Node, op: str, *operands: Operand) -> Operan
 
 
 class _Absorption:
-    def __init__(self, graph: Graph) -> None:
-        self._reals = RealValues(graph)
+    def __init__(self, graph: Graph, takes_noise: bool) -> None:
+        self._reals, self._takes_noise = RealValues(graph), takes_noise
         search = dependences(graph)
         factors = [node for node in walk(graph.body) if isinstance(node, Factor)]
         self._observed = {factor.inputs[0] for factor in factors if factor.kind == "observe"}
@@ -92,6 +93,8 @@ class _Absorption:
     def _placement(self, nodes: list[Node], draw: Factor, use: Factor) -> _Placement | None:
         """That of the use's output, if the draw is to take in this use. What computes it is added to `nodes`."""
         before = _Placement(*draw.inputs[-2:])
+        if self._takes_noise and is_real_draw(use):
+            return _nested(nodes, draw, use)
         other = next((x for x in use.inputs if x is not draw.output), ZERO)
         is_stretch = use.kind == "*" or (use.kind == "/" and use.inputs[0] is draw.output)
         if not self._is_worth_absorbing(draw, use, other, is_stretch):
@@ -110,6 +113,8 @@ class _Absorption:
 
     def _is_worth_absorbing(self, draw: Factor, use: Factor, other: Operand, is_stretch: bool) -> bool:
         reals = self._reals
+        if self._takes_noise:
+            return not (use.output in self._in_comparisons and other in reals.maybe_nan)
         if reals.is_gaussian_noise(draw) and not (is_stretch and other in reals.continuous):
             return False  # the engines follow linear functions of such noise by themselves
         if use.output in self._in_comparisons and other in reals.maybe_nan:
@@ -125,6 +130,13 @@ class _Absorption:
             return imp.Constant(size, imp.REAL) if 1 / _WIDEST_STRETCH < size < _WIDEST_STRETCH else None
         keeps_location_linear = location == ZERO or multiplier not in self._reals.continuous
         return multiplier if keeps_location_linear and multiplier in self._reals.positive else None
+
+
+def _nested(nodes: list[Node], draw: Factor, use: Factor) -> _Placement | None:
+    """A Gaussian around a Gaussian is one Gaussian, with the sum of their variances."""
+    if not (draw.detail[0] == use.detail[0] == "Gaussian" and use.inputs[0] is draw.output):
+        return None
+    return _Placement(draw.inputs[0], _compute(nodes, use, "+", draw.inputs[1], use.inputs[1]))
 
 
 def _shifted(nodes: list[Node], draw: Factor, use: Factor, other: Operand) -> _Placement:

@@ -12,6 +12,7 @@ import numpy as np
 
 from funfer.runtime.abi import LANES, Buffer, records
 from funfer.runtime.abi.binding import PARAMETERS, BindFault, Binding, FailedCheck, FormTable
+from funfer.runtime.abi.density import Setup
 from funfer.runtime.abi.discrete import MOST_CASES
 from funfer.runtime.abi.forward import ForwardRun
 from funfer.runtime.abi.plan import Origin, Plan, ResultSpec
@@ -115,12 +116,17 @@ def _release_heap(binding: Binding, plan: Plan) -> None:
     binding.top = base + 8 * at
 
 
+def column_words(inputs: Sequence[str], lookups: Sequence[tuple[str, ...]], data: Data) -> list[int]:
+    columns = [column for name in inputs for column in data.columns[name]]
+    words = [address(array) for column in columns for array in (column.values, *column.offsets)]
+    return words + [_look_up(data, *lookup) for lookup in lookups]
+
+
 def input_words(plan: Plan, lookups: Sequence[tuple[str, ...]], data: Data) -> list[int]:
     """As `Plan` describes them."""
-    columns = [column for name in plan.inputs for column in data.columns[name]]
-    words = [address(array) for column in columns for array in (column.values, *column.offsets)]
-    words += [_look_up(data, *lookup) for lookup in lookups]
-    return words + [group.inputs[0] not in data.absent for group in plan.split.groups]
+    return column_words(plan.inputs, lookups, data) + [
+        group.inputs[0] not in data.absent for group in plan.split.groups
+    ]
 
 
 def heap_array(binding: Binding, at: int) -> Ints:
@@ -251,7 +257,7 @@ def _error(binding: Binding, plan: Plan, data: Data) -> FunferError:
 
 
 def failed_check(
-    binding: Binding | ForwardRun, origins: Sequence[Origin], lookups: Sequence[tuple[str, ...]], data: Data
+    binding: Binding | ForwardRun | Setup, origins: Sequence[Origin], lookups: Sequence[tuple[str, ...]], data: Data
 ) -> FunferError:
     """The error for a fault of the model or the data."""
     origin, hint = origins[binding.origin], None

@@ -7,10 +7,11 @@ call of BLAS. A column that is in no larger panel does that work itself.
 import math
 
 from funfer.backends.ep.rows import Natural
-from funfer.backends.ep.stores.sparse.entries import add_multiple, column, columns_below, entry, inner_product
+from funfer.backends.ep.stores.sparse.entries import column, columns_below, entry
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import ID, REAL, Operand, Pointer, Value, View
+from funfer.backends.numerics.runs import add_multiple, inner_product
 from funfer.backends.numerics.special import log
 from funfer.backends.numerics.tilted_moments import LOG_TWO_PI
 from funfer.runtime.abi.stores import Factorisation

@@ -1,13 +1,11 @@
-"""Finding the entries of a sparse factor, and the loops over runs of them."""
+"""Finding the entries of a sparse factor."""
 
 from collections.abc import Iterator
 
-from funfer.backends.llvm.arithmetic import multiply_add
 from funfer.backends.llvm.code import Code, subroutine
-from funfer.backends.llvm.values import Operand, Pointer, Value, View
+from funfer.backends.llvm.values import Pointer, Value, View
 from funfer.runtime.abi.sparse import NONE
 
-_LANES = 8
 _CANCELLED = 2.0**-46  # a difference below this fraction of its terms is rounding
 
 
@@ -68,22 +66,3 @@ def difference(value: Value, subtracted: Value) -> Value:
     """It is exactly 0 when only rounding is left of it."""
     left = value - subtracted
     return (abs(left) > _CANCELLED * abs(value)).select(left, 0.0)
-
-
-@subroutine
-def add_multiple(code: Code, target: Pointer, weight: Value, source: Pointer, count: Operand) -> None:
-    whole = code.value(count) // _LANES
-    for c in code.range(whole):
-        target.lanes(_LANES)[c] = multiply_add(weight, source.lanes(_LANES)[c], target.lanes(_LANES)[c])
-    for k in code.range(whole * _LANES, count):
-        target[k] = multiply_add(weight, source[k], target[k])
-
-
-def inner_product(code: Code, first: Pointer, second: Pointer, count: Value) -> Value:
-    whole, sums = count // _LANES, code.cell(0.0, first.lanes(_LANES).item)
-    for c in code.range(whole):
-        sums.value = multiply_add(first.lanes(_LANES)[c], second.lanes(_LANES)[c], sums.value)
-    total = code.cell(sums.value.total())
-    for k in code.range(whole * _LANES, count):
-        total.value += first[k] * second[k]
-    return total.value

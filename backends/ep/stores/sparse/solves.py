@@ -9,10 +9,11 @@ import math
 from collections.abc import Callable
 
 from funfer.backends.ep.rows import terms
-from funfer.backends.ep.stores.sparse.entries import add_multiple, column, difference, entry
+from funfer.backends.ep.stores.sparse.entries import column, difference, entry
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import REAL, Cell, Pointer, Value, View
+from funfer.backends.numerics.runs import add_multiple
 from funfer.runtime.abi.sparse import NONE
 
 _LEAST_SHARE = 1e-6  # that a variance may be of its terms' own, before too many of its digits have cancelled

@@ -1,0 +1,111 @@
+"""The code of `cholesky` and `invert_lower`. A matrix is n × n, by rows, and a triangular one has its zeros.
+
+The derivatives are those of each algorithm's own steps, taken in reverse. They read only a matrix's lower triangle.
+"""
+
+import math
+from collections.abc import Callable
+
+from funfer.backends.density.maps import Rows
+from funfer.backends.distributions.vectors import TOLERANCE
+from funfer.backends.llvm.code import Code, subroutine
+from funfer.backends.llvm.values import INT, REAL, Pointer, Value
+from funfer.backends.numerics.runs import add_multiple, inner_product
+
+
+@subroutine
+def _cholesky(code: Code, source: Pointer, factor: Pointer, n: Value) -> int:
+    """Lᵢⱼ = (Aᵢⱼ − Σₖ<ⱼ Lᵢₖ Lⱼₖ) / Lⱼⱼ, and its root on the diagonal.
+
+    It returns 0 unless A is symmetric and positive definite.
+    """
+    for i in code.range(n):
+        row = factor + i * n
+        for j in code.range(i + 1):
+            entry, mirrored = source[i * n + j], source[j * n + i]
+            gap, squared_scale = entry - mirrored, source[i * n + i] * source[j * n + j]
+            rest = entry - inner_product(code, row, factor + j * n, j)
+            code.leave_if(~(gap * gap <= TOLERANCE**2 * squared_scale) | ((i == j) & ~(rest > 0.0)))
+            for is_diagonal in code.either(i == j):
+                row[j] = code.intrinsic("sqrt", rest) if is_diagonal else rest / factor[j * n + j]
+        for j in code.range(i + 1, n):
+            row[j] = 0.0
+    return 1
+
+
+def _cholesky_backward(
+    code: Code, _source: Pointer, factor: Pointer, adjoint: Pointer, by_source: Pointer, n: Value
+) -> None:
+    for i in code.range(n - 1, -1, -1):
+        for j in code.range(i, -1, -1):
+            by_rest = (i == j).select(0.5, 1.0) * adjoint[i * n + j] / factor[j * n + j]
+            by_source[i * n + j] = by_rest
+            adjoint[j * n + j] -= by_rest * factor[i * n + j]
+            add_multiple(code, adjoint + i * n, -by_rest, factor + j * n, j)
+            add_multiple(code, adjoint + j * n, -by_rest, factor + i * n, j)
+
+
+@subroutine
+def _invert_lower(code: Code, lower: Pointer, inverse: Pointer, n: Value) -> int:
+    """Row i of W = L⁻¹ is (eᵢ − Σₖ<ᵢ Lᵢₖ Wₖ) / Lᵢᵢ."""
+    for i in code.range(n):
+        row, reciprocal = inverse + i * n, 1.0 / lower[i * n + i]
+        for j in code.range(n):
+            row[j] = (i == j).select(reciprocal, 0.0)
+        for k in code.range(i):
+            add_multiple(code, row, -lower[i * n + k] * reciprocal, inverse + k * n, k + 1)
+    return 1
+
+
+def _invert_lower_backward(
+    code: Code, lower: Pointer, inverse: Pointer, adjoint: Pointer, by_source: Pointer, n: Value
+) -> None:
+    for i in code.range(n - 1, -1, -1):
+        row, reciprocal = adjoint + i * n, 1.0 / lower[i * n + i]
+        for k in code.range(i + 1):
+            by_source[i * n + k] = -reciprocal * inner_product(code, row, inverse + k * n, k + 1)
+        for k in code.range(i):
+            add_multiple(code, adjoint + k * n, -lower[i * n + k] * reciprocal, row, k + 1)
+
+
+FORWARD: dict[str, Callable[[Code, Pointer, Pointer, Value], Value]] = {
+    "cholesky": _cholesky,
+    "invert_lower": _invert_lower,
+}
+_BACKWARD = {"cholesky": _cholesky_backward, "invert_lower": _invert_lower_backward}
+
+
+class MatrixWriter:
+    """The scratch has room for two of the largest matrix."""
+
+    def __init__(self, code: Code, rows: Rows, kind: str) -> None:
+        self._code, self._rows, self._kind = code, rows, kind
+
+    def _gathered(self, row: Value) -> tuple[Value, Value, Value]:
+        """Puts the row's matrix in the scratch. Returns its first item, its number of items, and its side."""
+        code, density, table = self._code, self._rows.density, self._rows.segment
+        first, size = table.start[row], table.start[row + 1] - table.start[row]
+        for k in code.range(size):
+            density.scratch[k] = density.values[table.slots[first + k]]
+        return first, size, (code.intrinsic("sqrt", size.to(REAL)) + 0.5).to(INT)
+
+    def forward(self) -> None:
+        """A matrix that is not positive definite gives no numbers, and so the run no weight."""
+        code, density, table = self._code, self._rows.density, self._rows.segment
+        for row in code.range(self._rows.first, self._rows.stop):
+            first, size, n = self._gathered(row)
+            result = density.values + (table.output + first)
+            with code.when(FORWARD[self._kind](code, density.scratch, result, n) == 0):
+                for k in code.range(size):
+                    result[k] = math.nan
+
+    def backward(self) -> None:
+        code, density, table = self._code, self._rows.density, self._rows.segment
+        for row in code.range(self._rows.stop - 1, self._rows.first - 1, -1):
+            first, size, n = self._gathered(row)
+            result, adjoint = (array + (table.output + first) for array in (density.values, density.adjoints))
+            by_source = density.scratch + size
+            _BACKWARD[self._kind](code, density.scratch, result, adjoint, by_source, n)
+            for i in code.range(n):
+                for k in code.range(i * n, i * n + i + 1):
+                    density.adjoints[table.slots[first + k]] += by_source[k]

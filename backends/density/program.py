@@ -1,0 +1,140 @@
+"""A graph's log density as two kernels, with what the runtime must know to lay out their memory."""
+
+from functools import partial
+
+from funfer.backends.density.emitter import MATRIX_OPERATIONS, TERMS
+from funfer.backends.density.hoisting import hoisted
+from funfer.backends.density.maps import MapWriter, Rows, can_be_centred, draws_of, outputs_of
+from funfer.backends.density.matrices import MatrixWriter
+from funfer.backends.density.reductions import ReductionWriter, active_first
+from funfer.backends.density.segments import Segment, Segments, has_limits
+from funfer.backends.density.selects import with_selects
+from funfer.backends.density.setup import SetupWriter
+from funfer.backends.density.terms import with_terms
+from funfer.backends.evaluator import known
+from funfer.backends.evaluator.origins import Origins
+from funfer.backends.llvm.code import Code, kernel
+from funfer.backends.llvm.values import INT, Pointer, Value, View
+from funfer.compiler.ir.graph import Factor, Graph, walk
+from funfer.compiler.passes.prune import prune
+from funfer.runtime.abi.density import (
+    DENSITY_LANES,
+    Density,
+    DensityProgram,
+    DrawSpec,
+    Map,
+    OutputSpec,
+    Reduction,
+    SegmentSpec,
+    Setup,
+    StageSpec,
+    TermSpec,
+)
+
+_STEP_WORDS = 4
+
+
+def computing_graph(graph: Graph) -> Graph:
+    """The graph with only arithmetic, coordinates and terms left."""
+    return prune(hoisted(with_selects(with_terms(graph))))
+
+
+def density_program(graph: Graph) -> DensityProgram:
+    """Its outputs are the graph's results. It raises `NoRule` for a model that has no density with a gradient."""
+    graph = computing_graph(graph)
+    segments, origins = Segments(graph), Origins(graph)
+
+    def write_setup(code: Code, run: View) -> int:
+        SetupWriter(code, run, segments, origins).write()
+        return 1
+
+    numbers = {segment: number for number, segment in enumerate(segments.all)}
+    return DensityProgram(
+        setup=kernel(write_setup, Setup),
+        gradient=kernel(partial(_write_gradient, segments), Density),
+        inputs=tuple(given.declaration.name for given in graph.inputs),
+        lookups=known.lookups(graph),
+        origins=tuple(origins.all),
+        segments=tuple(_described(segment, graph) for segment in segments.all),
+        stages=tuple(StageSpec(tuple(numbers[one] for one in stage), stage[0].is_serial) for stage in segments.stages),
+        outputs=tuple(OutputSpec(result.name, len(result.axes)) for result in graph.results),
+    )
+
+
+def _described(segment: Segment, graph: Graph) -> SegmentSpec:
+    outputs = outputs_of(segment, graph)
+    inputs = segment.inputs if segment.kind == "map" else active_first(segment.factors[0], graph)
+
+    def described(draw: Factor) -> DrawSpec:
+        [value] = draw.outputs
+        scale = outputs.index(draw) if can_be_centred(draw, graph) else None
+        limits = tuple(list(inputs).index(limit) for limit in draw.inputs[2:]) if has_limits(draw) else ()
+        return DrawSpec(value.name, draw.span, outputs.index(value), scale, limits)
+
+    return SegmentSpec(
+        kind=segment.kind,
+        is_active=tuple(operand in graph.random for operand in inputs),
+        outputs=len(outputs),
+        is_sink=segment.is_sink,
+        draws=tuple(map(described, draws_of(segment))),
+        terms=tuple(
+            TermSpec(term.span, outputs.index(term), term.kind == "prior")
+            for term in segment.factors
+            if term.kind in TERMS
+        ),
+    )
+
+
+def _write_gradient(segments: Segments, code: Code, density: View) -> None:
+    forwards, backwards = (_routines(code, segments, is_backward) for is_backward in (False, True))
+    for array, count in ((density.adjoints, density.slots), (density.gradient, density.size)):
+        for chunk in code.range((count + (DENSITY_LANES - 1)) // DENSITY_LANES):
+            array.lanes(DENSITY_LANES)[chunk] = 0.0
+    density.log_density = 0.0
+
+    def run(routines: Pointer, number: Value) -> None:
+        step = density.steps + _STEP_WORDS * number
+        code.call(routines[step[0]], density, step[1], step[2], step[3])
+
+    for number in code.range(density.forward_steps):
+        run(forwards, number)
+    for number in code.range(density.step_count - 1, -1, -1):
+        run(backwards, number)
+
+
+def _routines(code: Code, segments: Segments, is_backward: bool) -> Pointer:
+    """The address of each segment's code. A sink has none for running forwards."""
+    factors = (node for node in walk(segments.graph.body) if isinstance(node, Factor))
+    is_guarded = any(factor.kind in ("select", "logsumexp", "min", "max") for factor in factors)
+    addresses = code.scratch(INT, len(segments.all) + 1)
+    for number, segment in enumerate(segments.all):
+        if is_backward or not segment.is_sink:
+            name = f"{'backward' if is_backward else 'forward'}.{number}"
+            body = partial(_write_segment, segment, segments.graph, is_guarded, is_backward)
+            addresses[number] = code.function(name, body, _STEP_WORDS)
+    return addresses
+
+
+def _write_segment(
+    segment: Segment,
+    graph: Graph,
+    is_guarded: bool,
+    is_backward: bool,
+    code: Code,
+    density: Value,
+    table: Value,
+    first: Value,
+    stop: Value,
+) -> None:
+    rows = Rows(View(Density, density), View(Map if segment.kind == "map" else Reduction, table), first, stop)
+    writer: MapWriter | MatrixWriter | ReductionWriter
+    if segment.kind == "map":
+        writer = MapWriter(code, rows, segment, graph, is_guarded)
+    elif segment.kind in MATRIX_OPERATIONS:
+        writer = MatrixWriter(code, rows, segment.kind)
+    else:
+        writer = ReductionWriter(code, rows, segment.factors[0], graph)
+    if is_backward:
+        writer.backward()
+    else:
+        writer.forward()

@@ -1,0 +1,115 @@
+"""The code of `sum`, `dot` and `logsumexp`, whose rows are arrays of any length."""
+
+import math
+from collections.abc import Callable, Iterator
+
+from funfer.backends.density.maps import Rows
+from funfer.backends.llvm.arithmetic import maximum, multiply_add
+from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.values import REAL, Type, Value
+from funfer.backends.numerics.libm import exp, log
+from funfer.compiler.ir.graph import Factor, Graph
+from funfer.compiler.ir.imp import Operand
+from funfer.runtime.abi.density import DENSITY_LANES
+
+_VECTOR = Type(REAL.scalar, DENSITY_LANES)
+
+
+def active_first(factor: Factor, graph: Graph) -> list[Operand]:
+    return sorted(factor.inputs, key=lambda operand: operand not in graph.random)
+
+
+def log_sum_exp(code: Code, first: Value, stop: Value, item: Callable[[Value], Value]) -> Value:
+    """It is taken about the largest item, and is −∞ if that is."""
+    largest, total = code.cell(-math.inf), code.cell(0.0)
+    for i in code.range(first, stop):
+        largest.value = code.value(maximum(item(i), largest.value))
+    centre = (largest.value > -math.inf).select(largest.value, 0.0)
+    for i in code.range(first, stop):
+        total.value += exp(item(i) - centre)
+    return centre + log(total.value)
+
+
+class ReductionWriter:
+    def __init__(self, code: Code, rows: Rows, factor: Factor, graph: Graph) -> None:
+        self._code, self._rows, self._kind = code, rows, factor.kind
+        self._is_bilinear = factor.kind == "dot" and graph.random.issuperset(factor.inputs)
+        density, table = rows.density, rows.segment
+        self._table, self._values, self._adjoints = table, density.values, density.adjoints
+        self._start, self._slots, self._output = table.start, table.slots, table.output
+
+    def _layouts(self) -> Iterator[bool]:
+        """Whether it is dense, for each way that it may be laid out."""
+        if self._kind == "dot" and not self._is_bilinear:
+            yield from self._code.either(self._table.is_dense != 0)
+        else:
+            yield False
+
+    def _item(self, i: Value) -> Value:
+        return self._code.value(self._values[self._slots[i]])
+
+    def _other(self, i: Value) -> Value:
+        table = self._table
+        return self._code.value(self._values[table.other_slots[i]] if self._is_bilinear else table.known[i])
+
+    def forward(self) -> None:
+        for is_dense in self._layouts():
+            if is_dense:
+                self._dense_forward()
+                continue
+            for row in self._code.range(self._rows.first, self._rows.stop):
+                self._values[self._output + row] = self._reduced(self._start[row], self._start[row + 1])
+
+    def _reduced(self, first: Value, stop: Value) -> Value:
+        if self._kind == "logsumexp":
+            return log_sum_exp(self._code, first, stop, self._item)
+        total = self._code.cell(0.0)
+        for i in self._code.range(first, stop):
+            total.value += self._item(i) * self._other(i) if self._kind == "dot" else self._item(i)
+        return total.value
+
+    def backward(self) -> None:
+        code, adjoints = self._code, self._adjoints
+        for is_dense in self._layouts():
+            if is_dense:
+                self._dense_backward()
+                continue
+            for row in code.range(self._rows.stop - 1, self._rows.first - 1, -1):
+                adjoint, result = adjoints[self._output + row], self._values[self._output + row]
+                with code.when(adjoint != 0.0):
+                    for i in code.range(self._start[row], self._start[row + 1]):
+                        adjoints[self._slots[i]] += adjoint * self._partial(i, result)
+                        if self._is_bilinear:
+                            adjoints[self._table.other_slots[i]] += adjoint * self._item(i)
+
+    def _partial(self, i: Value, result: Value) -> Value | float:
+        if self._kind == "logsumexp":
+            return (result > -math.inf).select(exp(self._item(i) - result), 0.0)
+        return self._other(i) if self._kind == "dot" else 1.0
+
+    def _blocks(self) -> Iterator[Value]:
+        return self._code.range((self._table.count + (DENSITY_LANES - 1)) // DENSITY_LANES)
+
+    def _dense_forward(self) -> None:
+        """The matrix of known values times the one active vector."""
+        code, width, matrix = self._code, self._start[1], self._table.known.lanes(DENSITY_LANES)
+        vector = self._rows.density.scratch
+        for j in code.range(width):
+            vector[j] = self._item(j)
+        for block in self._blocks():
+            total = code.cell(0.0, _VECTOR)
+            for j in code.range(width):
+                total.value = multiply_add(matrix[block * width + j], vector[j], total.value)
+            (self._values + self._output).lanes(DENSITY_LANES)[block] = total.value
+
+    def _dense_backward(self) -> None:
+        code, width, matrix = self._code, self._start[1], self._table.known.lanes(DENSITY_LANES)
+        sums = self._rows.density.scratch.lanes(DENSITY_LANES)
+        for j in code.range(width):
+            sums[j] = 0.0
+        for block in self._blocks():
+            adjoint = (self._adjoints + self._output).lanes(DENSITY_LANES)[block]
+            for j in code.range(width):
+                sums[j] = multiply_add(matrix[block * width + j], adjoint, sums[j])
+        for j in code.range(width):
+            self._adjoints[self._slots[j]] += sums[j].total()

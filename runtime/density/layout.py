@@ -1,0 +1,207 @@
+"""From the setup's tapes to the tables that the gradient kernel reads.
+
+The slots are the columns one after another, each padded to whole vectors, and then the constants. The coordinates are
+the draws' rows one after another, without padding.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from funfer.runtime.abi.density import (
+    DENSITY_LANES,
+    ROW_BITS,
+    DensityProgram,
+    DrawSpec,
+    Map,
+    Reduction,
+    SegmentSpec,
+    TapeNumbers,
+    TermSpec,
+)
+from funfer.runtime.abi.ragged import starts
+from funfer.runtime.density.limits import Limits, impose
+from funfer.runtime.native.structs import Ids, Ints, Reals, address
+
+_ON_MATRICES = ("cholesky", "invert_lower")
+
+
+class Draw(NamedTuple):
+    """Its coordinates, and the slots of its values. Those of its `scales` are there if its centring may be chosen."""
+
+    spec: DrawSpec
+    coordinates: slice
+    values: slice
+    scales: slice | None
+
+
+class Term(NamedTuple):
+    """The slots that hold it, with one for each time that the model meets it."""
+
+    spec: TermSpec
+    values: slice
+
+
+class Output(NamedTuple):
+    offsets: tuple[Ints, ...]
+    slots: Ids
+
+
+def _padded(count: int) -> int:
+    return count + -count % DENSITY_LANES
+
+
+class Layout:
+    """It is only read once it is made, so threads may share it."""
+
+    def __init__(self, program: DensityProgram, tapes: list[Ints], counts: Ints) -> None:
+        self._program, self._tapes = program, tapes
+        self._numbers = numbers = TapeNumbers(len(program.segments), len(program.stages), len(program.outputs))
+        self.constants: Reals = tapes[numbers.CONSTANTS].view(np.float64)
+        self._rows = [
+            int(counts[numbers.of_segment(k) + (own.kind == "map")]) for k, own in enumerate(program.segments)
+        ]
+        self._first_columns = 1 + starts(np.array([segment.outputs for segment in program.segments], np.int64))
+        self._place_columns()
+        self._impose_limits()
+
+        self.draws: list[Draw] = []
+        self.terms: list[Term] = []
+        self.size = self.scratch_size = 0
+        self._kept: list[object] = []  # the arrays that the tables point at
+        self._tables = [
+            self._map(number, segment) if segment.kind == "map" else self._reduction(number, segment)
+            for number, segment in enumerate(program.segments)
+        ]
+        self.steps, self.forward_steps = self._schedule()
+        self.outputs = {own.name: self._output(k, own.rank) for k, own in enumerate(program.outputs)}
+        del self._tapes
+
+    def _place_columns(self) -> None:
+        lengths = []
+        for number, segment in enumerate(self._program.segments):
+            items = len(self._tapes[self._numbers.of_segment(number) + 1])
+            lengths += [_padded(items if segment.kind in _ON_MATRICES else self._rows[number])] * segment.outputs
+        ends = starts(np.array(lengths, np.int64))
+        self.first_constant = int(ends[-1])
+        self._first_slots = np.append(self.first_constant, ends[:-1])  # by column
+        self.slots = _padded(self.first_constant + len(self.constants)) + DENSITY_LANES
+
+    def _slots(self, named: Ints) -> Ids:
+        return np.asarray(self._first_slots[named >> ROW_BITS] + (named & ((1 << ROW_BITS) - 1)), np.int32)
+
+    def _inputs(self, number: int) -> Ints:
+        """A map's tape, with a column for each input."""
+        width = len(self._program.segments[number].is_active)
+        return self._tapes[self._numbers.of_segment(number)].reshape(self._rows[number], width)
+
+    def _impose_limits(self) -> None:
+        program = self._program
+        limits = {
+            int(self._first_columns[number]) + draw.value: Limits(*(self._inputs(number)[:, k] for k in draw.limits))
+            for number, segment in enumerate(program.segments)
+            for draw in segment.draws
+            if draw.limits
+        }
+        stage_of = {0: -1}  # by column
+        for at, stage in enumerate(program.stages):
+            for number in stage.segments:
+                stage_of |= dict.fromkeys(range(*self._first_columns[number : number + 2]), at)
+
+        def is_earlier(one: int, other: int) -> bool:
+            if one >> ROW_BITS == other >> ROW_BITS:
+                return one < other
+            return stage_of[one >> ROW_BITS] < stage_of[other >> ROW_BITS]
+
+        impose(self._tapes[self._numbers.ORDERS], limits, self.constants, is_earlier)
+
+    def _map(self, number: int, segment: SegmentSpec) -> Map:
+        rows = self._rows[number]
+        words = self._inputs(number)[np.minimum(np.arange(_padded(rows)), rows - 1)]
+        columns, consecutive = [], []
+        for column, is_active in zip(words.T, segment.is_active, strict=True):
+            columns.append(self._slots(column) if is_active else np.ascontiguousarray(column))
+            is_consecutive = is_active and rows > 0 and (np.diff(columns[-1][:rows]) == 1).all()
+            consecutive.append(columns[-1][0] if is_consecutive else -1)
+        self._kept += columns
+        outputs = self._first_slots[self._first_columns[number] : self._first_columns[number + 1]]
+
+        def slots_of(output: int) -> slice:
+            return slice(int(outputs[output]), int(outputs[output]) + rows)
+
+        coordinates = self.size + rows * np.arange(len(segment.draws))
+        self.size += rows * len(segment.draws)
+        for draw, first in zip(segment.draws, coordinates.tolist(), strict=True):
+            scales = None if draw.scale is None else slots_of(draw.scale)
+            self.draws.append(Draw(draw, slice(first, first + rows), slots_of(draw.value), scales))
+        self.terms += [Term(term, slots_of(term.output)) for term in segment.terms]
+        return Map(
+            count=rows,
+            columns=np.array(list(map(address, columns)), np.int64),
+            consecutive=np.array(consecutive, np.int64),
+            outputs=outputs,
+            coordinates=coordinates,
+        )
+
+    def _reduction(self, number: int, segment: SegmentSpec) -> Reduction:
+        tape = self._numbers.of_segment(number)
+        lengths, items = self._tapes[tape], self._tapes[tape + 1].reshape(-1, len(segment.is_active))
+        output = int(self._first_slots[self._first_columns[number]])
+        table = Reduction(count=len(lengths), start=starts(lengths), slots=self._slots(items[:, 0]), output=output)
+        if segment.kind in _ON_MATRICES:
+            self.scratch_size = max(self.scratch_size, 2 * int(lengths.max(initial=0)))
+        elif segment.is_active == (True, True):
+            table.other_slots = self._slots(items[:, 1])
+        elif segment.kind == "dot":
+            table.known = np.ascontiguousarray(items[:, 1]).view(np.float64)
+            if not any(number in stage.segments and stage.is_serial for stage in self._program.stages):
+                self._make_dense(table, lengths)
+        return table
+
+    def _make_dense(self, table: Reduction, lengths: Ints) -> None:
+        """If it is a design matrix times one vector."""
+        if table.count < DENSITY_LANES or (lengths != lengths[0]).any():
+            return
+        width = int(lengths[0])
+        slots = table.slots.reshape(table.count, width)
+        if width and (slots == slots[0]).all():
+            matrix = np.zeros((_padded(table.count), width))
+            matrix[: table.count] = table.known.reshape(table.count, width)
+            table.known = np.ascontiguousarray(matrix.reshape(-1, DENSITY_LANES, width).transpose(0, 2, 1))
+            table.slots, table.is_dense = slots[0].copy(), 1
+            self.scratch_size = max(self.scratch_size, DENSITY_LANES * width)
+
+    def _schedule(self) -> tuple[Ints, int]:
+        """The steps, with the sinks last, and the number before those."""
+        steps = [np.empty((0, 4), np.int64)]
+        for at, stage in enumerate(self._program.stages):
+            if stage.is_serial:
+                steps.append(self._serial_steps(self._tapes[self._numbers.of_stage(at)], stage.segments))
+            elif rows := self._rows[number := stage.segments[0]]:
+                steps.append(np.array([[number, self._tables[number].address, 0, rows]], np.int64))
+        every = np.concatenate(steps)
+        is_sink = np.array([segment.is_sink for segment in self._program.segments], bool)[every[:, 0]]
+        return np.concatenate((every[~is_sink], every[is_sink])), int((~is_sink).sum())
+
+    def _serial_steps(self, owners: Ints, segments: tuple[int, ...]) -> Ints:
+        """One for each run of rows of the same segment."""
+        firsts = np.flatnonzero(np.diff(owners, prepend=-1))
+        lengths = np.diff(firsts, append=len(owners))
+        steps = np.empty((len(firsts), 4), np.int64)
+        for number in segments:
+            is_own = owners[firsts] == number
+            rows = starts(lengths[is_own])
+            steps[is_own] = np.column_stack(
+                np.broadcast_arrays(number, self._tables[number].address, rows[:-1], rows[1:])
+            )
+        return steps
+
+    def _output(self, number: int, rank: int) -> Output:
+        tape = self._numbers.of_output(number)
+        lengths, offsets, arrays = self._tapes[tape], [], 1
+        for _ in range(rank):
+            offsets.append(starts(lengths[:arrays]))
+            lengths, arrays = lengths[arrays:], int(offsets[-1][-1])
+        return Output(tuple(offsets), self._slots(self._tapes[tape + 1]))

@@ -1,0 +1,74 @@
+"""A model's log density on some data, as a sampler uses it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from funfer.runtime.abi.density import DENSITY_LANES, Density, DensityProgram
+from funfer.runtime.binder.bind import is_small
+from funfer.runtime.density.layout import Layout
+from funfer.runtime.density.tapes import recorded
+from funfer.runtime.jit import Kernel
+from funfer.runtime.library import Library
+from funfer.runtime.native.structs import Reals, aligned_zeros
+from funfer.runtime.schema import Data
+
+
+class CompiledDensity(Library):
+    """A program's kernels, each compiled at first use."""
+
+    def __init__(self, program: DensityProgram) -> None:
+        super().__init__(lambda name: program.gradient if name == "gradient" else program.setup, quick=["small setup"])
+        self.program = program
+
+    def laid_out(self, data: Data) -> Layout:
+        return Layout(self.program, *recorded(self.program, self["small setup" if is_small(data) else "setup"], data))
+
+
+class Target:
+    """The memory for evaluating a density, of which each thread needs its own. Native code calls `kernel(density)`.
+
+    After an evaluation, `values` has the number in each slot, and so the draws, the terms and the outputs.
+    """
+
+    def __init__(self, kernel: Kernel, layout: Layout) -> None:
+        self.kernel, self.layout, self.size = kernel, layout, layout.size
+        position, gradient, centring, targets = (aligned_zeros(layout.size + 2 * DENSITY_LANES) for _ in range(4))
+        self.values = aligned_zeros(layout.slots)
+        self.values[layout.first_constant :][: len(layout.constants)] = layout.constants
+        self.density = Density(
+            size=layout.size,
+            position=position,
+            gradient=gradient,
+            centring=centring,
+            targets=targets,
+            step_count=len(layout.steps),
+            forward_steps=layout.forward_steps,
+            steps=layout.steps,
+            slots=layout.slots,
+            values=self.values,
+            adjoints=aligned_zeros(layout.slots),
+            scratch=aligned_zeros(layout.scratch_size),
+        )
+        self.centring = centring[: layout.size]
+
+    def __call__(self, position: Reals) -> tuple[float, Reals]:
+        """The log density, or −∞ if it is no number, and its gradient."""
+        density = self.density
+        density.position[: self.size] = position
+        self.kernel(density)
+        log_density = -math.inf if math.isnan(density.log_density) else density.log_density
+        return log_density, density.gradient[: self.size].copy()
+
+    def draws(self) -> Reals:
+        """At the last position, the value of each coordinate's draw."""
+        return np.concatenate([np.empty(0), *(self.values[draw.values] for draw in self.layout.draws)])
+
+    def position_of(self, draws: Reals, otherwise: Reals) -> Reals:
+        """Where the draws have these values. One that is NaN, or outside its bounds, has its coordinate `otherwise`."""
+        self.density.targets[: self.size], self.density.is_inverting = draws, 1
+        self(otherwise)
+        self.density.is_inverting = 0
+        return self.density.position[: self.size].copy()
