@@ -18,7 +18,7 @@ ROW_BITS = 40
 class DrawSpec:
     """A draw that has a coordinate in each row of its segment. Numbers are of the segment's outputs and inputs.
 
-    It has a `scale` if its centring may be chosen, and `limits`, the lower and the upper, if an inequality may bound it.
+    It has a `scale` if its centring may be chosen, and `limits`, lower and upper, if an inequality may bound it.
     """
 
     name: str
