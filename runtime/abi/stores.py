@@ -26,6 +26,7 @@ class FactorisedShard(Struct):
     stop: int
     is_reporting: int  # whether weighing also writes each row's cavity and term of the log evidence
     log_weight: float  # the sum of those terms over the blocks
+    row_precision: Reals  # where weighing writes the precision that each row's site gives its form
 
 
 class DenseGaussian(Struct):

@@ -35,7 +35,7 @@ from funfer.runtime.ep.remains import Remains
 from funfer.runtime.ep.results import summarise
 from funfer.runtime.ep.rules import rule_addresses
 from funfer.runtime.ep.state import Evidence, State
-from funfer.runtime.ep.stores.store import SiteEvidence
+from funfer.runtime.ep.stores.store import SiteEvidence, Verdict
 from funfer.runtime.ep.vouching import checked_by
 from funfer.runtime.ep.workspace import Workspace
 from funfer.runtime.errors import InferenceError, Span, impossible
@@ -95,7 +95,9 @@ class Driver:
             latest.release()
         workspace = self._spare_workspace() if small else self._new_workspace()
         fit, evidence = self._solve(workspace, data, options, incoming)
+        verdict = self._correct_variances(fit)
         warnings = shortfall(fit.distance, options) + tuple(self._warnings(fit, evidence))
+        warnings += (verdict.warning,) if verdict.warning else ()
         # A message from other rows has kept only a Gaussian of them, and nothing of how well that fitted.
         is_judged = incoming is None and not fit.is_exact
         check = checked_by(self.kernels, self.plan, fit.state, evidence.sites, fit.distance) if is_judged else ""
@@ -119,7 +121,8 @@ class Driver:
             warnings=warnings,
             compile_seconds=self._compile_seconds() - compiled_before,
             note=f"{fit.state.store.label} Gaussians" if binding.variables > 1 else "",
-            checked_by=check,
+            checked_by=check or verdict.evidence,
+            unchecked_note=verdict.note,
             sampler=draw,
         )
         answer = self._completer.completed(Drawable(answer, draw, binding.variables), data, options)
@@ -168,7 +171,12 @@ class Driver:
         if not math.isclose(evidence.log_evidence, log_evidence, rel_tol=1e-9, abs_tol=1e-9):
             message = "the data has been changed since this posterior was fitted, so it has no draws or intervals"
             raise InferenceError(message, hint="give `infer` a copy of an array that you will write to")
+        self._correct_variances(fit)
         return self._remains(fit, evidence)
+
+    @np.errstate(all="ignore")
+    def _correct_variances(self, fit: _Fit) -> Verdict:
+        return fit.state.store.correct_variances(fit.sweeps)
 
     @np.errstate(all="ignore")
     def _remains(self, fit: _Fit, evidence: Evidence) -> Remains:

@@ -149,6 +149,9 @@ def weigh(name: str, lanes: int, code: Code, table: View, shard: View, report: V
         is_row = True if lanes == 1 else table.order.lanes(lanes)[block] >= 0
         log_weights = where(is_row, by_lane.value, 0.0)
         total.value += log_weights
+        curvature = tilted.tilt.curvature
+        on_form = curvature / multiply_add(curvature, tilted.noise, tilted.tilt.remaining)
+        shard.row_precision.lanes(lanes)[block] = where(is_row, blocks.zero() + on_form, 0.0)
         with code.when(shard.is_reporting != 0):
             report.mean.lanes(lanes)[block] = tilted.mean
             report.variance.lanes(lanes)[block] = tilted.largest + tilted.others

@@ -120,7 +120,11 @@ def _visit(code: Code, sweep: View, binding: View, shard: View, site: View) -> V
     tilted = code.local(TiltedMoments)
     tilt(code, task, tilted)
     log_weight = tilted.log_mass + u.weigh(site) + v.weigh(site)
-    code.leave_if(sweep.damping == 0.0, log_weight.bits())
+    with code.when(sweep.damping == 0.0):
+        shard.row_precision[site.row] = 1.0 / tilted.yy - 1.0 / u.cavity_variance
+        with code.when(site.rows > 1):
+            shard.row_precision[site.row + 1] = 1.0 / tilted.xx - 1.0 / v.cavity_variance
+        code.leave(log_weight.bits())
     with code.when(tilted.log_mass > -math.inf):
         u.send(tilted.y, tilted.yy, sweep.damping)
         v.send(tilted.x, tilted.xx, sweep.damping)

@@ -3,12 +3,13 @@
 from collections.abc import Iterator
 from functools import partial
 
-from funfer.backends.ep.stores import dense_algebra, factorised, factorised_nonlinear, packing, row_sites
+from funfer.backends.ep.stores import dense_algebra, factorised, factorised_nonlinear, packing, precision, row_sites
 from funfer.backends.ep.stores.sparse import cholesky, rotations, solves, symbolic
 from funfer.backends.llvm.code import KernelSpec
 from funfer.runtime.abi import LANES, NARROW, RowMoments
 from funfer.runtime.abi.binding import CONJUGATE, PARAMETERS, TRUNCATED, Binding, FormTable
 from funfer.runtime.abi.nonlinear import NonlinearSweep
+from funfer.runtime.abi.precision import COLUMNS, PAIR, Descent, RowProduct
 from funfer.runtime.abi.sparse import Adjacency, Columns, Pairs, SortedRows, SparseGaussian, SparsePattern
 from funfer.runtime.abi.stores import DenseGaussian, FactorisedShard, RowSweep
 
@@ -82,6 +83,20 @@ def _for_packing() -> _Named:
             yield f"factorised pack {table} {lanes}", KernelSpec(pack, structs, (table,))
 
 
+def _for_the_precision_matrix() -> _Named:
+    structs = FormTable, RowProduct
+    for lanes in (1, NARROW, LANES):
+        yield f"precision multiply {COLUMNS} {lanes}", KernelSpec(partial(precision.multiply, lanes), structs)
+        yield f"precision multiply {PAIR} {lanes}", KernelSpec(partial(precision.multiply_pair, lanes), structs)
+        yield f"precision perturb {lanes}", KernelSpec(partial(precision.perturb, lanes), structs)
+        yield f"precision combine {lanes}", KernelSpec(partial(precision.combine, lanes), structs)
+        yield f"precision diagonal {lanes}", KernelSpec(partial(precision.diagonal, lanes), structs)
+    for columns in (PAIR, COLUMNS):
+        yield f"precision curvature {columns}", KernelSpec(partial(precision.curvature, columns), (Descent,))
+        yield f"precision advance {columns}", KernelSpec(partial(precision.advance, columns), (Descent,))
+        yield f"precision turn {columns}", KernelSpec(partial(precision.turn, columns), (Descent,))
+
+
 KERNELS = dict(
     [
         *_for_row_sites(),
@@ -89,5 +104,6 @@ KERNELS = dict(
         *_for_the_sparse_store(),
         *_for_the_factorised_store(),
         *_for_packing(),
+        *_for_the_precision_matrix(),
     ]
 )

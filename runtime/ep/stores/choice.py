@@ -66,15 +66,16 @@ def _affordable(
     of = sparse.analysis(kernels, binding, groups, IncomingRows(shared) if shared else None)
     if of.size <= DENSE_BY_DEFAULT:
         return sparse.in_reverse(of, binding) if of.rows <= of.size**2 // 100 else None
-    has_many_rows = of.rows > _MANY_ROWS * of.size
-    if has_many_rows and of.seems_to_fill():
-        return None
-    if pattern := sparse.in_reverse(of, binding):
-        return pattern
-    if not has_many_rows and of.seems_to_fill():
-        return None
     iterated = (getattr(binding, name) for name in SITES if name not in CONJUGATE)
     base = (
         _EVERY_SWEEP if (groups and len(groups.member)) or any(table and table.count for table in iterated) else _ONCE
     )
-    return of.by_minimum_degree(Budget(*(own + each * of.terms for own, each in zip(base, _PER_TERM, strict=True))))
+    budget = Budget(*(own + each * of.terms for own, each in zip(base, _PER_TERM, strict=True)))
+    has_many_rows = of.rows > _MANY_ROWS * of.size
+    if has_many_rows and of.seems_to_fill(budget.operations):
+        return None
+    if pattern := sparse.in_reverse(of, binding):
+        return pattern
+    if not has_many_rows and of.seems_to_fill(budget.operations):
+        return None
+    return of.by_minimum_degree(budget)

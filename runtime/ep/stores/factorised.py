@@ -3,6 +3,8 @@
 Each term of each row sends a message to its variable, and a marginal is the sum of their natural parameters and the
 prior's. Rows are updated in turn. With several threads, each takes a shard of a table's blocks and its own copy of the
 marginals. Their changes are added up, always in one order, a few times in each sweep.
+
+Where `auto` has chosen this store, the package `corrected` recovers the covariance from the converged sites.
 """
 
 from __future__ import annotations
@@ -20,8 +22,10 @@ from funfer.runtime.abi.nonlinear import NonlinearSweep
 from funfer.runtime.abi.ragged import spans
 from funfer.runtime.abi.stores import FactorisedShard
 from funfer.runtime.ep.stores.blocks import uncoupled_blocks
+from funfer.runtime.ep.stores.corrected.correction import Correction, SweptFit, correct, left_alone
+from funfer.runtime.ep.stores.corrected.sites import most_forms, precision_of, targets_of
 from funfer.runtime.ep.stores.packing import ArrangedTable, arrange
-from funfer.runtime.ep.stores.store import Gaussian, SiteEvidence, Store
+from funfer.runtime.ep.stores.store import Gaussian, SiteEvidence, Store, Verdict
 from funfer.runtime.jit import Kernel
 from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import monitored_list
@@ -86,6 +90,7 @@ class FactorisedStore(Store):
         self._shards = [
             FactorisedShard(natural=self._natural, scratch=aligned_zeros(4 * most_terms)) for _ in range(shards)
         ]
+        self._row_precisions = {sites.name: aligned_zeros(sites.table.count * sites.lanes) for sites in self._arranged}
 
     def _arrange(self, name: str, table: FormTable) -> ArrangedTable:
         sites = arrange(self._kernels, name, table, self._binding.variables, threads.allowed(self._options))
@@ -99,6 +104,7 @@ class FactorisedStore(Store):
     def begin(self, shared: SharedVariables | None) -> None:
         self._shared = shared
         self._blocks: GaussianBlocks | None = None
+        self._correction = Correction(Verdict())
         self._start = np.zeros_like(self._natural)  # the prior times the incoming message
         self._start[:, _PRECISION] = 1.0 / self._binding.prior[: len(self._natural)]
         if shared:
@@ -178,7 +184,9 @@ class FactorisedStore(Store):
         return self._shards[0]
 
     def _run_nonlinear(self, sweep: NonlinearSweep, report: RowMoments) -> int:
-        return self._kernels["factorised nonlinear"](sweep, self._binding, self._unsharded(), report)
+        shard = self._unsharded()
+        shard.row_precision = self._row_precisions["nonlinear"]
+        return self._kernels["factorised nonlinear"](sweep, self._binding, shard, report)
 
     def translate(self, step: Reals) -> Reals:
         """Every message into a variable moves alike, by step × the variable's precision / the messages' precision."""
@@ -214,15 +222,39 @@ class FactorisedStore(Store):
         mean, variance = self.monitored[0].mean, self.monitored[0].variance
         np.reciprocal(self._natural[1:, _PRECISION], out=variance)
         np.multiply(self._natural[1:, _SHIFT], variance, out=mean)
+        if self._correction.covariance:
+            variance[:] = self._correction.covariance.variance[1:]
         return mean, variance
 
     def forms(self, table: FormTable) -> RowMoments:
         report = new_row_moments(table.count)
         self._kernels["factorised forms"](table, self._unsharded(), report)
+        if self._correction.covariance and table.count:
+            report.variance[:] = self._correction.covariance.of_forms(table)
         return report
 
     def gaussian(self) -> Gaussian:
-        return _Independent(self._natural)
+        return self._correction.gaussian or _Independent(self._natural)
+
+    def correct_variances(self, sweeps: int) -> Verdict:
+        if self._options.gaussians == "auto":
+            self._correction = self._corrected(sweeps)
+        return self._correction.verdict
+
+    def _corrected(self, sweeps: int) -> Correction:
+        if self._shared:
+            return left_alone("a message from other rows")
+        if self._blocks and len(self._blocks.shift):
+            return left_alone("branches on random values")
+        if self._binding.exact.count or self._binding.constraint.count:
+            return left_alone("observations that have no noise")
+        precision = precision_of(self._kernels, self._start[:, _PRECISION], self._arranged, self._row_precisions)
+        if precision is None:
+            return left_alone("sites of negative precision")
+        mean, variance = (np.append(0.0, moment) for moment in self.moments())
+        targets = targets_of(self._binding, self._arranged)
+        fit = SweptFit(precision, mean, variance, sweeps, targets, has_links=bool(self._links))
+        return correct(fit, most_forms(self._binding))
 
     def outgoing(self, shared: SharedVariables, is_base_block: NDArray[np.bool_]) -> Message:
         """Each shared marginal, divided by its prior, the incoming message and the messages of the base."""
@@ -270,7 +302,7 @@ class FactorisedStore(Store):
             improper = self._run_nonlinear(NonlinearSweep(), report)
             return float(report.log_weight.sum()), improper
         for shard in self._shards:
-            shard.is_reporting = report is not None
+            shard.is_reporting, shard.row_precision = report is not None, self._row_precisions[sites.name]
         kernel = self._kernels[f"factorised weigh {sites.name} {sites.lanes}"]
         total, improper = 0.0, 0
         for ranges in sites.rounds:

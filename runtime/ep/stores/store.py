@@ -44,6 +44,17 @@ class SiteEvidence(NamedTuple):
     has_improper_cavity: bool
 
 
+class Verdict(NamedTuple):
+    """What a store says of its variances: a `warning` if they are likely to be wrong, or else a `note`.
+
+    It has `evidence` if it has found its moments to be those of the Gaussian variables' true posterior.
+    """
+
+    evidence: str = ""
+    note: str = ""
+    warning: str = ""
+
+
 class Gaussian(Protocol):
     """A fitted q. Row i of every array is variable i, and row 0 holds some finite number."""
 
@@ -147,6 +158,13 @@ class Store(ABC):
     @abstractmethod
     def weigh(self) -> SiteEvidence:
         """It is called once, and no sweep may follow."""
+
+    def correct_variances(self, sweeps: int) -> Verdict:
+        """After `weigh`, a store that has dropped the covariance may recover it, with work in proportion to `sweeps`.
+
+        From then on `moments`, `forms` and `gaussian` follow it.
+        """
+        return Verdict()
 
     def log_prior_at_mean(self) -> float:
         """The priors' term of the log evidence, at the means that `moments` last gave."""

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ _CHEAP_OPERATIONS, _CHEAP_ENTRIES = 500, 24
 _SAMPLED_ROWS, _MOST_LEFT_OUT, _BUSY = 2, 3000, 4
 # It expects fill from a separator that is large, or that is a good part of all the variables.
 _LARGE_SEPARATOR, _LEAST_SEPARATOR, _SEPARATOR_SHARE = 6000, 1200, 0.2
+_NEAR_THE_LEAST = 10  # times the operations of the separator, which the forecast underestimates
 _NO_VARIABLES = np.empty(0, np.int64)
 
 
@@ -58,18 +60,30 @@ class Analysis:
             self._kernels["sparse join both ways" if is_symmetric else "sparse join"](adjacency, table)
         return adjacency
 
-    def seems_to_fill(self) -> bool:
-        """A quick forecast from some of the rows. Ordering many players, paired at random, would take minutes."""
+    def seems_to_fill(self, operations: float = math.inf) -> bool:
+        """A quick forecast from some of the rows. Ordering many players, paired at random, would take minutes.
+
+        It also holds if the separator alone would take more than so many `operations`.
+        """
         if 2 * self.terms > _MOST_EDGES:
             return True
+        most = min(_LARGE_SEPARATOR, max(_LEAST_SEPARATOR, _SEPARATOR_SHARE * self.size))
+        return self._separator > most or self._separator**3 / 3 > operations
+
+    @cached_property
+    def _separator(self) -> int:
+        """Roughly how many variables end as a dense block of the factor, in any order."""
         stride = max(1, self.rows // (_SAMPLED_ROWS * self.size))
         degree = self._degrees(stride)
         busy = np.flatnonzero(degree > _BUSY * max(degree.mean(), 1.0))
+        left_out = busy[np.argsort(degree[busy])[-_MOST_LEFT_OUT:]]
         position = np.arange(self.size + 1, dtype=np.int32)
-        position[busy[np.argsort(degree[busy])[-_MOST_LEFT_OUT:]]] = NONE
+        position[left_out] = NONE
+        # A wide row gives many edges, so fewer such rows will do.
+        edges = int(degree.sum() - degree[left_out].sum()) - self.rows // stride
+        stride *= max(1, edges // (_SAMPLED_ROWS * self.size))
         scratch = SparsePattern(parent=np.empty_like(position), visitor=np.empty_like(position))
-        separator = self._kernels["sparse separator"](scratch, self._adjacency(position, stride, is_symmetric=True))
-        return separator > min(_LARGE_SEPARATOR, max(_LEAST_SEPARATOR, _SEPARATOR_SHARE * self.size))
+        return self._kernels["sparse separator"](scratch, self._adjacency(position, stride, is_symmetric=True))
 
     def _rest_and_ending(self) -> tuple[Ints, Ints]:
         """The variables that are to be ordered, latest first, and those that follow them."""
@@ -89,7 +103,13 @@ class Analysis:
         return self._pattern(np.concatenate(self._rest_and_ending()), budget)
 
     def by_minimum_degree(self, budget: Budget) -> SparsePattern | None:
+        """With a wide separator, as of crossed effects, SuperLU is slow, and the first degrees often do as well."""
         rest, ending = self._rest_and_ending()
+        if self._separator > _LEAST_SEPARATOR:
+            rising = rest[np.argsort(self._degrees(stride=1)[rest], kind="stable")]
+            operations = min(budget.operations, _NEAR_THE_LEAST * self._separator**3 / 3)
+            if pattern := self._pattern(np.concatenate((rising, ending)), budget._replace(operations=operations)):
+                return pattern
         return self._pattern(np.concatenate((rest[self._minimum_degree_order(rest)], ending)), budget)
 
     def _minimum_degree_order(self, variables: Ints) -> Ints:

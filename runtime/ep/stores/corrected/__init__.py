@@ -1,0 +1,1 @@
+"""The covariance of a factorised fit, recovered from its converged sites. `correction.py` has the steps."""
