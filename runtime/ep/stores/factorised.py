@@ -23,7 +23,7 @@ from funfer.runtime.abi.ragged import spans
 from funfer.runtime.abi.stores import FactorisedShard
 from funfer.runtime.ep.stores.blocks import uncoupled_blocks
 from funfer.runtime.ep.stores.corrected.correction import Correction, SweptFit, correct, left_alone
-from funfer.runtime.ep.stores.corrected.sites import most_forms, precision_of, targets_of
+from funfer.runtime.ep.stores.corrected.sites import has_hard_constraints, most_forms, precision_of, targets_of
 from funfer.runtime.ep.stores.packing import ArrangedTable, arrange
 from funfer.runtime.ep.stores.store import Gaussian, SiteEvidence, Store, Verdict
 from funfer.runtime.jit import Kernel
@@ -246,11 +246,9 @@ class FactorisedStore(Store):
             return left_alone("a message from other rows")
         if self._blocks and len(self._blocks.shift):
             return left_alone("branches on random values")
-        if self._binding.exact.count or self._binding.constraint.count:
+        if has_hard_constraints(self._binding):
             return left_alone("observations that have no noise")
         precision = precision_of(self._kernels, self._start[:, _PRECISION], self._arranged, self._row_precisions)
-        if precision is None:
-            return left_alone("sites of negative precision")
         mean, variance = (np.append(0.0, moment) for moment in self.moments())
         targets = targets_of(self._binding, self._arranged)
         fit = SweptFit(precision, mean, variance, sweeps, targets, has_links=bool(self._links))

@@ -77,12 +77,17 @@ def correct(fit: SweptFit, forms: int) -> Correction:
     except Unsolved:
         return Correction(_UNSOLVED)
 
-    done = "conjugate gradients corrected the sds for the covariances"
+    roughly = ModesAndDiagonal(fit.mean, solver.modes, covariance.rest_variance)
+    if not covariance.solves:
+        note = f"the sds and draws count only the covariances through hubs and common levels; {_REMEDY}"
+        return Correction(Verdict(note=note), covariance, roughly)
+    done, error = (
+        "conjugate gradients corrected the sds for the covariances",
+        f"{max(0.5 * covariance.error, 0.01):.0%}",
+    )
     if precision.work * (precision.products - before) / covariance.solves > _MOST_WORK_PER_SOLVE:
-        note = f"{done}, but draws keep only the correlations through hubs and common levels; {_REMEDY}"
-        gaussian = ModesAndDiagonal(fit.mean, solver.modes, covariance.rest_variance)
-        return Correction(Verdict(note=note), covariance, gaussian)
-    error = f"{max(0.5 * covariance.error, 0.01):.0%}"
+        note = f"{done} (a variable's to about {error}), but draws keep only those through hubs and common levels"
+        return Correction(Verdict(note=f"{note}; {_REMEDY}"), covariance, roughly)
     if covariance.error < GOAL and forms <= SOLVED_FORMS and _mean_error(fit, solver) < _MOST_MEAN_ERROR:
         verdict = Verdict(
             evidence=f"the posterior is Gaussian; {done} (standard error {error}) and confirmed the means"

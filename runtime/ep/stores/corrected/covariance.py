@@ -7,6 +7,7 @@ y = x − b / diag(Λ) is left to chance, which is the estimate of Rao and Black
 
 The sweeps' own variances are a second estimate, without noise, and good where no short loop is near. `_pooled` weighs
 the two. A few forms get a solve each. Many forms are estimated from the draws, pooled with independent terms.
+Where sites of negative precision allow no draws, the sweeps' variances stand for all of R.
 """
 
 from __future__ import annotations
@@ -51,11 +52,13 @@ class Covariance:
         self._of_modes = np.einsum("kj,kj->j", solver.modes, solver.modes)
         self._draws: list[Reals] = []
         self.solves = 0
-        sampled, error = self._sample(has_forms, most_products, rng)
         guess = self._of_modes + swept * np.clip(1.0 - solver.explained, 0.0, 1.0)
-        self.variance = np.append(0.0, _pooled(sampled[1:], error[1:], np.maximum(guess, 1.0 / solver.diagonal)[1:]))
+        self.variance, self.error = np.maximum(guess, 1.0 / solver.diagonal), math.inf
+        if solver.precision.has_root:
+            sampled, error = self._sample(has_forms, most_products, rng)
+            self.variance[1:], self.error = _pooled(sampled[1:], error[1:], self.variance[1:]), float(error[1:].max())
+        self.variance[0] = 0.0
         self.rest_variance = np.maximum(self.variance - self._of_modes, 0.0)
-        self.error = float(error[1:].max())
 
     def _sample(self, has_forms: bool, most_products: float, rng: np.random.Generator) -> tuple[Reals, Reals]:
         """The variances by Rao and Blackwell, and their relative standard errors."""

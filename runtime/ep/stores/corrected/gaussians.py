@@ -1,5 +1,7 @@
 """A corrected fit as a `Gaussian`, for draws and for products with its covariance W Wᵀ + R."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import numpy as np

@@ -1,6 +1,6 @@
 """The precision matrix that a fit's sites define, Λ = diag(own) + Σᵢ τᵢ aᵢ aᵢᵀ, and conjugate gradients on it.
 
-Row i has the coefficients aᵢ, and its site has the precision τᵢ ≥ 0. The matrix is never formed: a product is one pass
+Row i has the coefficients aᵢ, and its site has the precision τᵢ. The matrix is never formed: a product is one pass
 over the rows. Arrays of columns have a row for each variable, and 0 in row 0, which is no variable.
 """
 
@@ -38,7 +38,10 @@ class Preconditioner(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    """`left` is each column's squared residual in the preconditioner's norm, as a fraction of that at the start."""
+    """`left` is each column's squared residual in the preconditioner's norm, as a fraction of that at the start.
+
+    It is not a number if Λ has proved not to be positive definite.
+    """
 
     solution: Reals
     residual: Reals
@@ -67,6 +70,11 @@ class Precision:
         """Of one step of conjugate gradients, in terms."""
         terms = sum(lanes * int(table.start[table.count]) for table, lanes, _ in self.rows)
         return terms + _WORK_PER_VARIABLE * self.size
+
+    @property
+    def has_root(self) -> bool:
+        """Whether no part is negative, which a `perturbation` needs."""
+        return bool(self.own.min() >= 0.0 and all(weight.min() >= 0.0 for _, _, weight in self.rows))
 
     def diagonal_and_degrees(self) -> tuple[Reals, Reals]:
         """A variable's degree is the number of rows that it is in."""
@@ -138,7 +146,7 @@ class Precision:
             image[hubs] += self.own[hubs, None] * for_hubs
             self._add_rows(direction, image)
             self.kernels[f"precision curvature {columns}"](descent)
-            length[:] = _ratio(square, total)
+            length[:] = np.where(total < 0.0, np.nan, _ratio(square, total))
             before, (square, for_hubs) = square, advance()
             kept[:] = _ratio(square, before)
             yield Iterate(solution, residual, _ratio(square, at_first))

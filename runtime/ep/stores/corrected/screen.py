@@ -9,6 +9,8 @@ steps of conjugate gradients towards x = Λ⁻¹ z, for random signs z.
   prior variance to its posterior one. A small group shows as residuals or solutions that stand out from the others'.
 """
 
+from __future__ import annotations
+
 import itertools
 
 import numpy as np

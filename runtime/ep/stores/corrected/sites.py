@@ -11,12 +11,10 @@ from funfer.runtime.native.structs import Reals
 _MOST_DROPPED = 0.05  # of a variable's precision
 
 
-def precision_of(
-    kernels: Library, prior: Reals, tables: list[ArrangedTable], weights: dict[str, Reals]
-) -> Precision | None:
+def precision_of(kernels: Library, prior: Reals, tables: list[ArrangedTable], weights: dict[str, Reals]) -> Precision:
     """From each variable's `prior` precision, and each row's precision on its form.
 
-    Draws need the square roots of those. So slightly negative ones count as 0, and with others there is no matrix.
+    Draws need the square roots of those. So slightly negative ones count as 0.
     """
     own, rows = prior.copy(), list[WeightedRows]()
     for sites in tables:
@@ -26,12 +24,12 @@ def precision_of(
         rows.append(WeightedRows(_without_messages(sites), sites.lanes, weight))
     own[0] = 0.0
     as_fitted = Precision(kernels, own, rows)
-    if own.min() >= 0.0 and all(weight.min() >= 0.0 for _, _, weight in rows):
+    if as_fitted.has_root:
         return as_fitted
     clipped = [each._replace(weight=np.maximum(each.weight, 0.0)) for each in rows]
     positive = Precision(kernels, np.maximum(own, 0.0), clipped)
     kept = as_fitted.diagonal_and_degrees()[0] / positive.diagonal_and_degrees()[0]
-    return positive if (kept[1:] > 1.0 - _MOST_DROPPED).all() else None
+    return positive if (kept[1:] > 1.0 - _MOST_DROPPED).all() else as_fitted
 
 
 def _without_single_terms(table: FormTable, weight: Reals, own: Reals) -> Reals:
@@ -48,6 +46,16 @@ def _without_messages(sites: ArrangedTable) -> FormTable:
     if sites.is_packed:
         rows.coefficient_at = table.coefficient_at
     return rows
+
+
+def has_hard_constraints(binding: Binding) -> bool:
+    """Whether an observation without noise does more than fix one variable.
+
+    On several variables it leaves Λ singular to rounding. A bound's form would keep its factorised cavity.
+    """
+    exact = binding.exact
+    fixed = int((np.diff(exact.start[: exact.count + 1]) == 1).sum()) if exact.count else 0
+    return max(binding.constraint.count, exact.count) > fixed
 
 
 def targets_of(binding: Binding, tables: list[ArrangedTable]) -> list[Reals] | None:

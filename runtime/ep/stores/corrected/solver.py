@@ -77,7 +77,7 @@ class Solver:
         if len(self.modes):
             columns = columns - self.precision.times(self.along_modes(columns))
         for step in itertools.islice(self.precision.descend(columns, self._preconditioner), _MOST_STEPS):
-            if not (step.left > tolerance**2).any():
+            if np.isnan(step.left).any() or (step.left <= tolerance**2).all():
                 break
         return step.solution, bool((step.left <= tolerance**2).all())
 

@@ -1,13 +1,14 @@
 """The corrected factorised store, against the dense store, on simulated data that is small enough for both."""
 
-import pickle
-
 import numpy as np
 import pytest
 
 import funfer
+from funfer.backends.engines.catalogue import LIBRARY
+from funfer.runtime.abi.binding import FormTable
 from funfer.runtime.ep.stores import choice
 from funfer.runtime.ep.stores.corrected import correction
+from funfer.runtime.ep.stores.sparse.pattern import Analysis
 
 PLAYERS = 420
 
@@ -136,7 +137,7 @@ def test_nonlinear_sites_and_quantities():
 def test_draws_keep_the_correlations(monkeypatch, most_work):
     monkeypatch.setattr(correction, "_MOST_WORK_PER_SOLVE", most_work)
     corrected, joint = fits(MEASURED, "auto", "joint", rows=crossed(5.0))
-    found, truth = (pickle.loads(pickle.dumps(fit)).sample(2001, seed=0) for fit in (corrected, joint))
+    found, truth = (fit.sample(2001, seed=0) for fit in (corrected, joint))
     for form in (lambda d: d["level"], lambda d: d["level"] + 5.0 * d["slope"] + d["items"].mean(axis=1)):
         assert form(found).std() == pytest.approx(form(truth).std(), rel=0.1)
     np.testing.assert_allclose(found["users"].std(axis=0), joint["users"].sd, rtol=0.1)
@@ -155,3 +156,25 @@ def test_observations_without_noise_leave_the_fit_as_it_is():
     corrected, plain = fits(text, "auto", "factorised", **leagues(21, 20))
     np.testing.assert_array_equal(corrected["skill"].sd, plain["skill"].sd)
     assert "no noise" in corrected.accuracy_note
+
+
+def test_a_variable_that_is_fixed():
+    text = RATINGS + "observe (skill.[0] = 0.0)\n{ others = [| for k in 1 .. 419 -> skill.[k] |] }"
+    corrected, joint = fits(text, "auto", "joint", **leagues(21, 60))
+    assert_near(corrected, joint, ["others"], 0.1)
+
+
+@pytest.mark.slow
+def test_sites_of_negative_precision():
+    text = CROSSED.format(type="real", draw="sample (StudentT(4.0, score, 1.0))", more="")
+    corrected, joint = fits(text, "auto", "joint", rows=crossed(5.0))
+    assert_near(corrected, joint, ["level", "slope", "users", "items"], 0.05)
+
+
+def test_the_forecast_of_crossed_effects_follows_the_budget():
+    rng, users, items, rows = np.random.default_rng(0), 18_000, 3500, 200_000
+    pairs = np.column_stack((1 + rng.integers(users, size=rows), 1 + users + rng.integers(items, size=rows)))
+    table = FormTable(count=rows, start=np.arange(0, 2 * rows + 1, 2), variable=pairs.astype(np.int32).ravel())
+    analysis = Analysis(LIBRARY, users + items, [table])
+    assert analysis.seems_to_fill(operations=1e9)
+    assert not analysis.seems_to_fill(operations=1e11)
