@@ -78,4 +78,4 @@ def _affordable(
         return pattern
     if not has_many_rows and of.seems_to_fill(budget.operations):
         return None
-    return of.by_minimum_degree(budget)
+    return of.by_minimum_degree(budget, is_patient=False)

@@ -29,8 +29,8 @@ _MOST_MEAN_ERROR = 0.1  # sds, of any form
 
 _REMEDY = "`--gaussians sparse` keeps every covariance, if the factor fits in memory"
 _TREE_LIKE = Verdict(
-    note="a quick test found that the covariances would change the sds by little, so they were left out, and draws "
-    f"treat the variables as independent; {_REMEDY}"
+    note="a quick test found that the covariances would change the sds by little, so they were left out, of the draws "
+    f"too; the test can miss a small group of unknowns that share most of their rows; {_REMEDY}"
 )
 _UNSOLVED = Verdict(
     warning="some variables are too strongly correlated for their sds to be corrected, so those are likely to be far "

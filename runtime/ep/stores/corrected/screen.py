@@ -2,11 +2,12 @@
 
 The sweeps are belief propagation, whose variances are right on a tree, and so nearly right where all loops are long.
 What they miss are hubs, short loops, and slow directions such as a league's common level. In the units √v, take a few
-steps of conjugate gradients towards x = Λ⁻¹ z, for random signs z.
+steps of conjugate gradients towards x = Λ⁻¹ z, for random z of about the size 1.
 
-- The average of zⱼ xⱼ estimates that of Λ⁻¹ⱼⱼ / vⱼ, so it shows an error that many variables share.
+- The average of zⱼ (xⱼ − zⱼ) estimates that of Λ⁻¹ⱼⱼ / vⱼ − 1, so it shows an error that many variables share.
 - A slow direction over m variables stays in their residuals r, at about 1 / √m. It adds about rⱼ² times a variable's
   prior variance to its posterior one. A small group shows as residuals or solutions that stand out from the others'.
+  Two columns see that only if it is marked: a few variances that are half what they should be often pass.
 """
 
 from __future__ import annotations
@@ -32,13 +33,14 @@ def seems_right(precision: Precision, variance: Reals, rng: np.random.Generator)
     if narrowing.max() > _HUB * narrowing.sum():
         return False
     sd = np.sqrt(variance[1:])
-    signs = 2.0 * rng.integers(2, size=(PAIR, len(sd)), dtype=np.int8) - 1.0
+    probe = rng.random((PAIR, len(sd))) - 0.5
+    probe += np.copysign(0.75, probe)  # mere signs would often cancel over a small group
     right_side = np.zeros((precision.size, PAIR))
-    right_side[1:] = (signs / sd).T
+    right_side[1:] = (probe / sd).T
     for step in itertools.islice(precision.descend(right_side, Preconditioner(variance)), _MOST_STEPS):
         unresolved = np.square(np.multiply(step.residual[1:].T, sd, order="C"))
         if (unresolved * narrowing).mean() < 2.0 * _SLIGHT:
-            excess = np.multiply(step.solution[1:].T, signs / sd, order="C") - 1.0
+            excess = probe * (np.divide(step.solution[1:].T, sd, order="C") - probe)
             is_even = _is_even(excess * excess, _SLIGHT) and _is_even(unresolved * narrowing, _SLIGHT)
             return is_even and bool(abs(excess.mean()) < _SLIGHT)
     return False

@@ -42,6 +42,7 @@ class Solver:
         if not (np.isfinite(self.diagonal).all() and (self.diagonal > 0.0).all()):
             raise Unsolved
         self.modes, self.explained = np.empty((0, precision.size)), np.zeros(precision.size)
+        self._slowest_left = 1.0
         degree[0] = 0.0
         hubs = np.flatnonzero(degree > _HUB_DEGREE * max(float(np.median(degree)), 1.0))
         self.hubs = hubs[np.argsort(-degree[hubs], kind="stable")[:_MOST_HUBS]]
@@ -51,7 +52,14 @@ class Solver:
 
     @property
     def tolerance_for_draws(self) -> float:
-        """A slow direction that is not in W is only one of a random right side's many, and must be resolved too."""
+        """A slow direction that is not in W is only one of a random right side's many, and must be resolved too.
+
+        If its precision is the fraction λ of what Λ's diagonal gives it, its part of a draw from N(0, Λ) is only √λ.
+        """
+        return self._tolerance_for_noise * math.sqrt(min(self._slowest_left / _SLOW, 1.0))
+
+    @property
+    def _tolerance_for_noise(self) -> float:
         return min(3.0 * _TOLERANCE, 0.1 / math.sqrt(self.precision.size))
 
     def _units(self, variables: Ints) -> Reals:
@@ -104,12 +112,14 @@ class Solver:
         diagonal = self.diagonal[:, None]
         for _ in range(_MOST_SLOW_MODES // COLUMNS):
             noise = np.sqrt(diagonal) * rng.standard_normal((self.precision.size, COLUMNS))
-            smoothed = self.surely_rest_times(noise, 3.0 * self.tolerance_for_draws)
+            smoothed = self.surely_rest_times(noise, 3.0 * self._tolerance_for_noise)
             modes, images = self._orthonormal(self.surely_rest_times(diagonal * smoothed, 10.0 * _TOLERANCE))
             variance, rotation = np.linalg.eigh(modes.T @ (diagonal * modes))
             modes, images = modes @ rotation, images @ rotation
             is_kept = (variance > 1.0 / _SLOW) & ((diagonal * modes * modes).max(axis=0) > _NOTABLE)
             self._add(modes[:, is_kept], images[:, is_kept])
+            left = variance if is_kept.all() else variance[~is_kept]
+            self._slowest_left = 1.0 / left.max(initial=1.0)
             if is_kept.sum() < COLUMNS or not self._has_room(most_products):
                 return
 

@@ -25,6 +25,7 @@ _CHEAP_OPERATIONS, _CHEAP_ENTRIES = 500, 24
 _SAMPLED_ROWS, _MOST_LEFT_OUT, _BUSY = 2, 3000, 4
 # It expects fill from a separator that is large, or that is a good part of all the variables.
 _LARGE_SEPARATOR, _LEAST_SEPARATOR, _SEPARATOR_SHARE = 6000, 1200, 0.2
+_SLOW_SEPARATOR, _SLOW_SHARE = 2500, 0.06
 _NEAR_THE_LEAST = 10  # times the operations of the separator, which the forecast underestimates
 _NO_VARIABLES = np.empty(0, np.int64)
 
@@ -102,14 +103,19 @@ class Analysis:
         )
         return self._pattern(np.concatenate(self._rest_and_ending()), budget)
 
-    def by_minimum_degree(self, budget: Budget) -> SparsePattern | None:
-        """With a wide separator, as of crossed effects, SuperLU is slow, and the first degrees often do as well."""
+    def by_minimum_degree(self, budget: Budget, is_patient: bool = True) -> SparsePattern | None:
+        """With a wide separator, as of crossed effects, SuperLU is slow, and the first degrees often do as well.
+
+        If they do not, and the separator is also a good part of all, it would take a minute and seldom succeed.
+        """
         rest, ending = self._rest_and_ending()
         if self._separator > _LEAST_SEPARATOR:
             rising = rest[np.argsort(self._degrees(stride=1)[rest], kind="stable")]
             operations = min(budget.operations, _NEAR_THE_LEAST * self._separator**3 / 3)
             if pattern := self._pattern(np.concatenate((rising, ending)), budget._replace(operations=operations)):
                 return pattern
+            if not is_patient and self._separator > max(_SLOW_SEPARATOR, _SLOW_SHARE * self.size):
+                return None
         return self._pattern(np.concatenate((rest[self._minimum_degree_order(rest)], ending)), budget)
 
     def _minimum_degree_order(self, variables: Ints) -> Ints:

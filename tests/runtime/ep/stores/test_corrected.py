@@ -178,3 +178,23 @@ def test_the_forecast_of_crossed_effects_follows_the_budget():
     analysis = Analysis(LIBRARY, users + items, [table])
     assert analysis.seems_to_fill(operations=1e9)
     assert not analysis.seems_to_fill(operations=1e11)
+
+
+def test_stiff_links_do_not_hide_the_slow_directions():
+    rng = np.random.default_rng(0)
+    rows = {"a": rng.integers(210, size=2000), "b": rng.integers(210, size=2000)}
+    rows |= {"y": rng.normal(size=2000), "z": rng.normal(size=2000)}
+    rows["b"] = rows["a"] // 5 * 5 + rows["b"] % 5
+    corrected, joint = fits(TWO_SEASONS.replace("0.01", "1e-8"), "auto", "joint", rows=rows)
+    assert_near(corrected, joint, ["second"], 0.12)
+
+
+def test_one_busy_league_among_many_players():
+    inputs, rng = leagues(PLAYERS, 10), np.random.default_rng(0)
+    members = np.arange(6)
+    is_outside = ~np.isin(inputs["games"]["winner"], members) & ~np.isin(inputs["games"]["loser"], members)
+    inputs["games"] = {
+        side: np.append(who[is_outside], rng.choice(members, 300)) for side, who in inputs["games"].items()
+    }
+    corrected, joint = fits(RATINGS + "skill", "auto", "joint", **inputs)
+    assert_near(corrected, joint, ["skill"], 0.07)
