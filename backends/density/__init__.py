@@ -12,9 +12,10 @@ The gradient kernel runs each segment over all its rows in vector code, forwards
 |---|---|
 | `emitter` | writing nodes |
 | `terms`, `vectors` | draws and observations as coordinates and terms |
+| `summing`, `cases` | discrete draws as sums over their cases |
 | `selects`, `hoisting` | branches on active values as arithmetic; moving work out of loops |
 | `segments` | which operations run together, and in what order |
-| `setup` | the setup kernel |
+| `setup`, `enumeration` | the setup kernel |
 | `derivatives`, `transforms` | each operation's value and partial derivatives |
 | `maps`, `reductions`, `matrices` | the code of a segment: elementwise, over a ragged array, or on a matrix |
 | `program` | all these in turn, and the gradient kernel |

@@ -9,6 +9,8 @@ Besides Imp's operations, a density's graph has these kinds of factor:
     cholesky(m), invert_lower(m)
     weigh(t), prior(t)    adds a term; that of a draw's own prior is there even in a branch that is not taken
     order(x, y)           says that x < y is observed, so that a draw's transform may see to it
+
+`cases` adds those that discrete draws need.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -21,6 +23,7 @@ from funfer.runtime.errors import Span
 
 TERMS = ("weigh", "prior")
 MATRIX_OPERATIONS = ("cholesky", "invert_lower")
+REPORTING = ("choice", "chosen")
 _GIVING_REALS = ("latent", "log_density", "log_mass", "log_indicator", "lgamma", "logsumexp")
 
 
@@ -37,6 +40,8 @@ def _type(kind: str, inputs: Sequence[Operand]) -> imp.Type:
         return imp.REAL
     if kind == "select" or kind in MATRIX_OPERATIONS:
         return inputs[-1].type
+    if kind in ("case", "choice", "group"):
+        return imp.INT.array.array if kind == "group" else imp.INT
     return imp.BOOL if kind == "within" else imp.assigned_type(kind, inputs)
 
 

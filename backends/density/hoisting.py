@@ -17,7 +17,7 @@ def hoisted(graph: Graph) -> Graph:
 
 def _may_move(factor: Factor) -> bool:
     """An `item` may, since its position has been checked, and a check stays where it is."""
-    is_pure = factor.output is not None and factor.kind not in DRAWS
+    is_pure = factor.output is not None and factor.kind not in (*DRAWS, "case")
     return is_pure and (factor.kind in MATRIX_OPERATIONS or not imp.can_fail(factor.kind, factor.inputs))
 
 

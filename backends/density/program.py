@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from funfer.backends.density.emitter import MATRIX_OPERATIONS, TERMS
+from funfer.backends.density.emitter import MATRIX_OPERATIONS, REPORTING, TERMS
 from funfer.backends.density.hoisting import hoisted
 from funfer.backends.density.maps import MapWriter, Rows, can_be_centred, draws_of, outputs_of
 from funfer.backends.density.matrices import MatrixWriter
@@ -10,11 +10,13 @@ from funfer.backends.density.reductions import ReductionWriter, active_first
 from funfer.backends.density.segments import Segment, Segments, has_limits
 from funfer.backends.density.selects import with_selects
 from funfer.backends.density.setup import SetupWriter
+from funfer.backends.density.summing import summed_out
 from funfer.backends.density.terms import with_terms
 from funfer.backends.evaluator import known
 from funfer.backends.evaluator.origins import Origins
 from funfer.backends.llvm.code import Code, kernel
 from funfer.backends.llvm.values import INT, Pointer, Value, View
+from funfer.backends.vmp.label_loops import join_label_loops
 from funfer.compiler.ir.graph import Factor, Graph, walk
 from funfer.compiler.passes.prune import prune
 from funfer.runtime.abi.density import (
@@ -36,7 +38,7 @@ _STEP_WORDS = 4
 
 def computing_graph(graph: Graph) -> Graph:
     """The graph with only arithmetic, coordinates and terms left."""
-    return prune(hoisted(with_selects(with_terms(graph))))
+    return prune(hoisted(summed_out(with_selects(with_terms(join_label_loops(graph))))))
 
 
 def density_program(graph: Graph) -> DensityProgram:
@@ -76,6 +78,7 @@ def _described(segment: Segment, graph: Graph) -> SegmentSpec:
         is_active=tuple(operand in graph.random for operand in inputs),
         outputs=len(outputs),
         is_sink=segment.is_sink,
+        is_reporting=segment.kind in REPORTING,
         draws=tuple(map(described, draws_of(segment))),
         terms=tuple(
             TermSpec(term.span, outputs.index(term), term.kind == "prior")
@@ -100,15 +103,18 @@ def _write_gradient(segments: Segments, code: Code, density: View) -> None:
         run(forwards, number)
     for number in code.range(density.step_count - 1, -1, -1):
         run(backwards, number)
+    with code.when(density.is_reporting != 0):
+        for number in code.range(density.step_count, density.reporting_steps):
+            run(forwards, number)
 
 
 def _routines(code: Code, segments: Segments, is_backward: bool) -> Pointer:
-    """The address of each segment's code. A sink has none for running forwards."""
+    """The address of each segment's code. A sink only runs backwards, and what reports only forwards."""
     factors = (node for node in walk(segments.graph.body) if isinstance(node, Factor))
     is_guarded = any(factor.kind in ("select", "logsumexp", "min", "max") for factor in factors)
     addresses = code.scratch(INT, len(segments.all) + 1)
     for number, segment in enumerate(segments.all):
-        if is_backward or not segment.is_sink:
+        if segment.kind not in REPORTING if is_backward else not segment.is_sink:
             name = f"{'backward' if is_backward else 'forward'}.{number}"
             body = partial(_write_segment, segment, segments.graph, is_guarded, is_backward)
             addresses[number] = code.function(name, body, _STEP_WORDS)

@@ -1,4 +1,4 @@
-"""The code of `sum`, `dot` and `logsumexp`, whose rows are arrays of any length."""
+"""The code of `sum`, `dot`, `logsumexp`, `choice` and `chosen`, whose rows are arrays of any length."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -6,8 +6,9 @@ from collections.abc import Callable, Iterator
 from funfer.backends.density.maps import Rows
 from funfer.backends.llvm.arithmetic import maximum, multiply_add
 from funfer.backends.llvm.code import Code
-from funfer.backends.llvm.values import REAL, Type, Value
+from funfer.backends.llvm.values import INT, REAL, Type, Value
 from funfer.backends.numerics.libm import exp, log
+from funfer.backends.sampling import variates
 from funfer.compiler.ir.graph import Factor, Graph
 from funfer.compiler.ir.imp import Operand
 from funfer.runtime.abi.density import DENSITY_LANES
@@ -63,10 +64,27 @@ class ReductionWriter:
     def _reduced(self, first: Value, stop: Value) -> Value:
         if self._kind == "logsumexp":
             return log_sum_exp(self._code, first, stop, self._item)
+        if self._kind == "choice":
+            return self._choice(first, stop)
+        if self._kind == "chosen":
+            at = first + 1 + self._item(first).to(INT)
+            return self._item(((at > first) & (at < stop)).select(at, first))
         total = self._code.cell(0.0)
         for i in self._code.range(first, stop):
             total.value += self._item(i) * self._other(i) if self._kind == "dot" else self._item(i)
         return total.value
+
+    def _choice(self, first: Value, stop: Value) -> Value:
+        """Should rounding leave something over, the last item with any weight takes it."""
+        code, log_total = self._code, log_sum_exp(self._code, first, stop, self._item)
+        left, drawn = code.cell(variates.uniform(self._rows.density)), code.cell(first)
+        with code.skippable() as stop_if:
+            for i in code.range(first, stop):
+                probability = exp(self._item(i) - log_total)
+                drawn.value = (probability > 0.0).select(i, drawn.value)
+                left.value -= probability
+                stop_if(left.value < 0.0)
+        return (drawn.value - first).to(REAL)
 
     def backward(self) -> None:
         code, adjoints = self._code, self._adjoints

@@ -16,15 +16,15 @@ from itertools import count
 
 import networkx
 
-from funfer.backends.density.emitter import MATRIX_OPERATIONS, TERMS
+from funfer.backends.density.emitter import MATRIX_OPERATIONS, REPORTING, TERMS
 from funfer.backends.refusal import NoRule
 from funfer.compiler.analysis.dependence import COPIES, dependences
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Graph, Node, Plate, Subgraph, inner, read, walk
 from funfer.compiler.ir.imp import Location, Operand
 
-ON_ARRAYS = ("sum", "dot", "logsumexp", *MATRIX_OPERATIONS)
-_SETTLED_BY_SETUP = ("array", "item", "length", "order")
+ON_ARRAYS = ("sum", "dot", "logsumexp", *MATRIX_OPERATIONS, *REPORTING)
+_SETTLED_BY_SETUP = ("array", "item", "length", "order", "possible")
 
 
 def is_limit(factor: Factor) -> bool:
@@ -79,9 +79,7 @@ class Segments:
                 raise NoRule("a loop of random length", node.span)
             if not isinstance(node, Factor):
                 continue
-            if node.kind == "draw":
-                raise NoRule(f"an unknown from `{node.detail[0]}`", node.span)
-            if node.kind in ("position", "same_length", "table") and not random.isdisjoint(node.inputs):
+            if node.kind in ("position", "same_length", "table", "case") and not random.isdisjoint(node.inputs):
                 raise NoRule("a position that a continuous value decides", node.span, "use `if` to choose instead")
 
     def _is_operation(self, node: Node) -> bool:
@@ -94,7 +92,7 @@ class Segments:
         for value in subgraph.values:
             self._readers[value].append(None)
         for node in subgraph.nodes:
-            for operand in read(node):
+            for operand in () if isinstance(node, Factor) and node.kind == "possible" else read(node):
                 self._readers[operand].append(node)
             for case in inner(node):
                 self._note_readers(case)

@@ -3,19 +3,27 @@
     y = if c then (weigh(t); a) else b         becomes         weigh(select(c, t, 0));  y = select(c, a, b)
 
 A draw in a case has its coordinate and its prior in every run. Where the case is not taken, that prior integrates to 1.
+So a branch on a discrete draw is treated in the same way if it holds a continuous one.
 """
 
 from funfer.backends.density.emitter import Emitter
-from funfer.compiler.analysis.dependence import with_body
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, inner, map_inner, rewritten
+from funfer.compiler.analysis.dependence import NEEDS, Edge, dependences, with_body
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, inner, map_inner, parts, rewritten, walk
 from funfer.compiler.ir.imp import ZERO, Operand
 
 
 def with_selects(graph: Graph) -> Graph:
+    cases = [node for node in walk(graph.body) if isinstance(node, Factor) and node.kind == "case"]
+    discrete = dependences(graph).descendants(cases, NEEDS - {Edge.ENCLOSES})
+
+    def is_selected(gate: Gate) -> bool:
+        has_draws = any(isinstance(part, Factor) and part.kind == "latent" for part in parts(gate))
+        return gate.selector in graph.random or (has_draws and gate.selector in discrete)
+
     def subgraph(body: Subgraph) -> Subgraph:
         nodes: list[Node] = []
         for node in body.nodes:
-            nodes += _flattened(node) if isinstance(node, Gate) and node.selector in graph.random else [node]
+            nodes += _flattened(node) if isinstance(node, Gate) and is_selected(node) else [node]
         return Subgraph(tuple(nodes), body.values)
 
     return with_body(graph, rewritten(graph.body, subgraph))

@@ -6,10 +6,12 @@ goes on each tape.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from funfer.backends.density import derivatives, matrices, reductions
+from funfer.backends.density.cases import Cases
 from funfer.backends.density.emitter import MATRIX_OPERATIONS
+from funfer.backends.density.enumeration import MOST_CHOICES, GrowingArray, Odometer, grouped
 from funfer.backends.density.maps import outputs_of
 from funfer.backends.density.segments import Segment, Segments, is_limit
 from funfer.backends.evaluator.graphs import Evaluator, machine_type
@@ -19,7 +21,7 @@ from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Type, Value, View
 from funfer.backends.numerics.primitives import require_same_length
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Node, read
+from funfer.compiler.ir.graph import Factor, Node, Plate, read
 from funfer.runtime.abi.binding import BindFault
 from funfer.runtime.abi.density import ROW_BITS, TapeNumbers
 
@@ -42,6 +44,8 @@ class SetupWriter(Evaluator):
         self._numbers = {segment: number for number, segment in enumerate(segments.all)}
         self._stage_of = {segment: number for number, stage in enumerate(segments.stages) for segment in stage}
         outputs = (output for segment in segments.all for output in outputs_of(segment, self._graph))
+        # For each `Cases` around the node at hand, its choices, and the way to give up its path.
+        self._paths: list[tuple[Odometer, Callable[[Value], None]]] = []
         self._columns = {output: column for column, output in enumerate(outputs, 1)}
 
     def write(self) -> None:
@@ -123,13 +127,41 @@ class SetupWriter(Evaluator):
             self._run.counts[tape + 1] += 1  # a map has no items, so this counts its rows
         if segment.is_serial:
             self._append(self._tapes.of_stage(self._stage_of[segment]), number)
-        words = self._words_on(tape) + self._words_on(tape + 1)
-        fail_if(self._code, self._run, words > self._run.most_words, BindFault.BUFFER_FULL)
+        self._spend(len(segment.inputs) + 1)
+
+    def _spend(self, words: Operand) -> None:
+        self._run.words_left -= words
+        fail_if(self._code, self._run, self._run.words_left < 0, BindFault.BUFFER_FULL)
+
+    def _repeat(self, plate: Plate) -> list[Value]:
+        if not isinstance(plate, Cases):
+            return super()._repeat(plate)
+        code, odometer = self._code, Odometer(self._code)
+        arrays = [GrowingArray(code, self._run) for _ in plate.outputs]
+        with code.repeat(lambda: odometer.has_more.value):
+            self._spend(1)
+            with code.skippable() as give_up_if:
+                self._paths.append((odometer, give_up_if))
+                for array, value in zip(arrays, self._subgraph(plate.body, plate.outputs), strict=True):
+                    array.append(value)
+                self._paths.pop()
+            odometer.advance()
+        return [array.array.address for array in arrays]
+
+    def _case(self, count: Value) -> Value:
+        odometer, give_up_if = self._paths[-1]
+        fail_if(self._code, self._run, odometer.made.value >= MOST_CHOICES, BindFault.BUFFER_FULL)
+        give_up_if(count <= 0)
+        return odometer.choose(count)
 
     def _effect(self, factor: Factor, operands: list[Value]) -> None:
         if factor.kind == "order":
             for side in factor.inputs:
                 self._append(TapeNumbers.ORDERS, self._slots(side))
+        elif factor.kind == "possible":
+            if not self._is_active(factor.inputs[0]):
+                _, give_up_if = self._paths[-1]
+                give_up_if(operands[0] == -math.inf)
         elif factor not in self._segments.owner:
             super()._effect(factor, operands)
 
@@ -146,6 +178,10 @@ class SetupWriter(Evaluator):
             return self._slot(output, self._words_on(tape + 1)) if output in segment.stored else code.value(0)
         if factor.kind in MATRIX_OPERATIONS:
             return self._known_matrix(factor)
+        if factor.kind == "case":
+            return self._case(operands[0])
+        if factor.kind == "group":
+            return grouped(code, self._run, operands, self._spend)
         if factor.kind == "logsumexp":
             items = reals(operands[0])
             return reductions.log_sum_exp(code, code.value(0), View(HeapArray, operands[0]).length, items.__getitem__)
@@ -157,7 +193,8 @@ class SetupWriter(Evaluator):
 
     def _active_reduction(self, factor: Factor, tape: int) -> Value:
         inputs = reductions.active_first(factor, self._graph)
-        arrays = [View(HeapArray, self._get(operand)) for operand in inputs]
+        arrays = [View(HeapArray, self._slots(inputs[0])), *(View(HeapArray, self._get(x)) for x in inputs[1:])]
+        self._spend(len(arrays) * arrays[0].length)
         if factor.kind == "dot":
             lengths = (View(HeapArray, self._get(operand)).length for operand in factor.inputs)
             require_same_length(*lengths, lambda *arguments: self._check(factor, *arguments))  # type: ignore[call-arg]
@@ -177,6 +214,7 @@ class SetupWriter(Evaluator):
     def _active_matrix(self, factor: Factor, tape: int) -> Value:
         code, rows = self._code, self._rows_of_square(factor)
         self._append(tape, rows.length * rows.length)
+        self._spend(rows.length * rows.length)
         made = new_array(code, self._run, rows.length)
         for i in code.range(rows.length):
             row = new_array(code, self._run, rows.length)

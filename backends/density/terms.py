@@ -6,7 +6,7 @@
 
 An observed inequality is a wall, where the density drops to 0. If one side of it is a draw, that draw's transform can
 keep it on the right side instead. Which draw it is shows only with the data, so each that might be gets two *limits*,
-which `runtime/density/limits.py` fills in. Discrete draws are left as they are.
+which `runtime/density/limits.py` fills in. A discrete draw becomes a `case`, which `summing` sums over.
 """
 
 import math
@@ -112,6 +112,9 @@ class _Rewriter:
             case "draw" if not FAMILIES[factor.detail[0]].is_discrete:
                 self._check_constraints(emit, factor, factor.inputs)
                 self._draw(emit, factor)
+            case "draw":
+                self._check_constraints(emit, factor, factor.inputs)
+                _discrete_draw(emit, factor)
             case "density":
                 self._check_constraints(emit, factor, factor.inputs[1:])
                 emit.effect("weigh", log_density(emit, factor.detail, factor.inputs[0], factor.inputs[1:]))
@@ -146,6 +149,22 @@ class _Rewriter:
             raise NoRule("observing a real that a discrete draw decides", emit.span, "compare it with `=` in an `if`")
         holds = value if value.type == imp.BOOL else emit("=", value, imp.Constant(0, value.type))
         emit.effect("weigh", emit("log_indicator", holds))
+
+
+def _discrete_draw(emit: Emitter, draw: Factor) -> None:
+    family, [output] = FAMILIES[draw.detail[0]], draw.outputs
+    greatest = family.bound(family.support.upper, draw.inputs)
+    value: Operand
+    if family.yields == "bool":
+        value = emit("=", emit("case", integer(2)), integer(1))
+    elif family.yields == "position":
+        value = emit("case", emit("length", draw.inputs[0]))
+    elif isinstance(greatest, float):
+        raise NoRule(f"an unknown count from `{family.name}`, which has no greatest value", draw.span)
+    else:
+        value = emit("case", emit("+", greatest, integer(0 if family.support.excludes_upper else 1)))
+    emit.copy(value, output)
+    emit.effect("prior", log_density(emit, draw.detail, output, draw.inputs))
 
 
 def _require(emit: Emitter, parameter: Operand, allowed: str) -> Operand:

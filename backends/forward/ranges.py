@@ -23,7 +23,8 @@ class Ranges:
         [parameter], allowed = check.inputs, check.detail[0]
         if allowed == "probability":
             return self._is_proportion(parameter)
-        return allowed == "finite" or parameter in self._reals.positive
+        is_signed = parameter in self._reals.positive or (allowed == "non-negative" and self._is_proportion(parameter))
+        return allowed == "finite" or is_signed
 
     def holds_but_for_data(self, check: Factor) -> bool:
         """Whether it holds if the known values in the parameter are positive, as an exposure is."""

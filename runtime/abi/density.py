@@ -6,6 +6,7 @@ columns are the segments' outputs in order, from 1. Column 0 has the constants.
 
 from dataclasses import dataclass
 
+from funfer.runtime.abi.forward import Generator
 from funfer.runtime.abi.plan import Origin
 from funfer.runtime.errors import Span
 from funfer.runtime.native.structs import Ids, Ints, Reals, Struct
@@ -46,6 +47,7 @@ class SegmentSpec:
     is_active: tuple[bool, ...]
     outputs: int
     is_sink: bool
+    is_reporting: bool
     draws: tuple[DrawSpec, ...]
     terms: tuple[TermSpec, ...]
 
@@ -117,7 +119,7 @@ class Setup(Struct):
     counts: Ints  # of each tape's words
     rooms: Ints
     tapes: Ints  # their addresses
-    most_words: int  # on one tape
+    words_left: int  # a limit on the work, which counts each case too
 
     heap: Ints
     top: int
@@ -159,7 +161,8 @@ class Density(Struct):
     """The gradient kernel's argument. `position` and the arrays beside it have a vector of padding at their ends.
 
     `steps` has four words for each: a segment's number, the address of its struct, and a first row and a stop. Those
-    before `forward_steps` run forwards, and then all run backwards.
+    before `forward_steps` run forwards, and then those before `step_count` run backwards. The rest, up to
+    `reporting_steps`, draw the discrete unknowns from the `context`, and run only if it `is_reporting`.
     """
 
     size: int
@@ -173,6 +176,9 @@ class Density(Struct):
 
     step_count: int
     forward_steps: int
+    reporting_steps: int
+    is_reporting: int
+    context: Generator
     steps: Ints
     slots: int
     values: Reals

@@ -75,7 +75,7 @@ class Layout:
             self._map(number, segment) if segment.kind == "map" else self._reduction(number, segment)
             for number, segment in enumerate(program.segments)
         ]
-        self.steps, self.forward_steps = self._schedule()
+        self._schedule()
         self.outputs = {own.name: self._output(k, own.rank) for k, own in enumerate(program.outputs)}
         del self._tapes
 
@@ -173,8 +173,8 @@ class Layout:
             table.slots, table.is_dense = slots[0].copy(), 1
             self.scratch_size = max(self.scratch_size, DENSITY_LANES * width)
 
-    def _schedule(self) -> tuple[Ints, int]:
-        """The steps, with the sinks last, and the number before those."""
+    def _schedule(self) -> None:
+        """The steps, as `Density` has them."""
         steps = [np.empty((0, 4), np.int64)]
         for at, stage in enumerate(self._program.stages):
             if stage.is_serial:
@@ -182,8 +182,13 @@ class Layout:
             elif rows := self._rows[number := stage.segments[0]]:
                 steps.append(np.array([[number, self._tables[number].address, 0, rows]], np.int64))
         every = np.concatenate(steps)
-        is_sink = np.array([segment.is_sink for segment in self._program.segments], bool)[every[:, 0]]
-        return np.concatenate((every[~is_sink], every[is_sink])), int((~is_sink).sum())
+        is_sink, is_reporting = (
+            np.array([getattr(segment, name) for segment in self._program.segments], bool)[every[:, 0]]
+            for name in ("is_sink", "is_reporting")
+        )
+        forwards = every[~is_sink & ~is_reporting]
+        self.steps = np.concatenate((forwards, every[is_sink], every[is_reporting]))
+        self.forward_steps, self.step_count = len(forwards), len(forwards) + int(is_sink.sum())
 
     def _serial_steps(self, owners: Ints, segments: tuple[int, ...]) -> Ints:
         """One for each run of rows of the same segment."""

@@ -10,7 +10,7 @@ from funfer.runtime.jit import Kernel
 from funfer.runtime.native.structs import Ints, address
 from funfer.runtime.schema import Data
 
-MOST_WORDS = 2**28  # in all
+MOST_WORDS = 2**27
 _FIRST_HEAP = 2**16
 
 
@@ -18,7 +18,7 @@ def recorded(program: DensityProgram, setup: Kernel, data: Data) -> tuple[list[I
     """The tapes, and the count of each one's words. The second tape of a map is empty, and its count is of the rows."""
     numbers = TapeNumbers(len(program.segments), len(program.stages), len(program.outputs))
     inputs = np.array(column_words(program.inputs, program.lookups, data), np.int64)
-    run = Setup(inputs=inputs, rooms=np.zeros(numbers.count, np.int64), most_words=MOST_WORDS)
+    run = Setup(inputs=inputs, rooms=np.zeros(numbers.count, np.int64))
     heap_words = _FIRST_HEAP
     while not _has_finished(setup, run, numbers.count, heap_words):
         if run.fault == BindFault.HEAP_FULL:
@@ -27,8 +27,6 @@ def recorded(program: DensityProgram, setup: Kernel, data: Data) -> tuple[list[I
             raise _too_large()
         else:
             raise failed_check(run, program.origins, program.lookups, data)
-    if run.counts.sum() > MOST_WORDS:
-        raise _too_large()
 
     run.rooms = run.counts.copy()
     for number, segment in enumerate(program.segments):
@@ -43,10 +41,11 @@ def recorded(program: DensityProgram, setup: Kernel, data: Data) -> tuple[list[I
 
 def _has_finished(setup: Kernel, run: Setup, tapes: int, heap_words: int) -> bool:
     run.counts, run.heap = np.zeros(tapes, np.int64), np.empty(heap_words, np.int64)
+    run.words_left = MOST_WORDS
     run.end = address(run.heap) + 8 * heap_words
     return bool(setup(run))
 
 
 def _too_large() -> InferenceError:
-    message = f"with this data the model's density reads over {MOST_WORDS:,} numbers"
+    message = f"with this data the model's density reads over {MOST_WORDS:,} numbers, or sums over too many cases"
     return InferenceError(message, hint="use fewer rows, or `--engine ep`")

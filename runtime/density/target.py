@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from funfer.runtime.abi.density import DENSITY_LANES, Density, DensityProgram
+from funfer.runtime.abi.forward import Generator
 from funfer.runtime.binder.bind import is_small
 from funfer.runtime.density.layout import Layout
 from funfer.runtime.density.tapes import recorded
@@ -30,7 +31,7 @@ class CompiledDensity(Library):
 class Target:
     """The memory for evaluating a density, of which each thread needs its own. Native code calls `kernel(density)`.
 
-    After an evaluation, `values` has the number in each slot, and so the draws, the terms and the outputs.
+    After an evaluation, `values` has the number in each slot, and so the draws and the terms.
     """
 
     def __init__(self, kernel: Kernel, layout: Layout) -> None:
@@ -44,7 +45,9 @@ class Target:
             gradient=gradient,
             centring=centring,
             targets=targets,
-            step_count=len(layout.steps),
+            step_count=layout.step_count,
+            reporting_steps=len(layout.steps),
+            context=Generator(),
             forward_steps=layout.forward_steps,
             steps=layout.steps,
             slots=layout.slots,
@@ -61,6 +64,12 @@ class Target:
         self.kernel(density)
         log_density = -math.inf if math.isnan(density.log_density) else density.log_density
         return log_density, density.gradient[: self.size].copy()
+
+    def report(self, position: Reals, seed: int) -> None:
+        """Evaluates it, and then draws the discrete unknowns given the others, so that every output has its value."""
+        self.density.context.random, self.density.is_reporting = seed, 1
+        self(position)
+        self.density.is_reporting = 0
 
     def draws(self) -> Reals:
         """At the last position, the value of each coordinate's draw."""
