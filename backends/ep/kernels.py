@@ -19,6 +19,7 @@ _INTERVALS = FormTable, RowMoments, Departures
 
 KERNELS = {
     "priors": KernelSpec(marginals.log_prior_at_mean, (Binding, MonitoredMarginals, Total)),
+    "are proper": KernelSpec(marginals.are_proper, (MonitoredMarginals,)),
     "event probabilities": KernelSpec(event_probabilities.probabilities, (FormTable, FormTable, RowMoments)),
     "conjugates": KernelSpec(conjugates.weigh, (Binding, Total), ("components",)),
     "gates": KernelSpec(partial(sweep.sweep, False), _GATES, ("factor_tables",)),

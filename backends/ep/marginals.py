@@ -76,6 +76,18 @@ def measure_step(code: Code, head: View) -> Value:
     return (~(vectors.is_improper.value | leftovers.is_improper.value)).bits()
 
 
+def are_proper(code: Code, head: View) -> Value:
+    """Returns what `measure_step` would, and remembers nothing."""
+    is_proper, address = code.cell(True), code.cell(head.address)
+    with code.repeat(lambda: address.value != 0):
+        link = View(MonitoredMarginals, address.value)
+        means, variances = link.mean, link.variance
+        for i in code.range(link.count):
+            is_proper.value &= (variances[i] >= 0.0) & (abs(means[i]) + variances[i] < math.inf)
+        address.value = link.next
+    return is_proper.value.bits()
+
+
 def component_moments(code: Code, binding: View, report: View) -> None:
     """The mean and variance of each component. A Wishart's are left alone.
 
@@ -104,5 +116,6 @@ def log_prior_at_mean(code: Code, binding: View, variables: View, out: View) -> 
     total = code.cell(0.0)
     for i in code.range(1, binding.variables):
         prior, mean = binding.prior[i], variables.mean[i - 1]
-        total.value += (prior < math.inf).select(LOG_TWO_PI + log(prior) + mean * mean / prior, 0.0)
+        with code.when(prior < math.inf):
+            total.value += LOG_TWO_PI + log(prior) + mean * mean / prior
     out.value = -0.5 * total.value

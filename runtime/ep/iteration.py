@@ -25,13 +25,14 @@ def iterate(kernels: Library, state: State, damping: float, options: Options) ->
     if state.is_direct:
         state.weigh_unlikely_cases()
         state.sweep(1.0)
-    monitor = ConvergenceMonitor(kernels, state.monitored, damping, state.store.has_slow_modes)
-    if not monitor.is_proper:
-        return None
-    if state.is_direct:
+        if not kernels["are proper"](state.monitored):
+            return None
         # A tolerance of 0 asks for every sweep, and the others would change nothing.
         return Convergence(sweeps=1 if options.tolerance else limit, distance=0.0)
 
+    monitor = ConvergenceMonitor(kernels, state.monitored, damping, state.store.has_slow_modes)
+    if not monitor.is_proper:
+        return None
     # A jump moves only the rows' messages, and would leave those of gates and discrete variables behind.
     jumps = _Jumps(state, monitor, options) if state.store.has_slow_modes and not state.discrete else None
     with progress(options, "ep") as show:

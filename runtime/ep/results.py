@@ -35,7 +35,7 @@ def summarise(
         is_corrected = matches.which >= 0
         if len(several := np.flatnonzero(is_corrected & selection.has_several_sites[matches.which])):
             _correct_moments(forms, several, matches, Corrections(kernels, binding, state.store, sites, selection))
-    means, variances = _query_moments(binding.query, forms)
+    means, variances = _query_moments(binding.query, forms, may_overwrite=not selection)
     probabilities = _event_probabilities(kernels, binding, state.store, sites)
     summaries: dict[str, Summary] = {}
     quantities: Quantities | None = None
@@ -73,10 +73,12 @@ def _form_quantiles(kept: Kept[Remains], rows: slice, forms: RowMoments) -> Quan
     return FormQuantiles(Inputs(fit.binding.query, "query", numbers, forms.mean, forms.variance, fit.corrections))
 
 
-def _query_moments(query: FormTable, forms: RowMoments) -> tuple[Reals, Reals]:
+def _query_moments(query: FormTable, forms: RowMoments, may_overwrite: bool) -> tuple[Reals, Reals]:
     """The mean and variance of offset + form + noise, for each row."""
-    mean = forms.mean + column(query, "query", "offset")
-    variance = np.maximum(forms.variance, 0.0) + column(query, "query", "noise")
+    mean, variance = (forms.mean, forms.variance) if may_overwrite else (forms.mean.copy(), forms.variance.copy())
+    mean += column(query, "query", "offset")
+    np.maximum(variance, 0.0, out=variance)
+    variance += column(query, "query", "noise")
     return mean, variance
 
 

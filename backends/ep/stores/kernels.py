@@ -6,7 +6,7 @@ from functools import partial
 from funfer.backends.ep.stores import dense_algebra, factorised, factorised_nonlinear, packing, precision, row_sites
 from funfer.backends.ep.stores.sparse import cholesky, rotations, solves, symbolic
 from funfer.backends.llvm.code import KernelSpec
-from funfer.runtime.abi import LANES, NARROW, RowMoments
+from funfer.runtime.abi import LANES, NARROW, MonitoredMarginals, RowMoments, Total
 from funfer.runtime.abi.binding import CONJUGATE, PARAMETERS, TRUNCATED, Binding, FormTable
 from funfer.runtime.abi.nonlinear import NonlinearSweep
 from funfer.runtime.abi.precision import COLUMNS, PAIR, Descent, RowProduct
@@ -20,7 +20,9 @@ def _for_row_sites() -> _Named:
     for table in CONJUGATE:
         fix, weigh = partial(row_sites.fix_conjugate, table), partial(row_sites.weigh_conjugate, table)
         yield f"rows fix {table}", KernelSpec(fix, (FormTable,), (table,))
-        yield f"rows weigh {table}", KernelSpec(weigh, (FormTable, RowMoments), (table,))
+        total, at_means = partial(row_sites.total_conjugate, table), (FormTable, MonitoredMarginals, RowMoments)
+        yield f"rows total {table}", KernelSpec(total, (*at_means, Total), (table,))
+        yield f"rows weigh {table}", KernelSpec(weigh, at_means, (table,))
     for table in TRUNCATED:
         update, weigh_truncated = partial(row_sites.update_truncated, table), partial(row_sites.weigh_truncated, table)
         yield f"rows update {table}", KernelSpec(update, (RowSweep, FormTable, RowMoments), (table,))
@@ -40,6 +42,9 @@ def _for_the_dense_store() -> _Named:
 
 
 def _for_the_sparse_store() -> _Named:
+    yield "sparse reach", KernelSpec(symbolic.extend_band, (SparsePattern, FormTable))
+    yield "sparse count band", KernelSpec(symbolic.count_band, (SparsePattern,))
+    yield "sparse list band", KernelSpec(symbolic.list_band, (SparsePattern,))
     yield "sparse degrees", KernelSpec(symbolic.count_degrees, (Adjacency, FormTable))
     yield "sparse join", KernelSpec(partial(symbolic.join, False), (Adjacency, FormTable))
     yield "sparse join both ways", KernelSpec(partial(symbolic.join, True), (Adjacency, FormTable))
@@ -53,7 +58,6 @@ def _for_the_sparse_store() -> _Named:
     yield "sparse rotate", KernelSpec(rotations.rotate, (SparseGaussian, SortedRows))
     yield "sparse invert", KernelSpec(cholesky.invert, (SparseGaussian,))
     yield "sparse forms", KernelSpec(solves.forms, (SparseGaussian, FormTable, RowMoments))
-    yield "sparse form means", KernelSpec(solves.form_means, (SparseGaussian, FormTable, RowMoments))
     yield "sparse covariances", KernelSpec(solves.covariances, (SparseGaussian, Pairs))
     yield "sparse solve", KernelSpec(partial(solves.solve, False), (SparseGaussian, Columns))
     yield "sparse solve transposed", KernelSpec(partial(solves.solve, True), (SparseGaussian, Columns))

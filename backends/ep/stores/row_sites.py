@@ -6,11 +6,12 @@ m + v′ (τ m − ν). These kernels know nothing of how the posterior is store
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from funfer.backends.ep import nonlinear_update
 from funfer.backends.ep.nonlinear_tasks import inverse_or_zero, sites_in_use
-from funfer.backends.ep.rows import Natural, parameter
+from funfer.backends.ep.rows import Natural, parameter, terms
 from funfer.backends.llvm.arithmetic import Real, maximum, multiply_add, where
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.interrupts import is_interrupted
@@ -41,18 +42,38 @@ def fix_conjugate(name: str, code: Code, table: View) -> Value:
     return noiseless.value
 
 
-def weigh_conjugate(name: str, code: Code, table: View, report: View) -> None:
-    """Adds each row's log density at the posterior mean to its change of volume, which is in `log_weight`.
+def _conjugate_terms(name: str, code: Code, table: View, variables: View, report: View) -> Iterator[tuple[Value, Value]]:
+    """Loops over each row and its term of the log evidence.
 
-    A change of +∞ marks an exact row that already held. That is an atom, and is worth 1.
+    That is its log density at the posterior mean, plus its change of volume, which is in `log_weight`. A change of +∞
+    marks an exact row that already held. That is an atom, and is worth 1.
     """
+    means = variables.mean + -1
+    last_noise, precision, log_normaliser = code.cell(math.nan), code.cell(0.0), code.cell(0.0)
     for row in code.range(table.count):
         noise, log_volume = parameter(table, name, row, "noise"), report.log_weight[row]
-        miss = parameter(table, name, row, "target") - report.mean[row]
-        if_noisy = -0.5 * (LOG_TWO_PI + log(noise) + miss * miss / noise)
+        with code.when(~(noise == last_noise.value)):
+            last_noise.value, precision.value, log_normaliser.value = noise, 1.0 / noise, LOG_TWO_PI + log(noise)
+        mean = code.cell(0.0)
+        for variable, a in terms(code, table, row):
+            mean.value += a * means[variable]
+        miss = parameter(table, name, row, "target") - mean.value
+        if_noisy = -0.5 * (log_normaliser.value + miss * miss * precision.value)
         if_noiseless = parameter(table, name, row, "log_scale") if name == "exact" else 0.0
-        log_density = (1.0 / noise < math.inf).select(if_noisy, if_noiseless)
-        report.log_weight[row] = (log_volume == math.inf).select(0.0, log_volume + log_density)
+        log_density = (precision.value < math.inf).select(if_noisy, if_noiseless)
+        yield row, (log_volume == math.inf).select(0.0, log_volume + log_density)
+
+
+def total_conjugate(name: str, code: Code, table: View, variables: View, report: View, out: View) -> None:
+    total = code.cell(0.0)
+    for _, log_weight in _conjugate_terms(name, code, table, variables, report):
+        total.value += log_weight
+    out.value = total.value
+
+
+def weigh_conjugate(name: str, code: Code, table: View, variables: View, report: View) -> None:
+    for row, log_weight in _conjugate_terms(name, code, table, variables, report):
+        report.log_weight[row] = log_weight
 
 
 # Truncations, a vector of rows at a time

@@ -266,11 +266,8 @@ class DenseStore(RowSiteStore):
     def weigh(self) -> SiteEvidence:
         """−log q at its mean is the log volume. A row that was rotated in has its change to that in its report."""
         gaussian = self._gaussian
-        has_improper_cavity = self._weigh_rows()
         total = self._block_log_volume + gaussian.log_volume[1 : gaussian.size].sum()
-        for report in self._reports.values():
-            total += report.log_weight.sum()
         if self._incoming:
             rotated_volume = self._incoming.report.log_weight.sum() if gaussian.is_careful else 0.0
             total += self._incoming.log_at(self.moments()[0]) + rotated_volume
-        return SiteEvidence(float(total), lambda: self._reports, has_improper_cavity)
+        return self._weigh_rows(total)

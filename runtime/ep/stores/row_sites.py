@@ -10,11 +10,11 @@ from abc import abstractmethod
 
 import numpy as np
 
-from funfer.runtime.abi import LANES, RowMoments, new_row_moments, records
+from funfer.runtime.abi import LANES, RowMoments, Total, new_row_moments, records
 from funfer.runtime.abi.binding import CONJUGATE, PARAMETERS, TRUNCATED, Binding, FormTable
 from funfer.runtime.abi.nonlinear import NonlinearSite, NonlinearSweep, SiteUse
 from funfer.runtime.abi.stores import RowSweep
-from funfer.runtime.ep.stores.store import Store
+from funfer.runtime.ep.stores.store import SiteEvidence, Store
 from funfer.runtime.library import Library
 from funfer.runtime.messages.convergence import monitored_list
 from funfer.runtime.native.structs import Reals
@@ -46,7 +46,8 @@ class RowSiteStore(Store):
         # The forms are monitored too, since a difference can still be moving when its far vaguer terms seem not to.
         forms = [(self._reports[name].mean, self._reports[name].variance) for name in self._iterated]
         self.monitored = monitored_list([self.moments(), *forms])
-        self._sweep = RowSweep()
+        self._has_begun = False  # until then the reports are zeros that take no memory
+        self._sweep, self._total = RowSweep(), Total()
         self._truncated_updates = [
             kernels[f"rows update {name}"].on(self._sweep, table, self._reports[name])
             for name, table in self._tables.items()
@@ -65,10 +66,6 @@ class RowSiteStore(Store):
     def _report_forms(self, table: FormTable, report: RowMoments) -> None:
         """Writes the posterior mean and variance of each row's form."""
 
-    def _report_means(self, table: FormTable, report: RowMoments) -> None:
-        """As `_report_forms`, where the variances are not needed."""
-        self._report_forms(table, report)
-
     def _reset_messages(self) -> bool:
         """Gives conjugate rows their final messages, and the others their first.
 
@@ -77,8 +74,10 @@ class RowSiteStore(Store):
         has_noiseless_row = False
         for name, table in self._tables.items():
             table.message = self._messages[name]
-            table.message.fill(0.0)
-            self._reports[name].log_weight.fill(0.0)
+            if self._has_begun:
+                self._reports[name].log_weight.fill(0.0)
+            if name not in CONJUGATE:
+                table.message.fill(0.0)
             if name == "nonlinear":
                 sites = records(self._binding.nonlinear_sites, NonlinearSite)
                 is_scaled = (sites["is_scaled"] != 0) & (sites["use"] == SiteUse.ALWAYS)
@@ -92,6 +91,7 @@ class RowSiteStore(Store):
             else:
                 noiseless_rows = self._kernels[f"rows fix {name}"](table)
                 has_noiseless_row |= noiseless_rows > 0 and name != "exact"
+        self._has_begun = True
         return has_noiseless_row
 
     def _solve_first(self) -> None:
@@ -143,15 +143,25 @@ class RowSiteStore(Store):
         self._report_forms(table, report)
         return report
 
-    def _weigh_rows(self) -> bool:
-        """Adds each row's term of the log evidence to its report. Returns whether some cavity was improper."""
-        improper = 0
+    def _weigh_rows(self, rest: float) -> SiteEvidence:
+        """`rest` is the part of the total that belongs to no site."""
+        total, improper = rest, 0
         for name, table in self._tables.items():
             report = self._reports[name]
             if name in CONJUGATE:
-                self._report_means(table, report)
+                self._kernels[f"rows total {name}"](table, self.monitored[0], report, self._total)
+                total += self._total.value
+                continue
             if name == "nonlinear":
                 improper += self._run_nonlinear(NonlinearSweep())
             else:
                 improper += self._kernels[f"rows weigh {name}"](table, report)
-        return improper > 0
+            total += report.log_weight.sum()
+        self._only_totalled = [name for name in self._tables if name in CONJUGATE]
+        return SiteEvidence(float(total), self._by_row, improper > 0)
+
+    def _by_row(self) -> dict[str, RowMoments]:
+        while self._only_totalled:
+            name = self._only_totalled.pop()
+            self._kernels[f"rows weigh {name}"](self._tables[name], self.monitored[0], self._reports[name])
+        return self._reports

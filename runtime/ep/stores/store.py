@@ -36,7 +36,7 @@ class SiteEvidence(NamedTuple):
         log evidence = log priors(m) + Σ log message(m) − log q(m).
 
     `total` is all of this but the priors' term and the blocks' messages. `by_row` gives, for each site table, every
-    row's term and the cavity of its form. That takes time, so it is computed on demand.
+    row's term and, unless it is conjugate, the cavity of its form. That takes time, so it is computed on demand.
     """
 
     total: float

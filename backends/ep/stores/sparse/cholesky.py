@@ -167,24 +167,44 @@ def invert(code: Code, gaussian: View) -> Operand:
     is_rotated = gaussian.is_rotated != 0
     for j in code.range(pattern.size - 1, -1, -1):
         code.leave_if(is_interrupted(code, every=64))
-        residual, last = gaussian.residual[j], pattern.last[j]
+        residual = gaussian.residual[j]
         code.leave_if(~((residual >= 0.0) & (residual < math.inf)), int(Factorisation.IMPROPER))
-        with code.when(j == last):
-            _covariances_from_below(code, gaussian, j)
-        own, with_own = factor + start[j], covariance + start[j]
-        for a in code.range(last - j):
-            later = j + 1 + a
-            with_later, count = covariance + start[later], _count(pattern, later)
-            with_own[a] -= variances[order[later]] * own[a] + inner_product(code, with_later, own + (a + 1), count)
-            add_multiple(code, with_own + (a + 1), -own[a], with_later, count)
         mean, variance = code.cell(gaussian.centre[j]), code.cell(residual)
-        for at, i in column(code, pattern, j):
-            mean.value -= factor[at] * means[order[i]]
-            variance.value -= factor[at] * covariance[at]
+        for is_single in code.either((_count(pattern, j) == 1) & _is_alone(pattern, j)):
+            if is_single:
+                weight, parent = factor[start[j]], order[pattern.index[start[j]]]
+                covariance[start[j]] = with_parent = -weight * variances[parent]
+                mean.value -= weight * means[parent]
+                variance.value -= weight * with_parent
+            else:
+                _covariances_at_entries(code, gaussian, j)
+                for at, i in column(code, pattern, j):
+                    mean.value -= factor[at] * means[order[i]]
+                    variance.value -= factor[at] * covariance[at]
         is_magnified = variance.value * variances[order[j]] > _MOST_MAGNIFICATION
         code.leave_if(is_magnified & ~is_rotated, int(Factorisation.LOST_DIGITS))
         means[order[j]], variances[order[j]] = mean.value, (variance.value < residual).select(residual, variance.value)
     return int(Factorisation.DONE)
+
+
+def _is_alone(pattern: View, j: Value) -> Value:
+    """Whether the column is in no larger panel."""
+    is_alone: Value = (pattern.last[j] == j) & ((j == 0) | (pattern.last[(j > 0).select(j - 1, 0)] != j))
+    return is_alone
+
+
+def _covariances_at_entries(code: Code, gaussian: View, j: Value) -> None:
+    pattern, covariance = gaussian.pattern, gaussian.covariance
+    start, last = pattern.start, pattern.last[j]
+    with code.when(j == last):
+        _covariances_from_below(code, gaussian, j)
+    own, with_own = gaussian.factor + start[j], covariance + start[j]
+    for a in code.range(last - j):
+        later = j + 1 + a
+        with_later, count = covariance + start[later], _count(pattern, later)
+        variance = gaussian.variance[pattern.order[later]]
+        with_own[a] -= variance * own[a] + inner_product(code, with_later, own + (a + 1), count)
+        add_multiple(code, with_own + (a + 1), -own[a], with_later, count)
 
 
 def _covariances_from_below(code: Code, gaussian: View, last: Value) -> None:

@@ -36,7 +36,13 @@ def search(code: Code, index: Pointer, first: Value, stop: Value, wanted: Value)
 def entry(code: Code, pattern: View, i: Value, j: Value) -> Value:
     """The place of the entry for two different positions, or `NONE`."""
     earlier, later = (i < j).select(i, j), (i < j).select(j, i)
-    return search(code, pattern.index, pattern.start[earlier], pattern.start[earlier + 1], later)
+    first, stop = pattern.start[earlier], pattern.start[earlier + 1]
+    at = code.cell(first + (later - earlier - 1))  # where a band has it
+    with code.skippable() as is_found_if:
+        with code.when((at.value >= first) & (at.value < stop)):
+            is_found_if(pattern.index[at.value] == later)
+        at.value = search(code, pattern.index, first, stop, later)
+    return at.value
 
 
 def columns_below(code: Code, gaussian: View, j: Value) -> Iterator[tuple[Value, Value, Value]]:

@@ -20,32 +20,34 @@ _LEAST_SHARE = 1e-6  # that a variance may be of its terms' own, before too many
 _MOST_TERMS_TRIED = 64  # after a step; a longer form is quicker to eliminate than to look up
 
 
-def form_means(code: Code, gaussian: View, table: View, report: View) -> None:
-    means = gaussian.mean
-    for row in code.range(table.count):
-        mean = code.cell(0.0)
-        for variable, a in terms(code, table, row):
-            mean.value += a * means[variable]
-        report.mean[row] = mean.value
-
-
 def forms(code: Code, gaussian: View, table: View, report: View) -> None:
-    form_means(code, gaussian, table, report)
-    position = gaussian.pattern.position
     for row in code.range(table.count):
-        code.leave_if(is_interrupted(code, every=64))
         first = table.start[row]
-        variables, coefficients = table.variable + first, table.coefficient + first
-        variance = _from_covariances(
-            code,
-            gaussian,
-            table.start[row + 1] - first,
-            lambda k: (position[variables[k]], coefficients[k]),  # noqa: B023
-            set_aside=code.value(0.0),
-        )
-        report.variance[row] = variance
-        with code.when(variance < 0.0):
-            report.variance[row] = _by_elimination(code, gaussian, table, row).bits(REAL)
+        for is_single in code.either(table.start[row + 1] == first + 1):
+            if is_single:
+                variable, a = table.variable[first], table.coefficient[first]
+                report.mean[row], report.variance[row] = a * gaussian.mean[variable], a * a * gaussian.variance[variable]
+            else:
+                code.leave_if(is_interrupted(code, every=64))
+                _report_form(code, gaussian, table, row, report)
+
+
+def _report_form(code: Code, gaussian: View, table: View, row: Value, report: View) -> None:
+    mean = code.cell(0.0)
+    for variable, a in terms(code, table, row):
+        mean.value += a * gaussian.mean[variable]
+    position, first = gaussian.pattern.position, table.start[row]
+    variables, coefficients = table.variable + first, table.coefficient + first
+    variance = _from_covariances(
+        code,
+        gaussian,
+        table.start[row + 1] - first,
+        lambda k: (position[variables[k]], coefficients[k]),
+        set_aside=code.value(0.0),
+    )
+    report.mean[row], report.variance[row] = mean.value, variance
+    with code.when(variance < 0.0):
+        report.variance[row] = _by_elimination(code, gaussian, table, row).bits(REAL)
 
 
 def _from_covariances(

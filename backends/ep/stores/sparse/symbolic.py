@@ -3,6 +3,8 @@
 Eliminating a variable joins all its neighbours, so a row need only join its first variable to each of the others. The
 entries in row i of the factor are then the columns on the paths to i, in the elimination tree, from those that are
 joined to i (Liu, 1990). A column's parent in that tree is its first entry.
+
+A *band* needs no tree. Each of its columns has all the positions up to the last that it reaches.
 """
 
 from collections.abc import Iterator
@@ -14,6 +16,7 @@ from funfer.runtime.abi.sparse import MOST_PANEL_COLUMNS, NONE
 
 # A smaller panel is quicker a column at a time.
 _LEAST_PANEL_COLUMNS, _LEAST_PANEL_ROWS = 3, 32
+_WIDEST_BAND = _LEAST_PANEL_ROWS - 1
 _BEYOND_ALL = 2**31
 
 
@@ -102,6 +105,56 @@ def list_entries(code: Code, pattern: View, adjacency: View) -> None:
     _find_panels(code, pattern)
 
 
+def extend_band(code: Code, pattern: View, table: View) -> Operand:
+    """In the reversed order, makes `last[j]` the most that a row which starts at position j reaches beyond j.
+
+    Returns 0 as soon as that is too far for a band.
+    """
+    reach, variable, size = pattern.last, table.variable, pattern.size
+    for row in code.range(table.count):
+        first, stop = table.start[row], table.start[row + 1]
+        with code.when(stop - first > 1):
+            lowest, highest = code.cell(variable[first]), code.cell(variable[first])
+            for k in code.range(first + 1, stop):
+                lowest.value, highest.value = _smaller(lowest.value, variable[k]), _larger(highest.value, variable[k])
+            code.leave_if(highest.value - lowest.value > _WIDEST_BAND)
+            reach[size - highest.value] = _larger(reach[size - highest.value], highest.value - lowest.value)
+    return 1
+
+
+def count_band(code: Code, pattern: View) -> None:
+    """Fills `start`. A column reaches as far as its own rows do, or as far as the column before it."""
+    start, reach = pattern.start, pattern.last
+    count, entries, operations = code.cell(0), code.cell(0), code.cell(0)
+    start[0] = 0
+    for j in code.range(pattern.size):
+        count.value = _larger(reach[j], count.value - 1)
+        entries.value += count.value
+        operations.value += count.value * count.value
+        start[j + 1] = entries.value
+    pattern.operations = operations.value.to(REAL)
+
+
+def list_band(code: Code, pattern: View) -> None:
+    """Fills the rest. No column of a band is long enough for a panel."""
+    start, index, size = pattern.start, pattern.index, pattern.size
+    order, position, last = pattern.order, pattern.position, pattern.last
+    position[0] = NONE
+    for j in code.range(size):
+        order[j], position[size - j], last[j] = size - j, j, j
+        first = start[j]
+        for k in code.range(start[j + 1] - first):
+            index[first + k] = j + 1 + k
+
+
+def _smaller(a: Value, b: Value) -> Value:
+    return (a < b).select(a, b)
+
+
+def _larger(a: Value, b: Value) -> Value:
+    return (a > b).select(a, b)
+
+
 def _find_panels(code: Code, pattern: View) -> None:
     def count(j: Value) -> Value:
         return code.value(pattern.start[j + 1] - pattern.start[j])
@@ -131,12 +184,6 @@ def widest_separator(code: Code, pattern: View, adjacency: View) -> Value:
         is_seen[vertex] = 0
     head, tail, widest = code.cell(0), code.cell(0), code.cell(0)
 
-    def smaller(a: Value, b: Value) -> Value:
-        return (a < b).select(a, b)
-
-    def larger(a: Value, b: Value) -> Value:
-        return (a > b).select(a, b)
-
     for root in code.range(adjacency.vertices):
         with code.when(is_seen[root] == 0):
             is_seen[root], queue[tail.value] = 1, root
@@ -146,7 +193,7 @@ def widest_separator(code: Code, pattern: View, adjacency: View) -> Value:
             with code.repeat(lambda: head.value < tail.value):
                 stop = tail.value
                 width = stop - head.value
-                separator.value = larger(separator.value, smaller(width, previous.value))
+                separator.value = _larger(separator.value, _smaller(width, previous.value))
                 for at in code.range(head.value, stop):
                     for neighbour in _neighbours(code, adjacency, queue[at]):
                         closing_ends.value += 1
@@ -155,5 +202,5 @@ def widest_separator(code: Code, pattern: View, adjacency: View) -> Value:
                             tail.value += 1
                             closing_ends.value -= 2
                 head.value, previous.value = stop, width
-            widest.value = larger(widest.value, smaller(separator.value, closing_ends.value // 2))
+            widest.value = _larger(widest.value, _smaller(separator.value, closing_ends.value // 2))
     return widest.value

@@ -95,6 +95,24 @@ class Analysis:
         is_hub[self._last] = is_rest[self._last] = is_rest[0] = False
         return np.flatnonzero(is_rest)[::-1], np.concatenate((np.flatnonzero(is_hub)[::-1], self._last))
 
+    def as_band(self) -> SparsePattern | None:
+        """The pattern in the reversed order, if each row joins only variables that were made at about the same time.
+
+        It is far quicker to find than any other, but may have needless entries, so it must have no more than the rows.
+        """
+        size, kernels = self.size, self._kernels
+        pattern = SparsePattern(size=size, last=np.zeros(size, np.int32))
+        if len(self._last) or not all(kernels["sparse reach"](pattern, table) for table in self._tables):
+            return None
+        pattern.start = np.empty(size + 1, np.int64)
+        kernels["sparse count band"](pattern)
+        if pattern.start[-1] > self.terms:
+            return None
+        pattern.order, pattern.position = np.empty(size, np.int32), np.empty(size + 1, np.int32)
+        pattern.index = np.empty(pattern.start[-1], np.int32)
+        kernels["sparse list band"](pattern)
+        return pattern
+
     def in_reverse(self, patience: float = 1.0) -> SparsePattern | None:
         """The pattern in the reversed order, if no order could be much cheaper. `patience` multiplies that limit."""
         budget = Budget(

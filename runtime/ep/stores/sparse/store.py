@@ -48,6 +48,8 @@ def analysis(kernels: Library, binding: Binding, groups: Groups | None, incoming
 
 def in_reverse(of: Analysis, binding: Binding) -> SparsePattern | None:
     """A link without noise is best solved for the variable that it defines, as it is in the reversed order."""
+    if band := of.as_band():
+        return band
     has_noiseless_link = not column(binding.link, "link", "noise").all()
     return of.in_reverse(_PATIENCE_WITHOUT_NOISE if has_noiseless_link else 1.0)
 
@@ -142,9 +144,6 @@ class SparseStore(RowSiteStore):
     def _report_forms(self, table: FormTable, report: RowMoments) -> None:
         self._kernels["sparse forms"](self._factor.gaussian, table, report)
 
-    def _report_means(self, table: FormTable, report: RowMoments) -> None:
-        self._kernels["sparse form means"](self._factor.gaussian, table, report)
-
     def gaussian(self) -> Gaussian:
         return self._factor
 
@@ -156,12 +155,10 @@ class SparseStore(RowSiteStore):
 
     def weigh(self) -> SiteEvidence:
         """−log q at its mean is the log volume. A row that was rotated in has its change to that in its report."""
-        has_improper_cavity = self._weigh_rows()
-        reports = [*self._reports.values(), *(rows.report for rows in self._rows_besides_sites())]
-        total = self._factor.gaussian.log_volume + sum(report.log_weight.sum() for report in reports)
+        total = self._factor.gaussian.log_volume + sum(rows.report.log_weight.sum() for rows in self._rows_besides_sites())
         if self._incoming:
             total += self._incoming.log_at(self.moments()[0])
-        return SiteEvidence(float(total), lambda: self._reports, has_improper_cavity)
+        return self._weigh_rows(total)
 
 
 def _new_factor(kernels: Library, binding: Binding, options: Options, pattern: SparsePattern) -> SparseFactor:
