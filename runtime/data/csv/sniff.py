@@ -1,7 +1,6 @@
 """Finding a text table's separator and header from its first lines, and from what the input's type expects."""
 
 import csv
-import io
 import re
 from collections import Counter
 from dataclasses import dataclass
@@ -19,6 +18,7 @@ NO_SEPARATOR = "\x1f"
 _SEPARATORS = ("\t", ";", ",", "|")
 _COMMENT = re.compile(r"#+(\s|$|\w+:)")
 _RULE = re.compile(r":?[-=]{3,}:?")
+_LINE = re.compile(r".*\n|.+")
 _SAMPLE_ROWS = 200
 
 
@@ -60,6 +60,8 @@ def find(content: bytes, input: Input, name: str) -> Dialect:
         samples = {declared[1]: _sample(head, declared[1])[1:]}
     else:
         samples = {separator: _sample(head, separator) for separator in _SEPARATORS if separator in head}
+        if found := _by_first_row(samples, input):
+            return found
         samples[NO_SEPARATOR] = _sample(head, NO_SEPARATOR)
     type = row_type(input)
     wanted = [field for field, _ in type.fields] if isinstance(type, Record) else [input.name]
@@ -105,7 +107,7 @@ def key_of(input: Input) -> Index | None:
 
 
 def _sample(head: str, separator: str) -> list[_Row]:
-    reader = csv.reader(io.StringIO(head), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader((line[0] for line in _LINE.finditer(head)), delimiter=separator, skipinitialspace=True)
     rows, start = [], 0
     try:
         for cells in islice(filter(None, reader), _SAMPLE_ROWS):
@@ -146,6 +148,16 @@ def _notation(separator: str, cells: set[str]) -> Notation:
         return Notation(separator)
     groupings = frozenset(filter(None, map(numerals.grouping_mark, cells)))
     return Notation(separator, "," in marks, "." in marks, groupings)
+
+
+def _by_first_row(samples: dict[str, list[_Row]], input: Input) -> Dialect | None:
+    """The usual table needs no search: it has one kind of separator, and starts with the names of several fields."""
+    type = row_type(input)
+    if len(samples) != 1 or not isinstance(type, Record) or key_of(input):
+        return None
+    [(separator, rows)], fields = samples.items(), {fold(field) for field, _ in type.fields}
+    is_header = len(fields) > 1 and bool(rows) and fields <= set(map(fold, rows[0].cells))
+    return _layout(separator, rows, True, []) if is_header else None
 
 
 def _by_fields(head: str, samples: dict[str, list[_Row]], fields: set[str]) -> Dialect | None:
