@@ -125,6 +125,11 @@ def _include(code: Code, binding: View, form: View, other: View, scale: Value) -
             for k in code.range(has_just_outgrown_search.select(0, count.value - 1), count.value):
                 binding.slot[terms[k].variable] = k
 
+    with code.when((count.value == 0) & (other.count == 1)):  # the commonest case by far
+        variable, coefficient = FormTerms(other)[0]
+        terms[0] = variable, scale * coefficient
+        _set_count(binding, form, (scale * coefficient != 0.0).bits())
+        code.leave(1)
     for variable, coefficient in FormTerms(other):
         addend = scale * coefficient
         j = find(code, binding, terms, count.value, variable)
@@ -185,6 +190,24 @@ def prior_variance(code: Code, binding: View, form: View) -> Value:
     return total.value
 
 
+def size_as_variable(code: Code, binding: View, form: View) -> Value:
+    """The `prior_size` of a variable that is made of the form.
+
+    A chain's linked variables are far from independent. Taken as such, those of x = 1.5 x₁ − 0.6 x₂ + noise would grow
+    exponentially, though the chain is stationary. So in a chain they add no more than the widest of them has.
+    """
+    own, linked, widest = code.cell(form.noise), code.cell(0.0), code.cell(0.0)
+    for variable, coefficient in FormTerms(form):
+        size = binding.prior_size[variable]
+        for is_linked in code.either((binding.is_in_chain != 0) & (binding.prior[variable] == math.inf)):
+            if is_linked:
+                linked.value += coefficient * coefficient * size
+                widest.value = maximum(widest.value, size)
+            else:
+                own.value += coefficient * coefficient * size
+    return code.value(own.value + minimum(linked.value, widest.value))
+
+
 @subroutine
 def materialise(code: Code, binding: View, form: View, most_terms: Operand, origin: Operand) -> Value:
     """The same value as a form that may be used many times: offset + x, for a new variable x = terms + noise.
@@ -199,7 +222,7 @@ def materialise(code: Code, binding: View, form: View, most_terms: Operand, orig
     binding.variables = variable + 1
     # Pure noise is the variable's prior. Otherwise the prior is flat, and a link defines the variable.
     binding.prior[variable] = (form.count == 0).select(form.noise, math.inf)
-    binding.prior_size[variable] = prior_variance(code, binding, form)
+    binding.prior_size[variable] = size_as_variable(code, binding, form)
     binding.slot[variable] = 0
     with code.when(form.count > 0):
         _add_link(code, binding, form, variable, origin)

@@ -97,6 +97,7 @@ def _empty(code: Code, binding: View, tables: Sequence[str]) -> None:
     for bucket in code.range(binding.has_buckets * 2 * binding.constraint.room):
         binding.buckets[bucket] = 0
     binding.log_weight, binding.observed, binding.has_buckets, binding.is_in_rows = 0.0, 0, 0, 0
+    binding.is_in_chain = 0
     for name in tables:
         getattr(binding, name).count = 0
     if "sizes" in tables:
@@ -337,6 +338,7 @@ class _Binder:
                 array.items[position] = cell.value.bits()
 
         states = ChainStates(self.out, cells, wanted, is_keyed=plate in self.splitting.words.loops)
+        was_in_chain, self.binding.is_in_chain = self.binding.is_in_chain, 1
         for i in self._each_repeat(plate, count, wanted):
             with self.keys.repeat(plate, i):
                 for state, cell, own in zip(plate.states, cells, wanted, strict=True):
@@ -347,5 +349,6 @@ class _Binder:
                 states.advance(following, lambda number: self.keys.shortening(plate.states[number]))
             if states.can_be_moved:
                 self.loops.keep_only(states.move_down)
+        self.binding.is_in_chain = was_in_chain
         record_states(count)
         return [array.address for array in arrays] if is_scan else [cell.value for cell in cells]

@@ -130,6 +130,6 @@ def _items_as_variables(out: BinderWriter, mean: Staged, matrix: Pointer) -> Vie
         deviation_sizes[i] = row[i]
         for j in code.range(i):
             deviation_sizes[i] += row[j] * row[j] * deviation_sizes[j]
-        centre_size = linear_forms.prior_variance(code, binding, centre)
+        centre_size = linear_forms.size_as_variable(code, binding, centre)
         binding.prior_size[binding.variables - 1] = centre_size + deviation_sizes[i]
     return items

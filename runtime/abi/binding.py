@@ -153,6 +153,7 @@ class Binding(Struct):
     variable_room: int
     prior: Reals  # each one's variance, which is infinite where a link defines it
     prior_size: Reals  # the size of its prior variance even then
+    is_in_chain: int  # whether a scan or a fold is making them
     slot: Ids  # its place in the form being built
 
     # Sites that always hold.

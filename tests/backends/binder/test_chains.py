@@ -74,3 +74,27 @@ level, doubled
     long, short = model.infer(readings=readings), model.infer(readings=readings[:200])
     assert np.array_equal(long["doubled"].mean, 2.0 * readings)
     assert long["level"].mean[:100] == pytest.approx(short["level"].mean[:100], abs=1e-10)
+
+
+SECOND_ORDER = """
+data readings : real[]
+let advance (last, before) reading =
+    let now = sample (Gaussian(1.5 * last - 0.6 * before, 1.0))
+    if sample (Bernoulli(0.999999999)) then observe (reading = sample (Gaussian(now, 2.0)))
+    else observe (reading = sample (Gaussian(now, 2.1)))
+    now, last
+let last, _ = Array.fold advance (sample (Gaussian(0.0, 1.0)), sample (Gaussian(0.0, 1.0))) readings
+last
+"""
+
+
+def test_gates_along_a_chain_whose_terms_cancel():
+    """Taken as independent, the terms would make the prior variance overflow."""
+    readings = np.random.default_rng(0).normal(size=1200)
+    motion, mean, covariance = np.array([[1.5, -0.6], [1.0, 0.0]]), np.zeros(2), np.eye(2)
+    for reading in readings:
+        mean, covariance = motion @ mean, motion @ covariance @ motion.T + np.diag([1.0, 0.0])
+        gain = covariance[0] / (covariance[0, 0] + 2.0)
+        mean, covariance = mean + gain * (reading - mean[0]), covariance - np.outer(gain, covariance[0])
+    last = funfer.compile(SECOND_ORDER, engine="ep").infer(readings=readings)["last"]
+    assert (last.mean, last.variance) == pytest.approx((mean[0], covariance[0, 0]), rel=1e-6)
