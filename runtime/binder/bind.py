@@ -35,6 +35,8 @@ _GROWTH = 4
 _MOST_BYTES_KEPT = 2**20  # of the heap, once it is bound
 _SMALL_DATA = 2000  # values
 _WIDE_HEAP, _WORDS_PER_ITEM = 2**22, 256
+_MOST_ROWS_GUESSED = 250_000  # their heap is not yet wide
+_OUT_OF_ROOM = BindFault.HEAP_FULL, BindFault.VARIABLES_FULL, BindFault.TABLE_FULL, BindFault.BUFFER_FULL
 _OF_A_RUN = BindFault.CHECK_FAILED, BindFault.IMPOSSIBLE, BindFault.NOT_FINITE  # these count only if a run gets there
 _WITHOUT_A_RULE: dict[int, str] = {
     BindFault.RANDOM_LENGTH: "an array whose length is random",
@@ -80,6 +82,19 @@ def bind(
     rows = 256 + max((len(column.values) for name in plan.inputs for column in data.columns[name]), default=0)
     binding = Binding(inputs=np.array(words, np.int64), reach=reach, records_keys=records_keys)
     binding.results = np.empty(sum(len(result.axes) + 1 for result in plan.results), np.int64)
+    _make_room(binding, plan, rows)
+    is_first_guess = True
+    while not binder(binding):
+        if is_first_guess and binding.fault in _OUT_OF_ROOM and (count := _largest_count(plan, data)) > rows:
+            _make_room(binding, plan, 256 + count)
+        elif binding.fault not in _OF_A_RUN or blame_first_fault(binding):
+            _enlarge_or_raise(binding, plan, data)
+        is_first_guess = False
+    _release_heap(binding, plan)
+    return binding
+
+
+def _make_room(binding: Binding, plan: Plan, rows: int) -> None:
     _make_heap(binding, 16 * rows)
     _make_variables(binding, min(2 * rows, _MOST_IDS // 2))
     for name, kind in Binding.fields.items():
@@ -87,11 +102,14 @@ def bind(
             _make_table(binding, name, rows, 4 * rows)
         elif kind is Buffer:
             _make_buffer(binding, name, 32 * rows if name in plan.tables else 0)
-    while not binder(binding):
-        if binding.fault not in _OF_A_RUN or blame_first_fault(binding):
-            _enlarge_or_raise(binding, plan, data)
-    _release_heap(binding, plan)
-    return binding
+
+
+def _largest_count(plan: Plan, data: Data) -> int:
+    """A second guess at the rows: the members of an index, or a single integer such as the number of players."""
+    singles = [column.values for name in plan.inputs for column in data.columns[name] if len(column.values) == 1]
+    counts = [int(values[0]) for values in singles if values.dtype.kind == "i"]
+    counts += [len(members) for members in data.members.values()]
+    return max((count for count in counts if count <= _MOST_ROWS_GUESSED), default=0)
 
 
 def _release_heap(binding: Binding, plan: Plan) -> None:

@@ -35,7 +35,9 @@ def require_listable(result: ResultSpec, items: int, values: int) -> None:
 
 def checked(summary: Summary, result: ResultSpec) -> Summary:
     """The same summary, unless a moment is not finite."""
-    if summary.mean is None or summary.variance is None or np.isfinite(summary.mean + summary.variance).all():
+    if summary.mean is None or summary.variance is None:
+        return summary
+    if np.isfinite(summary.mean).all() and np.isfinite(summary.variance).all():
         return summary
     if result.name.startswith(HIDDEN):
         return summary  # only its draws are wanted

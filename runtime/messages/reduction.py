@@ -35,11 +35,7 @@ class _Stack(NamedTuple):
 
 def compressed(rows: Rows) -> Rows:
     rows = _merged_multiples(_without_flat(_reduced_if_uniform(rows)))
-    _, group, heights = np.unique(_hashes(rows, rows.variable), return_inverse=True, return_counts=True)
-    is_crowded = heights[group] > rows.widths
-    if is_crowded.any():
-        reduced = _reduced_groups(rows.taken(np.flatnonzero(is_crowded)), group[is_crowded], locals_below=0)
-        rows = _without_flat(Rows.joined([rows.taken(np.flatnonzero(~is_crowded)), *reduced]))
+    rows = _without_crowds(rows)
     size = np.count_nonzero(np.bincount(rows.variable))
     return as_one_matrix(rows) if len(rows.variable) > 2 * size**2 else rows
 
@@ -76,8 +72,23 @@ def _reduced_if_uniform(rows: Rows) -> Rows:
     return Rows.stacked(variables[:1], *_reduced(stack, 0))
 
 
+def _without_crowds(rows: Rows) -> Rows:
+    """A crowd is more than k rows on the same k variables."""
+    hashes = _hashes(rows, rows.variable)
+    # Most often there is none, which a plain sort shows quickly.
+    rising, narrowest = np.sort(hashes), int(rows.widths.min(initial=rows.height))
+    if not rows.height or not (rising[narrowest:] == rising[:-narrowest]).any():
+        return rows
+    _, group, heights = np.unique(hashes, return_inverse=True, return_counts=True)
+    is_crowded = heights[group] > rows.widths
+    if not is_crowded.any():
+        return rows
+    reduced = _reduced_groups(rows.taken(np.flatnonzero(is_crowded)), group[is_crowded], locals_below=0)
+    return _without_flat(Rows.joined([rows.taken(np.flatnonzero(~is_crowded)), *reduced]))
+
+
 def _without_flat(rows: Rows) -> Rows:
-    has_terms = sums(rows.owner, np.abs(rows.coefficient), rows.height) != 0.0
+    has_terms = rows.totals(np.abs(rows.coefficient)) != 0.0
     is_kept = has_terms & ((rows.precision != 0.0) | (rows.slope != 0.0))
     return rows if is_kept.all() else rows.taken(np.flatnonzero(is_kept))
 
@@ -86,30 +97,48 @@ def _merged_multiples(rows: Rows) -> Rows:
     """Each form is scaled so that its largest coefficient has the size 1, and its lowest variable's is positive."""
     if not rows.height:
         return rows
-    first, owner = rows.start[:-1], rows.owner
-    is_lowest = rows.variable == np.minimum.reduceat(rows.variable, first)[owner]
-    lowest = sums(owner, rows.coefficient * is_lowest, rows.height)
-    scale = np.copysign(np.maximum.reduceat(np.abs(rows.coefficient), first), lowest)
+    owner, lowest, largest = rows.owner, np.full(rows.height, np.iinfo(np.int64).max), np.zeros(rows.height)
+    np.minimum.at(lowest, owner, rows.variable)
+    np.maximum.at(largest, owner, np.abs(rows.coefficient))
+    scale = np.copysign(largest, sums(owner, rows.coefficient * (rows.variable == lowest[owner]), rows.height))
     scaled = rows._replace(coefficient=rows.coefficient / scale[owner] + 0.0)  # the sum turns −0 into 0
     terms = _mixed(rows.variable.view(np.uint64)) ^ scaled.coefficient.view(np.uint64)
-    _, distinct, kind = np.unique(_hashes(rows, terms), return_index=True, return_inverse=True)
-    return scaled.taken(distinct)._replace(
+    distinct, kind = _kinds(_hashes(rows, terms))
+    return (scaled if len(distinct) == rows.height else scaled.taken(distinct))._replace(
         precision=sums(kind, rows.precision * scale**2, len(distinct)),
         slope=sums(kind, rows.slope * scale, len(distinct)),
     )
 
 
+def _kinds(words: NDArray[np.uint64]) -> tuple[Ints, Ints]:
+    """The first place of each distinct word, and for each word the number of its kind. The kinds keep their order."""
+    order = np.argsort(words)
+    rising = words[order]
+    run = np.cumsum(np.append(False, rising[1:] != rising[:-1]))
+    first_of_run = np.full(run[-1] + 1, len(words))
+    np.minimum.at(first_of_run, run, order)
+    first = np.empty_like(order)
+    first[order] = first_of_run[run]
+    is_first = first == np.arange(len(words))
+    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first]
+
+
 def _hashes(rows: Rows, terms: NDArray[np.integer]) -> NDArray[np.uint64]:
-    """A word for each row, from a word for each of its terms in any order. No row may be empty."""
-    return np.add.reduceat(_mixed(terms.view(np.uint64)), rows.start[:-1])
+    """A word for each row, from a word for each of its terms in any order."""
+    running = np.zeros(len(terms) + 1, np.uint64)
+    np.cumsum(_mixed(terms.view(np.uint64)), out=running[1:])
+    return np.diff(running[rows.start])
 
 
 def _mixed(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
     """The output function of the generator SplitMix64."""
     words = words + np.uint64(0x9E3779B97F4A7C15)
-    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return words ^ (words >> np.uint64(31))
+    words ^= words >> np.uint64(30)
+    words *= np.uint64(0xBF58476D1CE4E5B9)
+    words ^= words >> np.uint64(27)
+    words *= np.uint64(0x94D049BB133111EB)
+    words ^= words >> np.uint64(31)
+    return words
 
 
 def _reduced_groups(rows: Rows, group: Ints, locals_below: int) -> Iterator[Rows]:
@@ -166,8 +195,10 @@ def _reduced(stack: _Stack, local: int) -> _Stack:
     slope = stack.slope / (scale + is_flat)
     # Householder's reflections keep the digits of the light rows only if the heavy ones come first.
     heaviness = np.frexp(np.einsum("mrc,mrc->mr", scaled, scaled) + np.finfo(float).tiny)[1].astype(np.int16)
-    in_order = np.arange(len(scaled))[:, None], np.argsort(-heaviness, axis=1, kind="stable")
-    scaled, sign, slope = scaled[in_order], sign[in_order][..., None], slope[in_order][..., None]
+    count, height, width = scaled.shape
+    in_order = np.argsort(-heaviness, axis=1, kind="stable") + height * np.arange(count)[:, None]
+    scaled = scaled.reshape(count * height, width).take(in_order, axis=0)
+    sign, slope = sign.take(in_order)[..., None], slope.take(in_order)[..., None]
     if (sign == 1.0).all():
         # With the slopes as one more column, Q is not needed.
         augmented = np.concatenate((scaled, slope), axis=2)

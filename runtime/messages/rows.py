@@ -18,6 +18,7 @@ from funfer.runtime.native.structs import Ints, Reals
 
 # A store cannot rotate in a slope without any precision, so such a row gets this much for each squared slope.
 _LEAST_PRECISION = 1e-14
+_WIDE = 4  # with so many terms to a row, it pays to sum the rows one at a time
 
 
 class Rows(NamedTuple):
@@ -50,6 +51,8 @@ class Rows(NamedTuple):
 
     @classmethod
     def joined(cls, parts: Sequence[Rows]) -> Rows:
+        if len(filled := [part for part in parts if part.height]) == 1:
+            return filled[0]
         return cls(
             starts(np.concatenate([part.widths for part in parts])),
             np.concatenate([part.variable for part in parts]),
@@ -72,7 +75,13 @@ class Rows(NamedTuple):
         return np.repeat(np.arange(self.height), self.widths)
 
     def forms_at(self, point: Reals) -> Reals:
-        return sums(self.owner, self.coefficient * point[self.variable], self.height)
+        return self.totals(self.coefficient * point[self.variable])
+
+    def totals(self, terms: Reals) -> Reals:
+        """For each row, the sum of a number for each of its terms."""
+        if len(terms) < _WIDE * self.height or not self.widths.all():
+            return sums(self.owner, terms, self.height)
+        return np.add.reduceat(terms, self.start[:-1]) if self.height else np.empty(0)
 
     def diagonal(self, size: int) -> Reals:
         """Of the precision matrix."""

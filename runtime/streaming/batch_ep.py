@@ -153,11 +153,14 @@ class BatchEP:
         worst = 0.0
         for numbers in self._store.rounds():
             show(numbers[0] / len(self._store), f"pass {self.passes}, {self.distance:.1g} sds to go")
-            fits = self._store.map(self._updater.update, numbers, self._cavities(numbers))
+            cavities = self._cavities(numbers)
+            fits = self._store.map(self._updater.update, numbers, cavities)
             for number, fit in zip(numbers, fits, strict=True):
                 if fit.is_factorised and not self._initial.is_factorised:
                     raise FillsIn
-                self._replace_site(number, fit.outgoing, monitor.damping)
+                # The total has not changed since the first cavity of the round was taken from it.
+                cavity = cavities[0][0] if number == numbers[0] else _divided(self.total, self._site(number))
+                self._replace_site(number, cavity, fit.outgoing, monitor.damping)
                 self.is_exact &= fit.is_exact
                 self.warnings = tuple(dict.fromkeys((*self.warnings, *fit.warnings)))
                 worst = max(worst, fit.distance)
@@ -167,12 +170,12 @@ class BatchEP:
         """The arguments with which to fit each of these batches."""
         return [(_divided(self.total, self._site(number)), self._batch_options) for number in numbers]
 
-    def _replace_site(self, number: int, new: Message, damping: float) -> None:
+    def _replace_site(self, number: int, cavity: Message, new: Message, damping: float) -> None:
         """With damping d, the site becomes old × (new / old)ᵈ."""
         old = self._site(number)
         if damping < 1.0 and number in self._sites:
             new = old.times(_divided(new, old), damping)
-        self.total = _divided(self.total, old).times(new)
+        self.total = cavity.times(new)
         self._sites[number] = _SiteArrays(
             new.anchor - self._drift, new.slope, new.precision, new.pairs, new.couplings, new.counts
         )

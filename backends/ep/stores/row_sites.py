@@ -42,7 +42,9 @@ def fix_conjugate(name: str, code: Code, table: View) -> Value:
     return noiseless.value
 
 
-def _conjugate_terms(name: str, code: Code, table: View, variables: View, report: View) -> Iterator[tuple[Value, Value]]:
+def _conjugate_terms(
+    name: str, code: Code, table: View, variables: View, report: View
+) -> Iterator[tuple[Value, Value]]:
     """Loops over each row and its term of the log evidence.
 
     That is its log density at the posterior mean, plus its change of volume, which is in `log_weight`. A change of +∞

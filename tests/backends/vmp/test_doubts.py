@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import funfer
 from funfer import Options
@@ -80,18 +81,32 @@ def test_a_product_is_decided_better_than_its_sides(result, accuracy):
 
 
 @pytest.mark.parametrize(
-    ("prior", "draw"),
+    ("prior", "use"),
     [
-        ("Gaussian(0.0, 1.0)", "Gaussian(0.0, sd = x)"),
-        ("Gaussian(0.0, 1.0)", "Poisson(x)"),
-        ("Gaussian(0.0, 1.0)", "Uniform(0.0, x)"),
-        ("Gamma(2.0, 1.0)", "Bernoulli(x)"),
+        ("Gaussian(0.0, 1.0)", "let y = sample (Gaussian(0.0, sd = x))"),
+        ("Gaussian(0.0, 1.0)", "let y = sample (Poisson(x))"),
+        ("Gaussian(0.0, 1.0)", "observe (0.5 = sample (Uniform(0.0, x)))"),
+        ("Gamma(2.0, 1.0)", "observe (sample (Bernoulli(x)))"),
     ],
 )
-def test_a_parameter_that_may_be_out_of_range_is_refused(prior, draw):
+def test_a_parameter_that_may_be_out_of_range_is_refused(prior, use):
     with pytest.raises(funfer.InferenceError, match="no rule") as refusal:
-        funfer.compile(f"let x = sample ({prior})\nlet y = sample ({draw})\nx", engine="vmp").infer()
+        funfer.compile(f"let x = sample ({prior})\n{use}\nx", engine="vmp").infer()
     assert refusal.value.span.line == 2
+
+
+@pytest.mark.parametrize(
+    ("prior", "draw", "in_range"),
+    [
+        ("Gaussian(0.0, 1.0)", "Uniform(0.0, x)", lambda f: stats.norm.expect(f, lb=0.0, conditional=True)),
+        ("Gamma(2.0, 1.0)", "Bernoulli(x)", lambda f: stats.gamma(2.0).expect(f, ub=1.0, conditional=True)),
+    ],
+)
+def test_an_unobserved_draw_rules_out_the_runs_in_which_its_parameter_is_out_of_range(prior, draw, in_range):
+    x = funfer.compile(f"let x = sample ({prior})\nlet y = sample ({draw})\nx", engine="vmp").infer().x
+    mean = in_range(lambda x: x)
+    sd = in_range(lambda x: (x - mean) ** 2) ** 0.5
+    assert (x.mean, x.sd) == pytest.approx((mean, sd), abs=0.05 * sd)
 
 
 @pytest.mark.slow

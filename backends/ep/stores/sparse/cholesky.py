@@ -36,8 +36,9 @@ def accumulate(code: Code, gaussian: View, table: View) -> None:
     """For each row's form aᵀ x, adds precision × a aᵀ to the precision matrix, and shift × a to the shifts."""
     pattern, factor, diagonal, shifts = gaussian.pattern, gaussian.factor, gaussian.residual, gaussian.centre
     starts, variable, coefficient, position = table.start, table.variable, table.coefficient, pattern.position
+    messages = table.message
     for row in code.range(table.count):
-        message, first = Natural.at(table.message, row), starts[row]
+        message, first = Natural.at(messages, row), starts[row]
         precision, shift = message.precision, message.shift
         for k in code.range(first, starts[row + 1]):
             i, a = position[variable[k]], coefficient[k]
@@ -112,10 +113,10 @@ def factorise(code: Code, gaussian: View) -> Operand:
         residual, shift, last = 1.0 / pivot, shifts[j], pattern.last[j]
         pivots[j], shifts[j] = residual, shift * residual
         for at, i in column(code, pattern, j):
-            weight = factor[at] * residual
-            pivots[i] -= weight * factor[at]
+            coupling = factor[at]
+            factor[at] = weight = coupling * residual
+            pivots[i] -= weight * coupling
             shifts[i] -= weight * shift
-            factor[at] = weight
         own = factor + start[j]
         for a in code.range(last - j):
             later = j + 1 + a

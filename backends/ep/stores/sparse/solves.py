@@ -26,7 +26,10 @@ def forms(code: Code, gaussian: View, table: View, report: View) -> None:
         for is_single in code.either(table.start[row + 1] == first + 1):
             if is_single:
                 variable, a = table.variable[first], table.coefficient[first]
-                report.mean[row], report.variance[row] = a * gaussian.mean[variable], a * a * gaussian.variance[variable]
+                report.mean[row], report.variance[row] = (
+                    a * gaussian.mean[variable],
+                    a * a * gaussian.variance[variable],
+                )
             else:
                 code.leave_if(is_interrupted(code, every=64))
                 _report_form(code, gaussian, table, row, report)

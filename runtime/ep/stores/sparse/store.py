@@ -155,7 +155,9 @@ class SparseStore(RowSiteStore):
 
     def weigh(self) -> SiteEvidence:
         """−log q at its mean is the log volume. A row that was rotated in has its change to that in its report."""
-        total = self._factor.gaussian.log_volume + sum(rows.report.log_weight.sum() for rows in self._rows_besides_sites())
+        total = self._factor.gaussian.log_volume + sum(
+            rows.report.log_weight.sum() for rows in self._rows_besides_sites()
+        )
         if self._incoming:
             total += self._incoming.log_at(self.moments()[0])
         return self._weigh_rows(total)

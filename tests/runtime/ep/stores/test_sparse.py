@@ -54,6 +54,25 @@ def test_the_factor_of_random_rows(size, rows, is_careful):
     np.testing.assert_allclose(factor.covariance_times(np.eye(size + 1))[1:, 1:], covariance, atol=1e-10)
 
 
+@pytest.mark.parametrize("width", [1, 2, 5])
+def test_the_factor_of_a_band_with_gaps(width):
+    rng, size = np.random.default_rng(width), 60
+    forms = np.zeros((70, size))
+    for form, first in zip(forms, rng.integers(size - width, size=len(forms)), strict=True):
+        form[first : first + width + 1] = rng.normal(size=width + 1) * (rng.random(width + 1) < 0.9)
+    table = table_of(forms, message=np.ones(2 * len(forms)))
+    factor = SparseFactor(LIBRARY, Analysis(LIBRARY, size, [table]).as_band(), np.ones(size + 1), None)
+    assert factor.solve([Rows(table, new_row_moments(len(forms)))])
+    covariance = np.linalg.inv(np.eye(size) + forms.T @ forms)
+    np.testing.assert_allclose(factor.gaussian.mean[1:], covariance @ forms.sum(axis=0), atol=1e-12)
+    np.testing.assert_allclose(factor.gaussian.variance[1:], covariance.diagonal())
+
+
+def test_rows_that_share_an_intercept_are_no_band():
+    forms = np.column_stack((np.ones(50), np.eye(50)))
+    assert Analysis(LIBRARY, 51, [table_of(forms)]).as_band() is None
+
+
 def infer(text, gaussians, **inputs):
     return funfer.compile(text, engine="ep").infer(options=funfer.Options(gaussians=gaussians), **inputs)
 
