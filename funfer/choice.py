@@ -44,6 +44,8 @@ def _after(name: str) -> tuple[Engine, ...]:
 def _first_able(stages: Stages, engines: tuple[Engine, ...]) -> Chosen:
     """The last is a sampler, so there is always one."""
     engine, rest = engines[0], engines[1:]
+    if engine.name == "nuts":
+        return _first_able(stages, rest)
     if engine.name == "reference" and not stages.has_graph:
         return _first_able(stages, rest)  # on general programs it is only a slow judge
     try:

@@ -10,8 +10,8 @@ from funfer.runtime.errors import InferenceError
 
 if TYPE_CHECKING:
     from funfer.compiler.pipeline import Stages
-    from funfer.runtime.abi.plan import Plan
     from funfer.runtime.answer import Runner
+    from funfer.runtime.stored import StoredPlan
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class Engine:
             return refusal
         return None
 
-    def stored_plan(self, stages: Stages) -> Plan | None:
+    def stored_plan(self, stages: Stages) -> StoredPlan | None:
         """What lets the runtime run this model without the compiler; `None` if it needs the source."""
         return importlib.import_module(self.module).stored_plan(stages) if self.stores else None
 
@@ -58,6 +58,7 @@ ENGINES = (
     ),
     Engine("vmp", "funfer.backends.engines.vmp", "ep cannot run this model", stores=True),
     Engine("reference", "funfer.backends.reference", "no faster engine can run this model"),
+    Engine("nuts", "funfer.backends.engines.nuts", "message passing cannot run this model", stores=True),
     Engine("importance", "funfer.backends.engines.importance", "only a sampler can run this model"),
     Engine("mh", "funfer.backends.engines.mh", "only a sampler can run this model"),
 )

@@ -51,6 +51,14 @@ class Summary:
     quantile: Quantile | None = None
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class MarkovChains:
+    """Each result's `draws` are by chain, draw and item. The `statistics` are by chain and draw, in ArviZ's names."""
+
+    draws: Draws
+    statistics: Mapping[str, NDArray[Any]]
+
+
 @dataclass(slots=True, eq=False)
 class Answer:
     """One run's outcome, with a summary per result in the program's order.
@@ -64,7 +72,7 @@ class Answer:
     `effective_samples`, `r_hat` and `divergences` are a sampler's diagnostics, each the worst over the results.
 
     `sampler` makes that many joint draws: per result, an array with a row per draw and a column per item. Members of an
-    index are given as positions.
+    index are given as positions. `chains` are the draws that the summaries were made from, if those are kept in order.
     """
 
     engine: str
@@ -82,6 +90,7 @@ class Answer:
     checked_by: str = ""
     unchecked_note: str = ""
     sampler: Callable[[int, np.random.Generator], Draws] | None = None
+    chains: MarkovChains | None = None
 
 
 class Runner(Protocol):

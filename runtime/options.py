@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias, get_args
 Gaussians: TypeAlias = Literal["auto", "joint", "sparse", "factorised"]
 
 GAUSSIANS: tuple[str, ...] = get_args(Gaussians)
-ENGINE_NAMES = ("auto", "exact", "ep", "vmp", "importance", "mh", "reference")
+ENGINE_NAMES = ("auto", "exact", "ep", "vmp", "nuts", "importance", "mh", "reference")
 
 # Native code receives counts as 64-bit integers.
 _LARGEST = 2**63 - 1
@@ -24,7 +24,7 @@ class Options:
     - `gaussians`: whether message passing keeps the covariance between Gaussian variables.
     - `tolerance`: stop when every mean and sd is within about this many sds of its fixed point. With 0, exactly
       `max_sweeps` sweeps are run.
-    - `max_sweeps`, `restarts`, `samples`: `None` is the engine's own default.
+    - `max_sweeps`, `restarts`, `samples`, `chains`: `None` is the engine's own default.
     - `max_steps`, `max_depth`: how long a general program may run, and how deep its calls may nest; `None` likewise.
     - `seed`: the same seed gives the same numbers.
     - `threads`: at most this many; `None` is the cores that the process may use.
@@ -44,6 +44,7 @@ class Options:
     max_sweeps: int | None = None
     restarts: int | None = None
     samples: int | None = None
+    chains: int | None = None
     max_steps: int | None = None
     max_depth: int | None = None
     seed: int = 0
@@ -73,7 +74,7 @@ class Options:
 
         # Engines see plain Python numbers and tuples, whatever was passed.
         plain: dict[str, object] = {"tolerance": _tolerance(self.tolerance), "seed": _whole("seed", self.seed, 0)}
-        for name in ("max_sweeps", "restarts", "samples", "max_steps", "max_depth", "threads", "batch_rows"):
+        for name in ("max_sweeps", "restarts", "samples", "chains", "max_steps", "max_depth", "threads", "batch_rows"):
             if getattr(self, name) is not None:
                 plain[name] = _whole(name, getattr(self, name), 1)
         for name in ("given", "prob"):

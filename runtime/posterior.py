@@ -84,7 +84,7 @@ class Results:
 
     def __reduce__(self) -> tuple[type[Self], tuple[Report, str]]:
         """The marginals travel to another process. The model and the engine's state hold native code, and stay."""
-        report = replace(self._report, answer=replace(self._report.answer, sampler=None))
+        report = replace(self._report, answer=replace(self._report.answer, sampler=None, chains=None))
         report.again = report.resumable = None
         return type(self), (report, self._prefix)
 
@@ -217,11 +217,15 @@ class Posterior(Results):
 
         return long_table(self._results())
 
-    def to_arviz(self, n: int = 1000, *, seed: int | np.random.Generator | None = None) -> Any:
-        """The draws of `sample` as one chain in ArviZ's `posterior` group, with the labels as coordinates."""
-        from funfer.runtime.results.draws import as_arviz, draw
+    def to_arviz(self, n: int | None = None, *, seed: int | np.random.Generator | None = None) -> Any:
+        """Draws in ArviZ's `posterior` group, with the labels as coordinates.
 
-        return as_arviz(self._report, draw(self._report, n, self._random(seed)))
+        Without `n`, `nuts` gives its own chains and their `sample_stats`. Otherwise there is one chain, of `n` draws of
+        `sample`, or of 1,000.
+        """
+        from funfer.runtime.results.draws import as_arviz, as_chains
+
+        return as_arviz(self._report, as_chains(self._report, n, self._random(seed)))
 
     def plot(self, *names: str) -> Any:
         """A Matplotlib `Figure` with a panel for each of these results, or for all."""

@@ -1,7 +1,7 @@
 """Running a model from its stored form, without the compiler. Generated modules and the disk cache both hold one.
 
-The stored form is the choice of an engine and that engine's plan. Only `ep`, `vmp` and `exact` on discrete variables
-have a plan that is plain data. The other engines need the program itself while they run.
+The stored form is the choice of an engine and that engine's plan. Only `ep`, `vmp`, `nuts` and `exact` on discrete
+variables have a plan that is plain data. The other engines need the program itself while they run.
 """
 
 from collections.abc import Callable
@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Protocol, cast
 
+from funfer.runtime.abi.nuts import NutsPlan
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.answer import Answer, Runner
 from funfer.runtime.errors import Beyond
@@ -17,6 +18,8 @@ from funfer.runtime.library import Library
 from funfer.runtime.options import Options
 from funfer.runtime.program import Chosen, Program
 from funfer.runtime.schema import Data
+
+StoredPlan = Plan | NutsPlan
 
 # In place of an engine's name, this asks a program for what `auto` takes when the data is beyond `exact`.
 AFTER_EXACT = "auto, after exact"
@@ -28,14 +31,18 @@ class StoredChoice:
 
     engine: str
     reason: str
-    plan: Plan
+    plan: StoredPlan
 
     def restored(self, program: Program, kernels: Library) -> Chosen:
         return with_fall_back(program, Chosen(self.engine, _driver(self.plan, kernels), self.reason))
 
 
-def _driver(plan: Plan, kernels: Library) -> Runner:
+def _driver(plan: StoredPlan, kernels: Library) -> Runner:
     """Imports only the driver that is needed, for a quick start."""
+    if isinstance(plan, NutsPlan):
+        from funfer.runtime.nuts.driver import NutsDriver
+
+        return NutsDriver(plan, kernels)
     match plan.engine:
         case "ep":
             from funfer.runtime.ep.driver import Driver

@@ -13,7 +13,7 @@ ROOT = Path(__file__).parent.parent
 ORDER = """
 funfer
 backends.engines
-backends.density
+backends.density  backends.nuts
 backends.forward
 backends.ep  backends.vmp  backends.exact  backends.enumeration  backends.sampling  backends.reference
 backends.binder  backends.trellis
@@ -32,7 +32,7 @@ runtime.payload  runtime.stored  runtime.posterior
 runtime.inference
 runtime.streaming
 runtime.program  runtime.marginal
-runtime.ep  runtime.vmp  runtime.exact
+runtime.ep  runtime.vmp  runtime.exact  runtime.nuts
 runtime.discrete  runtime.forward  runtime.density
 runtime.binder  runtime.messages
 runtime.data  runtime.results  runtime.diagnostics

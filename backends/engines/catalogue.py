@@ -16,6 +16,7 @@ from funfer.runtime.native import cache
 
 if TYPE_CHECKING:
     from funfer.backends.llvm.code import KernelSpec
+    from funfer.runtime.stored import StoredPlan
 
 # Taken at import, so that it is of the source that this process runs even if the files change later.
 _VERSION = fingerprint.whole()
@@ -25,6 +26,7 @@ _VERSION = fingerprint.whole()
 def _by_engine() -> dict[str, dict[str, KernelSpec]]:
     from funfer.backends.discrete import kernels as discrete
     from funfer.backends.ep import kernels as ep
+    from funfer.backends.nuts import kernels as nuts
     from funfer.backends.trellis import kernels as trellis
     from funfer.backends.vmp import kernels as vmp
 
@@ -32,6 +34,7 @@ def _by_engine() -> dict[str, dict[str, KernelSpec]]:
         "exact": discrete.KERNELS | trellis.KERNELS,
         "ep": discrete.KERNELS | ep.MONITORING | ep.KERNELS,
         "vmp": discrete.KERNELS | ep.MONITORING | vmp.KERNELS,
+        "nuts": nuts.KERNELS,
     }
 
 
@@ -57,12 +60,12 @@ def _cached(name: str) -> str:
 LIBRARY = Library(_cached)
 
 
-def needed(plan: Plan) -> list[str]:
+def needed(plan: StoredPlan) -> list[str]:
     """The kernels that some data may call for."""
-    filled = {*plan.tables, *(["trellis"] if plan.trellis else [])}
+    filled = {*plan.tables, *(["trellis"] if plan.trellis else [])} if isinstance(plan, Plan) else set()
     return [name for name, spec in _by_engine()[plan.engine].items() if set(spec.needs) <= filled]
 
 
-def needed_ir(plan: Plan) -> dict[str, str]:
+def needed_ir(plan: StoredPlan) -> dict[str, str]:
     """With these, the runtime can run the plan where there is no cache."""
     return {name: _cached(name) for name in needed(plan)}

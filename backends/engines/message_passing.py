@@ -15,4 +15,6 @@ def plan(stages: Stages, represented: Represented) -> Plan:
     splitting = Splitting(extracted.graph, representations, separated.whole if separated.forward else None)
     splitting.name_variables(stages, extracted, representations)
     fitted = program.plan(extracted, representations, splitting, "vmp" if representations.is_variational else "ep")
-    return replace(fitted, forward=forward_program(separated, splitting), computes_results=computes_results)
+    return replace(
+        fitted, forward=forward_program(separated, splitting.groups_of_rows), computes_results=computes_results
+    )

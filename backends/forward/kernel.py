@@ -4,10 +4,9 @@ What the data alone decides at the top level is computed once, before that loop.
 kernel reads and writes.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 
-from funfer.backends.binder.batchable import Splitting
 from funfer.backends.evaluator import known
 from funfer.backends.evaluator.graphs import Evaluator, machine_type
 from funfer.backends.evaluator.heap import HeapArray, fail_if, push
@@ -23,15 +22,18 @@ from funfer.runtime.abi.binding import BindFault
 from funfer.runtime.abi.forward import ForwardRun
 from funfer.runtime.abi.plan import ForwardProgram, ForwardResult
 
+RowLoops = Mapping[imp.Location, int]
 
-def forward_program(separated: Separated, splitting: Splitting) -> ForwardProgram | None:
+
+def forward_program(separated: Separated, row_loops: RowLoops) -> ForwardProgram | None:
+    """`row_loops` are the `groups_of_rows` of a model whose rows may be absent."""
     graph = separated.forward
     if graph is None:
         return None
     origins = Origins(graph)
 
     def write(code: Code, run: View) -> int:
-        _Writer(code, run, graph, origins, splitting).write(list(separated.unknowns.values()))
+        _Writer(code, run, graph, origins, row_loops).write(list(separated.unknowns.values()))
         return 1
 
     return ForwardProgram(
@@ -51,9 +53,9 @@ def _may_lose_runs(graph: Graph, node: Node) -> bool:
 
 
 class _Writer(Evaluator):
-    def __init__(self, code: Code, run: View, graph: Graph, origins: Origins, splitting: Splitting) -> None:
+    def __init__(self, code: Code, run: View, graph: Graph, origins: Origins, row_loops: RowLoops) -> None:
         super().__init__(code, run, graph)
-        self._origins, self._row_loops = origins, splitting.groups_of_rows
+        self._origins, self._row_loops = origins, row_loops
         self._abandon_if: Callable[[Value], None] | None = None
 
     def write(self, unknowns: Sequence[imp.Location]) -> None:

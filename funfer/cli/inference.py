@@ -17,6 +17,7 @@ _NUMBERS = (
     ("--max-sweeps", int, "N", "stop after N sweeps, converged or not"),
     ("--restarts", int, "N", "how many starting points to try, for an engine that restarts"),
     ("--samples", int, "N", "how many samples to draw, for an engine that samples"),
+    ("--chains", int, "N", "how many chains `nuts` runs (default 4)"),
     ("--max-steps", int, "N", "give up on a general program after N calls and repeats"),
     ("--max-depth", int, "N", "give up on a general program whose calls nest N deep (default 1,000,000)"),
     ("--seed", int, "N", "the seed of all random choices (default 0)"),

@@ -77,7 +77,20 @@ class Layout:
         ]
         self._schedule()
         self.outputs = {own.name: self._output(k, own.rank) for k, own in enumerate(program.outputs)}
+        self.work = self._work()
         del self._tapes
+
+    def _work(self) -> float:
+        """About how many nanoseconds a gradient takes."""
+        work = 100.0 + 40.0 * len(self.steps) + 1.0 * self.slots
+        for segment, table in zip(self._program.segments, self._tables, strict=True):
+            if isinstance(table, Map):
+                work += 0.5 * _padded(table.count) * len(segment.is_active)
+            elif segment.kind in _ON_MATRICES:
+                work += 0.3 * float((np.diff(table.start) ** 1.5).sum())
+            else:
+                work += (0.3 if table.is_dense else 1.5) * int(table.start[-1])
+        return work
 
     def _place_columns(self) -> None:
         lengths = []

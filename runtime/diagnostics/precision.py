@@ -18,7 +18,7 @@ ENOUGH_EFFECTIVE = 5_000
 _TAIL_LENGTH = 100  # so that k has a standard error of a tenth of itself
 _MOST_SHAPE_OF_WEIGHTS = 0.5
 _MOST_SHAPE_OF_TERMS = 0.6  # four standard errors below 1, where the result has no variance
-_MOST_ERROR_OF_VARIANCE = 0.08  # relative; the promise allows a variance to be 0.36 too small
+MOST_ERROR_OF_VARIANCE = 0.08  # relative; the promise allows a variance to be 0.36 too small
 
 
 def pareto_shape(terms: Floats) -> float:
@@ -27,6 +27,10 @@ def pareto_shape(terms: Floats) -> float:
         return np.inf
     next_largest, *largest = np.partition(terms, -_TAIL_LENGTH - 1)[-_TAIL_LENGTH - 1 :]
     return float(np.mean(np.log(largest)) - np.log(next_largest)) if next_largest > 0.0 else np.inf
+
+
+def has_light_tail(terms: Floats) -> bool:
+    return pareto_shape(terms) <= _MOST_SHAPE_OF_TERMS
 
 
 def doubt_of_count(effective: float) -> str:
@@ -48,7 +52,7 @@ def doubt_of_sd(name: str, terms: Floats, weights: Floats | float) -> str:
     if not variance:
         return f"`{name}` had one value in every sample, which does not show that it has no other"
     relative_error = np.sqrt(np.square(terms / variance - weights).sum())
-    is_settled = relative_error <= _MOST_ERROR_OF_VARIANCE and pareto_shape(terms) <= _MOST_SHAPE_OF_TERMS
+    is_settled = relative_error <= MOST_ERROR_OF_VARIANCE and has_light_tail(terms)
     return "" if is_settled else f"the sd of `{name}` rests on a few far samples"
 
 

@@ -22,7 +22,7 @@ from funfer.runtime import schema
 from funfer.runtime.abi.plan import ForwardProgram, ForwardResult, Plan
 from funfer.runtime.answer import Answer
 from funfer.runtime.forward.simulator import Drawable, Simulator
-from funfer.runtime.forward.summaries import Tally
+from funfer.runtime.forward.summaries import Tally, labels_of
 from funfer.runtime.library import Library
 from funfer.runtime.options import Options
 
@@ -84,7 +84,7 @@ class Completer:
 def _tallied(
     simulator: Simulator, results: list[ForwardResult], data: schema.Data, rng: np.random.Generator
 ) -> list[Tally]:
-    tallies = [Tally(result, _labels(result, data)) for result in results]
+    tallies = [Tally(result, labels_of(result, data)) for result in results]
     names = [result.name for result in results]
 
     def draw(count: int) -> None:
@@ -99,10 +99,6 @@ def _tallied(
     while tallies and 2 * tallies[0].count <= most and max(tally.sd_error for tally in tallies) > _GOOD_SD_ERROR:
         draw(tallies[0].count)
     return tallies
-
-
-def _labels(result: ForwardResult, data: schema.Data) -> tuple[str, ...] | None:
-    return (result.type.cases or data.members[result.type.name]) if isinstance(result.type, schema.Index) else None
 
 
 def _redrawn(simulator: Simulator, name: str, seed: int, count: int) -> Iterator[NDArray[Any]]:

@@ -27,6 +27,10 @@ _COPIED_LEVELS = np.array([0, 0.001, 0.005, 0.01, 0.025, *np.linspace(0.05, 0.95
 Redraw = Callable[[int], Iterable[NDArray[Any]]]
 
 
+def labels_of(result: ForwardResult, data: schema.Data) -> tuple[str, ...] | None:
+    return (result.type.cases or data.members[result.type.name]) if isinstance(result.type, schema.Index) else None
+
+
 class Tally:
     """What has been seen of one result. `labels` are the members of its index, if its items are members."""
 

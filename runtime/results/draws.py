@@ -1,17 +1,20 @@
 """Joint draws of the results, as NumPy arrays and for ArviZ."""
 
 from collections.abc import Mapping
+from copy import deepcopy
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from funfer.runtime.answer import MarkovChains
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.results.extras import require
 from funfer.runtime.results.report import LabelledResult, Report
 
 _MOST_NUMBERS = 10**9
+_USUAL_DRAWS = 1000
 _SAMPLE_AXES = ("chain", "draw")
 
 
@@ -44,10 +47,18 @@ def as_arrays(result: LabelledResult, flat: NDArray[Any]) -> Any:
     return draws_first(layout.nested(flat.T))
 
 
-def as_arviz(report: Report, draws: Mapping[str, NDArray[Any]]) -> Any:
-    """One chain. ArviZ computes with numbers, so a `bool` is 0 or 1, and any other value its position in `values`."""
+def as_chains(report: Report, count: int | None, generator: np.random.Generator) -> MarkovChains:
+    """A copy of the engine's own, if it has them and no count is given. Otherwise one chain, without statistics."""
+    if count is None and report.answer.chains:
+        return deepcopy(report.answer.chains)
+    draws = draw(report, _USUAL_DRAWS if count is None else count, generator)
+    return MarkovChains({name: flat[None] for name, flat in draws.items()}, {})
+
+
+def as_arviz(report: Report, chains: MarkovChains) -> Any:
+    """ArviZ computes with numbers, so a `bool` is 0 or 1, and any other value its position in `values`."""
     arviz, xarray = require("arviz", "to_arviz"), require("xarray", "to_arviz")
-    variables, coordinates = {}, dict[str, Any](chain=[0])
+    draws, variables, coordinates = chains.draws, {}, dict[str, Any](chain=[0])
     for result in report.results():
         layout, flat, name = result.layout, draws[result.name], _free(result.name, _SAMPLE_AXES)
         axes: dict[str, Any] = {}
@@ -57,20 +68,27 @@ def as_arviz(report: Report, draws: Mapping[str, NDArray[Any]]) -> Any:
             for position, (axis, labels) in enumerate(zip(result.axis_names, layout.labels, strict=True)):
                 wanted = f"{name}_dim_{position}" if labels is None else axis
                 axes[_free(wanted, (*_SAMPLE_AXES, *draws, *axes))] = list(labels or range(layout.shape[position]))
-        values = flat.reshape(1, len(flat), *map(len, axes.values()))
+        values = flat.reshape(*flat.shape[:2], *map(len, axes.values()))
         notes = {"values": list(result.summary.values or ())} if result.summary.mean is None else {}
         variables[name] = (*_SAMPLE_AXES, *axes), values.astype(np.int64) if flat.dtype == bool else values, notes
-        coordinates |= {"draw": np.arange(len(flat)), **axes}
+        coordinates |= _numbered(flat) | axes
     attributes = {
         "inference_library": "funfer",
         "engine": report.answer.engine,
         "accuracy": report.accuracy,
         "accuracy_note": report.accuracy_note,
     }
-    posterior = xarray.Dataset(variables, coordinates, attributes)
+    groups = {"posterior": xarray.Dataset(variables, coordinates, attributes)}
+    if chains.statistics:
+        statistics = {name: (_SAMPLE_AXES, values) for name, values in chains.statistics.items()}
+        groups["sample_stats"] = xarray.Dataset(statistics, _numbered(chains.statistics["lp"]))
     if arviz.__version__.startswith("0."):
-        return arviz.InferenceData(posterior=posterior)
-    return xarray.DataTree.from_dict({"posterior": posterior})
+        return arviz.InferenceData(**groups)
+    return xarray.DataTree.from_dict(groups)
+
+
+def _numbered(draws: NDArray[Any]) -> dict[str, Any]:
+    return {axis: np.arange(length) for axis, length in zip(_SAMPLE_AXES, draws.shape, strict=False)}
 
 
 def _free(name: str, taken: tuple[str, ...]) -> str:

@@ -1,0 +1,48 @@
+"""Choosing each draw's centring, from 0 for the non-centred form to 1 for the centred one.
+
+Let a draw's prior have the scale s, and let the data give it the precision τ. In x = (1 − c) m + s^(1 − c) u, the
+coordinate u is least tied to m and s when c is the data's share of the precision, τ s² / (1 + τ s²). The mean square of
+a gradient is a mean precision, so with g the gradient by u,
+
+    E[(s^c g)²] = 1 + τ E[s²].
+
+That gives τ, and c is then the mean of the share over the draws of s.
+"""
+
+import numpy as np
+
+from funfer.runtime.answer import Floats
+from funfer.runtime.density.layout import Layout
+from funfer.runtime.density.target import Target
+from funfer.runtime.native.structs import Ids
+
+
+class Centring:
+    """`slots` are to be recorded with each draw: the values of the draws that may be centred, then their scales."""
+
+    def __init__(self, layout: Layout) -> None:
+        draws = [draw for draw in layout.draws if draw.scales is not None]
+        self.coordinates = _numbers([draw.coordinates for draw in draws])
+        self.slots = _numbers([draw.values for draw in draws] + [draw.scales for draw in draws if draw.scales])
+
+    def chosen(self, old: Floats, slopes: Floats, recorded: Floats) -> Floats:
+        """From the gradients under the `old` centring, and the `slots`, each with a row per draw."""
+        own = self.coordinates
+        scales = recorded[:, len(own) :]
+        precision = np.square(scales ** old[own] * slopes[:, own]).mean(axis=0)
+        relative = np.square(scales / scales.max(axis=0))
+        from_data = np.maximum(precision - 1.0, 0.0) * relative / relative.mean(axis=0)
+        shares = (from_data / (1.0 + from_data)).mean(axis=0)
+        new = old.copy()
+        new[own] = np.where(np.isfinite(shares), shares, old[own])
+        return new
+
+    def carried_over(self, target: Target, position: Floats, recorded: Floats) -> Floats:
+        """The position of the same draws under the target's centring."""
+        draws = np.full(target.size, np.nan)
+        draws[self.coordinates] = recorded[: len(self.coordinates)]
+        return target.position_of(draws, position)
+
+
+def _numbers(ranges: list[slice]) -> Ids:
+    return np.concatenate([np.empty(0, np.int32), *(np.arange(one.start, one.stop, dtype=np.int32) for one in ranges)])

@@ -1,0 +1,170 @@
+"""One run of the No-U-Turn sampler: find the peaks, warm up, and draw until the answer is `checked`.
+
+The draws come in rounds, each as long as the last verdict says is needed. If too many transitions diverge, the draws so
+far are dropped, and the chains go on with smaller steps.
+"""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+
+import numpy as np
+
+from funfer.runtime.abi.nuts import NutsPlan
+from funfer.runtime.answer import Answer, MarkovChains
+from funfer.runtime.binder.bind import column_words
+from funfer.runtime.density.target import CompiledDensity, Target
+from funfer.runtime.errors import InferenceError
+from funfer.runtime.forward.runner import ForwardRunner
+from funfer.runtime.library import Library
+from funfer.runtime.native import blas, threads
+from funfer.runtime.nuts import peaks, report, warm_up
+from funfer.runtime.nuts.chains import Chains
+from funfer.runtime.nuts.trace import Trace
+from funfer.runtime.nuts.verdict import Verdict, judged
+from funfer.runtime.nuts.work import SECOND, Budget
+from funfer.runtime.options import Options
+from funfer.runtime.progress import Show, progress
+from funfer.runtime.schema import Data
+
+USUAL_WORK = 300 * SECOND
+_LEAST_GRADIENTS = 200_000  # that the usual limit allows, however large the model
+_CHAINS, _MOST_CHAINS = 4, 256
+_FIRST_DRAWS, _MOST_DRAWS = 4000, 2**18  # over all the chains
+_MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.25, 4.0  # of the chains, from one round to the next
+_ACCEPTANCES = 0.8, 0.9, 0.96, 0.99  # the next is tried after divergences
+_LATER_WINDOW = 1600  # transitions
+_HOPELESS_R_HAT, _PATIENCE = 1.3, 4  # chains that still disagree so much at so many times their first length stop
+_WORK_PER_COORDINATE = 2  # of a leapfrog step, beside its gradient
+_STREAM = 2  # keeps these draws apart from those of `Posterior.sample`, which start from the same seed
+
+
+class NutsDriver:
+    def __init__(self, plan: NutsPlan, kernels: Library) -> None:
+        self.plan, self.kernels = plan, kernels
+        self.density = CompiledDensity(plan.density)
+        self.forward = Library(lambda _: plan.forward.ir if plan.forward else "")
+
+    def run(self, data: Data, options: Options, most_work: float | None = None) -> Answer:
+        """`most_work` is in the units of `work.py`, over all the chains. It covers the search and the warm-up too.
+
+        If it ends before each chain has a few draws, that is an `InferenceError`.
+        """
+        compiled_before = self._compile_seconds()
+        # BLAS may round differently on several threads.
+        with np.errstate(all="ignore"), blas.limited_to(1), progress(options, "nuts") as show:
+            answer = _Run(self, data, options, most_work, show).answer()
+        answer.compile_seconds = self._compile_seconds() - compiled_before
+        return answer
+
+    def _compile_seconds(self) -> float:
+        return self.kernels.seconds + self.density.seconds + self.forward.seconds
+
+
+class _Run:
+    def __init__(self, driver: NutsDriver, data: Data, options: Options, most_work: float | None, show: Show) -> None:
+        self._driver, self._plan, self._data, self._options, self._show = driver, driver.plan, data, options, show
+        count = options.chains or _CHAINS
+        if count > _MOST_CHAINS:
+            raise InferenceError(f"`nuts` runs at most {_MOST_CHAINS} chains", hint="lower `--chains`")
+        self._layout = layout = driver.density.laid_out(data)
+        self._rng = np.random.default_rng([options.seed, _STREAM])
+        self._budget = _budget(layout.work + _WORK_PER_COORDINATE * layout.size, options, most_work)
+        self._done: float | None = None
+        self._doing = "looking for peaks"
+        self._chains = Chains(
+            driver.kernels["nuts chain"],
+            [Target(driver.density["gradient"], layout) for _ in range(count)],
+            self._rng.integers(2**63, size=count).tolist(),
+            threads.allowed(options),
+            self._budget,
+            self._report,
+        )
+        self._forward = self._forward_runner()
+        self._results = self._plan.forward.results if self._plan.forward else ()
+
+    def _forward_runner(self) -> ForwardRunner | None:
+        program = self._plan.forward
+        if program is None:
+            return None
+        inputs = partial(column_words, self._plan.density.inputs, program.lookups, self._data)
+        offsets = {name: self._layout.outputs[name].offsets for name in program.unknowns}
+        return ForwardRunner(program, self._driver.forward["forward"], self._data, inputs, offsets)
+
+    def _report(self) -> None:
+        self._show(self._done, self._doing)
+
+    def answer(self) -> Answer:
+        survey = self._start()
+        for acceptance in _ACCEPTANCES:
+            self._warm_up(acceptance)
+            trace = Trace(self._plan, self._layout, self._forward, self._chains, self._rng)
+            may_retry = acceptance != _ACCEPTANCES[-1]
+            if outcome := self._sample(trace, may_retry):
+                break
+        assert outcome
+        draws, verdict = outcome
+        offsets = self._forward.offsets if self._forward else {}
+        summaries = report.summaries(draws, self._results, offsets, self._data)
+        return report.answer(draws, summaries, verdict, trace, survey, self._layout)
+
+    def _start(self) -> peaks.Survey:
+        chains, kernel = self._chains, self._driver.kernels["nuts climb"]
+        survey = peaks.survey(kernel, chains.targets[0], self._plan.is_mixture, self._rng, self._budget, self._report)
+        for k, position in enumerate(chains.positions):
+            position[:] = survey.peaks[k % len(survey.peaks)].position
+        chains.use(survey.peaks[0].whitening)
+        chains.step_size = max(chains.size, 1) ** -0.25
+        return survey
+
+    def _warm_up(self, acceptance: float) -> None:
+        if not self._chains.size:
+            return
+        if acceptance == _ACCEPTANCES[0]:
+            self._doing = "warming up"
+            warm_up.warm_up(self._chains, acceptance)
+        else:
+            self._done, self._doing = None, "trying smaller steps, after divergences"
+            warm_up.adapt_again(self._chains, _LATER_WINDOW, acceptance)
+
+    def _sample(self, trace: Trace, may_retry: bool) -> tuple[MarkovChains, Verdict] | None:
+        """`None` if it should start again with smaller steps."""
+        count, samples = self._chains.count, self._options.samples
+        wanted = None if samples is None else math.ceil(samples / count)
+        first = math.ceil(_FIRST_DRAWS / count)
+        length, self._doing = min(first, wanted or first), "drawing"
+        while True:
+            trace.extend(length, is_exact=wanted is not None)
+            has_time = self._budget.spent < self._budget.limit / 2
+            if may_retry and has_time and report.has_too_many_divergences(trace):
+                return None
+            if wanted and trace.length < wanted and not self._budget.is_spent:
+                trace.refuse_beyond_room(wanted)
+                self._done, length = trace.length / wanted, min(wanted, trace.length + max(first, wanted // 20))
+                continue
+            if not trace.length or (trace.length < 4 and self._budget.is_spent):
+                raise InferenceError("`nuts` met its limit of work before it had any draws", hint="set `--samples`")
+            draws = trace.chains(wanted)
+            verdict = judged(draws, self._results, self._plan.random_results)
+            if wanted or self._is_finished(trace, verdict, first):
+                return draws, verdict
+            del draws
+            self._done = 1.0 / verdict.shortfall
+            self._doing = f"{verdict.effective:,.0f} effective samples, R-hat {verdict.r_hat:.3f}"
+            if trace.length >= trace.room:
+                trace.thin()
+            length = math.ceil(trace.length * min(max(_MARGIN * verdict.shortfall, _LEAST_GROWTH), _MOST_GROWTH))
+
+    def _is_finished(self, trace: Trace, verdict: Verdict, first: int) -> bool:
+        draws = trace.length * self._chains.count
+        is_hopeless = verdict.r_hat > _HOPELESS_R_HAT and trace.length * trace.every >= _PATIENCE * first
+        is_full = trace.length >= trace.room and verdict.effective > draws / 2  # thinning would gain little
+        is_over_limit = self._budget.is_spent or draws * trace.every >= _MOST_DRAWS
+        return verdict.shortfall <= 1.0 or is_hopeless or is_full or is_over_limit
+
+
+def _budget(per_gradient: float, options: Options, most_work: float | None) -> Budget:
+    if most_work is None:
+        most_work = math.inf if options.samples else max(USUAL_WORK, _LEAST_GRADIENTS * per_gradient)
+    return Budget(most_work, per_gradient)
