@@ -81,17 +81,18 @@ def of_nonlinear_sites(code: Code, binding: View, forms: View, out: View) -> Non
 
 def multiply(code: Code, table: View, departures: View, product: View) -> None:
     """Does what the `Product` asks, for one table."""
-    along_row = code.cell(0.0)
+    along_row, weights, vector, result = code.cell(0.0), departures.weight, product.vector, product.result
+    is_first_product = product.is_start != 0
     for row in code.range(table.count):
-        weight = departures.weight[row]
-        for is_start in code.either(product.is_start != 0):
+        weight = weights[row]
+        for is_start in code.either(is_first_product):
             if is_start:
                 turns = _GOLDEN * ((row + 1) * (row + 1)).to(REAL)
                 along_row.value = (turns - floor(turns) - 0.5) * sqrt(weight)
             else:
                 along_row.value = 0.0
                 for variable, coefficient in terms(code, table, row):
-                    along_row.value += coefficient * product.vector[variable]
+                    along_row.value += coefficient * vector[variable]
                 along_row.value *= weight
         for variable, coefficient in terms(code, table, row):
-            product.result[variable] += coefficient * along_row.value
+            result[variable] += coefficient * along_row.value

@@ -9,8 +9,9 @@ from funfer.runtime.abi.binding import PARAMETERS
 
 def terms(code: Code, table: View, row: Operand) -> Iterator[tuple[Value, Value]]:
     """Loops over the row's variables and their coefficients."""
+    variable, coefficient = table.variable, table.coefficient
     for k in code.range(table.start[row], table.start[row + 1]):
-        yield table.variable[k], table.coefficient[k]
+        yield variable[k], coefficient[k]
 
 
 def last_variable(table: View, row: Value) -> Value:

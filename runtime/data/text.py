@@ -81,7 +81,8 @@ def blocks(chunks: Iterator[bytes], name: str, warnings: list[str], longest_line
         if is_fenced:
             block = _CLOSING_FENCE.sub(b"", block)
         if not block.isascii():
-            block = block.replace(b"\n" + codecs.BOM_UTF8, b"\n")  # Files joined end to end.
+            if codecs.BOM_UTF8[:1] in block:  # One byte is far quicker to look for.
+                block = block.replace(b"\n" + codecs.BOM_UTF8, b"\n")  # Files joined end to end.
             try:
                 block.decode()
             except UnicodeDecodeError as error:

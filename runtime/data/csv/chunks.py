@@ -95,7 +95,7 @@ def quoted_cell(separator: str) -> bytes:
 
 def regular_quotes(content: bytes, separator: str) -> Ints | None:
     """The positions of the quotes, if every one opens a cell, closes one, or is one of a doubled pair inside."""
-    text = np.frombuffer(b"\n" + content + b"\n", np.uint8)
+    text = np.frombuffer(b"".join((b"\n", content, b"\n")), np.uint8)
     quotes = np.flatnonzero(text == ord('"'))
     borders = np.zeros(256, bool)
     borders[list(f'"\n{separator}'.encode())] = True

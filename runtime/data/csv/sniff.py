@@ -96,7 +96,10 @@ def find(content: bytes, input: Input, name: str) -> Dialect:
 
 def _check_width(head: str, name: str) -> None:
     """Each line is about to be split in every way, and its cells take far more room than its text."""
-    for number, line in enumerate(head.split("\n") if len(head) > limits.COLUMNS else (), 1):
+    half = max(1, limits.COLUMNS // 2)  # a line that is long enough covers one of these stretches
+    if all(head.find("\n", at, at + half) >= 0 for at in range(0, len(head) - half + 1, half)):
+        return
+    for number, line in enumerate(head.split("\n"), 1):
         if len(line) >= limits.COLUMNS and max(map(line.count, (*_SEPARATORS, " "))) >= limits.COLUMNS:
             message = f"this row has more than {limits.COLUMNS:,} cells, which is the limit"
             raise DataError(message, place=f"{name}:{number}")
