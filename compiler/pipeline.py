@@ -89,6 +89,13 @@ def graph_of_text(name: str, text: str, given: Sequence[str] = ()) -> Graph:
     return to_graph(lower(frontend.to_anf(Source(name, text), given=given)))
 
 
+def after_passes(graph: Graph, engine: str) -> Graph:
+    """For a graph that is not the program's own."""
+    for one in GRAPH_PASSES[engine]:
+        graph = one.rewrite(graph)
+    return graph
+
+
 class _Rewrites(Generic[Form]):
     """A program after any list of passes. Lists that start alike share that part of the work."""
 

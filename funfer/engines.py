@@ -61,6 +61,9 @@ ENGINES = (
     Engine("nuts", "funfer.backends.engines.nuts", "message passing cannot run this model", stores=True),
     Engine("importance", "funfer.backends.engines.importance", "only a sampler can run this model"),
     Engine("mh", "funfer.backends.engines.mh", "only a sampler can run this model"),
+    Engine(
+        "cutset", "funfer.backends.engines.cutset", "a few global unknowns are all that ep cannot take", stores=True
+    ),
 )
 NAMED = {engine.name: engine for engine in ENGINES}
 # These prepare any program.

@@ -86,6 +86,7 @@ class Answer:
     effective_samples: float | None = None
     r_hat: float | None = None
     divergences: int | None = None
+    work: float = 0.0  # counted and not timed, in about nanoseconds of one core
     note: str = ""
     checked_by: str = ""
     unchecked_note: str = ""

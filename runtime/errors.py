@@ -61,7 +61,11 @@ class FunferError(Exception):
 
     `place` is a file and line of data. When there is also a `span`, the message starts with the data's place and
     shows the line of the model that objected. `hint` says what would mend the fault.
+
+    One that `is_weightless` would only give its run the weight zero, if chance and not the data had led to it.
     """
+
+    is_weightless = False
 
     def __init__(self, message: str, span: Span | None = None, hint: str | None = None, place: str | None = None):
         super().__init__(message, span, hint, place)
@@ -105,7 +109,9 @@ class ConvergenceWarning(UserWarning):
 
 def impossible(span: Span | None, place: str | None = None) -> InferenceError:
     hint = "no run of the model satisfies this observation together with the others"
-    return InferenceError("the observations have probability zero", span, hint, place)
+    error = InferenceError("the observations have probability zero", span, hint, place)
+    error.is_weightless = True
+    return error
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str | None:

@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias, get_args
 Gaussians: TypeAlias = Literal["auto", "joint", "sparse", "factorised"]
 
 GAUSSIANS: tuple[str, ...] = get_args(Gaussians)
-ENGINE_NAMES = ("auto", "exact", "ep", "vmp", "nuts", "importance", "mh", "reference")
+ENGINE_NAMES = ("auto", "exact", "ep", "vmp", "cutset", "nuts", "importance", "mh", "reference")
 
 # Native code receives counts as 64-bit integers.
 _LARGEST = 2**63 - 1

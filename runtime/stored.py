@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Protocol, cast
 
+from funfer.runtime.abi.cutset import CutsetPlan
 from funfer.runtime.abi.nuts import NutsPlan
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.answer import Answer, Runner
@@ -19,7 +20,7 @@ from funfer.runtime.options import Options
 from funfer.runtime.program import Chosen, Program
 from funfer.runtime.schema import Data
 
-StoredPlan = Plan | NutsPlan
+StoredPlan = Plan | CutsetPlan | NutsPlan
 
 # In place of an engine's name, this asks a program for what `auto` takes when the data is beyond `exact`.
 AFTER_EXACT = "auto, after exact"
@@ -43,6 +44,10 @@ def _driver(plan: StoredPlan, kernels: Library) -> Runner:
         from funfer.runtime.nuts.driver import NutsDriver
 
         return NutsDriver(plan, kernels)
+    if isinstance(plan, CutsetPlan):
+        from funfer.runtime.cutset.driver import CutsetDriver
+
+        return CutsetDriver(plan, kernels)
     match plan.engine:
         case "ep":
             from funfer.runtime.ep.driver import Driver

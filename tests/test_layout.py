@@ -13,6 +13,7 @@ ROOT = Path(__file__).parent.parent
 ORDER = """
 funfer
 backends.engines
+backends.cutset
 backends.density  backends.nuts
 backends.forward
 backends.ep  backends.vmp  backends.exact  backends.enumeration  backends.sampling  backends.reference
@@ -32,6 +33,7 @@ runtime.payload  runtime.stored  runtime.posterior
 runtime.inference
 runtime.streaming
 runtime.program  runtime.marginal
+runtime.cutset
 runtime.ep  runtime.vmp  runtime.exact  runtime.nuts
 runtime.discrete  runtime.forward  runtime.density
 runtime.binder  runtime.messages

@@ -10,6 +10,7 @@ import functools
 from typing import TYPE_CHECKING
 
 from funfer.runtime import fingerprint
+from funfer.runtime.abi.cutset import CutsetPlan
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.library import Library
 from funfer.runtime.native import cache
@@ -62,6 +63,8 @@ LIBRARY = Library(_cached)
 
 def needed(plan: StoredPlan) -> list[str]:
     """The kernels that some data may call for."""
+    if isinstance(plan, CutsetPlan):
+        return needed(plan.inner)
     filled = {*plan.tables, *(["trellis"] if plan.trellis else [])} if isinstance(plan, Plan) else set()
     return [name for name, spec in _by_engine()[plan.engine].items() if set(spec.needs) <= filled]
 

@@ -11,7 +11,7 @@ The engine must also have a rule for it, and must represent the likelihood's unk
 """
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from contextlib import suppress
 from typing import NamedTuple, TypeAlias
 
@@ -41,11 +41,13 @@ class Represented(NamedTuple):
     computes_results: bool
 
 
-def separated(graph: Graph, represent: Represent, placement: Placement, is_variational: bool) -> Represented:
-    """Raises `NoRule` if the engine cannot fit the likelihood."""
+def separated(
+    graph: Graph, represent: Represent, placement: Placement, is_variational: bool, leaving: Set[int] = frozenset()
+) -> Represented:
+    """Raises `NoRule` if the engine cannot fit the likelihood. The results at the places `leaving` never stay."""
     separator = Separator(graph)
     results = [_Result(separator, value) for value in graph.body.values]
-    unknowns = {at for at, result in enumerate(results) if not result.steps}
+    unknowns = {at for at, result in enumerate(results) if not result.steps} - leaving
     closed = {at for at, result in enumerate(results) if result.steps and result.has_closed_form(is_variational)}
     if placement == "draws":
         closed = set()
@@ -61,6 +63,8 @@ def separated(graph: Graph, represent: Represent, placement: Placement, is_varia
         )
         return attempt(staying, keeps_whole=placement in ("whole", "format 1"))
     except NoRule as refusal:
+        if leaving:
+            raise
         with suppress(NoRule):
             return Represented(Separated(graph, graph, None, {}), *represent(graph), computes_results=False)
         raise refusal

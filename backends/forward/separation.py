@@ -123,6 +123,9 @@ class Separator:
         live = Dependences(body).ancestors([*body.values, *checks, *stand_ins], NEEDS)
         return analyse(graph.inputs, live_part(body, body.values, live), tuple(graph.results[at] for at in results))
 
+    def likelihood_alone(self) -> Graph:
+        return self._part(self.likelihood, ())
+
     def _part(self, live: set[Vertex], results: Iterable[int]) -> Graph:
         chosen = sorted(results)
         body = live_part(self.graph.body, tuple(self.graph.body.values[at] for at in chosen), live)

@@ -27,6 +27,11 @@ class Origin:
     column: str | None = None
     is_base: bool = False
 
+    @property
+    def is_of_parameter(self) -> bool:
+        """Whether it complains of what a distribution's parameters must be, and not of a position or a division."""
+        return " must " in self.complaint
+
 
 @dataclass(frozen=True)
 class ResultSpec:

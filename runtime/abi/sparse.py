@@ -62,6 +62,7 @@ class SparseGaussian(Struct):
     variance: Reals
 
     is_rotated: int  # whether no precision matrix was formed
+    skips_variances: int  # whether each residual stands in for its variance, and there are no covariances
     log_volume: float  # Σ ½ log (2π residual) over the finite residuals, before any rotation
 
     # The addresses of BLAS's routines, and room for a panel's products.

@@ -291,9 +291,10 @@ def failed_check(
         return DataError(message, origin.span, did_you_mean(label, data.members[index]))
     if origin.column:
         message += f" (from `{origin.column}`)"
-    return (DataError if origin.from_data else CompileError)(
-        message, origin.span, hint, _place(origin, binding.row, data)
-    )
+    kind = DataError if origin.from_data else CompileError
+    error = kind(message, origin.span, hint, _place(origin, binding.row, data))
+    error.is_weightless = binding.fault == BindFault.NOT_FINITE or origin.is_of_parameter
+    return error
 
 
 def _place(origin: Origin, row: int, data: Data) -> str | None:

@@ -35,8 +35,10 @@ from funfer.runtime.ep.remains import Remains
 from funfer.runtime.ep.results import summarise
 from funfer.runtime.ep.rules import rule_addresses
 from funfer.runtime.ep.state import Evidence, State
+from funfer.runtime.ep.stores.choice import Precedent
 from funfer.runtime.ep.stores.store import SiteEvidence, Verdict
 from funfer.runtime.ep.vouching import checked_by
+from funfer.runtime.ep.work import work_of
 from funfer.runtime.ep.workspace import Workspace
 from funfer.runtime.errors import InferenceError, Span, impossible
 from funfer.runtime.forward.completion import Completer
@@ -78,6 +80,15 @@ class _Fit(NamedTuple):
     def is_exact(self) -> bool:
         return self.state.is_exact and not self.is_rounded
 
+    @property
+    def work(self) -> float:
+        return work_of(self.state, self.sweeps)
+
+
+class Weighed(NamedTuple):
+    log_evidence: float
+    work: float
+
 
 class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
@@ -85,15 +96,19 @@ class Driver:
         self._binders, self._completer = Binders(plan), Completer(plan)
         self._rules = Library(lambda number: plan.rules[int(number)].ir)
         self._spare_workspaces: list[tuple[Workspace, Kept[Remains]]] = []  # each with its last fit
+        self._weighing_workspaces: list[Workspace] = []
         self._latest: weakref.ref[Kept[Remains]] | None = None  # the last fit with a large covariance matrix
 
-    def run(self, data: Data, options: Options, incoming: Message | None = None) -> Answer:
-        """The `incoming` message stands for other rows."""
-        compiled_before = self._compile_seconds()
+    def run(
+        self, data: Data, options: Options, incoming: Message | None = None, precedent: Precedent | None = None
+    ) -> Answer:
+        """The `incoming` message stands for other rows. A fit with a `precedent` is one of a series."""
+        compiled_before = self.compile_seconds()
         small = is_small(data)
-        if latest := self._latest and self._latest():
+        if precedent is None and (latest := self._latest and self._latest()):
             latest.release()
         workspace = self._spare_workspace() if small else self._new_workspace()
+        workspace.precedent, workspace.wants_variances = precedent, True
         fit, evidence = self._solve(workspace, data, options, incoming)
         verdict = self._correct_variances(fit)
         warnings = shortfall(fit.distance, options) + tuple(self._warnings(fit, evidence))
@@ -119,16 +134,31 @@ class Driver:
             log_evidence=evidence.log_evidence,
             summaries=summaries,
             warnings=warnings,
-            compile_seconds=self._compile_seconds() - compiled_before,
+            compile_seconds=self.compile_seconds() - compiled_before,
             note=f"{fit.state.store.label} Gaussians" if binding.variables > 1 else "",
             checked_by=check or verdict.evidence,
             unchecked_note=verdict.note,
             sampler=draw,
+            work=fit.work,
         )
         answer = self._completer.completed(Drawable(answer, draw, binding.variables), data, options)
         if is_reused:
             self._spare_workspaces.append((workspace, kept))
         return answer
+
+    def weigh(self, data: Data, options: Options, precedent: Precedent) -> Weighed:
+        """Only the evidence, for one fit of a series."""
+        small = is_small(data)
+        try:
+            workspace = self._weighing_workspaces.pop()
+        except IndexError:
+            workspace = self._new_workspace()
+        workspace.precedent, workspace.wants_variances = precedent, False
+        fit, evidence = self._solve(workspace, data, options, None)
+        weighed = Weighed(evidence.log_evidence, fit.work)
+        if small and len(fit.state.binding.heap) < _MOST_WORDS_KEPT:
+            self._weighing_workspaces.append(workspace)
+        return weighed
 
     @np.errstate(all="ignore")
     def exchange(self, data: Data, options: Options, incoming: Message) -> Exchange:
@@ -182,7 +212,7 @@ class Driver:
     def _remains(self, fit: _Fit, evidence: Evidence) -> Remains:
         return Remains(self.kernels, self.plan, fit.state, evidence.sites)
 
-    def _compile_seconds(self) -> float:
+    def compile_seconds(self) -> float:
         return self._binders.seconds + self._rules.seconds + self.kernels.seconds
 
     def _new_workspace(self) -> Workspace:

@@ -7,7 +7,7 @@ from funfer.runtime.abi.binding import SITES, Binding
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.binder.bind import bind
 from funfer.runtime.discrete.stopped import blame_first_fault
-from funfer.runtime.ep.stores.choice import choose_store
+from funfer.runtime.ep.stores.choice import Precedent, choose_store
 from funfer.runtime.ep.stores.store import Store
 from funfer.runtime.jit import Kernel
 from funfer.runtime.library import Library
@@ -27,6 +27,9 @@ class Workspace:
         self._plan, self._kernels, self._rules = plan, kernels, rules
         self._site_tables = [name for name in SITES if name in plan.tables]
         self._binding: Binding | None = None
+        # Of the fit at hand, if it is one of a series.
+        self.precedent: Precedent | None = None
+        self.wants_variances = True
         # Stores on that binding, by the option that chose them and their counts of variables and rows.
         self._stores: dict[tuple[object, ...], Store] = {}
 
@@ -45,7 +48,10 @@ class Workspace:
         shape = (options.gaussians, binding.variables, *[getattr(binding, name).count for name in self._site_tables])
         store = self._stores.get(shape)
         if store is None:
-            new_store = choose_store(self._kernels, binding, options, groups, shared)
+            if self.precedent:
+                new_store = self.precedent.choose(self._kernels, binding, options, groups, self.wants_variances)
+            else:
+                new_store = choose_store(self._kernels, binding, options, groups, shared)
             store = new_store(self._kernels, binding, options)
             if not store.is_reusable:
                 # It serves every attempt on this data. The next data get a new binding, which drops it.

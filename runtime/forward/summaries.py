@@ -22,7 +22,7 @@ _MOST_CELLS = 10_000_000  # in the table of an `int`
 _MOST_KEPT = 2**22  # numbers of one result
 _MOST_REDRAWN = 2**27  # numbers held at once, for the quantiles of a result whose draws were not kept
 _REDRAWS = 2560
-_COPIED_LEVELS = np.array([0, 0.001, 0.005, 0.01, 0.025, *np.linspace(0.05, 0.95, 19), 0.975, 0.99, 0.995, 0.999, 1])
+COPIED_LEVELS = np.array([0, 0.001, 0.005, 0.01, 0.025, *np.linspace(0.05, 0.95, 19), 0.975, 0.99, 0.995, 0.999, 1])
 
 Redraw = Callable[[int], Iterable[NDArray[Any]]]
 
@@ -141,16 +141,16 @@ class _RedrawnQuantiles:
             found[:, some] = _quantiles(draws, levels)
         return found
 
-    def __reduce__(self) -> tuple[type[_TabulatedQuantiles], tuple[Floats]]:
-        return _TabulatedQuantiles, (self(_COPIED_LEVELS, np.arange(self._items)),)
+    def __reduce__(self) -> tuple[type[TabulatedQuantiles], tuple[Floats]]:
+        return TabulatedQuantiles, (self(COPIED_LEVELS, np.arange(self._items)),)
 
 
-class _TabulatedQuantiles:
+class TabulatedQuantiles:
     def __init__(self, table: Floats) -> None:
         self._table = table
 
     def __call__(self, levels: Floats, places: NDArray[np.intp]) -> Floats:
-        position = np.interp(levels, _COPIED_LEVELS, np.arange(len(_COPIED_LEVELS)))
-        below = np.minimum(position.astype(np.intp), len(_COPIED_LEVELS) - 2)
+        position = np.interp(levels, COPIED_LEVELS, np.arange(len(COPIED_LEVELS)))
+        below = np.minimum(position.astype(np.intp), len(COPIED_LEVELS) - 2)
         share = (position - below)[:, None]
         return np.asarray((1 - share) * self._table[below][:, places] + share * self._table[below + 1][:, places])

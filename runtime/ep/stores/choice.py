@@ -7,7 +7,10 @@ A large fit also takes that after earlier rows which did, since their covariance
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.abi import Groups
 from funfer.runtime.abi.binding import CONJUGATE, SITES, Binding
@@ -59,6 +62,39 @@ def choose_store(
     raise ValueError(f"no such store: {options.gaussians}")
 
 
+class Precedent:
+    """The choice of a store for a series of fits, whose rows mostly differ only in their numbers. Threads may share it.
+
+    Finding the sparse store's pattern may take far longer than a fit.
+    """
+
+    def __init__(self) -> None:
+        self._last: tuple[list[NDArray[Any]], NewStore] | None = None
+
+    def choose(
+        self, kernels: Library, binding: Binding, options: Options, groups: Groups | None, wants_variances: bool
+    ) -> NewStore:
+        """Unless it `wants_variances`, the store may give only the means and the evidence."""
+        if binding.variables <= ALWAYS_DENSE:
+            return choose_store(kernels, binding, options, groups, None)
+        structure = [np.array([binding.variables]), *([groups.start, groups.member] if groups else [])]
+        for table in filter(None, (getattr(binding, name) for name in (*SITES, "query", "event"))):
+            structure += [table.start[: table.count + 1], table.variable[: table.start[table.count]]]
+        last = self._last
+        if last is None or not all(map(np.array_equal, structure, last[0])):
+            chosen = choose_store(kernels, binding, options, groups, None)
+            last = self._last = [array.copy() for array in structure], chosen
+        is_sparse = isinstance(last[1], partial)
+        if is_sparse and not (wants_variances or binding.constraint.count or _is_iterated(binding, groups)):
+            return partial(last[1], wants_variances=False)  # type: ignore[call-arg]
+        return last[1]
+
+
+def _is_iterated(binding: Binding, groups: Groups | None) -> bool:
+    tables = (getattr(binding, name) for name in SITES if name not in CONJUGATE)
+    return bool(groups and len(groups.member)) or any(table and table.count for table in tables)
+
+
 def _affordable(
     kernels: Library, binding: Binding, groups: Groups | None, shared: SharedVariables | None
 ) -> SparsePattern | None:
@@ -66,10 +102,7 @@ def _affordable(
     of = sparse.analysis(kernels, binding, groups, IncomingRows(shared) if shared else None)
     if of.size <= DENSE_BY_DEFAULT:
         return sparse.in_reverse(of, binding) if of.rows <= of.size**2 // 100 else None
-    iterated = (getattr(binding, name) for name in SITES if name not in CONJUGATE)
-    base = (
-        _EVERY_SWEEP if (groups and len(groups.member)) or any(table and table.count for table in iterated) else _ONCE
-    )
+    base = _EVERY_SWEEP if _is_iterated(binding, groups) else _ONCE
     budget = Budget(*(own + each * of.terms for own, each in zip(base, _PER_TERM, strict=True)))
     has_many_rows = of.rows > _MANY_ROWS * of.size
     if has_many_rows and of.seems_to_fill(budget.operations):

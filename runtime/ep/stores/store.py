@@ -83,6 +83,9 @@ class Store(ABC):
     is_direct: bool
     """Whether every site is conjugate and nothing is approximated, so that no sweep changes the exact posterior."""
 
+    operations = 0.0
+    """About how many its linear algebra takes in a sweep, beyond those on each row."""
+
     monitored: list[MonitoredMarginals]
     """The marginals that must converge, as a linked list whose first link has the variables. See `moments`."""
 

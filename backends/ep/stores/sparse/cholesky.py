@@ -166,6 +166,8 @@ def invert(code: Code, gaussian: View) -> Operand:
     pattern, factor, covariance = gaussian.pattern, gaussian.factor, gaussian.covariance
     start, order, means, variances = pattern.start, pattern.order, gaussian.mean, gaussian.variance
     is_rotated = gaussian.is_rotated != 0
+    with code.when(gaussian.skips_variances != 0):
+        code.leave(_means_alone(code, gaussian))
     for j in code.range(pattern.size - 1, -1, -1):
         code.leave_if(is_interrupted(code, every=64))
         residual = gaussian.residual[j]
@@ -206,6 +208,17 @@ def _covariances_at_entries(code: Code, gaussian: View, j: Value) -> None:
         variance = gaussian.variance[pattern.order[later]]
         with_own[a] -= variance * own[a] + inner_product(code, with_later, own + (a + 1), count)
         add_multiple(code, with_own + (a + 1), -own[a], with_later, count)
+
+
+def _means_alone(code: Code, gaussian: View) -> Operand:
+    pattern, means = gaussian.pattern, gaussian.mean
+    for j in code.range(pattern.size - 1, -1, -1):
+        residual, mean = gaussian.residual[j], code.cell(gaussian.centre[j])
+        code.leave_if(~((residual >= 0.0) & (residual < math.inf)), int(Factorisation.IMPROPER))
+        for at, i in column(code, pattern, j):
+            mean.value -= gaussian.factor[at] * means[pattern.order[i]]
+        means[pattern.order[j]], gaussian.variance[pattern.order[j]] = mean.value, residual
+    return int(Factorisation.DONE)
 
 
 def _covariances_from_below(code: Code, gaussian: View, last: Value) -> None:

@@ -33,6 +33,7 @@ from funfer.runtime.options import Options
 
 AT_MOST = Budget(entries=4e8, operations=1e13)
 _SURELY_FITTING = 30_000  # variables, which are ordered whatever the forecast
+_OPERATIONS_PER_VARIABLE = 500
 _FEW_CONSTRAINTS = 16  # so many are rotated into a factor that has been made from the other rows
 _PATIENCE_WITHOUT_NOISE = 100.0
 _MOST_TERMS_JOINED = 4  # of a result
@@ -80,10 +81,17 @@ class SparseStore(RowSiteStore):
     is_reusable = False
 
     def __init__(
-        self, kernels: Library, binding: Binding, options: Options, pattern: SparsePattern | None = None
+        self,
+        kernels: Library,
+        binding: Binding,
+        options: Options,
+        pattern: SparsePattern | None = None,
+        wants_variances: bool = True,
     ) -> None:
         self._is_pattern_given = pattern is not None
         self._factor = _new_factor(kernels, binding, options, pattern or required_pattern(kernels, binding, None, None))
+        self.operations = self._factor.gaussian.pattern.operations + _OPERATIONS_PER_VARIABLE * binding.variables
+        self._factor.gaussian.skips_variances = not wants_variances
         super().__init__(kernels, binding, options)
 
     def begin(self, shared: SharedVariables | None) -> None:

@@ -14,6 +14,7 @@ PRIVATE = (
 PUBLIC = (
     "funfer.runtime.ep.stores.store.",
     "funfer.runtime.ep.stores.choice.choose_store.",
+    "funfer.runtime.ep.stores.choice.Precedent.",
     "funfer.backends.ep.stores.kernels.",
 )
 
