@@ -24,6 +24,7 @@ from funfer.compiler.passes.inline import inline
 from funfer.compiler.passes.intervals import fuse_intervals
 from funfer.compiler.passes.likelihoods import fuse_likelihoods
 from funfer.compiler.passes.location_scale import absorb_arithmetic
+from funfer.compiler.passes.offsets import isolate_counts
 from funfer.compiler.passes.piecewise import split_pieces
 from funfer.compiler.passes.prune import prune
 from funfer.compiler.passes.sink import sink_draws
@@ -48,11 +49,12 @@ PIECEWISE = Pass("piecewise", split_pieces)
 CENTRING = Pass("centring", centre_hierarchies)
 LOCATION_SCALE = Pass("location and scale", absorb_arithmetic)
 SINK = Pass("sink", sink_draws)
+OFFSETS = Pass("offsets", isolate_counts)
 LIKELIHOODS = Pass("likelihoods", fuse_likelihoods)
 CENSORING = Pass("censoring", fuse_masses)
 ALL_NOISE = Pass("location and scale of all noise", partial(absorb_arithmetic, takes_noise=True))
 ALL_CENSORING = Pass("all censoring", partial(fuse_masses, takes_any=True))
-VECTORS = Pass("vectors", partial(fuse_vectors, families=("MultivariateGaussian", "Dirichlet")))
+VECTORS = Pass("vectors", partial(fuse_vectors, families=("MultivariateGaussian", "Dirichlet", "Wishart")))
 
 # Comparisons become intervals, which leaves dead code behind, and `min`, `max` and `abs` become gates on intervals.
 _COMPARISONS = (PRUNE, INTERVALS, PRUNE, PIECEWISE)
@@ -61,7 +63,7 @@ _COMPARISONS = (PRUNE, INTERVALS, PRUNE, PIECEWISE)
 _OBSERVATIONS = (LOCATION_SCALE, SINK, LOCATION_SCALE, LIKELIHOODS, CENSORING)
 
 GRAPH_PASSES: dict[str, tuple[Pass[Graph], ...]] = {
-    "exact": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
+    "exact": (*_COMPARISONS, CENTRING, *_OBSERVATIONS, OFFSETS, LIKELIHOODS),
     "ep": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
     "vmp": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
     # A gradient needs no gates for `min`, `max` and `abs`. Each draw that is fused away saves a coordinate, and the

@@ -2,6 +2,7 @@
 
     k = case(n)         one of 0 to n − 1; the nearest `Cases` around it repeats until it has had each
     possible(t)         gives up the case if t is known to be −∞, so that no check fails on a path without weight
+    reach(p…)           how many values of the count in `detail` hold all but a negligible part of its probability
     group(xs…)          the positions at which some arrays have the same items, for each different tuple of items
 
 Two more operations report a discrete draw, and are no part of the density:
@@ -14,7 +15,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 from funfer.backends.density.emitter import TERMS, Emitter, integer
-from funfer.backends.refusal import NoRule
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Gate, Node, Plate, Subgraph, parts
 from funfer.compiler.ir.imp import ZERO, Location, Operand
@@ -47,9 +47,7 @@ def log_weight(emit: Emitter, nodes: Sequence[Node]) -> Operand:
 
 def _term_of(emit: Emitter, node: Node) -> Operand | None:
     kinds = {part.kind for part in parts(node) if isinstance(part, Factor)}
-    if "latent" in kinds:
-        hint = "draw it in a loop of its own, before the discrete choice"
-        raise NoRule("a continuous draw in a loop that a discrete unknown enters", node.span, hint)
+    assert "latent" not in kinds, "`lifting` takes the continuous draws out"
     if kinds.isdisjoint((*TERMS, "order")):
         emit.nodes.append(node)
         return None

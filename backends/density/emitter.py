@@ -10,7 +10,7 @@ Besides Imp's operations, a density's graph has these kinds of factor:
     weigh(t), prior(t)    adds a term; that of a draw's own prior is there even in a branch that is not taken
     order(x, y)           says that x < y is observed, so that a draw's transform may see to it
 
-`cases` adds those that discrete draws need.
+`cases` and `labels` add those that discrete draws need.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -40,8 +40,10 @@ def _type(kind: str, inputs: Sequence[Operand]) -> imp.Type:
         return imp.REAL
     if kind == "select" or kind in MATRIX_OPERATIONS:
         return inputs[-1].type
-    if kind in ("case", "choice", "group"):
-        return imp.INT.array.array if kind == "group" else imp.INT
+    if kind in ("case", "choice", "reach"):
+        return imp.INT
+    if kind in ("group", "rows_by"):
+        return imp.INT.array.array
     return imp.BOOL if kind == "within" else imp.assigned_type(kind, inputs)
 
 

@@ -1,12 +1,17 @@
-"""What the setup does for `Cases` and `group`."""
+"""What the setup does for `Cases`, `reach`, `group` and `rows_by`."""
 
 from collections.abc import Callable, Sequence
 
+from funfer.backends.distributions.record import Unbounded
+from funfer.backends.distributions.table import record_for
 from funfer.backends.evaluator.heap import HeapArray, new_array, new_words
+from funfer.backends.llvm.arithmetic import minimum
 from funfer.backends.llvm.code import Code
-from funfer.backends.llvm.values import INT, Value, View
+from funfer.backends.llvm.values import INT, REAL, Value, View
 
 MOST_CHOICES = 64  # on one path
+_REACH_IN_SDS = 20.0  # which leaves out at most e⁻²⁰⁰ of a count's prior
+_TOO_MANY_CASES = 2.0**40
 
 
 class Odometer:
@@ -74,3 +79,31 @@ def grouped(code: Code, run: View, arrays: Sequence[Value], spend: Callable[[Val
                     members.append(other)
             groups.append(members.array.address)
     return groups.array.address
+
+
+def rows_by(code: Code, run: View, keys: Value, count: Value) -> Value:
+    """A counting sort. Every key must be from 0 to `count` − 1."""
+    rows, lists = View(HeapArray, keys), new_array(code, run, (count > 0).select(count, 0))
+
+    def list_of(key: Value) -> View:
+        return View(HeapArray, lists.items[key])
+
+    for key in code.range(count):
+        lists.items[key] = new_array(code, run, 0).address
+    for row in code.range(rows.length):
+        list_of(rows.items[row]).length += 1
+    for key in code.range(count):
+        own = list_of(key)
+        own.items, own.length = new_words(code, run, own.length), 0
+    for row in code.range(rows.length):
+        own = list_of(rows.items[row])
+        own.items[own.length] = row
+        own.length += 1
+    return lists.address
+
+
+def reach(code: Code, detail: Sequence[str], parameters: Sequence[Value]) -> Value:
+    count = record_for(detail)(*(parameter.to(REAL) for parameter in parameters))
+    assert isinstance(count, Unbounded)
+    last = code.value(count.reach(_REACH_IN_SDS, uncertainty=code.value(0.0)))
+    return code.value(minimum((last >= 0.0).select(last, 0.0), _TOO_MANY_CASES)).to(INT) + 2

@@ -105,7 +105,9 @@ class MatrixWriter:
             first, size, n = self._gathered(row)
             result, adjoint = (array + (table.output + first) for array in (density.values, density.adjoints))
             by_source = density.scratch + size
-            _BACKWARD[self._kind](code, density.scratch, result, adjoint, by_source, n)
-            for i in code.range(n):
-                for k in code.range(i * n, i * n + i + 1):
-                    density.adjoints[table.slots[first + k]] += by_source[k]
+            # Where there are no numbers, the run has weight only if a branch leaves them unused.
+            with code.when(result[0] == result[0]):
+                _BACKWARD[self._kind](code, density.scratch, result, adjoint, by_source, n)
+                for i in code.range(n):
+                    for k in code.range(i * n, i * n + i + 1):
+                        density.adjoints[table.slots[first + k]] += by_source[k]

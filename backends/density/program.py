@@ -1,22 +1,25 @@
 """A graph's log density as two kernels, with what the runtime must know to lay out their memory."""
 
+import math
 from functools import partial
 
-from funfer.backends.density.emitter import MATRIX_OPERATIONS, REPORTING, TERMS
+from funfer.backends.density.emitter import MATRIX_OPERATIONS, TERMS
 from funfer.backends.density.hoisting import hoisted
+from funfer.backends.density.labels import beside_their_rows
 from funfer.backends.density.maps import MapWriter, Rows, can_be_centred, draws_of, outputs_of
 from funfer.backends.density.matrices import MatrixWriter
 from funfer.backends.density.reductions import ReductionWriter, active_first
+from funfer.backends.density.rows import RowLoop, row_loops
 from funfer.backends.density.segments import Segment, Segments, has_limits
 from funfer.backends.density.selects import with_selects
 from funfer.backends.density.setup import SetupWriter
+from funfer.backends.density.solving import solved
 from funfer.backends.density.summing import summed_out
 from funfer.backends.density.terms import with_terms
 from funfer.backends.evaluator import known
 from funfer.backends.evaluator.origins import Origins
 from funfer.backends.llvm.code import Code, kernel
 from funfer.backends.llvm.values import INT, Pointer, Value, View
-from funfer.backends.vmp.label_loops import join_label_loops
 from funfer.compiler.ir.graph import Factor, Graph, walk
 from funfer.compiler.passes.prune import prune
 from funfer.runtime.abi.density import (
@@ -38,16 +41,18 @@ _STEP_WORDS = 4
 
 def computing_graph(graph: Graph) -> Graph:
     """The graph with only arithmetic, coordinates and terms left."""
-    return prune(hoisted(summed_out(with_selects(with_terms(join_label_loops(graph))))))
+    for rewrite in (beside_their_rows, solved, prune, with_terms, with_selects, summed_out, hoisted, prune):
+        graph = rewrite(graph)
+    return graph
 
 
 def density_program(graph: Graph) -> DensityProgram:
     """Its outputs are the graph's results. It raises `NoRule` for a model that has no density with a gradient."""
     graph = computing_graph(graph)
-    segments, origins = Segments(graph), Origins(graph)
+    segments, origins, loops = Segments(graph), Origins(graph), row_loops(graph)
 
     def write_setup(code: Code, run: View) -> int:
-        SetupWriter(code, run, segments, origins).write()
+        SetupWriter(code, run, segments, origins, loops).write()
         return 1
 
     numbers = {segment: number for number, segment in enumerate(segments.all)}
@@ -57,13 +62,13 @@ def density_program(graph: Graph) -> DensityProgram:
         inputs=tuple(given.declaration.name for given in graph.inputs),
         lookups=known.lookups(graph),
         origins=tuple(origins.all),
-        segments=tuple(_described(segment, graph) for segment in segments.all),
+        segments=tuple(_described(segment, graph, loops) for segment in segments.all),
         stages=tuple(StageSpec(tuple(numbers[one] for one in stage), stage[0].is_serial) for stage in segments.stages),
         outputs=tuple(OutputSpec(result.name, len(result.axes)) for result in graph.results),
     )
 
 
-def _described(segment: Segment, graph: Graph) -> SegmentSpec:
+def _described(segment: Segment, graph: Graph, loops: dict[Factor, RowLoop]) -> SegmentSpec:
     outputs = outputs_of(segment, graph)
     inputs = segment.inputs if segment.kind == "map" else active_first(segment.factors[0], graph)
 
@@ -78,10 +83,10 @@ def _described(segment: Segment, graph: Graph) -> SegmentSpec:
         is_active=tuple(operand in graph.random for operand in inputs),
         outputs=len(outputs),
         is_sink=segment.is_sink,
-        is_reporting=segment.kind in REPORTING,
+        is_reporting=segment.is_reporting,
         draws=tuple(map(described, draws_of(segment))),
         terms=tuple(
-            TermSpec(term.span, outputs.index(term), term.kind == "prior")
+            TermSpec(term.span, outputs.index(term), term.kind == "prior", loops[term].tables if term in loops else ())
             for term in segment.factors
             if term.kind in TERMS
         ),
@@ -103,6 +108,9 @@ def _write_gradient(segments: Segments, code: Code, density: View) -> None:
         run(forwards, number)
     for number in code.range(density.step_count - 1, -1, -1):
         run(backwards, number)
+    # A draw that has rounded to an end of its support may have an infinite density there, which would trap a sampler.
+    total = code.value(density.log_density)
+    density.log_density = (total < math.inf).select(total, -math.inf)
     with code.when(density.is_reporting != 0):
         for number in code.range(density.step_count, density.reporting_steps):
             run(forwards, number)
@@ -114,7 +122,7 @@ def _routines(code: Code, segments: Segments, is_backward: bool) -> Pointer:
     is_guarded = any(factor.kind in ("select", "logsumexp", "min", "max") for factor in factors)
     addresses = code.scratch(INT, len(segments.all) + 1)
     for number, segment in enumerate(segments.all):
-        if segment.kind not in REPORTING if is_backward else not segment.is_sink:
+        if not segment.is_reporting if is_backward else not segment.is_sink:
             name = f"{'backward' if is_backward else 'forward'}.{number}"
             body = partial(_write_segment, segment, segments.graph, is_guarded, is_backward)
             addresses[number] = code.function(name, body, _STEP_WORDS)

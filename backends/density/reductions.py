@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from funfer.backends.density.maps import Rows
 from funfer.backends.llvm.arithmetic import maximum, multiply_add
 from funfer.backends.llvm.code import Code
-from funfer.backends.llvm.values import INT, REAL, Type, Value
-from funfer.backends.numerics.libm import exp, log
+from funfer.backends.llvm.values import INT, REAL, Pointer, Type, Value
+from funfer.backends.numerics import libm, special
 from funfer.backends.sampling import variates
 from funfer.compiler.ir.graph import Factor, Graph
 from funfer.compiler.ir.imp import Operand
@@ -20,15 +20,22 @@ def active_first(factor: Factor, graph: Graph) -> list[Operand]:
     return sorted(factor.inputs, key=lambda operand: operand not in graph.random)
 
 
-def log_sum_exp(code: Code, first: Value, stop: Value, item: Callable[[Value], Value]) -> Value:
+def _weight(log_weight: Value, log_unit: Value) -> Value:
+    """A log weight that is no number is that of a case with a parameter out of range, which has no weight."""
+    difference = log_weight - log_unit
+    exp = libm.exp if difference.type.lanes == 1 else special.exp
+    return (difference == difference).select(exp(difference), 0.0)
+
+
+def log_sum_exp(code: Code, first: Value, stop: Value, item: Callable[[Value], Value], type: Type = REAL) -> Value:
     """It is taken about the largest item, and is −∞ if that is."""
-    largest, total = code.cell(-math.inf), code.cell(0.0)
+    largest, total = code.cell(-math.inf, type), code.cell(0.0, type)
     for i in code.range(first, stop):
         largest.value = code.value(maximum(item(i), largest.value))
-    centre = (largest.value > -math.inf).select(largest.value, 0.0)
+    centre = largest.value
     for i in code.range(first, stop):
-        total.value += exp(item(i) - centre)
-    return centre + log(total.value)
+        total.value += _weight(item(i), centre)
+    return centre + (libm.log if type.lanes == 1 else special.log)(total.value)
 
 
 class ReductionWriter:
@@ -41,7 +48,7 @@ class ReductionWriter:
 
     def _layouts(self) -> Iterator[bool]:
         """Whether it is dense, for each way that it may be laid out."""
-        if self._kind == "dot" and not self._is_bilinear:
+        if self._kind in ("dot", "sum", "logsumexp") and not self._is_bilinear:
             yield from self._code.either(self._table.is_dense != 0)
         else:
             yield False
@@ -56,7 +63,7 @@ class ReductionWriter:
     def forward(self) -> None:
         for is_dense in self._layouts():
             if is_dense:
-                self._dense_forward()
+                self._dense_forward() if self._kind == "dot" else self._blocks_forward()
                 continue
             for row in self._code.range(self._rows.first, self._rows.stop):
                 self._values[self._output + row] = self._reduced(self._start[row], self._start[row + 1])
@@ -80,7 +87,7 @@ class ReductionWriter:
         left, drawn = code.cell(variates.uniform(self._rows.density)), code.cell(first)
         with code.skippable() as stop_if:
             for i in code.range(first, stop):
-                probability = exp(self._item(i) - log_total)
+                probability = _weight(self._item(i), log_total)
                 drawn.value = (probability > 0.0).select(i, drawn.value)
                 left.value -= probability
                 stop_if(left.value < 0.0)
@@ -90,7 +97,7 @@ class ReductionWriter:
         code, adjoints = self._code, self._adjoints
         for is_dense in self._layouts():
             if is_dense:
-                self._dense_backward()
+                self._dense_backward() if self._kind == "dot" else self._blocks_backward()
                 continue
             for row in code.range(self._rows.stop - 1, self._rows.first - 1, -1):
                 adjoint, result = adjoints[self._output + row], self._values[self._output + row]
@@ -102,11 +109,39 @@ class ReductionWriter:
 
     def _partial(self, i: Value, result: Value) -> Value | float:
         if self._kind == "logsumexp":
-            return (result > -math.inf).select(exp(self._item(i) - result), 0.0)
+            return _weight(self._item(i), result)
         return self._other(i) if self._kind == "dot" else 1.0
 
     def _blocks(self) -> Iterator[Value]:
         return self._code.range((self._table.count + (DENSITY_LANES - 1)) // DENSITY_LANES)
+
+    def _gathered(self, slots: Pointer) -> Value:
+        vector = self._code.value(0.0, _VECTOR)
+        for lane in range(DENSITY_LANES):
+            vector = vector.with_lane(lane, self._values[slots[lane]])
+        return vector
+
+    def _blocks_forward(self) -> None:
+        code, width, items = self._code, self._start[1], self._rows.density.scratch.lanes(DENSITY_LANES)
+        for block in self._blocks():
+            total = code.cell(0.0, _VECTOR)
+            for j in code.range(width):
+                items[j] = self._gathered(self._slots + (block * width + j) * DENSITY_LANES)
+                total.value += items[j]
+            if self._kind == "logsumexp":
+                total.value = log_sum_exp(code, code.value(0), width, items.__getitem__, _VECTOR)
+            (self._values + self._output).lanes(DENSITY_LANES)[block] = total.value
+
+    def _blocks_backward(self) -> None:
+        """The adjoints of the padding are 0."""
+        code, width = self._code, self._start[1]
+        for block in self._blocks():
+            adjoint, result = ((x + self._output).lanes(DENSITY_LANES)[block] for x in (self._adjoints, self._values))
+            for j in code.range(width):
+                slots = self._slots + (block * width + j) * DENSITY_LANES
+                passed = adjoint * _weight(self._gathered(slots), result) if self._kind == "logsumexp" else adjoint
+                for lane in range(DENSITY_LANES):
+                    self._adjoints[slots[lane]] += passed.lane(lane)
 
     def _dense_forward(self) -> None:
         """The matrix of known values times the one active vector."""

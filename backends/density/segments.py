@@ -6,6 +6,8 @@ terms form its *sink*. Nothing needs a sink's values, so it runs last, forwards 
 
 A segment's rows are independent, unless a chain's state leads from the segment back to it. The segments on such a
 cycle form one *serial* stage, whose rows run in the order in which the setup met them. Any other segment is a stage.
+
+What draws the discrete unknowns again, or depends on those draws, is *reporting*. No term needs it.
 """
 
 from __future__ import annotations
@@ -43,6 +45,7 @@ class Segment:
     is_outermost: bool
     is_sink: bool = False
     is_serial: bool = False
+    is_reporting: bool = False
     inputs: list[Location] = field(default_factory=list)
     uniform: set[Operand] = field(default_factory=set)
     stored: list[Location] = field(default_factory=list)
@@ -64,6 +67,8 @@ class Segments:
         self._note_readers(graph.body)
         self._flow = self._dependences()
         self._cyclic = {node for cycle in _cycles(self._flow) for node in cycle}
+        drawn = [node for node in self._operations if isinstance(node, Factor) and node.kind in REPORTING]
+        self._reporting = {node for layer in networkx.bfs_layers(self._flow, drawn) for node in layer}
 
         self.all: list[Segment] = []
         self.ending_at: defaultdict[Node, list[Segment]] = defaultdict(list)
@@ -143,16 +148,17 @@ class Segments:
         An operation's *phase* counts the changes between the two kinds on the way to it.
         """
         phases: dict[Node, int] = {}
-        maps: defaultdict[tuple[int, bool], list[Factor]] = defaultdict(list)
+        maps: defaultdict[tuple[bool, int, bool], list[Factor]] = defaultdict(list)
         for factor in run:
             is_cyclic = factor in self._cyclic
             earlier = [self._makers[x] for x in factor.inputs if self._makers.get(x) in phases]
             phases[factor] = max((phases[one] + ((one in self._cyclic) != is_cyclic) for one in earlier), default=0)
-            maps[phases[factor], is_cyclic].append(factor)
+            maps[factor in self._reporting, phases[factor], is_cyclic].append(factor)
         for _, factors in sorted(maps.items()):
             self._add(Segment(factors, is_outermost), after=run[-1])
 
     def _add(self, segment: Segment, after: Node) -> None:
+        segment.is_reporting = segment.factors[0] in self._reporting
         self.all.append(segment)
         self.ending_at[after].append(segment)
 

@@ -11,8 +11,9 @@ from collections.abc import Callable, Sequence
 from funfer.backends.density import derivatives, matrices, reductions
 from funfer.backends.density.cases import Cases
 from funfer.backends.density.emitter import MATRIX_OPERATIONS
-from funfer.backends.density.enumeration import MOST_CHOICES, GrowingArray, Odometer, grouped
+from funfer.backends.density.enumeration import MOST_CHOICES, GrowingArray, Odometer, grouped, reach, rows_by
 from funfer.backends.density.maps import outputs_of
+from funfer.backends.density.rows import RowLoop
 from funfer.backends.density.segments import Segment, Segments, is_limit
 from funfer.backends.evaluator.graphs import Evaluator, machine_type
 from funfer.backends.evaluator.heap import HeapArray, fail_if, new_array, new_words, reals
@@ -37,9 +38,11 @@ def _append(code: Code, run: View, tape: Operand, word: Value) -> None:
 
 
 class SetupWriter(Evaluator):
-    def __init__(self, code: Code, run: View, segments: Segments, origins: Origins) -> None:
+    def __init__(
+        self, code: Code, run: View, segments: Segments, origins: Origins, loops: dict[Factor, RowLoop]
+    ) -> None:
         super().__init__(code, run, segments.graph)
-        self._segments, self._origins = segments, origins
+        self._segments, self._origins, self._row_loops = segments, origins, loops
         self._tapes = TapeNumbers(len(segments.all), len(segments.stages), len(self._graph.results))
         self._numbers = {segment: number for number, segment in enumerate(segments.all)}
         self._stage_of = {segment: number for number, stage in enumerate(segments.stages) for segment in stage}
@@ -125,6 +128,8 @@ class SetupWriter(Evaluator):
             for operand in segment.inputs:
                 self._append(tape, self._get(operand) if self._is_active(operand) else self._get(operand).to(REAL))
             self._run.counts[tape + 1] += 1  # a map has no items, so this counts its rows
+        if loop := self._row_loops.get(segment.factors[-1]):
+            self._append(tape + 2, self._get(loop.position))
         if segment.is_serial:
             self._append(self._tapes.of_stage(self._stage_of[segment]), number)
         self._spend(len(segment.inputs) + 1)
@@ -180,6 +185,10 @@ class SetupWriter(Evaluator):
             return self._known_matrix(factor)
         if factor.kind == "case":
             return self._case(operands[0])
+        if factor.kind == "reach":
+            return reach(code, factor.detail, operands)
+        if factor.kind == "rows_by":
+            return rows_by(code, self._run, *operands)
         if factor.kind == "group":
             return grouped(code, self._run, operands, self._spend)
         if factor.kind == "logsumexp":

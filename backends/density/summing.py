@@ -21,12 +21,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from funfer.backends.density.cases import chosen, enumerated, log_weight
-from funfer.backends.density.emitter import TERMS, Emitter, integer
+from funfer.backends.density.emitter import Emitter, integer
+from funfer.backends.density.lifting import is_latent, lifted, untransformed
 from funfer.backends.refusal import NoRule
 from funfer.compiler.analysis.dependence import NEEDS, Vertex, dependences, with_body
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import ABOVE_ALL, BELOW_ALL, Factor, Gate, Graph, Node, Plate, Subgraph, reads, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, parts, reads, walk
 from funfer.compiler.ir.imp import Location, Operand
+from funfer.compiler.passes.prune import effects
 
 MOST_JOINT_CHOICES = 12  # repeats of a loop whose discrete draws are summed over together
 
@@ -62,8 +64,10 @@ class _Tangles:
     def add(self, node: Node, has_cases: bool = False) -> None:
         met = self.touching(list(reads(node)))
         if isinstance(node, Factor) and node.kind == "latent" and met:
-            # One coordinate serves all the cases, so its transform cannot depend on them.
-            node, met = replace(node, inputs=(BELOW_ALL, ABOVE_ALL), detail=("bounded",)), []
+            node, met = untransformed(node), []
+        elif not isinstance(node, Factor) and (met or has_cases) and any(map(is_latent, parts(node))):
+            skeleton, node = lifted(node, [x for tangle in met for x in tangle.values])
+            self.nodes += skeleton
         self.nodes.append(node)
         if met or has_cases or (isinstance(node, Factor) and node.kind == "case"):
             tangle = self.joined(met)
@@ -81,8 +85,7 @@ class _Tangles:
 class _Summing:
     def __init__(self, graph: Graph) -> None:
         self._graph = graph
-        terms = [node for node in walk(graph.body) if isinstance(node, Factor) and node.kind in TERMS]
-        self._weighed = dependences(graph).ancestors(terms, NEEDS)
+        self._weighed = dependences(graph).ancestors(effects(graph), NEEDS)  # a check needs its cases as a term does
 
     def subgraph(self, subgraph: Subgraph, targets: Sequence[Location | None]) -> tuple[Subgraph, bool]:
         """`targets` are where its values go. It also returns whether some cases are left for the subgraph around it."""
@@ -112,8 +115,8 @@ class _Summing:
     def _loop(self, plate: Plate) -> tuple[Plate, bool]:
         body, is_open = self.subgraph(plate.body, plate.outputs)
         if is_open and not (isinstance(plate.count, imp.Constant) and plate.count.value <= MOST_JOINT_CHOICES):
-            hint = "make each choice in the loop that observes it"
-            raise NoRule("an array of discrete unknowns that is used outside its own loop", plate.span, hint)
+            hint = "let each row of a later loop use only one of them, at a position that the data gives"
+            raise NoRule("an array of discrete unknowns that are used together", plate.span, hint)
         return replace(plate, body=body), is_open
 
     def _close(self, tangles: _Tangles, closing: list[_Tangle], values: tuple[Operand, ...]) -> tuple[Operand, ...]:
@@ -185,8 +188,8 @@ class _HiddenChain:
         """Whether a term outside it needs its last state."""
         is_weighed = not weighed.isdisjoint(self._outputs)
         if is_weighed and self._plate.repetition == "scan":
-            hint = "observe each state in the step that draws it"
-            raise NoRule("a chain of discrete states that is observed outside its own loop", self._plate.span, hint)
+            hint = "observe each state in the step that draws it, or let each row of a later loop use only one"
+            raise NoRule("a chain of discrete states that are used together", self._plate.span, hint)
         return is_weighed
 
     def write(self, emit: Emitter, first: list[Node], is_weighed: bool) -> None:

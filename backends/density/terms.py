@@ -15,15 +15,27 @@ from dataclasses import replace
 
 from funfer.backends.density import vectors
 from funfer.backends.density.emitter import Emitter, integer, real
-from funfer.backends.density.scalars import ScalarDraws
+from funfer.backends.density.scalars import ScalarDraws, meets_constraints
 from funfer.backends.distributions.table import has_record
 from funfer.backends.forward.ranges import Ranges
 from funfer.backends.refusal import NoRule
-from funfer.compiler.analysis.dependence import COPIES, dependences, with_body
+from funfer.compiler.analysis.dependence import COPIES, NEEDS, dependences, with_body
 from funfer.compiler.analysis.signs import RealValues
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import FAMILIES
-from funfer.compiler.ir.graph import ABOVE_ALL, BELOW_ALL, Factor, Gate, Graph, Node, Subgraph, map_inner, read, walk
+from funfer.compiler.ir.families import FAMILIES, ArrayConstraint
+from funfer.compiler.ir.graph import (
+    ABOVE_ALL,
+    BELOW_ALL,
+    Factor,
+    Gate,
+    Graph,
+    Node,
+    Subgraph,
+    map_inner,
+    parts,
+    read,
+    walk,
+)
 from funfer.compiler.ir.imp import ZERO, Operand
 from funfer.compiler.passes import checks
 
@@ -55,6 +67,9 @@ class _Rewriter:
         self._makers: dict[Operand, Node] = {output: node for node in walk(graph.body) for output in node.outputs}
         self._orders: dict[Node, list[tuple[Operand, Operand]]] = {}
         self._find_orders(graph.body)
+        gates = (node for node in walk(graph.body) if isinstance(node, Gate) and node.selector in graph.random)
+        self._optional = {part for gate in gates for part in parts(gate) if isinstance(part, Factor)}
+        self._discrete = _only_discrete(graph)
         sides = [side for pairs in self._orders.values() for pair in pairs for side in pair]
         self._limited = dependences(graph).sources(sides, along=COPIES)
 
@@ -114,15 +129,19 @@ class _Rewriter:
                 self._draw(emit, factor)
             case "draw":
                 self._check_constraints(emit, factor, factor.inputs)
-                _discrete_draw(emit, factor)
+                self._discrete_draw(emit, factor)
             case "density":
                 self._check_constraints(emit, factor, factor.inputs[1:])
                 emit.effect("weigh", log_density(emit, factor.detail, factor.inputs[0], factor.inputs[1:]))
             case "mass":
                 self._check_constraints(emit, factor, factor.inputs[2:])
+                if FAMILIES[factor.detail[0]].constraints:
+                    emit.effect(
+                        "weigh", emit("log_indicator", meets_constraints(emit, factor.detail, factor.inputs[2:]))
+                    )
                 emit.effect("weigh", emit("log_mass", *factor.inputs, detail=factor.detail))
             case "observe":
-                self._observe(emit, factor.inputs[0])
+                self._observe(emit, factor)
             case "require" if is_random:
                 if factor.detail[0] != "finite" and not self._ranges.always_holds(factor):
                     _require(emit, factor.inputs[0], factor.detail[0])
@@ -133,38 +152,73 @@ class _Rewriter:
         """Where they are random, a broken one leaves the density no number, which counts as 0."""
         if self._graph.random.isdisjoint(parameters):
             emit.nodes += checks.of_constraints(replace(factor, inputs=parameters))
+        if ArrayConstraint.ENOUGH_DEGREES in FAMILIES[factor.detail[0]].constraints:
+            spare = vectors.spare_degrees(emit, *parameters)
+            if parameters[0] in self._graph.random:
+                _require(emit, spare, "positive")
+            else:
+                emit.effect("require", spare, detail=("positive", "`df` less the number of rows, plus 1, in `Wishart`"))
 
     def _draw(self, emit: Emitter, draw: Factor) -> None:
         [output] = draw.outputs
+        scalars = ScalarDraws(emit, output.name, draw in self._optional)
         if has_record(draw.detail):
-            ScalarDraws(emit, output.name).draw(draw.detail, draw.inputs, output in self._limited, output)
+            scalars.draw(draw.detail, draw.inputs, output in self._limited, output)
         else:
-            emit.copy(vectors.draw(emit, output.name, draw.detail, draw.inputs), output)
+            emit.copy(vectors.draw(emit, scalars, draw.detail, draw.inputs), output)
 
-    def _observe(self, emit: Emitter, value: Operand) -> None:
+    def _observe(self, emit: Emitter, observation: Factor) -> None:
+        [value] = observation.inputs
         if value in self._reals.continuous:
             hint = "observe a draw around it instead, with a little noise"
             raise NoRule("an observation without noise", emit.span, hint)
         if value.type == imp.REAL and value in self._graph.random:
             raise NoRule("observing a real that a discrete draw decides", emit.span, "compare it with `=` in an `if`")
+        if value.type == imp.REAL and observation in self._optional and any(map(_has_real_density, self._optional)):
+            # The atom would outweigh the density, which no sum of the two expresses.
+            hint = "test the data with `if` first, and observe the choice that it implies"
+            raise NoRule("an observation that chance makes either an exact value or a density", emit.span, hint)
         holds = value if value.type == imp.BOOL else emit("=", value, imp.Constant(0, value.type))
         emit.effect("weigh", emit("log_indicator", holds))
 
+    def _discrete_draw(self, emit: Emitter, draw: Factor) -> None:
+        [output], count = draw.outputs, self._number_of_values(emit, draw)
+        value = emit("case", count)
+        emit.copy(emit("=", value, integer(1)) if output.type == imp.BOOL else value, output)
+        log_probability = log_density(emit, draw.detail, output, draw.inputs)
+        if draw in self._optional and not self._graph.random.isdisjoint(draw.inputs):
+            # Where its branch is not taken its parameters may be out of range, so there each value is as likely.
+            log_count = emit("log", emit("real", count))
+            emit.effect("prior", emit("negate", log_count))
+            emit.effect("weigh", emit("+", log_probability, log_count))
+        else:
+            emit.effect("prior", log_probability)
 
-def _discrete_draw(emit: Emitter, draw: Factor) -> None:
-    family, [output] = FAMILIES[draw.detail[0]], draw.outputs
-    greatest = family.bound(family.support.upper, draw.inputs)
-    value: Operand
-    if family.yields == "bool":
-        value = emit("=", emit("case", integer(2)), integer(1))
-    elif family.yields == "position":
-        value = emit("case", emit("length", draw.inputs[0]))
-    elif isinstance(greatest, float):
-        raise NoRule(f"an unknown count from `{family.name}`, which has no greatest value", draw.span)
-    else:
-        value = emit("case", emit("+", greatest, integer(0 if family.support.excludes_upper else 1)))
-    emit.copy(value, output)
-    emit.effect("prior", log_density(emit, draw.detail, output, draw.inputs))
+    def _number_of_values(self, emit: Emitter, draw: Factor) -> Operand:
+        family = FAMILIES[draw.detail[0]]
+        greatest = family.bound(family.support.upper, draw.inputs)
+        if family.yields == "bool":
+            return integer(2)
+        if family.yields == "position":
+            return emit("length", draw.inputs[0])
+        if not isinstance(greatest, float):
+            return emit("+", greatest, integer(0 if family.support.excludes_upper else 1))
+        if not self._discrete.issuperset(self._graph.random.intersection(draw.inputs)):
+            what = f"an unknown count from `{family.name}`, which has no greatest value, with an unknown parameter"
+            raise NoRule(what, draw.span, "a `Binomial` or a `Categorical` has a greatest value")
+        return emit("reach", *draw.inputs, detail=draw.detail)
+
+
+def _only_discrete(graph: Graph) -> set[Operand]:
+    """The random values that the setup knows in each case, since no continuous draw has a say in them."""
+    draws = [node for node in walk(graph.body) if isinstance(node, Factor) and node.kind == "draw"]
+    discrete = {draw for draw in draws if FAMILIES[draw.detail[0]].is_discrete}
+    active = dependences(graph).descendants(set(draws) - discrete, NEEDS, lambda vertex: vertex not in discrete)
+    return {x for x in graph.random if x not in active}
+
+
+def _has_real_density(factor: Factor) -> bool:
+    return factor.kind == "density" and not FAMILIES[factor.detail[0]].is_discrete
 
 
 def _require(emit: Emitter, parameter: Operand, allowed: str) -> Operand:

@@ -1,5 +1,6 @@
 """The distributions of vectors and matrices, in terms of scalar draws and densities. L is a Cholesky factor."""
 
+import math
 from collections.abc import Sequence
 
 from funfer.backends.density.emitter import Emitter, integer, real
@@ -12,8 +13,7 @@ from funfer.compiler.ir.imp import ONE, ZERO, Location, Operand
 _GAMMA = "Gamma", "shape", "rate"
 
 
-def draw(emit: Emitter, name: str, detail: Sequence[str], parameters: Sequence[Operand]) -> Operand:
-    scalars = ScalarDraws(emit, name)
+def draw(emit: Emitter, scalars: ScalarDraws, detail: Sequence[str], parameters: Sequence[Operand]) -> Operand:
     match detail[0]:
         case "Dirichlet":
             return _dirichlet(emit, scalars, *parameters)
@@ -32,7 +32,14 @@ def log_density(emit: Emitter, detail: Sequence[str], value: Operand, parameters
         case "MultivariateGaussian":
             mean, matrix = parameters
             return _log_gaussian(emit, value, mean, matrix, is_precision=detail[-1] == "precision")
+        case "Wishart":
+            return _log_wishart(emit, value, *parameters)
     raise NoRule(f"observing a `{detail[0]}`", emit.span)
+
+
+def spare_degrees(emit: Emitter, df: Operand, scale: Operand) -> Operand:
+    """A Wishart needs this to be positive."""
+    return emit("-", df, emit("real", emit("-", emit("length", scale), integer(1))))
 
 
 def _dirichlet(emit: Emitter, scalars: ScalarDraws, counts: Operand) -> Operand:
@@ -110,5 +117,29 @@ def _log_gaussian(emit: Emitter, x: Operand, mean: Operand, matrix: Operand, is_
         z = emit("dot", emit.item(whitening, i), residual)
         misfit = emit("+", emit("*", real(0.5), emit("*", z, z)), real(LOG_SQRT_TWO_PI))
         return emit("-", emit("log", emit.item(whitening, i, i)), misfit)
+
+    return emit.total(n, term)
+
+
+def _log_wishart(emit: Emitter, x: Operand, df: Operand, scale: Operand) -> Operand:
+    """With x = M Mᵀ, scale = L Lᵀ and A = L⁻¹ M, it is a sum over the rows i of
+
+    (df − n − 1) log Mᵢᵢ − df log Lᵢᵢ − |Aᵢ|² / 2 − log Γ((df − i) / 2) − df log(2) / 2 − i log(π) / 2.
+    """
+    n, root = emit.common_length(x, scale), emit("cholesky", x)
+    columns, whitening = _transposed(emit, root), emit("invert_lower", emit("cholesky", scale))
+    power = emit("-", df, emit("real", emit("+", n, integer(1))))
+
+    def term(i: Location) -> Operand:
+        row, above = (
+            emit.each(n, lambda j: emit("dot", emit.item(whitening, i), emit.item(columns, j))),
+            emit("real", i),
+        )
+        of_value = emit("*", power, emit("log", emit.item(root, i, i)))
+        of_scale = emit("*", df, emit("log", emit("*", real(math.sqrt(0.5)), emit.item(whitening, i, i))))
+        misfit = emit("*", real(0.5), emit("dot", row, row))
+        log_gamma = emit("lgamma", emit("*", real(0.5), emit("-", df, above)))
+        constant = emit("+", log_gamma, emit("*", real(0.5 * math.log(math.pi)), above))
+        return emit("-", emit("+", of_value, of_scale), emit("+", misfit, constant))
 
     return emit.total(n, term)

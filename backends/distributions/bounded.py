@@ -15,7 +15,7 @@ from funfer.backends.distributions.record import (
 )
 from funfer.backends.distributions.tails import LogTails, beta_tails
 from funfer.backends.llvm.arithmetic import Real, maximum, minimum
-from funfer.backends.numerics.special import digamma, lgamma, log, log1p, softplus
+from funfer.backends.numerics.special import digamma_rise, lgamma, log, log1p, softplus
 
 _BELOW_ONE = 1.0 - 2.0**-53
 
@@ -43,8 +43,8 @@ class Beta(Continuous):
         return beta_tails(x, 1.0 - x, self.a, self.b)
 
     def log_density_gradient(self, x: Real) -> Sequence[Real]:
-        a, b, of_sum = self.a, self.b, digamma(self.a + self.b)
-        return over(a - 1.0, x) - over(b - 1.0, 1.0 - x), log(x) + of_sum - digamma(a), log1p(-x) + of_sum - digamma(b)
+        a, b = self.a, self.b
+        return over(a - 1.0, x) - over(b - 1.0, 1.0 - x), log(x) + digamma_rise(a, b), log1p(-x) + digamma_rise(b, a)
 
     def moments(self) -> Moments:
         total = self.a + self.b

@@ -17,7 +17,7 @@ from funfer.backends.distributions.record import (
 )
 from funfer.backends.llvm.arithmetic import Real, absolute, maximum, rarely, sqrt, where
 from funfer.backends.numerics import libm
-from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, digamma, lgamma, log, log1p
+from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, digamma_rise, lgamma, log, log1p
 
 # Beyond this, the terms of a log probability cancel to fewer than ten digits. They are then taken about the saddle
 # point, as by Loader (2000), "Fast and accurate computation of binomial probabilities".
@@ -134,8 +134,8 @@ class NegativeBinomial(Unbounded):
 
     def log_density_gradient(self, k: Real) -> Sequence[Real]:
         r, excess = self.shape, (k - self.mean) / (self.shape + self.mean)
-        by_shape = digamma(k + r) - digamma(r) - log1p(self.mean / r) - excess
-        return 0.0, over(k, self.mean) - excess - 1.0, by_shape
+        by_shape = digamma_rise(r, k) - log1p(self.mean / r) - excess
+        return 0.0, (over(k, self.mean) - 1.0) * (r / (r + self.mean)), by_shape
 
     def moments(self) -> Moments:
         return Moments(self.mean, self.mean + self.mean * self.mean / self.shape)

@@ -206,3 +206,10 @@ def digamma(x: Real) -> Real:
     near = at_one_plus_t - where(x < 1.0, inverse, 0.0)
     far = log(x) - multiply_add(u, polynomial(fitted.DIGAMMA_FAR, u), 0.5 * inverse)
     return where((x >= 0.0) & (x < FAR), near, far)
+
+
+def digamma_rise(x: Real, step: Real) -> Real:
+    """ψ(x + step) − ψ(x). For a large x the two would cancel, so it is taken from ψ's series, term by term."""
+    end = x + step
+    series = log1p(step / x) + step / (x * end) * (0.5 + (1.0 / x + 1.0 / end) / 12.0)
+    return where(x > 1e4, series, digamma(end) - digamma(x))

@@ -11,20 +11,21 @@ arrays that are the same for all rows, and then forgets it or returns it as a re
 
 Its parameters are bound once, by a plate of `part(parameters…)` factors before the loop, and each row becomes a
 `row(weights, value, known parameters…)`. The sweeps then sum each row's position out, and never store it.
-Labels that are drawn in a loop of their own are first moved into the loop that uses them, by `label_loops`.
+Labels that are drawn in a loop of their own are first moved into the loop that uses them, by `passes/joining`.
 """
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 
 from funfer.backends.binder.representation import Representations
 from funfer.backends.nonlinear.extract import Extracted
 from funfer.backends.refusal import NoRule
-from funfer.backends.vmp.label_loops import join_label_loops
 from funfer.compiler.analysis.dependence import dependences, with_body
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, uses, walk
+from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, uses, walk, weighs
 from funfer.compiler.ir.imp import Location, Operand
+from funfer.compiler.passes.joining import IsWanted, join_loops
 from funfer.compiler.passes.prune import prune
 from funfer.compiler.passes.vectors import fuse_vectors
 
@@ -54,13 +55,25 @@ def represent(graph: Graph) -> tuple[Extracted, Representations]:
     _refuse_deep_products(plain, representations)
     _refuse_random_ranges(plain, representations)
     found = _MixtureFinder(plain, representations)
-    if (joined := join_label_loops(plain)) is not plain:
+    if (joined := join_loops(plain, _only_draws_labels)) is not plain:
         found_joined = _MixtureFinder(joined, Representations(joined, is_variational=True))
         found = found_joined if found_joined.count > found.count else found
     if found.count:
         plain = prune(with_body(graph, found.body))
         representations = Representations(plain, is_variational=True)
     return Extracted(plain, (None,) * len(graph.results), found.labels), representations
+
+
+def _only_draws_labels(graph: Graph) -> IsWanted:
+    def is_wanted(loop: Plate, users: Sequence[Node]) -> bool:
+        if loop not in graph.body.nodes or len(users) != 1:
+            return False
+        if any(not isinstance(node, Factor) or weighs(node) for node in loop.body.nodes):
+            return False
+        draws = [node for node in loop.body.nodes if isinstance(node, Factor) and node.kind == "draw"]
+        return len(draws) == 1 and draws[0].detail[0] == "Categorical" and draws[0].output in loop.body.values
+
+    return is_wanted
 
 
 def _refuse_deep_products(graph: Graph, representations: Representations) -> None:

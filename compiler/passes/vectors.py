@@ -1,4 +1,4 @@
-"""Fusing the draw of a vector with the loop that observes it item by item, into one density."""
+"""Fusing the draw of a vector or a matrix with the loop that observes it item by item, into one density."""
 
 from collections import Counter
 from collections.abc import Container
@@ -7,8 +7,9 @@ from funfer.compiler.analysis.dependence import with_body
 from funfer.compiler.ir.graph import Factor, Graph, Node, Plate, Subgraph, read, rewritten, uses
 from funfer.compiler.ir.imp import Location, Operand
 
-# What `observe (a = b)` on two arrays does for each position.
+# What `observe (a = b)` on two arrays does for each position. For two matrices a loop over the rows' items follows.
 _OBSERVING_ITEMS = ["position", "item", "position", "item", "-", "observe"]
+_OBSERVING_ROWS = ["position", "item", "position", "item", "length", "length", "same_length"]
 
 
 def fuse_vectors(graph: Graph, families: Container[str]) -> Graph:
@@ -21,9 +22,13 @@ def _observed_arrays(node: Node) -> tuple[Operand, Operand] | None:
     if not isinstance(node, Plate):
         return None
     steps = [step for step in node.body.nodes if isinstance(step, Factor)]
-    if [step.kind for step in steps] != _OBSERVING_ITEMS:
+    kinds, picks = [step.kind for step in steps], [step for step in steps if step.kind == "item"]
+    if kinds == _OBSERVING_ROWS and len(node.body.nodes) == len(steps) + 1:
+        if _observed_arrays(node.body.nodes[-1]) != tuple(pick.output for pick in picks):
+            return None
+    elif kinds != _OBSERVING_ITEMS:
         return None
-    left, right = (step.inputs[0] for step in steps if step.kind == "item")
+    left, right = (pick.inputs[0] for pick in picks)
     return left, right
 
 

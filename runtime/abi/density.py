@@ -31,9 +31,12 @@ class DrawSpec:
 
 @dataclass(frozen=True)
 class TermSpec:
+    """`tables` are the inputs to whose rows it belongs, if it does. Its segment's third tape says to which."""
+
     span: Span
     output: int
     is_prior: bool
+    tables: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -72,8 +75,8 @@ class OutputSpec:
 class DensityProgram:
     """`setup` and `gradient` are LLVM IR. `inputs` and `lookups` are as in `Plan`.
 
-    The tapes are the constants, the observed orders as pairs of slots, two for each segment, one for each stage, and
-    two for each output.
+    The tapes are the constants, the observed orders as pairs of slots, three for each segment, one for each stage,
+    and two for each output.
     """
 
     setup: str
@@ -96,7 +99,7 @@ class TapeNumbers:
     ORDERS = 1
 
     def of_segment(self, number: int) -> int:
-        return 2 + 2 * number
+        return 2 + 3 * number
 
     def of_stage(self, number: int) -> int:
         return self.of_segment(self.segments) + number
@@ -145,6 +148,7 @@ class Reduction(Struct):
     """Row k has the items from `start[k]` to `start[k + 1]`. An input is slots or known values, the active first.
 
     A `dot` whose rows all have the same slots `is_dense`. Its known values are then in blocks of a vector of rows.
+    So are the slots of a `sum` or a `logsumexp` whose rows all have one length, with the last row as padding.
     A matrix has a row of items for each time that it was met, and as many outputs.
     """
 
@@ -168,7 +172,7 @@ class Density(Struct):
     size: int
     position: Reals
     gradient: Reals
-    log_density: float  # it may be NaN, which counts as −∞
+    log_density: float  # it is −∞ where the model's is no number, or infinite
 
     centring: Reals  # for each coordinate, from 0 for the non-centred form to 1 for the centred one
     is_inverting: int  # whether to first set the position so that the draws take the `targets` that are numbers

@@ -6,9 +6,10 @@ the draws' rows one after another, without padding.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from funfer.runtime.abi.density import (
     DENSITY_LANES,
@@ -26,6 +27,7 @@ from funfer.runtime.density.limits import Limits, impose
 from funfer.runtime.native.structs import Ids, Ints, Reals, address
 
 _ON_MATRICES = ("cholesky", "invert_lower")
+_Item = TypeVar("_Item", bound=np.generic)
 
 
 class Draw(NamedTuple):
@@ -38,10 +40,11 @@ class Draw(NamedTuple):
 
 
 class Term(NamedTuple):
-    """The slots that hold it, with one for each time that the model meets it."""
+    """The slots that hold it, with one for each time that the model meets it, and the row of data that each is of."""
 
     spec: TermSpec
     values: slice
+    rows: Ints  # empty unless it has `tables`
 
 
 class Output(NamedTuple):
@@ -51,6 +54,16 @@ class Output(NamedTuple):
 
 def _padded(count: int) -> int:
     return count + -count % DENSITY_LANES
+
+
+def _padded_rows(count: int) -> Ints:
+    """The rows, and then the last again until they fill whole vectors."""
+    return np.minimum(np.arange(_padded(count)), count - 1)
+
+
+def _in_blocks(rows: NDArray[_Item]) -> NDArray[_Item]:
+    """For each vector of rows, a vector of each column."""
+    return np.ascontiguousarray(rows.reshape(-1, DENSITY_LANES, rows.shape[1]).transpose(0, 2, 1))
 
 
 class Layout:
@@ -132,7 +145,7 @@ class Layout:
 
     def _map(self, number: int, segment: SegmentSpec) -> Map:
         rows = self._rows[number]
-        words = self._inputs(number)[np.minimum(np.arange(_padded(rows)), rows - 1)]
+        words = self._inputs(number)[_padded_rows(rows)]
         columns, consecutive = [], []
         for column, is_active in zip(words.T, segment.is_active, strict=True):
             columns.append(self._slots(column) if is_active else np.ascontiguousarray(column))
@@ -149,7 +162,8 @@ class Layout:
         for draw, first in zip(segment.draws, coordinates.tolist(), strict=True):
             scales = None if draw.scale is None else slots_of(draw.scale)
             self.draws.append(Draw(draw, slice(first, first + rows), slots_of(draw.value), scales))
-        self.terms += [Term(term, slots_of(term.output)) for term in segment.terms]
+        data_rows = self._tapes[self._numbers.of_segment(number) + 2]
+        self.terms += [Term(term, slots_of(term.output), data_rows) for term in segment.terms]
         return Map(
             count=rows,
             columns=np.array(list(map(address, columns)), np.int64),
@@ -163,27 +177,31 @@ class Layout:
         lengths, items = self._tapes[tape], self._tapes[tape + 1].reshape(-1, len(segment.is_active))
         output = int(self._first_slots[self._first_columns[number]])
         table = Reduction(count=len(lengths), start=starts(lengths), slots=self._slots(items[:, 0]), output=output)
+        is_serial = any(number in stage.segments and stage.is_serial for stage in self._program.stages)
+        has_blocks = (
+            not is_serial and table.count >= DENSITY_LANES // 2 and (lengths == lengths[0]).all() and lengths[0]
+        )
         if segment.kind in _ON_MATRICES:
             self.scratch_size = max(self.scratch_size, 2 * int(lengths.max(initial=0)))
         elif segment.is_active == (True, True):
             table.other_slots = self._slots(items[:, 1])
         elif segment.kind == "dot":
             table.known = np.ascontiguousarray(items[:, 1]).view(np.float64)
-            if not any(number in stage.segments and stage.is_serial for stage in self._program.stages):
-                self._make_dense(table, lengths)
+            if has_blocks:
+                self._make_dense(table, int(lengths[0]))
+        elif segment.kind in ("sum", "logsumexp") and has_blocks:
+            slots = table.slots.reshape(table.count, -1)
+            table.slots, table.is_dense = _in_blocks(slots[_padded_rows(table.count)]), 1
+            self.scratch_size = max(self.scratch_size, DENSITY_LANES * slots.shape[1])
         return table
 
-    def _make_dense(self, table: Reduction, lengths: Ints) -> None:
+    def _make_dense(self, table: Reduction, width: int) -> None:
         """If it is a design matrix times one vector."""
-        if table.count < DENSITY_LANES or (lengths != lengths[0]).any():
-            return
-        width = int(lengths[0])
         slots = table.slots.reshape(table.count, width)
-        if width and (slots == slots[0]).all():
+        if (slots == slots[0]).all():
             matrix = np.zeros((_padded(table.count), width))
             matrix[: table.count] = table.known.reshape(table.count, width)
-            table.known = np.ascontiguousarray(matrix.reshape(-1, DENSITY_LANES, width).transpose(0, 2, 1))
-            table.slots, table.is_dense = slots[0].copy(), 1
+            table.known, table.slots, table.is_dense = _in_blocks(matrix), slots[0].copy(), 1
             self.scratch_size = max(self.scratch_size, DENSITY_LANES * width)
 
     def _schedule(self) -> None:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from funfer.runtime.abi.density import DENSITY_LANES, Density, DensityProgram
@@ -62,8 +60,7 @@ class Target:
         density = self.density
         density.position[: self.size] = position
         self.kernel(density)
-        log_density = -math.inf if math.isnan(density.log_density) else density.log_density
-        return log_density, density.gradient[: self.size].copy()
+        return density.log_density, density.gradient[: self.size].copy()
 
     def report(self, position: Reals, seed: int) -> None:
         """Evaluates it, and then draws the discrete unknowns given the others, so that every output has its value."""

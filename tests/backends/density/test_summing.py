@@ -5,9 +5,7 @@ import pytest
 from scipy import stats
 
 import funfer
-from funfer.backends.density.program import density_program
 from funfer.backends.refusal import NoRule
-from funfer.runtime.density.target import CompiledDensity, Target
 
 YS, M = [0.3, 1.9, 2.2, -0.4, 1.1], 0.7
 HEAD = "data ys : real[]\nlet flip p = sample (Bernoulli(p))\nlet see y x = observe (y = sample (Gaussian(x, 1.0)))\n"
@@ -16,6 +14,7 @@ STEP = """let step on y =
     see y (if now then 2.0 * m else 0.0)
     now
 """
+CHAIN = "let on = Array.scan (fun on _ -> flip (if on then 0.8 else logistic m)) (flip 0.3) ys\n"
 MODELS = {
     "a row's own choice": "[| for y in ys ->\n    let z = flip (logistic m)\n    see y (if z then m else -m)\n    z |]",
     "labels in a loop of their own": """let z = [| for y in ys -> sample (Categorical([| 1.0; exp m; 2.0 |])) |]
@@ -43,19 +42,31 @@ k""",
     see y (0.5 * m * real count)
     now, count + (if now then 1 else 0)
 [| for state in Array.scan step (false, 0) ys -> snd state |]""",
+    "a scan that a later loop observes": f"""{CHAIN}for t in 0 .. Array.length ys - 1 do see ys.[t] (if on.[t] then m else 0.0)
+on""",
+    "a scan that several loops observe": f"""{CHAIN}let means = Array.init (Array.length ys) (fun t -> if on.[t + 1] then m else 0.0)
+for (y, mean) in Array.zip ys means do see y mean
+for t in 0 .. Array.length on - 1 do if t % 2 = 1 then observe (on.[t] || flip 0.5)
+on""",
+    "labels that rows share": """let z = Array.init (Array.length ys - 1) (fun _ -> flip (logistic m))
+for y in ys do see y (if z.[int (abs y)] && flip 0.9 then m else -m)
+z""",
+    "labels of labels": """let z = [| for y in ys -> sample (Binomial(2, logistic m)) |]
+let w = Array.map (fun k -> flip [| 0.1; 0.5; 0.8 |].[k]) z
+for (y, b) in Array.zip ys w do see y (if b then m else 0.0)
+z""",
+    "a function of the labels": """let z = [| for y in ys -> flip (logistic m) |]
+for (y, b) in Array.zip ys z do see y (if b then m else 0.0)
+Array.sum [| for b in z -> if b then 1 else 0 |]""",
+    "a count without a greatest value": "let k = sample (Poisson(2.0))\nfor y in ys do see y (m * real k)\nk",
 }
+QUICK = "a row's own choice", "a change point", "a scan that a later loop observes", "labels that rows share"
 
 
-def target_of(text):
-    program = funfer.compile(text)._plain
-    compiled = CompiledDensity(density_program(program.stages.graph_for("nuts")))
-    return Target(compiled["gradient"], compiled.laid_out(program.read({"ys": YS})))
-
-
-@pytest.mark.parametrize("name", MODELS)
-def test_the_sum_and_the_draws(name):
+@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MODELS])
+def test_the_sum_and_the_draws(target_of, name):
     fixed = funfer.compile(f"{HEAD}data m : real\n{MODELS[name]}", engine="exact")
-    target = target_of(f"{HEAD}let m = sample (Gaussian(0.0, 1.0))\n{MODELS[name]}")
+    target = target_of(f"{HEAD}let m = sample (Gaussian(0.0, 1.0))\n{MODELS[name]}", ys=YS)
 
     def log_density(m):
         return fixed.infer(ys=YS, m=m).log_evidence + stats.norm.logpdf(m)
@@ -75,10 +86,10 @@ def test_the_sum_and_the_draws(name):
 @pytest.mark.parametrize(
     ("text", "says"),
     [
-        ("see ys.[0] (real (sample (Poisson(2.0))))\n1", "no greatest value"),
+        ("see ys.[0] (real (sample (Poisson(sample (Gamma(2.0, 1.0))))))\n1", "no greatest value"),
         (
             "let z = [| for y in ys -> flip 0.5 |]\nsee 1.0 (if z.[0] = z.[1] then 0.0 else 1.0)\n1",
-            "outside its own loop",
+            "used together",
         ),
         (
             "see 1.0 (Array.fold (fun x y -> if flip 0.5 then x else 2.0 * x) (sample (Gaussian(0.0, 1.0))) ys)\n1",
@@ -86,6 +97,6 @@ def test_the_sum_and_the_draws(name):
         ),
     ],
 )
-def test_what_cannot_be_summed_is_refused(text, says):
+def test_what_cannot_be_summed_is_refused(target_of, text, says):
     with pytest.raises(NoRule, match=says):
-        target_of(HEAD + text)
+        target_of(HEAD + text, ys=YS)

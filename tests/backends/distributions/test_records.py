@@ -123,6 +123,70 @@ def test_log_density(key, parameters, scipy):
     np.testing.assert_allclose([log_density(made(record, *parameters), x) for x in values], expected, rtol=1e-12)
 
 
+def exact_log_density(key, x, *parameters):
+    """In mpmath, and less the terms of whole numbers alone."""
+    *_, a, b = None, *parameters
+    log, lgamma, first = mp.log, mp.loggamma, parameters[0]
+    p = 1 / (1 + mp.exp(-b)) if key[1] == "logit" else b
+    return {
+        "Bernoulli": lambda: log(p if x else 1 - p),
+        "Binomial": lambda: x * log(p) + (a - x) * log(1 - p),
+        "Poisson": lambda: x * log(b) - b,
+        "NegativeBinomial": lambda: lgamma(x + b) - lgamma(b) + b * log(b / (a + b)) + x * log(a / (a + b)),
+        "Geometric": lambda: log(p) + x * log(1 - p),
+        "DiscreteUniform": lambda: 0,
+        "Gaussian": lambda: -((x - a) ** 2 / b + log(b)) / 2,
+        "LogNormal": lambda: -((log(x) - a) ** 2 / b + log(b)) / 2 - log(x),
+        "HalfGaussian": lambda: -(x**2 / b + log(b)) / 2,
+        "Gamma": lambda: a * log(b) + (a - 1) * log(x) - b * x - lgamma(a),
+        "InverseGamma": lambda: a * log(b) - (a + 1) * log(x) - b / x - lgamma(a),
+        "Exponential": lambda: log(b) - b * x,
+        "Weibull": lambda: log(a / x) + a * log(x / b) - (x / b) ** a,
+        "Beta": lambda: (a - 1) * log(x) + (b - 1) * log(1 - x) - log(mp.beta(a, b)),
+        "Uniform": lambda: -log(b - a),
+        "StudentT": lambda: -log(mp.beta(first / 2, 0.5) * b * first**0.5)
+        - (first + 1) / 2 * log(1 + ((x - a) / b) ** 2 / first),
+        "Cauchy": lambda: -log(b + (x - a) ** 2 / b),
+        "HalfCauchy": lambda: -log(b + x**2 / b),
+        "Laplace": lambda: -abs(x - a) / b - log(b),
+    }[key[0]]()
+
+
+AWKWARD = [
+    (("Bernoulli", "logit"), (-60.0,), [0, 1]),
+    (("Binomial", "logit"), (1e6, 40.0), [0, 1e6]),
+    (("Poisson", "rate"), (1e12,), [0, 1e12 + 3e6]),
+    (("NegativeBinomial", "shape"), (3.0, 1e9), [0, 7]),
+    (("NegativeBinomial", "shape"), (1e9, 1e-3), [0, 7, 1e12]),
+    (("Gaussian", "variance"), (1e8, 1e-12), [1e8 + 1e-5]),
+    (("Gamma", "rate"), (1e-3, 1e-3), [1e-200, 1e5]),
+    (("Beta", "b"), (1e-3, 1e6), [1e-100, 0.5]),
+    (("StudentT", "scale"), (1e9, 0.0, 1.0), [0.1, 30.0]),
+    (("StudentT", "scale"), (0.01, 0.0, 1e-6), [1e-9, 1e30]),
+    (("Cauchy", "scale"), (0.0, 1e-9), [1e40]),
+]
+TYPICAL = [(key, parameters, scipy.ppf([1e-6, 0.3, 0.9, 1 - 1e-6])) for key, parameters, scipy in CASES]
+
+
+@pytest.mark.parametrize(("key", "parameters", "values"), TYPICAL + AWKWARD)
+def test_gradient(key, parameters, values):
+    """Errors are judged by a relative change of the argument, since a sampler moves a positive one's logarithm."""
+    record = RECORDS[key]
+    is_real = [issubclass(record, Continuous), *(field.name != "n" for field in dataclasses.fields(record))]
+    for x in values:
+        point = [float(x), *parameters]
+        found = made(record, *parameters).log_density_gradient(np.float64(x))
+        for place, (derivative, size) in enumerate(zip(found, point, strict=True)):
+            size = abs(size) or 1.0
+            with mp.workdps(80):
+                above, below = (
+                    exact_log_density(key, *(mp.mpf(v) + (k == place) * mp.mpf(h) * size for k, v in enumerate(point)))
+                    for h in (1e-30, -1e-30)
+                )
+                expected = float((above - below) / 2e-30) if is_real[place] else 0.0
+            assert derivative * size == pytest.approx(expected, rel=1e-8, abs=1e-9)
+
+
 @each()
 def test_support(key, parameters, scipy):
     family = FAMILIES[key[0]]
