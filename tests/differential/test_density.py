@@ -1,4 +1,4 @@
-"""The log densities of generated programs: each gradient against differences, and each integral against the evidence."""
+"""The densities of generated programs: each gradient against differences, and each integral against the evidence."""
 
 import numpy as np
 import pytest
