@@ -59,6 +59,7 @@ class MapWriter:
         self._type, self._is_guarded = Type(REAL.scalar, self._lanes), is_guarded or is_scalar
         self._density, table = rows.density, rows.segment
         self._values_at, self._adjoints_at = self._density.values, self._density.adjoints
+        self._keeps_terms = self._density.keeps_terms != 0
         self._columns = {x: table.columns[k] for k, x in enumerate(segment.inputs)}
         self._consecutive = {x: table.consecutive[k] for k, x in enumerate(segment.inputs)}
         self._outputs = {output: table.outputs[k] for k, output in enumerate(outputs_of(segment, graph))}
@@ -204,7 +205,8 @@ class MapWriter:
         arguments = self._arguments(factor)
         if factor.output is None:
             self._add_adjoint(factor.inputs[0], 1.0)
-            self._at(self._values_at, self._outputs[factor])[0] = arguments[0]
+            with self._code.when(self._keeps_terms):
+                self._at(self._values_at, self._outputs[factor])[0] = arguments[0]
             return arguments[0]
         if factor.kind == "latent":
             transform, u = self._transforms[factor]

@@ -95,7 +95,7 @@ def _described(segment: Segment, graph: Graph, loops: dict[Factor, RowLoop]) -> 
 
 def _write_gradient(segments: Segments, code: Code, density: View) -> None:
     forwards, backwards = (_routines(code, segments, is_backward) for is_backward in (False, True))
-    for array, count in ((density.adjoints, density.slots), (density.gradient, density.size)):
+    for array, count in ((density.adjoints, density.adjoint_count), (density.gradient, density.size)):
         for chunk in code.range((count + (DENSITY_LANES - 1)) // DENSITY_LANES):
             array.lanes(DENSITY_LANES)[chunk] = 0.0
     density.log_density = 0.0
@@ -119,7 +119,8 @@ def _write_gradient(segments: Segments, code: Code, density: View) -> None:
 def _routines(code: Code, segments: Segments, is_backward: bool) -> Pointer:
     """The address of each segment's code. A sink only runs backwards, and what reports only forwards."""
     factors = (node for node in walk(segments.graph.body) if isinstance(node, Factor))
-    is_guarded = any(factor.kind in ("select", "logsumexp", "min", "max") for factor in factors)
+    kinds = {factor.kind for factor in factors if factor.output in segments.graph.random}
+    is_guarded = not kinds.isdisjoint(("select", "logsumexp", "min", "max"))
     addresses = code.scratch(INT, len(segments.all) + 1)
     for number, segment in enumerate(segments.all):
         if not segment.is_reporting if is_backward else not segment.is_sink:

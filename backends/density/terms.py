@@ -13,7 +13,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from funfer.backends.density import vectors
+from funfer.backends.density import shortcuts, vectors
 from funfer.backends.density.emitter import Emitter, integer, real
 from funfer.backends.density.scalars import ScalarDraws, meets_constraints
 from funfer.backends.distributions.table import has_record
@@ -132,7 +132,7 @@ class _Rewriter:
                 self._discrete_draw(emit, factor)
             case "density":
                 self._check_constraints(emit, factor, factor.inputs[1:])
-                emit.effect("weigh", log_density(emit, factor.detail, factor.inputs[0], factor.inputs[1:]))
+                emit.effect("weigh", self._likelihood(emit, factor))
             case "mass":
                 self._check_constraints(emit, factor, factor.inputs[2:])
                 if FAMILIES[factor.detail[0]].constraints:
@@ -147,6 +147,17 @@ class _Rewriter:
                     _require(emit, factor.inputs[0], factor.detail[0])
             case _:
                 emit.nodes.append(factor)
+
+    def _likelihood(self, emit: Emitter, density: Factor) -> Operand:
+        value, *parameters = density.inputs
+        is_only_last_active = self._graph.random.intersection(density.inputs) - self._discrete == {parameters[-1]}
+        match density.detail if is_only_last_active else ():
+            case "Poisson", _:
+                exponential = self._made_by("exp", parameters[0])
+                return shortcuts.poisson(emit, value, parameters[0], exponential.inputs[0] if exponential else None)
+            case "Binomial", _, last:
+                return (shortcuts.binomial if last == "p" else shortcuts.binomial_logit)(emit, value, *parameters)
+        return log_density(emit, density.detail, value, parameters)
 
     def _check_constraints(self, emit: Emitter, factor: Factor, parameters: tuple[Operand, ...]) -> None:
         """Where they are random, a broken one leaves the density no number, which counts as 0."""

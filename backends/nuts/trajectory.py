@@ -93,7 +93,7 @@ class _Sampler:
         with code.repeat(lambda: (chain.transitions < chain.stop) & (chain.gradients < chain.pause)):
             self._start_trajectory(height.value)
             self._double_until_turned()
-            height.value = self._height_of_position()
+            height.value = self._height_with_discrete_draws()
             acceptance = self._acceptances.value / maximum(self._judged.value, 1.0)
             chain.transitions += 1
             chain.gradients += self._steps.value + 1
@@ -112,6 +112,15 @@ class _Sampler:
     def _height_of_position(self) -> Value:
         self._space.copy(self._space.point, self._position)
         return self._space.log_density()
+
+    def _height_with_discrete_draws(self) -> Value:
+        """The density also draws the discrete unknowns that it sums out, given the position."""
+        density = self._chain.density
+        with self._code.when((self._chain.slot_count > 0) & (density.reporting_steps > density.step_count)):
+            density.is_reporting, density.context.random = 1, variates.random_word(self._chain)
+        height = self._height_of_position()
+        density.is_reporting = 0
+        return height
 
     def _set_force(self, state: _State) -> None:
         for i in self._space.chunks():

@@ -184,7 +184,8 @@ class Density(Struct):
     is_reporting: int
     context: Generator
     steps: Ints
-    slots: int
+    keeps_terms: int  # whether to store each term in its slot
+    adjoint_count: int  # nothing reads the adjoints of later slots
     values: Reals
     adjoints: Reals
     scratch: Reals

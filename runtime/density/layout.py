@@ -1,7 +1,7 @@
 """From the setup's tapes to the tables that the gradient kernel reads.
 
-The slots are the columns one after another, each padded to whole vectors, and then the constants. The coordinates are
-the draws' rows one after another, without padding.
+The slots are the columns one after another, each padded to whole vectors, with those of the sinks last, and then the
+constants. The coordinates are the draws' rows one after another, without padding.
 """
 
 from __future__ import annotations
@@ -106,13 +106,15 @@ class Layout:
         return work
 
     def _place_columns(self) -> None:
-        lengths = []
+        lengths, is_sink = [], []
         for number, segment in enumerate(self._program.segments):
             items = len(self._tapes[self._numbers.of_segment(number) + 1])
             lengths += [_padded(items if segment.kind in _ON_MATRICES else self._rows[number])] * segment.outputs
-        ends = starts(np.array(lengths, np.int64))
-        self.first_constant = int(ends[-1])
-        self._first_slots = np.append(self.first_constant, ends[:-1])  # by column
+            is_sink += [segment.is_sink] * segment.outputs
+        order = np.argsort(is_sink, kind="stable")
+        ends = starts(np.array(lengths, np.int64)[order])
+        self.adjoint_count, self.first_constant = int(ends[is_sink.count(False)]), int(ends[-1])
+        self._first_slots = np.append(self.first_constant, ends[np.argsort(order)])  # by column
         self.slots = _padded(self.first_constant + len(self.constants)) + DENSITY_LANES
 
     def _slots(self, named: Ints) -> Ids:

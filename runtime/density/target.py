@@ -29,7 +29,7 @@ class CompiledDensity(Library):
 class Target:
     """The memory for evaluating a density, of which each thread needs its own. Native code calls `kernel(density)`.
 
-    After an evaluation, `values` has the number in each slot, and so the draws and the terms.
+    After an evaluation, `values` has the number in each slot, and so the draws. A call from Python adds the terms.
     """
 
     def __init__(self, kernel: Kernel, layout: Layout) -> None:
@@ -48,7 +48,7 @@ class Target:
             context=Generator(),
             forward_steps=layout.forward_steps,
             steps=layout.steps,
-            slots=layout.slots,
+            adjoint_count=layout.adjoint_count,
             values=self.values,
             adjoints=aligned_zeros(layout.slots),
             scratch=aligned_zeros(layout.scratch_size),
@@ -59,7 +59,9 @@ class Target:
         """The log density, or −∞ if it is no number, and its gradient."""
         density = self.density
         density.position[: self.size] = position
+        density.keeps_terms = 1
         self.kernel(density)
+        density.keeps_terms = 0
         return density.log_density, density.gradient[: self.size].copy()
 
     def report(self, position: Reals, seed: int) -> None:

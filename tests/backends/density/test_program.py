@@ -37,18 +37,20 @@ for x in xs do
     see x (sin (a * x) + cos b + abs (a - x) ** b + min a x * max b x + (a + 9.0) % (b + 2.0) - floor (a + x))
     see x (sqrt b / exp a + log b * logistic (-a) + real (int (3.0 * b) / 2))
 a, b""",
-        lambda v: norm(v[0])
-        + gamma(v[1], 2)
-        + norm(
-            XS,
-            np.sin(v[0] * XS)
-            + np.cos(v[1])
-            + abs(v[0] - XS) ** v[1]
-            + np.minimum(v[0], XS) * np.maximum(v[1], XS)
-            + (v[0] + 9) % (v[1] + 2)
-            - np.floor(v[0] + XS),
-        ).sum()
-        + norm(XS, v[1] ** 0.5 / np.exp(v[0]) + np.log(v[1]) * special.expit(-v[0]) + int(3 * v[1]) // 2).sum(),
+        lambda v: (
+            norm(v[0])
+            + gamma(v[1], 2)
+            + norm(
+                XS,
+                np.sin(v[0] * XS)
+                + np.cos(v[1])
+                + abs(v[0] - XS) ** v[1]
+                + np.minimum(v[0], XS) * np.maximum(v[1], XS)
+                + (v[0] + 9) % (v[1] + 2)
+                - np.floor(v[0] + XS),
+            ).sum()
+            + norm(XS, v[1] ** 0.5 / np.exp(v[0]) + np.log(v[1]) * special.expit(-v[0]) + int(3 * v[1]) // 2).sum()
+        ),
         xs=XS,
     ),
     case(
@@ -69,9 +71,7 @@ let a = normal ()
 let (p, q) = Array.fold (fun (p, q) x -> (see x p; (q * a, 0.5 * p + x))) (a, 1.0) xs
 see 0.0 (p * q)
 a""",
-        lambda v: norm(v[0]) + norm(XS[:2], v[0]).sum() + norm(
-            (0.5 * v[0] + XS[0]) * v[0] * (0.5 * v[0] + XS[1])
-        ),
+        lambda v: norm(v[0]) + norm(XS[:2], v[0]).sum() + norm((0.5 * v[0] + XS[0]) * v[0] * (0.5 * v[0] + XS[1])),
         slow,
         xs=XS[:2],
     ),
@@ -84,7 +84,9 @@ b""",
         lambda b: norm(b).sum() + norm(1.0, np.array([0.0, 3.0, 0.5] * 7) * b[0] + b @ b).sum(),
         rows=[[], [1.0, 2.0], [0.5]] * 7,
     ),
-    case("no rows", "data xs : real[]\nlet a = normal ()\nfor x in xs do see x a\na", lambda v: norm(v[0]), slow, xs=[]),
+    case(
+        "no rows", "data xs : real[]\nlet a = normal ()\nfor x in xs do see x a\na", lambda v: norm(v[0]), slow, xs=[]
+    ),
     case(
         "a design matrix",
         """data rows : real[][]
@@ -132,10 +134,12 @@ let w = sample (MultivariateGaussian(u, precision = scaled))
 observe ([| 0.5; 0.1 |] = sample (MultivariateGaussian(w, a)))
 observe ([| 0.5; 0.1 |] = sample (MultivariateGaussian(w, precision = scaled)))
 s, u, w""",
-        lambda v: gamma(v[0], 2)
-        + stats.multivariate_normal.logpdf(v[1:3], [1, v[0]], v[0] * A)
-        + stats.multivariate_normal.logpdf([v[1:3], [0.5, 0.1]], v[3:], np.linalg.inv(v[0] * A)).sum()
-        + stats.multivariate_normal.logpdf([0.5, 0.1], v[3:], A),
+        lambda v: (
+            gamma(v[0], 2)
+            + stats.multivariate_normal.logpdf(v[1:3], [1, v[0]], v[0] * A)
+            + stats.multivariate_normal.logpdf([v[1:3], [0.5, 0.1]], v[3:], np.linalg.inv(v[0] * A)).sum()
+            + stats.multivariate_normal.logpdf([0.5, 0.1], v[3:], A)
+        ),
         slow,
         a=A,
     ),
@@ -145,9 +149,11 @@ s, u, w""",
 let p = sample (Dirichlet([| s; 2.0; 0.5 |]))
 observe ([| 0.2; 0.3; 0.5 |] = sample (Dirichlet([| for x in p -> s * x |])))
 s, p.[0], p.[1]""",
-        lambda v: gamma(v[0], 2)
-        + stats.dirichlet.logpdf(p := np.append(v[1:], 1 - v[1:].sum()), [v[0], 2, 0.5])
-        + stats.dirichlet.logpdf([0.2, 0.3, 0.5], v[0] * p),
+        lambda v: (
+            gamma(v[0], 2)
+            + stats.dirichlet.logpdf(p := np.append(v[1:], 1 - v[1:].sum()), [v[0], 2, 0.5])
+            + stats.dirichlet.logpdf([0.2, 0.3, 0.5], v[0] * p)
+        ),
         slow,
     ),
     case(
@@ -157,9 +163,11 @@ let extra = sample (Gamma(2.0, 1.0))
 let w = sample (Wishart(2.0 + extra, a))
 observe (a = sample (Wishart(3.0 + extra, w)))
 extra, w.[0].[0], w.[0].[1], w.[1].[1]""",
-        lambda v: gamma(v[0], 2)
-        + stats.wishart.logpdf(w := v[[[1, 2], [2, 3]]], 2 + v[0], A)
-        + stats.wishart.logpdf(A, 3 + v[0], w),
+        lambda v: (
+            gamma(v[0], 2)
+            + stats.wishart.logpdf(w := v[[[1, 2], [2, 3]]], 2 + v[0], A)
+            + stats.wishart.logpdf(A, 3 + v[0], w)
+        ),
         slow,
         a=A,
     ),
@@ -172,11 +180,13 @@ observe (sample (Gamma(s, rate = exp a)) < s)
 let x = sample (Gaussian(a, s))
 observe (x > -1.0 && x < 2.0)
 a, s""",
-        lambda v: norm(v[0])
-        + gamma(v[1], 2)
-        + stats.t.logsf(0.5, v[1], *v)
-        + stats.gamma.logcdf(v[1] * np.exp(v[0]), v[1])
-        + np.log(np.diff(stats.norm.cdf([-1, 2], v[0], v[1] ** 0.5))[0]),
+        lambda v: (
+            norm(v[0])
+            + gamma(v[1], 2)
+            + stats.t.logsf(0.5, v[1], *v)
+            + stats.gamma.logcdf(v[1] * np.exp(v[0]), v[1])
+            + np.log(np.diff(stats.norm.cdf([-1, 2], v[0], v[1] ** 0.5))[0])
+        ),
         slow,
     ),
     case(
@@ -189,9 +199,11 @@ for k in ks do
     observe (k = sample (Binomial(9, logit = a)))
     observe (k = sample (Binomial(9, logistic a)))
 a""",
-        lambda v: norm(v[0])
-        + stats.poisson.logpmf([[0], [3], [9]], [np.exp(v[0]), 1 + v[0] ** 2]).sum()
-        + 2 * stats.binom.logpmf([0, 3, 9], 9, special.expit(v[0])).sum(),
+        lambda v: (
+            norm(v[0])
+            + stats.poisson.logpmf([[0], [3], [9]], [np.exp(v[0]), 1 + v[0] ** 2]).sum()
+            + 2 * stats.binom.logpmf([0, 3, 9], 9, special.expit(v[0])).sum()
+        ),
         ks=[0, 3, 9],
     ),
     case(
@@ -204,10 +216,15 @@ let effect x =
     see x (if is_shifted then u + 1.0 else u)
     u
 s, Array.map effect xs""",
-        lambda v: gamma(v[0], 2)
-        + special.logsumexp(
-            [norm(v[1], 0, v[0]) + stats.laplace.logpdf(v[2], k * v[0]) + norm([1, -1], v[1:] + k).sum() for k in (0, 1)],
-            b=[0.7, 0.3],
+        lambda v: (
+            gamma(v[0], 2)
+            + special.logsumexp(
+                [
+                    norm(v[1], 0, v[0]) + stats.laplace.logpdf(v[2], k * v[0]) + norm([1, -1], v[1:] + k).sum()
+                    for k in (0, 1)
+                ],
+                b=[0.7, 0.3],
+            )
         ),
         xs=[1.0, -1.0],
     ),
@@ -220,8 +237,10 @@ let step before t =
     now
 let path = Array.scan step 0.0 [| 0; 1 |]
 path.[1], path.[2]""",
-        lambda v: norm(v, [0, v[0]]).sum()
-        + special.logsumexp([norm([0, 1], v * by).sum() for by in ([2, 2], [1, 2], [1, 1])], b=1 / 3),
+        lambda v: (
+            norm(v, [0, v[0]]).sum()
+            + special.logsumexp([norm([0, 1], v * by).sum() for by in ([2, 2], [1, 2], [1, 1])], b=1 / 3)
+        ),
         slow,
     ),
 ]
@@ -283,8 +302,12 @@ def test_each_term_knows_its_row(target_of):
         pytest.param("see 1.0 (sample (Gamma(a.[0].[1] - 1.0, 1.0)) * m)", "above 0", marks=slow),
         pytest.param("see m (sample (Wishart(0.5, a))).[0].[0]", "`df`", marks=slow),
         pytest.param("see m (sample (MultivariateGaussian([| m |], a))).[0]", "length", marks=slow),
-        pytest.param("see m (sample (MultivariateGaussian([| m; m |], [| a.[1]; a.[0] |]))).[0]", "definite", marks=slow),
-        pytest.param("see m (sample (MultivariateGaussian([| m; m |], [| [| m |]; a.[0] |]))).[0]", "square", marks=slow),
+        pytest.param(
+            "see m (sample (MultivariateGaussian([| m; m |], [| a.[1]; a.[0] |]))).[0]", "definite", marks=slow
+        ),
+        pytest.param(
+            "see m (sample (MultivariateGaussian([| m; m |], [| [| m |]; a.[0] |]))).[0]", "square", marks=slow
+        ),
     ],
 )
 def test_an_error_has_its_line(target_of, line, says):

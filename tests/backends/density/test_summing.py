@@ -14,7 +14,7 @@ STEP = """let step on y =
     see y (if now then 2.0 * m else 0.0)
     now
 """
-CHAIN = "let on = Array.scan (fun on _ -> flip (if on then 0.8 else logistic m)) (flip 0.3) ys\n"
+CHAIN = "let on = Array.scan (fun on _ -> flip (if on then 0.8 else logistic m)) (flip 0.3) ys"
 MODELS = {
     "a row's own choice": "[| for y in ys ->\n    let z = flip (logistic m)\n    see y (if z then m else -m)\n    z |]",
     "labels in a loop of their own": """let z = [| for y in ys -> sample (Categorical([| 1.0; exp m; 2.0 |])) |]
@@ -42,9 +42,11 @@ k""",
     see y (0.5 * m * real count)
     now, count + (if now then 1 else 0)
 [| for state in Array.scan step (false, 0) ys -> snd state |]""",
-    "a scan that a later loop observes": f"""{CHAIN}for t in 0 .. Array.length ys - 1 do see ys.[t] (if on.[t] then m else 0.0)
+    "a scan that a later loop observes": f"""{CHAIN}
+for t in 0 .. Array.length ys - 1 do see ys.[t] (if on.[t] then m else 0.0)
 on""",
-    "a scan that several loops observe": f"""{CHAIN}let means = Array.init (Array.length ys) (fun t -> if on.[t + 1] then m else 0.0)
+    "a scan that several loops observe": f"""{CHAIN}
+let means = Array.init (Array.length ys) (fun t -> if on.[t + 1] then m else 0.0)
 for (y, mean) in Array.zip ys means do see y mean
 for t in 0 .. Array.length on - 1 do if t % 2 = 1 then observe (on.[t] || flip 0.5)
 on""",
@@ -63,7 +65,7 @@ Array.sum [| for b in z -> if b then 1 else 0 |]""",
 QUICK = "a row's own choice", "a change point", "a scan that a later loop observes", "labels that rows share"
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MODELS])
+@pytest.mark.parametrize("name", [pytest.param(x, marks=[pytest.mark.slow] * (x not in QUICK)) for x in MODELS])
 def test_the_sum_and_the_draws(target_of, name):
     fixed = funfer.compile(f"{HEAD}data m : real\n{MODELS[name]}", engine="exact")
     target = target_of(f"{HEAD}let m = sample (Gaussian(0.0, 1.0))\n{MODELS[name]}", ys=YS)

@@ -144,8 +144,9 @@ def exact_log_density(key, x, *parameters):
         "Weibull": lambda: log(a / x) + a * log(x / b) - (x / b) ** a,
         "Beta": lambda: (a - 1) * log(x) + (b - 1) * log(1 - x) - log(mp.beta(a, b)),
         "Uniform": lambda: -log(b - a),
-        "StudentT": lambda: -log(mp.beta(first / 2, 0.5) * b * first**0.5)
-        - (first + 1) / 2 * log(1 + ((x - a) / b) ** 2 / first),
+        "StudentT": lambda: (
+            -log(mp.beta(first / 2, 0.5) * b * first**0.5) - (first + 1) / 2 * log(1 + ((x - a) / b) ** 2 / first)
+        ),
         "Cauchy": lambda: -log(b + (x - a) ** 2 / b),
         "HalfCauchy": lambda: -log(b + x**2 / b),
         "Laplace": lambda: -abs(x - a) / b - log(b),
