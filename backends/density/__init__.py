@@ -11,8 +11,11 @@ The gradient kernel runs each segment over all its rows in vector code, forwards
 | Module | Job |
 |---|---|
 | `emitter` | writing nodes |
-| `terms`, `vectors` | draws and observations as coordinates and terms |
-| `summing`, `cases` | discrete draws as sums over their cases |
+| `labels` | moving rows beside the discrete unknowns that they use |
+| `solving`, `inverses` | an observed function of a draw as a density or a mass |
+| `terms`, `scalars`, `vectors`, `shortcuts` | draws and observations as coordinates and terms |
+| `summing`, `cases`, `lifting` | discrete draws as sums over their cases |
+| `rows` | the row of the data that each term belongs to |
 | `selects`, `hoisting` | branches on active values as arithmetic; moving work out of loops |
 | `segments` | which operations run together, and in what order |
 | `setup`, `enumeration` | the setup kernel |

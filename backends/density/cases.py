@@ -3,6 +3,7 @@
     k = case(n)         one of 0 to n − 1; the nearest `Cases` around it repeats until it has had each
     possible(t)         gives up the case if t is known to be −∞, so that no check fails on a path without weight
     reach(p…)           how many values of the count in `detail` hold all but a negligible part of its probability
+    cut()               that number if the parameters are active; `runtime/density/cuts.py` chooses it
     group(xs…)          the positions at which some arrays have the same items, for each different tuple of items
 
 Two more operations report a discrete draw, and are no part of the density:

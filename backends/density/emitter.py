@@ -40,7 +40,7 @@ def _type(kind: str, inputs: Sequence[Operand]) -> imp.Type:
         return imp.REAL
     if kind == "select" or kind in MATRIX_OPERATIONS:
         return inputs[-1].type
-    if kind in ("case", "choice", "reach"):
+    if kind in ("case", "choice", "reach", "cut"):
         return imp.INT
     if kind in ("group", "rows_by"):
         return imp.INT.array.array

@@ -61,6 +61,7 @@ def density_program(graph: Graph) -> DensityProgram:
         gradient=kernel(partial(_write_gradient, segments), Density),
         inputs=tuple(given.declaration.name for given in graph.inputs),
         lookups=known.lookups(graph),
+        cut_count=next((x.span for x in walk(graph.body) if isinstance(x, Factor) and x.kind == "cut"), None),
         origins=tuple(origins.all),
         segments=tuple(_described(segment, graph, loops) for segment in segments.all),
         stages=tuple(StageSpec(tuple(numbers[one] for one in stage), stage[0].is_serial) for stage in segments.stages),
@@ -98,7 +99,7 @@ def _write_gradient(segments: Segments, code: Code, density: View) -> None:
     for array, count in ((density.adjoints, density.adjoint_count), (density.gradient, density.size)):
         for chunk in code.range((count + (DENSITY_LANES - 1)) // DENSITY_LANES):
             array.lanes(DENSITY_LANES)[chunk] = 0.0
-    density.log_density = 0.0
+    density.log_density = density.adjoints[density.probe] = 0.0
 
     def run(routines: Pointer, number: Value) -> None:
         step = density.steps + _STEP_WORDS * number
@@ -112,6 +113,8 @@ def _write_gradient(segments: Segments, code: Code, density: View) -> None:
     total = code.value(density.log_density)
     density.log_density = (total < math.inf).select(total, -math.inf)
     with code.when(density.is_reporting != 0):
+        density.near_cut += density.adjoints[density.probe]
+        density.reports += 1
         for number in code.range(density.step_count, density.reporting_steps):
             run(forwards, number)
 

@@ -33,6 +33,10 @@ def is_limit(factor: Factor) -> bool:
     return factor.kind == "latent" and factor.detail[0] == "limit"
 
 
+def is_probe(factor: Factor) -> bool:
+    return factor.kind == "latent" and factor.detail[0] == "probe"
+
+
 def has_limits(factor: Factor) -> bool:
     return factor.kind == "latent" and len(factor.inputs) == 4
 
@@ -88,7 +92,7 @@ class Segments:
                 raise NoRule("a position that a continuous value decides", node.span, "use `if` to choose instead")
 
     def _is_operation(self, node: Node) -> bool:
-        if not isinstance(node, Factor) or node.kind in _SETTLED_BY_SETUP or is_limit(node):
+        if not isinstance(node, Factor) or node.kind in _SETTLED_BY_SETUP or is_limit(node) or is_probe(node):
             return False
         return node.kind in TERMS or node.output in self.graph.random
 

@@ -14,7 +14,7 @@ from funfer.backends.density.emitter import MATRIX_OPERATIONS
 from funfer.backends.density.enumeration import MOST_CHOICES, GrowingArray, Odometer, grouped, reach, rows_by
 from funfer.backends.density.maps import outputs_of
 from funfer.backends.density.rows import RowLoop
-from funfer.backends.density.segments import Segment, Segments, is_limit
+from funfer.backends.density.segments import Segment, Segments, is_limit, is_probe
 from funfer.backends.evaluator.graphs import Evaluator, machine_type
 from funfer.backends.evaluator.heap import HeapArray, fail_if, new_array, new_words, reals
 from funfer.backends.evaluator.origins import Origins
@@ -52,6 +52,7 @@ class SetupWriter(Evaluator):
         self._columns = {output: column for column, output in enumerate(outputs, 1)}
 
     def write(self) -> None:
+        self._probe = self._slots(imp.ZERO)  # it must be the first constant
         self._nodes(self._graph.body.nodes)
         for number, result in enumerate(self._graph.body.values):
             tape, slots, rank = self._tapes.of_output(number), self._slots(result), result.type.rank
@@ -172,6 +173,8 @@ class SetupWriter(Evaluator):
 
     def _factor(self, factor: Factor, operands: list[Value]) -> Value:
         code, [output] = self._code, factor.outputs
+        if is_probe(factor):
+            return self._probe
         if is_limit(factor):
             return self._constants(code.value(-math.inf if factor.detail[1] == "lower" else math.inf), imp.REAL)
         if segment := self._segments.owner.get(factor):
@@ -185,6 +188,8 @@ class SetupWriter(Evaluator):
             return self._known_matrix(factor)
         if factor.kind == "case":
             return self._case(operands[0])
+        if factor.kind == "cut":
+            return code.value(self._run.cut)
         if factor.kind == "reach":
             return reach(code, factor.detail, operands)
         if factor.kind == "rows_by":

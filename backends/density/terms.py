@@ -43,7 +43,10 @@ _BOUNDS = {"positive": (0.0, math.inf, "<"), "non-negative": (0.0, math.inf, "<=
 
 
 def with_terms(graph: Graph) -> Graph:
-    return with_body(graph, _Rewriter(graph).subgraph(graph.body))
+    rewriter = _Rewriter(graph)
+    body = rewriter.subgraph(graph.body)
+    probes = [Factor("latent", rewriter.probe, (), node.span, ("probe",)) for node in body.nodes[:1]]
+    return with_body(graph, Subgraph((*probes, *body.nodes), body.values))
 
 
 def log_density(emit: Emitter, detail: Sequence[str], value: Operand, parameters: Sequence[Operand]) -> Operand:
@@ -69,6 +72,7 @@ class _Rewriter:
         self._find_orders(graph.body)
         gates = (node for node in walk(graph.body) if isinstance(node, Gate) and node.selector in graph.random)
         self._optional = {part for gate in gates for part in parts(gate) if isinstance(part, Factor)}
+        self.probe = imp.Location("", imp.REAL)
         self._discrete = _only_discrete(graph)
         sides = [side for pairs in self._orders.values() for pair in pairs for side in pair]
         self._limited = dependences(graph).sources(sides, along=COPIES)
@@ -196,6 +200,9 @@ class _Rewriter:
         [output], count = draw.outputs, self._number_of_values(emit, draw)
         value = emit("case", count)
         emit.copy(emit("=", value, integer(1)) if output.type == imp.BOOL else value, output)
+        if self._is_cut(draw):
+            is_near_cut = emit(">=", emit("*", integer(4), value), emit("*", integer(3), count))
+            emit.effect("weigh", emit("*", self.probe, emit("select", is_near_cut, imp.ONE, ZERO)))
         log_probability = log_density(emit, draw.detail, output, draw.inputs)
         if draw in self._optional and not self._graph.random.isdisjoint(draw.inputs):
             # Where its branch is not taken its parameters may be out of range, so there each value is as likely.
@@ -204,6 +211,10 @@ class _Rewriter:
             emit.effect("weigh", emit("+", log_probability, log_count))
         else:
             emit.effect("prior", log_probability)
+
+    def _is_cut(self, draw: Factor) -> bool:
+        is_unbounded = has_record(draw.detail) and FAMILIES[draw.detail[0]].support.upper == math.inf
+        return is_unbounded and not self._discrete.issuperset(self._graph.random.intersection(draw.inputs))
 
     def _number_of_values(self, emit: Emitter, draw: Factor) -> Operand:
         family = FAMILIES[draw.detail[0]]
@@ -214,10 +225,7 @@ class _Rewriter:
             return emit("length", draw.inputs[0])
         if not isinstance(greatest, float):
             return emit("+", greatest, integer(0 if family.support.excludes_upper else 1))
-        if not self._discrete.issuperset(self._graph.random.intersection(draw.inputs)):
-            what = f"an unknown count from `{family.name}`, which has no greatest value, with an unknown parameter"
-            raise NoRule(what, draw.span, "a `Binomial` or a `Categorical` has a greatest value")
-        return emit("reach", *draw.inputs, detail=draw.detail)
+        return emit("cut") if self._is_cut(draw) else emit("reach", *draw.inputs, detail=draw.detail)
 
 
 def _only_discrete(graph: Graph) -> set[Operand]:

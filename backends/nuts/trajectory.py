@@ -116,8 +116,9 @@ class _Sampler:
     def _height_with_discrete_draws(self) -> Value:
         """The density also draws the discrete unknowns that it sums out, given the position."""
         density = self._chain.density
-        with self._code.when((self._chain.slot_count > 0) & (density.reporting_steps > density.step_count)):
-            density.is_reporting, density.context.random = 1, variates.random_word(self._chain)
+        density.is_reporting = (self._chain.slot_count > 0).select(1, 0)
+        with self._code.when(density.reporting_steps > density.step_count):
+            density.context.random = variates.random_word(self._chain)
         height = self._height_of_position()
         density.is_reporting = 0
         return height

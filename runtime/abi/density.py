@@ -83,6 +83,7 @@ class DensityProgram:
     gradient: str
     inputs: tuple[str, ...]
     lookups: tuple[tuple[str, ...], ...]
+    cut_count: Span | None  # the first count whose sum is cut where `runtime/density/cuts.py` says
     origins: tuple[Origin, ...]
     segments: tuple[SegmentSpec, ...]
     stages: tuple[StageSpec, ...]
@@ -123,6 +124,7 @@ class Setup(Struct):
     rooms: Ints
     tapes: Ints  # their addresses
     words_left: int  # a limit on the work, which counts each case too
+    cut: int
 
     heap: Ints
     top: int
@@ -183,6 +185,9 @@ class Density(Struct):
     reporting_steps: int
     is_reporting: int
     context: Generator
+    probe: int  # its slot
+    near_cut: float  # the sum of its adjoints over the `reports`
+    reports: int
     steps: Ints
     keeps_terms: int  # whether to store each term in its slot
     adjoint_count: int  # nothing reads the adjoints of later slots

@@ -14,11 +14,11 @@ MOST_WORDS = 2**27
 _FIRST_HEAP = 2**16
 
 
-def recorded(program: DensityProgram, setup: Kernel, data: Data) -> tuple[list[Ints], Ints]:
+def recorded(program: DensityProgram, setup: Kernel, data: Data, cut: int) -> tuple[list[Ints], Ints]:
     """The tapes, and the count of each one's words. The second tape of a map is empty, and its count is of the rows."""
     numbers = TapeNumbers(len(program.segments), len(program.stages), len(program.outputs))
     inputs = np.array(column_words(program.inputs, program.lookups, data), np.int64)
-    run = Setup(inputs=inputs, rooms=np.zeros(numbers.count, np.int64))
+    run = Setup(inputs=inputs, cut=cut, rooms=np.zeros(numbers.count, np.int64))
     heap_words = _FIRST_HEAP
     while not _has_finished(setup, run, numbers.count, heap_words):
         if run.fault == BindFault.HEAP_FULL:

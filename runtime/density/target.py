@@ -14,6 +14,8 @@ from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Reals, aligned_zeros
 from funfer.runtime.schema import Data
 
+FIRST_CUT = 32
+
 
 class CompiledDensity(Library):
     """A program's kernels, each compiled at first use."""
@@ -22,8 +24,9 @@ class CompiledDensity(Library):
         super().__init__(lambda name: program.gradient if name == "gradient" else program.setup, quick=["small setup"])
         self.program = program
 
-    def laid_out(self, data: Data) -> Layout:
-        return Layout(self.program, *recorded(self.program, self["small setup" if is_small(data) else "setup"], data))
+    def laid_out(self, data: Data, cut: int = FIRST_CUT) -> Layout:
+        setup = self["small setup" if is_small(data) else "setup"]
+        return Layout(self.program, *recorded(self.program, setup, data, cut))
 
 
 class Target:
@@ -45,6 +48,7 @@ class Target:
             targets=targets,
             step_count=layout.step_count,
             reporting_steps=len(layout.steps),
+            probe=layout.first_constant,
             context=Generator(),
             forward_steps=layout.forward_steps,
             steps=layout.steps,

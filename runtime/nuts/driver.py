@@ -14,6 +14,7 @@ import numpy as np
 from funfer.runtime.abi.nuts import NutsPlan
 from funfer.runtime.answer import Answer, MarkovChains
 from funfer.runtime.binder.bind import column_words
+from funfer.runtime.density.cuts import check_cut, checking_the_start, with_enough_cut
 from funfer.runtime.density.target import CompiledDensity, Target
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.forward.runner import ForwardRunner
@@ -54,7 +55,8 @@ class NutsDriver:
         compiled_before = self._compile_seconds()
         # BLAS may round differently on several threads.
         with np.errstate(all="ignore"), blas.limited_to(1), progress(options, "nuts") as show:
-            answer = _Run(self, data, options, most_work, show).answer()
+            run = partial(_Run, self, data, options, most_work, show)
+            answer = with_enough_cut(self.plan.density, lambda cut: run(cut).answer())
         answer.compile_seconds = self._compile_seconds() - compiled_before
         return answer
 
@@ -63,12 +65,14 @@ class NutsDriver:
 
 
 class _Run:
-    def __init__(self, driver: NutsDriver, data: Data, options: Options, most_work: float | None, show: Show) -> None:
+    def __init__(
+        self, driver: NutsDriver, data: Data, options: Options, most_work: float | None, show: Show, cut: int
+    ) -> None:
         self._driver, self._plan, self._data, self._options, self._show = driver, driver.plan, data, options, show
         count = options.chains or _CHAINS
         if count > _MOST_CHAINS:
             raise InferenceError(f"`nuts` runs at most {_MOST_CHAINS} chains", hint="lower `--chains`")
-        self._layout = layout = driver.density.laid_out(data)
+        self._layout = layout = driver.density.laid_out(data, cut)
         self._rng = np.random.default_rng([options.seed, _STREAM])
         self._budget = _budget(layout.work + _WORK_PER_COORDINATE * layout.size, options, most_work)
         self._done: float | None = None
@@ -96,7 +100,8 @@ class _Run:
         self._show(self._done, self._doing)
 
     def answer(self) -> Answer:
-        survey = self._start()
+        with checking_the_start(self._plan.density, self._chains.targets[0], self._chains.positions):
+            survey = self._start()
         for acceptance in _ACCEPTANCES:
             self._warm_up(acceptance)
             trace = Trace(self._plan, self._layout, self._forward, self._chains, self._rng)
@@ -105,6 +110,7 @@ class _Run:
                 break
         assert outcome
         draws, verdict = outcome
+        check_cut(self._chains.targets)
         offsets = self._forward.offsets if self._forward else {}
         summaries = report.summaries(draws, self._results, offsets, self._data)
         return report.answer(draws, summaries, verdict, trace, survey, self._layout)

@@ -88,7 +88,6 @@ def test_the_sum_and_the_draws(target_of, name):
 @pytest.mark.parametrize(
     ("text", "says"),
     [
-        ("see ys.[0] (real (sample (Poisson(sample (Gamma(2.0, 1.0))))))\n1", "no greatest value"),
         (
             "let z = [| for y in ys -> flip 0.5 |]\nsee 1.0 (if z.[0] = z.[1] then 0.0 else 1.0)\n1",
             "used together",
