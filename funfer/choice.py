@@ -14,7 +14,7 @@ from funfer.runtime.errors import InferenceError
 from funfer.runtime.options import Options
 from funfer.runtime.program import Chosen
 from funfer.runtime.schema import Data
-from funfer.runtime.stored import AFTER_EXACT
+from funfer.runtime.stored import AFTER
 
 _AMPLE_SAMPLES = 1000
 
@@ -22,12 +22,12 @@ _AMPLE_SAMPLES = 1000
 def choose(stages: Stages, name: str) -> Chosen:
     """Makes the model ready for the named engine, or for the first that can run it when the name is `auto`.
 
-    The program adds `auto`'s fall-back from `exact`, which a stored form has too: see `stored.with_fall_back`.
+    The program adds `auto`'s fall-backs from `exact` and `nuts`, as a stored form does: see `stored.with_fall_back`.
     """
     if name == "auto":
         return _first_able(stages, ENGINES)
-    if name == AFTER_EXACT:
-        return _first_able(stages, _after("exact"))
+    if name.startswith(AFTER):
+        return _first_able(stages, _after(name.removeprefix(AFTER)))
     try:
         return Chosen(name, NAMED[name].prepare(stages))
     except InferenceError as refusal:
@@ -44,8 +44,6 @@ def _after(name: str) -> tuple[Engine, ...]:
 def _first_able(stages: Stages, engines: tuple[Engine, ...]) -> Chosen:
     """The last is a sampler, so there is always one."""
     engine, rest = engines[0], engines[1:]
-    if engine.name == "nuts":
-        return _first_able(stages, rest)
     if engine.name == "reference" and not stages.has_graph:
         return _first_able(stages, rest)  # on general programs it is only a slow judge
     try:

@@ -57,8 +57,8 @@ ENGINES = (
         "ep", "funfer.backends.engines.ep", "it has a rule for every factor of this model", stores=True, defers=True
     ),
     Engine("vmp", "funfer.backends.engines.vmp", "ep cannot run this model", stores=True),
-    Engine("reference", "funfer.backends.reference", "no faster engine can run this model"),
     Engine("nuts", "funfer.backends.engines.nuts", "message passing cannot run this model", stores=True),
+    Engine("reference", "funfer.backends.reference", "no faster engine can run this model"),
     Engine("importance", "funfer.backends.engines.importance", "only a sampler can run this model"),
     Engine("mh", "funfer.backends.engines.mh", "only a sampler can run this model"),
     Engine(

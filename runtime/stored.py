@@ -14,7 +14,7 @@ from funfer.runtime.abi.cutset import CutsetPlan
 from funfer.runtime.abi.nuts import NutsPlan
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.answer import Answer, Runner
-from funfer.runtime.errors import Beyond
+from funfer.runtime.errors import Beyond, InferenceError
 from funfer.runtime.library import Library
 from funfer.runtime.options import Options
 from funfer.runtime.program import Chosen, Program
@@ -22,8 +22,8 @@ from funfer.runtime.schema import Data
 
 StoredPlan = Plan | CutsetPlan | NutsPlan
 
-# In place of an engine's name, this asks a program for what `auto` takes when the data is beyond `exact`.
-AFTER_EXACT = "auto, after exact"
+# Before an engine's name, this asks a program for what `auto` takes when the data is beyond that engine.
+AFTER = "auto, after "
 
 
 @dataclass(frozen=True)
@@ -65,10 +65,13 @@ def _driver(plan: StoredPlan, kernels: Library) -> Runner:
 
 
 def with_fall_back(program: Program, chosen: Chosen) -> Chosen:
-    """Whether `exact` suits a model shows only with the data. If it was `auto` that chose it, it may give way."""
-    if chosen.engine != "exact" or not chosen.reason:
-        return chosen
-    return chosen._replace(runner=_IfCheap(cast(_Frugal, chosen.runner), partial(program.chosen, AFTER_EXACT)))
+    """Whether `exact` or `nuts` suits a model shows only with the data. If `auto` chose it, it may give way."""
+    otherwise = partial(program.chosen, AFTER + chosen.engine)
+    if chosen.reason and chosen.engine == "exact":
+        return chosen._replace(runner=_IfCheap(cast(_Frugal, chosen.runner), otherwise))
+    if chosen.reason and chosen.engine == "nuts":
+        return chosen._replace(runner=_IfMixed(chosen.runner, otherwise))
+    return chosen
 
 
 class _Frugal(Protocol):
@@ -86,3 +89,22 @@ class _IfCheap:
         with suppress(Beyond):
             return self.first.run(data, options, is_frugal=True)
         return self.otherwise().runner.run(data, options)
+
+
+@dataclass(frozen=True)
+class _IfMixed:
+    """Gives way to the next engine where the chains find no start, or disagree and that engine's answer is sound."""
+
+    first: Runner
+    otherwise: Callable[[], Chosen]
+
+    def run(self, data: Data, options: Options) -> Answer:
+        try:
+            answer = self.first.run(data, options)
+        except InferenceError:
+            return self.otherwise().runner.run(data, options)
+        if not answer.converged:
+            with suppress(InferenceError):
+                other = self.otherwise().runner.run(data, options)
+                return other if other.converged and not other.warnings else answer
+        return answer

@@ -18,6 +18,10 @@ from funfer.backends.llvm.arithmetic import Real, absolute, maximum, minimum, wh
 from funfer.backends.llvm.values import Value
 from funfer.backends.numerics.special import exp, log, log1p
 
+# Under this share of its location, a draw's scale is lost to rounding: x − m is 0, and the prior no longer holds u in.
+# That would be a false peak of endless width, so the density is 0 there.
+_LEAST_RELATIVE_SCALE = 2.0**-46
+
 
 class Pulled(NamedTuple):
     """The log Jacobian, and the derivatives of the whole log density by the coordinate and by each input."""
@@ -42,6 +46,7 @@ class Line:
         self._scale, self._share = scale, 1.0 if centring is None else 1.0 - centring
         self._offset, self._log_stretch = self._share * location, self._share * log(scale)
         self._stretch = scale if centring is None else exp(self._log_stretch)
+        self._is_lost = scale < _LEAST_RELATIVE_SCALE * absolute(location)
 
     def value(self, u: Value) -> Real:
         return self._offset + self._stretch * u
@@ -52,7 +57,8 @@ class Line:
     def pulled(self, u: Value, adjoint: Value) -> Pulled:
         by_coordinate = adjoint * self._stretch
         by_scale = self._share * (by_coordinate * u + 1.0) * (1.0 / self._scale)
-        return Pulled(self._log_stretch, by_coordinate, (self._share * adjoint, by_scale))
+        log_jacobian = where(self._is_lost, -math.inf, self._log_stretch)
+        return Pulled(log_jacobian, by_coordinate, (self._share * adjoint, by_scale))
 
 
 class Bounded:

@@ -4,21 +4,33 @@ Each move s, over which the gradient fell by y, also updates the diagonal D from
 (Gilbert and Lemaréchal, 1989). So the coordinates may have any units. With a = Σ D y², b = Σ s y and c = Σ s² / D,
 
     1 / Dᵢ  ←  a / (b Dᵢ)  +  yᵢ² / b  −  a sᵢ² / (b c Dᵢ²).
+
+The mass of a posterior lies about size / 2 below its summit, and in the neck of a funnel the height grows without end.
+So the point at which the climb slows to that pace is kept, as its *shoulder*. It is given up if the climb later gains
+much more, both in height and in *room*, which is height + Σ log (D / κ). Here κ is the mean curvature in the units of
+D, so the sum is at most the log determinant of the local covariance. Going down a neck loses room, and leaves the
+shoulder behind.
 """
 
 import math
 
 from funfer.backends.llvm.arithmetic import maximum, minimum, sqrt
 from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.interrupts import is_interrupted
-from funfer.backends.llvm.values import REAL, Pointer, Value, View
+from funfer.backends.llvm.values import INT, REAL, Pointer, Value, View
+from funfer.backends.numerics.special import log
 from funfer.backends.nuts.space import Space, wide
+from funfer.runtime.abi.density import DENSITY_LANES
 from funfer.runtime.abi.nuts import CLIMB_MEMORY
 
 _FIRST_MOVE = 0.1
 _LEAST_RISE, _MOST_SLOPE = 1e-4, 0.9  # Wolfe's conditions, as shares of what the first slope promises
 _MOST_TRIALS = 40  # along one line
 _NEGLIGIBLE_RISE, _CALM_MOVES = 1e-7, 3  # it is at rest after so many such rises in a row
+_MOVES_PER_STAGE = 6
+_ESCAPE = 4.0  # for each coordinate; the estimate of its log variance may be nearly so far off
+_PROBE = 1e-3  # in sds
 _VARIANCES = 1e-100, 1e100
 
 
@@ -33,6 +45,8 @@ class _Climber:
         self._direction, self._variances = wide(run.direction), wide(run.variances)
         self._remembered = code.cell(0)  # all the moves so far, of which the last few are kept
         self._curvatures = code.scratch(REAL, CLIMB_MEMORY)  # Σ s y of each
+        self._has_shoulder, self._most_room = code.cell(False), code.cell(-math.inf)
+        self._height_before_stage = code.cell(-math.inf)
 
     def write(self) -> None:
         code, run, space = self._code, self._run, self._space
@@ -42,18 +56,74 @@ class _Climber:
         space.copy(self._slope, space.gradient)
         for i in space.chunks():
             self._variances[i] = 1.0
+        self._height_before_stage.value = run.height
+        self._keep_as_shoulder()
+        is_at_rest = self._move_until_at_rest()
+        self._look_for_shoulder()
+        code.leave(is_at_rest.to(INT))
 
-        calm = code.cell(0)
-        with code.repeat(lambda: run.gradients < run.most_gradients):
+    def _move_until_at_rest(self) -> Value:
+        """Whether it did come to rest."""
+        code, run, space = self._code, self._run, self._space
+        moves, calm = code.cell(0), code.cell(0)
+        with code.repeat(lambda: (calm.value < _CALM_MOVES) & (run.gradients < run.most_gradients)):
             self._choose_direction()
             height = self._search_line()
-            code.leave_if(~(height > run.height), 1)
-            calm.value = (height - run.height < _NEGLIGIBLE_RISE).select(calm.value + 1, 0)
-            run.height = height
-            self._remember_move()
-            space.copy(self._position, space.point)
-            space.copy(self._slope, space.gradient)
-            code.leave_if(calm.value >= _CALM_MOVES, 1)
+            for has_risen in code.either(height > run.height):
+                if not has_risen:
+                    calm.value = _CALM_MOVES
+                    continue
+                calm.value = (height - run.height < _NEGLIGIBLE_RISE).select(calm.value + 1, 0)
+                run.height = height
+                self._remember_move()
+                space.copy(self._position, space.point)
+                space.copy(self._slope, space.gradient)
+                moves.value += 1
+                with code.when(moves.value % _MOVES_PER_STAGE == 0):
+                    self._look_for_shoulder()
+        return calm.value >= _CALM_MOVES
+
+    def _look_for_shoulder(self) -> None:
+        """After each stage. The first stage that rises by less than size / 2 ends on it, unless room was lost."""
+        code, run, size = self._code, self._run, self._space.size.to(REAL)
+        is_slow = run.height - self._height_before_stage.value < 0.5 * size
+        self._height_before_stage.value = run.height
+        room = run.height + self._log_variance() - size * log(maximum(self._mean_curvature(), 1.0))
+        margin, most_room = _ESCAPE * (size + 2.0), self._most_room.value
+        has_escaped = (run.height > run.shoulder_height + margin) & (room > most_room + margin)
+        is_on_the_way = ~self._has_shoulder.value & (room > most_room - (size + 2.0))
+        self._has_shoulder.value = is_slow | (self._has_shoulder.value & ~has_escaped)
+        with code.when(is_on_the_way | has_escaped):
+            self._most_room.value = maximum(room, most_room)
+            self._keep_as_shoulder()
+
+    def _mean_curvature(self) -> Value:
+        """κ, from a short move of √D in each coordinate, with scrambled signs."""
+        run, space, probe = self._run, self._space, self._direction
+        for i in self._code.range(space.size):
+            sign = (mix(run.gradients, i) < 0).select(-_PROBE, _PROBE)
+            run.direction[i] = sign * sqrt(run.variances[i])
+        for i in space.chunks():
+            space.point[i] = self._position[i] + probe[i]
+        space.log_density()
+        run.gradients += 1
+        fall = space.dot(self._slope, probe) - space.dot(space.gradient, probe)
+        return abs(fall) / (_PROBE**2 * space.size.to(REAL))
+
+    def _log_variance(self) -> Value:
+        """Summed over the coordinates. None counts as wider than its prior."""
+        space = self._space
+        logs, lane = space.new_sum(), self._code.vector(range(DENSITY_LANES))
+        for i in space.chunks():
+            is_coordinate = lane < (space.size - DENSITY_LANES * i).to(REAL)
+            logs.value += is_coordinate.select(log(minimum(self._variances[i], 1.0)), 0.0)
+        return logs.value.total()
+
+    def _keep_as_shoulder(self) -> None:
+        run = self._run
+        run.shoulder_height = run.height
+        self._space.copy(wide(run.shoulder), self._position)
+        self._space.copy(wide(run.shoulder_variances), self._variances)
 
     def _pair(self, number: Value) -> tuple[Value, Pointer, Pointer]:
         """Where that move is kept, with its s and y."""

@@ -190,10 +190,11 @@ class _Sampler:
     ) -> None:
         """Each is given by the places of its ends. A whole circuit looks like no turn, but either half of it does."""
         code, chain = self._code, self._chain
-        stop_if(_is_turned(code, chain, earlier[0], later[1], sign) != 0)
-        with code.when(half > 1):
-            for first, last in zip(earlier, later, strict=True):
-                stop_if(_is_turned(code, chain, first, last, sign) != 0)
+        with code.when((2 * half) >> chain.least_depth > 0):
+            stop_if(_is_turned(code, chain, earlier[0], later[1], sign) != 0)
+            with code.when(half > 1):
+                for first, last in zip(earlier, later, strict=True):
+                    stop_if(_is_turned(code, chain, first, last, sign) != 0)
 
     def _leapfrog(self, old: _State, new: _State, step_size: Value) -> Value:
         """It gives the new energy, which is NaN at a wall."""

@@ -74,6 +74,7 @@ class Chain(Struct):
     states: Reals
 
     step_size: float
+    least_depth: int  # no shorter stretch counts as turned
     most_depth: int
     wanted_acceptance: float  # 0 leaves the step size as it is
     mean_log_step: float  # over these transitions, with more weight on the later ones
@@ -99,6 +100,8 @@ class Climb(Struct):
     """The kernel moves `position` uphill, and returns 1 if it came to rest within `most_gradients`.
 
     It leaves the log density there in `height`, and an estimate of each coordinate's variance in `variances`.
+
+    The `shoulder` is the point on the way at which the climb had reached the posterior's mass.
     """
 
     density: Density
@@ -108,6 +111,10 @@ class Climb(Struct):
     variances: Reals
     gradients: int
     most_gradients: int
+
+    shoulder: Reals
+    shoulder_height: float
+    shoulder_variances: Reals
 
     slope: Reals
     direction: Reals

@@ -95,10 +95,11 @@ class Layout:
 
     def _work(self) -> float:
         """About how many nanoseconds a gradient takes."""
-        work = 100.0 + 40.0 * len(self.steps) + 1.0 * self.slots
-        for segment, table in zip(self._program.segments, self._tables, strict=True):
+        work = 100.0 + 5.0 * len(self.steps) + 1.0 * self.slots
+        serial = {number for stage in self._program.stages if stage.is_serial for number in stage.segments}
+        for number, (segment, table) in enumerate(zip(self._program.segments, self._tables, strict=True)):
             if isinstance(table, Map):
-                work += 0.5 * _padded(table.count) * len(segment.is_active)
+                work += (6.0 if number in serial else 0.5) * _padded(table.count) * len(segment.is_active)
             elif segment.kind in _ON_MATRICES:
                 work += 0.3 * float((np.diff(table.start) ** 1.5).sum())
             else:

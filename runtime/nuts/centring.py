@@ -1,8 +1,9 @@
 """Choosing each draw's centring, from 0 for the non-centred form to 1 for the centred one.
 
 Let a draw's prior have the scale s, and let the data give it the precision τ. In x = (1 − c) m + s^(1 − c) u, the
-coordinate u is least tied to m and s when c is the data's share of the precision, τ s² / (1 + τ s²). The mean square of
-a gradient is a mean precision, so with g the gradient by u,
+coordinate u is least tied to m when c is the data's share of the precision, τ s² / (1 + τ s²). It is least tied to an
+unknown s when the prior counts twice in that share, if the likelihood is Gaussian. A skewed one ties it more, so the
+prior counts three times. The mean square of a gradient is a mean precision, so with g the gradient by u,
 
     E[(s^c g)²] = 1 + τ E[s²].
 
@@ -15,6 +16,8 @@ from funfer.runtime.answer import Floats
 from funfer.runtime.density.layout import Layout
 from funfer.runtime.density.target import Target
 from funfer.runtime.native.structs import Ids
+
+_PRIOR_OF_UNKNOWN_SCALE = 3.0
 
 
 class Centring:
@@ -32,7 +35,8 @@ class Centring:
         precision = np.square(scales ** old[own] * slopes[:, own]).mean(axis=0)
         relative = np.square(scales / scales.max(axis=0))
         from_data = np.maximum(precision - 1.0, 0.0) * relative / relative.mean(axis=0)
-        shares = (from_data / (1.0 + from_data)).mean(axis=0)
+        from_prior = np.where(np.ptp(scales, axis=0) > 0.0, _PRIOR_OF_UNKNOWN_SCALE, 1.0)
+        shares = (from_data / (from_prior + from_data)).mean(axis=0)
         new = old.copy()
         new[own] = np.where(np.isfinite(shares), shares, old[own])
         return new

@@ -1,4 +1,4 @@
-"""Running several chains side by side. They share a metric, a centring and a step size.
+"""Running several chains side by side.
 
 Each has its own stream of random numbers and its own share of the budget, so the threads do not affect the draws.
 """
@@ -64,8 +64,9 @@ class Chains:
         self._is_cancelled = np.zeros(1, np.int64)
         self._chains = [self._new_chain(target, seed) for target, seed in zip(targets, seeds, strict=True)]
         self.positions = [chain.position[: self.size] for chain in self._chains]
-        self.step_size = 1.0
-        self.use(Whitening.diagonal(np.ones(self.size)))
+        self.step_sizes = np.full(self.count, max(self.size, 1) ** -0.25)
+        self.whitenings = [Whitening.diagonal(np.ones(self.size))] * self.count
+        self.use(self.whitenings[0])
 
     def _new_chain(self, target: Target, seed: int) -> Chain:
         return Chain(
@@ -79,14 +80,18 @@ class Chains:
             states=aligned_zeros(3 * STATES * self._width),
         )
 
-    def use(self, whitening: Whitening) -> None:
-        self.whitening, rank = whitening, len(whitening.stretches)
+    def use(self, whitening: Whitening, only: int | None = None) -> None:
+        """For all the chains, or `only` for the one of that number."""
+        rank = len(whitening.stretches)
         scales, directions = aligned_zeros(self._width), aligned_zeros(rank * self._width)
         scales[: self.size] = whitening.scales
         directions.reshape(rank, self._width)[:, : self.size] = whitening.directions
         metric = Metric(scales=scales, rank=rank, directions=directions, stretches=whitening.stretches.copy())
-        for chain in self._chains:
-            chain.metric = metric
+        for k in range(self.count) if only is None else [only]:
+            self._chains[k].metric, self.whitenings[k] = metric, whitening
+
+    def share_step_size(self) -> None:
+        self.step_sizes[:] = np.exp(np.median(np.log(self.step_sizes)))
 
     def advance(
         self,
@@ -101,9 +106,10 @@ class Chains:
         """So many draws of each chain, or fewer if the budget ends. An `acceptance` has the step size tuned to it."""
         records, values = np.zeros((self.count, draws), RECORD), np.empty((self.count, draws, len(slots)))
         positions, slopes = np.empty((2, self.count, draws * keeps_points, self._width))
-        for k, chain in enumerate(self._chains):
-            chain.step_size, chain.mean_log_step = self.step_size, math.log(self.step_size)
-            chain.wanted_acceptance, chain.most_depth = acceptance, most_depth
+        for k, (chain, step_size) in enumerate(zip(self._chains, self.step_sizes.tolist(), strict=True)):
+            least_depth = math.ceil(math.log2(max(self.whitenings[k].least_time / step_size, 1.0)))
+            chain.step_size, chain.mean_log_step = step_size, math.log(step_size)
+            chain.wanted_acceptance, chain.least_depth, chain.most_depth = acceptance, least_depth, most_depth
             chain.transitions = chain.gradients = chain.divergences = 0
             chain.stop, chain.every, chain.blames = draws * every, every, np.zeros(self.size + 1, np.int64)
             chain.records, chain.values = records[k].view(np.float64), values[k]
@@ -112,7 +118,7 @@ class Chains:
         self._run_all()
 
         if acceptance:
-            self.step_size = math.exp(np.mean([chain.mean_log_step for chain in self._chains]))
+            self.step_sizes[:] = np.exp([chain.mean_log_step for chain in self._chains])
         made = min(chain.transitions for chain in self._chains) // every
         return Stretch(
             records[:, :made],

@@ -1,13 +1,14 @@
 """One run of the No-U-Turn sampler: find the peaks, warm up, and draw until the answer is `checked`.
 
-The draws come in rounds, each as long as the last verdict says is needed. If too many transitions diverge, the draws so
-far are dropped, and the chains go on with smaller steps.
+The draws come in rounds, each as long as the last verdict says is needed. If the chains still drift, or too many
+transitions diverge, the draws so far are dropped. The chains then adapt again, after divergences to shorter steps.
 """
 
 from __future__ import annotations
 
 import math
 from functools import partial
+from itertools import cycle
 
 import numpy as np
 
@@ -23,20 +24,21 @@ from funfer.runtime.native import blas, threads
 from funfer.runtime.nuts import peaks, report, warm_up
 from funfer.runtime.nuts.chains import Chains
 from funfer.runtime.nuts.trace import Trace
-from funfer.runtime.nuts.verdict import Verdict, judged
+from funfer.runtime.nuts.verdict import R_HAT_OF_CHAINS_APART, Verdict, judged
 from funfer.runtime.nuts.work import SECOND, Budget
 from funfer.runtime.options import Options
 from funfer.runtime.progress import Show, progress
 from funfer.runtime.schema import Data
 
-USUAL_WORK = 300 * SECOND
+USUAL_WORK = 60 * SECOND
 _LEAST_GRADIENTS = 200_000  # that the usual limit allows, however large the model
 _CHAINS, _MOST_CHAINS = 4, 256
 _FIRST_DRAWS, _MOST_DRAWS = 4000, 2**18  # over all the chains
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.25, 4.0  # of the chains, from one round to the next
 _ACCEPTANCES = 0.8, 0.9, 0.96, 0.99  # the next is tried after divergences
 _LATER_WINDOW = 1600  # transitions
-_HOPELESS_R_HAT, _PATIENCE = 1.3, 4  # chains that still disagree so much at so many times their first length stop
+_SPARE_ADAPTATIONS = 2  # for chains that still drift
+_PATIENCE = 4  # chains that are still apart at so many times their first length stop
 _WORK_PER_COORDINATE = 2  # of a leapfrog step, beside its gradient
 _STREAM = 2  # keeps these draws apart from those of `Posterior.sample`, which start from the same seed
 
@@ -75,6 +77,7 @@ class _Run:
         self._layout = layout = driver.density.laid_out(data, cut)
         self._rng = np.random.default_rng([options.seed, _STREAM])
         self._budget = _budget(layout.work + _WORK_PER_COORDINATE * layout.size, options, most_work)
+        self._acceptances, self._spare_adaptations = list(_ACCEPTANCES), _SPARE_ADAPTATIONS
         self._done: float | None = None
         self._doing = "looking for peaks"
         self._chains = Chains(
@@ -102,13 +105,16 @@ class _Run:
     def answer(self) -> Answer:
         with checking_the_start(self._plan.density, self._chains.targets[0], self._chains.positions):
             survey = self._start()
-        for acceptance in _ACCEPTANCES:
-            self._warm_up(acceptance)
+        if self._chains.size:
+            self._doing = "warming up"
+            has_metrics = all(peak.log_mass is not None for peak in survey.peaks[: self._chains.count])
+            warm_up.warm_up(self._chains, self._acceptances[0], has_metrics)
+        while True:
             trace = Trace(self._plan, self._layout, self._forward, self._chains, self._rng)
-            may_retry = acceptance != _ACCEPTANCES[-1]
-            if outcome := self._sample(trace, may_retry):
+            if outcome := self._sample(trace):
                 break
-        assert outcome
+            self._done, self._doing = None, "adapting again"
+            warm_up.adapt_once(self._chains, _LATER_WINDOW, self._acceptances[0])
         draws, verdict = outcome
         check_cut(self._chains.targets)
         offsets = self._forward.offsets if self._forward else {}
@@ -118,35 +124,34 @@ class _Run:
     def _start(self) -> peaks.Survey:
         chains, kernel = self._chains, self._driver.kernels["nuts climb"]
         survey = peaks.survey(kernel, chains.targets[0], self._plan.is_mixture, self._rng, self._budget, self._report)
-        for k, position in enumerate(chains.positions):
-            position[:] = survey.peaks[k % len(survey.peaks)].position
-        chains.use(survey.peaks[0].whitening)
-        chains.step_size = max(chains.size, 1) ** -0.25
+        for k, peak in zip(range(chains.count), cycle(survey.peaks)):
+            chains.positions[k][:] = peak.start.position
+            chains.use(peak.start.whitening, only=k)
         return survey
 
-    def _warm_up(self, acceptance: float) -> None:
-        if not self._chains.size:
-            return
-        if acceptance == _ACCEPTANCES[0]:
-            self._doing = "warming up"
-            warm_up.warm_up(self._chains, acceptance)
-        else:
-            self._done, self._doing = None, "trying smaller steps, after divergences"
-            warm_up.adapt_again(self._chains, _LATER_WINDOW, acceptance)
+    def _starts_again(self, trace: Trace) -> bool:
+        """It does while half the work is left, if smaller steps or a better metric may help."""
+        if self._budget.spent >= self._budget.limit / 2:
+            return False
+        if len(self._acceptances) > 1 and report.has_too_many_divergences(trace):
+            del self._acceptances[0]
+            return True
+        if self._spare_adaptations and trace.is_drifting:
+            self._spare_adaptations -= 1
+            return True
+        return False
 
-    def _sample(self, trace: Trace, may_retry: bool) -> tuple[MarkovChains, Verdict] | None:
-        """`None` if it should start again with smaller steps."""
+    def _sample(self, trace: Trace) -> tuple[MarkovChains, Verdict] | None:
+        """`None` if the draws are to be dropped, and the chains adapted again."""
         count, samples = self._chains.count, self._options.samples
         wanted = None if samples is None else math.ceil(samples / count)
         first = math.ceil(_FIRST_DRAWS / count)
         length, self._doing = min(first, wanted or first), "drawing"
         while True:
             trace.extend(length, is_exact=wanted is not None)
-            has_time = self._budget.spent < self._budget.limit / 2
-            if may_retry and has_time and report.has_too_many_divergences(trace):
+            if self._starts_again(trace):
                 return None
             if wanted and trace.length < wanted and not self._budget.is_spent:
-                trace.refuse_beyond_room(wanted)
                 self._done, length = trace.length / wanted, min(wanted, trace.length + max(first, wanted // 20))
                 continue
             if not trace.length or (trace.length < 4 and self._budget.is_spent):
@@ -164,7 +169,7 @@ class _Run:
 
     def _is_finished(self, trace: Trace, verdict: Verdict, first: int) -> bool:
         draws = trace.length * self._chains.count
-        is_hopeless = verdict.r_hat > _HOPELESS_R_HAT and trace.length * trace.every >= _PATIENCE * first
+        is_hopeless = verdict.r_hat > R_HAT_OF_CHAINS_APART and trace.length * trace.every >= _PATIENCE * first
         is_full = trace.length >= trace.room and verdict.effective > draws / 2  # thinning would gain little
         is_over_limit = self._budget.is_spent or draws * trace.every >= _MOST_DRAWS
         return verdict.shortfall <= 1.0 or is_hopeless or is_full or is_over_limit

@@ -1,8 +1,9 @@
 """Looking for the posterior's peaks, by climbing from many random starts.
 
-Peaks are compared by their mass, which in Laplace's approximation is the height times the volume of the Gaussian that
-has the same curvature. A model with many coordinates is judged by the heights alone. The chains start on the heaviest
-peaks, and so their agreement tests whether those are joined.
+A peak is *Gaussian* if Laplace's approximation holds around it. Its mass is then its height times that Gaussian's
+volume, and a chain may start on its summit. The summit of any other may be far from its mass, as in a hierarchy, so a
+chain starts from the shoulder of the climb. The chains start on different peaks if several may matter, and so
+their agreement tests whether those are joined.
 """
 
 from __future__ import annotations
@@ -30,12 +31,17 @@ _SPREADS = 1.0, 0.5, 1.0, 2.0, 1.0, 0.1, 1.0, 1e-3
 _SPREADS_OF_LAST_RESORT = 1e-6, 1e-12, 0.0, 5.0, 20.0
 _MOST_ATTEMPTS = 100_000  # at a start where the density is not 0
 _GRADIENTS_PER_CLIMB = 1000
-_OVERHEAD = 20_000  # the work of a start, apart from its gradients
+_OVERHEAD_OF_CLIMB, _OVERHEAD_OF_GRADIENT = 40_000, 7_000  # the work of a call from Python
 _SHARE_OF_BUDGET = 0.2
 
-_NEGLIGIBLE = math.log(1000.0)  # a peak with less than a thousandth of the best one's mass
-_FAR_BELOW = 30.0  # in height, for a peak's mass to be worth measuring
-_MOST_MEASURED = 24
+NEGLIGIBLE = math.log(1000.0)  # a peak with less than a thousandth of the best one's mass
+_FAR_BELOW = 30.0  # in height, for a peak to be worth measuring
+_MOST_PEAKS = 24
+_PROBES = 7
+_DIFFERENCE = 1e-3  # in sds, between the gradients that give a curvature
+_LEAST_SCALE = 1e-30
+_VALLEY = 1.0  # the least depth of one
+_SHARES_OF_THE_WAY = 0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875, 0.03, 0.97  # at which to look for it
 _SAME_HEIGHT = 0.01
 _SAME_PLACE = 0.5  # in sds
 
@@ -48,22 +54,30 @@ class _Effort(NamedTuple):
     work: float
 
 
-_WHILE_ONE_PEAK, _AMONG_SEVERAL = _Effort(6, 64, 0.1 * SECOND), _Effort(12, 2000, 1.0 * SECOND)
+_WHILE_ONE_PEAK, _AMONG_SEVERAL = _Effort(6, 64, 0.1 * SECOND), _Effort(12, 2000, 0.6 * SECOND)
+
+
+class Start(NamedTuple):
+    position: Floats
+    height: float
+    whitening: Whitening
 
 
 @dataclass
 class Peak:
-    position: Floats
-    height: float
-    whitening: Whitening
-    log_mass: float = -math.inf
+    """It has a `log_mass` only if it is Gaussian."""
 
-    def holds(self, position: Floats) -> bool:
-        return bool(np.abs(self.whitening.whitened(position - self.position)).max(initial=0.0) < _SAME_PLACE)
+    summit: Start
+    start: Start
+    log_mass: float | None = None
+
+    def holds(self, other: Peak) -> bool:
+        apart = self.summit.whitening.whitened(other.summit.position - self.summit.position)
+        return bool(np.abs(apart).max(initial=0.0) < _SAME_PLACE)
 
 
 class Survey(NamedTuple):
-    """The `peaks` that may matter, the heaviest first. If it `is_relabelled`, copies of them were left out."""
+    """The `peaks` that may matter, the likeliest first. If it `is_relabelled`, copies of them were left out."""
 
     peaks: list[Peak]
     starts: int
@@ -78,31 +92,34 @@ def survey(
     budget: Budget,
     report: Callable[[], None],
 ) -> Survey:
-    search = _Search(kernel, target, rng, budget)
+    search = _Search(kernel, target, is_mixture, rng, budget)
     while search.goes_on():
         search.climb()
         report()
     if not search.peaks:
         raise search.nowhere_finite()
 
-    highest = sorted(search.peaks, key=lambda peak: -peak.height)[:_MOST_MEASURED]
-    distinct: list[Peak] = []
-    is_relabelled = False
-    for peak in highest:
-        if peak.height < highest[0].height - _FAR_BELOW or any(other.holds(peak.position) for other in distinct):
-            continue
-        if is_mixture and any(_is_relabelling(target, peak, other) for other in distinct):
-            is_relabelled = True
-            continue
-        _measure(target, peak, budget)
-        distinct.append(peak)
-    distinct.sort(key=lambda peak: -peak.log_mass)
-    heavy = [peak for peak in distinct if peak.log_mass >= distinct[0].log_mass - _NEGLIGIBLE]
-    return Survey(heavy, search.climbs, is_relabelled)
+    best = search.peaks[0].start.height
+    gaussian = sorted((peak for peak in search.peaks if peak.log_mass is not None), key=lambda peak: -_mass(peak))
+    heavy = [peak for peak in gaussian if _mass(peak) >= _mass(gaussian[0]) - NEGLIGIBLE]
+    others = [peak for peak in search.peaks if peak.log_mass is None]
+    likely = [peak for peak in (*heavy, *others) if peak.start.height >= best - search.far_below]
+    return Survey(likely or heavy, search.climbs, search.is_relabelled)
+
+
+def _mass(peak: Peak) -> float:
+    assert peak.log_mass is not None
+    return peak.log_mass
 
 
 class _Search:
-    def __init__(self, kernel: Kernel, target: Target, rng: np.random.Generator, budget: Budget) -> None:
+    """`peaks` are the best so far, by the height of their starts."""
+
+    def __init__(
+        self, kernel: Kernel, target: Target, is_mixture: bool, rng: np.random.Generator, budget: Budget
+    ) -> None:
+        self._is_mixture, self.is_relabelled = is_mixture, False
+        self.far_below = _FAR_BELOW + target.size  # a shoulder may be so far below its summit
         self._kernel, self._target, self._rng, self._budget = kernel, target, rng, budget
         width = padded(target.size)
         self._run = Climb(
@@ -110,6 +127,8 @@ class _Search:
             evaluate=target.kernel.address,
             position=aligned_zeros(width),
             variances=aligned_zeros(width),
+            shoulder=aligned_zeros(width),
+            shoulder_variances=aligned_zeros(width),
             slope=aligned_zeros(width),
             direction=aligned_zeros(width),
             moves=aligned_zeros(CLIMB_MEMORY * width),
@@ -139,16 +158,66 @@ class _Search:
         run.most_gradients = min(_GRADIENTS_PER_CLIMB, int(_SHARE_OF_BUDGET * budget.gradients_left))
         is_at_rest = self._kernel(run)
         self._attempts += 1
-        budget.spend(run.gradients + _OVERHEAD / budget.per_gradient)
+        budget.spend(run.gradients + _OVERHEAD_OF_CLIMB / budget.per_gradient)
         if not math.isfinite(run.height):
             return
         self.climbs += 1
         if is_at_rest and all(abs(run.height - height) > _SAME_HEIGHT for height in self._heights_at_rest[:2]):
             self._heights_at_rest.append(run.height)
-        found = Peak(run.position[:size].copy(), run.height, Whitening.diagonal(np.sqrt(run.variances[:size])))
-        level = (peak for peak in self.peaks if abs(peak.height - found.height) < _SAME_HEIGHT)
-        if not any(peak.holds(found.position) for peak in level):
-            self.peaks = sorted([*self.peaks, found], key=lambda peak: -peak.height)[:_MOST_MEASURED]
+        if not self.peaks or run.height >= self.peaks[0].start.height - self.far_below:
+            summit = self._start_at(run.position, run.height, run.variances)
+            self._add(Peak(summit, self._start_at(run.shoulder, run.shoulder_height, run.shoulder_variances)))
+
+    def _start_at(self, position: Floats, height: float, variances: Floats) -> Start:
+        size = self._target.size
+        # On a plateau the climb's estimate may be anything, and a coordinate's prior has a scale of about 1.
+        scales = np.sqrt(variances[:size]).clip(_LEAST_SCALE, 1.0)
+        return Start(position[:size].copy(), height, Whitening.diagonal(scales))
+
+    def _add(self, found: Peak) -> None:
+        level = [peak for peak in self.peaks if abs(peak.summit.height - found.summit.height) < _SAME_HEIGHT]
+        if any(peak.holds(found) for peak in level):
+            return
+        if self._is_mixture and any(_is_relabelling(self._target, found.summit, peak.summit) for peak in level):
+            self.is_relabelled = True
+            return
+        if self._target.size <= MOST_DENSE:
+            self._measure(found)
+        # Climbs that end at a wall or on a ridge all end at different places.
+        for peak in self.peaks:
+            if not self._has_valley_between(peak.start, found.start):
+                if (found.log_mass is not None, found.start.height) <= (peak.log_mass is not None, peak.start.height):
+                    return
+                self.peaks = [other for other in self.peaks if other is not peak]
+                break
+        self.peaks = sorted([*self.peaks, found], key=lambda peak: -peak.start.height)[:_MOST_PEAKS]
+
+    def _has_valley_between(self, one: Start, other: Start) -> bool:
+        floor = min(one.height, other.height) - _VALLEY
+        for share in _SHARES_OF_THE_WAY:
+            self._spend_in_python(1)
+            if self._target(one.position + share * (other.position - one.position))[0] < floor:
+                return True
+        return False
+
+    def _spend_in_python(self, gradients: int) -> None:
+        self._budget.spend(gradients * (1.0 + _OVERHEAD_OF_GRADIENT / self._budget.per_gradient))
+
+    def _measure(self, peak: Peak) -> None:
+        """Finds whether it is Gaussian, by the curvature at its summit and the heights of draws from that Gaussian."""
+        target, (summit, height, guess) = self._target, peak.summit
+        self._spend_in_python(2 * target.size + _PROBES)
+        precision = np.empty((target.size, target.size))
+        for k, step in enumerate(np.diag(_DIFFERENCE * guess.scales)):
+            precision[k] = (target(summit - step)[1] - target(summit + step)[1]) / (2.0 * step[k])
+        whitening = of_precision(0.5 * (precision + precision.T))
+        if whitening is None:
+            return
+        probes = self._rng.standard_normal((_PROBES, target.size))
+        errors = [abs(target(summit + whitening.shift(z))[0] - (height - z @ z / 2)) for z in probes]
+        if np.median(errors) <= 1.0 + target.size / 2:
+            peak.summit = peak.start = Start(summit, height, whitening)
+            peak.log_mass = height + whitening.log_volume
 
     def nowhere_finite(self) -> InferenceError:
         """It blames the term that was most often no number."""
@@ -164,25 +233,8 @@ class _Search:
         return InferenceError(message, span, "the observations may be impossible, or the priors far from the data")
 
 
-def _measure(target: Target, peak: Peak, budget: Budget) -> None:
-    """Sets the peak's mass, and its whitening if the curvature gives one."""
-    if target.size > MOST_DENSE:
-        peak.log_mass = peak.height
-        return
-    precision = np.empty((target.size, target.size))
-    for k, step in enumerate(np.diag(1e-3 * np.minimum(peak.whitening.scales, 1.0))):
-        precision[k] = (target(peak.position - step)[1] - target(peak.position + step)[1]) / (2.0 * step[k])
-    budget.spend(2 * target.size)
-    # At a wall or on a plateau the curvature says nothing, and the climb's own estimate may be anything.
-    modest = Whitening.diagonal(peak.whitening.scales.clip(1e-8, 1.0))
-    peak.whitening = of_precision(0.5 * (precision + precision.T)) or modest
-    peak.log_mass = peak.height + peak.whitening.log_volume
-
-
-def _is_relabelling(target: Target, one: Peak, other: Peak) -> bool:
-    """Whether they are equally high, and some draws have traded their values."""
-    if abs(one.height - other.height) > _SAME_HEIGHT:
-        return False
+def _is_relabelling(target: Target, one: Start, other: Start) -> bool:
+    """Whether some draws have traded their values."""
     values = []
     for peak in (one, other):
         target(peak.position)

@@ -17,7 +17,7 @@ from funfer.runtime.forward.summaries import Tally, labels_of
 from funfer.runtime.native.structs import Ints
 from funfer.runtime.nuts.peaks import Survey
 from funfer.runtime.nuts.trace import Trace
-from funfer.runtime.nuts.verdict import MOST_R_HAT, Verdict
+from funfer.runtime.nuts.verdict import MOST_R_HAT, R_HAT_OF_CHAINS_APART, Verdict
 from funfer.runtime.schema import Data
 
 _MOST_DIVERGENT = 1e-3  # a share of the transitions
@@ -92,7 +92,7 @@ def answer(
 def _warnings(verdict: Verdict, trace: Trace, survey: Survey, layout: Layout) -> Iterator[str]:
     if verdict.r_hat > MOST_R_HAT:
         disagreement = f"its chains disagree about {verdict.least_agreed}, with an R-hat of {verdict.r_hat:.3g}"
-        if len(survey.peaks) > 1:
+        if len(survey.peaks) > 1 and verdict.r_hat > R_HAT_OF_CHAINS_APART:
             yield f"the posterior has several peaks, and {disagreement}; observe an order or a sign that picks one"
         else:
             yield f"{disagreement}; raise `--samples`, or narrow the priors of what the data does not decide"

@@ -15,14 +15,17 @@ from numpy.typing import NDArray
 from funfer.runtime.abi.nuts import NutsPlan
 from funfer.runtime.answer import Draws, MarkovChains
 from funfer.runtime.density.layout import Layout
+from funfer.runtime.diagnostics.mixing import r_hat
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.forward.runner import ForwardRunner
 from funfer.runtime.nuts.chains import Chains, Stretch
+from funfer.runtime.nuts.verdict import MOST_R_HAT
 
 MOST_NUMBERS = 2**26  # kept, over all the results
 _MOST_WHEN_ASKED = 4  # times as many
 _NUMBERS_AT_ONCE = 2**22
 _FIRST_DRAWS = 4  # of each chain, which show how large the results are
+_LEAST_TO_SHOW_DRIFT = 200
 _RECORDS = ""  # among the results' names
 _TYPES = {"real": np.float64, "int": np.int64, "bool": np.int64}
 # ArviZ's names for the fields of a `Transition`, with their types.
@@ -56,6 +59,15 @@ class Trace:
         return min(sum(len(part[_RECORDS]) for part in parts) for parts in self._parts)
 
     @property
+    def is_drifting(self) -> bool:
+        """Whether the chains, or their halves, disagree about the log density."""
+        length = self.length
+        if length < _LEAST_TO_SHOW_DRIFT:
+            return False
+        heights = np.array([_joined(parts, _RECORDS)["log_density"][:length] for parts in self._parts])
+        return r_hat(heights) > MOST_R_HAT
+
+    @property
     def _items(self) -> int:
         forward = self._forward
         return len(_STATISTICS) + (sum(map(forward.size, forward.offsets)) if forward else 0)
@@ -69,7 +81,7 @@ class Trace:
         """Runs the chains to that length, or until the budget ends. Unless it `is_exact`, it stops at the `room`."""
         while (missing := (length if is_exact else min(length, self.room)) - self.length) > 0:
             if is_exact:
-                self.refuse_beyond_room(length)
+                self._refuse_beyond_room(length)
             at_once = max(1, _NUMBERS_AT_ONCE // ((len(self._slots) + self._items) * self._chains.count))
             if self._forward and self._forward.kept:
                 missing = -(-missing * self._forward.runs // self._forward.kept)
@@ -79,7 +91,7 @@ class Trace:
             if stretch.records.shape[1] < draws:
                 return
 
-    def refuse_beyond_room(self, length: int) -> None:
+    def _refuse_beyond_room(self, length: int) -> None:
         if length > _MOST_WHEN_ASKED * self.room:
             message = (
                 f"so many draws of these results are over the limit of {_MOST_WHEN_ASKED * MOST_NUMBERS:,} numbers"

@@ -23,7 +23,7 @@ from funfer.runtime.diagnostics.mixing import effective_size, r_hat
 from funfer.runtime.diagnostics.precision import ENOUGH_EFFECTIVE, MOST_ERROR_OF_VARIANCE, has_light_tail
 
 ENOUGH_FOR_A_REAL = 1500
-MOST_CHECKED_R_HAT, MOST_R_HAT = 1.01, 1.05
+MOST_CHECKED_R_HAT, MOST_R_HAT, R_HAT_OF_CHAINS_APART = 1.01, 1.05, 1.3
 _TAIL = 0.025
 _VARIANCE_OF_A_RARE_EVENT = 0.05 * 0.95  # a rarer one's probability is known as well from fewer samples
 _ROUNDING = 1e-13  # an item that varies by a smaller share of itself is constant
