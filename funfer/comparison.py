@@ -24,6 +24,7 @@ _STANDARD_ERRORS, _FALSE_ALARMS = 4.0, 1e-3
 _ROUNDING, _UNLISTED = 1e-12, 1e-11
 # The most probability that the reference leaves out without a warning.
 _NEGLECTED = 2.1e-9
+_BY_DRAWS = (*SAMPLERS, "nuts")
 _LEVELS = (np.arange(4096) + 0.5) / 4096
 
 
@@ -117,7 +118,7 @@ def _sampling_error(answer: Answer) -> float:
     if not answer.effective_samples:
         return 0.0
     errors = _STANDARD_ERRORS
-    if answer.engine in SAMPLERS:
+    if answer.engine in _BY_DRAWS:
         # The widest of n Gaussian errors passes z with a probability below n exp(−z² / 2).
         count = sum(x.size for one in answer.summaries.values() for x in (one.mean, one.probs) if x is not None)
         errors = max(errors, math.sqrt(2 * math.log(max(count, 1) / _FALSE_ALARMS)))
@@ -127,7 +128,7 @@ def _sampling_error(answer: Answer) -> float:
 def _error_of_tails(answer: Answer, name: str) -> Floats | float:
     """A sampled sd has the standard error sd √(kurtosis − 1) / 2√n. This is the part that the limit does not cover."""
     summary = answer.summaries[name]
-    if answer.engine not in SAMPLERS or summary.mean is None or summary.variance is None:
+    if answer.engine not in _BY_DRAWS or summary.mean is None or summary.variance is None:
         return 0.0
     # Fourth powers are taken in sds, where they neither overflow nor vanish.
     sd = np.sqrt(summary.variance)

@@ -18,7 +18,7 @@ from funfer.backends.llvm.arithmetic import maximum, minimum, sqrt
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.interrupts import is_interrupted
-from funfer.backends.llvm.values import INT, REAL, Pointer, Value, View
+from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.backends.numerics.special import log
 from funfer.backends.nuts.space import Space, wide
 from funfer.runtime.abi.density import DENSITY_LANES
@@ -57,7 +57,7 @@ class _Climber:
         for i in space.chunks():
             self._variances[i] = 1.0
         self._height_before_stage.value = run.height
-        self._keep_as_shoulder()
+        self._keep_as_shoulder(-math.inf)
         is_at_rest = self._move_until_at_rest()
         self._look_for_shoulder()
         code.leave(is_at_rest.to(INT))
@@ -95,7 +95,7 @@ class _Climber:
         self._has_shoulder.value = is_slow | (self._has_shoulder.value & ~has_escaped)
         with code.when(is_on_the_way | has_escaped):
             self._most_room.value = maximum(room, most_room)
-            self._keep_as_shoulder()
+            self._keep_as_shoulder(room)
 
     def _mean_curvature(self) -> Value:
         """κ, from a short move of √D in each coordinate, with scrambled signs."""
@@ -119,9 +119,9 @@ class _Climber:
             logs.value += is_coordinate.select(log(minimum(self._variances[i], 1.0)), 0.0)
         return logs.value.total()
 
-    def _keep_as_shoulder(self) -> None:
+    def _keep_as_shoulder(self, room: Operand) -> None:
         run = self._run
-        run.shoulder_height = run.height
+        run.shoulder_height, run.shoulder_room = run.height, room
         self._space.copy(wide(run.shoulder), self._position)
         self._space.copy(wide(run.shoulder_variances), self._variances)
 

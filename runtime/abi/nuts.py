@@ -101,7 +101,8 @@ class Climb(Struct):
 
     It leaves the log density there in `height`, and an estimate of each coordinate's variance in `variances`.
 
-    The `shoulder` is the point on the way at which the climb had reached the posterior's mass.
+    The `shoulder` is the point on the way at which the climb had reached the posterior's mass. Its *room* is
+    its height plus twice the log volume around it, and so is low in the neck of a funnel.
     """
 
     density: Density
@@ -114,6 +115,7 @@ class Climb(Struct):
 
     shoulder: Reals
     shoulder_height: float
+    shoulder_room: float
     shoulder_variances: Reals
 
     slope: Reals

@@ -65,10 +65,11 @@ class Start(NamedTuple):
 
 @dataclass
 class Peak:
-    """It has a `log_mass` only if it is Gaussian."""
+    """It has a `log_mass` only if it is Gaussian. The `room` of its start is as in `Climb`."""
 
     summit: Start
     start: Start
+    room: float
     log_mass: float | None = None
 
     def holds(self, other: Peak) -> bool:
@@ -99,11 +100,11 @@ def survey(
     if not search.peaks:
         raise search.nowhere_finite()
 
-    best = search.peaks[0].start.height
+    best = search.peaks[0]
     gaussian = sorted((peak for peak in search.peaks if peak.log_mass is not None), key=lambda peak: -_mass(peak))
     heavy = [peak for peak in gaussian if _mass(peak) >= _mass(gaussian[0]) - NEGLIGIBLE]
-    others = [peak for peak in search.peaks if peak.log_mass is None]
-    likely = [peak for peak in (*heavy, *others) if peak.start.height >= best - search.far_below]
+    others = [peak for peak in search.peaks if peak.log_mass is None and peak.room >= best.room - 2 * search.far_below]
+    likely = [peak for peak in (*heavy, *others) if peak.start.height >= best.start.height - search.far_below]
     return Survey(likely or heavy, search.climbs, search.is_relabelled)
 
 
@@ -113,7 +114,7 @@ def _mass(peak: Peak) -> float:
 
 
 class _Search:
-    """`peaks` are the best so far, by the height of their starts."""
+    """`peaks` are the best so far, by their room."""
 
     def __init__(
         self, kernel: Kernel, target: Target, is_mixture: bool, rng: np.random.Generator, budget: Budget
@@ -166,7 +167,8 @@ class _Search:
             self._heights_at_rest.append(run.height)
         if not self.peaks or run.height >= self.peaks[0].start.height - self.far_below:
             summit = self._start_at(run.position, run.height, run.variances)
-            self._add(Peak(summit, self._start_at(run.shoulder, run.shoulder_height, run.shoulder_variances)))
+            shoulder = self._start_at(run.shoulder, run.shoulder_height, run.shoulder_variances)
+            self._add(Peak(summit, shoulder, run.shoulder_room))
 
     def _start_at(self, position: Floats, height: float, variances: Floats) -> Start:
         size = self._target.size
@@ -186,11 +188,11 @@ class _Search:
         # Climbs that end at a wall or on a ridge all end at different places.
         for peak in self.peaks:
             if not self._has_valley_between(peak.start, found.start):
-                if (found.log_mass is not None, found.start.height) <= (peak.log_mass is not None, peak.start.height):
+                if (found.log_mass is not None, found.room) <= (peak.log_mass is not None, peak.room):
                     return
                 self.peaks = [other for other in self.peaks if other is not peak]
                 break
-        self.peaks = sorted([*self.peaks, found], key=lambda peak: -peak.start.height)[:_MOST_PEAKS]
+        self.peaks = sorted([*self.peaks, found], key=lambda peak: -peak.room)[:_MOST_PEAKS]
 
     def _has_valley_between(self, one: Start, other: Start) -> bool:
         floor = min(one.height, other.height) - _VALLEY
@@ -217,7 +219,7 @@ class _Search:
         errors = [abs(target(summit + whitening.shift(z))[0] - (height - z @ z / 2)) for z in probes]
         if np.median(errors) <= 1.0 + target.size / 2:
             peak.summit = peak.start = Start(summit, height, whitening)
-            peak.log_mass = height + whitening.log_volume
+            peak.log_mass, peak.room = height + whitening.log_volume, height + 2.0 * whitening.log_volume
 
     def nowhere_finite(self) -> InferenceError:
         """It blames the term that was most often no number."""

@@ -11,6 +11,7 @@ from funfer.runtime.errors import FunferError, InferenceError
 ROUNDING = 1e-7
 STANDARD_ERRORS = 5.0
 SAMPLERS = "importance", "mh"
+CHAINS = "mh", "nuts"
 
 
 class Disagreement(AssertionError):
@@ -74,9 +75,10 @@ def require_same(what, expected, found, inner_sd=0.0):
         return
     require_sound(what, expected, found)
     error = _sampling_error(expected, found)
-    if found.engine != "mh":
+    if found.engine not in CHAINS:
         _require_close(f"{what}: log evidence", expected.log_evidence, found.log_evidence, error)
-    draws = [side.sampler(2**14, np.random.default_rng(0)) for side in (expected, found) if found.engine in SAMPLERS]
+    is_sampled = found.engine in (*SAMPLERS, *CHAINS)
+    draws = [side.sampler(2**14, np.random.default_rng(0)) for side in (expected, found) if is_sampled]
     for name, ours in expected.summaries.items():
         theirs = found.summaries[name]
         if ours.mean is not None:

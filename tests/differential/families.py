@@ -46,23 +46,24 @@ class Family:
 
 
 _GENERAL = ("exact",)
+_WITH_NUTS = (*SAMPLERS, "nuts")
 
 FAMILIES = {
     "finite": Family(Finite, 4, ("ep", "exact")),
     "faulty": Family(Faulty, 2, ("ep", "exact")),
-    "tree": Family(Tree, 2, exact=("ep",)),
-    "linear": Family(Pinned, 1, exact=("ep",)),
-    "inequality": Family(Inequality, 2, exact=("ep",)),
-    "extremum": Family(Extremum, 1, exact=("ep",)),
-    "conjugate": Family(Conjugate, 1, exact=("ep",)),
-    "gated": Family(Gated, 1, exact=("ep",)),
-    "mixed": Family(Mixed, 1, approximate=True),
-    "site": Family(Site, 1, exact=("ep",)),
-    "log-concave": Family(LogConcave, 1, approximate=True, accuracy=CLOSE),
-    "unknown-scale": Family(UnknownScale, 1, approximate=True),
-    "multimodal": Family(Multimodal, 1, approximate=True, may_miss=0.1),
+    "tree": Family(Tree, 2, exact=("ep",), samplers=_WITH_NUTS),
+    "linear": Family(Pinned, 1, exact=("ep",), samplers=_WITH_NUTS),
+    "inequality": Family(Inequality, 2, exact=("ep",), samplers=_WITH_NUTS),
+    "extremum": Family(Extremum, 1, exact=("ep",), samplers=_WITH_NUTS),
+    "conjugate": Family(Conjugate, 1, exact=("ep",), samplers=_WITH_NUTS),
+    "gated": Family(Gated, 1, exact=("ep",), samplers=_WITH_NUTS),
+    "mixed": Family(Mixed, 1, approximate=True, samplers=_WITH_NUTS),
+    "site": Family(Site, 1, exact=("ep",), samplers=_WITH_NUTS),
+    "log-concave": Family(LogConcave, 1, approximate=True, accuracy=CLOSE, samplers=_WITH_NUTS),
+    "unknown-scale": Family(UnknownScale, 1, approximate=True, samplers=_WITH_NUTS),
+    "multimodal": Family(Multimodal, 1, approximate=True, may_miss=0.1, samplers=_WITH_NUTS),
     # EP takes a function of a heavy-tailed draw for a Gaussian where a later draw depends on it.
-    "distributions": Family(Distributions, 1, engines=(), optional=("exact", "ep"), may_miss=0.1),
+    "distributions": Family(Distributions, 1, engines=(), optional=("exact", "ep"), may_miss=0.1, samplers=_WITH_NUTS),
     "recursive": Family(Recursive, 1, _GENERAL),
     "higher-order": Family(HigherOrder, 1, _GENERAL),
     "lists": Family(Lists, 1, _GENERAL),
@@ -71,5 +72,5 @@ FAMILIES = {
     "nested": Family(Nested, 1, _GENERAL),
     # Each run may estimate a mean anew, from as many samples.
     "expectations": Family(Expectations, 1, _GENERAL, samples=2**11, inner_sd=1.0),
-    "continuous": Family(Continuous, 1, ()),
+    "continuous": Family(Continuous, 1, (), samplers=_WITH_NUTS),
 }

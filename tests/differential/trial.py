@@ -17,7 +17,7 @@ from funfer.compiler.drawing.figure import sketch
 from funfer.runtime import data
 from funfer.runtime.options import Options
 
-from .agreement import Disagreement, Failure, is_fault, is_refusal, outcome, require_near, require_same, require_sound
+from .agreement import CHAINS, Disagreement, Failure, is_fault, is_refusal, outcome, require_near, require_same, require_sound
 from .families import FAMILIES
 
 # How many programs a run shares among the families.
@@ -26,6 +26,7 @@ LONG = int(os.environ.get("FUNFER_PROGRAMS", 280))
 SEED = int(os.environ.get("FUNFER_SEED", 0))
 
 _SEMANTICS, _YARDSTICK = Options(samples=2**12), Options(samples=2**16)
+_NUTS_SAMPLES = 2**13
 _ENGINE = Options(tolerance=1e-9)
 
 
@@ -98,7 +99,8 @@ def try_program(program, family):
         else:
             yield f"{engine} {_try_approximation(engine, yardstick(), found, family)}"
     for sampler in family.samplers:
-        found = outcome(_infer, sampler, stages, inputs, Options(samples=family.samples, threads=1))
+        samples = _NUTS_SAMPLES if sampler == "nuts" else family.samples
+        found = outcome(_infer, sampler, stages, inputs, Options(samples=samples, threads=1))
         yield f"{sampler} {_try_sampler(sampler, yardstick(), found, family.inner_sd)}"
 
 
@@ -120,7 +122,7 @@ def _try_sampler(sampler, meaning, found, inner_sd):
         return "refused"
     if not isinstance(found, Failure) and not found.converged and not isinstance(meaning, Failure):
         return "warned"
-    if sampler == "mh" and is_fault(meaning) and not isinstance(found, Failure):
+    if sampler in CHAINS and is_fault(meaning) and not isinstance(found, Failure):
         return "missed a fault"
     require_same(sampler, meaning, found, inner_sd)
     return "failed alike" if isinstance(meaning, Failure) else "agreed"
