@@ -89,10 +89,10 @@ def test_each_kind_of_fault_has_its_error(model):
         funfer.compile("nonesuch")
     with pytest.raises(funfer.DataError, match=r"(?s)<model>:2:.*data ys"):
         model.infer()
-    with pytest.raises(funfer.InferenceError, match="can run this model: ep, vmp, reference"):
+    with pytest.raises(funfer.InferenceError, match="can run this model: ep, vmp, nuts, reference"):
         model.infer(ys=[1.0], options=funfer.Options(engine="exact"))
     with pytest.raises(ValueError, match="engine must be one of"):
-        funfer.compile(MEAN, engine="nuts")
+        funfer.compile(MEAN, engine="gibbs")
     with pytest.raises(TypeError, match=r"infer\(ys=\.\.\.\)"):
         model.infer([1.0])
     with pytest.raises(TypeError, match="must be a funfer"):

@@ -16,7 +16,7 @@ def test_values_become_plain():
 @pytest.mark.parametrize(
     ("name", "value", "error"),
     [
-        ("engine", "nuts", ValueError),
+        ("engine", "gibbs", ValueError),
         ("gaussians", "factorized", ValueError),
         ("tolerance", -1e-3, ValueError),
         ("tolerance", math.nan, ValueError),
