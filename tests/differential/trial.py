@@ -17,7 +17,17 @@ from funfer.compiler.drawing.figure import sketch
 from funfer.runtime import data
 from funfer.runtime.options import Options
 
-from .agreement import CHAINS, Disagreement, Failure, is_fault, is_refusal, outcome, require_near, require_same, require_sound
+from .agreement import (
+    CHAINS,
+    Disagreement,
+    Failure,
+    is_fault,
+    is_refusal,
+    outcome,
+    require_near,
+    require_same,
+    require_sound,
+)
 from .families import FAMILIES
 
 # How many programs a run shares among the families.
