@@ -35,6 +35,7 @@ _OVERHEAD_OF_CLIMB, _OVERHEAD_OF_GRADIENT = 40_000, 7_000  # the work of a call 
 _SHARE_OF_BUDGET = 0.2
 
 NEGLIGIBLE = math.log(1000.0)  # a peak with less than a thousandth of the best one's mass
+_MOST_ADDED_VARIANCE = 0.3  # the promise of `checked` allows 0.56
 _FAR_BELOW = 30.0  # in height, for a peak to be worth measuring
 _MOST_PEAKS = 24
 _PROBES = 7
@@ -78,11 +79,15 @@ class Peak:
 
 
 class Survey(NamedTuple):
-    """The `peaks` that may matter, the likeliest first. If it `is_relabelled`, copies of them were left out."""
+    """The `peaks` that may matter, the likeliest first. If it `is_relabelled`, copies of them were left out.
+
+    It `has_outlier` if a peak that is too light for a chain is far enough away to change some sd.
+    """
 
     peaks: list[Peak]
     starts: int
     is_relabelled: bool
+    has_outlier: bool
 
 
 def survey(
@@ -105,7 +110,14 @@ def survey(
     heavy = [peak for peak in gaussian if _mass(peak) >= _mass(gaussian[0]) - NEGLIGIBLE]
     others = [peak for peak in search.peaks if peak.log_mass is None and peak.room >= best.room - 2 * search.far_below]
     likely = [peak for peak in (*heavy, *others) if peak.start.height >= best.start.height - search.far_below]
-    return Survey(likely or heavy, search.climbs, search.is_relabelled)
+    has_outlier = any(_added_variance(gaussian[0], light) > _MOST_ADDED_VARIANCE for light in gaussian[len(heavy) :])
+    return Survey(likely or heavy, search.climbs, search.is_relabelled, has_outlier)
+
+
+def _added_variance(main: Peak, light: Peak) -> float:
+    """As a share of the main peak's, in the direction between them."""
+    apart = main.summit.whitening.whitened(light.summit.position - main.summit.position)
+    return math.exp(_mass(light) - _mass(main)) * float(apart @ apart)
 
 
 def _mass(peak: Peak) -> float:

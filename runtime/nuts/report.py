@@ -63,6 +63,8 @@ def answer(
     doubt = verdict.doubt
     if count == 1 and len(survey.peaks) > 1:
         doubt = "the posterior has several peaks, and one chain cannot show that they are joined"
+    elif survey.has_outlier:
+        doubt = "it left out a far peak, which has under a thousandth of the mass but would widen some sds"
     evidence = (
         f"nuts has {verdict.effective:,.0f} effective samples, an R-hat of {verdict.r_hat:.3f}, light tails and "
         f"{divergences or 'no'} divergence{'s' * (divergences != 1)}"

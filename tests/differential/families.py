@@ -72,5 +72,5 @@ FAMILIES = {
     "nested": Family(Nested, 1, _GENERAL),
     # Each run may estimate a mean anew, from as many samples.
     "expectations": Family(Expectations, 1, _GENERAL, samples=2**11, inner_sd=1.0),
-    "continuous": Family(Continuous, 1, (), samplers=_WITH_NUTS),
+    "continuous": Family(Continuous, 1, ()),
 }
