@@ -30,7 +30,7 @@ from funfer.runtime.options import Options
 from funfer.runtime.progress import Show, progress
 from funfer.runtime.schema import Data
 
-USUAL_WORK = 60 * SECOND
+USUAL_WORK = 40 * SECOND
 _LEAST_GRADIENTS = 200_000  # that the usual limit allows, however large the model
 _CHAINS, _MOST_CHAINS = 4, 256
 _FIRST_DRAWS, _MOST_DRAWS = 4000, 2**18  # over all the chains

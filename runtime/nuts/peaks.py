@@ -109,9 +109,21 @@ def survey(
     gaussian = sorted((peak for peak in search.peaks if peak.log_mass is not None), key=lambda peak: -_mass(peak))
     heavy = [peak for peak in gaussian if _mass(peak) >= _mass(gaussian[0]) - NEGLIGIBLE]
     others = [peak for peak in search.peaks if peak.log_mass is None and peak.room >= best.room - 2 * search.far_below]
+    others.sort(key=lambda peak: -(peak.start.height + peak.room))  # that is twice an estimate of the log mass
     likely = [peak for peak in (*heavy, *others) if peak.start.height >= best.start.height - search.far_below]
+    likely = _with_highest(likely or heavy, search.peaks)
     has_outlier = any(_added_variance(gaussian[0], light) > _MOST_ADDED_VARIANCE for light in gaussian[len(heavy) :])
-    return Survey(likely or heavy, search.climbs, search.is_relabelled, has_outlier)
+    return Survey(likely, search.climbs, search.is_relabelled, has_outlier)
+
+
+def _with_highest(likely: list[Peak], every: list[Peak]) -> list[Peak]:
+    """A roomy start may be on a plateau. So the second chain gets the highest one that is close below its summit."""
+    size = len(likely[0].start.position)
+    near = (peak for peak in every if peak.log_mass is None and peak.summit.height - peak.start.height <= size)
+    highest = max(near, key=lambda peak: peak.start.height, default=likely[0])
+    if highest.start.height <= likely[0].start.height:
+        return likely
+    return [likely[0], highest, *(peak for peak in likely[1:] if peak is not highest)]
 
 
 def _added_variance(main: Peak, light: Peak) -> float:
