@@ -11,10 +11,11 @@ The gradient kernel runs each segment over all its rows in vector code, forwards
 | Module | Job |
 |---|---|
 | `emitter` | writing nodes |
-| `labels` | moving rows beside the discrete unknowns that they use |
+| `labels`, `mapped_labels` | moving rows beside the discrete unknowns that they use |
+| `plateaus`, `atoms` | observed reals that may take a value exactly |
 | `solving`, `inverses` | an observed function of a draw as a density or a mass |
 | `terms`, `scalars`, `vectors`, `shortcuts` | draws and observations as coordinates and terms |
-| `summing`, `cases`, `lifting` | discrete draws as sums over their cases |
+| `summing`, `cases`, `lifting`, `reported` | discrete draws as sums over their cases |
 | `rows` | the row of the data that each term belongs to |
 | `selects`, `hoisting` | branches on active values as arithmetic; moving work out of loops |
 | `segments` | which operations run together, and in what order |

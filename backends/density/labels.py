@@ -5,13 +5,16 @@
 
 `rows_by(keys, n)` lists, for each number below n, the positions that have it as their key. So a label may serve any
 number of rows, in any order. The states of a scan are taken alike, with the rows of its first state before it.
+A row may also read two states that follow each other, and then has the later one's key.
 A key out of range goes to the nearest end, where the body's own check still finds it.
 """
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from funfer.backends.density.emitter import Emitter, integer
+from funfer.backends.density.mapped_labels import with_one_map_inlined
 from funfer.compiler.analysis.counts import Counts
 from funfer.compiler.analysis.dependence import NEEDS, dependences, with_body
 from funfer.compiler.ir import imp
@@ -29,6 +32,8 @@ def beside_their_rows(graph: Graph) -> Graph:
     if (joined := join_loops(graph, _worth_joining)) is not graph:
         graph = fuse_likelihoods(joined)
     graph = _with_counts_for_lengths(graph)
+    while (inlined := with_one_map_inlined(graph, _labels(graph))) is not graph:
+        graph = prune(inlined)
     while (moved := _after_one_move(graph)) is not graph:
         graph = prune(moved)
     return graph
@@ -106,6 +111,11 @@ def _with_a_user_moved(body: Subgraph, at: int, labels: set[Operand], graph: Gra
     return None
 
 
+class _Shifted(NamedTuple):
+    base: Operand
+    offset: int
+
+
 class _User:
     """A loop over `rows`, without outputs, that reads the arrays of another `loop`. Its *picks* are the items read."""
 
@@ -114,6 +124,7 @@ class _User:
         self._own = fresh_names(rows.body).keys()
         factors = (node for node in walk(rows.body) if isinstance(node, Factor))
         self._picks = [factor for factor in factors if factor.kind == "item" and factor.inputs[0] in loop.outputs]
+        self._keys = sorted((self._shifted(self._key(pick)) for pick in self._picks), key=lambda key: key.offset)
 
     def _key(self, pick: Factor) -> Operand:
         check = self._counts.made_by("position", pick.inputs[1])
@@ -131,10 +142,24 @@ class _User:
         formulas = tuple(map(self._formula, maker.inputs))
         return None if None in formulas else (maker.kind, maker.detail, formulas)
 
+    def _shifted(self, key: Operand) -> _Shifted:
+        for kind, sign, place in (("+", 1, 0), ("+", 1, 1), ("-", -1, 1)):
+            maker = self._counts.made_by(kind, key)
+            if maker and isinstance(constant := maker.inputs[place], imp.Constant):
+                base, offset = self._shifted(maker.inputs[1 - place])
+                return _Shifted(base, offset + sign * int(constant.value))
+        return _Shifted(key, 0)
+
     def can_move(self) -> bool:
-        formulas = {self._formula(self._key(pick)) for pick in self._picks}
-        only_picks = sum(x in self._loop.outputs for x in reads(self._rows)) == len(self._picks)
-        return only_picks and len(formulas) == 1 and None not in formulas
+        if not self._picks or sum(x in self._loop.outputs for x in reads(self._rows)) != len(self._picks):
+            return False
+        formulas = {self._formula(key.base) for key in self._keys}
+        has_two_at_hand = self._loop.repetition == "scan" and not any(pick.outputs[0].type.rank for pick in self._picks)
+        return len(formulas) == 1 and None not in formulas and self._spread <= int(has_two_at_hand)
+
+    @property
+    def _spread(self) -> int:
+        return self._keys[-1].offset - self._keys[0].offset
 
     def moved(self) -> list[Node]:
         emit, loop = Emitter(self._rows.span), self._loop
@@ -143,10 +168,10 @@ class _User:
         keys = emit.each(self._rows.count, lambda row: self._key_in_range(emit, row, items))
         rows_by_item = emit("rows_by", keys, items)
         if is_scan:
-            self._run_rows(emit, emit.item(rows_by_item, integer(0)), loop.starts)
+            self._run_rows(emit, rows_by_item, integer(0), loop.starts, loop.starts)
         with emit.inside() as nodes:
             item = emit("+", loop.position, integer(int(is_scan)))
-            self._run_rows(emit, emit.item(rows_by_item, item), loop.body.values)
+            self._run_rows(emit, rows_by_item, item, loop.body.values, loop.states)
         return [*emit.nodes, replace(loop, body=Subgraph((*loop.body.nodes, *nodes), loop.body.values))]
 
     def _key_in_range(self, emit: Emitter, row: Location, items: Operand) -> Operand:
@@ -158,14 +183,29 @@ class _User:
             emit.nodes.append(replace(maker, output=output, inputs=tuple(map(computed, maker.inputs))))
             return output
 
-        key = computed(self._key(self._picks[0]))
+        key = emit("+", computed(self._keys[-1].base), integer(self._keys[-1].offset))
         return emit("position", emit("max", emit("min", key, emit("-", items, integer(1))), integer(0)), items)
 
-    def _run_rows(self, emit: Emitter, rows: Operand, values: Sequence[Operand]) -> None:
-        """A copy of the user for just these rows, whose picks are these values of the loop."""
-        position, picked = Location("", imp.INT), dict(zip(self._loop.outputs, values, strict=True))
+    def _run_rows(
+        self, emit: Emitter, rows_by_item: Operand, item: Operand, values: Sequence[Operand], before: Sequence[Operand]
+    ) -> None:
+        """A copy of the user for the rows of one item, whose picks are the loop's `values`, or the states `before`."""
+        position, rows = Location("", imp.INT), emit.item(rows_by_item, item)
         with emit.inside() as nodes:
             names = fresh_names(self._rows.body) | {self._rows.position: emit.item(rows, position)}
-        names |= {pick.outputs[0]: picked[pick.inputs[0]] for pick in self._picks}  # type: ignore[index]
-        body = Subgraph((*nodes, *renamed(self._rows.body, names, self._picks).nodes), ())
+
+        def picking(node: Node) -> list[Node]:
+            if not (isinstance(node, Factor) and node in self._picks):
+                return [node]
+            own, k = Emitter(node.span), self._loop.outputs.index(node.inputs[0])
+            if self._spread:
+                names[node.outputs[0]] = own("select", own("=", node.inputs[1], item), values[k], before[k])
+            else:
+                names[node.outputs[0]] = values[k]
+            return own.nodes
+
+        body = rewritten(
+            self._rows.body, lambda old: Subgraph(tuple(x for y in old.nodes for x in picking(y)), old.values)
+        )
+        body = Subgraph((*nodes, *renamed(body, names).nodes), ())
         emit.nodes.append(replace(self._rows, count=emit("length", rows), position=position, body=body))

@@ -3,12 +3,15 @@
 import math
 from functools import partial
 
+from funfer.backends.density.atoms import with_atoms_first
 from funfer.backends.density.emitter import MATRIX_OPERATIONS, TERMS
 from funfer.backends.density.hoisting import hoisted
 from funfer.backends.density.labels import beside_their_rows
 from funfer.backends.density.maps import MapWriter, Rows, can_be_centred, draws_of, outputs_of
 from funfer.backends.density.matrices import MatrixWriter
+from funfer.backends.density.plateaus import with_plateaus_as_bounds
 from funfer.backends.density.reductions import ReductionWriter, active_first
+from funfer.backends.density.reported import with_chosen_items
 from funfer.backends.density.rows import RowLoop, row_loops
 from funfer.backends.density.segments import Segment, Segments, has_limits
 from funfer.backends.density.selects import with_selects
@@ -37,11 +40,14 @@ from funfer.runtime.abi.density import (
 )
 
 _STEP_WORDS = 4
+_OBSERVATIONS = beside_their_rows, with_plateaus_as_bounds, prune, solved, prune, with_atoms_first
+# What is drawn again is active, so a result may branch on it.
+_DISCRETE_UNKNOWNS = summed_out, with_selects, with_chosen_items
 
 
 def computing_graph(graph: Graph) -> Graph:
     """The graph with only arithmetic, coordinates and terms left."""
-    for rewrite in (beside_their_rows, solved, prune, with_terms, with_selects, summed_out, hoisted, prune):
+    for rewrite in (*_OBSERVATIONS, with_terms, with_selects, *_DISCRETE_UNKNOWNS, hoisted, prune):
         graph = rewrite(graph)
     return graph
 

@@ -88,6 +88,7 @@ class SetupWriter(Evaluator):
         if not type.rank:
             slot: Value = self._run.counts[TapeNumbers.CONSTANTS]
             self._append(TapeNumbers.CONSTANTS, value.to(REAL))
+            self._spend(1)
             return slot
         source = View(HeapArray, value)
         array = new_array(self._code, self._run, source.length)

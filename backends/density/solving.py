@@ -6,6 +6,7 @@
 f is a path of invertible operations, whose other inputs do not depend on x. After an equation x has its value, so it
 may be used again. A bound needs x to have no other use. If the observation is in a branch, as it is where some values
 are missing or censored, the draw moves into each case first. The latest draw that can be solved for is taken.
+A gate whose cases each yield such a function of a draw counts as a draw, and takes the equation into its cases.
 """
 
 from __future__ import annotations
@@ -21,17 +22,29 @@ from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, inner, reads, rewritten, uses, walk
 from funfer.compiler.ir.imp import Operand
 from funfer.compiler.ir.renaming import fresh_names, renamed
+from funfer.runtime.errors import Span
 
 
 def solved(graph: Graph) -> Graph:
     return with_body(graph, rewritten(graph.body, _Solver(graph).subgraph))
 
 
+def _is_drawn(node: Factor | Gate) -> bool:
+    if isinstance(node, Gate):
+        return [output.type for output in node.outputs] == [imp.REAL]
+    return node.kind == "draw" and FAMILIES[node.detail[0]].yields in ("real", "int")
+
+
+def _observations(subgraph: Subgraph) -> int:
+    observed = (node.inputs[0] for node in walk(subgraph) if isinstance(node, Factor) and node.kind == "observe")
+    return sum(value.type == imp.REAL for value in observed)
+
+
 @dataclass
 class _Drawn:
     """A draw, and the `dependents` that have followed it so far. `makers` has the values of them all."""
 
-    draw: Factor
+    draw: Factor | Gate
     dependents: list[Node] = field(default_factory=list)
     makers: dict[Operand, Node] = field(default_factory=dict)
 
@@ -53,13 +66,12 @@ class _Solver:
 
     def subgraph(self, subgraph: Subgraph) -> Subgraph:
         for at, node in reversed(list(enumerate(subgraph.nodes))):
-            is_observed = isinstance(node, Factor) and node.kind == "draw" and node.output in self._observed
-            if is_observed and isinstance(node, Factor) and FAMILIES[node.detail[0]].yields in ("real", "int"):
+            if isinstance(node, Factor | Gate) and _is_drawn(node) and node.outputs[0] in self._observed:
                 later = self._solved(node, Subgraph(subgraph.nodes[at + 1 :], subgraph.values))
                 subgraph = Subgraph(subgraph.nodes[:at] + later.nodes, later.values) if later else subgraph
         return subgraph
 
-    def _solved(self, draw: Factor, later: Subgraph) -> Subgraph | None:
+    def _solved(self, draw: Factor | Gate, later: Subgraph) -> Subgraph | None:
         """What replaces the draw and all that is later. The nodes that do not depend on it go ahead."""
         drawn, ahead = _Drawn(draw), list[Node]()
         drawn.add(draw)
@@ -79,7 +91,7 @@ class _Solver:
 
     def _in_cases(self, drawn: _Drawn, gate: Gate, rest: Subgraph) -> Subgraph | None:
         is_plain = all(isinstance(node, Factor) and node.kind != "draw" for node in drawn.dependents)
-        if gate.selector in drawn.makers or not is_plain:
+        if gate.selector in drawn.makers or not is_plain or isinstance(drawn.draw, Gate):
             return None
         moving, needed = (drawn.draw, *drawn.dependents), uses(rest)
         kept = tuple(x for node in moving for x in node.outputs if needed[x])
@@ -133,13 +145,31 @@ class _Solver:
             values[step.x] = x = step.inverse(emit, y)
             step.weigh_jacobian(emit, x, y)
             y = x
-        emit.effect("density", y, *drawn.draw.inputs, detail=drawn.draw.detail)
+        if isinstance(drawn.draw, Factor):
+            emit.effect("density", y, *drawn.draw.inputs, detail=drawn.draw.detail)
+        else:
+            then, otherwise = (self._yielding(case, y, emit.span) for case in inner(drawn.draw))
+            if not (then and otherwise):
+                return None
+            emit.nodes.append(replace(drawn.draw, outputs=(), then=then, otherwise=otherwise))
         rest = renamed(rest, values, without=[step.factor for step in path])
         return Subgraph((*emit.nodes, *rest.nodes), rest.values)
 
+    def _yielding(self, case: Subgraph, y: Operand, span: Span) -> Subgraph | None:
+        """The case, solved for yielding this value."""
+        emit = Emitter(span)
+        emit.effect("observe", emit("-", case.values[0], y))
+        found = self.subgraph(Subgraph((*case.nodes, *emit.nodes), ()))
+        return found if _observations(found) <= _observations(case) else None
+
     def _bound(self, emit: Emitter, drawn: _Drawn, test: Factor, rest: Subgraph) -> Subgraph | None:
         path, use_counts = self._path(drawn, test.inputs[0]), uses(rest)
-        if path is None or use_counts[test.outputs[0]] or not all(step.is_monotone for step in path):
+        if (
+            isinstance(drawn.draw, Gate)
+            or path is None
+            or use_counts[test.outputs[0]]
+            or not all(step.is_monotone for step in path)
+        ):
             return None
         if any(use_counts[x] != 1 for x in (test.inputs[0], *(step.x for step in path))):
             return None

@@ -145,7 +145,7 @@ class _Rewriter:
                     )
                 emit.effect("weigh", emit("log_mass", *factor.inputs, detail=factor.detail))
             case "observe":
-                self._observe(emit, factor)
+                self._observe(emit, factor.inputs[0])
             case "require" if is_random:
                 if factor.detail[0] != "finite" and not self._ranges.always_holds(factor):
                     _require(emit, factor.inputs[0], factor.detail[0])
@@ -182,17 +182,12 @@ class _Rewriter:
         else:
             emit.copy(vectors.draw(emit, scalars, draw.detail, draw.inputs), output)
 
-    def _observe(self, emit: Emitter, observation: Factor) -> None:
-        [value] = observation.inputs
+    def _observe(self, emit: Emitter, value: Operand) -> None:
         if value in self._reals.continuous:
             hint = "observe a draw around it instead, with a little noise"
             raise NoRule("an observation without noise", emit.span, hint)
         if value.type == imp.REAL and value in self._graph.random:
             raise NoRule("observing a real that a discrete draw decides", emit.span, "compare it with `=` in an `if`")
-        if value.type == imp.REAL and observation in self._optional and any(map(_has_real_density, self._optional)):
-            # The atom would outweigh the density, which no sum of the two expresses.
-            hint = "test the data with `if` first, and observe the choice that it implies"
-            raise NoRule("an observation that chance makes either an exact value or a density", emit.span, hint)
         holds = value if value.type == imp.BOOL else emit("=", value, imp.Constant(0, value.type))
         emit.effect("weigh", emit("log_indicator", holds))
 
@@ -234,10 +229,6 @@ def _only_discrete(graph: Graph) -> set[Operand]:
     discrete = {draw for draw in draws if FAMILIES[draw.detail[0]].is_discrete}
     active = dependences(graph).descendants(set(draws) - discrete, NEEDS, lambda vertex: vertex not in discrete)
     return {x for x in graph.random if x not in active}
-
-
-def _has_real_density(factor: Factor) -> bool:
-    return factor.kind == "density" and not FAMILIES[factor.detail[0]].is_discrete
 
 
 def _require(emit: Emitter, parameter: Operand, allowed: str) -> Operand:

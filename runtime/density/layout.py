@@ -24,6 +24,7 @@ from funfer.runtime.abi.density import (
 )
 from funfer.runtime.abi.ragged import starts
 from funfer.runtime.density.limits import Limits, impose
+from funfer.runtime.density.tapes import MOST_WORDS, too_large
 from funfer.runtime.native.structs import Ids, Ints, Reals, address
 
 _ON_MATRICES = ("cholesky", "invert_lower")
@@ -78,6 +79,8 @@ class Layout:
         ]
         self._first_columns = 1 + starts(np.array([segment.outputs for segment in program.segments], np.int64))
         self._place_columns()
+        if self.slots > 2 * MOST_WORDS:  # which also keeps a slot's number within 32 bits
+            raise too_large()
         self._impose_limits()
 
         self.draws: list[Draw] = []

@@ -24,7 +24,7 @@ def recorded(program: DensityProgram, setup: Kernel, data: Data, cut: int) -> tu
         if run.fault == BindFault.HEAP_FULL:
             heap_words = affordable(heap_words, run.found, bytes_each=8)
         elif run.fault == BindFault.BUFFER_FULL:
-            raise _too_large()
+            raise too_large()
         else:
             raise failed_check(run, program.origins, program.lookups, data)
 
@@ -46,6 +46,6 @@ def _has_finished(setup: Kernel, run: Setup, tapes: int, heap_words: int) -> boo
     return bool(setup(run))
 
 
-def _too_large() -> InferenceError:
+def too_large() -> InferenceError:
     message = f"with this data the model's density reads over {MOST_WORDS:,} numbers, or sums over too many cases"
     return InferenceError(message, hint="use fewer rows, or `--engine ep`")

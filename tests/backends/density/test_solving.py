@@ -86,6 +86,36 @@ def test_an_observed_count_is_used_again(target_of):
     assert log_likelihood(target_of(f"{HEAD}{rows}\nm", ys=YS)) == pytest.approx(expected, rel=1e-12)
 
 
+Y, P = np.array([0.0, 1.0, 2.0]), special.expit(M)
+DRAWN = stats.gamma(2.5, scale=M)
+
+
+@pytest.mark.parametrize(
+    ("observed", "likelihoods"),
+    [
+        ("y = max 0.0 (m * draw () - 0.5)", [DRAWN.cdf(0.5), *DRAWN.pdf(Y[1:] + 0.5)]),
+        ("y = min (m * draw () - 0.5) 2.0", [*DRAWN.pdf(Y[:2] + 0.5), DRAWN.sf(2.5)]),
+        ("y = floor (m * draw ())", DRAWN.cdf(Y + 1) - DRAWN.cdf(Y)),
+        ("int y = int (floor (m * draw ()))", DRAWN.cdf(Y + 1) - DRAWN.cdf(Y)),
+        ("(y > 0.5) = (log (draw ()) > m)", [(p := stats.gamma.cdf(np.exp(M), 2.5)), 1 - p, 1 - p]),
+        ("not (log (draw ()) < m)", [1 - p] * 3),
+        (
+            "y = (if sample (Bernoulli(logit = m)) then 1.0 else sample (Gaussian(m, 1.0)))",
+            np.where(Y == 1, P, (1 - P) * stats.norm.pdf(Y, M)),
+        ),
+        (
+            "y + 0.5 = 2.0 * (if sample (Bernoulli(logit = m)) then draw () else m * draw ())",
+            (P * stats.gamma.pdf(Y / 2 + 0.25, 2.5) + (1 - P) * DRAWN.pdf(Y / 2 + 0.25)) / 2,
+        ),
+    ],
+)
+@pytest.mark.slow
+def test_plateaus_atoms_and_choices(target_of, check_gradient, observed, likelihoods):
+    target = target_of(f"{HEAD}for y in ys do observe ({observed})\nm", ys=Y)
+    assert log_likelihood(target) == pytest.approx(np.log(likelihoods).sum(), rel=1e-10)
+    check_gradient(target, np.array([M]))
+
+
 def test_a_multiplier_of_zero_is_an_error(target_of):
     with pytest.raises(FunferError, match="multiplies an observed draw"):
         target_of(f"{HEAD}for y in ys do observe (m = y * draw ())\nm", ys=[1.0, 0.0])
@@ -95,7 +125,7 @@ def test_a_multiplier_of_zero_is_an_error(target_of):
     ("observed", "says"),
     [
         ("sin (draw ())", "without noise"),
-        ("(if sample (Bernoulli(logistic m)) then 0.0 else draw ())", "either an exact value or a density"),
+        ("(if sample (Bernoulli(logistic m)) then y * y else draw ())", "either an exact value or a density"),
     ],
 )
 def test_what_has_no_density_is_refused(target_of, observed, says):

@@ -50,6 +50,15 @@ let means = Array.init (Array.length ys) (fun t -> if on.[t + 1] then m else 0.0
 for (y, mean) in Array.zip ys means do see y mean
 for t in 0 .. Array.length on - 1 do if t % 2 = 1 then observe (on.[t] || flip 0.5)
 on""",
+    "neighbouring states": f"""{CHAIN}
+for t in 0 .. Array.length ys do
+    let changes = if t < Array.length ys then on.[t] <> on.[t + 1] else on.[t]
+    see ys.[t % 5] (if changes then m else 0.0)
+on""",
+    "a function of the states that is a result": f"""{CHAIN}
+let levels = Array.map (fun b -> [| 3; 1 |].[if b then 1 else 0]) on
+for t in 0 .. Array.length ys - 1 do see ys.[t] (m * real levels.[t + 1])
+levels""",
     "labels that rows share": """let z = Array.init (Array.length ys - 1) (fun _ -> flip (logistic m))
 for y in ys do see y (if z.[int (abs y)] && flip 0.9 then m else -m)
 z""",
