@@ -4,6 +4,7 @@
 |---|---|
 | `conditioning` | the graph with some of its draws turned into inputs |
 | `selection` | which draws those are |
+| `gentleness` | which of them can have only a few broad peaks |
 
 `runtime/cutset` integrates over them.
 """

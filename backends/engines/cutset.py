@@ -5,13 +5,14 @@ from dataclasses import replace
 from funfer.backends.binder import program
 from funfer.backends.binder.batchable import Splitting
 from funfer.backends.cutset.conditioning import Cut, conditioned
+from funfer.backends.cutset.gentleness import is_gentle
 from funfer.backends.cutset.selection import draws_to_cut
 from funfer.backends.engines.catalogue import LIBRARY
 from funfer.backends.engines.once import once_per_program
 from funfer.backends.ep.representation import represent
 from funfer.backends.forward.closed_forms import separated
 from funfer.backends.forward.kernel import forward_program
-from funfer.backends.forward.separation import Separated
+from funfer.backends.forward.separation import Separated, Separator
 from funfer.backends.refusal import NoRule
 from funfer.compiler.analysis.dependence import NEEDS, Dependences, analyse, dependences
 from funfer.compiler.ir import imp
@@ -48,10 +49,17 @@ def _plan(stages: Stages) -> CutsetPlan:
     splitting = Splitting(extracted.graph, representations, parts.whole if parts.forward else None)
     inner = program.plan(extracted, representations, splitting, "ep")
     forward = forward_program(_with_cut_unknowns(parts, cuts), splitting.groups_of_rows)
+    likelihood = Separator(graph).likelihood_alone()
     return CutsetPlan(
         inner=replace(inner, forward=forward, computes_results=computes_results),
         coordinates=tuple(
-            Coordinate(cut.coordinate.declaration.name, cut.draw.outputs[0].name, cut.draw.span, cut.count is not None)
+            Coordinate(
+                input=cut.coordinate.declaration.name,
+                name=cut.draw.outputs[0].name,
+                span=cut.draw.span,
+                is_discrete=cut.count is not None,
+                is_gentle=is_gentle(likelihood, cut.coordinate.locations[0]),
+            )
             for cut in cuts
         ),
         counts=_counting_plan(plain, [cut for cut in cuts if cut.count is not None]),

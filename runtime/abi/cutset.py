@@ -8,12 +8,16 @@ from funfer.runtime.errors import Span
 
 @dataclass(frozen=True)
 class Coordinate:
-    """`input` is its name among the inner plan's inputs, and `name` the model's for its draw, if it has one."""
+    """`input` is its name among the inner plan's inputs, and `name` the model's for its draw, if it has one.
+
+    One that `is_gentle` is real, and meets the data only as a spread or a factor, so that it has few and broad peaks.
+    """
 
     input: str
     name: str
     span: Span
     is_discrete: bool
+    is_gentle: bool
 
     @property
     def called(self) -> str:

@@ -2,10 +2,13 @@
 
 | Module | Job |
 |---|---|
-| `modes` | the peaks of that density, and their curvature |
-| `profiles` | the integral from a few points, where the density is a product along its axes |
-| `adaptive` | the integral by importance sampling, where it is not |
+| `joint` | that density, and the count of its work |
+| `modes`, `scans` | climbing to a peak; looking for the others |
+| `profiles`, `surrogate` | the integral from some tens of points, where the density has one peak and a plain shape |
+| `adaptive` | the integral by importance sampling, where it has not |
 | `integral` | what those two give, and the choice between them |
+| `weighted` | weighted points, and the few of them at which the results are fitted |
 | `mixing` | the results, as a mixture of the fits' own |
-| `driver` | the fits, the sum over discrete coordinates, and the answer |
+| `judging` | how far the answer can be trusted |
+| `driver` | the sum over discrete coordinates, and the answer |
 """

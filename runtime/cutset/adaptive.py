@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from funfer.runtime.cutset.modes import LogDensity, Mode
+from funfer.runtime.cutset.weighted import Weighted, effective_count, spread_levels
 from funfer.runtime.native.structs import Reals
 
 _DEGREES = 6.0  # of the Student's t along each axis of a component
@@ -21,31 +22,6 @@ _FIRST_ROUND, _GROWTH = 24, 0.7  # points for each coordinate; the share of the 
 _POINTS_PER_COMPONENT, _MOST_COMPONENTS = 25, 6  # effective points, for each coordinate
 _EM_STEPS = 15
 _PRIOR_POINTS = 3.0  # the weight of a component's earlier shape, for each coordinate
-
-
-class Weighted(NamedTuple):
-    """The `weights` sum to 1."""
-
-    points: Reals
-    weights: Reals
-    log_mass: float
-
-    @property
-    def effective(self) -> float:
-        return _effective(self.weights)
-
-
-def _effective(weights: Reals) -> float:
-    return float(weights.sum() ** 2 / np.square(weights).sum())
-
-
-def spread_levels(first: int, count: int, shift: Reals) -> Reals:
-    """Points of the unit cube from a Kronecker sequence, whose steps are the powers of the root of xᵈ⁺¹ = x + 1."""
-    root = 2.0
-    for _ in range(60):
-        root = (1.0 + root) ** (1.0 / (len(shift) + 1))
-    levels = (shift + np.outer(np.arange(first, first + count), root ** -np.arange(1.0, len(shift) + 1))) % 1.0
-    return np.asarray(levels.clip(1e-12, 1.0 - 1e-12))
 
 
 class _Mixture(NamedTuple):
@@ -75,7 +51,7 @@ class _Mixture(NamedTuple):
 def sampled(
     log_density: LogDensity, modes: list[Mode], wanted: float, most_points: int, rng: np.random.Generator
 ) -> Weighted:
-    """It stops at the `wanted` number of effective points, or at `most_points`."""
+    """It stops at the `wanted` number of effective points, or at `most_points`, but not within the first round."""
     size, shift = len(modes[0].point), rng.random(len(modes[0].point) + 1)
     log_masses = np.array([mode.log_mass for mode in modes])
     shares = np.exp(log_masses - log_masses.max()) + 0.1
@@ -90,8 +66,8 @@ def sampled(
         proposed = np.logaddexp.reduce(np.concatenate([math.log(n) + one.by_component(points) for n, one in rounds]))
         log_weights = heights - proposed
         log_mass = float(np.logaddexp.reduce(log_weights))
-        found = Weighted(points, np.exp(log_weights - log_mass), log_mass)
-        shortfall = wanted / found.effective - 1.0
+        found = Weighted(points, np.exp(log_weights - log_mass), heights, log_mass)
+        shortfall = wanted / effective_count(found.weights) - 1.0
         count = min(math.ceil(min(_GROWTH, max(shortfall, 0.1)) * len(points)), most_points - len(points))
         if not shortfall > 0.0 or count <= 0:
             return found
@@ -102,14 +78,14 @@ def _tempered(log_weights: Reals, least_effective: float) -> Reals:
     """Their highest power, up to 1, that leaves enough of them effective to fit a mixture to."""
     for power in 0.7 ** np.arange(40):
         weights = np.exp(power * (log_weights - log_weights.max()))
-        if _effective(weights) >= least_effective:
+        if effective_count(weights) >= least_effective:
             break
     return np.asarray(weights / weights.sum())
 
 
 def _refitted(mixture: _Mixture, points: Reals, weights: Reals) -> _Mixture:
     """By expectation maximisation, after splitting the largest component if the points can bear one more."""
-    size, effective = points.shape[1], _effective(weights)
+    size, effective = points.shape[1], effective_count(weights)
     if len(mixture.shares) < min(_MOST_COMPONENTS, effective / (_POINTS_PER_COMPONENT * size)):
         mixture = _split(mixture)
     earlier = mixture.roots @ mixture.roots.transpose(0, 2, 1)

@@ -2,22 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from funfer.runtime.abi.cutset import Coordinate
 from funfer.runtime.answer import Answer, Floats, Summary
-from funfer.runtime.cutset.adaptive import Weighted
+from funfer.runtime.cutset.joint import Joint
+from funfer.runtime.cutset.weighted import Weighted
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.forward.summaries import COPIED_LEVELS, TabulatedQuantiles
-from funfer.runtime.native.structs import Ints, Reals
+from funfer.runtime.native.structs import Ints
 from funfer.runtime.results.intervals import is_bool, quantiles
 
 _LEVELS = 65  # at which each fit's quantiles are taken
-_NUMBERS_AT_ONCE = 2**22
+_NUMBERS_AT_ONCE, _FITS_AT_ONCE = 2**22, 16
+# The share of a steady result's variance that lies between the fits, and the sd of their variances over their mean.
+_MOST_BETWEEN, _MOST_VARIATION = 0.5, 1.0
 
 
 class Mixed:
@@ -27,6 +31,8 @@ class Mixed:
         self._name, self._first, self._total = name, first, 0.0
         self._shift: Floats | float = 0.0  # Σ weight × (mean − the first mean)
         self._second_moment: Floats | float = 0.0  # about the first mean
+        self._variance: Floats | float = 0.0  # Σ weight × variance
+        self._squared_variance: Floats | float = 0.0
         self._probs: dict[int | str, Floats] | None = None if first.probs is None else {}
 
     def add(self, summary: Summary, weight: float) -> None:
@@ -38,11 +44,24 @@ class Mixed:
             deviation = summary.mean - first.mean
             self._shift += weight * deviation
             self._second_moment += weight * (summary.variance + deviation * deviation)
+            self._variance += weight * summary.variance
+            self._squared_variance += weight * np.square(summary.variance)
         if summary.probs is None or summary.values is None:
             self._probs = None
         elif self._probs is not None:
             for value, column in zip(summary.values, summary.probs.T, strict=True):
                 self._probs[value] = self._probs.get(value, 0.0) + weight * column
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the fits differ so little that a rule of low degree mixes them well."""
+        if self._first.mean is None:
+            return False
+        within, shift = self._variance / self._total, self._shift / self._total
+        whole = self._second_moment / self._total - shift**2
+        means_agree = whole - within <= _MOST_BETWEEN * whole
+        variances_agree = self._squared_variance / self._total <= (1.0 + _MOST_VARIATION**2) * within**2
+        return bool(np.all(means_agree & variances_agree))
 
     def summary(self, fits: Callable[[], Sequence[tuple[Answer, float]]]) -> Summary:
         """`fits` gives some fits, with their weights, for the quantiles."""
@@ -97,61 +116,85 @@ class _Quantiles:
         return TabulatedQuantiles, (self(COPIED_LEVELS, np.arange(len(self._mean))),)
 
 
-def thinned(nodes: Weighted, most: int) -> Weighted:
-    """At most so many of them, by systematic resampling."""
-    if len(nodes.points) <= most:
-        return nodes
-    order = np.lexsort(nodes.points.T)
-    chosen = order[
-        np.searchsorted(np.cumsum(nodes.weights[order]), (np.arange(most) + 0.5) / most * nodes.weights.sum())
-    ]
-    kept, times = np.unique(chosen, return_counts=True)
-    return Weighted(nodes.points[kept], times / most, nodes.log_mass)
+class Mixture:
+    """The fits at the `nodes`, of which only the summaries stay. Those at the `kept` nodes serve draws and intervals.
+
+    `doubted` is the weight of the fits that are neither exact nor checked, and `warnings` has that of each warning.
+    """
+
+    def __init__(self, joint: Joint, nodes: Weighted, kept: Weighted) -> None:
+        self._joint, self.kept = joint, kept
+        self._kept_fits: list[tuple[Answer, float]] | None = None
+        self._results: dict[str, Mixed] = {}
+        self.warnings: dict[str, float] = {}
+        self.is_exact, self.doubted, misses = True, 0.0, []
+        joint.foresee(fits=len(nodes.points))
+        for (fit, weight), height in zip(
+            self.kept_fits() if kept is nodes else self._fits(nodes), nodes.heights, strict=True
+        ):
+            assert fit.log_evidence is not None
+            misses.append(fit.log_evidence - height)
+            self._add(fit, weight)
+        self.miss = float(np.sqrt(nodes.weights @ np.square(misses)))
+
+    def _fits(self, nodes: Weighted) -> Iterator[tuple[Answer, float]]:
+        for first in range(0, len(nodes.points), _FITS_AT_ONCE):
+            some = slice(first, first + _FITS_AT_ONCE)
+            yield from zip(self._joint.answers(nodes.points[some]), nodes.weights[some].tolist(), strict=True)
+
+    def _add(self, fit: Answer, weight: float) -> None:
+        for name, summary in fit.summaries.items():
+            self._results.setdefault(name, Mixed(name, summary)).add(summary, weight)
+        self.is_exact &= fit.exact
+        self.doubted += weight * (not (fit.exact or fit.checked_by) or not fit.converged)
+        for warning in fit.warnings:
+            self.warnings[warning] = self.warnings.get(warning, 0.0) + weight
+
+    def kept_fits(self) -> list[tuple[Answer, float]]:
+        if self._kept_fits is None:
+            self._kept_fits = list(self._fits(self.kept))
+        return self._kept_fits
+
+    @property
+    def is_steady(self) -> bool:
+        return all(result.is_steady for result in self._results.values())
+
+    def summaries(self) -> dict[str, Summary]:
+        return {name: result.summary(self.kept_fits) for name, result in self._results.items()}
 
 
 class JointDraws:
-    """Each draw takes its coordinates from `smooth`, and the rest from the fit at the nearest node.
+    """Each draw takes its coordinates from the `whole` posterior, and the rest from the nearest fit that was kept."""
 
-    `columns` are the coordinates' names, with whether each is discrete. A discrete one is far from its other values.
-    """
-
-    def __init__(
-        self,
-        smooth: Weighted,
-        nodes: Weighted,
-        columns: Sequence[tuple[str, bool]],
-        fits: Callable[[], Sequence[tuple[Answer, float]]],
-    ) -> None:
-        self._smooth, self._nodes, self._columns, self._fits = smooth, nodes, columns, fits
+    def __init__(self, whole: Weighted, coordinates: Sequence[Coordinate], mixture: Mixture) -> None:
+        self._whole, self._coordinates, self._mixture = whole, coordinates, mixture
         self._nearest: Ints | None = None
 
     def __call__(self, count: int, rng: np.random.Generator, names: Collection[str]) -> dict[str, NDArray[Any]]:
-        picks = np.searchsorted(np.cumsum(self._smooth.weights)[:-1], rng.random(count))
+        weights = self._whole.weights
+        picks = rng.permutation(np.repeat(np.arange(len(weights)), rng.multinomial(count, weights)))
         draws = {
-            name: self._smooth.points[picks, at, None].astype(np.int64 if is_discrete else np.float64)
-            for at, (name, is_discrete) in enumerate(self._columns)
+            own.input: self._whole.points[picks, at, None].astype(np.int64 if own.is_discrete else np.float64)
+            for at, own in enumerate(self._coordinates)
         }
         if not (inner := [name for name in names if name not in draws]):
             return draws
-        nodes = self._nearest_nodes()[picks]
-        order, counts = np.argsort(nodes, kind="stable"), np.bincount(nodes, minlength=len(self._fits()))
-        parts = [
-            fit.sampler(int(n), rng) for (fit, _), n in zip(self._fits(), counts, strict=True) if n and fit.sampler
-        ]
-        back = np.argsort(order)
-        return draws | {name: np.concatenate([part[name] for part in parts])[back] for name in inner}
+        nodes, fits = self._nearest_nodes()[picks], self._mixture.kept_fits()
+        counts = np.bincount(nodes, minlength=len(fits))
+        parts = [fit.sampler(int(n), rng) for (fit, _), n in zip(fits, counts, strict=True) if n and fit.sampler]
+        place = np.empty(count, np.int64)  # of each draw among the parts
+        place[np.argsort(nodes, kind="stable")] = np.arange(count)
+        return draws | {name: np.concatenate([part[name] for part in parts])[place] for name in inner}
 
     def _nearest_nodes(self) -> Ints:
+        """Distances are in standard deviations, but the values of a discrete coordinate are far apart."""
         from scipy.spatial import KDTree
 
-        if self._nearest is None:
-            points: Reals = self._smooth.points
-            centre = self._smooth.weights @ points
-            spread = np.sqrt(self._smooth.weights @ np.square(points - centre))
-            scale = np.where([is_discrete for _, is_discrete in self._columns], 1e-3, np.maximum(spread, 1e-300))
-            self._nearest = (
-                KDTree(self._nodes.points / scale).query(points / scale)[1]
-                if points.shape[1]
-                else np.zeros(1, np.int64)
-            )
+        points, weights = self._whole.points, self._whole.weights
+        if self._nearest is None and len(self._mixture.kept.points) == 1:
+            self._nearest = np.zeros(len(points), np.int64)
+        elif self._nearest is None:
+            sds = np.sqrt(weights @ np.square(points - weights @ points))
+            scale = np.where([own.is_discrete for own in self._coordinates], 1e-3, np.maximum(sds, 1e-300))
+            self._nearest = KDTree(self._mixture.kept.points / scale).query(points / scale)[1]
         return self._nearest

@@ -1,4 +1,4 @@
-"""Finding the peaks of a log density of a few coordinates, from its values alone.
+"""Climbing to a peak of a log density of a few coordinates, from its values alone.
 
 Newton's method takes differences along a *basis*, whose columns it keeps at about one standard deviation. Far from the
 peak it uses only the curvature along each column, which takes 2 d values and not d (d + 3) / 2.
@@ -17,14 +17,11 @@ from funfer.runtime.native.structs import Reals
 
 LogDensity: TypeAlias = Callable[[Reals], Reals]  # of each row
 
-_FIRST_STEP, _LONGEST_COLUMN, _LONGEST_MOVE = 0.3, 1.5, 2.0  # in the coordinates' own units
+FIRST_STEP, _LONGEST_COLUMN, _LONGEST_MOVE = 0.3, 1.5, 2.0  # in the coordinates' own units
 _MOST_ITERATIONS, _MOST_DIAGONAL_ITERATIONS = 40, 4
 _NEAR, _SETTLED = 8.0, 0.7  # moves, in standard deviations
 _MOST_STRETCH = 1.6  # of the basis, once it has settled
 _MOST_HALVINGS, _MOST_DOUBLINGS = 8, 6
-_NEGLIGIBLE_PEAK = 10.0  # its log mass, below the highest
-_APART = 4.0  # standard deviations between different peaks
-_MOST_PEAKS = 6
 
 
 class Mode(NamedTuple):
@@ -47,7 +44,7 @@ class Mode(NamedTuple):
 
 def climb(log_density: LogDensity, start: Reals, height: float, basis: Reals | None = None) -> Mode:
     """From a point whose log density, `height`, is finite. It may end at an edge of the support."""
-    mode = Mode(start, height, _FIRST_STEP * np.eye(len(start)) if basis is None else basis)
+    mode = Mode(start, height, FIRST_STEP * np.eye(len(start)) if basis is None else basis)
     for iteration in range(_MOST_ITERATIONS if len(start) else 0):
         ups, downs = log_density(np.concatenate((mode.point + mode.basis.T, mode.point - mode.basis.T))).reshape(2, -1)
         slope, curvature = _differences(mode.log_density, ups, downs)
@@ -111,42 +108,3 @@ def _moved(log_density: LogDensity, mode: Mode, move: Reals) -> Mode:
             break
         best, step = further, 2.0 * step
     return best
-
-
-def with_other_peaks(log_density: LogDensity, first: Mode, points_per_line: int) -> list[Mode]:
-    """The peaks that matter, from the highest down.
-
-    Each coordinate is scanned over its prior's whole range, through the best peak and through the prior's centre, where
-    a noise is still large enough to smooth the density. It climbs from the local maxima of each line.
-    """
-    modes, size = [first], len(first.point)
-    levels = (np.arange(points_per_line) + 0.5) / max(points_per_line, 1)
-    for through_centre, axis in itertools.product((True, False), range(size if points_per_line > 2 else 0)):
-        line = np.tile(np.zeros(size) if through_centre else modes[0].point, (points_per_line, 1))
-        line[:, axis] = np.log(levels / (1.0 - levels))
-        heights = log_density(line)
-        padded = np.concatenate(([-np.inf], heights, [-np.inf]))
-        maxima = np.flatnonzero((heights > padded[:-2]) & (heights >= padded[2:]))
-        if len(maxima) == 1 and (through_centre or _is_beside(line, maxima[0], axis, modes[0])):
-            continue
-        for at in maxima[np.argsort(-heights[maxima])][: _MOST_PEAKS // 2]:
-            if not any(np.linalg.norm(mode.whitened(line[at])) < _APART for mode in modes):
-                spacing = np.ptp(line[max(at - 1, 0) : at + 2, axis]) / 4
-                basis = np.diag(np.where(np.arange(size) == axis, min(spacing, _FIRST_STEP), _FIRST_STEP))
-                modes = _distinct([*modes, climb(log_density, line[at], float(heights[at]), basis)])
-    return modes
-
-
-def _is_beside(line: Reals, at: int, axis: int, mode: Mode) -> bool:
-    """Whether the mode lies between the neighbours of that point of the line."""
-    ends = np.concatenate(([-np.inf], line[:, axis], [np.inf]))
-    return bool(ends[at] <= mode.point[axis] <= ends[at + 2])
-
-
-def _distinct(modes: list[Mode]) -> list[Mode]:
-    kept: list[Mode] = []
-    for mode in sorted(modes, key=lambda mode: -mode.log_density):
-        if not any(np.linalg.norm(other.whitened(mode.point)) < _APART for other in kept):
-            kept.append(mode)
-    highest = max(mode.log_mass for mode in kept)
-    return [mode for mode in kept if mode.log_mass > highest - _NEGLIGIBLE_PEAK][:_MOST_PEAKS]

@@ -26,6 +26,7 @@ from funfer.runtime.discrete import blame
 from funfer.runtime.discrete.cuts import result_beyond_the_cut
 from funfer.runtime.discrete.factor_tables import FactorTables
 from funfer.runtime.ep import draws
+from funfer.runtime.ep.collapsed import CollapsedRows, is_linear_gaussian, observed_inputs
 from funfer.runtime.ep.feasibility import Feasibility, has_lost_a_prior, misses_a_fixed_form
 from funfer.runtime.ep.grouping import Grouping, group
 from funfer.runtime.ep.iteration import iterate
@@ -37,8 +38,8 @@ from funfer.runtime.ep.rules import rule_addresses
 from funfer.runtime.ep.state import Evidence, State
 from funfer.runtime.ep.stores.choice import Precedent
 from funfer.runtime.ep.stores.store import SiteEvidence, Verdict
-from funfer.runtime.ep.vouching import checked_by
-from funfer.runtime.ep.work import work_of
+from funfer.runtime.ep.vouching import checked_by, checked_with_evidence
+from funfer.runtime.ep.work import Weighed, work_of
 from funfer.runtime.ep.workspace import Workspace
 from funfer.runtime.errors import InferenceError, Span, impossible
 from funfer.runtime.forward.completion import Completer
@@ -85,11 +86,6 @@ class _Fit(NamedTuple):
         return work_of(self.state, self.sweeps)
 
 
-class Weighed(NamedTuple):
-    log_evidence: float
-    work: float
-
-
 class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self.plan, self.kernels = plan, kernels
@@ -115,7 +111,8 @@ class Driver:
         warnings += (verdict.warning,) if verdict.warning else ()
         # A message from other rows has kept only a Gaussian of them, and nothing of how well that fitted.
         is_judged = incoming is None and not fit.is_exact
-        check = checked_by(self.kernels, self.plan, fit.state, evidence.sites, fit.distance) if is_judged else ""
+        judge = checked_with_evidence if precedent else checked_by
+        check = judge(self.kernels, self.plan, fit.state, evidence.sites, fit.distance) if is_judged else ""
         binding = fit.state.binding
         is_reused = small and len(binding.heap) < _MOST_WORDS_KEPT
         kept = self._keep(
@@ -159,6 +156,22 @@ class Driver:
         if small and len(fit.state.binding.heap) < _MOST_WORDS_KEPT:
             self._weighing_workspaces.append(workspace)
         return weighed
+
+    def collapsed(self, data: Data, options: Options, precedent: Precedent) -> CollapsedRows | None:
+        """The rows as sufficient statistics for the other fits of a series, if they are many, linear and Gaussian."""
+        if not (inputs := observed_inputs(self.plan, data)):
+            return None
+        binder = self._binders.for_data(data)
+
+        def bind(workspace: Workspace, some: Data) -> Binding:
+            return workspace.bind(binder, some, _REACHES[0], records_keys=False)
+
+        whole = bind(self._new_workspace(), data)
+        if not (whole.equal and whole.equal.count > whole.variables > 1 and is_linear_gaussian(whole)):
+            return None
+        pattern = precedent.pattern(self.kernels, whole, options)
+        rows = CollapsedRows(self.kernels, self._new_workspace, bind, CollapsedRows.first_rows(data, inputs))
+        return rows if pattern and rows.learned(data, whole, pattern) else None
 
     @np.errstate(all="ignore")
     def exchange(self, data: Data, options: Options, incoming: Message) -> Exchange:

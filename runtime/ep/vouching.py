@@ -22,6 +22,7 @@ from funfer.runtime.library import Library
 # A skewness of 0.45 moves a probability by 0.03, and leaves about 1% beyond one end of a Gaussian's 95% interval.
 MOST_DEPARTURE = 0.3
 
+_MOST_DRIFT = 0.5
 _MOST_DISTANCE = 0.01  # from the fixed point, in sds
 _WIDEST_EXPONENT = 0.75  # an sd; the moments of exp(u) rest on the tail of a wider u
 
@@ -41,6 +42,19 @@ def checked_by(kernels: Library, plan: Plan, state: State, sites: SiteEvidence, 
         f"the posterior is nearly Gaussian (departure {departure:.2f}, limit {MOST_DEPARTURE}), "
         "and ep has passed its calibration tests on such fits"
     )
+
+
+@np.errstate(all="ignore")
+def checked_with_evidence(kernels: Library, plan: Plan, state: State, sites: SiteEvidence, distance: float) -> str:
+    """The same for a fit whose log evidence will weigh a spread or the like, so that its error matters too.
+
+    Each of n variables adds an error of up to about departure² / 12. A spread that they share has a relative sd of
+    about 2 / √n, so its posterior moves by some multiple of departure² √n of its sds.
+    """
+    departure = _departure(kernels, plan, state, sites) if distance <= _MOST_DISTANCE else math.inf
+    if not (departure <= MOST_DEPARTURE and departure**2 * math.sqrt(state.binding.variables) <= _MOST_DRIFT):
+        return ""
+    return f"the posterior is nearly Gaussian (departure {departure:.2f}), and so its evidence is nearly right"
 
 
 def _departure(kernels: Library, plan: Plan, state: State, sites: SiteEvidence) -> float:

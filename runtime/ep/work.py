@@ -1,12 +1,26 @@
 """The work of a fit of EP, counted in about the nanoseconds that it takes on one core."""
 
+from typing import NamedTuple
+
 from funfer.runtime.abi.binding import SITES
+from funfer.runtime.abi.sparse import SparsePattern
 from funfer.runtime.ep.state import State
 
 _PER_FIT, _PER_SWEEP = 150_000.0, 20_000.0  # of Python
 _PER_TERM_BOUND, _PER_TERM_SWEPT = 15.0, 8.0
 _PER_NONLINEAR_ROW, _PER_ENTRY = 600.0, 30.0  # in a sweep; the entries are those of the discrete variables' tables
+_PER_VARIABLE = 80.0  # bound and eliminated
 _PER_OPERATION = 0.1  # of a store's linear algebra
+
+
+class Weighed(NamedTuple):
+    log_evidence: float
+    work: float
+
+
+def work_of_collapsed(pattern: SparsePattern) -> float:
+    """Of the evidence alone, from sufficient statistics."""
+    return float(_PER_FIT + _PER_VARIABLE * pattern.size + _PER_OPERATION / 2 * pattern.operations)
 
 
 def work_of(state: State, sweeps: int) -> float:

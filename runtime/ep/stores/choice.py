@@ -6,7 +6,7 @@ A large fit also takes that after earlier rows which did, since their covariance
 """
 
 from collections.abc import Callable
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -37,6 +37,15 @@ _PER_TERM = Budget(entries=4, operations=500)
 _MANY_ROWS = 4  # for each variable
 
 
+@dataclass(frozen=True)
+class _Sparse:
+    pattern: SparsePattern
+    wants_variances: bool = True
+
+    def __call__(self, kernels: Library, binding: Binding, options: Options) -> Store:
+        return sparse.SparseStore(kernels, binding, options, self.pattern, self.wants_variances)
+
+
 def choose_store(
     kernels: Library, binding: Binding, options: Options, groups: Groups | None, shared: SharedVariables | None
 ) -> NewStore:
@@ -47,7 +56,7 @@ def choose_store(
             if variables > DENSE_BY_DEFAULT and shared and shared.incoming.is_factorised:
                 return FactorisedStore
             if variables > ALWAYS_DENSE and (pattern := _affordable(kernels, binding, groups, shared)):
-                return partial(sparse.SparseStore, pattern=pattern)
+                return _Sparse(pattern)
             return DenseStore if variables <= DENSE_BY_DEFAULT else FactorisedStore
         case "joint" if variables <= DENSE_AT_MOST:
             return DenseStore
@@ -56,7 +65,7 @@ def choose_store(
             raise InferenceError(message, hint="use `--gaussians sparse`")
         case "sparse":
             pattern = sparse.required_pattern(kernels, binding, groups, IncomingRows(shared) if shared else None)
-            return partial(sparse.SparseStore, pattern=pattern)
+            return _Sparse(pattern)
         case "factorised":
             return FactorisedStore
     raise ValueError(f"no such store: {options.gaussians}")
@@ -77,16 +86,28 @@ class Precedent:
         """Unless it `wants_variances`, the store may give only the means and the evidence."""
         if binding.variables <= ALWAYS_DENSE:
             return choose_store(kernels, binding, options, groups, None)
+        chosen = self._remembered(kernels, binding, options, groups)
+        if isinstance(chosen, _Sparse) and not (
+            wants_variances or binding.constraint.count or _is_iterated(binding, groups)
+        ):
+            return replace(chosen, wants_variances=False)
+        return chosen
+
+    def pattern(self, kernels: Library, binding: Binding, options: Options) -> SparsePattern | None:
+        """Of a sparse factor, unless the covariance is not to be kept."""
+        chosen = self._remembered(kernels, binding, options, None)
+        if isinstance(chosen, _Sparse):
+            return chosen.pattern
+        return sparse.required_pattern(kernels, binding, None, None) if chosen is DenseStore else None
+
+    def _remembered(self, kernels: Library, binding: Binding, options: Options, groups: Groups | None) -> NewStore:
         structure = [np.array([binding.variables]), *([groups.start, groups.member] if groups else [])]
         for table in filter(None, (getattr(binding, name) for name in (*SITES, "query", "event"))):
             structure += [table.start[: table.count + 1], table.variable[: table.start[table.count]]]
         last = self._last
-        if last is None or not all(map(np.array_equal, structure, last[0])):
+        if last is None or len(structure) != len(last[0]) or not all(map(np.array_equal, structure, last[0])):
             chosen = choose_store(kernels, binding, options, groups, None)
             last = self._last = [array.copy() for array in structure], chosen
-        is_sparse = isinstance(last[1], partial)
-        if is_sparse and not (wants_variances or binding.constraint.count or _is_iterated(binding, groups)):
-            return partial(last[1], wants_variances=False)  # type: ignore[call-arg]
         return last[1]
 
 

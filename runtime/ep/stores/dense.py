@@ -80,7 +80,7 @@ class DenseStore(RowSiteStore):
 
     def __init__(self, kernels: Library, binding: Binding, options: Options) -> None:
         self._gaussian = gaussian = _new_gaussian(binding)
-        self.operations = gaussian.size**3 / 2
+        self.operations = gaussian.size**3 / 4
         self._moments = gaussian.mean[1 : gaussian.size], gaussian.variance[1 : gaussian.size]
         super().__init__(kernels, binding, options)
         # The calls of every sweep are bound once, since in a small model passing their arguments is much of their cost.

@@ -1,0 +1,112 @@
+"""Looking for a density's other peaks, by scanning each coordinate and climbing from the local maxima.
+
+A *gentle* coordinate, such as a spread, has at most a few broad peaks, so a few points will do. Any other, such as a
+frequency, is scanned at even steps of its prior, which are halved until the line's peaks are resolved. That is done
+through the best peak, and through the priors' centre, where a noise is still large enough to smooth the density.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from funfer.runtime.cutset.modes import FIRST_STEP, LogDensity, Mode, climb
+from funfer.runtime.native.structs import Ints, Reals
+
+_GENTLE_REACH = 5.0  # from the prior's centre, in the coordinate's own units
+_FEWEST_STEPS, _USUAL_STEPS, _MOST_STEPS = 32, 1024, 2**15  # on a line of any other
+_STEPS_PER_PEAK = 5  # resolve a line; among unresolved peaks every third point is a maximum
+_NEGLIGIBLE = 10.0  # a peak's log mass, below the highest
+_ALWAYS_CLIMBED, _MOST_CLIMBED = 3, 24  # of a line's maxima
+_APART = 3.0  # standard deviations between different peaks
+
+
+class Allowance(NamedTuple):
+    """The numbers of points for a line: of a gentle coordinate, of any other, and of one that is still unresolved."""
+
+    gentle: float
+    usual: float
+    unresolved: float
+
+
+class Peaks(NamedTuple):
+    """From the highest down. If they are not `complete`, there is reason to think that others matter."""
+
+    modes: list[Mode]
+    complete: bool
+
+
+class _Line(NamedTuple):
+    axis: int
+    points: Reals
+    heights: Reals
+
+    def maxima(self) -> Ints:
+        """From the highest down."""
+        padded = np.concatenate(([-np.inf], self.heights, [-np.inf]))
+        found = np.flatnonzero((self.heights > padded[:-2]) & (self.heights >= padded[2:]))
+        return np.asarray(found[np.argsort(-self.heights[found])])
+
+    @property
+    def is_resolved(self) -> bool:
+        return len(self.maxima()) * _STEPS_PER_PEAK <= len(self.points)
+
+
+def with_other_peaks(log_density: LogDensity, first: Mode, is_gentle: Sequence[bool], allowed: Allowance) -> Peaks:
+    modes, complete, rugged_axes = [first], True, set[int]()
+    others = [axis for axis, gentle in enumerate(is_gentle) if not gentle]
+    for through_centre in (True, False):
+        for axis in others:
+            through = np.zeros_like(first.point) if through_centre else modes[0].point
+            line = _resolved_line(log_density, through, axis, allowed)
+            if len(line.maxima()) > 1:
+                rugged_axes.add(axis)
+            if len(line.maxima()) > 1 or not through_centre:
+                modes, has_climbed_all = _climbed(log_density, line, modes)
+                complete &= line.is_resolved and (has_climbed_all or through_centre)
+    for axis in np.flatnonzero(is_gentle).tolist():
+        places = np.linspace(-_GENTLE_REACH, _GENTLE_REACH, int(allowed.gentle) + 2)[1:-1]
+        line = _line(log_density, modes[0].point, axis, np.union1d(places, modes[0].point[axis]))
+        modes, _ = _climbed(log_density, line, modes)
+    # Lines do not cover a plane.
+    return Peaks(modes, complete and len(rugged_axes) < 2)
+
+
+def _line(log_density: LogDensity, through: Reals, axis: int, places: Reals) -> _Line:
+    points = np.tile(through, (len(places), 1))
+    points[:, axis] = places
+    return _Line(axis, points, log_density(points))
+
+
+def _resolved_line(log_density: LogDensity, through: Reals, axis: int, allowed: Allowance) -> _Line:
+    """The steps are even in logistic(u). Halving them keeps the earlier points, whose density is remembered."""
+    steps = _FEWEST_STEPS
+    while True:
+        levels = np.arange(1, steps) / steps
+        line = _line(log_density, through, axis, np.log(levels / (1.0 - levels)))
+        steps *= 2
+        if steps > (min(allowed.usual, _USUAL_STEPS) if line.is_resolved else min(allowed.unresolved, _MOST_STEPS)):
+            return line
+
+
+def _climbed(log_density: LogDensity, line: _Line, modes: list[Mode]) -> tuple[list[Mode], bool]:
+    """Adds the peaks above the line's maxima. It also returns whether it climbed all that may matter."""
+    maxima = line.maxima()
+    is_high = line.heights[maxima] > line.heights.max() - _NEGLIGIBLE
+    for at in maxima[: np.clip(is_high.sum(), _ALWAYS_CLIMBED, _MOST_CLIMBED)]:
+        if not any(np.linalg.norm(mode.whitened(line.points[at])) < _APART for mode in modes):
+            steps = np.full(line.points.shape[1], FIRST_STEP)
+            steps[line.axis] = min(np.ptp(line.points[max(at - 1, 0) : at + 2, line.axis]) / 4, FIRST_STEP)
+            modes = _distinct([*modes, climb(log_density, line.points[at], float(line.heights[at]), np.diag(steps))])
+    return modes, bool(is_high.sum() <= _MOST_CLIMBED)
+
+
+def _distinct(modes: list[Mode]) -> list[Mode]:
+    kept: list[Mode] = []
+    for mode in sorted(modes, key=lambda mode: -mode.log_density):
+        if not any(np.linalg.norm(other.whitened(mode.point)) < _APART for other in kept):
+            kept.append(mode)
+    highest = max(mode.log_mass for mode in kept)
+    return [mode for mode in kept if mode.log_mass > highest - _NEGLIGIBLE]
