@@ -6,10 +6,12 @@ A draw in a case has its coordinate and its prior in every run. Where the case i
 So a branch on a discrete draw is treated in the same way if it holds a continuous one.
 """
 
-from funfer.backends.density.emitter import Emitter
+from dataclasses import replace
+
+from funfer.backends.density.emitter import Emitter, integer
 from funfer.compiler.analysis.dependence import NEEDS, Edge, dependences, with_body
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, inner, map_inner, parts, rewritten, walk
-from funfer.compiler.ir.imp import ZERO, Operand
+from funfer.compiler.ir.imp import INT, ZERO, Operand
 
 
 def with_selects(graph: Graph) -> Graph:
@@ -23,16 +25,16 @@ def with_selects(graph: Graph) -> Graph:
     def subgraph(body: Subgraph) -> Subgraph:
         nodes: list[Node] = []
         for node in body.nodes:
-            nodes += _flattened(node) if isinstance(node, Gate) and is_selected(node) else [node]
+            nodes += _flattened(node, graph) if isinstance(node, Gate) and is_selected(node) else [node]
         return Subgraph(tuple(nodes), body.values)
 
     return with_body(graph, rewritten(graph.body, subgraph))
 
 
-def _flattened(gate: Gate) -> list[Node]:
+def _flattened(gate: Gate, graph: Graph) -> list[Node]:
     emit = Emitter(gate.span)
     for case, holds in zip(inner(gate), (True, False), strict=True):
-        emit.nodes += _masked(case, gate.selector, holds).nodes
+        emit.nodes += _masked(case, gate.selector, holds, is_known=gate.selector not in graph.random).nodes
     for output, then, otherwise in zip(gate.outputs, gate.then.values, gate.otherwise.values, strict=True):
         if output.type.rank:
             emit.copy(_selected(emit, gate.selector, then, otherwise), output)
@@ -41,16 +43,25 @@ def _flattened(gate: Gate) -> list[Node]:
     return emit.nodes
 
 
-def _masked(case: Subgraph, selector: Operand, holds: bool) -> Subgraph:
+def _masked(case: Subgraph, selector: Operand, holds: bool, is_known: bool) -> Subgraph:
+    """If the setup knows the selector, a position or a divisor that the branch guards is made harmless outside it."""
+
+    def only_inside(emit: Emitter, value: Operand, otherwise: Operand) -> Operand:
+        return emit("select", selector, *((value, otherwise) if holds else (otherwise, value)))
+
     nodes: list[Node] = []
     for node in case.nodes:
-        if isinstance(node, Factor) and node.kind == "weigh":
-            emit = Emitter(node.span)
-            sides = (node.inputs[0], ZERO) if holds else (ZERO, node.inputs[0])
-            emit.effect("weigh", emit("select", selector, *sides))
-            nodes += emit.nodes
-        else:
-            nodes.append(map_inner(node, lambda body: _masked(body, selector, holds)))
+        emit = Emitter(node.span)
+        match node:
+            case Factor("weigh", _, (term,)):
+                emit.effect("weigh", only_inside(emit, term, ZERO))
+            case Factor("position", _, (position, length)) if is_known:
+                emit.nodes.append(replace(node, inputs=(only_inside(emit, position, integer(0)), length)))
+            case Factor("/" | "%", _, (dividend, divisor)) if is_known and divisor.type == INT:
+                emit.nodes.append(replace(node, inputs=(dividend, only_inside(emit, divisor, integer(1)))))
+            case _:
+                emit.nodes.append(map_inner(node, lambda body: _masked(body, selector, holds, is_known)))
+        nodes += emit.nodes
     return Subgraph(tuple(nodes), case.values)
 
 

@@ -281,6 +281,16 @@ a"""
         check_gradient(target, np.array([-0.5]))
 
 
+def test_a_branch_with_a_draw_still_guards_its_positions(target_of):
+    text = """let k = sample (DiscreteUniform(3))
+see 1.0 (if k < 2 then sample (Laplace([| 1.0; 2.0 |].[k], real (2 / (2 - k)))) ** 2.0 else 0.0)
+k"""
+    target, grid = target_of(SEE + text), np.arange(-30.0, 30.0, 0.02)
+    drawn = (stats.laplace.pdf(grid, 1, 1) + stats.laplace.pdf(grid, 2, 2)) @ stats.norm.pdf(1.0, grid**2) * 0.02
+    found = 0.02 * sum(np.exp(target(np.array([u]))[0]) for u in grid)
+    assert found == pytest.approx((drawn + stats.norm.pdf(1.0)) / 3, rel=1e-3)
+
+
 def test_a_draw_that_rounds_to_an_infinite_density_has_no_weight(target_of):
     assert target_of("sample (Beta(0.5, 0.5))")(np.array([50.0]))[0] == -np.inf
 
