@@ -64,6 +64,7 @@ class Chains:
         self._is_cancelled = np.zeros(1, np.int64)
         self._chains = [self._new_chain(target, seed) for target, seed in zip(targets, seeds, strict=True)]
         self.positions = [chain.position[: self.size] for chain in self._chains]
+        self.has_straggled = np.zeros(self.count, bool)
         self.step_sizes = np.full(self.count, max(self.size, 1) ** -0.25)
         self.whitenings = [Whitening.diagonal(np.ones(self.size))] * self.count
         self.use(self.whitenings[0])

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from itertools import cycle
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -105,11 +105,14 @@ class _Run:
     def answer(self) -> Answer:
         with checking_the_start(self._plan.density, self._chains.targets[0], self._chains.positions):
             survey = self._start()
+        peaks_of_chains = list(islice(cycle(survey.peaks), self._chains.count))
+        homes = warm_up.Homes(self._chains, peaks_of_chains)
         if self._chains.size:
             self._doing = "warming up"
-            has_metrics = all(peak.log_mass is not None for peak in survey.peaks[: self._chains.count])
+            has_metrics = all(peak.log_mass is not None for peak in peaks_of_chains)
             warm_up.warm_up(self._chains, self._acceptances[0], has_metrics)
         while True:
+            homes.send_back()
             trace = Trace(self._plan, self._layout, self._forward, self._chains, self._rng)
             if outcome := self._sample(trace):
                 break

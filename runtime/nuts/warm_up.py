@@ -6,6 +6,7 @@ Such windows are repeated until the chains have *settled*, and a last one is lon
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from funfer.runtime.diagnostics.mixing import r_hat
 from funfer.runtime.nuts import metric
 from funfer.runtime.nuts.centring import Centring
 from funfer.runtime.nuts.chains import Chains, Stretch
-from funfer.runtime.nuts.peaks import NEGLIGIBLE
+from funfer.runtime.nuts.peaks import NEGLIGIBLE, Peak
 
 _OPENING, _TUNING = (10, 15, 25), 50  # transitions of each chain
 _SETTLING, _LAST = 200, 400  # transitions over all the chains
@@ -24,7 +25,33 @@ _OPENING_DEPTH, _SETTLING_DEPTH = 6, 8  # long trajectories are wasted on a poor
 _MOST_SETTLING = 10  # windows
 _SETTLED_R_HAT, _SETTLED_CHANGE = 1.4, 2.5  # of the log density; the factor by which any scale has changed
 _MOST_NUMBERS, _LEAST_DRAWS = 2**24, 8  # kept of a window's positions, and of each chain's
+_FEW_COORDINATES = 30
 _MARGIN = 4.0  # in log mass, times the root of the number of coordinates
+
+
+class Homes:
+    """The peak on which each chain began. It is made before any centring is chosen.
+
+    The long steps that tuning tries may carry every chain over a valley that the tuned steps cannot cross. They would
+    then agree on one peak. So the chains are sent back before they draw, if they can soon settle there again.
+    """
+
+    def __init__(self, chains: Chains, peaks: Sequence[Peak]) -> None:
+        self._chains, self._centring = chains, Centring(chains.targets[0].layout)
+        self._homes = {}
+        if any(peak is not peaks[0] for peak in peaks):
+            for k, (peak, target) in enumerate(zip(peaks, chains.targets, strict=True)):
+                if peak.log_mass is not None or chains.size <= _FEW_COORDINATES:
+                    target(peak.start.position)
+                    self._homes[k] = peak.start.position, target.values[self._centring.slots]
+
+    def send_back(self) -> None:
+        chains = self._chains
+        for k, (position, values) in self._homes.items():
+            if not chains.has_straggled[k]:
+                chains.positions[k][:] = self._centring.carried_over(chains.targets[k], position, values)
+        if self._homes:
+            chains.advance(_TUNING, np.empty(0, np.int32))
 
 
 def warm_up(chains: Chains, acceptance: float, has_metrics: bool) -> None:
@@ -107,6 +134,7 @@ def _move_stragglers(chains: Chains, window: Stretch) -> None:
     for k in np.flatnonzero(masses < masses[best] - NEGLIGIBLE - _MARGIN * np.sqrt(chains.size)).tolist():
         chains.positions[k][:], chains.step_sizes[k] = chains.positions[best], chains.step_sizes[best]
         chains.use(chains.whitenings[best], only=k)
+        chains.has_straggled[k] = True
         for recorded in (window.positions, window.slopes, window.values, window.records):
             recorded[k] = recorded[best]
 

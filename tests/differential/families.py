@@ -57,7 +57,7 @@ FAMILIES = {
     "extremum": Family(Extremum, 1, exact=("ep",), samplers=_WITH_NUTS),
     "conjugate": Family(Conjugate, 1, exact=("ep",), samplers=_WITH_NUTS),
     "gated": Family(Gated, 1, exact=("ep",), samplers=_WITH_NUTS),
-    "mixed": Family(Mixed, 1, approximate=True, samplers=_WITH_NUTS),
+    "mixed": Family(Mixed, 1, approximate=True),
     "site": Family(Site, 1, exact=("ep",), samplers=_WITH_NUTS),
     "log-concave": Family(LogConcave, 1, approximate=True, accuracy=CLOSE, samplers=_WITH_NUTS),
     "unknown-scale": Family(UnknownScale, 1, approximate=True, samplers=_WITH_NUTS),

@@ -78,6 +78,16 @@ def test_the_seed_decides_the_answer_and_the_threads_do_not():
     assert one == three != other
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::funfer.ConvergenceWarning")
+def test_the_warm_up_does_not_gather_the_chains_on_one_side_of_a_gap():
+    text = f"let x = {NORMAL}\nlet y = {NORMAL}\nobserve (abs (x + y - 0.3) > 1.5)\nx + y"
+    model = funfer.compile(text, engine="nuts")
+    for seed in range(12):
+        [draws] = model.infer(options=funfer.Options(seed=seed, samples=800))._report.answer.chains.draws.values()
+        assert draws.min() < 0.0 < draws.max()
+
+
 def test_a_wall_is_no_divergence():
     posterior = infer(
         "let x = sample (Uniform(-2.0, 2.0))\nlet y = sample (Uniform(-2.0, 2.0))\nobserve (x * x + y * y < 1.0)\nx"
