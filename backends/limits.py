@@ -9,6 +9,8 @@ _DEPTH = 1_000_000
 class Endless(InferenceError):
     """A limit that the user can raise was reached."""
 
+    holds_for_every_engine = True
+
 
 def most_depth(options: Options) -> int:
     return options.max_depth or _DEPTH

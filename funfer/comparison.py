@@ -11,11 +11,12 @@ from funfer.backends.reference.posterior import FEWEST_EFFECTIVE
 from funfer.compiled import Compiled
 from funfer.compiler.pipeline import Stages
 from funfer.engines import NAMED, SAMPLERS
-from funfer.runtime.answer import Answer, Floats, Summary
+from funfer.runtime.answer import Accuracy, Answer, Floats, Summary
 from funfer.runtime.errors import FunferError, InferenceError
+from funfer.runtime.inference import fitted
 from funfer.runtime.options import Options
 from funfer.runtime.results.intervals import is_bool
-from funfer.runtime.results.report import Accuracy, LabelledResult, Report
+from funfer.runtime.results.report import LabelledResult, Report
 from funfer.runtime.schema import Data
 
 _APPROXIMATE, _EXACT = 0.1, 1e-6
@@ -59,7 +60,7 @@ class Verdict:
 
 def verify(compiled: Compiled, data: Data, options: Options, within: float | None) -> Verdict:
     stages = compiled.stages
-    answer = compiled.chosen(options.engine or "auto").runner.run(data, options)
+    answer = fitted(compiled, options.engine or "auto", data, options)
     is_vague = (answer.effective_samples or math.inf) < FEWEST_EFFECTIVE
     if is_vague or (answer.engine == "reference" and not answer.converged):
         raise InferenceError(f"verify cannot judge this run of {answer.engine}: {answer.warnings[0]}")

@@ -4,9 +4,9 @@ The cache holds two kinds of entry for a program. Each is keyed by all of Funfer
 and its questions:
 
 - its *signature*, which is what reading the data needs. That there is one shows that the model has no `CompileError`.
-- for each engine that was asked for, the `StoredChoice`, if it has one. A refusal is not stored, but found again.
+- for each engine that was asked for, its `Fitness`, with its plan if it has one. A refusal's words are found again.
 
-A choice that has just been made is run from its stored form too, so a first run and a later one take the same path.
+A plan that has just been made is run from its stored form too, so a first run and a later one take the same path.
 """
 
 from __future__ import annotations
@@ -21,13 +21,13 @@ from typing import TYPE_CHECKING, Any
 
 from funfer.backends.engines.catalogue import LIBRARY
 from funfer.engines import NAMED
-from funfer.runtime import fingerprint, payload
+from funfer.runtime import fingerprint, payload, stored
+from funfer.runtime.answer import Runner
 from funfer.runtime.errors import CompileError, InferenceError, Source, did_you_mean
 from funfer.runtime.generated import received
 from funfer.runtime.locks import COMPILING, cached_property
 from funfer.runtime.native import cache
-from funfer.runtime.program import Chosen, DataDeclarations, Program, is_within
-from funfer.runtime.stored import StoredChoice, with_fall_back
+from funfer.runtime.program import DataDeclarations, Fitness, Program, is_within
 
 if TYPE_CHECKING:
     from funfer.compiler.ir import anf
@@ -80,25 +80,23 @@ class Compiled(Program):
 
         return Stages(self.program, self.placement)
 
-    def choose(self, engine: str) -> Chosen:
-        choice = self.choice(engine)
-        return choice.restored(self, LIBRARY) if isinstance(choice, StoredChoice) else with_fall_back(self, choice)
-
-    def choice(self, engine: str) -> StoredChoice | Chosen:
-        """The engine for this name, in its stored form if it has one."""
+    def assess(self, engine: str) -> Fitness:
         entry = f"engine {engine}"
-        stored: StoredChoice | None = self._recall(entry)
-        if stored is not None:
-            return stored
-        from funfer.choice import choose
+        fitness: Fitness | None = self._recall(entry)
+        if fitness is None:
+            fitness = NAMED[engine].fitness(self.stages)
+            self._keep(entry, fitness)
+        return fitness
 
-        chosen = choose(self.stages, engine)
-        plan = NAMED[chosen.engine].stored_plan(self.stages)
-        if plan is None:
-            return chosen
-        stored = StoredChoice(chosen.engine, chosen.reason, plan)
-        self._keep(entry, stored)
-        return stored
+    def prepare(self, engine: str) -> Runner:
+        if plan := self.plan(engine):
+            return stored.driver(plan, LIBRARY)
+        try:
+            return NAMED[engine].prepare(self.stages)
+        except InferenceError as refusal:
+            others = f"engines that can run this model: {', '.join(filter(self.can_run, NAMED))}"
+            hint = f"{refusal.hint.rstrip('.')}; {others}" if refusal.hint else others
+            raise InferenceError(refusal.message, refusal.span, hint, refusal.place) from None
 
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Compiled:
         return self._asked(self.given + given, tuple(dict.fromkeys(self.prob + prob)), (), self.placement)

@@ -4,15 +4,21 @@ import json
 import textwrap
 from collections.abc import Iterator
 
-from funfer import choice, engines
+from funfer import engines
+from funfer.compiled import Compiled
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.anf_text import show_type
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.errors import printable
+from funfer.runtime.ladder.rungs import FITS, MERITS, rungs
 
 
-def outline(stages: Stages) -> str:
-    lines = [stages.anf.source.name, *(f"  {line}" for line in (*_types(stages.anf), *_verdicts(stages)))]
+def outline(compiled: Compiled) -> str:
+    stages = compiled.stages
+    lines = [
+        stages.anf.source.name,
+        *(f"  {line}" for line in (*_types(stages.anf), *_verdicts(stages), *_ladder(compiled))),
+    ]
     return "".join(f"{printable(line)}\n" for line in lines)
 
 
@@ -49,4 +55,12 @@ def _verdicts(stages: Stages) -> Iterator[str]:
         else:
             where = f"{refusal.span}: " if refusal.span else ""
             yield f"engine {engine.name} cannot: {where}{refusal.message}"
-    yield choice.choose(stages, "auto").reason.replace("auto chose", "auto chooses", 1)
+
+
+def _ladder(compiled: Compiled) -> Iterator[str]:
+    first, *later = rungs(compiled)
+    yield f"auto chooses {first} because {MERITS[first]}"
+    if stand_ins := [engine for engine in later if engine in FITS]:
+        yield f"if the data is beyond {first}, auto tries {', then '.join(stand_ins)}"
+    if checks := [engine for engine in later if engine not in FITS]:
+        yield f"until an answer is exact or checked, auto goes on to {', then '.join(checks)}"

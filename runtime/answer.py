@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeAlias
+from typing import Any, Literal, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from funfer.runtime import schema
 from funfer.runtime.options import Options
 
+Accuracy: TypeAlias = Literal["exact", "checked", "unchecked", "rough"]
 Floats: TypeAlias = NDArray[np.float64]
 Draws: TypeAlias = Mapping[str, NDArray[Any]]
 Quantile: TypeAlias = Callable[[Floats, NDArray[np.intp]], Floats]
@@ -73,6 +74,9 @@ class Answer:
 
     `sampler` makes that many joint draws: per result, an array with a row per draw and a column per item. Members of an
     index are given as positions. `chains` are the draws that the summaries were made from, if those are kept in order.
+
+    `auto` adds its `reason` for the engine, and the `history` of what else it tried. If this answer has shown an
+    earlier one to be wrong, `refuted` names that engine and a result.
     """
 
     engine: str
@@ -92,6 +96,22 @@ class Answer:
     unchecked_note: str = ""
     sampler: Callable[[int, np.random.Generator], Draws] | None = None
     chains: MarkovChains | None = None
+    reason: str = ""
+    history: str = ""
+    refuted: tuple[str, str] | None = None
+
+    @property
+    def accuracy(self) -> Accuracy:
+        """Convergence alone is no evidence that an approximation is good."""
+        if self.warnings or not self.converged:
+            return "rough"
+        if self.exact:
+            return "exact"
+        return "checked" if self.checked_by else "unchecked"
+
+    @property
+    def is_vouched_for(self) -> bool:
+        return self.accuracy in ("exact", "checked")
 
 
 class Runner(Protocol):

@@ -94,12 +94,14 @@ class DataError(FunferError):
 class InferenceError(FunferError):
     """No answer: the observations have probability zero, the engine cannot run the model, or a limit was reached."""
 
+    holds_for_every_engine = False
+
 
 class Beyond(InferenceError):
-    """The data takes the model beyond exact inference, though another engine may still answer."""
+    """The data takes the model beyond this engine, or beyond the work allowed. Another may still answer."""
 
 
-class CostlyResults(InferenceError):
+class CostlyResults(Beyond):
     """With this data the results may be what is beyond the engine, so they should be computed from draws instead."""
 
 

@@ -13,6 +13,7 @@ from functools import lru_cache
 from typing import TypeVar
 
 from funfer.runtime import fingerprint
+from funfer.runtime.answer import Runner
 from funfer.runtime.errors import CompileError, Source
 from funfer.runtime.inference import answer, checked
 from funfer.runtime.library import Library
@@ -20,9 +21,9 @@ from funfer.runtime.locks import COMPILING, cached_property
 from funfer.runtime.options import Options
 from funfer.runtime.payload import rebuild
 from funfer.runtime.posterior import Posterior, deliver
-from funfer.runtime.program import Chosen, DataDeclarations, Program
+from funfer.runtime.program import DataDeclarations, Fitness, Program
 from funfer.runtime.schema import Placement
-from funfer.runtime.stored import StoredChoice
+from funfer.runtime.stored import driver
 
 FORMAT = 1
 
@@ -33,33 +34,32 @@ P = TypeVar("P", bound=Posterior)
 class Stored:
     """A module's payload.
 
-    `choice` was made at the build, and is `None` if that engine has no stored form. `kernels` holds the IR of every
-    shared kernel that some data may call for.
+    `engines` has the module's own, or for `auto` every one on its ladder. `kernels` holds the IR of every shared kernel
+    that some data may call for.
     """
 
     declarations: DataDeclarations
-    choice: StoredChoice | None
+    engines: Mapping[str, Fitness]
     kernels: Mapping[str, str]
 
 
 class _Restored(Program):
     """Answers from the stored form what that can answer, and all else from the source."""
 
-    def __init__(self, source: Source, engine: str, stored: Stored) -> None:
+    def __init__(self, source: Source, stored: Stored) -> None:
         super().__init__(source, stored.declarations)
-        self._engine, self._stored = engine, stored
+        self._stored, self._kernels = stored, Library(stored.kernels.__getitem__)
 
     @cached_property
     def _compiled(self) -> Program:
         return compiled(self.source)
 
-    def choose(self, engine: str) -> Chosen:
-        choice = self._stored.choice
-        if choice is None or engine not in (self._engine, choice.engine):
-            return self._compiled.choose(engine)
-        if engine != self._engine:
-            choice = replace(choice, reason="")  # the user has named the engine that `auto` chose
-        return choice.restored(self, Library(self._stored.kernels.__getitem__))
+    def assess(self, engine: str) -> Fitness:
+        return self._stored.engines.get(engine) or self._compiled.assess(engine)
+
+    def prepare(self, engine: str) -> Runner:
+        fitness = self._stored.engines.get(engine)
+        return driver(fitness.plan, self._kernels) if fitness and fitness.plan else self._compiled.runner(engine)
 
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
         return self._compiled.asking(given, prob)
@@ -93,7 +93,7 @@ class Module:
     def _program(self) -> Program:
         if self._interface is None or self._interface != fingerprint.interface():
             return compiled(self._source)
-        return _Restored(self._source, self._engine, rebuild(self._payload, self._source))
+        return _Restored(self._source, rebuild(self._payload, self._source))
 
     def __call__(
         self,

@@ -16,9 +16,10 @@ from typing import TYPE_CHECKING
 from funfer.runtime import data, schema
 from funfer.runtime.answer import ROUNDED, Answer
 from funfer.runtime.files import write_whole
+from funfer.runtime.ladder.climb import climb
 from funfer.runtime.native import blas
 from funfer.runtime.options import Options
-from funfer.runtime.program import Learner, Program, affordably, is_distributed
+from funfer.runtime.program import Learner, Program, is_distributed, run_engine
 from funfer.runtime.results.report import Report
 
 if TYPE_CHECKING:
@@ -64,6 +65,13 @@ def infer(
     return Fit(program, engine, options).on(columns, perf_counter() - start)
 
 
+def fitted(program: Program, engine: str, columns: schema.Data, options: Options) -> Answer:
+    """The answer of the named engine, or of `auto`, to all the rows at once."""
+    if engine == "auto":
+        return climb(program, columns, options)
+    return run_engine(program, engine, lambda runner: runner.run(columns, options))
+
+
 def _as_asked(report: Report, program: Program, options: Options) -> Report:
     """Without the results that `options` leaves out. A fit that continues from other rows may have needed them."""
     summaries = report.answer.summaries
@@ -86,7 +94,13 @@ def _infer_streaming(
     start = perf_counter()
     learning = start_learning(program, engine, past, options)
     inputs, absent = learning.completed_inputs(inputs)
-    fit = Fit(learning.program, learning.engine, replace(options, save=None, resume=None), learning.past)
+    is_whole = not is_batched and learning.past is None  # so saving does not change the answer
+    fit = Fit(
+        learning.program,
+        engine if is_whole else learning.engine,
+        replace(options, save=None, resume=None),
+        learning.past,
+    )
     if is_batched:
         from funfer.runtime.streaming.batched import fit_batches
 
@@ -151,36 +165,35 @@ class Fit:
     def _run(self, columns: schema.Data, read_seconds: float = 0.0, successor: Fit | None = None) -> Report:
         start = perf_counter()
         program = self.program.reporting(tuple(self.options.results)) if self.options.results else self.program
-        chosen = program.chosen(self.engine)
-        prepared = perf_counter()
         with blas.limited_to(self.options.threads):
-            answer = self._continued(program, columns, self.past) if self.past else self._fitted(program, columns)
-        done = perf_counter()
-        reason = chosen.reason
-        if reason and answer.engine != chosen.engine:
-            reason = f"auto chose {answer.engine} because this data is beyond {chosen.engine}"
+            if self.past:
+                answer = self._continued(program, columns, self.past)
+            else:
+                answer = fitted(program, self.engine, columns, self.options)
+        seconds = perf_counter() - start
         return Report(
             answer,
             columns.members,
             columns.warnings,
-            reason,
-            compile_seconds=self.program.compile_seconds + prepared - start + answer.compile_seconds,
+            compile_seconds=self.program.compile_seconds + answer.compile_seconds,
             read_seconds=read_seconds,
-            infer_seconds=max(0.0, done - prepared - answer.compile_seconds),
+            infer_seconds=max(0.0, seconds - answer.compile_seconds),
             again=partial(self._again, columns),
             seed=self.options.seed,
-            resumable=Continuation(self, columns, successor),
+            resumable=Continuation(self, columns, successor, answer.refuted),
         )
-
-    def _fitted(self, program: Program, columns: schema.Data) -> Answer:
-        return affordably(program, lambda placed: placed.chosen(self.engine).runner.run(columns, self.options))
 
     def _continued(self, program: Program, columns: schema.Data, past: Checkpoint) -> Answer:
         from funfer.runtime.messages.message import LostVariables
         from funfer.runtime.streaming.adapting import adapted
 
         def run(variant: Program) -> Answer:
-            return variant.learner(self.engine).run(columns, self.options, past.message)
+            start = perf_counter()
+            learner = variant.learner(self.engine)
+            preparing = perf_counter() - start
+            answer = learner.run(columns, self.options, past.message)
+            answer.compile_seconds += preparing
+            return answer
 
         try:
             answer = adapted(program, past, run)
@@ -225,8 +238,8 @@ class Continuation:
     An update runs as `successor` does, which is the fit itself unless that was given options of its own.
     """
 
-    def __init__(self, fit: Fit, columns: schema.Data, successor: Fit | None = None) -> None:
-        self._fit, self._columns, self._successor = fit, columns, successor or fit
+    def __init__(self, fit: Fit, columns: schema.Data, successor: Fit | None, refuted: tuple[str, str] | None) -> None:
+        self._fit, self._columns, self._successor, self._refuted = fit, columns, successor or fit, refuted
         self._made: Checkpoint | None = None
 
     def _checkpoint(self) -> Checkpoint:
@@ -234,7 +247,15 @@ class Continuation:
 
         if self._made is None:
             fit = self._fit
-            self._made = resume.Learning(fit.program, fit.engine, fit.past).learn(self._columns, fit.options)
+            made = resume.Learning(fit.program, fit.engine, fit.past).learn(self._columns, fit.options)
+            if self._refuted and self._refuted[0] == made.engine:
+                engine, result = self._refuted
+                doubt = (
+                    f"the first rows are kept as `{engine}` fitted them, which was off about `{result}`; "
+                    "for a better answer fit all the rows at once"
+                )
+                made = replace(made, doubts=(*made.doubts, doubt))
+            self._made = made
         return self._made
 
     def saving_to(self, path: str | os.PathLike[str]) -> Callable[[], None]:

@@ -8,7 +8,9 @@ from numbers import Integral, Real
 from typing import Literal, TypeAlias, get_args
 
 Gaussians: TypeAlias = Literal["auto", "joint", "sparse", "factorised"]
+Effort: TypeAlias = Literal["none", "normal", "high"]
 
+EFFORTS: tuple[str, ...] = get_args(Effort)
 GAUSSIANS: tuple[str, ...] = get_args(Gaussians)
 ENGINE_NAMES = ("auto", "exact", "ep", "vmp", "cutset", "nuts", "importance", "mh", "reference")
 
@@ -21,6 +23,8 @@ class Options:
     """How to infer. A wrong value raises `ValueError`, and one of the wrong type `TypeError`.
 
     - `engine`: the engine to run; `None` is the one that the model was loaded with.
+    - `effort`: how much work `auto` may spend on checking or bettering its first answer: none, about ten seconds of one
+      core, or about ten minutes.
     - `gaussians`: whether message passing keeps the covariance between Gaussian variables.
     - `tolerance`: stop when every mean and sd is within about this many sds of its fixed point. With 0, exactly
       `max_sweeps` sweeps are run.
@@ -39,6 +43,7 @@ class Options:
     """
 
     engine: str | None = None
+    effort: Effort = "normal"
     gaussians: Gaussians = "auto"
     tolerance: float = 1e-4
     max_sweeps: int | None = None
@@ -62,6 +67,7 @@ class Options:
     def __post_init__(self) -> None:
         if self.engine is not None:
             require_one_of("engine", self.engine, ENGINE_NAMES)
+        require_one_of("effort", self.effort, EFFORTS)
         require_one_of("gaussians", self.gaussians, GAUSSIANS)
         for name in ("progress", "files"):
             if not isinstance(getattr(self, name), bool):

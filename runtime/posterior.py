@@ -11,11 +11,12 @@ from typing import Any, Generic, Self, TypeVar, cast, overload
 
 import numpy as np
 
+from funfer.runtime.answer import Accuracy
 from funfer.runtime.errors import ConvergenceWarning, InferenceError, did_you_mean, printable
 from funfer.runtime.marginal import Marginal
 from funfer.runtime.options import Options
 from funfer.runtime.results.as_table import as_table, status, table
-from funfer.runtime.results.report import Accuracy, LabelledResult, Report
+from funfer.runtime.results.report import LabelledResult, Report
 
 T = TypeVar("T")
 P = TypeVar("P", bound="Posterior")

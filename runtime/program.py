@@ -5,8 +5,9 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from time import perf_counter
 from types import MappingProxyType
-from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar, cast
+from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 from funfer.runtime import data, schema
 from funfer.runtime.answer import Answer, Runner
@@ -16,6 +17,7 @@ from funfer.runtime.options import Options
 
 if TYPE_CHECKING:  # a sampler's run need not load the machinery of message passing
     from funfer.runtime.abi.plan import Plan
+    from funfer.runtime.abi.stored import StoredPlan
     from funfer.runtime.library import Library
     from funfer.runtime.messages.message import Message
     from funfer.runtime.messages.shared_variables import Exchange, SharedVariables
@@ -47,12 +49,12 @@ class Learner(Protocol):
     def shared(self, data: schema.Data, incoming: Message) -> SharedVariables: ...
 
 
-class Chosen(NamedTuple):
-    """`reason` says why `auto` took this runner, and is empty when the user named the engine."""
+@dataclass(frozen=True)
+class Fitness:
+    """Whether an engine can run a model. With the `plan`, the runtime can do so without the compiler."""
 
-    engine: str
-    runner: Runner
-    reason: str = ""
+    can_run: bool
+    plan: StoredPlan | None = None
 
 
 class Program(ABC):
@@ -65,11 +67,16 @@ class Program(ABC):
     def __init__(self, source: Source, declarations: DataDeclarations, compile_seconds: float = 0.0) -> None:
         self.source, self.declarations, self.inputs = source, declarations, declarations.inputs
         self.compile_seconds = compile_seconds
-        self._chosen: dict[str, Chosen] = {}
+        self._runners: dict[str, Runner] = {}
+        self._fitnesses: dict[str, Fitness] = {}
 
     @abstractmethod
-    def choose(self, engine: str) -> Chosen:
-        """Makes the program ready for the named engine, or for the best when the name is `auto`."""
+    def assess(self, engine: str) -> Fitness:
+        """Whether that engine can run the model, and by what plan."""
+
+    @abstractmethod
+    def prepare(self, engine: str) -> Runner:
+        """Makes the program ready for that engine, or raises its refusal."""
 
     @abstractmethod
     def asking(self, given: tuple[str, ...], prob: tuple[str, ...]) -> Program:
@@ -118,23 +125,30 @@ class Program(ABC):
             span = self.declarations.spans[[declared.name for declared in self.inputs].index(error.input)]
             raise DataError(error.message, span, error.hint) from None
 
-    def chosen(self, engine: str) -> Chosen:
-        if engine not in self._chosen:
-            with COMPILING:
-                if engine not in self._chosen:
-                    self._chosen[engine] = self.choose(engine)
-        return self._chosen[engine]
+    def runner(self, engine: str) -> Runner:
+        return _once(self._runners, engine, self.prepare)
+
+    def can_run(self, engine: str) -> bool:
+        return _once(self._fitnesses, engine, self.assess).can_run
+
+    def plan(self, engine: str) -> StoredPlan | None:
+        """`None` if the engine cannot run the model, or needs its source to."""
+        return _once(self._fitnesses, engine, self.assess).plan
+
+    def message_passers(self) -> tuple[str, str]:
+        """`ep` would average over the ways of labelling interchangeable components, so for those `vmp` comes first."""
+        plan = cast("Plan | None", self.plan("ep"))
+        return ("vmp", "ep") if plan and plan.may_be_symmetric else ("ep", "vmp")
 
     def learner(self, engine: str) -> Learner:
         """The named engine, or the better of the two, if it can take this program's rows a batch at a time."""
         if engine not in ("auto", *_LEARNERS):
             raise InferenceError(f"`{engine}` cannot save, update or split a fit", hint="`ep` and `vmp` can")
-        preferred = self.chosen(engine).engine
-        candidates = sorted(_LEARNERS, key=lambda name: name != preferred) if engine == "auto" else [engine]
+        candidates = self.message_passers() if engine == "auto" else (engine,)
         obstacles, refusals = [], []
         for name in candidates:
             try:
-                learner = cast(Learner, self.chosen(name).runner)
+                learner = cast(Learner, self.runner(name))
             except InferenceError as refusal:
                 refusals.append(refusal)
                 continue
@@ -148,12 +162,34 @@ class Program(ABC):
         raise InferenceError(refusals[0].message, refusals[0].span, hint)
 
 
+def _once(known: dict[str, T], engine: str, make: Callable[[str], T]) -> T:
+    if engine not in known:
+        with COMPILING:
+            if engine not in known:
+                known[engine] = make(engine)
+    return known[engine]
+
+
 def affordably(program: Program, fit: Callable[[Program], T]) -> T:
     """The result of `fit` on the program. If its results prove too costly, they come from draws instead."""
     try:
         return fit(program)
     except CostlyResults:
         return fit(program.placing("draws"))
+
+
+def run_engine(program: Program, engine: str, run: Callable[[Runner], Answer]) -> Answer:
+    """Preparing the engine counts as compiling."""
+
+    def attempt(placed: Program) -> Answer:
+        start = perf_counter()
+        runner = placed.runner(engine)
+        preparing = perf_counter() - start
+        answer = run(runner)
+        answer.compile_seconds += preparing
+        return answer
+
+    return affordably(program, attempt)
 
 
 def is_within(result: str, name: str) -> bool:

@@ -31,7 +31,7 @@ compiler.ir
 runtime.generated
 runtime.payload  runtime.stored  runtime.posterior
 runtime.inference
-runtime.streaming
+runtime.streaming  runtime.ladder
 runtime.program  runtime.marginal
 runtime.cutset
 runtime.ep  runtime.vmp  runtime.exact  runtime.nuts

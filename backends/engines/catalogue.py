@@ -17,7 +17,7 @@ from funfer.runtime.native import cache
 
 if TYPE_CHECKING:
     from funfer.backends.llvm.code import KernelSpec
-    from funfer.runtime.stored import StoredPlan
+    from funfer.runtime.abi.stored import StoredPlan
 
 # Taken at import, so that it is of the source that this process runs even if the files change later.
 _VERSION = fingerprint.whole()

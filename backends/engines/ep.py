@@ -8,9 +8,9 @@ from funfer.backends.engines.held_draws import graph_keeping_held_draws
 from funfer.backends.engines.message_passing import plan
 from funfer.backends.engines.once import once_per_program
 from funfer.backends.ep.representation import represent
-from funfer.backends.ep.suitability import better_engine, is_symmetric
 from funfer.backends.forward.closed_forms import Represented, separated
 from funfer.backends.refusal import NoRule
+from funfer.compiler.analysis.mixtures import is_symmetric
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.ep.driver import Driver
@@ -29,10 +29,6 @@ def stored_plan(stages: Stages) -> Plan:
 
 def prepare(stages: Stages) -> Driver:
     return Driver(stored_plan(stages), LIBRARY)
-
-
-def defers_to(stages: Stages) -> tuple[str, str] | None:
-    return better_engine(_represented(stages).separated.fitted)
 
 
 def show(stages: Stages, stage: str) -> str:

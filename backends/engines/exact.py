@@ -16,7 +16,7 @@ from funfer.backends.exact.fragment import represent
 from funfer.backends.exact.reals import MixedDriver
 from funfer.backends.refusal import NoRule
 from funfer.backends.trellis.tabulation import trellis_program
-from funfer.compiler.ir.graph import Factor, Graph, Plate, walk
+from funfer.compiler.ir.graph import Graph, Plate, walk
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.abi.plan import Plan
 from funfer.runtime.errors import InferenceError
@@ -50,16 +50,6 @@ def _planned(stages: Stages) -> tuple[Plan, Graph]:
     if not nonlinear_terms(extracted.graph):
         planned = replace(planned, trellis=trellis_program(extracted.graph))
     return planned, extracted.graph
-
-
-def defers_to(stages: Stages) -> tuple[str, str] | None:
-    """Gaussians alone, with at most one comparison, are left to `ep`."""
-    if _is_general(stages):
-        return None
-    factors = [node for node in walk(stages.graph_for("exact").body) if isinstance(node, Factor)]
-    families = {factor.detail[0] for factor in factors if factor.kind in ("draw", "density", "mass")}
-    is_cut = sum(factor.kind == "within" for factor in factors) > 1
-    return ("ep", "it has a rule for every factor of this model") if families <= {"Gaussian"} and not is_cut else None
 
 
 def _is_general(stages: Stages) -> bool:

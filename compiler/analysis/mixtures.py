@@ -100,3 +100,11 @@ class _Selections:
 
 def _draws(body: Subgraph) -> set[_Unknown]:
     return {_Unknown(node.outputs[0]) for node in walk(body) if isinstance(node, Factor) and node.kind == "draw"}
+
+
+def is_symmetric(graph: Graph) -> bool:
+    """Whether a loop multiplies two unknowns, or its repeats choose at random between the same ones."""
+    unknowns = continuous(graph)
+    repeated = [node for plate in walk(graph.body) if isinstance(plate, Plate) for node in walk(plate.body)]
+    products = [set(node.inputs) for node in repeated if isinstance(node, Factor) and node.kind in ("*", "dot")]
+    return any(len(sides & unknowns) == 2 for sides in products) or any(pick.is_shared for pick in selections(graph))

@@ -12,9 +12,9 @@ from funfer.compiler.frontend import read_source
 from funfer.runtime import fingerprint, schema
 from funfer.runtime.errors import printable
 from funfer.runtime.generated import FORMAT, Stored
+from funfer.runtime.ladder.rungs import RUNGS
 from funfer.runtime.payload import flatten
 from funfer.runtime.posterior import Posterior, hides_result
-from funfer.runtime.stored import StoredChoice
 
 MARK = "# Written by `funfer build`. Change the model and build again, rather than edit this."
 
@@ -98,11 +98,7 @@ def generate(path: str | os.PathLike[str], engine: str = "auto") -> str:
     """The module for the model in that file. It depends on the file's name and text, and not on its folder."""
     source = read_source(path)
     compiled = Compiled(source)
-    choice = compiled.choice(engine)
-    if isinstance(choice, StoredChoice):
-        stored = Stored(compiled.declarations, choice, needed_ir(choice.plan))
-    else:
-        stored = Stored(compiled.declarations, None, {})
+    stored = _stored(compiled, engine)
     name = os.path.basename(source.name)
     parameters = _parameters(compiled.inputs)
     results = dict(outline.result_types(compiled.program))
@@ -124,6 +120,16 @@ def generate(path: str | os.PathLike[str], engine: str = "auto") -> str:
         engine=quoted(engine),
         interface=literal(fingerprint.interface()),
     )
+
+
+def _stored(compiled: Compiled, engine: str) -> Stored:
+    """For `auto` it holds every rung, since the data decides how far a call climbs."""
+    if engine != "auto":
+        compiled.runner(engine)  # raises its refusal
+    engines = {name: compiled.assess(name) for name in (RUNGS if engine == "auto" else [engine])}
+    plans = [fitness.plan for fitness in engines.values() if fitness.plan]
+    kernels = {name: ir for plan in plans for name, ir in needed_ir(plan).items()}
+    return Stored(compiled.declarations, engines, kernels)
 
 
 def _parameters(inputs: tuple[schema.Input, ...]) -> dict[str, str]:

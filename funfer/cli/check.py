@@ -23,4 +23,4 @@ def _check(model: str, arguments: argparse.Namespace) -> None:
     from funfer.compiler.frontend import read_source
     from funfer.outline import outline
 
-    emit(outline(Compiled(read_source(model), arguments.given, arguments.prob).stages))
+    emit(outline(Compiled(read_source(model), arguments.given, arguments.prob)))

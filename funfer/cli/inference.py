@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
 from funfer.cli.arguments import UsageError, declare_questions
-from funfer.runtime.options import ENGINE_NAMES, GAUSSIANS, Options
+from funfer.runtime.options import EFFORTS, ENGINE_NAMES, GAUSSIANS, Options
 
 if TYPE_CHECKING:
     from funfer.runtime import schema
@@ -44,6 +44,12 @@ def declare(parser: argparse.ArgumentParser) -> None:
     inference = parser.add_argument_group("inference")
     inference.add_argument(
         "--engine", choices=ENGINE_NAMES, metavar="NAME", help="default: auto; `funfer check MODEL` lists the engines"
+    )
+    inference.add_argument(
+        "--effort",
+        choices=EFFORTS,
+        help="the work that auto may spend on checking or bettering its first answer: "
+        "none, about ten seconds (normal, the default) or about ten minutes",
     )
     inference.add_argument("--gaussians", choices=GAUSSIANS, help="whether to keep covariances (default: auto)")
     for flag, kind, metavar, meaning in _NUMBERS:

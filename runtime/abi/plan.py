@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from funfer.runtime import schema
-from funfer.runtime.errors import CostlyResults, InferenceError, Span
+from funfer.runtime.errors import Beyond, CostlyResults, InferenceError, Span
 
 HIDDEN = "%"  # starts the name of a result that is not the model's own
 
@@ -183,4 +183,4 @@ class Plan:
 
     def too_costly(self, message: str, span: Span | None, hint: str | None = None) -> InferenceError:
         """The refusal of data that needs too many cases, for which the results may be to blame."""
-        return (CostlyResults if self.computes_results else InferenceError)(message, span, hint)
+        return (CostlyResults if self.computes_results else Beyond)(message, span, hint)

@@ -17,6 +17,7 @@ from funfer.runtime.abi.discrete import MOST_CASES
 from funfer.runtime.abi.forward import ForwardRun
 from funfer.runtime.abi.plan import Origin, Plan, ResultSpec
 from funfer.runtime.errors import (
+    Beyond,
     CompileError,
     CostlyResults,
     DataError,
@@ -270,7 +271,7 @@ def _error(binding: Binding, plan: Plan, data: Data) -> FunferError:
     if binding.fault == BindFault.TOO_MANY_CASES:
         return plan.too_costly(f"`{plan.engine}` would have to list more than {MOST_CASES:,} cases here", origin.span)
     if binding.fault in _WITHOUT_A_RULE:
-        return InferenceError(f"`{plan.engine}` has no rule for {_WITHOUT_A_RULE[binding.fault]}", origin.span)
+        return Beyond(f"`{plan.engine}` has no rule for {_WITHOUT_A_RULE[binding.fault]}", origin.span)
     return failed_check(binding, plan.origins, plan.lookups, data)
 
 

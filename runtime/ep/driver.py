@@ -41,7 +41,7 @@ from funfer.runtime.ep.stores.store import SiteEvidence, Verdict
 from funfer.runtime.ep.vouching import checked_by, checked_with_evidence
 from funfer.runtime.ep.work import Weighed, work_of
 from funfer.runtime.ep.workspace import Workspace
-from funfer.runtime.errors import InferenceError, Span, impossible
+from funfer.runtime.errors import Beyond, InferenceError, Span, impossible
 from funfer.runtime.forward.completion import Completer
 from funfer.runtime.forward.simulator import Drawable
 from funfer.runtime.library import Library
@@ -376,7 +376,7 @@ class Driver:
         if shared is not None:
             hint += "; or else fit more rows at a time"
         span = self._least_likely_observation(state, store.weigh())
-        raise InferenceError("`ep` found no Gaussian that fits the posterior", span, hint)
+        raise Beyond("`ep` found no Gaussian that fits the posterior", span, hint)
 
     def _span(self, origin: int) -> Span:
         return self.plan.origins[origin].span

@@ -65,7 +65,7 @@ def status(report: Report) -> str:
     if not report.is_exact:
         parts.append(f"accuracy {report.accuracy}")
     engine = f"{answer.engine} ({answer.note})" if answer.note else answer.engine
-    return printable("; ".join(filter(None, [f"{engine}: {', '.join(parts)}", report.reason])))
+    return printable("; ".join(filter(None, [f"{engine}: {', '.join(parts)}", answer.reason])))
 
 
 def result_rows(result: LabelledResult) -> Iterator[Row]:

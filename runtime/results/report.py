@@ -7,17 +7,15 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Literal, Protocol, TypeAlias
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
-from funfer.runtime.answer import Answer, Floats, Quantile, Summary
+from funfer.runtime.answer import Accuracy, Answer, Floats, Quantile, Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.options import Options
 from funfer.runtime.results.nesting import Nesting
-
-Accuracy: TypeAlias = Literal["exact", "checked", "unchecked", "rough"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,12 +61,11 @@ class Resumable(Protocol):
 
 @dataclass(slots=True, eq=False)
 class Report:
-    """One is made per call of `infer`, so it does no work until asked. `reason` is why the engine was chosen."""
+    """One is made per call of `infer`, so it does no work until asked."""
 
     answer: Answer
     members: Mapping[str, tuple[str, ...]]
     data_warnings: tuple[str, ...] = ()
-    reason: str = ""
     compile_seconds: float = 0.0
     read_seconds: float = 0.0
     infer_seconds: float = 0.0
@@ -105,12 +102,7 @@ class Report:
 
     @property
     def accuracy(self) -> Accuracy:
-        """Convergence alone is no evidence that an approximation is good."""
-        if self.engine_warnings:
-            return "rough"
-        if self.answer.exact:
-            return "exact"
-        return "checked" if self.answer.checked_by else "unchecked"
+        return self.answer.accuracy
 
     @property
     def is_exact(self) -> bool:
@@ -119,6 +111,10 @@ class Report:
 
     @property
     def accuracy_note(self) -> str:
+        return "; ".join(filter(None, [self._note_of_engine, self.answer.history]))
+
+    @property
+    def _note_of_engine(self) -> str:
         engine = self.answer.engine
         if self.accuracy == "rough":
             remedies = () if self.answer.warnings else ("raise `--max-sweeps`, or try another engine",)
@@ -127,8 +123,9 @@ class Report:
             return f"{engine} made no approximation"
         if self.accuracy == "checked":
             return self.answer.checked_by
-        usual = f"{engine} is approximate here, and nothing has checked it; try `funfer verify` on a few rows"
-        return self.answer.unchecked_note or usual
+        usual = f"{engine} is approximate here, and nothing has checked it"
+        remedy = "" if self.answer.history else "; try `funfer verify` on a few rows"
+        return self.answer.unchecked_note or usual + remedy
 
     def result(self, name: str) -> LabelledResult:
         summary = self.answer.summaries[name]

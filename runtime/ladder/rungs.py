@@ -1,0 +1,91 @@
+"""The engines that `auto` may try for a model, cheapest first.
+
+Each is made ready only when it is reached, so a model whose first answer is sound pays nothing for the others.
+Work is counted in about nanoseconds of one core.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, cast
+
+from funfer.runtime.program import Program
+from funfer.runtime.schema import Data
+
+if TYPE_CHECKING:
+    from funfer.runtime.abi.cutset import CutsetPlan
+    from funfer.runtime.abi.plan import Plan
+
+WORK_OF_EFFORT = {"none": 0.0, "normal": 1e10, "high": 6e11}
+
+FITS = ("exact", "ep", "vmp")  # which can give a first answer, but cannot check another's
+GENERAL_SAMPLERS = ("importance", "mh")
+RUNGS = (*FITS, "cutset", "nuts", *GENERAL_SAMPLERS)
+
+# Each ends the sentence "auto chose this engine because …".
+MERITS = {
+    "exact": "this model has an exact answer",
+    "ep": "it has a rule for every factor of this model",
+    "vmp": "ep does not suit this model",
+    "cutset": "a few global unknowns leave a model that ep answers quickly",
+    "nuts": "message passing cannot run this model",
+    "importance": "only a sampler can run this model",
+    "mh": "only a sampler can run this model",
+}
+
+# The least that a run takes for each value of the data. It spares compiling an engine that the effort cannot afford.
+_LEAST_WORK_PER_VALUE = {"cutset": 500.0, "nuts": 15_000.0, "importance": 1e6, "mh": 1e6}
+# Beyond this many values, some tens of linear fits cost less than the sweeps of one fit with a quadrature in each row.
+_VALUES_FOR_CUTSET_FIRST = 20_000
+
+
+def count_values(data: Data) -> int:
+    return sum(len(column.values) for columns in data.columns.values() for column in columns)
+
+
+def least_work(engine: str, values: int) -> float:
+    return _LEAST_WORK_PER_VALUE[engine] * values
+
+
+def rungs(program: Program, values: int = 0) -> Iterator[str]:
+    """Those that can run the model, in the order for data with this many values."""
+    return filter(program.can_run, _unique(_candidates(program, values)))
+
+
+def _candidates(program: Program, values: int) -> Iterator[str]:
+    yield "exact"
+    if values > _VALUES_FOR_CUTSET_FIRST and _has_quadratures(program) and _cutset_spares_quadratures(program):
+        yield "cutset"
+    yield from program.message_passers()
+    is_sampling_slow = least_work("nuts", values) > WORK_OF_EFFORT["normal"]
+    if _cutset_spares_quadratures(program) or (is_sampling_slow and _cutset(program)):
+        yield "cutset"
+    yield "nuts"
+    if _cutset(program):
+        yield "cutset"
+    yield from GENERAL_SAMPLERS
+
+
+def _has_quadratures(program: Program) -> bool:
+    plan = cast("Plan | None", program.plan("ep"))
+    return plan is not None and bool(plan.rules)
+
+
+def _cutset(program: Program) -> CutsetPlan | None:
+    """With nothing to integrate over, it would only repeat `ep`."""
+    plan = cast("CutsetPlan | None", program.plan("cutset"))
+    return plan if plan and plan.coordinates else None
+
+
+def _cutset_spares_quadratures(program: Program) -> bool:
+    """Its fits are then quick, and most often exact."""
+    plan = _cutset(program)
+    return plan is not None and not plan.inner.rules
+
+
+def _unique(names: Iterator[str]) -> Iterator[str]:
+    seen = set()
+    for name in names:
+        if name not in seen:
+            seen.add(name)
+            yield name
