@@ -54,11 +54,11 @@ def rungs(program: Program, values: int = 0) -> Iterator[str]:
 
 def _candidates(program: Program, values: int) -> Iterator[str]:
     yield "exact"
-    if values > _VALUES_FOR_CUTSET_FIRST and _has_quadratures(program) and _cutset_spares_quadratures(program):
+    if values > _VALUES_FOR_CUTSET_FIRST and _has_quadratures(program) and _has_quick_cutset(program):
         yield "cutset"
     yield from program.message_passers()
     is_sampling_slow = least_work("nuts", values) > WORK_OF_EFFORT["normal"]
-    if _cutset_spares_quadratures(program) or (is_sampling_slow and _cutset(program)):
+    if _has_quick_cutset(program) or (is_sampling_slow and _cutset(program)):
         yield "cutset"
     yield "nuts"
     if _cutset(program):
@@ -77,10 +77,10 @@ def _cutset(program: Program) -> CutsetPlan | None:
     return plan if plan and plan.coordinates else None
 
 
-def _cutset_spares_quadratures(program: Program) -> bool:
-    """Its fits are then quick, and most often exact."""
+def _has_quick_cutset(program: Program) -> bool:
+    """Whether its fits need no quadrature and no discrete variables. They are then most often exact too."""
     plan = _cutset(program)
-    return plan is not None and not plan.inner.rules
+    return plan is not None and not plan.inner.rules and "gated" not in plan.inner.tables
 
 
 def _unique(names: Iterator[str]) -> Iterator[str]:

@@ -17,7 +17,7 @@ from funfer.runtime.answer import Answer, MarkovChains
 from funfer.runtime.binder.bind import column_words
 from funfer.runtime.density.cuts import check_cut, checking_the_start, with_enough_cut
 from funfer.runtime.density.target import CompiledDensity, Target
-from funfer.runtime.errors import InferenceError
+from funfer.runtime.errors import Beyond, InferenceError
 from funfer.runtime.forward.runner import ForwardRunner
 from funfer.runtime.library import Library
 from funfer.runtime.native import blas, threads
@@ -32,6 +32,7 @@ from funfer.runtime.schema import Data
 
 USUAL_WORK = 40 * SECOND
 _LEAST_GRADIENTS = 200_000  # that the usual limit allows, however large the model
+_FEWEST_GRADIENTS = 20_000  # with which a run is worth starting
 _CHAINS, _MOST_CHAINS = 4, 256
 _FIRST_DRAWS, _MOST_DRAWS = 4000, 2**18  # over all the chains
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.25, 4.0  # of the chains, from one round to the next
@@ -52,7 +53,7 @@ class NutsDriver:
     def run(self, data: Data, options: Options, most_work: float | None = None) -> Answer:
         """`most_work` is in the units of `work.py`, over all the chains. It covers the search and the warm-up too.
 
-        If it ends before each chain has a few draws, that is an `InferenceError`.
+        If it would end before the chains had many draws, that is `Beyond`.
         """
         compiled_before = self._compile_seconds()
         # BLAS may round differently on several threads.
@@ -122,7 +123,9 @@ class _Run:
         check_cut(self._chains.targets)
         offsets = self._forward.offsets if self._forward else {}
         summaries = report.summaries(draws, self._results, offsets, self._data)
-        return report.answer(draws, summaries, verdict, trace, survey, self._layout)
+        answer = report.answer(draws, summaries, verdict, trace, survey, self._layout)
+        answer.work = self._budget.spent
+        return answer
 
     def _start(self) -> peaks.Survey:
         chains, kernel = self._chains, self._driver.kernels["nuts climb"]
@@ -158,7 +161,7 @@ class _Run:
                 self._done, length = trace.length / wanted, min(wanted, trace.length + max(first, wanted // 20))
                 continue
             if not trace.length or (trace.length < 4 and self._budget.is_spent):
-                raise InferenceError("`nuts` met its limit of work before it had any draws", hint="set `--samples`")
+                raise Beyond("`nuts` met its limit of work before it had any draws", hint="set `--samples`")
             draws = trace.chains(wanted)
             verdict = judged(draws, self._results, self._plan.random_results)
             if wanted or self._is_finished(trace, verdict, first):
@@ -181,4 +184,6 @@ class _Run:
 def _budget(per_gradient: float, options: Options, most_work: float | None) -> Budget:
     if most_work is None:
         most_work = math.inf if options.samples else max(USUAL_WORK, _LEAST_GRADIENTS * per_gradient)
+    elif _FEWEST_GRADIENTS * per_gradient > most_work:
+        raise Beyond("`nuts` would take too long with this data")
     return Budget(most_work, per_gradient)
