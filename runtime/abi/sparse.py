@@ -35,6 +35,11 @@ class SparsePattern(Struct):
     last: Ids
     widest_below_panel: int  # the most entries in the last column of a panel of several
 
+    # What `columns_below` would search for, where the pattern serves so many factorisations that it is worth keeping.
+    has_distances: int
+    first_distance: Ints  # of each column
+    distances: Ids
+
     # While it is being made.
     parent: Ids
     visitor: Ids

@@ -62,8 +62,15 @@ def climb(log_density: LogDensity, start: Reals, height: float, basis: Reals | N
 
 
 def _differences(height: float, ups: Reals, downs: Reals) -> tuple[Reals, Reals]:
-    """The slope and minus the second derivative along each column. An edge of the support counts as a steep fall."""
-    ups, downs = (np.where(np.isfinite(side), side, height - 4.0) for side in (ups, downs))
+    """The slope and minus the second derivative along each column.
+
+    A side beyond an edge of the support is taken to fall as the other side does, or else steeply.
+    """
+
+    def filled(side: Reals, other: Reals) -> Reals:
+        return np.where(np.isfinite(side), side, np.where(np.isfinite(other) & (other < height), other, height - 4.0))
+
+    ups, downs = filled(ups, downs), filled(downs, ups)
     return 0.5 * (ups - downs), 2.0 * height - ups - downs
 
 

@@ -1,8 +1,8 @@
-"""A first guess at a density with one peak: the product of its *profiles* along the axes of its mode.
+"""A first guess at a density with one peak: the product of its *profiles* along some axes through its mode.
 
 Each profile is a spline through the log density at a few points, out to where it has fallen away. That takes in
-skewness, such as that of a spread which may be near 0. A point's *score* on an axis is Φ⁻¹ of the share of the
-profile's mass below it, so under the product the scores are standard Gaussians.
+skewness, such as that of a spread which may be near 0. A power of the product, which is wider, *covers* the density.
+A point's *score* on an axis is Φ⁻¹ of the share of the cover below it, so the cover's scores are standard Gaussians.
 """
 
 from __future__ import annotations
@@ -15,16 +15,18 @@ import numpy as np
 from funfer.runtime.cutset.modes import LogDensity, Mode
 from funfer.runtime.native.structs import Reals
 
-WIDEST_SCORE = 5.0
-
 _FIRST_REACH, _GROWTH, _MOST_KNOTS = 1.6, 2.0, 5  # on each side, in standard deviations
 _ENOUGH_FALL = 4.0  # of the log density; the rest of the tail is taken to go on falling as steeply
 _MOST_RISE = 1.0  # above the mode; more is a spline that overshoots beside a cliff
-_TAIL_FALL, _GRID = 13.0, 801
+_TAIL_FALL, _GRID = 10.0, 1201  # of the cover
+_LEAST_EIGENVALUE = 0.4  # of the correlation matrix of coordinates that serve as axes
 
 
 class Profile(NamedTuple):
-    """On a grid `z` along one axis: the log density less the mode's, and the scores. `knots` were measured."""
+    """On a grid `z` along one axis: the log density less the mode's, and the scores. `knots` were measured.
+
+    `log_mass` is that of the cover.
+    """
 
     z: Reals
     log_ratios: Reals
@@ -36,11 +38,13 @@ class Profile(NamedTuple):
 class Product(NamedTuple):
     mode: Mode
     profiles: list[Profile]
+    power: float
 
-    @property
-    def log_mass(self) -> float:
+    def log_cover(self, heights: Reals) -> Reals:
+        """The cover's normalised log density, where the product's log density has these values."""
         volume = np.linalg.slogdet(self.mode.basis)[1]
-        return float(self.mode.log_density + volume + sum(profile.log_mass for profile in self.profiles))
+        log_mass = volume + sum(profile.log_mass for profile in self.profiles)
+        return np.asarray(self.power * (heights - self.mode.log_density) - log_mass)
 
     def at_scores(self, scores: Reals) -> tuple[Reals, Reals]:
         """The points that have them, and the product's log density there."""
@@ -62,6 +66,8 @@ class Product(NamedTuple):
 def product_of_profiles(log_density: LogDensity, mode: Mode) -> Product | None:
     """`None` if some profile meets an edge of the support, does not fall away, or is too abrupt for its spline."""
     size = len(mode.point)
+    mode, narrowing = _with_axes(mode)
+    power = (narrowing / (1.0 + 1.0 / math.sqrt(size))) ** 2
     knots: list[dict[float, float]] = [{0.0: 0.0} for _ in range(size)]
     unfinished = [(axis, side * _FIRST_REACH) for axis in range(size) for side in (-1.0, 1.0)]
     for _ in range(_MOST_KNOTS):
@@ -72,9 +78,25 @@ def product_of_profiles(log_density: LogDensity, mode: Mode) -> Product | None:
             knots[axis][z] = height - mode.log_density
         unfinished = [(axis, _further(z, -knots[axis][z])) for axis, z in unfinished if knots[axis][z] > -_ENOUGH_FALL]
         if not unfinished:
-            profiles = [_profile(*np.array(sorted(each.items())).T) for each in knots]
-            return Product(mode, profiles) if all(one.log_ratios.max() < _MOST_RISE for one in profiles) else None
+            profiles = [_profile(each, power) for each in knots]
+            return (
+                Product(mode, profiles, power) if all(one.log_ratios.max() < _MOST_RISE for one in profiles) else None
+            )
     return None
+
+
+def _with_axes(mode: Mode) -> tuple[Mode, float]:
+    """The axes are the coordinates themselves, unless they are strongly correlated.
+
+    As a spread nears 0 it stops mattering to the others, so a tilted axis would leave its long tail. It also returns
+    about how much narrower the density is along an axis than in its marginal.
+    """
+    covariance = mode.basis @ mode.basis.T
+    sds = np.sqrt(covariance.diagonal())
+    if np.linalg.eigvalsh(covariance / np.outer(sds, sds))[0] < _LEAST_EIGENVALUE:
+        return mode, 1.0
+    given_the_others = np.linalg.inv(covariance).diagonal() ** -0.5
+    return mode._replace(basis=np.diag(given_the_others)), float((given_the_others / sds).mean())
 
 
 def _further(z: float, fall: float) -> float:
@@ -82,16 +104,17 @@ def _further(z: float, fall: float) -> float:
     return z * min(_GROWTH, math.sqrt(1.6 * _ENOUGH_FALL / max(fall, 1e-3)))
 
 
-def _profile(knots: Reals, log_ratios: Reals) -> Profile:
+def _profile(measured: dict[float, float], power: float) -> Profile:
     from scipy.interpolate import CubicSpline
     from scipy.special import ndtri
 
+    knots, log_ratios = np.array(sorted(measured.items())).T
     spline = CubicSpline(knots, log_ratios)
     ends = knots[[0, -1]]
     # Beyond the last knot it falls at least as steeply as the chord to that knot does.
     left, right = np.maximum(spline(ends, 1) * np.array([1.0, -1.0]), np.abs(log_ratios[[0, -1]] / ends))
-    z = np.linspace(ends[0] - _TAIL_FALL / left, ends[1] + _TAIL_FALL / right, _GRID)
+    z = np.linspace(ends[0] - _TAIL_FALL / (power * left), ends[1] + _TAIL_FALL / (power * right), _GRID)
     on_grid = spline(z.clip(*ends)) - left * (ends[0] - z).clip(0.0) - right * (z - ends[1]).clip(0.0)
-    masses = np.exp(on_grid) * (z[1] - z[0])
+    masses = np.exp(power * on_grid) * (z[1] - z[0])
     below = (np.cumsum(masses) - 0.5 * masses) / masses.sum()
     return Profile(z, on_grid, ndtri(below.clip(1e-12, 1.0 - 1e-12)), knots, math.log(masses.sum()))

@@ -9,6 +9,7 @@ from funfer.runtime.ep.state import State
 _PER_FIT, _PER_SWEEP = 150_000.0, 20_000.0  # of Python
 _PER_TERM_BOUND, _PER_TERM_SWEPT = 15.0, 8.0
 _PER_NONLINEAR_ROW, _PER_ENTRY = 600.0, 30.0  # in a sweep; the entries are those of the discrete variables' tables
+_PER_ENTRY_BOUND = 60.0
 _PER_VARIABLE = 80.0  # bound and eliminated
 _PER_OPERATION = 0.1  # of a store's linear algebra
 
@@ -20,7 +21,7 @@ class Weighed(NamedTuple):
 
 def work_of_collapsed(pattern: SparsePattern) -> float:
     """Of the evidence alone, from sufficient statistics."""
-    return float(_PER_FIT + _PER_VARIABLE * pattern.size + _PER_OPERATION / 2 * pattern.operations)
+    return float(_PER_FIT + _PER_VARIABLE * pattern.size + _PER_OPERATION * pattern.operations)
 
 
 def work_of(state: State, sweeps: int) -> float:
@@ -30,4 +31,5 @@ def work_of(state: State, sweeps: int) -> float:
     per_sweep = _PER_SWEEP + _PER_TERM_SWEPT * terms + _PER_OPERATION * state.store.operations
     per_sweep += _PER_NONLINEAR_ROW * (binding.nonlinear.count if binding.nonlinear else 0)
     per_sweep += _PER_ENTRY * binding.entries.count if state.discrete else 0.0
-    return float(_PER_FIT + _PER_TERM_BOUND * terms + (sweeps + (not state.is_direct)) * per_sweep)
+    of_binding = _PER_TERM_BOUND * terms + (_PER_ENTRY_BOUND * binding.entries.count if state.discrete else 0.0)
+    return float(_PER_FIT + of_binding + (sweeps + (not state.is_direct)) * per_sweep)

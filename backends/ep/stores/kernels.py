@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from funfer.backends.ep.stores import dense_algebra, factorised, factorised_nonlinear, packing, precision, row_sites
-from funfer.backends.ep.stores.sparse import cholesky, rotations, solves, symbolic
+from funfer.backends.ep.stores.sparse import cholesky, entries, rotations, solves, symbolic
 from funfer.backends.llvm.code import KernelSpec
 from funfer.runtime.abi import LANES, NARROW, MonitoredMarginals, RowMoments, Total
 from funfer.runtime.abi.binding import CONJUGATE, PARAMETERS, TRUNCATED, Binding, FormTable
@@ -51,6 +51,7 @@ def _for_the_sparse_store() -> _Named:
     yield "sparse separator", KernelSpec(symbolic.widest_separator, (SparsePattern, Adjacency))
     yield "sparse count", KernelSpec(symbolic.count_entries, (SparsePattern, Adjacency))
     yield "sparse list", KernelSpec(symbolic.list_entries, (SparsePattern, Adjacency))
+    yield "sparse distances", KernelSpec(entries.record_distances, (SparsePattern,))
     yield "sparse prior", KernelSpec(cholesky.set_prior, (SparseGaussian,))
     yield "sparse accumulate", KernelSpec(cholesky.accumulate, (SparseGaussian, FormTable))
     yield "sparse factorise", KernelSpec(cholesky.factorise, (SparseGaussian,))

@@ -19,7 +19,7 @@ from funfer.runtime.ep.stores.dense import DenseStore
 from funfer.runtime.ep.stores.factorised import FactorisedStore
 from funfer.runtime.ep.stores.incoming import IncomingRows
 from funfer.runtime.ep.stores.sparse import store as sparse
-from funfer.runtime.ep.stores.sparse.pattern import Budget
+from funfer.runtime.ep.stores.sparse.pattern import Budget, record_distances
 from funfer.runtime.ep.stores.store import Store
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.library import Library
@@ -107,6 +107,8 @@ class Precedent:
         last = self._last
         if last is None or len(structure) != len(last[0]) or not all(map(np.array_equal, structure, last[0])):
             chosen = choose_store(kernels, binding, options, groups, None)
+            if isinstance(chosen, _Sparse):
+                record_distances(kernels, chosen.pattern)
             last = self._last = [array.copy() for array in structure], chosen
         return last[1]
 

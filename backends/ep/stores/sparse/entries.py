@@ -52,20 +52,56 @@ def columns_below(code: Code, gaussian: View, j: Value) -> Iterator[tuple[Value,
     the same for all the columns of a panel.
     """
     pattern, from_end = gaussian.pattern, gaussian.from_end
-    start, index = pattern.start, pattern.index
-    positions, count = index + start[j], start[j + 1] - start[j]
-    panel = code.cell(NONE)
-    for a in code.range(count):
+    count, recorded_at = pattern.start[j + 1] - pattern.start[j], code.cell(0)
+    with code.when(pattern.has_distances != 0):
+        recorded_at.value = pattern.first_distance[j]
+    for a, target, is_new_panel in _targets(code, pattern, j):
+        with code.when(is_new_panel):
+            for is_recorded in code.either(pattern.has_distances != 0):
+                if is_recorded:
+                    recorded = pattern.distances + recorded_at.value
+                    for k in code.range(count - a - 1):
+                        from_end[a + 1 + k] = recorded[k]
+                    recorded_at.value += count - a - 1
+                else:
+                    _search_distances(code, pattern, j, a, from_end + (a + 1))
+        yield a, target, pattern.start[target + 1]
+
+
+def _targets(code: Code, pattern: View, j: Value) -> Iterator[tuple[Value, Value, Value]]:
+    """Loops over the number and the position of j's entries, and whether each is the first in its panel."""
+    positions, panel = pattern.index + pattern.start[j], code.cell(NONE)
+    for a in code.range(pattern.start[j + 1] - pattern.start[j]):
         target = positions[a]
-        end = start[target + 1]
-        with code.when(pattern.last[target] != panel.value):
-            panel.value, at = pattern.last[target], code.cell(start[target])
-            for b in code.range(a + 1, count):
-                with code.when(index[at.value] != positions[b]):
-                    at.value = search(code, index, at.value, end, positions[b])
-                from_end[b] = end - at.value
-                at.value += 1
-        yield a, target, end
+        is_new_panel = pattern.last[target] != panel.value
+        panel.value = pattern.last[target]
+        yield a, target, is_new_panel
+
+
+def _search_distances(code: Code, pattern: View, j: Value, a: Value, distances: Pointer) -> None:
+    """Of j's positions after the a-th, from the end of the a-th one's column."""
+    start, index = pattern.start, pattern.index
+    target, later = index[start[j] + a], index + (start[j] + a + 1)
+    at, end = code.cell(start[target]), start[target + 1]
+    for k in code.range(start[j + 1] - start[j] - a - 1):
+        with code.when(index[at.value] != later[k]):
+            at.value = search(code, index, at.value, end, later[k])
+        distances[k] = end - at.value
+        at.value += 1
+
+
+def record_distances(code: Code, pattern: View) -> Value:
+    """Returns how many there are. It writes them only if the pattern `has_distances`, and so has room for them."""
+    total = code.cell(0)
+    for j in code.range(pattern.size):
+        pattern.first_distance[j] = total.value
+        with code.when(pattern.last[j] == j):
+            for a, _, is_new_panel in _targets(code, pattern, j):
+                with code.when(is_new_panel):
+                    with code.when(pattern.has_distances != 0):
+                        _search_distances(code, pattern, j, a, pattern.distances + total.value)
+                    total.value += pattern.start[j + 1] - pattern.start[j] - a - 1
+    return total.value
 
 
 def difference(value: Value, subtracted: Value) -> Value:

@@ -18,7 +18,7 @@ from funfer.runtime.abi.sparse import NONE, Adjacency, SparsePattern
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ids, Ints
 
-_MOST_EDGES = 2**31 - 1
+_MOST_EDGES, _MOST_DISTANCES = 2**31 - 1, 2**25
 # Finding a better order takes as long as some thousands of operations for each variable.
 _CHEAP_OPERATIONS, _CHEAP_ENTRIES = 500, 24
 # The forecast reads so many rows for each variable. It leaves out some variables that are in far more rows than most.
@@ -35,6 +35,15 @@ class Budget(NamedTuple):
 
     entries: float
     operations: float
+
+
+def record_distances(kernels: Library, pattern: SparsePattern) -> None:
+    """Spares later factorisations their searches for entries, unless those are few or would take too much memory."""
+    pattern.first_distance = np.empty(pattern.size, np.int64)
+    count = kernels["sparse distances"](pattern)
+    if pattern.size < count <= _MOST_DISTANCES:
+        pattern.distances, pattern.has_distances = np.empty(count, np.int32), 1
+        kernels["sparse distances"](pattern)
 
 
 class Analysis:
