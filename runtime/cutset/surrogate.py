@@ -25,7 +25,8 @@ _TEST_POWER = 0.4  # the test's points are drawn from this power of the density
 _LENGTHS, _SIZES = (0.7, 1.2, 2.0, 3.4), (0.3, 3.0, 20.0)  # of the process, among which the likeliest is chosen
 _HARMLESS_FALL, _DEEPEST_FALL = 8.0, 16.0  # below these a miss soon stops mattering, and a density is as good as 0
 _MOST_DOUBT = 0.3  # what the log mass gains if the process is two standard deviations higher everywhere
-_EDGE, _MOST_AT_THE_EDGE = 2.9, 0.003  # a score, and the share of the mass beyond it
+_EDGE, _MOST_AT_THE_EDGE = 2.6, 0.006  # a score, and the share of the mass beyond it
+_STRAYED, _MOST_STRAYED = 2.0, 0.2  # a residual, and the share of the mass where it is higher
 
 
 class _Process(NamedTuple):
@@ -99,10 +100,14 @@ class Surrogate:
             whole = self._weighted(self._guesses + residuals)
             hopeful = self._weighted(np.minimum(whole.heights + 2.0 * sds, self._seen_heights.max() + 1.0))
             if has_passed and hopeful.log_mass - whole.log_mass <= _MOST_DOUBT:
-                is_at_the_edge = np.abs(self._scores).max(axis=1) > _EDGE
-                return whole if hopeful.weights[is_at_the_edge].sum() <= _MOST_AT_THE_EDGE else None
+                return whole if self._is_covered(hopeful, residuals) else None
             scores = self._next_test(hopeful, sds)
         return None
+
+    def _is_covered(self, whole: Weighted, residuals: Reals) -> bool:
+        """A ridge that bends away from the axes may run on beyond the cover, where no test can see it."""
+        at_the_edge = whole.weights[np.abs(self._scores).max(axis=1) > _EDGE].sum()
+        return bool(at_the_edge <= _MOST_AT_THE_EDGE and whole.weights[residuals > _STRAYED].sum() <= _MOST_STRAYED)
 
     def _first_test(self) -> Reals:
         """The corners of a cube, which no profile comes near. A line is tested between its knots."""
