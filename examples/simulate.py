@@ -65,9 +65,24 @@ def games(count: int, teams: int, seasons: int) -> dict[str, np.ndarray]:
     return {"season": season, "winner": np.where(has_won, first, second), "loser": np.where(has_won, second, first)}
 
 
+def pupils(schools: int, classes: int, size: int) -> dict[str, np.ndarray]:
+    """Each school has so many classes of that size. Any of eight examiners may mark any pupil."""
+    rng, count = np.random.default_rng(0), schools * classes * size
+    school, room, examiner = np.arange(count) // (classes * size), np.arange(count) // size, rng.integers(8, size=count)
+    hours = rng.normal(0.0, 2.0, count).round(1)
+    level, slope = rng.multivariate_normal([60.0, 2.0], [[36.0, 2.4], [2.4, 0.64]], schools)[school].T
+    others = rng.normal(0.0, 3.0, schools * classes)[room] + rng.normal(0.0, 2.0, 8)[examiner]
+    score = rng.normal(level + slope * hours + others, 7.0).round(1)
+    solved = rng.binomial(20, 1.0 / (1.0 + np.exp(-0.4 - 0.2 * hours - 0.1 * (level - 60.0))))
+    names = [f"{number // classes + 1}{'abcdefgh'[number % classes]}" for number in room]
+    groups = {"school": school + 1, "room": np.array(names), "examiner": examiner + 1}
+    return {**groups, "hours": hours, "score": score, "solved": solved}
+
+
 if __name__ == "__main__":
     tables = {"renewals": customers(200), "orchards": trees(150, 12), "commutes": commutes(200)}
     tables |= {"notices": tokens(30, 10), "photos": labels(45), "reservoir": days(365), "seasons": games(2000, 6, 40)}
+    tables |= {"pupils": pupils(20, 3, 8)}
     for name, table in tables.items():
         with Path(__file__).with_name(f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
             csv.writer(file, lineterminator="\n").writerows([table, *zip(*table.values(), strict=True)])

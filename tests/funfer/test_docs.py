@@ -64,6 +64,18 @@ def test_the_guide_to_time_shows_what_its_models_print(capsys):
     assert funfer.compile(models[2]).infer(readings=[0.1, 2.9]).exact
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("number", range(4))
+def test_the_multilevel_models_are_checked(number, tmp_path, capsys):
+    (tmp_path / "model.fun").write_text(blocks("docs/multilevel.md", "fsharp")[number])
+    assert main(["run", str(tmp_path / "model.fun"), "--data", "examples/pupils.csv"]) == 0
+    printed = capsys.readouterr().out
+    assert "accuracy checked" in printed
+    if number == 0:
+        _, *shown, _ = blocks("docs/multilevel.md", "console")[0].splitlines()
+        assert set(shown) <= set(printed.splitlines())
+
+
 def test_check_prints_what_the_manual_shows(capsys):
     assert main(["check", "examples/league.fun"]) == 0
     assert f"$ funfer check examples/league.fun\n{capsys.readouterr().out}" in Path("docs/commands.md").read_text(

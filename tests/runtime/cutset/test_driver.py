@@ -77,10 +77,14 @@ class Groups:
         return compiled(GROUPS).infer(rows=self.rows, options=funfer.Options(**options))
 
 
-SIZES = {"a spread piled up at 0": (6, 5, 0.0), "one row each": (30, 1, 1.0), "collapsed rows": (600, 5, 0.5)}
-
-
-@pytest.mark.parametrize("sizes", SIZES.values(), ids=SIZES)
+@pytest.mark.parametrize(
+    "sizes",
+    [
+        pytest.param((6, 5, 0.0), id="a spread piled up at 0"),
+        pytest.param((30, 1, 1.0), id="one row each"),
+        pytest.param((600, 5, 0.5), id="collapsed rows", marks=pytest.mark.slow),
+    ],
+)
 def test_two_spreads(sizes):
     truth = Groups(*sizes)
     posterior = truth.fit()
