@@ -70,7 +70,8 @@ class Answer:
     not `exact` keeps the promise of `checked`, and is empty if there is none. Any warning outweighs it. An
     engine that looked for evidence and found too little may say so, and what to do next, in `unchecked_note`.
 
-    `effective_samples`, `r_hat` and `divergences` are a sampler's diagnostics, each the worst over the results.
+    `effective_samples`, `r_hat` and `divergences` are a sampler's diagnostics, each the worst over the results. One
+    that has no evidence may give `most_log_mass`, a bound on that of the region which it has explored.
 
     `sampler` makes that many joint draws: per result, an array with a row per draw and a column per item. Members of an
     index are given as positions. `chains` are the draws that the summaries were made from, if those are kept in order.
@@ -89,6 +90,7 @@ class Answer:
     compile_seconds: float = 0.0
     effective_samples: float | None = None
     r_hat: float | None = None
+    most_log_mass: float | None = None
     divergences: int | None = None
     work: float = 0.0  # counted and not timed, in about nanoseconds of one core
     note: str = ""

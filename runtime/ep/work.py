@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from funfer.runtime.abi.binding import SITES
+from funfer.runtime.abi.binding import SITES, FormTable
 from funfer.runtime.abi.sparse import SparsePattern
 from funfer.runtime.ep.state import State
 
@@ -27,9 +27,14 @@ def work_of_collapsed(pattern: SparsePattern) -> float:
 def work_of(state: State, sweeps: int) -> float:
     binding = state.binding
     tables = [table for name in SITES if (table := getattr(binding, name))]
-    terms = sum(int(table.start[table.count]) + table.count for table in tables)
+    terms = sum(_terms(table) + table.count for table in tables)
     per_sweep = _PER_SWEEP + _PER_TERM_SWEPT * terms + _PER_OPERATION * state.store.operations
     per_sweep += _PER_NONLINEAR_ROW * (binding.nonlinear.count if binding.nonlinear else 0)
     per_sweep += _PER_ENTRY * binding.entries.count if state.discrete else 0.0
     of_binding = _PER_TERM_BOUND * terms + (_PER_ENTRY_BOUND * binding.entries.count if state.discrete else 0.0)
     return float(_PER_FIT + of_binding + (sweeps + (not state.is_direct)) * per_sweep)
+
+
+def _terms(table: FormTable) -> int:
+    """A store that has released the rows keeps a message of two numbers for each term."""
+    return int(table.start[table.count]) if len(table.start) > table.count else len(table.message) // 2

@@ -19,6 +19,7 @@ from funfer.runtime.program import Program, run_engine
 from funfer.runtime.schema import Data
 
 _RANKS = {"rough": 0, "unchecked": 1, "checked": 2, "exact": 3}
+_CLEARLY_LESS = 5.0  # nats
 _AMPLE_SAMPLES = 1000  # what leaves so many unchecked would leave a slower sampler's unchecked too
 _WORK_OF_A_GENERAL_SAMPLER = 3e9  # about where its rounds stop growing
 
@@ -99,7 +100,9 @@ class _Climb:
                 self._steps.append(f"{engine} found no answer")
                 continue
             left -= _WORK_OF_A_GENERAL_SAMPLER if engine in GENERAL_SAMPLERS else answer.work
-            if _is_better(answer, best):
+            if _has_missed_a_peak(answer, first):
+                self._steps.append(f"{engine} missed the peak that {first.engine} found")
+            elif _is_better(answer, best):
                 best = answer
             else:
                 self._steps.append(f"{engine}'s answer was {answer.accuracy} and no better")
@@ -129,6 +132,14 @@ def _has_ample_samples(answer: Answer) -> bool:
     return answer.converged and (answer.effective_samples or 0.0) >= _AMPLE_SAMPLES
 
 
+def _has_missed_a_peak(later: Answer, first: Answer) -> bool:
+    """The evidence of `vmp` is a lower bound. An answer that accounts for less than that has not seen its peak."""
+    log_mass = later.most_log_mass if later.log_evidence is None else later.log_evidence
+    if first.engine != "vmp" or first.log_evidence is None or log_mass is None:
+        return False
+    return log_mass < first.log_evidence - _CLEARLY_LESS
+
+
 def _is_better(later: Answer, earlier: Answer) -> bool:
     """Between equals, more effective samples decide, or else the later rung's method is the sounder."""
     standings = [(_RANKS[one.accuracy], one.converged) for one in (later, earlier)]
@@ -144,7 +155,7 @@ def _joined(first: Answer, better: Answer) -> Answer:
 
     Its joint draws are the other's, for the marginals say nothing of the dependence.
     """
-    from funfer.runtime.ladder import agreement
+    from funfer.runtime.ladder import agreement, families
 
     is_judged = better.is_vouched_for and first.engine in FITS
     may_stand = is_judged and first.accuracy == "unchecked" and not better.exact
@@ -156,6 +167,9 @@ def _joined(first: Answer, better: Answer) -> Answer:
     if is_judged and (result := agreement.refuted_result(better.summaries, first.summaries)):
         better.history = f"auto went on to {better.engine}, and found {first.engine} to be off about `{result}`"
         better.refuted = first.engine, result
+    better.summaries = {
+        name: families.in_family_of(first.summaries[name], summary) for name, summary in better.summaries.items()
+    }
     if better.log_evidence is None and first.converged and first.log_evidence is not None:
         better.log_evidence = first.log_evidence
         better.note += f"; the log evidence is {first.engine}'s"

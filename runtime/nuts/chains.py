@@ -49,6 +49,8 @@ def padded(size: int) -> int:
 class Chains:
     """There is one for each target. `report` is called now and then, on the thread that called `advance`."""
 
+    most_log_mass: float | None = None  # of the region that they explored at the end of the warm-up
+
     def __init__(
         self,
         kernel: Kernel,

@@ -124,7 +124,7 @@ class _Run:
         offsets = self._forward.offsets if self._forward else {}
         summaries = report.summaries(draws, self._results, offsets, self._data)
         answer = report.answer(draws, summaries, verdict, trace, survey, self._layout)
-        answer.work = self._budget.spent
+        answer.work, answer.most_log_mass = self._budget.spent, self._chains.most_log_mass
         return answer
 
     def _start(self) -> peaks.Survey:

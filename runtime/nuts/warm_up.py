@@ -74,9 +74,16 @@ def warm_up(chains: Chains, acceptance: float, has_metrics: bool) -> None:
 def adapt_once(chains: Chains, transitions: int, acceptance: float) -> None:
     """For chains that have settled."""
     if window := _window(chains, _share(chains, transitions), acceptance, MOST_DEPTH):
+        chains.most_log_mass = _most_log_mass(window)
         _fit_together(chains, window, is_settled=True)
     chains.advance(_TUNING, np.empty(0, np.int32), acceptance=acceptance)
     chains.share_step_size()
+
+
+def _most_log_mass(window: Stretch) -> float:
+    """log Z = E[log density] + entropy, and the entropy is at most that of independent Gaussians with the same sds."""
+    sds = window.positions.reshape(-1, window.positions.shape[2]).std(axis=0)
+    return float(window.records["log_density"].mean() + np.log(math.sqrt(2 * math.pi * math.e) * sds).sum())
 
 
 def _share(chains: Chains, transitions: int) -> int:

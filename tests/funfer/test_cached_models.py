@@ -146,7 +146,7 @@ def test_damaged_entries_only_cost_time(tmp_path, monkeypatch):
     monkeypatch.setenv("FUNFER_CACHE_DIR", str(tmp_path))
     funfer.compile(COIN).infer()
     entries = [path for path in tmp_path.rglob("*") if path.is_file()]
-    assert any(b"StoredChoice" in entry.read_bytes() for entry in entries)
+    assert any(b"Fitness" in entry.read_bytes() for entry in entries)
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:-9])
     assert funfer.compile(COIN).infer()["a"].mean == pytest.approx(2 / 3)
@@ -159,7 +159,9 @@ def test_a_stored_exact_model_gives_way_when_the_data_is_beyond_it(tmp_path, for
 
     def check(infer):
         assert "auto chose exact" in repr(infer(n=3))
-        assert "auto chose ep because this data is beyond exact" in repr(infer(n=40))
+        assert "auto chose ep because this data is beyond exact" in repr(
+            infer(n=40, options=funfer.Options(effort="none"))
+        )
         with pytest.raises(funfer.InferenceError, match=r"(?s)m\.fun:4:.*too large"):
             infer(n=40, options=funfer.Options(engine="exact"))
 

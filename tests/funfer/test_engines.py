@@ -13,5 +13,5 @@ def test_the_options_name_each_engine():
 @pytest.mark.parametrize("engine", ENGINES, ids=lambda engine: engine.name)
 def test_the_table_declares_all_that_a_module_offers(engine):
     module = importlib.import_module(engine.module)
-    offered = [callable(getattr(module, name, None)) for name in ("prepare", "stored_plan", "defers_to")]
-    assert offered == [True, engine.stores, engine.defers]
+    offered = [callable(getattr(module, name, None)) for name in ("prepare", "stored_plan")]
+    assert offered == [True, not engine.is_general]

@@ -89,7 +89,7 @@ def test_each_kind_of_fault_has_its_error(model):
         funfer.compile("nonesuch")
     with pytest.raises(funfer.DataError, match=r"(?s)<model>:2:.*data ys"):
         model.infer()
-    with pytest.raises(funfer.InferenceError, match="can run this model: ep, vmp, nuts, reference"):
+    with pytest.raises(funfer.InferenceError, match="can run this model: ep, vmp, cutset, nuts, importance"):
         model.infer(ys=[1.0], options=funfer.Options(engine="exact"))
     with pytest.raises(ValueError, match="engine must be one of"):
         funfer.compile(MEAN, engine="gibbs")

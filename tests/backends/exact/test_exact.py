@@ -200,7 +200,9 @@ def test_auto_gives_way_where_the_tree_is_too_large():
     with pytest.raises(funfer.InferenceError, match=r"(?s):3:.*too large"):
         infer(TANGLE)
     with pytest.warns(UserWarning, match="too many loops"):
-        assert "auto chose ep because this data is beyond exact" in repr(infer(TANGLE, "auto"))
+        assert "auto chose ep because this data is beyond exact" in repr(
+            funfer.compile(TANGLE).infer(options=funfer.Options(effort="none"))
+        )
 
 
 @pytest.mark.parametrize(

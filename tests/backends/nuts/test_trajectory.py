@@ -18,7 +18,7 @@ HEAD = "let x = sample (Gamma(2.0, 1.0))\nlet y = sample (Gaussian(0.0, 1.0))\n"
 
 def chains_of(observation, whitening, step_size):
     program = funfer.compile(f"{HEAD}observe (1.0 = sample (Gaussian(y, 1.0)))\n{observation}\nx, y")._plain
-    driver = program.chosen("nuts").runner
+    driver = program.runner("nuts")
     layout = driver.density.laid_out(program.read({}))
     targets = [Target(driver.density["gradient"], layout) for _ in range(2)]
     chains = Chains(driver.kernels["nuts chain"], targets, [1, 2], 1, Budget(math.inf, 1.0), lambda: None)

@@ -62,7 +62,7 @@ def test_vmp_warns_with_the_line(picked):
 
 @pytest.mark.parametrize("how", SHARED)
 def test_shared_unknowns_make_a_mixture(how):
-    assert funfer.compile(SHARED[how]).infer(ys=YS).engine == "vmp"
+    assert funfer.compile(SHARED[how]).infer(ys=YS, options=funfer.Options(effort="none")).engine == "vmp"
 
 
 def test_a_draw_that_is_integrated_out_needs_no_warning():

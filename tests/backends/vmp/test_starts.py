@@ -26,14 +26,16 @@ def points(count):
 def test_one_start_finds_separate_components(result):
     model = funfer.compile(MIXTURE + result)
     for seed in range(8):
-        posterior = model.infer(points=points(600), options=funfer.Options(seed=seed, restarts=1))
+        posterior = model.infer(points=points(600), options=funfer.Options(seed=seed, restarts=1, effort="none"))
         np.testing.assert_allclose(np.sort(posterior["means"].mean), CENTRES, atol=0.6, rtol=0)
     assert posterior.engine == "vmp"
     assert "lower bound" in repr(posterior)
 
 
 def test_draws_follow_the_reported_marginals():
-    posterior = funfer.compile(MIXTURE + "weights, parts, means.[parts.[0]] - 1e9").infer(points=points(100))
+    posterior = funfer.compile(MIXTURE + "weights, parts, means.[parts.[0]] - 1e9", engine="vmp").infer(
+        points=points(100)
+    )
     drawn = posterior.sample(4000)
     for name in posterior:
         error = np.abs(drawn[name].mean(axis=0) - posterior[name].mean)

@@ -111,7 +111,7 @@ def test_an_unsettled_answer_is_given_with_a_warning(command):
         ((*MEAN, "-o", "out.xlsx"), 2, ".json or a .csv"),
         ((*MEAN, "-o", "./rows.csv"), 2, "would overwrite the input"),
         (("show", "mean.fun", "--stage", "anf", "-o", "mean.fun"), 2, "would overwrite the input"),
-        ((*MEAN, "--engine", "exact"), 3, "can run this model: ep, vmp, nuts, reference, importance, mh"),
+        ((*MEAN, "--engine", "exact"), 3, "can run this model: ep, vmp, cutset, nuts, importance, mh, reference"),
         (("run", "waits.fun", "--engine", "ep"), 3, "waits.fun:"),
         (("show", "waits.fun", "--stage", "graph"), 3, "waits.fun:"),
     ],

@@ -28,7 +28,7 @@ def command(tmp_path, capsys):
 
 
 def test_a_right_engine_agrees(command):
-    status, out, err = command("verify", GAUSSIAN)
+    status, out, err = command("verify", GAUSSIAN, "--engine", "ep")
     assert (status, err) == (0, "")
     assert out.splitlines()[-1].startswith("ep agrees with the reference")
 
@@ -47,12 +47,12 @@ def test_a_wrong_engine_disagrees(command, monkeypatch, fault):
         )
 
     monkeypatch.setattr(Driver, "run", wrong)
-    status, out, _ = command("verify", GAUSSIAN, "--json")
+    status, out, _ = command("verify", GAUSSIAN, "--engine", "ep", "--json")
     verdict = json.loads(out)
     assert (status, verdict["agrees"]) == (1, False)
     beyond = [row["name"] for row in verdict["differences"] if row["gap"] > verdict["limit"]]
     assert beyond == ["log evidence" if fault == "log_evidence" else "xs[1]"]
-    assert command("verify", GAUSSIAN, "--within", "0.6")[0] == 0
+    assert command("verify", GAUSSIAN, "--engine", "ep", "--within", "0.6")[0] == 0
 
 
 def test_the_reference_is_compared_with_the_graph(command):

@@ -195,7 +195,7 @@ def test_samples_counts_the_draws_of_all_chains_and_arviz_gets_those():
 
 def test_a_limit_of_work_ends_the_run():
     program = funfer.compile(CURVE)._plain
-    driver, data, options = program.chosen("nuts").runner, program.read({}), funfer.Options(samples=10**6)
+    driver, data, options = program.runner("nuts"), program.read({}), funfer.Options(samples=10**6)
     short, long = (driver.run(data, options, most_work).chains.statistics["lp"].size for most_work in (1e7, 2e7))
     assert 1000 < short < 0.6 * long < 500_000
     with pytest.raises(funfer.InferenceError, match="limit of work"):

@@ -45,7 +45,7 @@ def league(compiled):
         {"winner": f"t{a if w else b}", "loser": f"t{b if w else a}"}
         for a, b, w in zip(first, second, won, strict=True)
     ]
-    return SimpleNamespace(text=RATINGS, model=compiled(RATINGS), games=games)
+    return SimpleNamespace(text=RATINGS, model=compiled(RATINGS, engine="ep"), games=games)
 
 
 @pytest.fixture(scope="session")
@@ -53,7 +53,9 @@ def mixture(compiled):
     """The points are sorted, so that no batch is like the whole."""
     rng = np.random.default_rng(0)
     return SimpleNamespace(
-        text=MIXTURE, model=compiled(MIXTURE), points=np.sort(rng.normal(rng.choice([-6.0, 0.0, 5.0], 12_000)))
+        text=MIXTURE,
+        model=compiled(MIXTURE, engine="vmp"),
+        points=np.sort(rng.normal(rng.choice([-6.0, 0.0, 5.0], 12_000))),
     )
 
 

@@ -90,7 +90,7 @@ def test_factor_vectors(compiled, alike):
     rng = np.random.default_rng(0)
     (left, right), (i, j) = rng.normal(size=(2, 8, 2)), rng.integers(8, size=(2, 90))
     cells = list(zip(i, j, rng.normal((left[i] * right[j]).sum(axis=1), 0.5), strict=True))
-    alike(*both(compiled(FACTORS), {"cells": cells}, 50), 2e-3, 1e-4)
+    alike(*both(compiled(FACTORS, engine="vmp"), {"cells": cells}, 50), 2e-3, 1e-4)
 
 
 def test_batches_continue_what_was_learned_and_can_be_continued(league, alike):

@@ -60,7 +60,7 @@ def test_format_1_still_holds_scales_and_discrete_variables(alike):
         model = funfer.load(FORMAT_1 / f"{name}.fun")
         alike(
             model.resume(FORMAT_1 / f"{name}.npz", rows=rows[20:]),
-            model.infer(rows=rows[:20]).update(rows[20:]),
+            model.infer(rows=rows[:20], options=funfer.Options(effort="none")).update(rows[20:]),
             1e-2,
             1e-2,
         )
