@@ -19,6 +19,7 @@ from funfer.runtime.program import Program, run_engine
 from funfer.runtime.schema import Data
 
 _RANKS = {"rough": 0, "unchecked": 1, "checked": 2, "exact": 3}
+_ERROR_OF_EVIDENCE = 0.03  # nats, in an answer that is vouched for
 _CLEARLY_LESS = 5.0  # nats
 _AMPLE_SAMPLES = 1000  # what leaves so many unchecked would leave a slower sampler's unchecked too
 _WORK_OF_A_GENERAL_SAMPLER = 3e9  # about where its rounds stop growing
@@ -86,13 +87,13 @@ class _Climb:
     def _bettered(self, first: Answer) -> Answer:
         best, left, too_dear = first, WORK_OF_EFFORT[self._options.effort], list[str]()
         while not best.is_vouched_for and (engine := self._next_rung()):
-            if engine in FITS or (engine in GENERAL_SAMPLERS and _has_ample_samples(best)):
+            if engine in FITS or (best.engine in GENERAL_SAMPLERS and _has_ample_samples(best)):
                 continue
             if least_work(engine, self._values) >= left:
                 too_dear.append(engine)
                 continue
             try:
-                answer = self._run(engine, left)
+                answer = self._run(engine, left - self._reserve(left))
             except Beyond:
                 too_dear.append(engine)
                 continue
@@ -112,6 +113,11 @@ class _Climb:
         answer = first if best is first else _joined(first, best)
         answer.history = "; ".join(filter(None, [answer.history, *self._steps]))
         return answer
+
+    def _reserve(self, left: float) -> float:
+        """A gradient may be of little use, as among walls. So with small data, some work is kept for `importance`."""
+        is_affordable = least_work("importance", self._values) < _WORK_OF_A_GENERAL_SAMPLER / 10
+        return min(_WORK_OF_A_GENERAL_SAMPLER, left / 3) if is_affordable else 0.0
 
     def _run(self, engine: str, most_work: float | None) -> Answer:
         """With no `most_work`, an engine keeps to its own limit."""
@@ -150,6 +156,12 @@ def _is_better(later: Answer, earlier: Answer) -> bool:
     return later.converged and not earlier.effective_samples
 
 
+def _evidences_differ(first: Answer, better: Answer) -> bool:
+    if first.log_evidence is None or better.log_evidence is None:
+        return False
+    return abs(first.log_evidence - better.log_evidence) > _ERROR_OF_EVIDENCE
+
+
 def _joined(first: Answer, better: Answer) -> Answer:
     """A first answer that is confirmed stands, since it has no noise and an update goes on from it.
 
@@ -161,7 +173,10 @@ def _joined(first: Answer, better: Answer) -> Answer:
     may_stand = is_judged and first.accuracy == "unchecked" and not better.exact
     if may_stand and agreement.confirms(better.summaries, first.summaries):
         evidence = f"auto ran {better.engine} too, and it agrees: {better.checked_by}"
-        return replace(first, checked_by=evidence, sampler=better.sampler)
+        confirmed = replace(first, checked_by=evidence, sampler=better.sampler)
+        if _evidences_differ(first, better):
+            confirmed.log_evidence = better.log_evidence
+        return confirmed
     better.reason = f"auto chose {better.engine} because {first.engine}'s answer was {first.accuracy}"
     better.history = f"auto went on to {better.engine}, since {first.engine}'s answer was {first.accuracy}"
     if is_judged and (result := agreement.refuted_result(better.summaries, first.summaries)):

@@ -198,7 +198,7 @@ def test_a_limit_of_work_ends_the_run():
     driver, data, options = program.runner("nuts"), program.read({}), funfer.Options(samples=10**6)
     short, long = (driver.run(data, options, most_work).chains.statistics["lp"].size for most_work in (1e7, 2e7))
     assert 1000 < short < 0.6 * long < 500_000
-    with pytest.raises(funfer.InferenceError, match="limit of work"):
+    with pytest.raises(funfer.InferenceError, match="take too long"):
         driver.run(data, options, most_work=1e3)
 
 

@@ -89,7 +89,9 @@ def test_digits_that_format_1_has_lost_are_still_warned_of(tmp_path):
 def test_format_2_still_resumes(sample, name, alike):
     """Each file holds the first 20 rows."""
     model, rows = funfer.load(FORMAT_1 / f"{name}.fun"), json.loads((FORMAT_1 / "rows.json").read_text())
-    earlier = model.infer(rows=rows[:20], options=funfer.Options(engine=sample if name == "shops" else None))
+    earlier = model.infer(
+        rows=rows[:20], options=funfer.Options(engine=sample if name == "shops" else None, effort="none")
+    )
     resumed = model.resume(FORMAT_1.with_name("format_2") / f"{sample}.npz", rows=rows[20:])
     alike(resumed, earlier.update(rows[20:]), 1e-2, 1e-2)
 
