@@ -17,7 +17,8 @@ from funfer.runtime.cutset.weighted import Weighted, effective_count, spread_lev
 from funfer.runtime.native.structs import Reals
 
 _DEGREES = 4.0  # of the Student's t along each axis of a component
-_FIRST_WIDENING, _WIDENING = 1.25, 1.2  # of the components, so that the points find where a ridge goes on
+_FIRST_WIDENING = 1.25
+_FLATTENING = 0.6  # mixtures are fitted to this power of the density, so that the points follow a ridge to its ends
 _FIRST_ROUND, _GROWTH = 24, 0.7  # points for each coordinate; the share of the points so far that a round adds
 _POINTS_PER_COMPONENT, _MOST_COMPONENTS = 25, 6  # effective points, for each coordinate
 _EM_STEPS = 15
@@ -56,7 +57,7 @@ def sampled(
     log_masses = np.array([mode.log_mass for mode in modes])
     shares = np.exp(log_masses - log_masses.max()) + 0.1
     roots = _FIRST_WIDENING * np.array([mode.basis for mode in modes])
-    mixture = fitted = _Mixture(shares / shares.sum(), np.array([mode.point for mode in modes]), roots)
+    mixture = _Mixture(shares / shares.sum(), np.array([mode.point for mode in modes]), roots)
     rounds: list[tuple[int, _Mixture]] = []
     points, heights, count = np.empty((0, size)), np.empty(0), _FIRST_ROUND * size * len(modes)
     while True:
@@ -71,8 +72,7 @@ def sampled(
         count = min(math.ceil(min(_GROWTH, max(shortfall, 0.1)) * len(points)), most_points - len(points))
         if not shortfall > 0.0 or count <= 0:
             return found
-        fitted = _refitted(fitted, points, _tempered(log_weights, _FIRST_ROUND * size / 2))
-        mixture = fitted._replace(roots=_WIDENING * fitted.roots)
+        mixture = _refitted(mixture, points, _tempered(_FLATTENING * heights - proposed, _FIRST_ROUND * size / 2))
 
 
 def _tempered(log_weights: Reals, least_effective: float) -> Reals:

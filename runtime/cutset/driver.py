@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -21,7 +21,7 @@ from funfer.runtime.abi.cutset import CutsetPlan
 from funfer.runtime.answer import Answer, Summary
 from funfer.runtime.cutset.integral import Integral, integrate
 from funfer.runtime.cutset.joint import Joint
-from funfer.runtime.cutset.judging import FEWEST_POINTS, MOST_DOUBTED, Findings, judge
+from funfer.runtime.cutset.judging import FEWEST_POINTS, MOST_DOUBTED, MOST_MISS, Findings, judge
 from funfer.runtime.cutset.mixing import JointDraws, Mixture
 from funfer.runtime.cutset.modes import Mode, climb
 from funfer.runtime.cutset.scans import Allowance, with_other_peaks
@@ -77,8 +77,15 @@ class CutsetDriver:
             joint = Joint(self._inner, self.plan.coordinates, data, options, most_work, show)
             parts = self._first_peaks(joint, self._discrete_values(joint, options), rng)
             parts, has_all_peaks = self._scanned(joint, parts)
-            integrals = dict(self._integrals(joint, parts, rng))
-            answer = self._answer(joint, integrals, has_all_peaks, options)
+            for must_sample in (False, True):  # the nodes' own fits are a surrogate's last test
+                integrals = dict(self._integrals(joint, parts, rng, must_sample))
+                whole = self._pooled(joint, {value: integral.whole for value, integral in integrals.items()})
+                mixture = self._mixture(joint, integrals, whole)
+                if mixture.miss <= MOST_MISS or not any(integral.corners for integral in integrals.values()):
+                    break
+            effective = _effective(integrals.values(), whole.log_mass)
+            found = Findings(has_all_peaks, effective, mixture.miss, _likely(joint.failures, whole), mixture.doubted)
+            answer = self._answer(joint, whole, mixture, found, options)
         answer.compile_seconds += self._inner.compile_seconds() - compiled_before
         return answer
 
@@ -139,7 +146,7 @@ class CutsetDriver:
     # The integral
 
     def _integrals(
-        self, joint: Joint, parts: list[_Part], rng: np.random.Generator
+        self, joint: Joint, parts: list[_Part], rng: np.random.Generator, must_sample: bool
     ) -> Iterator[tuple[Value, Integral]]:
         log_masses = np.array([part.log_mass for part in parts])
         shares = np.exp(log_masses - np.logaddexp.reduce(log_masses))
@@ -149,7 +156,7 @@ class CutsetDriver:
         for part, share in zip(parts, shares, strict=True):
             if share > negligible:
                 log_density = partial(joint.log_density, part.value)
-                yield part.value, integrate(log_density, part.modes, share, int(share * most_points), rng)
+                yield part.value, integrate(log_density, part.modes, share, int(share * most_points), rng, must_sample)
 
     def _pooled(self, joint: Joint, parts: dict[Value, Weighted]) -> Weighted:
         """Over all the coordinates, without the points that do not matter."""
@@ -179,17 +186,11 @@ class CutsetDriver:
         nodes = strata(whole, count)
         return Mixture(joint, nodes, nodes if count <= most_kept else strata(whole, most_kept))
 
-    def _answer(self, joint: Joint, integrals: dict[Value, Integral], has_all_peaks: bool, options: Options) -> Answer:
-        whole = self._pooled(joint, {value: integral.whole for value, integral in integrals.items()})
-        mixture = self._mixture(joint, integrals, whole)
-        variance = sum(
-            math.exp(2 * (one.whole.log_mass - whole.log_mass)) / one.effective for one in integrals.values()
-        )
-        effective = 1.0 / variance if variance else math.inf
+    def _answer(self, joint: Joint, whole: Weighted, mixture: Mixture, found: Findings, options: Options) -> Answer:
         answer = Answer(
             engine="cutset",
             exact=mixture.is_exact and not self._continuous and not joint.failures,
-            converged=effective >= FEWEST_POINTS,
+            converged=found.effective >= FEWEST_POINTS,
             sweeps=None,
             log_evidence=whole.log_mass,
             summaries=mixture.summaries(),
@@ -197,7 +198,6 @@ class CutsetDriver:
             note=f"{joint.count:,} fits over {self._names()}" if self.plan.coordinates else "nothing to integrate over",
             work=joint.work,
         )
-        found = Findings(has_all_peaks, effective, mixture.miss, _likely(joint.failures, whole), mixture.doubted)
         judge(answer, found, self._names())
         draw = JointDraws(whole, self.plan.coordinates, mixture)
         return self._completed(answer, draw, joint.data_at(whole.points[whole.weights.argmax()]), options)
@@ -221,6 +221,12 @@ class CutsetDriver:
         size = sum(len(summary.mean) for summary in answer.summaries.values() if summary.mean is not None)
         needs_fits = not coordinates.keys() >= set(self.plan.inner.forward.unknowns)
         return self._completer.completed(Drawable(answer, draw, size * needs_fits), data, options)
+
+
+def _effective(integrals: Iterable[Integral], log_mass: float) -> float:
+    """The number of independent draws that they are worth together."""
+    variance = sum(math.exp(2.0 * (one.whole.log_mass - log_mass)) / one.effective for one in integrals)
+    return 1.0 / variance if variance else math.inf
 
 
 def _likely(points: list[Reals], whole: Weighted) -> int:

@@ -32,13 +32,18 @@ class Integral(NamedTuple):
 
 
 def integrate(
-    log_density: LogDensity, modes: list[Mode], share: float, most_points: int, rng: np.random.Generator
+    log_density: LogDensity,
+    modes: list[Mode],
+    share: float,
+    most_points: int,
+    rng: np.random.Generator,
+    must_sample: bool = False,
 ) -> Integral:
     """`share` is about that of the whole posterior which this integral has, and so of the points that it needs."""
     if not len(modes[0].point):
         height = modes[0].log_density
         return Integral(Weighted(modes[0].point[None], np.ones(1), np.array([height]), height), math.inf)
-    if len(modes) == 1 and (found := _of_surrogate(log_density, modes[0], share, rng)):
+    if len(modes) == 1 and not must_sample and (found := _of_surrogate(log_density, modes[0], share, rng)):
         return found
     whole = sampled(log_density, modes, share * WANTED_POINTS, most_points, rng)
     return Integral(whole, effective_count(whole.weights))

@@ -9,8 +9,7 @@ from funfer.runtime.answer import Answer
 
 ENOUGH_POINTS, FEWEST_POINTS = 600, 60  # effective
 MOST_DOUBTED = 0.05  # the share of the posterior whose fits may lack evidence
-
-_MOST_MISS = 0.3
+MOST_MISS = 0.3
 
 
 class Findings(NamedTuple):
@@ -43,6 +42,6 @@ def _doubt(found: Findings, names: str) -> str:
         return f"cutset's points for {names} are worth only {found.effective:.0f}"
     if found.failures:
         return f"`ep` found no answer at some likely values of {names}"
-    if not found.miss <= _MOST_MISS:
+    if not found.miss <= MOST_MISS:
         return f"the integral over {names} failed its last test"
     return ""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,12 +13,14 @@ from funfer.runtime.abi.cutset import Coordinate
 from funfer.runtime.answer import Answer, Floats, Summary
 from funfer.runtime.cutset.joint import Joint
 from funfer.runtime.cutset.weighted import Weighted
+from funfer.runtime.ep.driver import require_same_data
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.forward.summaries import COPIED_LEVELS, TabulatedQuantiles
 from funfer.runtime.native.structs import Ints
 from funfer.runtime.results.intervals import is_bool, quantiles
 
 _LEVELS = 65  # at which each fit's quantiles are taken
+_MOST_COUNTED_MISS = 3.0  # of one node's log density, which may lie beyond a cliff
 _NUMBERS_AT_ONCE, _FITS_AT_ONCE = 2**22, 16
 # The share of a steady result's variance that lies between the fits, and the sd of their variances over their mean.
 _MOST_BETWEEN, _MOST_VARIATION = 0.5, 1.0
@@ -127,15 +129,18 @@ class Mixture:
         self._kept_fits: list[tuple[Answer, float]] | None = None
         self._results: dict[str, Mixed] = {}
         self.warnings: dict[str, float] = {}
-        self.is_exact, self.doubted, misses = True, 0.0, []
+        self.is_exact, self.doubted, log_evidences = True, 0.0, []
         joint.foresee(fits=len(nodes.points))
-        for (fit, weight), height in zip(
-            self.kept_fits() if kept is nodes else self._fits(nodes), nodes.heights, strict=True
-        ):
+        fits: Iterable[tuple[Answer, float]] = self._fits(nodes)
+        if kept is nodes:
+            fits = self._kept_fits = list(fits)
+        for fit, weight in fits:
             assert fit.log_evidence is not None
-            misses.append(fit.log_evidence - height)
+            log_evidences.append(fit.log_evidence)
             self._add(fit, weight)
+        misses = np.minimum(np.abs(np.array(log_evidences) - nodes.heights), _MOST_COUNTED_MISS)
         self.miss = float(np.sqrt(nodes.weights @ np.square(misses)))
+        self._witness = nodes.points[:1], log_evidences[0]
 
     def _fits(self, nodes: Weighted) -> Iterator[tuple[Answer, float]]:
         for first in range(0, len(nodes.points), _FITS_AT_ONCE):
@@ -151,7 +156,12 @@ class Mixture:
             self.warnings[warning] = self.warnings.get(warning, 0.0) + weight
 
     def kept_fits(self) -> list[tuple[Answer, float]]:
+        """They may be fitted long after the nodes, and the data may share the caller's arrays."""
         if self._kept_fits is None:
+            point, log_evidence = self._witness
+            [again] = self._joint.answers(point)
+            assert again.log_evidence is not None
+            require_same_data(again.log_evidence, log_evidence)
             self._kept_fits = list(self._fits(self.kept))
         return self._kept_fits
 

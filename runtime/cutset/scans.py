@@ -20,6 +20,10 @@ _FEWEST_STEPS, _USUAL_STEPS, _MOST_STEPS = 32, 1024, 2**15  # on a line of any o
 _STEPS_PER_PEAK = 5  # resolve a line; among unresolved peaks every third point is a maximum
 _NEGLIGIBLE = 10.0  # a peak's log mass, below the highest
 _ALWAYS_CLIMBED, _MOST_CLIMBED = 3, 24  # of a line's maxima
+_UNDECIDED, _ENTANGLED = 0.6, 2.0  # an sd; a variance over that given the other coordinates
+_AMPLE = 10  # points on a gentle line; where so many are allowed, points are cheap
+_SMALL = 1.0  # how far below both its peak and its prior's centre a coordinate is put
+_WORTH_A_CLIMB, _SHOULDER, _BENT = 30.0, 9.0, 2.0  # in the log density: two falls from the peak, and an interaction
 _APART = 3.0  # standard deviations between different peaks
 
 
@@ -66,12 +70,60 @@ def with_other_peaks(log_density: LogDensity, first: Mode, is_gentle: Sequence[b
             if len(line.maxima()) > 1 or not through_centre:
                 modes, has_climbed_all = _climbed(log_density, line, modes)
                 complete &= line.is_resolved and (has_climbed_all or through_centre)
-    for axis in np.flatnonzero(is_gentle).tolist():
-        places = np.linspace(-_GENTLE_REACH, _GENTLE_REACH, int(allowed.gentle) + 2)[1:-1]
+    gentle_axes = np.flatnonzero(is_gentle).tolist()
+    places = np.linspace(-_GENTLE_REACH, _GENTLE_REACH, int(allowed.gentle) + 2)[1:-1]
+    for axis in gentle_axes:
         line = _line(log_density, modes[0].point, axis, np.union1d(places, modes[0].point[axis]))
         modes, _ = _climbed(log_density, line, modes)
+    if len(gentle_axes) > 1 and (allowed.gentle >= _AMPLE or _may_trade_places(modes[0])):
+        modes = _with_rivals(log_density, modes, gentle_axes)
     # Lines do not cover a plane.
     return Peaks(modes, complete and len(rugged_axes) < 2)
+
+
+def _may_trade_places(mode: Mode) -> bool:
+    """Whether the data hardly decides some coordinate, or decides only a combination of several."""
+    covariance = mode.basis @ mode.basis.T
+    given_the_others = 1.0 / np.linalg.inv(covariance).diagonal()
+    return bool((covariance.diagonal() > np.minimum(_UNDECIDED**2, _ENTANGLED * given_the_others)).any())
+
+
+def _with_rivals(log_density: LogDensity, modes: list[Mode], axes: list[int]) -> list[Mode]:
+    """Two spreads may each explain the same variation, on arms of the posterior that no line through one peak meets.
+
+    So each axis in turn gets the chance to explain it alone: it climbs with the others small, and then all climb. An
+    arm may be only a shoulder of the peak. Its point is then kept as if it were a peak, so that sampling starts there.
+    """
+    best, shoulders = modes[0], []
+    for axis in axes:
+        start = best.point.copy()
+        start[axes] = np.minimum(start[axes], 0.0) - _SMALL
+        arm = _climbed_along(log_density, start, axis, max(best.point[axes].max(), 0.0))
+        if not arm.log_density > best.log_density - _WORTH_A_CLIMB:
+            continue
+        modes = _distinct([*modes, climb(log_density, arm.point, arm.log_density)])
+        if arm.log_density > best.log_density - _SHOULDER and _interaction(log_density, best, arm) > _BENT:
+            shoulders.append(arm)
+    return modes + shoulders
+
+
+def _climbed_along(log_density: LogDensity, through: Reals, axis: int, first: float) -> Mode:
+    def along(places: Reals) -> Reals:
+        return _line(log_density, through, axis, places[:, 0]).heights
+
+    start, point, sds = np.array([first]), through.copy(), np.ones(len(through))
+    found = Mode(start, float(along(start[None])[0]), np.ones((1, 1)))
+    if np.isfinite(found.log_density):
+        found = climb(along, start, found.log_density)
+    point[axis], sds[axis] = found.point[0], found.basis[0, 0]
+    return Mode(point, found.log_density, np.diag(sds))
+
+
+def _interaction(log_density: LogDensity, best: Mode, other: Mode) -> float:
+    """How much higher the other point is than its parts suggest, whether along the coordinates or the peak's axes."""
+    splits = np.diag(other.point - best.point), (best.basis * best.whitened(other.point)).T
+    suggested = max((log_density(best.point + parts) - best.log_density).sum() for parts in splits)
+    return float(other.log_density - best.log_density - suggested)
 
 
 def _line(log_density: LogDensity, through: Reals, axis: int, places: Reals) -> _Line:

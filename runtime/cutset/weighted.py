@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from funfer.runtime.native.structs import Ints, Reals
 
+_FLATTENED_FALL = 10.0  # of the log density; lower points are favoured no further
 _BITS = 12  # of a place on the curve that orders the points
 _MOST_REWEIGHTING = 0.7  # of a node, as a share of its weight
 
@@ -60,12 +61,18 @@ def evenly_picked(order: Ints, weights: Reals, count: int) -> Ints:
 
 
 def strata(whole: Weighted, most: int) -> Weighted:
-    """At most so many of its points: one from each of as many cells of equal weight."""
+    """At most so many of its points: one from each of as many cells.
+
+    The cells have equal weight under a flatter density, because a spread's tail can decide a result's variance.
+    """
     if len(whole.points) <= most:
         return whole
-    picked = evenly_picked(along_a_curve(whole.points, whole.weights), whole.weights, most)
-    chosen, times = np.unique(picked, return_counts=True)
-    return whole.taken(chosen, _matching_moments(whole, chosen, times / most))
+    falls = np.minimum(whole.heights.max() - whole.heights, _FLATTENED_FALL)
+    favour = np.exp(falls / (1.0 + 0.5 * whole.points.shape[1]))
+    flatter = whole.weights * favour
+    chosen, times = np.unique(evenly_picked(along_a_curve(whole.points, flatter), flatter, most), return_counts=True)
+    weights = times / favour[chosen]
+    return whole.taken(chosen, _matching_moments(whole, chosen, weights / weights.sum()))
 
 
 def _matching_moments(whole: Weighted, chosen: Ints, weights: Reals) -> Reals:

@@ -86,6 +86,13 @@ class _Fit(NamedTuple):
         return work_of(self.state, self.sweeps)
 
 
+def require_same_data(log_evidence: float, first_log_evidence: float) -> None:
+    """For a fit that is repeated after `infer` has returned."""
+    if not math.isclose(log_evidence, first_log_evidence, rel_tol=1e-9, abs_tol=1e-9):
+        message = "the data has been changed since this posterior was fitted, so it has no draws or intervals"
+        raise InferenceError(message, hint="give `infer` a copy of an array that you will write to")
+
+
 class Driver:
     def __init__(self, plan: Plan, kernels: Library) -> None:
         self.plan, self.kernels = plan, kernels
@@ -211,9 +218,7 @@ class Driver:
     def _fit_again(self, data: Data, options: Options, incoming: Message | None, log_evidence: float) -> Remains:
         """The data may share the caller's arrays. The `log_evidence` of the first fit shows if they have changed."""
         fit, evidence = self._solve(self._new_workspace(), data, options, incoming)
-        if not math.isclose(evidence.log_evidence, log_evidence, rel_tol=1e-9, abs_tol=1e-9):
-            message = "the data has been changed since this posterior was fitted, so it has no draws or intervals"
-            raise InferenceError(message, hint="give `infer` a copy of an array that you will write to")
+        require_same_data(evidence.log_evidence, log_evidence)
         self._correct_variances(fit)
         return self._remains(fit, evidence)
 

@@ -117,6 +117,17 @@ def test_intervals_and_joint_draws(sizes):
     assert np.array(copy.effect.interval(0.9)) == pytest.approx(np.array(posterior.effect.interval(0.9)), abs=0.02)
 
 
+def test_two_spreads_that_may_each_explain_the_data():
+    """With one row per group they are interchangeable, and heavy-tailed priors give each its own peak."""
+    source = GROUPS.replace("HalfGaussian(sd = 1.0)", "HalfCauchy(1.0)").replace(
+        "HalfGaussian(sd = 2.0)", "HalfCauchy(1.0)"
+    )
+    source = source[: source.index("let is_small")] + "let is_between = spread > noise\nis_between"
+    posterior = compiled(source).infer(rows={"group": [0, 1, 2, 3], "y": [120.0, -80.0, 30.0, -150.0]})
+    assert posterior.accuracy == "checked"
+    assert posterior.is_between.mean == pytest.approx(0.5, abs=0.02)
+
+
 def test_an_autoregressive_coefficient():
     source = """
 data ys : real[]
