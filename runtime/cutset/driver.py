@@ -83,8 +83,14 @@ class CutsetDriver:
                 mixture = self._mixture(joint, integrals, whole)
                 if mixture.miss <= MOST_MISS or not any(integral.corners for integral in integrals.values()):
                     break
-            effective = _effective(integrals.values(), whole.log_mass)
-            found = Findings(has_all_peaks, effective, mixture.miss, _likely(joint.failures, whole), mixture.doubted)
+            found = Findings(
+                has_all_peaks=has_all_peaks,
+                effective=_effective(integrals.values(), whole.log_mass),
+                miss=mixture.miss,
+                failures=_likely(joint.failures, whole),
+                doubted=mixture.doubted,
+                has_heavy_tail=bool(self._continuous) and mixture.rests_on_the_tail,
+            )
             answer = self._answer(joint, whole, mixture, found, options)
         answer.compile_seconds += self._inner.compile_seconds() - compiled_before
         return answer

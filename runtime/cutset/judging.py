@@ -18,6 +18,7 @@ class Findings(NamedTuple):
     miss: float  # root mean square, between the nodes' log evidence and the log density that was integrated
     failures: int  # likely points at which EP found no answer
     doubted: float  # the share of the nodes whose fits are neither exact nor checked
+    has_heavy_tail: bool  # whether the far tail of the integral decides some result's variance
 
 
 def judge(answer: Answer, found: Findings, names: str) -> None:
@@ -26,6 +27,8 @@ def judge(answer: Answer, found: Findings, names: str) -> None:
         answer.warnings += (f"{doubt}, so these figures are rough; compare with `--engine nuts`",)
     elif found.doubted > MOST_DOUBTED:
         answer.unchecked_note = "nothing has checked cutset's fits of `ep`; compare with `--engine nuts`"
+    elif found.has_heavy_tail:
+        answer.unchecked_note = f"rare values of {names} decide some standard deviations; the intervals are safer"
     elif found.effective < ENOUGH_POINTS:
         answer.unchecked_note = f"cutset's points are worth only {found.effective:.0f}; compare with `--engine nuts`"
     else:

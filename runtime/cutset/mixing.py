@@ -20,6 +20,9 @@ from funfer.runtime.native.structs import Ints
 from funfer.runtime.results.intervals import is_bool, quantiles
 
 _LEVELS = 65  # at which each fit's quantiles are taken
+# A far node lies so much lower than the highest, and 1 more for each coordinate. Such nodes may give this share of a
+# variance; beyond that, what lies further out still would matter.
+_FAR_FALL, _MOST_FROM_FAR = 4.5, 0.1
 _MOST_COUNTED_MISS = 3.0  # of one node's log density, which may lie beyond a cliff
 _NUMBERS_AT_ONCE, _FITS_AT_ONCE = 2**22, 16
 # The share of a steady result's variance that lies between the fits, and the sd of their variances over their mean.
@@ -35,9 +38,11 @@ class Mixed:
         self._second_moment: Floats | float = 0.0  # about the first mean
         self._variance: Floats | float = 0.0  # Σ weight × variance
         self._squared_variance: Floats | float = 0.0
+        self._far: list[tuple[float, Floats, Floats]] = []  # the weights, means and variances of the far fits
         self._probs: dict[int | str, Floats] | None = None if first.probs is None else {}
 
-    def add(self, summary: Summary, weight: float) -> None:
+    def add(self, summary: Summary, weight: float, is_far: bool) -> None:
+        """`is_far` says that the fit lies far out in the coordinates' tail."""
         first = self._first
         if not all(map(np.array_equal, summary.offsets, first.offsets)):
             raise InferenceError(f"the result `{self._name}` is an array whose length is random")
@@ -46,6 +51,8 @@ class Mixed:
             deviation = summary.mean - first.mean
             self._shift += weight * deviation
             self._second_moment += weight * (summary.variance + deviation * deviation)
+            if is_far:
+                self._far.append((weight, summary.mean, summary.variance))
             self._variance += weight * summary.variance
             self._squared_variance += weight * np.square(summary.variance)
         if summary.probs is None or summary.values is None:
@@ -53,6 +60,16 @@ class Mixed:
         elif self._probs is not None:
             for value, column in zip(summary.values, summary.probs.T, strict=True):
                 self._probs[value] = self._probs.get(value, 0.0) + weight * column
+
+    @property
+    def rests_on_the_tail(self) -> bool:
+        """Whether the far fits give much of some item's variance."""
+        if self._first.mean is None or is_bool(self._first):
+            return False
+        shift = self._shift / self._total
+        centre, whole = self._first.mean + shift, self._second_moment - self._total * shift**2
+        from_far = sum(weight * (variance + np.square(mean - centre)) for weight, mean, variance in self._far)
+        return bool(np.any(from_far > _MOST_FROM_FAR * whole + 1e-20 * centre**2))
 
     @property
     def is_steady(self) -> bool:
@@ -134,10 +151,12 @@ class Mixture:
         fits: Iterable[tuple[Answer, float]] = self._fits(nodes)
         if kept is nodes:
             fits = self._kept_fits = list(fits)
-        for fit, weight in fits:
+        falls = nodes.heights.max() - nodes.heights
+        is_far = falls > _FAR_FALL + nodes.points.shape[1]
+        for (fit, weight), far in zip(fits, is_far.tolist(), strict=True):
             assert fit.log_evidence is not None
             log_evidences.append(fit.log_evidence)
-            self._add(fit, weight)
+            self._add(fit, weight, far)
         misses = np.minimum(np.abs(np.array(log_evidences) - nodes.heights), _MOST_COUNTED_MISS)
         self.miss = float(np.sqrt(nodes.weights @ np.square(misses)))
         self._witness = nodes.points[:1], log_evidences[0]
@@ -147,9 +166,9 @@ class Mixture:
             some = slice(first, first + _FITS_AT_ONCE)
             yield from zip(self._joint.answers(nodes.points[some]), nodes.weights[some].tolist(), strict=True)
 
-    def _add(self, fit: Answer, weight: float) -> None:
+    def _add(self, fit: Answer, weight: float, is_far: bool) -> None:
         for name, summary in fit.summaries.items():
-            self._results.setdefault(name, Mixed(name, summary)).add(summary, weight)
+            self._results.setdefault(name, Mixed(name, summary)).add(summary, weight, is_far)
         self.is_exact &= fit.exact
         self.doubted += weight * (not (fit.exact or fit.checked_by) or not fit.converged)
         for warning in fit.warnings:
@@ -168,6 +187,10 @@ class Mixture:
     @property
     def is_steady(self) -> bool:
         return all(result.is_steady for result in self._results.values())
+
+    @property
+    def rests_on_the_tail(self) -> bool:
+        return any(result.rests_on_the_tail for result in self._results.values())
 
     def summaries(self) -> dict[str, Summary]:
         return {name: result.summary(self.kept_fits) for name, result in self._results.items()}

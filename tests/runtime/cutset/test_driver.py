@@ -128,6 +128,18 @@ def test_two_spreads_that_may_each_explain_the_data():
     assert posterior.is_between.mean == pytest.approx(0.5, abs=0.02)
 
 
+def test_a_variance_that_rests_on_a_far_tail_is_not_checked():
+    """Two groups leave the spread a tail of about 1 / spread³, so a vague mean has nearly no finite variance."""
+    source = """
+let usual = sample (Gaussian(0.0, sd = 10000.0))
+let spread = sample (HalfCauchy(1.0))
+for y in [| 1.0; 2.0 |] do observe (y = sample (Gaussian(sample (Gaussian(usual, sd = spread)), 0.01)))
+usual"""
+    posterior = compiled(source).infer()
+    assert posterior.accuracy == "unchecked"
+    assert "rare values of `spread`" in posterior.accuracy_note
+
+
 def test_an_autoregressive_coefficient():
     source = """
 data ys : real[]
