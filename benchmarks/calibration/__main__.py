@@ -5,14 +5,15 @@ import itertools
 import sys
 
 from benchmarks.calibration.classes import CLASSES, SIZES, generate, trial
+from benchmarks.calibration.ranks import uniformity
 from benchmarks.calibration.truth import NoTruth
 
 
 def _arguments():
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
     parser.add_argument("classes", nargs="*", default=list(CLASSES), help="by default, all of them")
-    parser.add_argument("--engine", default="ep")
-    parser.add_argument("--seeds", type=int, default=40, help="the number of problems of each class and size")
+    parser.add_argument("--engine", default="auto")
+    parser.add_argument("--seeds", type=int, default=14, help="the number of problems of each class and size")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--verbose", action="store_true", help="describe every trial, and not only the false claims")
     arguments = parser.parse_args()
@@ -44,13 +45,16 @@ def _kept(trials):
 def main():
     arguments, has_false_claim = _arguments(), False
     sizes = ", ".join(map(str, SIZES))
-    print(f"| Class | `checked` with {sizes} rows | Promise kept when `checked` | Kept otherwise |\n|---|---|---|---|")
+    print(f"| Class | `checked` with {sizes} rows | Promise kept when `checked` | Kept otherwise | Ranks |")
+    print("|---" * 5 + "|")
     for name in arguments.classes:
         by_size = _trials(name, arguments).values()
         counts = ", ".join(str(sum(outcome.is_vouched_for for outcome in trials)) for trials in by_size)
         vouched = [outcome for trials in by_size for outcome in trials if outcome.is_vouched_for]
         others = [outcome for trials in by_size for outcome in trials if not outcome.is_vouched_for]
-        print(f"| {name} | {counts} | {_kept(vouched)} | {_kept(others)} |", flush=True)
+        p_value = uniformity(vouched + others)
+        of_ranks = "" if p_value is None else f"{p_value:.2g}"
+        print(f"| {name} | {counts} | {_kept(vouched)} | {_kept(others)} | {of_ranks} |", flush=True)
         has_false_claim |= any(outcome.breaches for outcome in vouched)
     return int(has_false_claim)
 

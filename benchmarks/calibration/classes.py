@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 import funfer
-from benchmarks.calibration import groups, ratings, regressions, scales
+from benchmarks.calibration import chains, choices, groups, hierarchies, ratings, regressions, scales
 from benchmarks.calibration.promise import breaches
+from benchmarks.calibration.ranks import ranks
 
 SIZES = (1, 8, 40, 200)  # rows
 
@@ -18,7 +19,8 @@ def _regression(*likelihoods):
     return functools.partial(regressions.regression, likelihoods)
 
 
-CLASSES = {
+# On these, `ep` can vouch for its own answer.
+OF_EP = {
     "ratings": ratings.league,
     "bounds without noise": ratings.bounds_without_noise,
     "linear, known noise": _regression(regressions.LINEAR),
@@ -32,6 +34,16 @@ CLASSES = {
     "groups, known scale": groups.many_groups,
     "one scale": scales.unknown_spread,
 }
+CLASSES = {
+    **OF_EP,
+    "groups, unknown scales": hierarchies.gaussian_groups,
+    "binary groups, unknown scale": hierarchies.binary_groups,
+    "mixture": choices.mixture,
+    "outliers": choices.outliers,
+    "change point": choices.change_point,
+    "two models": choices.comparison,
+    "hidden autoregression": chains.autoregression,
+}
 
 
 class Trial(NamedTuple):
@@ -40,6 +52,7 @@ class Trial(NamedTuple):
     accuracy: str
     note: str
     breaches: list
+    ranks: dict
 
     @property
     def is_vouched_for(self):
@@ -63,5 +76,6 @@ def trial(problem, engine):
         try:
             posterior = model.infer(**problem.inputs, options=funfer.Options(engine=engine, threads=1))
         except funfer.InferenceError as refusal:
-            return Trial("refused", str(refusal), [])
-        return Trial(posterior.accuracy, posterior.accuracy_note, breaches(posterior, problem))
+            return Trial("refused", str(refusal), [], {})
+        found = breaches(posterior, problem)
+        return Trial(posterior.accuracy, posterior.accuracy_note, found, ranks(posterior, problem))

@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import special
 
+from benchmarks.calibration.grids import DRAWS, EVEN_WEIGHTS
 from benchmarks.calibration.problem import with_questions
 from benchmarks.calibration.regressions import LOGISTIC, POISSON, PROBIT
 
-_DRAWS = 30_000
 _PRIOR_SD = 2.0
 _OFFSETS = np.linspace(-7.0, 7.0, 281)  # of a group's effect from the mean, in sds
 
@@ -37,9 +37,9 @@ def many_groups(rng, rows):
     likely = coarse[posterior(coarse) > 1e-10]
     means = np.linspace(likely.min() - 0.4, likely.max() + 0.4, 200)
     joint = posterior(means)[:, None] * special.softmax(log_joint(0, means), axis=1)
-    at_mean, at_offset = np.unravel_index(rng.choice(joint.size, _DRAWS, p=joint.ravel()), joint.shape)
-    mean = means[at_mean] + rng.uniform(-0.5, 0.5, _DRAWS) * (means[1] - means[0])
-    offset = _OFFSETS[at_offset] + rng.uniform(-0.5, 0.5, _DRAWS) * (_OFFSETS[1] - _OFFSETS[0])
+    at_mean, at_offset = np.unravel_index(rng.choice(joint.size, DRAWS, p=joint.ravel()), joint.shape)
+    mean = means[at_mean] + rng.uniform(-0.5, 0.5, DRAWS) * (means[1] - means[0])
+    offset = _OFFSETS[at_offset] + rng.uniform(-0.5, 0.5, DRAWS) * (_OFFSETS[1] - _OFFSETS[0])
 
     model = f"""
 data groups : int
@@ -51,4 +51,4 @@ for r in rows do observe (r.y = {likelihood.draw.format(u="effect.[r.group]")})
 let w = [| mean; effect.[0] |]"""
     inputs = {"groups": groups, "sd": sd, "rows": {"group": np.repeat(np.arange(groups), outcomes), "y": y.ravel()}}
     draws = np.column_stack([mean, mean + sd * offset])
-    return with_questions(rng, model, inputs, draws, np.full(_DRAWS, 1.0 / _DRAWS))
+    return with_questions(rng, model, inputs, draws, EVEN_WEIGHTS)

@@ -1,6 +1,6 @@
 """A generated model with its data and its true posterior, and the questions that are put to any such model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -14,13 +14,15 @@ _LEVELS = (0.04, 0.1, 0.25, 0.5, 0.75, 0.9, 0.96)
 class Problem:
     """`truth` has each result's draws from the true posterior, one to a row, and `weights` has their probabilities.
 
-    The draws' type says whether the result is a real, a count or an event.
+    The draws' type says whether the result is a real, a count or an event. Where the data was simulated from the
+    model's own prior, `simulated` has the values that some results had then.
     """
 
     source: str
     inputs: dict
     truth: dict
     weights: np.ndarray
+    simulated: dict = field(default_factory=dict)
 
 
 def with_questions(rng, model, inputs, draws, weights, more=None):

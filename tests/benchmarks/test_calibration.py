@@ -10,14 +10,16 @@ from scipy import stats
 
 sys.path.append(str(Path(__file__).parents[2]))  # the benchmarks are not installed
 
-from benchmarks.calibration.classes import CLASSES, SIZES, generate, trial
+from benchmarks.calibration.classes import CLASSES, OF_EP, SIZES, Trial, generate, trial
+from benchmarks.calibration.grids import grid_sample
 from benchmarks.calibration.problem import Problem
 from benchmarks.calibration.promise import breaches
+from benchmarks.calibration.ranks import ranks, uniformity
 from benchmarks.calibration.truth import importance_sample
 
 
-def assert_calibrated(name, sizes, seeds):
-    trials = [trial(generate(name, rows, seed), "ep") for rows in sizes for seed in seeds]
+def assert_calibrated(name, sizes, seeds, engine="ep"):
+    trials = [trial(generate(name, rows, seed), engine) for rows in sizes for seed in seeds]
     vouched = [outcome for outcome in trials if outcome.is_vouched_for]
     assert vouched
     assert [outcome.breaches for outcome in vouched if outcome.breaches] == []
@@ -29,9 +31,30 @@ def test_a_checked_answer_keeps_the_promise(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", CLASSES)
+@pytest.mark.parametrize("name", OF_EP)
 def test_a_checked_answer_keeps_the_promise_in_every_class(name):
     assert_calibrated(name, SIZES, seeds=range(3))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in CLASSES if name not in OF_EP])
+def test_auto_keeps_the_promise_beyond_the_classes_of_ep(name):
+    assert_calibrated(name, sizes=(1, 8), seeds=[0], engine="auto")
+
+
+def test_a_grid_gives_the_draws_of_a_narrow_posterior():
+    first, second = stats.gamma(3.0, scale=0.1), stats.norm(5.0, 0.2)
+    draws = grid_sample(np.random.default_rng(0), lambda a, b: first.logpdf(a) + second.logpdf(b), (0, 20), (-10, 10))
+    assert min(stats.kstest(draws[0], first.cdf).pvalue, stats.kstest(draws[1], second.cdf).pvalue) > 0.01
+
+
+@pytest.mark.parametrize(("sd", "is_uniform"), [(1.0, True), (0.6, False)])
+def test_the_ranks_show_an_engine_that_is_too_sure(sd, is_uniform):
+    rng = np.random.default_rng(0)
+    posterior = SimpleNamespace(sample=lambda count: {"x": rng.normal(0.0, sd, count)})
+    problems = [Problem("", {}, {}, np.empty(0), {"x": value}) for value in rng.normal(size=300)]
+    trials = [Trial("checked", "", [], ranks(posterior, problem)) for problem in problems]
+    assert (uniformity(trials) > 0.01) == is_uniform
 
 
 def test_the_truth_finds_a_narrow_and_skewed_posterior_from_far_away():
