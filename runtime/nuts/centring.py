@@ -7,7 +7,8 @@ prior counts three times. The mean square of a gradient is a mean precision, so 
 
     E[(s^c g)²] = 1 + τ E[s²].
 
-That gives τ, and c is then the mean of the share over the draws of s.
+That gives τ, and c is then the mean of the share over the draws of s. But any c above 0 leaves c m / s in the
+prior, which makes a funnel if s can be near 0. So there a draw that is mostly not centred is not centred at all.
 """
 
 import numpy as np
@@ -18,6 +19,7 @@ from funfer.runtime.density.target import Target
 from funfer.runtime.native.structs import Ids
 
 _PRIOR_OF_UNKNOWN_SCALE = 3.0
+_FUNNEL, _MOSTLY_CENTRED = 0.05, 0.5  # the least share over the mean share; a mean share
 
 
 class Centring:
@@ -36,7 +38,10 @@ class Centring:
         relative = np.square(scales / scales.max(axis=0))
         from_data = np.maximum(precision - 1.0, 0.0) * relative / relative.mean(axis=0)
         from_prior = np.where(np.ptp(scales, axis=0) > 0.0, _PRIOR_OF_UNKNOWN_SCALE, 1.0)
-        shares = (from_data / (from_prior + from_data)).mean(axis=0)
+        by_draw = from_data / (from_prior + from_data)
+        shares = by_draw.mean(axis=0)
+        is_funnel = (by_draw.min(axis=0) < _FUNNEL * shares) & (shares < _MOSTLY_CENTRED)
+        shares[is_funnel] = 0.0
         new = old.copy()
         new[own] = np.where(np.isfinite(shares), shares, old[own])
         return new
