@@ -139,7 +139,7 @@ class _Run:
         """It does while half the work is left, if smaller steps or a better metric may help."""
         if self._budget.spent >= self._budget.limit / 2:
             return False
-        if len(self._acceptances) > 1 and report.has_too_many_divergences(trace):
+        if len(self._acceptances) > 1 and report.keeps_diverging(trace):
             del self._acceptances[0]
             return True
         if self._spare_adaptations and trace.is_drifting:

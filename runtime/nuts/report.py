@@ -20,6 +20,7 @@ from funfer.runtime.nuts.trace import Trace
 from funfer.runtime.nuts.verdict import MOST_R_HAT, R_HAT_OF_CHAINS_APART, Verdict
 from funfer.runtime.schema import Data
 
+_FEW_DIVERGENCES = 10
 _MOST_DIVERGENT = 1e-3  # a share of the transitions
 _FEW_EFFECTIVE = 100
 _NUMBERS_AT_ONCE = 2**21
@@ -27,6 +28,11 @@ _NUMBERS_AT_ONCE = 2**21
 
 def has_too_many_divergences(trace: Trace) -> bool:
     return int(trace.blames.sum()) > _MOST_DIVERGENT * trace.transitions
+
+
+def keeps_diverging(trace: Trace) -> bool:
+    """A long run that meets a funnel's neck again and again may be missing it, however small the share."""
+    return int(trace.blames.sum()) > _FEW_DIVERGENCES or has_too_many_divergences(trace)
 
 
 def summaries(
@@ -65,6 +71,8 @@ def answer(
         doubt = "the posterior has several peaks, and one chain cannot show that they are joined"
     elif survey.has_outlier:
         doubt = "it left out a far peak, which has under a thousandth of the mass but would widen some sds"
+    if keeps_diverging(trace):
+        doubt = f"{divergences:,} of its {trace.transitions:,} trajectories diverged"
     evidence = (
         f"nuts has {verdict.effective:,.0f} effective samples, an R-hat of {verdict.r_hat:.3f}, light tails and "
         f"{divergences or 'no'} divergence{'s' * (divergences != 1)}"

@@ -24,7 +24,7 @@ def in_the_checkout(monkeypatch):
 
 
 @pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")
-@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/streaming.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/python.md", "docs/streaming.md", "docs/from-stan.md"])
 def test_the_python_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
     script = tmp_path / "example.py"
@@ -46,12 +46,14 @@ def test_the_tutorial_can_be_followed(tmp_path, monkeypatch, capsys):
     assert all(Path(name).stat().st_size for name in ("league.png", "first_season.png", "skills.csv"))
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md"])
-def test_the_model_shown_is_the_example(page):
+@pytest.mark.parametrize(
+    ("page", "name"), [("README.md", "league"), ("docs/tutorial.md", "league"), ("docs/from-stan.md", "orchards")]
+)
+def test_the_model_shown_is_the_example(page, name):
     def code(text):
         return [line for line in text.splitlines() if line and not line.startswith("//")]
 
-    assert code(*blocks(page, "fsharp")) == code(Path("examples/league.fun").read_text())
+    assert code(*blocks(page, "fsharp")) == code(Path(f"examples/{name}.fun").read_text())
 
 
 def test_the_guide_to_time_shows_what_its_models_print(capsys):
