@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, TypeAlias
@@ -56,6 +56,7 @@ class _Part(NamedTuple):
 
     value: Value
     modes: list[Mode]
+    faint: Sequence[Mode] = ()
 
     @property
     def log_mass(self) -> float:
@@ -83,6 +84,9 @@ class CutsetDriver:
                 mixture = self._mixture(joint, integrals, whole)
                 if mixture.miss <= MOST_MISS or not any(integral.corners for integral in integrals.values()):
                     break
+            for part in parts:
+                for mode in part.faint:
+                    mixture.heed(joint.points(part.value, mode.point[None]), math.exp(mode.log_mass - whole.log_mass))
             found = Findings(
                 has_all_peaks=has_all_peaks,
                 effective=_effective(integrals.values(), whole.log_mass),
@@ -146,8 +150,8 @@ class CutsetDriver:
             part.value: with_other_peaks(partial(joint.log_density, part.value), part.modes[0], is_gentle, allowed)
             for part in chosen
         }
-        parts = [part._replace(modes=found[part.value].modes) if part.value in found else part for part in parts]
-        return parts, all(peaks.complete for peaks in found.values())
+        scanned = {value: _Part(value, peaks.modes, peaks.faint) for value, peaks in found.items()}
+        return [scanned.get(part.value, part) for part in parts], all(peaks.complete for peaks in found.values())
 
     # The integral
 

@@ -16,7 +16,7 @@ from funfer.runtime.cutset.weighted import Weighted
 from funfer.runtime.ep.driver import require_same_data
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.forward.summaries import COPIED_LEVELS, TabulatedQuantiles
-from funfer.runtime.native.structs import Ints
+from funfer.runtime.native.structs import Ints, Reals
 from funfer.runtime.results.intervals import is_bool, quantiles
 
 _LEVELS = 65  # at which each fit's quantiles are taken
@@ -41,8 +41,7 @@ class Mixed:
         self._far: list[tuple[float, Floats, Floats]] = []  # the weights, means and variances of the far fits
         self._probs: dict[int | str, Floats] | None = None if first.probs is None else {}
 
-    def add(self, summary: Summary, weight: float, is_far: bool) -> None:
-        """`is_far` says that the fit lies far out in the coordinates' tail."""
+    def add(self, summary: Summary, weight: float) -> None:
         first = self._first
         if not all(map(np.array_equal, summary.offsets, first.offsets)):
             raise InferenceError(f"the result `{self._name}` is an array whose length is random")
@@ -51,8 +50,6 @@ class Mixed:
             deviation = summary.mean - first.mean
             self._shift += weight * deviation
             self._second_moment += weight * (summary.variance + deviation * deviation)
-            if is_far:
-                self._far.append((weight, summary.mean, summary.variance))
             self._variance += weight * summary.variance
             self._squared_variance += weight * np.square(summary.variance)
         if summary.probs is None or summary.values is None:
@@ -60,6 +57,11 @@ class Mixed:
         elif self._probs is not None:
             for value, column in zip(summary.values, summary.probs.T, strict=True):
                 self._probs[value] = self._probs.get(value, 0.0) + weight * column
+
+    def note_far(self, summary: Summary, weight: float) -> None:
+        """Of a fit that lies far out in the coordinates' tail, whether or not it has been added."""
+        if summary.mean is not None and summary.variance is not None:
+            self._far.append((weight, summary.mean, summary.variance))
 
     @property
     def rests_on_the_tail(self) -> bool:
@@ -156,7 +158,9 @@ class Mixture:
         for (fit, weight), far in zip(fits, is_far.tolist(), strict=True):
             assert fit.log_evidence is not None
             log_evidences.append(fit.log_evidence)
-            self._add(fit, weight, far)
+            self._add(fit, weight)
+            if far:
+                self._note_far(fit, weight)
         misses = np.minimum(np.abs(np.array(log_evidences) - nodes.heights), _MOST_COUNTED_MISS)
         self.miss = float(np.sqrt(nodes.weights @ np.square(misses)))
         self._witness = nodes.points[:1], log_evidences[0]
@@ -166,13 +170,22 @@ class Mixture:
             some = slice(first, first + _FITS_AT_ONCE)
             yield from zip(self._joint.answers(nodes.points[some]), nodes.weights[some].tolist(), strict=True)
 
-    def _add(self, fit: Answer, weight: float, is_far: bool) -> None:
+    def _add(self, fit: Answer, weight: float) -> None:
         for name, summary in fit.summaries.items():
-            self._results.setdefault(name, Mixed(name, summary)).add(summary, weight, is_far)
+            self._results.setdefault(name, Mixed(name, summary)).add(summary, weight)
         self.is_exact &= fit.exact
         self.doubted += weight * (not (fit.exact or fit.checked_by) or not fit.converged)
         for warning in fit.warnings:
             self.warnings[warning] = self.warnings.get(warning, 0.0) + weight
+
+    def _note_far(self, fit: Answer, weight: float) -> None:
+        for name, summary in fit.summaries.items():
+            self._results[name].note_far(summary, weight)
+
+    def heed(self, points: Reals, weight: float) -> None:
+        """Counts these among the far fits, although they are too faint to be mixed in."""
+        for fit in self._joint.answers(points):
+            self._note_far(fit, weight)
 
     def kept_fits(self) -> list[tuple[Answer, float]]:
         """They may be fitted long after the nodes, and the data may share the caller's arrays."""

@@ -18,7 +18,8 @@ from funfer.runtime.native.structs import Ints, Reals
 _GENTLE_REACH = 5.0  # from the prior's centre, in the coordinate's own units
 _FEWEST_STEPS, _USUAL_STEPS, _MOST_STEPS = 32, 1024, 2**15  # on a line of any other
 _STEPS_PER_PEAK = 5  # resolve a line; among unresolved peaks every third point is a maximum
-_NEGLIGIBLE = 10.0  # a peak's log mass, below the highest
+_NEGLIGIBLE, _FORGOTTEN = 10.0, 25.0  # a peak's log mass, below the highest
+_MOST_FAINT = 3
 _ALWAYS_CLIMBED, _MOST_CLIMBED = 3, 24  # of a line's maxima
 _UNDECIDED, _ENTANGLED = 0.6, 2.0  # an sd; a variance over that given the other coordinates
 _AMPLE = 10  # points on a gentle line; where so many are allowed, points are cheap
@@ -36,9 +37,13 @@ class Allowance(NamedTuple):
 
 
 class Peaks(NamedTuple):
-    """From the highest down. If they are not `complete`, there is reason to think that others matter."""
+    """From the highest down. If they are not `complete`, there is reason to think that others matter.
+
+    The `faint` ones add nothing to the integral, but one that lies far enough away could still widen a result.
+    """
 
     modes: list[Mode]
+    faint: list[Mode]
     complete: bool
 
 
@@ -77,8 +82,12 @@ def with_other_peaks(log_density: LogDensity, first: Mode, is_gentle: Sequence[b
         modes, _ = _climbed(log_density, line, modes)
     if len(gentle_axes) > 1 and (allowed.gentle >= _AMPLE or _may_trade_places(modes[0])):
         modes = _with_rivals(log_density, modes, gentle_axes)
-    # Lines do not cover a plane.
-    return Peaks(modes, complete and len(rugged_axes) < 2)
+    least = max(mode.log_mass for mode in modes) - _NEGLIGIBLE
+    return Peaks(
+        modes=[mode for mode in modes if mode.log_mass > least],
+        faint=[mode for mode in modes if not mode.log_mass > least][:_MOST_FAINT],
+        complete=complete and len(rugged_axes) < 2,  # lines do not cover a plane
+    )
 
 
 def _may_trade_places(mode: Mode) -> bool:
@@ -161,4 +170,4 @@ def _distinct(modes: list[Mode]) -> list[Mode]:
         if not any(np.linalg.norm(other.whitened(mode.point)) < _APART for other in kept):
             kept.append(mode)
     highest = max(mode.log_mass for mode in kept)
-    return [mode for mode in kept if mode.log_mass > highest - _NEGLIGIBLE]
+    return [mode for mode in kept if mode.log_mass > highest - _FORGOTTEN]

@@ -140,6 +140,18 @@ usual"""
     assert "rare values of `spread`" in posterior.accuracy_note
 
 
+def test_a_faint_peak_that_would_widen_a_result_is_heeded():
+    """The prior lies 8 sds from the data, so a large noise is a second explanation, with about e⁻¹⁴ of the mass."""
+    source = """
+data ys : real[]
+let usual = sample (Gaussian(8.0, 1.0))
+let noise = sample (HalfCauchy(1.0))
+for y in ys do observe (y = sample (Gaussian(usual, sd = noise)))
+usual"""
+    posterior = compiled(source).infer(ys=[-0.012, 0.007, 0.011, -0.009, 0.003, -0.004, 0.01, -0.006])
+    assert "rare values of `noise`" in posterior.accuracy_note
+
+
 def test_an_autoregressive_coefficient():
     source = """
 data ys : real[]
