@@ -15,11 +15,9 @@ from numpy.typing import NDArray
 
 from funfer.runtime.abi.binding import SITES, Binding, FormTable, column
 from funfer.runtime.abi.plan import Plan
-from funfer.runtime.abi.sparse import SparsePattern
 from funfer.runtime.ep.stores.sparse.statistics import GaussianIntegral
 from funfer.runtime.ep.work import Weighed, work_of_collapsed
 from funfer.runtime.ep.workspace import Workspace
-from funfer.runtime.library import Library
 from funfer.runtime.schema import Column, Data
 
 FEWEST_ROWS = 1000  # that are worth it
@@ -62,12 +60,11 @@ class CollapsedRows:
 
     def __init__(
         self,
-        kernels: Library,
         new_workspace: Callable[[], Workspace],
         bind: Callable[[Workspace, Data], Binding],
         first_rows: dict[str, tuple[Column, ...]],
     ) -> None:
-        self._kernels, self._new_workspace, self._bind, self._first_rows = kernels, new_workspace, bind, first_rows
+        self._new_workspace, self._bind, self._first_rows = new_workspace, bind, first_rows
         self._spare: list[Workspace] = []
 
     @staticmethod
@@ -77,10 +74,10 @@ class CollapsedRows:
     def _bound(self, workspace: Workspace, data: Data) -> Binding:
         return self._bind(workspace, replace(data, columns={**data.columns, **self._first_rows}))
 
-    def learned(self, data: Data, whole: Binding, pattern: SparsePattern) -> bool:
+    def learned(self, data: Data, whole: Binding, integral: GaussianIntegral) -> bool:
         """Sums the later rows of the `whole` binding of that data. Returns whether the first rows match them."""
         few = self._bound(self._new_workspace(), data)
-        self._variables, self._pattern = whole.variables, pattern
+        self._variables, self._integral = whole.variables, integral
         self._structure = [array.copy() for table in _tables(few) for array in _structure(table)]
         origins, own_origins = whole.equal.origin[: whole.equal.count], few.equal.origin[: few.equal.count]
         later = {}
@@ -94,7 +91,6 @@ class CollapsedRows:
             return False
         if not self._are_the_rest(whole, np.concatenate(list(later.values()))):
             return False
-        self._integral = GaussianIntegral(self._kernels, pattern)
         self._statistics = [self._integral.statistics(whole.equal, rows) for rows in later.values()]
         self._witnesses = np.array(list(later))  # a row among the first for each of those sums
         self._noises = column(few.equal, "equal", "noise")[self._witnesses]
@@ -124,7 +120,8 @@ class CollapsedRows:
             log_integral = self._integral(few, list(zip(self._statistics, scales.tolist(), strict=True)))
         log_weight = few.log_weight
         self._spare.append(workspace)
-        return None if log_integral is None else Weighed(log_weight + log_integral, work_of_collapsed(self._pattern))
+        work = work_of_collapsed(self._variables, self._integral.operations)
+        return None if log_integral is None else Weighed(log_weight + log_integral, work)
 
 
 def _tables(binding: Binding) -> list[FormTable]:

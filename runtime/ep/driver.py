@@ -176,9 +176,9 @@ class Driver:
         whole = bind(self._new_workspace(), data)
         if not (whole.equal and whole.equal.count > whole.variables > 1 and is_linear_gaussian(whole)):
             return None
-        pattern = precedent.pattern(self.kernels, whole, options)
-        rows = CollapsedRows(self.kernels, self._new_workspace, bind, CollapsedRows.first_rows(data, inputs))
-        return rows if pattern and rows.learned(data, whole, pattern) else None
+        integral = precedent.integral(self.kernels, whole, options)
+        rows = CollapsedRows(self._new_workspace, bind, CollapsedRows.first_rows(data, inputs))
+        return rows if integral and rows.learned(data, whole, integral) else None
 
     @np.errstate(all="ignore")
     def exchange(self, data: Data, options: Options, incoming: Message) -> Exchange:

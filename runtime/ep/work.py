@@ -2,8 +2,6 @@
 
 from typing import NamedTuple
 
-from funfer.runtime.abi.binding import SITES, FormTable
-from funfer.runtime.abi.sparse import SparsePattern
 from funfer.runtime.ep.state import State
 
 _PER_FIT, _PER_SWEEP = 150_000.0, 20_000.0  # of Python
@@ -19,22 +17,16 @@ class Weighed(NamedTuple):
     work: float
 
 
-def work_of_collapsed(pattern: SparsePattern) -> float:
+def work_of_collapsed(variables: int, operations: float) -> float:
     """Of the evidence alone, from sufficient statistics."""
-    return float(_PER_FIT + _PER_VARIABLE * pattern.size + _PER_OPERATION * pattern.operations)
+    return float(_PER_FIT + _PER_VARIABLE * variables + _PER_OPERATION * operations)
 
 
 def work_of(state: State, sweeps: int) -> float:
     binding = state.binding
-    tables = [table for name in SITES if (table := getattr(binding, name))]
-    terms = sum(_terms(table) + table.count for table in tables)
+    terms = state.store.terms
     per_sweep = _PER_SWEEP + _PER_TERM_SWEPT * terms + _PER_OPERATION * state.store.operations
     per_sweep += _PER_NONLINEAR_ROW * (binding.nonlinear.count if binding.nonlinear else 0)
     per_sweep += _PER_ENTRY * binding.entries.count if state.discrete else 0.0
     of_binding = _PER_TERM_BOUND * terms + (_PER_ENTRY_BOUND * binding.entries.count if state.discrete else 0.0)
     return float(_PER_FIT + of_binding + (sweeps + (not state.is_direct)) * per_sweep)
-
-
-def _terms(table: FormTable) -> int:
-    """A store that has released the rows keeps a message of two numbers for each term."""
-    return int(table.start[table.count]) if len(table.start) > table.count else len(table.message) // 2

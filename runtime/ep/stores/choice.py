@@ -20,6 +20,7 @@ from funfer.runtime.ep.stores.factorised import FactorisedStore
 from funfer.runtime.ep.stores.incoming import IncomingRows
 from funfer.runtime.ep.stores.sparse import store as sparse
 from funfer.runtime.ep.stores.sparse.pattern import Budget, record_distances
+from funfer.runtime.ep.stores.sparse.statistics import GaussianIntegral
 from funfer.runtime.ep.stores.store import Store
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.library import Library
@@ -93,12 +94,14 @@ class Precedent:
             return replace(chosen, wants_variances=False)
         return chosen
 
-    def pattern(self, kernels: Library, binding: Binding, options: Options) -> SparsePattern | None:
-        """Of a sparse factor, unless the covariance is not to be kept."""
+    def integral(self, kernels: Library, binding: Binding, options: Options) -> GaussianIntegral | None:
+        """For rows that join these variables, unless their covariance is not to be kept."""
         chosen = self._remembered(kernels, binding, options, None)
         if isinstance(chosen, _Sparse):
-            return chosen.pattern
-        return sparse.required_pattern(kernels, binding, None, None) if chosen is DenseStore else None
+            return GaussianIntegral(kernels, chosen.pattern)
+        if chosen is DenseStore:
+            return GaussianIntegral(kernels, sparse.required_pattern(kernels, binding, None, None))
+        return None
 
     def _remembered(self, kernels: Library, binding: Binding, options: Options, groups: Groups | None) -> NewStore:
         structure = [np.array([binding.variables]), *([groups.start, groups.member] if groups else [])]

@@ -95,6 +95,8 @@ class Store(ABC):
         tables = {name: getattr(binding, name) for name in SITES}
         self._tables: dict[str, FormTable] = {name: table for name, table in tables.items() if table and table.count}
         self._log_prior = Total()
+        # With one more for each row. They are counted here because a store may release the rows.
+        self.terms = sum(int(table.start[table.count]) + table.count for table in self._tables.values())
 
     @abstractmethod
     def begin(self, shared: SharedVariables | None) -> None:

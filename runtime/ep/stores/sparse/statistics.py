@@ -47,6 +47,7 @@ class GaussianIntegral:
 
     def __init__(self, kernels: Library, pattern: SparsePattern) -> None:
         self._kernels, self._pattern = kernels, pattern
+        self.operations = pattern.operations
         self._spare: list[SparseGaussian] = []
 
     def _started(self, prior: Reals) -> SparseGaussian:

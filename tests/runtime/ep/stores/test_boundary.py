@@ -15,6 +15,7 @@ PUBLIC = (
     "funfer.runtime.ep.stores.store.",
     "funfer.runtime.ep.stores.choice.choose_store.",
     "funfer.runtime.ep.stores.choice.Precedent.",
+    "funfer.runtime.ep.stores.sparse.statistics.GaussianIntegral.",
     "funfer.backends.ep.stores.kernels.",
 )
 
