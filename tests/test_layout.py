@@ -33,6 +33,7 @@ runtime.payload  runtime.stored  runtime.posterior
 runtime.inference
 runtime.streaming  runtime.ladder
 runtime.program  runtime.marginal
+runtime.importance
 runtime.cutset
 runtime.ep  runtime.vmp  runtime.exact  runtime.nuts
 runtime.discrete  runtime.forward  runtime.density

@@ -1,4 +1,4 @@
-"""A model compiled for the No-U-Turn sampler, and the memory of the sampler's two kernels.
+"""A model compiled for the No-U-Turn sampler, and the memory of the sampler's kernels.
 
 A *vector* has a number for each coordinate, and is padded with zeros to whole `DENSITY_LANES`.
 """
@@ -122,3 +122,21 @@ class Climb(Struct):
     direction: Reals
     moves: Reals  # `CLIMB_MEMORY` vectors
     changes: Reals  # as many: how far the gradient fell over each move
+
+
+class Batch(Struct):
+    """The kernel evaluates the density at `count` `points`, which have a row for each coordinate.
+
+    For each point it fills one of the `heights`, and a row of `values` with the density's `slots`. Those include the
+    discrete unknowns, drawn given the point, and mean nothing where the height is −∞.
+    """
+
+    density: Density
+    evaluate: int
+    context: Generator
+    count: int
+    points: Reals
+    heights: Reals
+    slot_count: int
+    slots: Ids
+    values: Reals

@@ -72,10 +72,10 @@ def sampled(
         count = min(math.ceil(min(_GROWTH, max(shortfall, 0.1)) * len(points)), most_points - len(points))
         if not shortfall > 0.0 or count <= 0:
             return found
-        mixture = _refitted(mixture, points, _tempered(_FLATTENING * heights - proposed, _FIRST_ROUND * size / 2))
+        mixture = _refitted(mixture, points, tempered(_FLATTENING * heights - proposed, _FIRST_ROUND * size / 2))
 
 
-def _tempered(log_weights: Reals, least_effective: float) -> Reals:
+def tempered(log_weights: Reals, least_effective: float) -> Reals:
     """Their highest power, up to 1, that leaves enough of them effective to fit a mixture to."""
     for power in 0.7 ** np.arange(40):
         weights = np.exp(power * (log_weights - log_weights.max()))

@@ -9,14 +9,27 @@ from __future__ import annotations
 
 from dataclasses import replace
 from time import perf_counter
-from typing import Protocol, cast
+from typing import TYPE_CHECKING, Protocol, cast
 
 from funfer.runtime.answer import Answer, Runner
 from funfer.runtime.errors import Beyond, InferenceError
-from funfer.runtime.ladder.rungs import FITS, GENERAL_SAMPLERS, MERITS, WORK_OF_EFFORT, count_values, least_work, rungs
+from funfer.runtime.ladder.rungs import (
+    AROUND_PEAKS,
+    FITS,
+    GENERAL_SAMPLERS,
+    MERITS,
+    WORK_OF_EFFORT,
+    count_values,
+    least_work,
+    may_be_tiny,
+    rungs,
+)
 from funfer.runtime.options import Options
 from funfer.runtime.program import Program, run_engine
 from funfer.runtime.schema import Data
+
+if TYPE_CHECKING:
+    from funfer.runtime.nuts.driver import NutsDriver
 
 _RANKS = {"rough": 0, "unchecked": 1, "checked": 2, "exact": 3}
 _ERROR_OF_EVIDENCE = 0.03  # nats, in an answer that is vouched for
@@ -41,7 +54,7 @@ class _Climb:
     def __init__(self, program: Program, data: Data, options: Options) -> None:
         self._program, self._data, self._options = program, data, options
         self._values = count_values(data)
-        self._rungs = rungs(program, self._values)
+        self._rungs = rungs(program, self._values, may_be_tiny(data))
         self._compile_seconds = 0.0
         self._steps: list[str] = []  # what was done after the first answer, as clauses
 
@@ -62,6 +75,8 @@ class _Climb:
         """Data that is beyond message passing may be vast, so it goes only to a rung that can hope to finish."""
         failures: dict[str, InferenceError] = {}
         while engine := self._next_rung():
+            if engine == AROUND_PEAKS:
+                continue
             of_message_passing = failures.get("ep") or failures.get("vmp")
             if of_message_passing and engine not in FITS and least_work(engine, self._values) > WORK_OF_EFFORT["high"]:
                 continue
@@ -88,6 +103,10 @@ class _Climb:
         best, left, too_dear = first, WORK_OF_EFFORT[self._options.effort], list[str]()
         while not best.is_vouched_for and (engine := self._next_rung()):
             if engine in FITS or (best.engine in GENERAL_SAMPLERS and _has_ample_samples(best)):
+                continue
+            if engine == AROUND_PEAKS:
+                check = self._around_peaks()
+                best = check if check and not _has_missed_a_peak(check, first) else best
                 continue
             if least_work(engine, self._values) >= left:
                 too_dear.append(engine)
@@ -118,6 +137,22 @@ class _Climb:
         """A gradient may be of little use, as among walls. So with small data, some work is kept for `importance`."""
         is_affordable = least_work("importance", self._values) < _WORK_OF_A_GENERAL_SAMPLER / 10
         return min(_WORK_OF_A_GENERAL_SAMPLER, left / 3) if is_affordable else 0.0
+
+    def _around_peaks(self) -> Answer | None:
+        """It vouches for its answer or gives way, and costs too little to count. A sampler's options pass it over."""
+        from funfer.runtime.importance.driver import sample_around_peaks
+
+        if self._options.samples or self._options.chains:
+            return None
+        start = perf_counter()
+        driver = cast("NutsDriver", self._program.runner("nuts"))
+        self._compile_seconds += perf_counter() - start - driver.compile_seconds
+        try:
+            return sample_around_peaks(driver, self._data, self._options)
+        except InferenceError:
+            return None
+        finally:
+            self._compile_seconds += driver.compile_seconds
 
     def _run(self, engine: str, most_work: float | None) -> Answer:
         """With no `most_work`, an engine keeps to its own limit."""

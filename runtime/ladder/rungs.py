@@ -21,6 +21,8 @@ WORK_OF_EFFORT = {"none": 0.0, "normal": 1e10, "high": 6e11}
 FITS = ("exact", "ep", "vmp")  # which can give a first answer, but cannot check another's
 GENERAL_SAMPLERS = ("importance", "mh")
 RUNGS = (*FITS, "cutset", "nuts", *GENERAL_SAMPLERS)
+# This rung is no engine of its own. It runs the plan of `nuts`, and only to check another's answer.
+AROUND_PEAKS = "importance around the peaks"
 
 # Each ends the sentence "auto chose this engine because …".
 MERITS = {
@@ -37,26 +39,36 @@ MERITS = {
 _LEAST_WORK_PER_VALUE = {"cutset": 500.0, "nuts": 15_000.0, "importance": 1e6, "mh": 1e6}
 # Beyond this many values, some tens of linear fits cost less than the sweeps of one fit with a quadrature in each row.
 _VALUES_FOR_CUTSET_FIRST = 20_000
+_VALUES_OF_A_TINY_MODEL, _MEMBERS_OF_A_TINY_INDEX = 2_000, 8
 
 
 def count_values(data: Data) -> int:
     return sum(len(column.values) for columns in data.columns.values() for column in columns)
 
 
+def may_be_tiny(data: Data) -> bool:
+    """An index nearly always has an unknown for each member. This spares compiling a density only to count them."""
+    has_few_members = all(len(members) <= _MEMBERS_OF_A_TINY_INDEX for members in data.members.values())
+    return has_few_members and count_values(data) <= _VALUES_OF_A_TINY_MODEL
+
+
 def least_work(engine: str, values: int) -> float:
     return _LEAST_WORK_PER_VALUE[engine] * values
 
 
-def rungs(program: Program, values: int = 0) -> Iterator[str]:
+def rungs(program: Program, values: int = 0, is_tiny: bool = True) -> Iterator[str]:
     """Those that can run the model, in the order for data with this many values."""
-    return filter(program.can_run, _unique(_candidates(program, values)))
+    candidates = _unique(_candidates(program, values, is_tiny))
+    return (rung for rung in candidates if program.can_run("nuts" if rung == AROUND_PEAKS else rung))
 
 
-def _candidates(program: Program, values: int) -> Iterator[str]:
+def _candidates(program: Program, values: int, is_tiny: bool) -> Iterator[str]:
     yield "exact"
     if values > _VALUES_FOR_CUTSET_FIRST and _has_quadratures(program) and _has_quick_cutset(program):
         yield "cutset"
     yield from program.message_passers()
+    if is_tiny and any(map(program.can_run, FITS)):
+        yield AROUND_PEAKS
     is_sampling_slow = least_work("nuts", values) > WORK_OF_EFFORT["normal"]
     if _has_quick_cutset(program) or (is_sampling_slow and _cutset(program)):
         yield "cutset"

@@ -16,6 +16,7 @@ from funfer.runtime.abi.nuts import NutsPlan
 from funfer.runtime.answer import Answer, MarkovChains
 from funfer.runtime.binder.bind import column_words
 from funfer.runtime.density.cuts import check_cut, checking_the_start, with_enough_cut
+from funfer.runtime.density.layout import Layout
 from funfer.runtime.density.target import CompiledDensity, Target
 from funfer.runtime.errors import Beyond, InferenceError
 from funfer.runtime.forward.runner import ForwardRunner
@@ -55,15 +56,25 @@ class NutsDriver:
 
         If it would end before the chains had many draws, that is `Beyond`.
         """
-        compiled_before = self._compile_seconds()
+        compiled_before = self.compile_seconds
         # BLAS may round differently on several threads.
         with np.errstate(all="ignore"), blas.limited_to(1), progress(options, "nuts") as show:
             run = partial(_Run, self, data, options, most_work, show)
             answer = with_enough_cut(self.plan.density, lambda cut: run(cut).answer())
-        answer.compile_seconds = self._compile_seconds() - compiled_before
+        answer.compile_seconds = self.compile_seconds - compiled_before
         return answer
 
-    def _compile_seconds(self) -> float:
+    def forward_runner(self, data: Data, layout: Layout) -> ForwardRunner | None:
+        program = self.plan.forward
+        if program is None:
+            return None
+        inputs = partial(column_words, self.plan.density.inputs, program.lookups, data)
+        offsets = {name: layout.outputs[name].offsets for name in program.unknowns}
+        return ForwardRunner(program, self.forward["forward"], data, inputs, offsets)
+
+    @property
+    def compile_seconds(self) -> float:
+        """How long this thread has waited for its kernels."""
         return self.kernels.seconds + self.density.seconds + self.forward.seconds
 
 
@@ -89,16 +100,8 @@ class _Run:
             self._budget,
             self._report,
         )
-        self._forward = self._forward_runner()
+        self._forward = driver.forward_runner(data, layout)
         self._results = self._plan.forward.results if self._plan.forward else ()
-
-    def _forward_runner(self) -> ForwardRunner | None:
-        program = self._plan.forward
-        if program is None:
-            return None
-        inputs = partial(column_words, self._plan.density.inputs, program.lookups, self._data)
-        offsets = {name: self._layout.outputs[name].offsets for name in program.unknowns}
-        return ForwardRunner(program, self._driver.forward["forward"], self._data, inputs, offsets)
 
     def _report(self) -> None:
         self._show(self._done, self._doing)

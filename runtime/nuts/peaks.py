@@ -44,6 +44,7 @@ _LEAST_SCALE = 1e-30
 _VALLEY = 1.0  # the least depth of one
 _SHARES_OF_THE_WAY = 0.5, 0.25, 0.75, 0.125, 0.375, 0.625, 0.875, 0.03, 0.97  # at which to look for it
 _SAME_HEIGHT = 0.01
+_LEVEL = 0.01  # a slope, for each sd
 _SAME_PLACE = 0.5  # in sds
 
 
@@ -56,6 +57,8 @@ class _Effort(NamedTuple):
 
 
 _WHILE_ONE_PEAK, _AMONG_SEVERAL = _Effort(6, 64, 0.1 * SECOND), _Effort(12, 2000, 0.6 * SECOND)
+_BRIEFLY = _Effort(12, _WHILE_ONE_PEAK.most, 0.003 * SECOND)
+_USUAL_GRADIENTS = 40  # of a climb with few coordinates
 
 
 class Start(NamedTuple):
@@ -104,7 +107,31 @@ def survey(
         report()
     if not search.peaks:
         raise search.nowhere_finite()
+    return _surveyed(search)
 
+
+def brief_survey(
+    kernel: Kernel, target: Target, is_mixture: bool, rng: np.random.Generator, budget: Budget, most_peaks: int
+) -> Survey | None:
+    """For a small model. It is `None` if a start is hard to find, or if there are more peaks, or relabelled ones.
+
+    Climbs that end at a wall all end at different heights, and are slow. They do not prolong this search, as a second
+    peak does.
+    """
+    search = _Search(kernel, target, is_mixture, rng, budget)
+    most_work = _BRIEFLY.work + _BRIEFLY.most * _USUAL_GRADIENTS * budget.per_gradient
+    while search.goes_on():
+        search.climb()
+        is_hard = search.climbs < _BRIEFLY.least and budget.spent > _BRIEFLY.least * most_work
+        if is_hard or search.is_relabelled or len(search.peaks) > most_peaks:
+            return None
+        has_done_enough = search.climbs >= _BRIEFLY.most or budget.spent >= most_work
+        if has_done_enough and search.climbs >= _BRIEFLY.least and not search.has_several:
+            break
+    return _surveyed(search) if search.climbs >= _BRIEFLY.least else None
+
+
+def _surveyed(search: _Search) -> Survey:
     best = search.peaks[0]
     gaussian = sorted((peak for peak in search.peaks if peak.log_mass is not None), key=lambda peak: -_mass(peak))
     heavy = [peak for peak in gaussian if _mass(peak) >= _mass(gaussian[0]) - NEGLIGIBLE]
@@ -162,6 +189,12 @@ class _Search:
         self.peaks: list[Peak] = []
         self.climbs = self._attempts = 0
         self._heights_at_rest: list[float] = []  # the different ones
+        self._heights_on_level_ground: list[float] = []  # likewise, without those at a wall
+
+    @property
+    def has_several(self) -> bool:
+        """Whether it has seen a second peak, however low."""
+        return len(self.peaks) > 1 or len(self._heights_on_level_ground) > 1
 
     def goes_on(self) -> bool:
         spent = self._budget.spent
@@ -187,8 +220,10 @@ class _Search:
         if not math.isfinite(run.height):
             return
         self.climbs += 1
-        if is_at_rest and all(abs(run.height - height) > _SAME_HEIGHT for height in self._heights_at_rest[:2]):
+        if is_at_rest and _is_new(run.height, self._heights_at_rest):
             self._heights_at_rest.append(run.height)
+        if _is_new(run.height, self._heights_on_level_ground) and run.slope**2 @ run.variances < _LEVEL**2:
+            self._heights_on_level_ground.append(run.height)
         if not self.peaks or run.height >= self.peaks[0].start.height - self.far_below:
             summit = self._start_at(run.position, run.height, run.variances)
             shoulder = self._start_at(run.shoulder, run.shoulder_height, run.shoulder_variances)
@@ -257,6 +292,11 @@ class _Search:
             return impossible(span)
         message = f"`nuts` found no values of the unknowns that make this possible, in {self._attempts:,} tries"
         return InferenceError(message, span, "the observations may be impossible, or the priors far from the data")
+
+
+def _is_new(height: float, known: list[float]) -> bool:
+    """Only the first two heights matter."""
+    return len(known) < 2 and all(abs(height - other) > _SAME_HEIGHT for other in known)
 
 
 def _is_relabelling(target: Target, one: Start, other: Start) -> bool:

@@ -13,12 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from funfer.runtime.abi.nuts import NutsPlan
-from funfer.runtime.answer import Draws, MarkovChains
+from funfer.runtime.answer import MarkovChains
 from funfer.runtime.density.layout import Layout
 from funfer.runtime.diagnostics.mixing import r_hat
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.forward.runner import ForwardRunner
 from funfer.runtime.nuts.chains import Chains, Stretch
+from funfer.runtime.nuts.unknowns import Unknowns
 from funfer.runtime.nuts.verdict import MOST_R_HAT
 
 MOST_NUMBERS = 2**26  # kept, over all the results
@@ -27,7 +28,6 @@ _NUMBERS_AT_ONCE = 2**22
 _FIRST_DRAWS = 4  # of each chain, which show how large the results are
 _LEAST_TO_SHOW_DRIFT = 200
 _RECORDS = ""  # among the results' names
-_TYPES = {"real": np.float64, "int": np.int64, "bool": np.int64}
 # ArviZ's names for the fields of a `Transition`, with their types.
 _STATISTICS = {
     "lp": ("log_density", float),
@@ -46,9 +46,8 @@ class Trace:
     def __init__(
         self, plan: NutsPlan, layout: Layout, forward: ForwardRunner | None, chains: Chains, rng: np.random.Generator
     ) -> None:
-        self._plan, self._forward, self._chains, self._rng = plan, forward, chains, rng
-        self._unknowns = {name: layout.outputs[name].slots for name in plan.bases}
-        self._slots = np.concatenate([np.empty(0, np.int32), *self._unknowns.values()])
+        self._forward, self._chains, self._rng = forward, chains, rng
+        self._unknowns = Unknowns(plan, layout)
         self._parts: list[list[Mapping[str, NDArray[Any]]]] = [[] for _ in range(chains.count)]
         self.every, self.transitions = 1, 0
         self.blames = np.zeros(chains.size, np.int64)
@@ -82,11 +81,11 @@ class Trace:
         while (missing := (length if is_exact else min(length, self.room)) - self.length) > 0:
             if is_exact:
                 self._refuse_beyond_room(length)
-            at_once = max(1, _NUMBERS_AT_ONCE // ((len(self._slots) + self._items) * self._chains.count))
+            at_once = max(1, _NUMBERS_AT_ONCE // ((len(self._unknowns.slots) + self._items) * self._chains.count))
             if self._forward and self._forward.kept:
                 missing = -(-missing * self._forward.runs // self._forward.kept)
             draws = min(missing, at_once if self.transitions else _FIRST_DRAWS)
-            stretch = self._chains.advance(draws, self._slots, every=self.every)
+            stretch = self._chains.advance(draws, self._unknowns.slots, every=self.every)
             self._add(stretch)
             if stretch.records.shape[1] < draws:
                 return
@@ -113,16 +112,9 @@ class Trace:
             if self._forward is None:
                 parts.append({_RECORDS: records})
                 continue
-            is_kept, results = self._forward.run(len(records), self._by_name(values), self._rng)
+            is_kept, results = self._forward.run(len(records), self._unknowns.by_name(values), self._rng)
             if is_kept.any():
                 parts.append({_RECORDS: records[is_kept], **{name: own.copy() for name, own in results.items()}})
-
-    def _by_name(self, values: NDArray[np.float64]) -> Draws:
-        unknowns, first = {}, 0
-        for name, slots in self._unknowns.items():
-            unknowns[name] = values[:, first : first + len(slots)].astype(_TYPES[self._plan.bases[name]])
-            first += len(slots)
-        return unknowns
 
     def chains(self, most: int | None = None) -> MarkovChains:
         """Each is cut to the length of the shortest, and to `most`."""
