@@ -1,7 +1,7 @@
 """Completing an engine's answer with the results of the forward program.
 
 The draws are seeded. There are enough that each mean's standard error is at most 0.02 sds, and more for a small model,
-or while some sd is still poorly known.
+for a long tail or a rare event, or while some sd is still poorly known.
 
 A run in which a parameter falls out of its range has the weight zero. If that is common, then every result is taken
 from the other runs, and the evidence is multiplied by their share.
@@ -26,11 +26,12 @@ from funfer.runtime.forward.summaries import Tally, labels_of
 from funfer.runtime.library import Library
 from funfer.runtime.options import Options
 
-_LEAST_DRAWS, _USUAL_DRAWS, _MOST_DRAWS = 2560, 2**17, 2**22
+_LEAST_DRAWS, _USUAL_DRAWS, _DRAWS_FOR_TAILS, _MOST_DRAWS = 2560, 2**14, 2**17, 2**22
 _DRAWS_FOR_CHECKS = 256  # where the program only checks positions and the like
 # How many numbers are drawn at first, and how many at most to settle an sd.
 _USUAL_NUMBERS, _MOST_NUMBERS = 2**25, 2**27
 _GOOD_SD_ERROR, _POOR_SD_ERROR = 0.02, 0.07
+_MILD_KURTOSIS, _RARE = 6.0, 25  # beyond the first, or with an outcome that came less often, the tails matter
 _MOST_KURTOSIS = 25.0  # about that of exp(u), where u is Gaussian with an sd of 0.75
 _NEGLIGIBLE_LOSS = 1e-3  # a share of the runs
 _STREAM = 1  # keeps these draws apart from those of `Posterior.sample`, which start from the same seed
@@ -95,10 +96,16 @@ def _tallied(
     draw(_LEAST_DRAWS)
     cost = simulator.cost_per_draw(names)
     draw(min(_USUAL_NUMBERS // cost, _USUAL_DRAWS) - _LEAST_DRAWS)
+    if any(_kurtosis(tally) > _MILD_KURTOSIS or tally.rarest_count < _RARE for tally in tallies):
+        draw(min(_USUAL_NUMBERS // cost, _DRAWS_FOR_TAILS) - tallies[0].count)
     most = min(_MOST_NUMBERS // cost, _MOST_DRAWS)
     while tallies and 2 * tallies[0].count <= most and max(tally.sd_error for tally in tallies) > _GOOD_SD_ERROR:
         draw(tallies[0].count)
     return tallies
+
+
+def _kurtosis(tally: Tally) -> float:
+    return 1.0 + 4.0 * tally.count * tally.sd_error**2
 
 
 def _redrawn(simulator: Simulator, name: str, seed: int, count: int) -> Iterator[NDArray[Any]]:
@@ -108,7 +115,7 @@ def _redrawn(simulator: Simulator, name: str, seed: int, count: int) -> Iterator
 def _judged(answer: Answer, tallies: list[Tally], runs: int) -> Answer:
     """Independent draws keep whatever evidence the fit has, as long as they settle each sd."""
     # A heavy-tailed result takes its sd from the fit's far tail, for which no evidence speaks.
-    kurtosis = max((1.0 + 4.0 * tally.count * tally.sd_error**2 for tally in tallies), default=0.0)
+    kurtosis = max(map(_kurtosis, tallies), default=0.0)
     fit = "the fit is exact" if answer.exact else answer.checked_by if kurtosis <= _MOST_KURTOSIS else ""
     if tallies:
         draws = f"results without a closed form come from {tallies[0].count:,} independent draws"

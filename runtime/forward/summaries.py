@@ -90,6 +90,14 @@ class Tally:
         kurtosis = np.where(variance > 0.0, fourth / variance**2, 1.0)
         return float(np.sqrt(np.maximum(kurtosis - 1.0, 0.0).max(initial=0.0) / (4 * self.count)))
 
+    @property
+    def rarest_count(self) -> float:
+        """For truth values, how often the rarest outcome of any item has come."""
+        if self.result.type != schema.Scalar("bool"):
+            return np.inf
+        changes = np.abs(self._sums[0])  # from the first draw
+        return float(np.minimum(changes, self.count - changes).min(initial=np.inf))
+
     def summary(self, offsets: tuple[Ints, ...], redraw: Redraw) -> Summary:
         """`redraw` gives that many of the result's draws again, in chunks."""
         result = self.result
@@ -115,7 +123,9 @@ class Tally:
 
 
 def _quantiles(draws: NDArray[Any], levels: Floats) -> Floats:
-    return np.quantile(draws, levels, axis=0, method="inverted_cdf").astype(np.float64)
+    """The least draw that has each level's share at or below it. One sort is quicker than selecting for each level."""
+    ranks = np.ceil(levels * len(draws)).astype(np.intp).clip(1, len(draws)) - 1
+    return np.asarray(np.sort(draws, axis=0)[ranks], np.float64)
 
 
 class _KeptQuantiles:

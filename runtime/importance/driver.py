@@ -19,7 +19,7 @@ from funfer.runtime.abi.plan import ForwardResult
 from funfer.runtime.answer import Answer, Draws, Floats, Summary
 from funfer.runtime.cutset.weighted import effective_count
 from funfer.runtime.density.target import Target
-from funfer.runtime.diagnostics.precision import ENOUGH_EFFECTIVE, doubt_of_weights, pareto_shape
+from funfer.runtime.diagnostics.precision import doubt_of_weights, pareto_shape
 from funfer.runtime.errors import Beyond
 from funfer.runtime.forward.summaries import Tally, labels_of
 from funfer.runtime.importance import verdict
@@ -41,12 +41,12 @@ _MOST_PEAKS = 4
 _WORK_OF_SEARCH = 3 * SECOND  # of which it may use a fifth, as it would for `nuts`
 
 _PILOT_POINTS, _MOST_PILOTS = 200, 6  # points for each coordinate and one more, and for each peak
-_GOOD_SHARE = 0.6  # of a pilot's points that are effective
+_GOOD_SHARE, _LEAST_SHARE = 0.6, 0.125  # of the points that are effective; with less, the proposal may miss a ridge
 _LEAST_GAIN = 1.15  # in that share, for another pilot to be worth while
-_MOST_POINTS, _MARGIN = 40_000, 1.08  # with more points, `nuts` is as quick
+_MARGIN = 1.08  # on the number of points that seem to be needed
 _MOST_WEIGHT_OF_A_WITNESS = 0.01
 _NEGLIGIBLE_WEIGHT = 1e-25  # of a point that gets no results, since they might overflow
-_RESAMPLED = 2**14
+_RESAMPLED_PER_EFFECTIVE = 3
 _MOST_ERROR_OF_RESAMPLING = 0.06  # in the variance of an int, as a share of it
 _STREAM = 3  # keeps these draws apart from those of `Posterior.sample`, which start from the same seed
 
@@ -91,6 +91,8 @@ class _Run:
             raise Beyond("the model is too large")
         self._target = Target(driver.density["gradient"], layout)
         self._forward = driver.forward_runner(data, layout)
+        self._results = self._plan.forward.results if self._plan.forward else ()
+        self._need = verdict.need_of(self._results)
         self._rng = np.random.default_rng([options.seed, _STREAM])
         self._budget = Budget(_WORK_OF_SEARCH, layout.work)
         self._witnesses: list[tuple[Floats, float]] = []  # the heaviest point of each pilot, with its height
@@ -101,8 +103,7 @@ class _Run:
         sample = self._sample(proposal, effective_share)
         if doubt := doubt_of_weights(sample.weights) or self._doubt_of_witnesses(proposal, sample):
             raise Beyond(doubt)
-        results = self._plan.forward.results if self._plan.forward else ()
-        picks = _systematic(sample.weights, _RESAMPLED, 0.5)
+        picks = _systematic(sample.weights, _RESAMPLED_PER_EFFECTIVE * self._need.effective, 0.5)
         effective, found = effective_count(sample.weights), len(survey.peaks)
         around = "the peak" if found == 1 else f"{found} peaks"
         return Answer(
@@ -111,7 +112,7 @@ class _Run:
             converged=True,
             sweeps=None,
             log_evidence=sample.log_evidence,
-            summaries={result.name: self._summary(result, sample, picks) for result in results},
+            summaries={result.name: self._summary(result, sample, picks) for result in self._results},
             effective_samples=effective,
             work=self._budget.spent,
             note=f"{sample.tried:,} points from a proposal fitted around {around}",
@@ -160,7 +161,7 @@ class _Run:
             self._witnesses.append((pilot.positions[:, heaviest], pilot.heights[heaviest]))
             share = effective_count(np.exp(pilot.log_weights - pilot.log_weights[heaviest])) / count
             proposal = proposal.refitted(pilot.positions, pilot.log_weights)
-            is_enough = share * _MOST_POINTS >= ENOUGH_EFFECTIVE
+            is_enough = share >= _LEAST_SHARE
             if share >= _GOOD_SHARE or (is_enough and share < _LEAST_GAIN * share_before):
                 break
         return proposal, share
@@ -168,9 +169,9 @@ class _Run:
     def _sample(self, proposal: Proposal, effective_share: float) -> _Sample:
         """It grows until it is enough. No point is dropped, for a heavy one is evidence against the proposal."""
         log_weights, results = list[Floats](), list[Draws]()
-        count, wanted = 0, ENOUGH_EFFECTIVE / effective_share
+        count, wanted = 0, self._need.effective / effective_share
         while wanted > count:
-            if wanted > _MOST_POINTS:
+            if wanted * _LEAST_SHARE > self._need.effective:
                 raise Beyond("too few of the points are effective")
             points = self._weighed(proposal, math.ceil(_MARGIN * wanted) - count)
             kept, found = self._results_at(points)
@@ -178,7 +179,7 @@ class _Run:
             log_weights.append(points.log_weights[kept])
             results.append(found)
             weights, log_total = _normalised(np.concatenate(log_weights))
-            wanted = count * verdict.shortfall(weights)
+            wanted = count * verdict.shortfall(weights, self._need)
         joined = {name: np.concatenate([part[name] for part in results]) for name in results[0]}
         return _Sample(count, weights, joined, log_total - math.log(count))
 
@@ -191,7 +192,7 @@ class _Run:
                 self._refuse_large_results(points.unknowns[kept[:_TRIAL_RUNS]])
             is_kept, results = forward.run(len(kept), self._unknowns.by_name(points.unknowns[kept]), self._rng)
             kept = kept[is_kept]
-        if len(kept) < len(points.heights) * ENOUGH_EFFECTIVE / _MOST_POINTS or len(kept) < _PILOT_POINTS:
+        if len(kept) < _LEAST_SHARE * len(points.heights):
             raise Beyond("too few of the points have weight")
         return kept, results or {}
 

@@ -76,8 +76,8 @@ class Peak:
     room: float
     log_mass: float | None = None
 
-    def holds(self, other: Peak) -> bool:
-        apart = self.summit.whitening.whitened(other.summit.position - self.summit.position)
+    def holds(self, position: Floats) -> bool:
+        apart = self.summit.whitening.whitened(position - self.summit.position)
         return bool(np.abs(apart).max(initial=0.0) < _SAME_PLACE)
 
 
@@ -224,7 +224,8 @@ class _Search:
             self._heights_at_rest.append(run.height)
         if _is_new(run.height, self._heights_on_level_ground) and run.slope**2 @ run.variances < _LEVEL**2:
             self._heights_on_level_ground.append(run.height)
-        if not self.peaks or run.height >= self.peaks[0].start.height - self.far_below:
+        is_high = not self.peaks or run.height >= self.peaks[0].start.height - self.far_below
+        if is_high and not any(peak.holds(run.position[:size]) for peak in self._level_with(run.height)):
             summit = self._start_at(run.position, run.height, run.variances)
             shoulder = self._start_at(run.shoulder, run.shoulder_height, run.shoulder_variances)
             self._add(Peak(summit, shoulder, run.shoulder_room))
@@ -235,10 +236,11 @@ class _Search:
         scales = np.sqrt(variances[:size]).clip(_LEAST_SCALE, 1.0)
         return Start(position[:size].copy(), height, Whitening.diagonal(scales))
 
+    def _level_with(self, height: float) -> list[Peak]:
+        return [peak for peak in self.peaks if abs(peak.summit.height - height) < _SAME_HEIGHT]
+
     def _add(self, found: Peak) -> None:
-        level = [peak for peak in self.peaks if abs(peak.summit.height - found.summit.height) < _SAME_HEIGHT]
-        if any(peak.holds(found) for peak in level):
-            return
+        level = self._level_with(found.summit.height)
         if self._is_mixture and any(_is_relabelling(self._target, found.summit, peak.summit) for peak in level):
             self.is_relabelled = True
             return
