@@ -36,6 +36,7 @@ _ERROR_OF_EVIDENCE = 0.03  # nats, in an answer that is vouched for
 _CLEARLY_LESS = 5.0  # nats
 _AMPLE_SAMPLES = 1000  # what leaves so many unchecked would leave a slower sampler's unchecked too
 _WORK_OF_A_GENERAL_SAMPLER = 3e9  # about where its rounds stop growing
+_WORK_AROUND_PEAKS = 1e7
 
 
 class _Frugal(Protocol):
@@ -105,7 +106,7 @@ class _Climb:
             if engine in FITS or (best.engine in GENERAL_SAMPLERS and _has_ample_samples(best)):
                 continue
             if engine == AROUND_PEAKS:
-                check = self._around_peaks()
+                check = self._around_peaks() if left > _WORK_AROUND_PEAKS else None
                 best = check if check and not _has_missed_a_peak(check, first) else best
                 continue
             if least_work(engine, self._values) >= left:
