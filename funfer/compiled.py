@@ -20,7 +20,7 @@ from time import perf_counter
 from typing import TYPE_CHECKING, Any
 
 from funfer.backends.engines.catalogue import LIBRARY
-from funfer.engines import NAMED
+from funfer.engines import NAMED, PLANNERS
 from funfer.runtime import fingerprint, payload, stored
 from funfer.runtime.answer import Runner
 from funfer.runtime.errors import CompileError, InferenceError, Source, did_you_mean
@@ -84,7 +84,7 @@ class Compiled(Program):
         entry = f"engine {engine}"
         fitness: Fitness | None = self._recall(entry)
         if fitness is None:
-            fitness = NAMED[engine].fitness(self.stages)
+            fitness = PLANNERS[engine].fitness(self.stages)
             self._keep(entry, fitness)
         return fitness
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from funfer.runtime.errors import InferenceError
-from funfer.runtime.program import Fitness
+from funfer.runtime.program import EP_BY_CASES, Fitness
 
 if TYPE_CHECKING:
     from funfer.compiler.pipeline import Stages
@@ -58,5 +58,7 @@ ENGINES = (
     Engine("reference", "funfer.backends.reference", is_general=True),
 )
 NAMED = {engine.name: engine for engine in ENGINES}
+# With the plans that no user asks for by name.
+PLANNERS = NAMED | {EP_BY_CASES: Engine(EP_BY_CASES, "funfer.backends.engines.ep_by_cases")}
 # These prepare any program.
 SAMPLERS = "importance", "mh"

@@ -94,13 +94,8 @@ def _infer_streaming(
     start = perf_counter()
     learning = start_learning(program, engine, past, options)
     inputs, absent = learning.completed_inputs(inputs)
-    is_whole = not is_batched and learning.past is None  # so saving does not change the answer
-    fit = Fit(
-        learning.program,
-        engine if is_whole else learning.engine,
-        replace(options, save=None, resume=None),
-        learning.past,
-    )
+    # With no earlier rows the engine may still be `auto`, so saving does not change the answer.
+    fit = Fit(learning.program, learning.engine, replace(options, save=None, resume=None), learning.past)
     if is_batched:
         from funfer.runtime.streaming.batched import fit_batches
 
@@ -118,7 +113,7 @@ def _report_of_batches(fit: Fit, batches: BatchedFit) -> Report:
     """The answer is that of the model without its rows, times the message of all the batches."""
     # `max_sweeps` was meant for the passes over the batches. An update gets the user's own options back.
     options = replace(fit.options, max_sweeps=None, tolerance=batches.tolerance)
-    final = replace(fit, past=batches.checkpoint, options=options)
+    final = replace(fit, engine=batches.checkpoint.engine, past=batches.checkpoint, options=options)
     successor = replace(fit, past=None)
     report = final.on(batches.base, batches.read_seconds, successor)
     report.infer_seconds += batches.infer_seconds
@@ -186,12 +181,13 @@ class Fit:
     def _continued(self, program: Program, columns: schema.Data, past: Checkpoint) -> Answer:
         from funfer.runtime.messages.message import LostVariables
         from funfer.runtime.streaming.adapting import adapted
+        from funfer.runtime.streaming.cases import answer_after
 
         def run(variant: Program) -> Answer:
             start = perf_counter()
             learner = variant.learner(self.engine)
             preparing = perf_counter() - start
-            answer = learner.run(columns, self.options, past.message)
+            answer = answer_after(learner, columns, self.options, past.likelihood)
             answer.compile_seconds += preparing
             return answer
 
@@ -203,6 +199,8 @@ class Fit:
             answer = adapted(self.program, past, run)  # the results that were left out shape the variables
         doubts = tuple(dict.fromkeys((*past.doubts, *self.learner.plan.split.doubts(past.members, columns.members))))
         answer.exact &= past.is_exact and not doubts
+        if not past.is_exact:
+            answer.checked_by = ""  # whatever speaks for this fit takes the earlier rows' message on trust
         answer.warnings += doubts
         if past.is_rounded and ROUNDED not in answer.warnings:
             answer.warnings += (ROUNDED,)
@@ -248,7 +246,7 @@ class Continuation:
         if self._made is None:
             fit = self._fit
             made = resume.Learning(fit.program, fit.engine, fit.past).learn(self._columns, fit.options)
-            if self._refuted and self._refuted[0] == made.engine:
+            if self._refuted and self._refuted[0] == made.engine and not made.likelihood.choices:
                 engine, result = self._refuted
                 doubt = (
                     f"the first rows are kept as `{engine}` fitted them, which was off about `{result}`; "

@@ -25,6 +25,7 @@ if TYPE_CHECKING:  # a sampler's run need not load the machinery of message pass
 T = TypeVar("T")
 
 _LEARNERS = ("ep", "vmp")
+EP_BY_CASES = "ep by cases"  # the plan of `ep` in which the discrete draws that the rows share are inputs
 
 
 @dataclass(frozen=True)
@@ -140,10 +141,17 @@ class Program(ABC):
         plan = cast("Plan | None", self.plan("ep"))
         return ("vmp", "ep") if plan and plan.may_be_symmetric else ("ep", "vmp")
 
+    def can_split(self, engine: str) -> bool:
+        """Whether the plan of `ep` or of `vmp` can take the rows a batch at a time."""
+        plan = cast("Plan | None", self.plan(engine))
+        return plan is not None and plan.split.obstacle is None
+
     def learner(self, engine: str) -> Learner:
         """The named engine, or the better of the two, if it can take this program's rows a batch at a time."""
         if engine not in ("auto", *_LEARNERS):
             raise InferenceError(f"`{engine}` cannot save, update or split a fit", hint="`ep` and `vmp` can")
+        if engine != "vmp" and not self.can_split("ep") and self.can_run(EP_BY_CASES):
+            return cast(Learner, self.runner(EP_BY_CASES))
         candidates = self.message_passers() if engine == "auto" else (engine,)
         obstacles, refusals = [], []
         for name in candidates:

@@ -8,7 +8,7 @@ base's variables and z a row's own, the posterior is
 so a batch of rows is one factor on θ. `row_tracing` finds the loops; this module finds what else must hold.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 
 from funfer.backends.binder.format_1_keys import format_1_words
@@ -38,9 +38,18 @@ class Splitting:
 
     If there is a forward program, the rows must also be apart in the `whole` graph. `groups_of_rows` is then `loops`
     and `length_checks` for that program, by each loop's position and each comparison's output.
+
+    The `chosen` inputs stand for discrete draws. A case of them that the base rules out is dropped for good, so
+    whatever weighs them there is fixed, as the prior of a shared variable is.
     """
 
-    def __init__(self, graph: Graph, representations: Representations, whole: Graph | None = None) -> None:
+    def __init__(
+        self,
+        graph: Graph,
+        representations: Representations,
+        whole: Graph | None = None,
+        chosen: Collection[imp.Location] = (),
+    ) -> None:
         self._graph = graph
         trace, entangled = trace_rows(graph, {})
         of_whole = trace
@@ -61,6 +70,9 @@ class Splitting:
         observations = [node for node in nodes if weighs(node)]
         behind_observations = dependences(graph).ancestors(observations, _AFFECTS)
         shared = [node for node in base if node in behind_observations and self._touches_random(node)]
+        if chosen:
+            of_choices = dependences(graph).descendants(chosen, NEEDS)
+            shared += [node for node in base if weighs(node) and node in of_choices]
         relevant = tuple(given.declaration.name for given in self._inputs_among(behind_observations))
 
         if any(group.is_observed for group in groups):
@@ -73,14 +85,17 @@ class Splitting:
         self._base, self._behind_observations = base, behind_observations
         self.words = KeyWords()
 
-    def name_variables(self, stages: Stages, extracted: Extracted, representations: Representations) -> None:
-        """It does nothing if the model cannot be split."""
+    def name_variables(
+        self, stages: Stages, written: Graph, extracted: Extracted, representations: Representations
+    ) -> None:
+        """`written` is the graph that the passes began with. It does nothing if the model cannot be split."""
         if self.split.obstacle:
             return
         if stages.placement == "format 1":
             self.words = format_1_words(self._graph, self._base)
         else:
-            self.words = Meanings(stages, extracted, representations, self._base, self._behind_observations).words
+            meanings = Meanings(stages, written, extracted, representations, self._base, self._behind_observations)
+            self.words = meanings.words
         self.split = replace(self.split, meanings=tuple(self.words.meanings))
 
     def _touches_random(self, node: Node) -> bool:

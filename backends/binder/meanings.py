@@ -21,7 +21,7 @@ from dataclasses import dataclass, field
 from funfer.backends.binder.representation import FORM, Representations
 from funfer.backends.nonlinear.extract import Extracted
 from funfer.compiler.analysis.likelihood import Likelihood
-from funfer.compiler.ir.graph import DRAWS, Factor, Node, Plate, read
+from funfer.compiler.ir.graph import DRAWS, Factor, Graph, Node, Plate, read
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.pipeline import Stages, graph_of_text
 from funfer.runtime.errors import Span
@@ -59,7 +59,6 @@ class _Places:
 
     def __init__(self, stages: Stages) -> None:
         source, graph = stages.anf.source, stages.graph_after(())
-        self.random = graph.random
         self.likelihood = own = Likelihood(graph)
         keyed = Likelihood(graph_of_text(source.name, source.keyed_as)) if source.keyed_as else own
         counterparts = own.counterparts(keyed)
@@ -83,6 +82,11 @@ class _Places:
             )
 
 
+def places_of_values(stages: Stages) -> dict[Location, str]:
+    """Of those behind the model's own observations, before any pass."""
+    return _Places(stages).of
+
+
 def held_draws(stages: Stages) -> list[Location]:
     """The draws, before any pass, that the source holds as they are written."""
     places = _Places(stages)
@@ -92,11 +96,15 @@ def held_draws(stages: Stages) -> list[Location]:
 
 
 class Meanings:
-    """Of the variables that the nodes of the `base` make. `observed` holds the vertices behind the observations."""
+    """Of the variables that the nodes of the `base` make. `observed` holds the vertices behind the observations.
+
+    `written` is the graph that the passes began with.
+    """
 
     def __init__(
         self,
         stages: Stages,
+        written: Graph,
         extracted: Extracted,
         representations: Representations,
         base: Sequence[Node],
@@ -104,6 +112,7 @@ class Meanings:
     ) -> None:
         self._graph, self._transforms, self._representations = extracted.graph, extracted.transforms, representations
         self._places, self._held = _Places(stages), frozenset(stages.anf.source.held)
+        self._written_random = written.random
         self._unobserved = itertools.count()
         self.words = KeyWords(scales={u: own.scale for u, own in self._transforms.items() if own.scale is not None})
         nodes = [node for node in base if not isinstance(node, Factor) or self._touches_random(node)]
@@ -179,7 +188,7 @@ class Meanings:
         written = self._places.likelihood.definitions.get(drawn)
         if written is None or written.role != "draw":
             return False
-        is_written_random = not self._places.random.isdisjoint(written.operands[:2])
+        is_written_random = not self._written_random.isdisjoint(written.operands[:2])
         has_random_spread = draw.kind == "latent" or draw.inputs[-1] in self._graph.random
         return written.operation[1] == _GAUSSIAN and has_random_spread and not is_written_random
 

@@ -62,7 +62,7 @@ def _plan(stages: Stages) -> CutsetPlan:
             )
             for cut in cuts
         ),
-        counts=_counting_plan(plain, [cut for cut in cuts if cut.count is not None]),
+        counts=counting_plan(plain, [cut for cut in cuts if cut.count is not None]),
     )
 
 
@@ -83,7 +83,7 @@ def _with_cut_unknowns(parts: Separated, cuts: list[Cut]) -> Separated:
     return replace(parts, forward=analyse(inputs, body, forward.results), unknowns=parts.unknowns | coordinates)
 
 
-def _counting_plan(graph: Graph, discrete: list[Cut]) -> Plan | None:
+def counting_plan(graph: Graph, discrete: list[Cut]) -> Plan | None:
     """Its results are the numbers of values of these draws."""
     if not discrete:
         return None

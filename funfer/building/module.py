@@ -15,6 +15,7 @@ from funfer.runtime.generated import FORMAT, Stored
 from funfer.runtime.ladder.rungs import RUNGS
 from funfer.runtime.payload import flatten
 from funfer.runtime.posterior import Posterior, hides_result
+from funfer.runtime.program import EP_BY_CASES
 
 MARK = "# Written by `funfer build`. Change the model and build again, rather than edit this."
 
@@ -126,7 +127,7 @@ def _stored(compiled: Compiled, engine: str) -> Stored:
     """For `auto` it holds every rung, since the data decides how far a call climbs."""
     if engine != "auto":
         compiled.runner(engine)  # raises its refusal
-    engines = {name: compiled.assess(name) for name in (RUNGS if engine == "auto" else [engine])}
+    engines = {name: compiled.assess(name) for name in ((*RUNGS, EP_BY_CASES) if engine == "auto" else [engine])}
     plans = [fitness.plan for fitness in engines.values() if fitness.plan]
     kernels = {name: ir for plan in plans for name, ir in needed_ir(plan).items()}
     return Stored(compiled.declarations, engines, kernels)

@@ -131,6 +131,18 @@ class RowGroup:
 
 
 @dataclass(frozen=True)
+class Choices:
+    """The shared discrete draws that have been made `inputs`, whose names are given by the draws' places in the source.
+
+    The results of `counts` are their numbers of values, under those names. `span` is that of the first draw.
+    """
+
+    inputs: Mapping[str, str]
+    counts: "Plan"
+    span: Span
+
+
+@dataclass(frozen=True)
 class Split:
     """`relevant` are the inputs that some observation depends on. The `fixed` ones cannot change between batches.
 
@@ -143,6 +155,7 @@ class Split:
     obstacle: Obstacle | None
     whole_indexes: tuple[str, ...]
     meanings: tuple[str, ...] = ()
+    choices: Choices | None = None
 
     def doubts(self, earlier: Mapping[str, tuple[str, ...]], members: Mapping[str, tuple[str, ...]]) -> tuple[str, ...]:
         """Warnings for a fit that continues from rows which knew only the `earlier` members."""

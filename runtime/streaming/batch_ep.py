@@ -79,6 +79,7 @@ class BatchEP:
         # How far acceleration has moved every site. It is added as a site is loaded, so that a jump rewrites none.
         self._drift: Reals = np.zeros(len(self.total.keys))
         self.passes = 0
+        self.log_evidence = self._initial.log_evidence
         self.distance = math.inf
         self.is_exact = True
         self.warnings: tuple[str, ...] = ()
@@ -103,6 +104,7 @@ class BatchEP:
 
                 previous_mean = track.mean.copy()
                 base = self._fit_base(self.total)
+                self.log_evidence = base.log_evidence
                 track.mean[:] = base.mean
                 track.variance[:] = base.variance
                 monitor.record_sweep(1.0)
@@ -172,7 +174,8 @@ class BatchEP:
 
     def _replace_site(self, number: int, cavity: Message, new: Message, damping: float) -> None:
         """With damping d, the site becomes old × (new / old)ᵈ."""
-        old = self._site(number)
+        # A result may be a count whose values vary with the batch. The rows say nothing of it.
+        old, new = self._site(number), new.over(self.total.names)
         if damping < 1.0 and number in self._sites:
             new = old.times(_divided(new, old), damping)
         self.total = cavity.times(new)

@@ -7,7 +7,7 @@ from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
@@ -16,14 +16,15 @@ from funfer.runtime.abi.ragged import starts
 from funfer.runtime.answer import ROUNDED, Answer, Summary
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.messages.convergence import goal, shortfall
+from funfer.runtime.messages.message import Message
 from funfer.runtime.native.structs import Ints, Reals
 from funfer.runtime.options import Options
-from funfer.runtime.program import Program, is_distributed
-from funfer.runtime.streaming.adapting import adapted
+from funfer.runtime.program import is_distributed
 from funfer.runtime.streaming.batch_ep import BatchEP, FillsIn
 from funfer.runtime.streaming.batch_reader import BatchReader
 from funfer.runtime.streaming.batch_store import BatchStore
 from funfer.runtime.streaming.batch_update import BatchUpdater
+from funfer.runtime.streaming.cases import in_each_case, mixed
 from funfer.runtime.streaming.checkpoint import Checkpoint
 from funfer.runtime.streaming.cluster import ClusterStore, current_client
 from funfer.runtime.streaming.resume import Learning
@@ -33,12 +34,12 @@ from funfer.runtime.streaming.resume import Learning
 class BatchedFit:
     """`base` is the data without its observed rows, for which the message in `checkpoint` stands.
 
-    `row_results` has each batch's part of the results that have an item for each row.
+    `row_results` are the results that have an item for each row.
     """
 
     base: schema.Data
     checkpoint: Checkpoint
-    row_results: Mapping[str, list[Summary]]
+    row_results: Mapping[str, Summary]
     batches: int
     passes: int
     tolerance: float
@@ -49,10 +50,7 @@ class BatchedFit:
 
     def amend(self, answer: Answer) -> None:
         """Makes the answer for the base, given the checkpoint, into the answer for all the rows."""
-        answer.summaries = {
-            name: _concatenated(self.row_results[name]) if name in self.row_results else summary
-            for name, summary in answer.summaries.items()
-        }
+        answer.summaries = {name: self.row_results.get(name, summary) for name, summary in answer.summaries.items()}
         answer.sweeps = self.passes
         answer.converged = answer.converged and self.converged
         answer.warnings = tuple(dict.fromkeys((*self.warnings, *answer.warnings)))
@@ -70,8 +68,8 @@ def fit_batches(
     scheduler = options.scheduler
     if scheduler is None and any(map(is_distributed, inputs.values())):
         scheduler = current_client()
-    of_rows = [name for group in learning.split.groups if group.is_observed for name in group.results]
-    has_row_results = any(learning.program.is_reported(name, options.results) for name in of_rows)
+    per_row = [name for group in learning.split.groups if group.is_observed for name in group.results]
+    has_row_results = any(learning.program.is_reported(name, options.results) for name in per_row)
     with ExitStack() as stack:
         store = stack.enter_context(BatchStore() if scheduler is None else ClusterStore(scheduler))
         reader = BatchReader(learning.program, store, options.batch_rows, learning.members)
@@ -79,36 +77,62 @@ def fit_batches(
         batches = len(store)
         read_end = perf_counter()
 
-        def converge(
-            program: Program, options: Options = options
-        ) -> tuple[Learning, BatchEP, dict[str, list[Summary]]]:
-            updater = BatchUpdater(program, learning.engine, base)
-            with closing(BatchEP(store, updater, options, learning.earlier_message)) as ep:
-                ep.converge()
-                return replace(learning, program=program), ep, ep.row_results() if has_row_results else {}
+        def converge(learning: Learning, options: Options) -> tuple[Checkpoint, list[_Passes]]:
+            earlier = learning.earlier(base)
+            run = partial(_passes, learning, store, options, has_row_results)
+            cases = in_each_case(learning.learner, base, earlier, run)
+            # Whether the passes converged is kept out of the checkpoint, since this fit's own warning says more.
+            checkpoint = learning.checkpoint(
+                base,
+                replace(earlier, messages={case: passes.total for case, passes in cases.items()}),
+                is_exact=all(passes.answer.exact for passes in cases.values()),
+                converged=True,
+                is_rounded=any(ROUNDED in passes.answer.warnings for passes in cases.values()),
+            )
+            return checkpoint, list(cases.values())
 
         try:
-            learning, ep, row_results = adapted(learning.program, learning.past, converge)
+            checkpoint, cases = learning.attempt(partial(converge, options=options))
         except FillsIn:
-            factorised = partial(converge, options=replace(options, gaussians="factorised"))
-            learning, ep, row_results = adapted(learning.program, learning.past, factorised)
-    infer_seconds = perf_counter() - read_end
-    # Whether the passes converged is kept out of the checkpoint, since this fit's own warning says so more exactly.
-    checkpoint = learning.checkpoint(
-        base, ep.total, is_exact=ep.is_exact, converged=True, is_rounded=ROUNDED in ep.warnings
-    )
+            checkpoint, cases = learning.attempt(partial(converge, options=replace(options, gaussians="factorised")))
+    of_rows = mixed([passes.answer for passes in cases])
     return BatchedFit(
         base,
         checkpoint,
-        row_results,
+        of_rows.summaries,
         batches,
-        passes=ep.passes,
+        passes=of_rows.sweeps or 0,
         tolerance=goal(options),
-        converged=ep.distance <= goal(options),
-        warnings=(*shortfall(ep.distance, options), *ep.warnings),
+        converged=of_rows.converged,
+        warnings=of_rows.warnings,
         read_seconds=read_end - start,
-        infer_seconds=infer_seconds,
+        infer_seconds=perf_counter() - read_end,
     )
+
+
+class _Passes(NamedTuple):
+    """One case's `total` message, and an `answer` with only the results that have an item for each row."""
+
+    total: Message
+    answer: Answer
+
+
+def _passes(
+    learning: Learning, store: BatchStore, options: Options, has_row_results: bool, base: schema.Data, earlier: Message
+) -> _Passes:
+    with closing(BatchEP(store, BatchUpdater(learning.program, learning.engine, base), options, earlier)) as ep:
+        ep.converge()
+        row_results = ep.row_results() if has_row_results else {}
+    answer = Answer(
+        engine=learning.engine,
+        exact=ep.is_exact,
+        converged=ep.distance <= goal(options),
+        sweeps=ep.passes,
+        log_evidence=ep.log_evidence,
+        summaries={name: _concatenated(parts) for name, parts in row_results.items()},
+        warnings=(*shortfall(ep.distance, options), *ep.warnings),
+    )
+    return _Passes(ep.total, answer)
 
 
 def _no_joint_draws(*_: object) -> NoReturn:

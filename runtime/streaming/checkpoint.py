@@ -3,6 +3,9 @@
 A file is an uncompressed `.npz`. Its `header` is a JSON object in UTF-8 with the fields of `Checkpoint`,
 and its other arrays are those of the `Message`, with `row_` before the names of those of its `Rows`.
 
+If the likelihood has `choices`, the header has those too, and in place of `log_scale` a list of `cases`, each with its
+`values` and its `log_scale`. The names of the nth case's arrays then begin with `case_n_`.
+
 Format 1 has other keys, no meanings, origins or rows, and no `keyed_as`. There `couplings` without `pairs` is the whole
 lower triangle, row by row, and the header may lack `source`, `is_rounded` and `doubts`. `format_1` migrates it.
 """
@@ -22,6 +25,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from funfer.runtime.errors import DataError
+from funfer.runtime.messages.cases import Likelihood
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.rows import Rows
 from funfer.runtime.model_hash import word_for
@@ -42,7 +46,6 @@ _HEADER_TYPES: dict[str, type | UnionType] = {
     "converged": bool,
     "is_rounded": bool,
     "doubts": list,
-    "log_scale": float,
 }
 
 
@@ -85,7 +88,7 @@ class Checkpoint:
     remembered: Mapping[str, object]  # inputs, as they would be in JSON
     is_exact: bool
     converged: bool
-    message: Message  # from all the rows so far
+    likelihood: Likelihood  # of all the rows so far
     is_rounded: bool  # whether the message has lost digits that matter
     doubts: tuple[str, ...] = ()  # warnings about the earlier rows, which no later rows can put right
     format: int = FORMAT
@@ -93,20 +96,31 @@ class Checkpoint:
     @property
     def informed(self) -> tuple[str, ...]:
         """The meanings of the Gaussian variables that the message says something about."""
-        words = set(np.unique(self.message.meaning[self.message.is_informed]).tolist())
+        messages = self.likelihood.messages.values()
+        words = {word for message in messages for word in np.unique(message.meaning[message.is_informed]).tolist()}
         return tuple(meaning for meaning in self.meanings if word_for(meaning) in words)
 
 
 def as_bytes(checkpoint: Checkpoint) -> bytes:
-    message = checkpoint.message
-    header = {"kind": _KIND, **vars(checkpoint), "log_scale": float(message.log_scale)}
-    del header["message"]
-    arrays: dict[str, Any] = {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)}
-    arrays |= {name: getattr(message, name) for name in _ARRAYS}
-    arrays |= _row_arrays(message.rows)
+    likelihood = checkpoint.likelihood
+    header = {"kind": _KIND, **vars(checkpoint)}
+    del header["likelihood"]
+    arrays: dict[str, Any] = {}
+    if likelihood.choices:
+        header |= {"choices": likelihood.choices, "cases": []}
+        for number, (case, message) in enumerate(likelihood.messages.items()):
+            header["cases"].append({"values": case, "log_scale": float(message.log_scale)})
+            arrays |= {f"case_{number}_{name}": array for name, array in _arrays(message).items()}
+    else:
+        header["log_scale"] = float(likelihood.messages[()].log_scale)
+        arrays |= _arrays(likelihood.messages[()])
     content = io.BytesIO()
-    np.savez(content, **arrays)
+    np.savez(content, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
     return content.getvalue()
+
+
+def _arrays(message: Message) -> dict[str, Any]:
+    return {name: getattr(message, name) for name in _ARRAYS} | _row_arrays(message.rows)
 
 
 def _row_arrays(rows: Rows) -> dict[str, Any]:
@@ -175,7 +189,7 @@ def _checkpoint(header: dict[str, Any], arrays: dict[str, Any]) -> Checkpoint:
         remembered=header["remembered"],
         is_exact=header["is_exact"],
         converged=header["converged"],
-        message=_message(arrays, header["log_scale"]),
+        likelihood=_likelihood(header, arrays),
         is_rounded=header["is_rounded"],
         doubts=tuple(map(str, header["doubts"])),
         format=header["format"],
@@ -189,7 +203,7 @@ def _check_header(header: dict[str, Any]) -> None:
         _require(isinstance(texts, list) and all(isinstance(text, str) for text in texts), "a label is no text")
     for labels in header["members"].values():
         _require(len(set(labels)) == len(labels), "a label comes twice")
-    _require(header["engine"] in ("ep", "vmp") and math.isfinite(header["log_scale"]), "its header is wrong")
+    _require(header["engine"] in ("ep", "vmp"), "its header is wrong")
 
 
 def _completed_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
@@ -204,7 +218,24 @@ def _completed_format_1(arrays: dict[str, Any]) -> dict[str, Any]:
     return arrays | {"meaning": np.zeros(size, np.int64), "origin": np.zeros(size)} | _row_arrays(Rows.none())
 
 
-def _message(arrays: dict[str, Any], log_scale: float) -> Message:
+def _likelihood(header: dict[str, Any], arrays: dict[str, Any]) -> Likelihood:
+    if header["format"] == 1 or "choices" not in header:
+        return Likelihood({(): _message(arrays, header["log_scale"])})
+    choices, messages = header["choices"], {}
+    _require(choices and all(isinstance(count, int) for count in choices.values()), "its `choices` is wrong")
+    for number, case in enumerate(header["cases"]):
+        values = tuple(case["values"])
+        pairs = zip(values, choices.values(), strict=True)
+        _require(all(isinstance(value, int) and 0 <= value < count for value, count in pairs), "a case is wrong")
+        own = {name: arrays[f"case_{number}_{name}"] for name in _ARRAYS | _ROW_ARRAYS}
+        messages[values] = _message(own, case["log_scale"])
+    _require(0 < len(messages) == len(header["cases"]), "its `cases` is wrong")
+    return Likelihood(messages, choices)
+
+
+def _message(arrays: dict[str, Any], log_scale: object) -> Message:
+    if not (isinstance(log_scale, float) and math.isfinite(log_scale)):
+        raise ValueError("its `log_scale` is wrong")
     size = len(arrays["keys"])
     for name, spec in (_ARRAYS | _ROW_ARRAYS).items():
         array = arrays[name]

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 from funfer.runtime import schema
 from funfer.runtime.answer import ROUNDED
+from funfer.runtime.messages.cases import Likelihood
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.reduction import compressed
 from funfer.runtime.options import Options
@@ -25,8 +26,8 @@ _ROUNDING = 2e-14
 def migrated(past: Checkpoint, program: Program, data: schema.Data) -> Checkpoint:
     """The `program` is the past's own, and the `data` has what it remembers."""
     old, new = (program.placing(placement).learner(past.engine) for placement in ("format 1", "whole"))
-    base = without_rows(old, data)
-    before, after = old.shared(base, past.message), new.shared(base, Message())
+    base, earlier = without_rows(old, data), past.likelihood.messages[()]
+    before, after = old.shared(base, earlier), new.shared(base, Message())
     flat = after.incoming
     message = replace(
         before.incoming, keys=flat.keys, meaning=flat.meaning, origin=flat.origin, count_keys=flat.count_keys
@@ -37,4 +38,5 @@ def migrated(past: Checkpoint, program: Program, data: schema.Data) -> Checkpoin
         # The earliest files do not say whether their precision matrix has lost its digits.
         is_rounded = is_rounded or ROUNDED in new.exchange(base, Options(progress=False), message).warnings
         message = message.of_rows(message.anchor, compressed(message.as_rows()))
-    return replace(past, format=FORMAT, message=message, meanings=new.plan.split.meanings, is_rounded=is_rounded)
+    likelihood = Likelihood({(): message})
+    return replace(past, format=FORMAT, likelihood=likelihood, meanings=new.plan.split.meanings, is_rounded=is_rounded)

@@ -1,13 +1,14 @@
 """Carrying on from earlier rows, and making the checkpoint from which a later fit carries on in turn.
 
-What the earlier rows taught is one message. This module looks after all that must go with it: the model must have the
-same likelihood, its conditions still hold, and inputs that are not given again are remembered.
+What the earlier rows taught is a message for each case. This module looks after all that must go with it: the model
+must have the same likelihood, its conditions still hold, and inputs that are not given again are remembered.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -16,15 +17,18 @@ from funfer.runtime.abi.plan import Split
 from funfer.runtime.answer import ROUNDED
 from funfer.runtime.data import reader, rows
 from funfer.runtime.errors import CompileError, DataError, InferenceError, Source
+from funfer.runtime.messages.cases import Likelihood
 from funfer.runtime.messages.convergence import goal
-from funfer.runtime.messages.message import Message
 from funfer.runtime.model_hash import identity, is_identified, word_for
 from funfer.runtime.options import Options
 from funfer.runtime.program import Learner, Program
 from funfer.runtime.streaming.adapting import adapted
 from funfer.runtime.streaming.batch_update import fit_rows
+from funfer.runtime.streaming.cases import earlier_likelihood, in_each_case
 from funfer.runtime.streaming.checkpoint import FORMAT, Checkpoint, load
 from funfer.runtime.streaming.format_1 import migrated
+
+T = TypeVar("T")
 
 _IN_MEMORY = "the earlier fit"
 
@@ -41,7 +45,8 @@ def start_learning(program: Program, engine: str, past: Checkpoint | None, optio
         if past.format != FORMAT:
             past = _migrated(program, past, place)
         program, engine = continuing, past.engine
-    return Learning(program, program.learner(engine).plan.engine, past, place)
+    program.learner(engine)  # a refusal comes before any rows are read
+    return Learning(program, engine, past, place)
 
 
 def _is_same_code(text: str, other: str) -> bool:
@@ -91,12 +96,16 @@ def _migrated(program: Program, past: Checkpoint, place: str) -> Checkpoint:
 
 @dataclass(frozen=True)
 class Learning:
-    """A program that takes in more rows with `engine`, after those in `past`. Errors call the past `place`."""
+    """A program that takes in more rows with `engine`, after those in `past`. Errors call the past `place`.
+
+    The `doubt` is a warning that stays with the rows, unless they are learned exactly.
+    """
 
     program: Program
     engine: str
     past: Checkpoint | None
     place: str = _IN_MEMORY
+    doubt: str | None = None
 
     @property
     def learner(self) -> Learner:
@@ -106,9 +115,26 @@ class Learning:
     def split(self) -> Split:
         return self.learner.plan.split
 
-    @property
-    def earlier_message(self) -> Message:
-        return self.past.message if self.past else Message()
+    def earlier(self, read: schema.Data) -> Likelihood:
+        return earlier_likelihood(self.learner, read, self.past.likelihood if self.past else None)
+
+    def attempt(self, fit: Callable[[Learning], T]) -> T:
+        """The result of `fit` with one engine. If `ep` cannot learn this data case by case, `auto` turns to `vmp`."""
+
+        def by(learning: Learning) -> T:
+            return adapted(self.program, self.past, lambda program: fit(replace(learning, program=program)))
+
+        try:
+            return by(replace(self, engine=self.learner.plan.engine))
+        except InferenceError as error:
+            may_turn = self.engine == "auto" and self.split.choices and not error.is_weightless
+            if not (may_turn and self.program.can_split("vmp")):
+                raise
+            doubt = (
+                f"`vmp` has learned the rows, and may be far off about the discrete unknowns that they share, "
+                f"since `ep` could not ({error.message}): fit all the rows at once"
+            )
+            return by(replace(self, engine="vmp", doubt=doubt))
 
     @property
     def members(self) -> Mapping[str, tuple[str, ...]]:
@@ -171,24 +197,25 @@ class Learning:
     def learn(self, read: schema.Data, options: Options) -> Checkpoint:
         """The checkpoint after these rows. It fits them again, so that a fit which is never continued pays nothing."""
         if not self.split.observes(read):
-            return self.checkpoint(read, self.earlier_message, is_exact=True, converged=True, is_rounded=False)
-        return adapted(self.program, self.past, lambda program: replace(self, program=program)._learn(read, options))
+            return self.checkpoint(read, self.earlier(read), is_exact=True, converged=True, is_rounded=False)
+        return self.attempt(lambda learning: learning._learn(read, options))
 
     def _learn(self, read: schema.Data, options: Options) -> Checkpoint:
-        fit = fit_rows(self.learner, read, options, self.earlier_message)
+        learner, earlier = self.learner, self.earlier(read)
+        fits = in_each_case(learner, read, earlier, lambda own, message: fit_rows(learner, own, options, message))
         return self.checkpoint(
             read,
-            fit.incoming.times(fit.outgoing),
-            is_exact=fit.is_exact,
-            converged=fit.distance <= goal(options),
-            is_rounded=ROUNDED in fit.warnings,
+            replace(earlier, messages={case: fit.incoming.times(fit.outgoing) for case, fit in fits.items()}),
+            is_exact=all(fit.is_exact for fit in fits.values()),
+            converged=all(fit.distance <= goal(options) for fit in fits.values()),
+            is_rounded=any(ROUNDED in fit.warnings for fit in fits.values()),
         )
 
     def checkpoint(
-        self, read: schema.Data, message: Message, *, is_exact: bool, converged: bool, is_rounded: bool
+        self, read: schema.Data, likelihood: Likelihood, *, is_exact: bool, converged: bool, is_rounded: bool
     ) -> Checkpoint:
-        """`message` stands for all the rows so far. The flags describe the new ones, and are joined with the past's."""
-        doubts: tuple[str, ...] = ()
+        """`likelihood` is of all the rows so far. The flags describe the new ones, and are joined with the past's."""
+        doubts: tuple[str, ...] = (self.doubt,) if self.doubt and not is_exact else ()
         if self.past:
             doubts = tuple(dict.fromkeys((*self.past.doubts, *self.split.doubts(self.members, read.members))))
             is_exact = is_exact and self.past.is_exact and not doubts
@@ -198,7 +225,7 @@ class Learning:
             model=identity(self.program.source.text),
             source=self.program.source.text,
             keyed_as=self.program.source.keyed_as,
-            meanings=self._meanings(message),
+            meanings=self._meanings(likelihood),
             name=self.program.source.name,
             engine=self.learner.plan.engine,
             given=self.program.given,
@@ -206,14 +233,14 @@ class Learning:
             remembered=self._inputs_to_remember(read),
             is_exact=is_exact,
             converged=converged,
-            message=message,
+            likelihood=likelihood,
             is_rounded=is_rounded,
             doubts=doubts,
         )
 
-    def _meanings(self, message: Message) -> tuple[str, ...]:
+    def _meanings(self, likelihood: Likelihood) -> tuple[str, ...]:
         """Those of its Gaussian variables, and of all the conjugate and discrete ones."""
-        words = set(np.unique(message.meaning).tolist())
+        words = {word for message in likelihood.messages.values() for word in np.unique(message.meaning).tolist()}
         known = dict.fromkeys((*self.split.meanings, *(self.past.meanings if self.past else ())))
         return tuple(one for one in known if word_for(one) in words or ": conjugate" in one or ": discrete" in one)
 

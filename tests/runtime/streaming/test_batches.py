@@ -86,6 +86,15 @@ k"""
     alike(*both(compiled(text, engine="vmp"), {"ys": [2.0, 2.0, 2.0, -1.0, -1.0, -1.2]}, 1), 1e-3, 1e-5)
 
 
+def test_a_predicted_count_whose_range_varies_with_the_batch(compiled):
+    text = """data counts : int[]
+let rate = sample (Gamma(2.0, 1.0))
+for n in counts do observe (n = sample (Poisson(rate)))
+rate, sample (Poisson(rate))"""
+    posterior = compiled(text).infer(counts=[1, 1, 2, 5, 1, 3, 1, 2], options=funfer.Options(batch_rows=3))
+    assert [one.mean for one in posterior.values()] == pytest.approx([(2 + 16) / (1 + 8)] * 2)
+
+
 def test_factor_vectors(compiled, alike):
     rng = np.random.default_rng(0)
     (left, right), (i, j) = rng.normal(size=(2, 8, 2)), rng.integers(8, size=(2, 90))
