@@ -92,7 +92,7 @@ let rate = sample (Gamma(2.0, 1.0))
 for n in counts do observe (n = sample (Poisson(rate)))
 rate, sample (Poisson(rate))"""
     posterior = compiled(text).infer(counts=[1, 1, 2, 5, 1, 3, 1, 2], options=funfer.Options(batch_rows=3))
-    assert [one.mean for one in posterior.values()] == pytest.approx([(2 + 16) / (1 + 8)] * 2)
+    assert [posterior[name].mean for name in posterior] == pytest.approx([(2 + 16) / (1 + 8)] * 2)
 
 
 def test_factor_vectors(compiled, alike):

@@ -3,6 +3,7 @@
 import itertools
 import json
 import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -180,3 +181,9 @@ def test_a_file_with_wrong_cases_is_refused(compiled, tmp_path, values):
     np.savez(file, **arrays | {"header": np.frombuffer(json.dumps(header).encode(), np.uint8)})
     with pytest.raises(funfer.DataError, match="damaged"):
         model.resume(file)
+
+
+def test_a_file_of_format_2_with_cases_keeps_opening(compiled):
+    """It holds the first three rows."""
+    file = Path(__file__).parent / "format_2" / "cases.npz"
+    assert_is_the_closed_form(compiled(COMPARISON).resume(file, rows=ROWS[3:]))
