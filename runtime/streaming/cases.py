@@ -20,7 +20,7 @@ import numpy as np
 
 from funfer.runtime import schema
 from funfer.runtime.abi.plan import Choices
-from funfer.runtime.answer import Answer, Draws, Runner
+from funfer.runtime.answer import Answer, Draws, Runner, Summary
 from funfer.runtime.errors import FunferError, InferenceError
 from funfer.runtime.messages.cases import Case, Likelihood
 from funfer.runtime.messages.message import LostVariables, Message
@@ -110,27 +110,19 @@ def mixed(answers: Sequence[Answer]) -> Answer:
     """The mixture of the cases' answers, each weighted by its evidence."""
     if len(answers) == 1:
         return answers[0]
-    from funfer.runtime.cutset.mixing import Mixed
-
     log_evidences = np.array([answer.log_evidence for answer in answers], np.float64)
     log_evidence = float(np.logaddexp.reduce(log_evidences))
     weights = np.exp(log_evidences - log_evidence).tolist()
     parts = sorted((part for part in zip(answers, weights, strict=True) if part[1]), key=lambda part: -part[1])
     likeliest, likely = parts[0][0], [answer for answer, weight in parts if weight > _NEGLIGIBLE]
 
-    summaries = {}
-    for name, first in likeliest.summaries.items():
-        result = Mixed(name, first)
-        for answer, weight in parts:
-            result.add(answer.summaries[name], weight)
-        summaries[name] = result.summary(lambda: parts)
     return Answer(
         engine=likeliest.engine,
         exact=all(answer.exact for answer in answers),
         converged=all(answer.converged for answer in likely),
         sweeps=max(answer.sweeps or 0 for answer in answers),
         log_evidence=log_evidence,
-        summaries=summaries,
+        summaries={name: _mixed_summary(name, parts) for name in likeliest.summaries},
         warnings=tuple(dict.fromkeys(warning for answer in likely for warning in answer.warnings)),
         compile_seconds=sum(answer.compile_seconds for answer in answers),
         work=sum(answer.work for answer in answers),
@@ -138,6 +130,20 @@ def mixed(answers: Sequence[Answer]) -> Answer:
         checked_by=likeliest.checked_by if all(answer.is_vouched_for for answer in answers) else "",
         sampler=partial(_joint_draws, parts),
     )
+
+
+def _mixed_summary(name: str, parts: Sequence[tuple[Answer, float]]) -> Summary:
+    from funfer.runtime.cutset.mixing import Mixed
+    from funfer.runtime.streaming.mixture_quantiles import MixtureQuantiles
+
+    components, weights = [answer.summaries[name] for answer, _ in parts], [weight for _, weight in parts]
+    result = Mixed(name, components[0])
+    for component, weight in zip(components, weights, strict=True):
+        result.add(component, weight)
+    summary = result.summary(lambda: parts)
+    if summary.type == schema.Scalar("real"):  # these fits are the whole mixture, and not a sample of it
+        summary.quantile = MixtureQuantiles(components, np.array(weights))
+    return summary
 
 
 def _joint_draws(parts: Sequence[tuple[Answer, float]], count: int, rng: np.random.Generator) -> Draws:

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import pickle
 import runpy
 from pathlib import Path
 
@@ -66,7 +67,8 @@ def test_a_saved_comparison_in_batches(compiled, tmp_path):
 def test_intervals_and_joint_draws_are_those_of_the_mixture(compiled):
     posterior, (_, chance, slope) = compiled(COMPARISON).infer(rows=ROWS[:3]).update(ROWS[3:]), compared(ROWS)
     upper = optimize.brentq(lambda b: chance * slope.cdf(b) + (1 - chance) * stats.norm.cdf(b / 3) - 0.975, 0, 20)
-    assert posterior.slope.interval()[1] == pytest.approx(upper, abs=0.03)
+    assert posterior.slope.interval()[1] == pytest.approx(upper, abs=1e-8)
+    assert pickle.loads(pickle.dumps(posterior)).slope.interval()[1] == pytest.approx(upper, abs=0.01)
     draws = posterior.sample(20_000)
     sloped = np.asarray(draws["sloped"], bool)
     assert sloped[:5000].mean() == pytest.approx(chance, abs=0.03)
