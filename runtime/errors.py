@@ -100,6 +100,8 @@ class InferenceError(FunferError):
 class Beyond(InferenceError):
     """The data takes the model beyond this engine, or beyond the work allowed. Another may still answer."""
 
+    work = 0.0  # that was spent before this showed
+
 
 class CostlyResults(Beyond):
     """With this data the results may be what is beyond the engine, so they should be computed from draws instead."""

@@ -25,6 +25,8 @@ _UNDECIDED, _ENTANGLED = 0.6, 2.0  # an sd; a variance over that given the other
 _AMPLE = 10  # points on a gentle line; where so many are allowed, points are cheap
 _SMALL = 1.0  # how far below both its peak and its prior's centre a coordinate is put
 _WORTH_A_CLIMB, _SHOULDER, _BENT = 30.0, 9.0, 2.0  # in the log density: two falls from the peak, and an interaction
+_OTHER_STARTS, _STEPS_OF_A_CLIMB = (6, 16), 6
+_PRIMES = np.array([2, 3, 5, 7, 11, 13, 17, 19, 23, 29])  # one for each coordinate that may be cut
 _APART = 3.0  # standard deviations between different peaks
 
 
@@ -75,6 +77,8 @@ def with_other_peaks(log_density: LogDensity, first: Mode, is_gentle: Sequence[b
             if len(line.maxima()) > 1 or not through_centre:
                 modes, has_climbed_all = _climbed(log_density, line, modes)
                 complete &= line.is_resolved and (has_climbed_all or through_centre)
+    if len(others) > 1:
+        modes = _from_other_starts(log_density, modes, others, allowed)
     gentle_axes = np.flatnonzero(is_gentle).tolist()
     places = np.linspace(-_GENTLE_REACH, _GENTLE_REACH, int(allowed.gentle) + 2)[1:-1]
     for axis in gentle_axes:
@@ -88,6 +92,23 @@ def with_other_peaks(log_density: LogDensity, first: Mode, is_gentle: Sequence[b
         faint=[mode for mode in modes if not mode.log_mass > least][:_MOST_FAINT],
         complete=complete and len(rugged_axes) < 2,  # lines do not cover a plane
     )
+
+
+def _from_other_starts(log_density: LogDensity, modes: list[Mode], axes: list[int], allowed: Allowance) -> list[Mode]:
+    """Lines do not cover a plane, as where two components could swap. So it climbs from starts spread over the priors.
+
+    They are the points of a Kronecker sequence, which is even in any number of dimensions.
+    """
+    size = len(modes[0].point)
+    points_to_climb = _STEPS_OF_A_CLIMB * (size * (size + 3) // 2 + 1)
+    count = int(np.clip(allowed.usual * len(axes) / points_to_climb, *_OTHER_STARTS))
+    levels = (0.5 + np.outer(np.arange(1, count + 1), np.sqrt(_PRIMES[: len(axes)]))) % 1.0
+    for level in levels:
+        start = np.zeros(size)
+        start[axes] = np.log(level / (1.0 - level))
+        if np.isfinite(height := float(log_density(start[None])[0])):
+            modes = _distinct([*modes, climb(log_density, start, height)])
+    return modes
 
 
 def _may_trade_places(mode: Mode) -> bool:

@@ -114,8 +114,9 @@ class _Climb:
                 continue
             try:
                 answer = self._run(engine, left - self._reserve(left))
-            except Beyond:
+            except Beyond as beyond:
                 too_dear.append(engine)
+                left -= beyond.work
                 continue
             except InferenceError:
                 self._steps.append(f"{engine} found no answer")
@@ -136,7 +137,7 @@ class _Climb:
 
     def _reserve(self, left: float) -> float:
         """A gradient may be of little use, as among walls. So with small data, some work is kept for `importance`."""
-        is_affordable = least_work("importance", self._values) < _WORK_OF_A_GENERAL_SAMPLER / 10
+        is_affordable = least_work("importance", self._values) < _WORK_OF_A_GENERAL_SAMPLER
         return min(_WORK_OF_A_GENERAL_SAMPLER, left / 3) if is_affordable else 0.0
 
     def _around_peaks(self) -> Answer | None:

@@ -36,7 +36,7 @@ MERITS = {
 }
 
 # The least that a run takes for each value of the data. It spares compiling an engine that the effort cannot afford.
-_LEAST_WORK_PER_VALUE = {"cutset": 500.0, "nuts": 15_000.0, "importance": 1e6, "mh": 1e6}
+_LEAST_WORK_PER_VALUE = {"cutset": 500.0, "nuts": 15_000.0, "importance": 2e7, "mh": 2e7}
 # Beyond this many values, some tens of linear fits cost less than the sweeps of one fit with a quadrature in each row.
 _VALUES_FOR_CUTSET_FIRST = 20_000
 _VALUES_OF_A_TINY_MODEL, _MEMBERS_OF_A_TINY_INDEX = 2_000, 8

@@ -33,7 +33,7 @@ from funfer.runtime.schema import Data
 
 USUAL_WORK = 40 * SECOND
 _LEAST_GRADIENTS = 200_000  # that the usual limit allows, however large the model
-_FEWEST_GRADIENTS = 20_000  # with which a run is worth starting
+_FEWEST_GRADIENTS = 15_000  # with which a run of one coordinate is worth starting
 _CHAINS, _MOST_CHAINS = 4, 256
 _FIRST_DRAWS, _MOST_DRAWS = 4000, 2**18  # over all the chains
 _MARGIN, _LEAST_GROWTH, _MOST_GROWTH = 1.15, 1.25, 4.0  # of the chains, from one round to the next
@@ -88,7 +88,7 @@ class _Run:
             raise InferenceError(f"`nuts` runs at most {_MOST_CHAINS} chains", hint="lower `--chains`")
         self._layout = layout = driver.density.laid_out(data, cut)
         self._rng = np.random.default_rng([options.seed, _STREAM])
-        self._budget = _budget(layout.work + _WORK_PER_COORDINATE * layout.size, options, most_work)
+        self._budget = _budget(layout, options, most_work)
         self._acceptances, self._spare_adaptations = list(_ACCEPTANCES), _SPARE_ADAPTATIONS
         self._done: float | None = None
         self._doing = "looking for peaks"
@@ -164,7 +164,9 @@ class _Run:
                 self._done, length = trace.length / wanted, min(wanted, trace.length + max(first, wanted // 20))
                 continue
             if not trace.length or (trace.length < 4 and self._budget.is_spent):
-                raise Beyond("`nuts` met its limit of work before it had any draws", hint="set `--samples`")
+                beyond = Beyond("`nuts` met its limit of work before it had any draws", hint="set `--samples`")
+                beyond.work = self._budget.spent
+                raise beyond
             draws = trace.chains(wanted)
             verdict = judged(draws, self._results, self._plan.random_results)
             if wanted or self._is_finished(trace, verdict, first):
@@ -184,9 +186,11 @@ class _Run:
         return verdict.shortfall <= 1.0 or is_hopeless or is_full or is_over_limit
 
 
-def _budget(per_gradient: float, options: Options, most_work: float | None) -> Budget:
+def _budget(layout: Layout, options: Options, most_work: float | None) -> Budget:
+    """A trajectory's steps grow as the fourth root of the number of coordinates, at best."""
+    per_gradient = layout.work + _WORK_PER_COORDINATE * layout.size
     if most_work is None:
         most_work = math.inf if options.samples else max(USUAL_WORK, _LEAST_GRADIENTS * per_gradient)
-    elif _FEWEST_GRADIENTS * per_gradient > most_work:
+    elif _FEWEST_GRADIENTS * max(layout.size, 1) ** 0.25 * per_gradient > most_work:
         raise Beyond("`nuts` would take too long with this data")
     return Budget(most_work, per_gradient)

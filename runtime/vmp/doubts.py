@@ -30,7 +30,7 @@ _SWEEPS_COMPARED = 3
 _LEAST_STEP = 1e-9  # in sds; a smaller one may be rounding
 _FEWEST_ROWS = 5.0  # of a part, for its overlap to be judged
 
-_TRY_MH = "`--engine mh` can do better, on up to some hundreds of rows"
+_TRY_NUTS = "`--engine nuts` can do better, but takes longer"
 _TRY_EP = "use `--engine ep`, or more data"
 
 
@@ -55,7 +55,7 @@ def too_sure(plan: Plan, state: VariationalState, contraction: float) -> tuple[s
     is_slow_mixture = bool(overlaps) and not state.has_products and contraction > _MOST_CONTRACTION_OF_MIXTURE
     if is_slow_mixture or max(overlaps.values(), default=0.0) > _MOST_OVERLAP:
         span = plan.origins[max(overlaps, key=overlaps.__getitem__)].span
-        return _warning(span, "the data leaves open which component some rows belong to", _TRY_MH)
+        return _warning(span, "the data leaves open which component some rows belong to", _TRY_NUTS)
     if state.has_products:
         return _of_products(state, contraction) or _of_vague_precisions(state)
     if state.has_choices:
@@ -74,14 +74,14 @@ def _of_products(state: VariationalState, contraction: float) -> tuple[str, ...]
     if contraction <= _MOST_CONTRACTION or not (is_lone_factor & is_in_result).any():
         return ()
     span = gaussians.span(term[is_bilinear.argmax()])
-    return _warning(span, "the data decides this product better than either of its sides", _TRY_MH)
+    return _warning(span, "the data decides this product better than either of its sides", _TRY_NUTS)
 
 
 def _of_stored_choices(plan: Plan, state: VariationalState, contraction: float) -> tuple[str, ...]:
     if not state.choices or contraction <= _MOST_CONTRACTION_OF_CHOICES:
         return ()
     span = plan.origins[state.factor_tables.all["origin"][state.choices.least_certain_table()]].span
-    return _warning(span, "the data leaves open which case holds here, and other unknowns depend on that", _TRY_MH)
+    return _warning(span, "the data leaves open which case holds here, and other unknowns depend on that", _TRY_NUTS)
 
 
 def _of_gaussians(state: VariationalState, contraction: float) -> tuple[str, ...]:

@@ -86,3 +86,13 @@ def test_each_breach_of_a_real_is_found(change, complaint):
 def test_a_small_probability_is_held_closer(true, given, is_kept):
     problem = Problem("", {}, {"x": np.array([True, False])}, np.array([true, 1.0 - true]))
     assert (breaches({"x": SimpleNamespace(mean=given)}, problem) == []) == is_kept
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "rows", "engine"),
+    [("mixture", 8, "cutset"), ("binary groups, unknown scale", 8, "nuts"), ("outliers", 1, "nuts")],
+    ids=["a swapped peak off the axes", "a spread that reaches 0", "the neck of a funnel"],
+)
+def test_hard_posteriors_keep_the_promise(name, rows, engine):
+    assert_calibrated(name, sizes=[rows], seeds=[0], engine=engine)
