@@ -9,6 +9,7 @@
 | `integral` | what those two give, and the choice between them |
 | `weighted` | weighted points, and the few of them at which the results are fitted |
 | `mixing` | the results, as a mixture of the fits' own |
+| `mixture_quantiles` | the intervals of a mixture whose fits are all at hand |
 | `judging` | how far the answer can be trusted |
 | `driver` | the sum over discrete coordinates, and the answer |
 """

@@ -187,7 +187,7 @@ class CutsetDriver:
         """Of fits at every discrete value, or else at strata. Costly fits that differ little need only the corners."""
         most_kept = int(np.clip(_KEPT_WORK / joint.work_per_fit, *_KEPT))
         if not self._continuous:
-            return Mixture(joint, whole, strata(whole, most_kept))
+            return Mixture(joint, whole, whole if len(whole.points) <= most_kept else strata(whole, most_kept))
         count, (value, first) = int(np.clip(_NODES_WORK / joint.work_per_fit, *_NODES)), next(iter(integrals.items()))
         if len(integrals) == 1 and first.corners and count == _NODES[0]:
             corners = self._pooled(joint, {value: first.corners()})
@@ -197,13 +197,14 @@ class CutsetDriver:
         return Mixture(joint, nodes, nodes if count <= most_kept else strata(whole, most_kept))
 
     def _answer(self, joint: Joint, whole: Weighted, mixture: Mixture, found: Findings, options: Options) -> Answer:
+        is_whole = not self._continuous and mixture.kept is whole
         answer = Answer(
             engine="cutset",
-            exact=mixture.is_exact and not self._continuous and not joint.failures,
+            exact=mixture.is_exact and is_whole and not joint.failures,
             converged=found.effective >= FEWEST_POINTS,
             sweeps=None,
             log_evidence=whole.log_mass,
-            summaries=mixture.summaries(),
+            summaries=mixture.summaries(is_whole),
             warnings=tuple(text for text, weight in mixture.warnings.items() if weight > MOST_DOUBTED),
             note=f"{joint.count:,} fits over {self._names()}" if self.plan.coordinates else "nothing to integrate over",
             work=joint.work,

@@ -12,12 +12,14 @@ from numpy.typing import NDArray
 from funfer.runtime.abi.cutset import Coordinate
 from funfer.runtime.answer import Answer, Floats, Summary
 from funfer.runtime.cutset.joint import Joint
+from funfer.runtime.cutset.mixture_quantiles import MixtureQuantiles
 from funfer.runtime.cutset.weighted import Weighted
 from funfer.runtime.ep.driver import require_same_data
 from funfer.runtime.errors import InferenceError
 from funfer.runtime.forward.summaries import COPIED_LEVELS, TabulatedQuantiles
 from funfer.runtime.native.structs import Ints, Reals
 from funfer.runtime.results.intervals import is_bool, quantiles
+from funfer.runtime.schema import Scalar
 
 _LEVELS = 65  # at which each fit's quantiles are taken
 # A far node lies so much lower than the highest, and 1 more for each coordinate. Such nodes may give this share of a
@@ -84,8 +86,8 @@ class Mixed:
         variances_agree = self._squared_variance / self._total <= (1.0 + _MOST_VARIATION**2) * within**2
         return bool(np.all(means_agree & variances_agree))
 
-    def summary(self, fits: Callable[[], Sequence[tuple[Answer, float]]]) -> Summary:
-        """`fits` gives some fits, with their weights, for the quantiles."""
+    def summary(self, fits: Callable[[], Sequence[tuple[Answer, float]]], are_all: bool) -> Summary:
+        """`fits` gives fits with their weights, for the quantiles. They `are_all` of the mixture, or a sample of it."""
         mixed = replace(self._first, parameters={}, quantile=None, values=None, probs=None)
         if mixed.mean is not None:
             shift = self._shift / self._total
@@ -97,6 +99,9 @@ class Mixed:
             values = list(self._probs) if mixed.mean is None else sorted(self._probs)
             columns = [self._probs[value] / self._total for value in values]
             mixed.values, mixed.probs = tuple(values), np.column_stack(columns) if columns else self._first.probs
+        elif are_all and mixed.type == Scalar("real"):
+            components, weights = [fit.summaries[self._name] for fit, _ in fits()], [weight for _, weight in fits()]
+            mixed.family, mixed.quantile = "Mixture", MixtureQuantiles(components, np.array(weights))
         elif not is_bool(mixed):
             mixed.family, mixed.quantile = "Mixture", _Quantiles(self._name, mixed, fits)
         return mixed
@@ -205,8 +210,9 @@ class Mixture:
     def rests_on_the_tail(self) -> bool:
         return any(result.rests_on_the_tail for result in self._results.values())
 
-    def summaries(self) -> dict[str, Summary]:
-        return {name: result.summary(self.kept_fits) for name, result in self._results.items()}
+    def summaries(self, is_whole: bool) -> dict[str, Summary]:
+        """It `is_whole` if the kept fits are all that there are."""
+        return {name: result.summary(self.kept_fits, is_whole) for name, result in self._results.items()}
 
 
 class JointDraws:

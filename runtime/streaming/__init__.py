@@ -8,7 +8,6 @@ The rest of the model, without any observed rows, is the *base*.
 | `batch_update` | fits some rows given the message of all the others, to find their own |
 | `checkpoint`, `resume` | keep the message of all the rows so far, and carry on from it |
 | `cases` | keeps a message for each value of the shared discrete unknowns, and mixes their answers |
-| `mixture_quantiles` | gives the intervals of that mixture |
 | `format_1`, `adapting` | make an earlier file, or a program with other results, fit that message |
 | `batched`, `batch_ep` | treat each batch as one site of EP, and update them in turn until they agree |
 | `batch_reader` | cuts the inputs into batches |

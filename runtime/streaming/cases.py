@@ -134,16 +134,11 @@ def mixed(answers: Sequence[Answer]) -> Answer:
 
 def _mixed_summary(name: str, parts: Sequence[tuple[Answer, float]]) -> Summary:
     from funfer.runtime.cutset.mixing import Mixed
-    from funfer.runtime.streaming.mixture_quantiles import MixtureQuantiles
 
-    components, weights = [answer.summaries[name] for answer, _ in parts], [weight for _, weight in parts]
-    result = Mixed(name, components[0])
-    for component, weight in zip(components, weights, strict=True):
-        result.add(component, weight)
-    summary = result.summary(lambda: parts)
-    if summary.type == schema.Scalar("real"):  # these fits are the whole mixture, and not a sample of it
-        summary.quantile = MixtureQuantiles(components, np.array(weights))
-    return summary
+    result = Mixed(name, parts[0][0].summaries[name])
+    for answer, weight in parts:
+        result.add(answer.summaries[name], weight)
+    return result.summary(lambda: parts, are_all=True)
 
 
 def _joint_draws(parts: Sequence[tuple[Answer, float]], count: int, rng: np.random.Generator) -> Draws:

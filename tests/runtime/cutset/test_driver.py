@@ -319,3 +319,17 @@ print(posterior.engine, posterior.log_evidence)"""
     engine, log_evidence = said.stdout.split()
     assert engine == "cutset"
     assert float(log_evidence) == pytest.approx(truth.log_evidence, abs=0.04)
+
+
+def test_an_exact_answer_has_exact_intervals():
+    text = """let far = sample (Bernoulli(0.5))
+let x = sample (Gaussian(0.0, 1.0))
+observe (1.0 = sample (Gaussian((if far then x + 3.0 else x), 1.0)))
+x"""
+    weights, means = stats.norm.pdf(1.0, [0.0, 3.0], math.sqrt(2.0)), np.array([0.5, -1.0])
+    posterior = compiled(text).infer()
+    masses = [
+        weights @ stats.norm.cdf(end, means, math.sqrt(0.5)) / weights.sum() for end in posterior.x.interval(0.95)
+    ]
+    assert posterior.accuracy == "exact"
+    assert masses == pytest.approx([0.025, 0.975], abs=1e-7)

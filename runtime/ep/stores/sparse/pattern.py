@@ -27,7 +27,6 @@ _SAMPLED_ROWS, _MOST_LEFT_OUT, _BUSY = 2, 3000, 4
 _LARGE_SEPARATOR, _LEAST_SEPARATOR, _SEPARATOR_SHARE = 6000, 1200, 0.2
 _SLOW_SEPARATOR, _SLOW_SHARE = 2500, 0.06
 _NEAR_THE_LEAST = 10  # times the operations of the separator, which the forecast underestimates
-_NO_VARIABLES = np.empty(0, np.int64)
 
 
 class Budget(NamedTuple):
@@ -47,10 +46,10 @@ def record_distances(kernels: Library, pattern: SparsePattern) -> None:
 
 
 class Analysis:
-    """For variables from 1 to `size`, which the rows of the `tables` join. Those in `last` end the order, as given."""
+    """For variables from 1 to `size`, which the rows of the `tables` join."""
 
-    def __init__(self, kernels: Library, size: int, tables: Sequence[FormTable], last: Ints = _NO_VARIABLES) -> None:
-        self._kernels, self.size, self._last = kernels, size, last
+    def __init__(self, kernels: Library, size: int, tables: Sequence[FormTable]) -> None:
+        self._kernels, self.size = kernels, size
         self._tables = [table for table in tables if table.count]
         self.rows = sum(table.count for table in self._tables)
         self.terms = sum(int(table.start[table.count]) for table in self._tables)
@@ -101,8 +100,8 @@ class Analysis:
         typical = np.median(degree[:: 1 + self.size // 1000])
         is_hub = degree > max(10 * math.sqrt(self.size), 8 * typical)
         is_rest = ~is_hub
-        is_hub[self._last] = is_rest[self._last] = is_rest[0] = False
-        return np.flatnonzero(is_rest)[::-1], np.concatenate((np.flatnonzero(is_hub)[::-1], self._last))
+        is_rest[0] = False
+        return np.flatnonzero(is_rest)[::-1], np.flatnonzero(is_hub)[::-1]
 
     def as_band(self) -> SparsePattern | None:
         """The pattern in the reversed order, if each row joins only variables that were made at about the same time.
@@ -111,7 +110,7 @@ class Analysis:
         """
         size, kernels = self.size, self._kernels
         pattern = SparsePattern(size=size, last=np.zeros(size, np.int32))
-        if len(self._last) or not all(kernels["sparse reach"](pattern, table) for table in self._tables):
+        if not all(kernels["sparse reach"](pattern, table) for table in self._tables):
             return None
         pattern.start = np.empty(size + 1, np.int64)
         kernels["sparse count band"](pattern)

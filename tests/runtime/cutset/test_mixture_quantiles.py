@@ -6,7 +6,7 @@ from scipy import stats
 
 from funfer.runtime import schema
 from funfer.runtime.answer import Summary
-from funfer.runtime.streaming.mixture_quantiles import MixtureQuantiles
+from funfer.runtime.cutset.mixture_quantiles import MixtureQuantiles
 
 LEVELS, ITEM = np.array([0.001, 0.025, 0.3, 0.5, 0.975]), np.array([0])
 
