@@ -65,11 +65,11 @@ class Completer:
             simulator(_DRAWS_FOR_CHECKS, rng)
             answer.summaries = {name: fitted.summaries[name] for name in program.reported}
             return answer
-        tallies = _tallied(simulator, list(program.results), data, rng)
+        tallies = _tallied(simulator, list(program.results), data, rng, options.samples)
         if simulator.runs - simulator.kept > _NEGLIGIBLE_LOSS * simulator.runs:
             closed = [own for own in self._plan.results if own.name in program.reported]
             as_forward = [ForwardResult(own.name, own.type, own.axes, own.span) for own in closed]
-            tallies = _tallied(simulator, [*program.results, *as_forward], data, rng)
+            tallies = _tallied(simulator, [*program.results, *as_forward], data, rng, options.samples)
             if answer.log_evidence is not None:
                 answer.log_evidence += math.log(simulator.kept / simulator.runs)
 
@@ -83,7 +83,7 @@ class Completer:
 
 
 def _tallied(
-    simulator: Simulator, results: list[ForwardResult], data: schema.Data, rng: np.random.Generator
+    simulator: Simulator, results: list[ForwardResult], data: schema.Data, rng: np.random.Generator, samples: int | None
 ) -> list[Tally]:
     tallies = [Tally(result, labels_of(result, data)) for result in results]
     names = [result.name for result in results]
@@ -99,6 +99,8 @@ def _tallied(
     if any(_kurtosis(tally) > _MILD_KURTOSIS or tally.rarest_count < _RARE for tally in tallies):
         draw(min(_USUAL_NUMBERS // cost, _DRAWS_FOR_TAILS) - tallies[0].count)
     most = min(_MOST_NUMBERS // cost, _MOST_DRAWS)
+    if tallies and samples:
+        draw(min(samples, most) - tallies[0].count)
     while tallies and 2 * tallies[0].count <= most and max(tally.sd_error for tally in tallies) > _GOOD_SD_ERROR:
         draw(tallies[0].count)
     return tallies

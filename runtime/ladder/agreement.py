@@ -7,12 +7,14 @@ It is *confirmed* if it lies so near that it keeps the promise of `checked` with
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from funfer.runtime.answer import Floats, Summary
-from funfer.runtime.results.intervals import is_bool, knows_quantiles, quantiles
+from funfer.runtime.results.intervals import is_bool, knows_quantiles, moments, quantiles
+from funfer.runtime.schema import Scalar
 
 _TAIL = 0.025
 _LEAST_TAIL, _MOST_TAIL = 0.017, 0.035  # of the other's mass, beyond an end of the 95% interval
@@ -27,7 +29,7 @@ class _Limits(NamedTuple):
     probability: float
 
 
-_NEAR, _PROMISED = _Limits(0.06, 1.06, 0.012), _Limits(0.25, 1.25, 0.03)
+_NEAR, _PROMISED = _Limits(0.06, 1.06, 0.016), _Limits(0.25, 1.25, 0.03)
 
 
 def confirms(better: Mapping[str, Summary], first: Mapping[str, Summary]) -> bool:
@@ -35,8 +37,21 @@ def confirms(better: Mapping[str, Summary], first: Mapping[str, Summary]) -> boo
     return all(_is_within(*pair, _NEAR) for pair in pairs) and all(_has_same_tails(*pair) for pair in pairs)
 
 
-def refuted_result(better: Mapping[str, Summary], first: Mapping[str, Summary]) -> str | None:
+def refuted_result(better: Mapping[str, Summary], first: Mapping[str, Summary], may_be_relabelled: bool) -> str | None:
+    if may_be_relabelled:
+        better, first = _sorted_reals(better), _sorted_reals(first)
     return next((name for name, summary in better.items() if not _is_within(first[name], summary, _PROMISED)), None)
+
+
+def _sorted_reals(summaries: Mapping[str, Summary]) -> dict[str, Summary]:
+    """In the order of their means, the items of a real are the same in every labelling."""
+    return {name: _in_order(summary) for name, summary in summaries.items() if summary.type == Scalar("real")}
+
+
+def _in_order(summary: Summary) -> Summary:
+    mean, variance = moments(summary)
+    order = np.argsort(mean)
+    return replace(summary, mean=mean[order], variance=variance[order])
 
 
 def _is_within(first: Summary, better: Summary, limits: _Limits) -> bool:

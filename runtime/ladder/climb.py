@@ -216,7 +216,7 @@ def _joined(first: Answer, better: Answer) -> Answer:
         return confirmed
     better.reason = f"auto chose {better.engine} because {first.engine}'s answer was {first.accuracy}"
     better.history = f"auto went on to {better.engine}, since {first.engine}'s answer was {first.accuracy}"
-    if is_judged and (result := agreement.refuted_result(better.summaries, first.summaries)):
+    if is_judged and (result := agreement.refuted_result(better.summaries, first.summaries, first.engine == "vmp")):
         better.history = f"auto went on to {better.engine}, and found {first.engine} to be off about `{result}`"
         better.refuted = first.engine, result
     better.summaries = {

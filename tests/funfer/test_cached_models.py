@@ -52,7 +52,7 @@ def forbid_compiling(monkeypatch):
     ("model", "engine", "options"),
     [
         ("league.fun", "ep", ["--data", EXAMPLES / "league.csv"]),
-        pytest.param("commutes.fun", "vmp", ["--data", EXAMPLES / "commutes.csv"], marks=pytest.mark.slow),
+        pytest.param("commutes.fun", "nuts", ["--data", EXAMPLES / "commutes.csv"], marks=pytest.mark.slow),
         pytest.param("espresso.bif", "exact", ["--given", 'Flow = "slow"'], marks=pytest.mark.slow),
     ],
 )

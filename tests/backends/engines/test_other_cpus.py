@@ -72,7 +72,7 @@ def run_on(target, cases):
         patch.setattr(jit, "_machine_code", record)
         patch.setattr(catalogue.LIBRARY, "_kernels", shared)
         posteriors = {
-            name: funfer.compile(text).infer(data, options=funfer.Options(**options))
+            name: funfer.compile(text).infer(data, options=funfer.Options(effort="none", **options))
             for name, (text, data, options, _) in CASES.items()
             if name in cases
         }

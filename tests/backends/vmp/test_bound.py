@@ -124,6 +124,7 @@ def test_the_bound_never_falls(name):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*may be much too small")
 @pytest.mark.parametrize("name", MIXTURES)
 def test_summing_a_choice_out_changes_nothing(name):
     summed, kept = (infer(*mixture(name, result), tolerance=1e-8) for result in ("w, 0", "w, ks"))

@@ -12,6 +12,7 @@ from funfer.runtime.ep.driver import Driver
 
 compiled = functools.cache(functools.partial(funfer.compile, engine="ep"))
 LEVELS = np.array([0.01, 0.25, 0.5, 0.75, 0.99])
+MANY_DRAWS = funfer.Options(samples=2**17)
 STANDARD = "sample (Gaussian(0.0, 1.0))"
 # It makes x an unknown, and says next to nothing of it.
 BARELY_SEEN = "\nobserve (1.0 = sample (Gaussian(x, 1e8)))\nx"
@@ -74,7 +75,9 @@ def test_a_scale_has_the_quantiles_that_quadrature_gives(gaussians):
 
 @slow
 def test_what_depends_on_a_bounded_variable_follows_it():
-    posterior = compiled(CUT + "let y = sample (Gaussian(x, 0.01))\nlet l = log x\nlet e = x > 3.0\nx, y, l, e").infer()
+    posterior = compiled(CUT + "let y = sample (Gaussian(x, 0.01))\nlet l = log x\nlet e = x > 3.0\nx, y, l, e").infer(
+        options=MANY_DRAWS
+    )
     draws = posterior.sample(40_000, seed=0)
     assert (draws["y"] - draws["x"]).std() == pytest.approx(0.1, rel=0.02)
     np.testing.assert_allclose(draws["l"], np.log(draws["x"]))
@@ -185,7 +188,7 @@ def test_a_mixture_has_the_quantiles_of_a_mixture(engine, value, transform):
     def quantile(level):
         return optimize.brentq(lambda x: 0.3 * stats.norm.cdf(x + 3.0) + 0.7 * stats.norm.cdf(x - 3.0) - level, -9, 9)
 
-    interval = funfer.compile(source, engine=engine).infer().value.interval(0.8)
+    interval = funfer.compile(source, engine=engine).infer(options=MANY_DRAWS).value.interval(0.8)
     np.testing.assert_allclose(interval, transform(np.array([quantile(0.1), quantile(0.9)])), rtol=0.005)
 
 

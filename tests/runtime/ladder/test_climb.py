@@ -16,8 +16,7 @@ NO_EFFORT = funfer.Options(effort="none")
 # `ep` counts each repeat of the bound as news, and so is too sure. The posterior is a half-Gaussian.
 REPEATED = """data ys : real[]
 let x = sample (Gaussian(0.0, 1.0))
-let y = sample (Gaussian(x, 1e-3))
-for i in 1 .. 20 do observe (y > 0.0)
+for i in 1 .. 20 do observe (sample (Gaussian(x, 1e-4)) > 0.0)
 for z in ys do observe (z = sample (Gaussian(x, 1.0)))
 x"""
 SPREAD = """data ys : real[]
@@ -79,7 +78,6 @@ def test_a_confirmed_answer_stands():
     assert "agrees" in checked.accuracy_note
 
 
-@pytest.mark.slow
 def test_a_wrong_answer_is_replaced_and_its_updates_say_so():
     posterior = funfer.compile(REPEATED).infer(ys=[])
     assert posterior.accuracy == "checked"
@@ -118,6 +116,16 @@ def test_a_sampler_keeps_the_families_and_the_evidence_of_the_first_answer():
     dirichlet = stats.dirichlet(posterior.weights.parameters["counts"])
     assert dirichlet.var() == pytest.approx(posterior.weights.variance)
     assert posterior.log_evidence >= first.log_evidence
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
+def test_another_labelling_is_no_fault_of_the_first_answer(seed):
+    rng = np.random.default_rng(0)
+    points = rng.normal(rng.choice([-5.0, 5.0], 150))
+    posterior = funfer.compile(MIXTURE).infer(points=points, options=funfer.Options(seed=seed))
+    assert posterior.accuracy == "checked"
+    assert posterior.update(points=[5.0]).accuracy == "unchecked"
 
 
 @pytest.mark.slow

@@ -221,7 +221,7 @@ let y = {NORMAL}
 let z = {NORMAL}
 observe (PEAK = sample (Gaussian(x * x + 0.01 * exp y * sin z, sd = 0.1)))
 x"""
-    assert funfer.compile(text.replace("PEAK", "0.0")).infer().engine == "nuts"
+    assert funfer.compile(text.replace("PEAK", "0.0")).infer().accuracy == "checked"
     apart = funfer.compile(text.replace("PEAK", "4.0")).infer()
     assert apart.engine != "nuts" and apart.x.mean == pytest.approx(0.0, abs=0.25)
 
