@@ -63,9 +63,12 @@ def draw_conjugates(binding: Binding, count: int, rng: np.random.Generator) -> R
     if not len(components):
         return np.empty((0, count))
     counts, size = components["posterior"][:, None], (len(components), count)
-    log_gammas = np.log(rng.standard_gamma(counts + 1.0, size)) - rng.exponential(size=size) / counts
-
     is_gamma = components["width"] == 0
+    # A rate needs no draw, and must not steer the random stream, or the draws would change with the units.
+    is_rate = is_gamma & (components["first"] != np.arange(len(components)))
+    shapes = np.where(is_rate[:, None], 1.0, counts)
+    log_gammas = np.log(rng.standard_gamma(shapes + 1.0, size)) - rng.exponential(size=size) / shapes
+
     firsts, variable = np.unique(components["first"], return_inverse=True)
     log_divisors = np.logaddexp.reduceat(log_gammas, firsts)[variable]
     log_divisors[is_gamma] = np.log(counts[components["first"][is_gamma] + 1])
