@@ -34,7 +34,7 @@ if TYPE_CHECKING:
 _RANKS = {"rough": 0, "unchecked": 1, "checked": 2, "exact": 3}
 _ERROR_OF_EVIDENCE = 0.03  # nats, in an answer that is vouched for
 _CLEARLY_LESS = 5.0  # nats
-_AMPLE_SAMPLES = 1000  # what leaves so many unchecked would leave a slower sampler's unchecked too
+_AMPLE_SAMPLES = 5000  # what leaves so many unchecked would leave a slower sampler's unchecked too
 _WORK_OF_A_GENERAL_SAMPLER = 3e9  # about where its rounds stop growing
 _WORK_AROUND_PEAKS = 1e7
 
@@ -103,7 +103,7 @@ class _Climb:
     def _bettered(self, first: Answer) -> Answer:
         best, left, too_dear = first, WORK_OF_EFFORT[self._options.effort], list[str]()
         while not best.is_vouched_for and (engine := self._next_rung()):
-            if engine in FITS or (best.engine in GENERAL_SAMPLERS and _has_ample_samples(best)):
+            if engine in FITS or (engine in GENERAL_SAMPLERS and _has_ample_samples(best)):
                 continue
             if engine == AROUND_PEAKS:
                 check = self._around_peaks() if left > _WORK_AROUND_PEAKS else None
