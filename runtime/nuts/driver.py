@@ -41,7 +41,7 @@ _ACCEPTANCES = 0.8, 0.9, 0.96, 0.99  # the next is tried after divergences
 _LATER_WINDOW = 1600  # transitions
 _SPARE_ADAPTATIONS = 2  # for chains that still drift
 _AMPLE_EFFECTIVE = 20_000
-_PATIENCE = 4  # chains that are still apart at so many times their first length stop
+_PATIENCE = 4  # chains that are still apart, or still diverge, at so many times their first length stop
 _WORK_PER_COORDINATE = 2  # of a leapfrog step, beside its gradient
 _STREAM = 2  # keeps these draws apart from those of `Posterior.sample`, which start from the same seed
 
@@ -181,7 +181,8 @@ class _Run:
 
     def _is_finished(self, trace: Trace, verdict: Verdict, first: int) -> bool:
         draws = trace.length * self._chains.count
-        is_hopeless = verdict.r_hat > R_HAT_OF_CHAINS_APART and trace.length * trace.every >= _PATIENCE * first
+        is_failing = verdict.r_hat > R_HAT_OF_CHAINS_APART or report.has_too_many_divergences(trace)
+        is_hopeless = is_failing and trace.length * trace.every >= _PATIENCE * first
         is_full = trace.length >= trace.room and verdict.effective > draws / 2  # thinning would gain little
         is_over_limit = self._budget.is_spent or draws * trace.every >= _MOST_DRAWS
         # With so many effective samples, what is still unsettled is a heavy tail, which more would hardly settle.
