@@ -43,7 +43,9 @@ def _plan(stages: Stages) -> CutsetPlan:
     graph = after_passes(plain, "ep")
 
     # A result that the cut draws alone decide is no use at a few of their values. It is computed from many.
-    of_cut = dependences(graph).descendants((cut.coordinate.locations[0] for cut in cuts), NEEDS)
+    # Discrete draws alone are fitted at every value, so their results stay in the fits, and are exact.
+    is_sampled = any(cut.count is None for cut in cuts)
+    of_cut = dependences(graph).descendants((cut.coordinate.locations[0] for cut in cuts if is_sampled), NEEDS)
     leaving = {at for at, value in enumerate(graph.body.values) if value in of_cut and value not in graph.random}
     parts, extracted, representations, computes_results = separated(graph, represent, stages.placement, False, leaving)
     splitting = Splitting(extracted.graph, representations, parts.whole if parts.forward else None)

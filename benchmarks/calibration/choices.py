@@ -89,10 +89,13 @@ def change_point(rng, rows):
     counts, sums = np.arange(rows + 1), np.append(0.0, np.cumsum(ys))
     precisions, pulls = np.array([counts, rows - counts]) + _PRIOR_SD**-2, np.array([sums, sums[-1] - sums])
     log_evidences = 0.5 * (pulls**2 / precisions - np.log(precisions)).sum(axis=0)
-    changes = rng.choice(rows + 1, DRAWS, p=special.softmax(log_evidences))
+    # A rare value can decide the sd, so every value gets some draws, and the weights make up for that.
+    posterior = special.softmax(log_evidences)
+    repeats = np.ceil(DRAWS * posterior + 1.0).astype(int)
+    changes = np.repeat(np.arange(rows + 1), repeats)
     befores, afters = rng.normal((pulls / precisions)[:, changes], precisions[:, changes] ** -0.5)
     truth = {"change": changes, "before": befores, "after": afters}
-    return Problem(_CHANGE_POINT, {"ys": ys}, truth, EVEN_WEIGHTS, {"after": after})
+    return Problem(_CHANGE_POINT, {"ys": ys}, truth, (posterior / repeats)[changes], {"after": after})
 
 
 def comparison(rng, rows):

@@ -22,7 +22,7 @@ from funfer.runtime.answer import Answer, Summary
 from funfer.runtime.cutset.integral import Integral, integrate
 from funfer.runtime.cutset.joint import Joint
 from funfer.runtime.cutset.judging import FEWEST_POINTS, MOST_DOUBTED, MOST_MISS, Findings, judge
-from funfer.runtime.cutset.mixing import JointDraws, Mixture
+from funfer.runtime.cutset.mixing import MOST_FROM_FAR, JointDraws, Mixture
 from funfer.runtime.cutset.modes import Mode, climb
 from funfer.runtime.cutset.scans import Allowance, with_other_peaks
 from funfer.runtime.cutset.weighted import Weighted, strata
@@ -84,16 +84,20 @@ class CutsetDriver:
                 mixture = self._mixture(joint, integrals, whole)
                 if mixture.miss <= MOST_MISS or not any(integral.corners for integral in integrals.values()):
                     break
-            for part in parts:
-                for mode in part.faint:
-                    mixture.heed(joint.points(part.value, mode.point[None]), math.exp(mode.log_mass - whole.log_mass))
+            faint = [
+                (joint.points(part.value, mode.point[None]), math.exp(mode.log_mass - whole.log_mass))
+                for part in parts
+                for mode in part.faint
+            ]
+            for point, weight in faint:
+                mixture.heed(point, weight)
             found = Findings(
                 has_all_peaks=has_all_peaks,
                 effective=_effective(integrals.values(), whole.log_mass),
                 miss=mixture.miss,
                 failures=_likely(joint.failures, whole),
                 doubted=mixture.doubted,
-                has_heavy_tail=bool(self._continuous) and mixture.rests_on_the_tail,
+                has_heavy_tail=bool(self._continuous) and (mixture.rests_on_the_tail or _would_widen(faint, whole)),
             )
             answer = self._answer(joint, whole, mixture, found, options)
         answer.compile_seconds += self._inner.compile_seconds() - compiled_before
@@ -238,6 +242,13 @@ def _effective(integrals: Iterable[Integral], log_mass: float) -> float:
     """The number of independent draws that they are worth together."""
     variance = sum(math.exp(2.0 * (one.whole.log_mass - log_mass)) / one.effective for one in integrals)
     return 1.0 / variance if variance else math.inf
+
+
+def _would_widen(faint: list[tuple[Reals, float]], whole: Weighted) -> bool:
+    """Whether these points, with their weights, would add much to the variance of a coordinate itself."""
+    centre = whole.weights @ whole.points
+    added = sum(weight * np.square(point[0] - centre) for point, weight in faint)
+    return bool(np.any(added > MOST_FROM_FAR * (whole.weights @ np.square(whole.points - centre)) + 1e-20))
 
 
 def _likely(points: list[Reals], whole: Weighted) -> int:

@@ -24,7 +24,7 @@ from funfer.runtime.schema import Scalar
 _LEVELS = 65  # at which each fit's quantiles are taken
 # A far node lies so much lower than the highest, and 1 more for each coordinate. Such nodes may give this share of a
 # variance; beyond that, what lies further out still would matter.
-_FAR_FALL, _MOST_FROM_FAR = 4.5, 0.1
+_FAR_FALL, MOST_FROM_FAR = 4.5, 0.1
 _MOST_COUNTED_MISS = 3.0  # of one node's log density, which may lie beyond a cliff
 _NUMBERS_AT_ONCE, _FITS_AT_ONCE = 2**22, 16
 # The share of a steady result's variance that lies between the fits, and the sd of their variances over their mean.
@@ -73,7 +73,7 @@ class Mixed:
         shift = self._shift / self._total
         centre, whole = self._first.mean + shift, self._second_moment - self._total * shift**2
         from_far = sum(weight * (variance + np.square(mean - centre)) for weight, mean, variance in self._far)
-        return bool(np.any(from_far > _MOST_FROM_FAR * whole + 1e-20 * centre**2))
+        return bool(np.any(from_far > MOST_FROM_FAR * whole + 1e-20 * centre**2))
 
     @property
     def is_steady(self) -> bool:

@@ -141,15 +141,22 @@ class _Run:
 
     def _starts_again(self, trace: Trace) -> bool:
         """It does while half the work is left, if smaller steps or a better metric may help."""
-        if self._budget.spent >= self._budget.limit / 2:
-            return False
-        if len(self._acceptances) > 1 and report.keeps_diverging(trace):
-            del self._acceptances[0]
+        if report.keeps_diverging(trace) and self._takes_smaller_steps():
             return True
-        if self._spare_adaptations and trace.is_drifting:
+        if self._has_time() and self._spare_adaptations and trace.is_drifting:
             self._spare_adaptations -= 1
             return True
         return False
+
+    def _has_time(self) -> bool:
+        return self._budget.spent < self._budget.limit / 2
+
+    def _takes_smaller_steps(self) -> bool:
+        """It moves on to the next acceptance, if there is one and time for it."""
+        if len(self._acceptances) == 1 or not self._has_time():
+            return False
+        del self._acceptances[0]
+        return True
 
     def _sample(self, trace: Trace) -> tuple[MarkovChains, Verdict] | None:
         """`None` if the draws are to be dropped, and the chains adapted again."""
@@ -170,6 +177,8 @@ class _Run:
                 raise beyond
             draws = trace.chains(wanted)
             verdict = judged(draws, self._results, self._plan.random_results)
+            if verdict.is_sticky and self._takes_smaller_steps():
+                return None
             if wanted or self._is_finished(trace, verdict, first):
                 return draws, verdict
             del draws

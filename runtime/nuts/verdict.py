@@ -25,6 +25,7 @@ from funfer.runtime.diagnostics.precision import ENOUGH_EFFECTIVE, MOST_ERROR_OF
 ENOUGH_FOR_A_REAL = 1500
 MOST_CHECKED_R_HAT, MOST_R_HAT, R_HAT_OF_CHAINS_APART = 1.01, 1.05, 1.3
 _TAIL = 0.025
+_STICKY = 0.4  # the acceptance in a tail, over that of all the draws
 _VARIANCE_OF_A_RARE_EVENT = 0.05 * 0.95  # a rarer one's probability is known as well from fewer samples
 _ROUNDING = 1e-13  # an item that varies by a smaller share of itself is constant
 _WORST_OF_EACH_KIND = 4  # items of one result
@@ -50,6 +51,7 @@ class Verdict(NamedTuple):
     least_agreed: str  # the result that has that R-hat
     shortfall: float
     doubt: str
+    is_sticky: bool  # whether smaller steps might mend it
 
 
 def judged(chains: MarkovChains, results: Sequence[ForwardResult], random: Collection[str]) -> Verdict:
@@ -60,7 +62,22 @@ def judged(chains: MarkovChains, results: Sequence[ForwardResult], random: Colle
     findings.append(_of_log_density(log_density))
     least_agreed = max(findings[:-1], key=lambda finding: finding.r_hat, default=findings[-1])
     neediest = max(findings, key=lambda finding: (bool(finding.doubt), finding.shortfall))
-    return Verdict(effective, least_agreed.r_hat, least_agreed.name, neediest.shortfall, neediest.doubt)
+    sticky = None if neediest.doubt else _result_with_a_sticky_tail(chains, results)
+    doubt = f"its steps are too long for a tail of `{sticky}`, which may reach further" if sticky else neediest.doubt
+    return Verdict(effective, least_agreed.r_hat, least_agreed.name, neediest.shortfall, doubt, bool(sticky))
+
+
+def _result_with_a_sticky_tail(chains: MarkovChains, results: Sequence[ForwardResult]) -> str | None:
+    """At the mouth of a funnel most steps are refused, often without any divergence. Single reals are tested."""
+    acceptance = chains.statistics["acceptance_rate"].ravel()
+    in_tail = int(_TAIL * len(acceptance))
+    for result in results:
+        draws = chains.draws[result.name]
+        if in_tail and result.type == schema.Scalar("real") and draws.shape[2] == 1 and not _is_constant(draws)[0]:
+            in_order = acceptance[np.argsort(draws.ravel())]
+            if min(in_order[:in_tail].mean(), in_order[-in_tail:].mean()) < _STICKY * acceptance.mean():
+                return result.name
+    return None
 
 
 def _of_log_density(chains: Floats) -> Finding:

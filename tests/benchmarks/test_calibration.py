@@ -42,6 +42,17 @@ def test_auto_keeps_the_promise_beyond_the_classes_of_ep(name):
     assert_calibrated(name, sizes=(1, 8), seeds=[0], engine="auto")
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "rows", "seed"),
+    [("mixture", 200, 4), ("outliers", 1, 9), ("change point", 8, 3)],
+    ids=["a faint far peak", "a funnel without divergences", "a change that is all but certain"],
+)
+def test_no_false_claim_is_made(name, rows, seed):
+    outcome = trial(generate(name, rows, seed), "auto")
+    assert outcome.keeps_promise or not outcome.is_vouched_for
+
+
 def test_a_grid_gives_the_draws_of_a_narrow_posterior():
     first, second = stats.gamma(3.0, scale=0.1), stats.norm(5.0, 0.2)
     draws = grid_sample(np.random.default_rng(0), lambda a, b: first.logpdf(a) + second.logpdf(b), (0, 20), (-10, 10))
