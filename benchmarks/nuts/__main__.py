@@ -43,9 +43,9 @@ class Run(NamedTuple):
 def _funfer(model, data, names):
     options = funfer.Options(threads=1)
     model.infer(data, options=options)
-    start = time.process_time()
+    start = time.perf_counter()
     posterior = model.infer(data, options=options)
-    seconds, draws = time.process_time() - start, posterior.to_arviz().posterior
+    seconds, draws = time.perf_counter() - start, posterior.to_arviz().posterior
     return Run(seconds, np.dstack([draws[name].values for name in names]))
 
 
@@ -63,10 +63,9 @@ def _cmdstan(name, data, names):
     sizes = {"n": len(data["y"]), "columns": np.shape(data.get("x", [0]))[-1]}
     with tempfile.TemporaryDirectory() as folder:
         model = CmdStanModel(stan_file=shutil.copy(HERE / f"{name}.stan", folder), stanc_options={"O1": True})
-        fit = model.sample(
-            data | sizes, chains=1, iter_warmup=WARM_UP, iter_sampling=DRAWS, seed=1, inits=0.5, show_progress=False
-        )
-        [seconds] = re.findall(r"([\d.]+) seconds \(Total\)", Path(fit.runset.csv_files[0]).read_text())
+        lengths = {"chains": 1, "iter_warmup": WARM_UP, "iter_sampling": DRAWS}
+        fit = model.sample(data | sizes, seed=1, inits=0.5, show_progress=False, output_dir=folder, **lengths)
+        [seconds] = re.findall(r"([\d.]+) seconds \(Total\)", next(Path(folder).glob("*.csv")).read_text())
         return Run(float(seconds), np.column_stack([fit.stan_variable(one) for one in names])[None])
 
 
