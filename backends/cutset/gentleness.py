@@ -1,7 +1,8 @@
 """Whether a coordinate is *gentle*: whether it meets the data only as a spread or a factor, through smooth functions.
 
 A spread, a correlation and an autoregressive coefficient are gentle. A frequency, a threshold and the place of a bump
-are not: each row can give their posterior a peak or a step of its own.
+are not: each row can give their posterior a peak or a step of its own. Nor is anything in a mixture, whose rows may
+be shared out in several ways.
 """
 
 from funfer.compiler.analysis.dependence import dependences
@@ -22,6 +23,8 @@ def is_gentle(likelihood: Graph, coordinate: imp.Location) -> bool:
         return likelihood.random.isdisjoint((*factor.inputs, *factor.outputs))
 
     nodes, graph = list(walk(likelihood.body)), dependences(likelihood)
+    if any(isinstance(node, Factor) and node.kind == "draw" and node.outputs[0].type != imp.REAL for node in nodes):
+        return False
     of_coordinate = graph.dependents([coordinate], through=lambda factor: is_known(factor) and factor.kind != "length")
     of_rows = graph.dependents(node.position for node in nodes if isinstance(node, Plate))
     for node in nodes:
