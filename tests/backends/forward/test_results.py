@@ -53,7 +53,8 @@ def test_draws_of_an_exact_fit_are_checked_and_seeded():
 
 @pytest.mark.parametrize("engine", ["ep", "vmp"])
 def test_predictions_that_share_an_unknown_are_correlated(engine):
-    week = infer(RATE + "Array.sum (Array.init 7 (fun _ -> sample (Poisson(rate))))", engine).value
+    text = RATE + "Array.sum (Array.init 7 (fun _ -> sample (Poisson(rate))))"
+    week = infer(text, engine, options=funfer.Options(samples=2**17)).value
     truth = stats.nbinom(5, 2 / 9)
     assert_near(week, truth.mean(), truth.std())
     assert week.probs == pytest.approx(truth.pmf(week.values), abs=0.003)

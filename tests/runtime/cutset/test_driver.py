@@ -233,7 +233,8 @@ def test_a_change_point():
     ys, log_joint, mean, variance = step(np.ones(1))
     posterior = compiled(STEP.replace("NOISE", "1.0")).infer(ys=ys)
     weights = special.softmax(log_joint)
-    assert posterior.accuracy == "checked"
+    assert posterior.accuracy == "exact"
+    assert posterior.change.mean == pytest.approx(weights.ravel() @ np.arange(20), abs=1e-9)
     assert posterior.log_evidence == pytest.approx(special.logsumexp(log_joint), abs=1e-9)
     assert posterior.after.mean == pytest.approx((weights * mean).sum(), abs=1e-9)
     assert_is(posterior.after, weights, mean, variance)

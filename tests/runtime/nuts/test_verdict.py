@@ -12,10 +12,18 @@ def noise(*shape):
     return np.random.default_rng(len(shape)).standard_normal(shape)
 
 
-def verdict_on(draws, base="real", log_density=None):
+def verdict_on(draws, base="real", log_density=None, acceptance=0.8):
     log_density = noise(*draws.shape[:2]) if log_density is None else log_density
     result = ForwardResult("x", schema.Scalar(base), (None,), None)
-    return judged(MarkovChains({"x": draws}, {"lp": log_density}), [result], ["x"])
+    statistics = {"lp": log_density, "acceptance_rate": np.broadcast_to(acceptance, draws.shape[:2])}
+    return judged(MarkovChains({"x": draws}, statistics), [result], ["x"])
+
+
+def test_a_tail_in_which_most_steps_are_refused_is_doubted():
+    draws = noise(4, 1000, 1)
+    assert not verdict_on(draws).is_sticky
+    verdict = verdict_on(draws, acceptance=np.where(draws[..., 0] < -1.8, 0.1, 0.9))
+    assert verdict.is_sticky and "a tail of `x`" in verdict.doubt
 
 
 def test_independent_draws_are_enough_for_reals_but_not_yet_for_probabilities():
