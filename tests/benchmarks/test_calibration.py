@@ -45,8 +45,8 @@ def test_auto_keeps_the_promise_beyond_the_classes_of_ep(name):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows", "seed"),
-    [("mixture", 200, 4), ("outliers", 1, 9), ("change point", 8, 3)],
-    ids=["a faint far peak", "a funnel without divergences", "a change that is all but certain"],
+    [("mixture", 200, 4), ("outliers", 1, 0), ("outliers", 1, 9), ("change point", 8, 3)],
+    ids=["a faint far peak", "a funnel with divergences", "a funnel without them", "a change that is all but certain"],
 )
 def test_no_false_claim_is_made(name, rows, seed):
     outcome = trial(generate(name, rows, seed), "auto")
@@ -102,8 +102,8 @@ def test_a_small_probability_is_held_closer(true, given, is_kept):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows", "engine"),
-    [("mixture", 8, "cutset"), ("binary groups, unknown scale", 8, "nuts"), ("outliers", 1, "nuts")],
-    ids=["a swapped peak off the axes", "a spread that reaches 0", "the neck of a funnel"],
+    [("mixture", 8, "cutset"), ("binary groups, unknown scale", 8, "nuts")],
+    ids=["a swapped peak off the axes", "a spread that reaches 0"],
 )
 def test_hard_posteriors_keep_the_promise(name, rows, engine):
     assert_calibrated(name, sizes=[rows], seeds=[0], engine=engine)

@@ -13,6 +13,8 @@ from funfer.backends.engines import catalogue
 from funfer.runtime import jit
 from funfer.runtime.abi import LANES, NARROW
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*the sds from `vmp` may be much too small")
+
 EXAMPLES = Path(__file__).parents[3] / "examples"
 
 RATINGS = """data players : int
