@@ -1,10 +1,16 @@
 """Places in a model's source, and the errors that point at them."""
 
+import json
+import os
+import re
 import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 _SHOWN_WIDTH = 160
+# In a model that loads other files, this starts a comment with the number and the file of the line that follows.
+LINE_MARK = "\n//#line "
+_MARKED_PLACE = re.compile(r'([0-9]{1,9}) ("(?:[ !#-\[\]-~]|\\["\\bfnrt]|\\u[0-9a-f]{4})*")\n')
 
 
 @dataclass(frozen=True)
@@ -35,14 +41,25 @@ class Span:
 
     @property
     def line(self) -> int:
-        return self.source.text.count("\n", 0, self.start) + 1
+        return self._place()[1]
+
+    def _place(self) -> tuple[str, int]:
+        """The name of the file that the span came from, and its line there."""
+        text, name = self.source.text, self.source.name
+        mark = text.rfind(LINE_MARK, 0, self.start)
+        found = _MARKED_PLACE.match(text, mark + len(LINE_MARK)) if mark >= 0 else None
+        if found is None:
+            return name, text.count("\n", 0, self.start) + 1
+        relative, line = json.loads(found[2]), int(found[1]) + text.count("\n", found.end(), self.start)
+        return os.path.join(os.path.dirname(name), relative) if relative else name, line
 
     @property
     def column(self) -> int:
         return self.start - self.source.text.rfind("\n", 0, self.start)
 
     def __str__(self) -> str:
-        return f"{self.source.name}:{self.line}:{self.column}"
+        name, line = self._place()
+        return f"{name}:{line}:{self.column}"
 
     def excerpt(self) -> str:
         """The span's first line, with the place marked beneath it."""

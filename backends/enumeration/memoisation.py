@@ -52,8 +52,8 @@ def force(out: SegmentWriter) -> Procedure:
     return function
 
 
-def memoised(out: SegmentWriter, base: int) -> int:
-    """The cell holds the function, and then each argument with its value."""
+def memoised(out: SegmentWriter, base: int, is_recursive: bool) -> int:
+    """The cell holds the function, and then each argument with its value. A recursive one takes this one first."""
     function = Procedure(out.span, (out.register(), out.register()))
     itself, argument = function.parameters
 
@@ -68,7 +68,8 @@ def memoised(out: SegmentWriter, base: int) -> int:
 
     def evaluate() -> int:
         _demand_if_outer(out, cell, itself, argument)
-        value = out.call(out.compute(partial(part, position=0), table), argument)
+        held = out.compute(partial(part, position=0), table)
+        value = out.call(out.call(held, itself) if is_recursive else held, argument)
         _store(out, cell, out.compute(remember, CONTEXT, out.compute(_content, HEAP, cell), argument, value))
         return value
 

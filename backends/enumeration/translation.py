@@ -321,8 +321,8 @@ class _Translation:
                 if x.type not in self._forces:
                     self._forces[x.type] = out.constant(Compound(memoisation.force(out), ()))
                 return out.call(self._forces[x.type], *reads)
-            case "mem":
-                return memoisation.memoised(out, *reads)
+            case "mem" | "memrec":
+                return memoisation.memoised(out, reads[0], is_recursive=op == "memrec")
             case "dpmem":
                 rule = "positive", "the concentration of `dpmem`", self._is_decided(arguments[0]), span
                 out.weigh(

@@ -90,7 +90,8 @@ def _targets(places: Iterable[Place], label: Hashable) -> list[Place]:
 def has_mutable_cells(program: anf.Program) -> bool:
     expressions = (let.expression for let in walk(*program.body.bindings))
     return any(
-        isinstance(expression, anf.Delay) or (isinstance(expression, anf.General) and expression.op in ("mem", "dpmem"))
+        isinstance(expression, anf.Delay)
+        or (isinstance(expression, anf.General) and expression.op in ("mem", "memrec", "dpmem"))
         for expression in expressions
     )
 
@@ -264,6 +265,12 @@ class UsageGraph:
                 # A call goes to the function, and its argument is also compared with those in the table.
                 read_whole(*concentration)
                 self._flow(use[function], x)
+                self._pending.append((x, _Origin(parameter=self._whole)))
+            case anf.General("memrec", (function,)):
+                # The function is given this value, and a call goes to the closure that it returns.
+                read_whole(function)
+                use[function].arguments.append(x)
+                use[function].parts.append((_RESULT, x))
                 self._pending.append((x, _Origin(parameter=self._whole)))
             case _:
                 read_whole(*use)

@@ -118,6 +118,8 @@ class Semantics:
                 return self._functions.call(x, delayed, _UNIT)
             case "mem", [function]:
                 return self._store.mem(x, function).transformer
+            case "memrec", [function]:
+                return self._store.memrec(x, function).transformer
             case "dpmem", [alpha, function]:
                 positive = require(alpha, "positive", "the concentration of `dpmem`", self._is_decided(alpha))
                 return compose(positive.transformer, self._store.dpmem(x, alpha, function).transformer)

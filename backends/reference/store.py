@@ -31,7 +31,7 @@ from funfer.runtime.errors import InferenceError
 
 # The position of the entry that gives a call its value, or `_NEW`.
 _ENTRY, _NEW = object(), -1
-_BASE = object()
+_BASE, _INNER = object(), object()
 
 
 class NotYetDrawn(Exception):
@@ -43,8 +43,14 @@ class NotYetDrawn(Exception):
 
 class MemoStore:
     def __init__(self, functions: Functions) -> None:
-        self._draw = compose(add([_BASE], lambda state: _cell(state)[:1]), functions.call(RETURNED, _BASE, ARGUMENT))
-        self._mem = functions.define(compose(settle(reader(ARGUMENT)), _find, choose(reader(_ENTRY), self._recall)))
+        base = add([_BASE], lambda state: _cell(state)[:1])
+        self._draw = compose(base, functions.call(RETURNED, _BASE, ARGUMENT))
+        # The function of a `memrec` takes the memoised function first, which is the closure that is running.
+        given_itself = compose(base, functions.call(_INNER, _BASE, CLOSURE), functions.call(RETURNED, _INNER, ARGUMENT))
+        self._mem, self._memrec = (
+            functions.define(compose(settle(reader(ARGUMENT)), _find, choose(reader(_ENTRY), partial(_recall, draw))))
+            for draw in (self._draw, given_itself)
+        )
         seat = compose(settle(reader(ARGUMENT)), _refuse_outer_process, extend(_ENTRY, _tables))
         self._dpmem = functions.define(compose(seat, choose(reader(_ENTRY), self._serve)))
 
@@ -54,13 +60,11 @@ class MemoStore:
     def mem(self, target: Hashable, function: Operand) -> Meaning:
         return _allocate(target, self._mem, [function])
 
+    def memrec(self, target: Hashable, function: Operand) -> Meaning:
+        return _allocate(target, self._memrec, [function])
+
     def dpmem(self, target: Hashable, alpha: Operand, function: Operand) -> Meaning:
         return _allocate(target, self._dpmem, [function, alpha])
-
-    def _recall(self, position: int) -> Transformer:
-        if position == _NEW:
-            return compose(_ask_outside, self._draw, pure(_remember))
-        return add([RETURNED], lambda state: [_entries(state)[position][1]])
 
     def _serve(self, position: int) -> Transformer:
         if position == _NEW:
@@ -73,6 +77,12 @@ class MemoStore:
             return {**_with_entries(state, entries), RETURNED: value}
 
         return pure(join)
+
+
+def _recall(draw: Transformer, position: int) -> Transformer:
+    if position == _NEW:
+        return compose(_ask_outside, draw, pure(_remember))
+    return add([RETURNED], lambda state: [_entries(state)[position][1]])
 
 
 def _allocate(target: Hashable, number: int | None, operands: Sequence[Operand]) -> Meaning:

@@ -150,10 +150,14 @@ def _insert(code: Code, m: View, memory: View, key: Value, value: Value) -> Valu
 
 
 @subroutine
-def recall(code: Code, m: View, memory: View, key: Value, argument: Value, depth: Value) -> Value:
+def recall(code: Code, m: View, memory: View, key: Value, argument: Value, depth: Value, is_recursive: Value) -> Value:
+    """If it `is_recursive`, the function takes the memory itself first."""
     _leave_if_known(code, memory, key)
     with on_behalf_of(code, m, memory.owner):
-        value = go_on(code, m, call(code, m, memory.function, argument, mix(memory.place, key), depth))
+        function = code.cell(memory.function)
+        with code.when(is_recursive != 0):
+            function.value = go_on(code, m, call(code, m, memory.function, memory.address, memory.place, depth))
+        value = go_on(code, m, call(code, m, function.value, argument, mix(memory.place, key), depth))
         go_on(code, m, _insert(code, m, memory, key, value))
     return value
 
@@ -199,4 +203,4 @@ _ATOM = ChoiceDistribution("atom", INT, _pick_stick, _stick_log_probability, Non
 def draw_atom(code: Code, m: View, memory: View, key: Value, argument: Value, place: Value, depth: Value) -> Value:
     """By breaking sticks. They and the atoms are the owner's, while the choice among them is the caller's."""
     k = choose(code, m, _ATOM, mix(place, key), memory.address, key)
-    return recall(code, m, memory, mix(key, k), argument, depth)
+    return recall(code, m, memory, mix(key, k), argument, depth, code.value(0))

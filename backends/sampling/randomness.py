@@ -52,8 +52,9 @@ def expression(out: FunctionWriter, let: anf.Let) -> Operand:
             return go_on(code, m, memoisation.force(code, m, View(Memory, out[promise]), out.depth + 1))
         case anf.General("expectation", (function, distribution)):
             return _expectation(out, let, function, distribution, place)
-        case anf.General(_, (*concentration, function)):
-            return _remembering(out, function, concentration, place)
+        case anf.General(op, (*concentration, function)):
+            remembered = cast(types.Function, let.variable.type)
+            return _remembering(out, function, remembered, concentration, op == "memrec", place)
     return 0
 
 
@@ -183,9 +184,16 @@ def _expectation(out: FunctionWriter, let: anf.Let, function: anf.Atom, distribu
     return go_on(code, m, delayed.spent(code, m, mean)) if out.unit.survey.is_delaying else mean
 
 
-def _remembering(out: FunctionWriter, function: anf.Atom, concentration: Sequence[anf.Atom], place: Value) -> Value:
-    """`mem`, or with a concentration `dpmem`."""
-    unit, fault_site, type = out.unit, out.fault_site(), cast(types.Function, function.type).parameter
+def _remembering(
+    out: FunctionWriter,
+    function: anf.Atom,
+    remembered: types.Function,
+    concentration: Sequence[anf.Atom],
+    is_recursive: bool,
+    place: Value,
+) -> Value:
+    """`mem` or `memrec`, or with a concentration `dpmem`. `remembered` is the type of its value."""
+    unit, fault_site, type = out.unit, out.fault_site(), remembered.parameter
 
     def run(code: Code, machine: Value, closure: Value, argument: Value, place: Value, depth: Value) -> Value:
         m, memory = View(Machine, machine), View(Memory, closure)
@@ -193,10 +201,10 @@ def _remembering(out: FunctionWriter, function: anf.Atom, concentration: Sequenc
         key = unit.structure.hash(code, m, type, code.value(unit.salt()), argument, fault_site)
         if concentration:
             return memoisation.draw_atom(code, m, memory, key, argument, mix(place, memory.place), depth)
-        return memoisation.recall(code, m, memory, key, argument, depth)
+        return memoisation.recall(code, m, memory, key, argument, depth, code.value(int(is_recursive)))
 
     entry = out.code.function(f"remembering.{unit.serial()}", run, 5)
-    form, held = "dpmem" if concentration else "mem", cast(types.Function, function.type).result
+    form, held = "dpmem" if concentration else "mem", remembered.result
     memory = _memory(out, form, held, out[function], place, entry)
     for atom in concentration:
         memory.concentration = alpha = _numbers(out, out[atom], types.REAL)

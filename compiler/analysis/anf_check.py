@@ -99,6 +99,9 @@ def _general(op: str, arguments: Sequence[t.Type]) -> t.Type:
             return t.REAL
         case ("mem", [t.Function() as function]) | ("dpmem", [t.REAL, t.Function() as function]):
             return function
+        case "memrec", [t.Function(t.Function() as function, result)]:
+            _same(result, function)
+            return function
         case "gensym", []:
             return t.SYMBOL
     raise MalformedProgram(f"no such use of `{op}`")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+from funfer.compiler.frontend import signatures
 from funfer.compiler.frontend.emit import Emitter, Value, constant, integer, parameter_name, position_in
 from funfer.compiler.ir import anf
 from funfer.compiler.ir import types as t
@@ -56,6 +57,8 @@ def _spell_on_atoms(out: Emitter, name: str, atoms: list[Atom], result: t.Type, 
             return _rebuild(out, first, lambda item: item, second, span)
         case "force" | "expectation" | "mem" | "dpmem" | "gensym":
             return out.let(anf.General(name, () if name == "gensym" else tuple(atoms)), result, span)
+        case signatures.RECURSIVE_MEM:
+            return out.let(anf.General("memrec", tuple(atoms)), result, span)
         case "Array.length":
             return out.length(first, span)
         case "Array.sum":

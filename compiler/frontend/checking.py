@@ -59,6 +59,10 @@ class Checker:
         """What a name means, be it plain, `Array.map` or `Level.Low`; `None` for any other expression."""
         names = self.scope.names
         match node:
+            case s.Name(_, signatures.RECURSIVE_MEM):
+                if names["mem"] != Builtin("mem"):
+                    raise CompileError("`let rec` defines only functions", node.span, "here `mem` is the model's own")
+                return Builtin(signatures.RECURSIVE_MEM)
             case s.Name(span, name):
                 if name not in names:
                     raise self._undefined(name, span)

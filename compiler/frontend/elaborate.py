@@ -23,6 +23,7 @@ from funfer.compiler.frontend.ground import Grounding
 from funfer.compiler.frontend.limits import Budget
 from funfer.compiler.frontend.matching import Matching
 from funfer.compiler.frontend.scope import Builtin, Definition, Meaning, Typing, Variable, VariantCase
+from funfer.compiler.frontend.signatures import RECURSIVE_MEM
 from funfer.compiler.ir import anf
 from funfer.compiler.ir import types as t
 from funfer.compiler.ir.anf import Atom, Const, Var
@@ -183,9 +184,10 @@ class Elaboration:
     def _builtin(self, name: str, span: Span, arguments: Sequence[Value], result: t.Type) -> Atom:
         if name in ("=", "<>"):
             self._check_comparable(arguments[0].type, span)
-        function = arguments[-1].type if name in ("mem", "dpmem") else None
+        function = result if name in ("mem", "dpmem", RECURSIVE_MEM) else None
         if isinstance(function, t.Function) and self._ground.holds(function.parameter, (t.Function, t.Dist)):
-            message = f"`{name}` compares its arguments, and functions and distributions cannot be compared"
+            called = "dpmem" if name == "dpmem" else "mem"
+            message = f"`{called}` compares its arguments, and functions and distributions cannot be compared"
             raise CompileError(message, span, "pass a value that picks the function instead")
         return builtins.spell(self.out, name, arguments, result, span)
 

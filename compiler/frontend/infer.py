@@ -152,7 +152,7 @@ class Inference(Checker):
         for pattern, value in let.bindings:
             name, function = self._plain_name(pattern) or "", s.bare(value)
             if not name or not isinstance(function, s.Function):
-                hint = "write `let rec f x = …`; a function that `mem` remembers cannot call itself"
+                hint = "write `let rec f x = …`, or without any `and`, `let rec f = mem (fun x -> …)`"
                 raise CompileError("`let rec` defines only functions", pattern.span, hint)
             if name in variables:
                 raise CompileError(f"`{name}` is defined twice here", pattern.span, "rename one of them")

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 from funfer.runtime.errors import CompileError, Span
 
-MAX_SOURCE_LENGTH = 4_000_000
+MAX_SOURCE_LENGTH = 4_000_000  # with the files that it loads
+MAX_LOAD_DEPTH = 32
 # Of a `.bif` file.
 MAX_NETWORK_LENGTH, MAX_NODES, MAX_PARENTS, MAX_PROBABILITIES = 32_000_000, 10_000, 32, 4_000_000
 # Constructs inside one another. Statements, items, arms and the operands of a chain stand side by side.

@@ -16,6 +16,7 @@ from funfer.compiler.frontend import syntax_hints
 from funfer.compiler.frontend.limits import MAX_NESTING, nested_too_deeply
 from funfer.compiler.frontend.offside import lay_out
 from funfer.compiler.frontend.scanner import scan
+from funfer.compiler.frontend.signatures import RECURSIVE_MEM
 from funfer.compiler.frontend.syntax import joined
 from funfer.compiler.frontend.tokens import Token
 from funfer.runtime.errors import CompileError, Source, Span
@@ -30,6 +31,9 @@ def parse(source: Source) -> s.Block:
     tokens = scan(source)
     if len(tokens) == 1:
         raise CompileError("there is no expression here, so no result", tokens[0].span, syntax_hints.END_WITH_RESULT)
+    if load := next((token for token in tokens if token.type == "LOAD"), None):
+        hint = "save the model in a file, and open that with `funfer.load` or the command"
+        raise CompileError("`#load` works only in a model that is read from a file", load.span, hint)
     parser = _parser().parse_interactive("")
     read: list[Token] = []
     for token in lay_out(tokens):
@@ -77,6 +81,17 @@ def _block(statements: Sequence[s.Statement], top: bool = False) -> s.Block:
 def _body(statements: Sequence[s.Statement]) -> s.Expression:
     block = _block(statements)
     return block if block.statements else block.value
+
+
+def _recursive_mem(pattern: s.Pattern, value: s.Expression) -> s.Apply | None:
+    """For `f = mem (fun x -> …)` in a `let rec`, a value in which `f` is a parameter."""
+    match pattern, s.bare(value):
+        case s.NamePattern(), s.Apply(span, s.Name(name="mem") as mem, [function]) if isinstance(
+            s.bare(function), s.Function
+        ):
+            itself = replace(pattern)
+            return s.Apply(span, s.Name(mem.span, RECURSIVE_MEM), (s.Function(function.span, (itself,), function),))
+    return None
 
 
 def _word(token: Token) -> s.Word:
@@ -146,7 +161,10 @@ class _Builder:
 
     def let(self, parts: list[Any]) -> s.Let:
         keyword, rec, *bindings = parts
-        return s.Let(joined(keyword.span, bindings[-1][1].span), tuple(bindings), rec is not None)
+        span = joined(keyword.span, bindings[-1][1].span)
+        if rec and len(bindings) == 1 and (remembering := _recursive_mem(*bindings[0])):
+            return s.Let(span, ((bindings[0][0], remembering),), False)
+        return s.Let(span, tuple(bindings), rec is not None)
 
     def binding(self, parts: list[Any]) -> tuple[s.Pattern, s.Expression]:
         pattern, body = parts[0], parts[1]

@@ -40,6 +40,7 @@ _TOKEN = re.compile(
     |(?P<comment>\(\*)
     |(?P<number>(?:{_DIGITS}(?:\.(?!\.)(?:{_DIGITS})?)?|\.{_DIGITS})(?:[eE][-+]?[0-9]+)?)
     |(?P<name>{_NAME})
+    |(?P<load>\#load\b)
     |(?P<label>"(?:[^"\\\n]|\\.)*")
     |(?P<foreign>==|!=|<-(?=\s)|=>|:=|[-+*/]=|/\*|%\*%|%%|%>%|<\||>>)
     |(?P<symbol>\[\||\|\]|\*\*|::|<>|<=|>=|\|>|&&|\|\||\.\.|->|[-+*/%@<>,=|:;()\[\]{{}}])""",
@@ -85,6 +86,8 @@ def _token(kind: str, span: Span) -> Token:
     match kind:
         case "name":
             return Token(KEYWORDS.get(text, "NAME"), text.strip("`"), span)
+        case "load":
+            return Token("LOAD", text, span)
         case "symbol":
             return Token(_SYMBOLS[text], text, span)
         case "projection":

@@ -7,6 +7,9 @@ from funfer.compiler.frontend.unify import BOOL, INT, REAL, SYMBOL, UNIT, Known,
 from funfer.compiler.ir.families import Family
 from funfer.compiler.ir.primitives import PRIMITIVES
 
+# `let rec f = mem e` is `let f = RECURSIVE_MEM (fun f -> e)`. No name in a model can hold a backtick.
+RECURSIVE_MEM = "mem`rec"
+
 NAMES = (
     *(name for name in PRIMITIVES if name not in ("negate", "sum")),
     *("&&", "||", "@", "pi", "float", "fst", "snd", "force", "expectation", "mem", "dpmem", "gensym"),
@@ -41,6 +44,7 @@ def signature(name: str, solver: Solver) -> Sequence[Term]:
         "force": (Known("lazy", (a,)), a),
         "expectation": (function([a], REAL), Known("dist", (a,)), REAL),
         "mem": (each, each),
+        RECURSIVE_MEM: (function([each], each), each),
         "dpmem": (REAL, each, each),
         "gensym": (UNIT, SYMBOL),
         "Array.length": (array(a, key), INT),

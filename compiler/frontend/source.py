@@ -29,8 +29,27 @@ def _longest(name: str) -> int:
 
 
 def read_source(path: str | os.PathLike[str]) -> Source:
-    """The model in a UTF-8, UTF-16 or UTF-32 file. A network may be gzipped."""
-    name = os.fspath(path)
+    """The model in a file, joined with the files that it loads."""
+    return _with_loaded(os.fspath(path))[0]
+
+
+def loaded_files(path: str | os.PathLike[str]) -> list[str]:
+    """The paths of those that the model loads, directly or not."""
+    return _with_loaded(os.fspath(path))[1]
+
+
+def _with_loaded(name: str) -> tuple[Source, list[str]]:
+    source = _read_file(name)
+    if is_network(name) or "#load" not in source.text:
+        return source, []
+    from funfer.compiler.frontend.loading import Loader
+
+    loader = Loader(source, _read_file)
+    return loader.joined(), list(loader.files.values())
+
+
+def _read_file(name: str) -> Source:
+    """It may be in UTF-8, UTF-16 or UTF-32. A network may be gzipped."""
     most_bytes = 4 * _longest(name) + 4
     try:
         with open(name, "rb") as file:

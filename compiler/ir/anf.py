@@ -225,7 +225,10 @@ class Query:
 
 @dataclass(frozen=True)
 class General:
-    """`force x`, `expectation f d`, `mem f`, `dpmem alpha f` or `gensym ()`, the last without arguments."""
+    """`force x`, `expectation f d`, `mem f`, `dpmem alpha f` or `gensym ()`, the last without arguments.
+
+    `memrec g` is the function m = `mem (fun x -> g m x)`, which can call itself. Applying `g` only makes a closure.
+    """
 
     op: str
     arguments: tuple[Atom, ...]

@@ -129,7 +129,7 @@ class _Lowering:
             case anf.Apply(function, argument):
                 return self._inline(cast(Closure, _atom(function, scope)), _atom(argument, scope))
             case anf.General(op):
-                raise NotFirstOrder(f"`{op}` is used here", out.span)
+                raise NotFirstOrder(f"`{'mem' if op == 'memrec' else op}` is used here", out.span)
         raise NotFirstOrder(f"`{'lazy' if isinstance(expression, anf.Delay) else 'query'}` is used here", out.span)
 
     def _inline(self, closure: Closure, argument: Value) -> Value:

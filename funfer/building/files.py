@@ -7,6 +7,7 @@ from pathlib import Path
 
 from funfer.building.literals import is_name, name_like
 from funfer.building.module import MARK, generate
+from funfer.compiler.frontend.source import loaded_files
 from funfer.runtime.errors import FunferError
 from funfer.runtime.files import write_whole
 
@@ -48,10 +49,15 @@ def build_into(model: Path, target: Path) -> None:
     write_whole(str(target), text)
 
 
+def loaded_by(models: list[Path]) -> list[Path]:
+    return [Path(os.path.normpath(file)) for model in models for file in loaded_files(model)]
+
+
 def modules_of(models: list[Path]) -> Iterator[tuple[Path, Path]]:
-    """Each model with the module beside it."""
+    """Each model with the module beside it. A file that another loads is no model of its own."""
     owners: dict[Path, Path] = {}
-    for model in sorted(models):
+    loaded = {file.resolve() for file in loaded_by(models)}
+    for model in sorted(model for model in models if model.resolve() not in loaded):
         module = model.with_name(module_name(model))
         if owners.setdefault(module, model) != model:
             raise FunferError(f"this model and `{owners[module]}` would both be `{module.name}`", place=str(model))

@@ -6,7 +6,7 @@ from pathlib import Path
 from setuptools.command.build_py import build_py
 from setuptools.errors import CompileError
 
-from funfer.building.files import build_into, modules_of
+from funfer.building.files import build_into, loaded_by, modules_of
 from funfer.runtime.errors import FunferError
 
 __all__ = ["BuildPy"]
@@ -23,8 +23,9 @@ class BuildPy(build_py):  # type: ignore[misc, unused-ignore]
             raise CompileError(f"a Fun model cannot be built\n{error}") from None
 
     def get_source_files(self) -> list[str]:
-        """Puts the models in the sdist, from which a wheel is then built."""
-        return [*super().get_source_files(), *(model.as_posix() for model, _, _ in self._models())]
+        """Puts the models and the files that they load in the sdist, from which a wheel is then built."""
+        models = [model for model, _, _ in self._models()]
+        return [*super().get_source_files(), *(file.as_posix() for file in (*models, *loaded_by(models)))]
 
     def get_outputs(self, include_bytecode: bool = True) -> list[str]:
         return list(dict.fromkeys([*super().get_outputs(include_bytecode), *(str(b) for _, _, b in self._models())]))
