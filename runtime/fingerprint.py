@@ -6,7 +6,7 @@ import os
 from collections.abc import Iterator
 
 _RUNTIME = os.path.dirname(os.path.abspath(__file__))
-_SOURCE_SUFFIXES = (".py", ".lark")
+_SOURCE_SUFFIXES = (".py", ".lark", ".fun")
 
 
 @functools.cache

@@ -16,7 +16,7 @@ def test_the_wheel_holds_one_package_that_runs_a_model(tmp_path):
         shutil.copytree(ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__"))
     for file in ("pyproject.toml", "README.md"):
         shutil.copy(ROOT / file, source)
-    written = {path.relative_to(source) for path in source.rglob("*") if path.suffix in (".py", ".lark")}
+    written = {path.relative_to(source) for path in source.rglob("*") if path.suffix in (".py", ".lark", ".fun")}
     install = ["install", "--no-deps", "--no-index", "--no-build-isolation", "--no-compile", "--target", site, source]
     subprocess.run([sys.executable, "-m", "pip", *install], check=True, capture_output=True)
 

@@ -213,7 +213,7 @@ class _Checker:
                     atom(member)
                 return t.Array(t.REAL, _array(stated).index)
             case anf.Item(array, place):
-                _same(atom(array), t.Array(stated, self._index(atom(place))))
+                _same(atom(array), t.Array(stated, self._index(atom(place)) or _array(atom(array)).index))
             case anf.Length(array):
                 _array(atom(array))
                 return t.INT

@@ -59,6 +59,11 @@ def _spell_on_atoms(out: Emitter, name: str, atoms: list[Atom], result: t.Type, 
             return out.let(anf.General(name, () if name == "gensym" else tuple(atoms)), result, span)
         case signatures.RECURSIVE_MEM:
             return out.let(anf.General("memrec", tuple(atoms)), result, span)
+        case "_at":
+            return out.item(first, second, span)
+        case "_keys":
+            position = position_in(first)
+            return out.loop(out.length(first, span), position, constant(position), span)
         case "Array.length":
             return out.length(first, span)
         case "Array.sum":

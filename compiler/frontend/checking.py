@@ -2,12 +2,12 @@
 
 import re
 
-from funfer.compiler.frontend import signatures, syntax_hints, unify
+from funfer.compiler.frontend import prelude, signatures, syntax_hints, unify
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.declarations import Declarations
 from funfer.compiler.frontend.exhaustiveness import uncovered
 from funfer.compiler.frontend.limits import Budget
-from funfer.compiler.frontend.scope import Builtin, Meaning, Scope, Typing, Variable, VariantCase
+from funfer.compiler.frontend.scope import Builtin, Meaning, PreludeFunction, Scope, Typing, Variable, VariantCase
 from funfer.compiler.frontend.type_errors import listed, mismatch, missing_field
 from funfer.compiler.frontend.unify import Known, Solver, Term, resolve
 from funfer.compiler.ir.families import Family
@@ -64,27 +64,35 @@ class Checker:
                     raise CompileError("`let rec` defines only functions", node.span, "here `mem` is the model's own")
                 return Builtin(signatures.RECURSIVE_MEM)
             case s.Name(span, name):
-                if name not in names:
-                    raise self._undefined(name, span)
-                return names[name]
+                if name in names:
+                    return names[name]
+                if name in prelude.names(self.scope.is_of_prelude):
+                    return PreludeFunction(name)
+                raise self._undefined(name, span)
             case s.Field(span, s.Name(name=owner), str(key), key_span):
                 if isinstance(names.get(owner), Variable):
                     return None
-                if owner in self.declarations.cases:
+                if owner in self.declarations.cases and not self.scope.is_of_prelude:
                     return self.declarations.case(owner, s.Word(key, key_span))
                 if owner in signatures.MODULES:
-                    if f"{owner}.{key}" not in signatures.NAMES:
-                        known = [name.partition(".")[2] for name in signatures.NAMES if name.startswith(owner)]
-                        hint = did_you_mean(key, known) or f"`{owner}` has {listed(known)}"
-                        raise CompileError(f"there is no `{owner}.{key}`", span, hint)
-                    return Builtin(f"{owner}.{key}")
+                    return self._of_module(owner, key, span)
         return None
+
+    def _of_module(self, module: str, key: str, span: Span) -> Meaning:
+        name = f"{module}.{key}"
+        if name in signatures.NAMES:
+            return Builtin(name)
+        if name in prelude.names(self.scope.is_of_prelude):
+            return PreludeFunction(name)
+        known = [other.partition(".")[2] for other in (*signatures.NAMES, *prelude.names()) if other.startswith(module)]
+        hint = did_you_mean(key, known) or f"`{module}` has {listed(known)}"
+        raise CompileError(f"there is no `{name}`", span, hint)
 
     def _undefined(self, name: str, span: Span) -> CompileError:
         if name in self.declarations.types:
             hint = "an index can be looped over, as in `[| for k in K -> … |]`, and a member is written by its label"
             return CompileError(f"`{name}` is a type, not a value", span, hint)
-        near = syntax_hints.unknown_name(name, self.scope.names)
+        near = syntax_hints.unknown_name(name, [*self.scope.names, *prelude.names()])
         if any(name in (states or ()) for states in self.declarations.indexes.values()):
             near = f'a state is written in quotes: `"{name}"`'
         if self.result_names is not None:
@@ -101,7 +109,7 @@ class Checker:
             hint = near or f"define it with `let {name} = …`, or declare it with `data {name} : …`"
         return CompileError(f"`{name}` is not defined", span, hint)
 
-    def use(self, node: s.Expression, meaning: Meaning) -> Term:
+    def use(self, node: s.Expression, meaning: Variable | Builtin | VariantCase | Family) -> Term:
         self.typing.meanings[node] = meaning
         match meaning:
             case Variable(_, term, definition):

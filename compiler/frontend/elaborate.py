@@ -22,8 +22,9 @@ from funfer.compiler.frontend.emit import (
 from funfer.compiler.frontend.ground import Grounding
 from funfer.compiler.frontend.limits import Budget
 from funfer.compiler.frontend.matching import Matching
-from funfer.compiler.frontend.scope import Builtin, Definition, Meaning, Typing, Variable, VariantCase
+from funfer.compiler.frontend.scope import Builtin, Definition, Meaning, PreludeFunction, Typing, Variable, VariantCase
 from funfer.compiler.frontend.signatures import RECURSIVE_MEM
+from funfer.compiler.frontend.slices import sliced
 from funfer.compiler.ir import anf
 from funfer.compiler.ir import types as t
 from funfer.compiler.ir.anf import Atom, Const, Var
@@ -98,6 +99,9 @@ class Elaboration:
                 return self._list(node)
             case s.Item(span, array, position):
                 return out.item(self.atom(array), self.atom(position), span)
+            case s.Slice(span, array, low, high):
+                whole, first = self.atom(array), self.atom(low) if low else None
+                return sliced(out, whole, first, self.atom(high) if high else None, span)
             case s.If(span, branches, otherwise):
                 # The first test has the span of the whole `if`, and each later one that of its `elif` onwards.
                 spans = [span, *(s.joined(test.span, span) for test, _ in branches[1:])]
@@ -163,6 +167,8 @@ class Elaboration:
                 choices = tuple(self._ground.type(term, span) for term in self._typing.instances.get(node, ()))
                 copy = copies.current or copies.wanted.setdefault(tuple(map(id, choices)), _Copy(choices))
                 return copy.of(meaning, self._type(node))
+            case PreludeFunction():
+                return self._function(self._typing.prelude_copies[node])
             case Builtin("pi"):
                 return Const(math.pi, t.REAL)
             case Builtin(name):

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from funfer.compiler.frontend import arguments, signatures, unify
+from funfer.compiler.frontend import arguments, prelude, signatures, unify
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.checking import Checker
-from funfer.compiler.frontend.scope import Definition, Variable
+from funfer.compiler.frontend.scope import Definition, PreludeFunction, Scope, Variable
 from funfer.compiler.frontend.type_errors import describe, missing_field
 from funfer.compiler.frontend.unify import BOOL, INT, REAL, UNIT, Known, Term, Unknown, head, resolve
 from funfer.compiler.ir.families import Family
@@ -21,7 +21,19 @@ def _pipes(node: s.Expression) -> bool:
 class Inference(Checker):
     def infer(self, node: s.Expression) -> Term:
         meaning = self.lookup(node)
-        term = self.typing.terms[node] = self.use(node, meaning) if meaning else self._infer(node)
+        if isinstance(meaning, PreludeFunction):
+            term = self._use_prelude(node, meaning)
+        else:
+            term = self.use(node, meaning) if meaning else self._infer(node)
+        self.typing.terms[node] = term
+        return term
+
+    def _use_prelude(self, node: s.Expression, function: PreludeFunction) -> Term:
+        self.typing.meanings[node] = function
+        copy = self.typing.prelude_copies[node] = prelude.copy_at(function.name, node.span)
+        outer, self.scope = self.scope, Scope(is_of_prelude=True)
+        term = self.infer(copy)
+        self.scope = outer
         return term
 
     def check(self, node: s.Expression, expected: Term, wants: str, hint: str | None = None) -> None:
@@ -60,6 +72,8 @@ class Inference(Checker):
                 return Known("list", (item,))
             case s.Item():
                 return self._item(node)
+            case s.Slice():
+                return self._slice(node)
             case s.If():
                 return self._if(node)
             case s.Match():
@@ -235,7 +249,7 @@ class Inference(Checker):
         elif extra.text.startswith("-"):
             hint = "to subtract, put a space on both sides of the `-`"
         elif head(term) == "array":
-            hint = "an array's item is `xs.[i]`"
+            hint = "an array's item is `xs.[i]`, or `xs[i]` without a space"
         elif taken:
             hint = "remove the extra argument, or bracket one that has several parts: `f (g x)`"
         else:
@@ -348,7 +362,11 @@ class Inference(Checker):
 
     def _item(self, node: s.Item) -> Term:
         item, key = self.solver.fresh(), self.solver.fresh(unify.KEY)
-        self.check(node.array, unify.array(item, key), "`.[ ]` takes")
+        term = self.infer(node.array)
+        if head(term) == "function" and node.span.text.startswith(f"{node.array.span.text}["):
+            hint = "a list that is an argument needs a space before it"
+            raise CompileError("this is a function, but `[ ]` picks an item of an array", node.array.span, hint)
+        self.expect(term, unify.array(item, key), s.last(node.array).span, "`.[ ]` takes")
         position = s.bare(node.position)
         if isinstance(position, s.Tuple):
             raise CompileError("an array takes one position", position.span, "write `a.[i].[j]`")
@@ -358,6 +376,13 @@ class Inference(Checker):
             hint = "positions count from 0; for one item per member, build the array with `[| for k in K -> … |]`"
         self.check(node.position, key, "the array's positions are", hint)
         return item
+
+    def _slice(self, node: s.Slice) -> Term:
+        term = unify.array(self.solver.fresh())
+        self.check(node.array, term, "a slice takes")
+        for end in filter(None, (node.low, node.high)):
+            self.check(end, INT, "the ends of a slice are")
+        return term
 
     def _alike(self, nodes: Sequence[s.Expression], wants: str) -> Term:
         term = self.infer(nodes[0])

@@ -142,6 +142,10 @@ class _Layout:
                 self._emit(token, token.text.upper() if declares else None)
             case "OPERATOR" if token.text in ("+", "-"):
                 self._sign_or_operator(token)
+            case "OPERATOR" if token.text == ".." and (
+                self._previous.type in ("ITEM", "LSQB") or following.type == "RSQB"
+            ):
+                self._emit(token, "_OPEN_END")
             case "LET" | "IF" | "MATCH" | "FOR" | "FUN":
                 self._emit(token)
                 self._push(_Context("header", token, recursive=following.type == "REC", awaits_in=token.type == "FOR"))

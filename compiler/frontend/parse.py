@@ -244,8 +244,19 @@ class _Builder:
         is_position = key.isascii() and key.isdigit() and len(key) < 10
         return s.Field(joined(value.span, token.span), value, int(key) if is_position else key.strip("`"), token.span)
 
-    def item(self, parts: list[Any]) -> s.Item:
-        return s.Item(joined(parts[0].span, parts[3].span), parts[0], parts[2])
+    def item(self, parts: list[Any]) -> s.Item | s.Slice:
+        array, _, position, closer = parts
+        if isinstance(position, s.Range):
+            return s.Slice(joined(array.span, closer.span), array, position.low, position.high)
+        return s.Item(joined(array.span, closer.span), array, position)
+
+    def slice_from(self, parts: list[Any]) -> s.Slice:
+        array, _, low, closer = parts
+        return s.Slice(joined(array.span, closer.span), array, low, None)
+
+    def slice_to(self, parts: list[Any]) -> s.Slice:
+        array, _, high, closer = parts
+        return s.Slice(joined(array.span, closer.span), array, None, high)
 
     def group(self, parts: list[Any]) -> s.Expression:
         span, statements, annotation = joined(parts[0].span, parts[-1].span), parts[1], parts[-2]

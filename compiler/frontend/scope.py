@@ -36,6 +36,11 @@ class Builtin:
 
 
 @dataclass(frozen=True)
+class PreludeFunction:
+    name: str
+
+
+@dataclass(frozen=True)
 class VariantCase:
     """`siblings` tells for each case of the `variant` whether it has a payload."""
 
@@ -45,7 +50,7 @@ class VariantCase:
     siblings: dict[str, bool]
 
 
-Meaning: TypeAlias = Variable | Builtin | VariantCase | Family
+Meaning: TypeAlias = Variable | Builtin | PreludeFunction | VariantCase | Family
 
 OPTION, LIST = {"None": False, "Some": True}, {"[]": False, "::": True}
 
@@ -59,12 +64,15 @@ class Typing:
     instances: dict[s.Node, tuple[Term, ...]] = field(default_factory=dict)
     definitions: dict[s.Let, Definition] = field(default_factory=dict)
     distributions: dict[s.Apply, tuple[Family, tuple[Argument, ...]]] = field(default_factory=dict)
+    prelude_copies: dict[s.Node, s.Function] = field(default_factory=dict)
     index_loops: dict[s.Loop, Known] = field(default_factory=dict)
 
 
 class Scope:
-    def __init__(self) -> None:
-        self.names: dict[str, Meaning] = {name: Builtin(name) for name in signatures.NAMES}
+    def __init__(self, is_of_prelude: bool = False) -> None:
+        self.is_of_prelude = is_of_prelude
+        built_in = (*signatures.NAMES, *(signatures.PRIVATE if is_of_prelude else ()))
+        self.names: dict[str, Meaning] = {name: Builtin(name) for name in built_in}
         self.names |= FAMILIES
         for variant, siblings in (("option", OPTION), ("list", LIST)):
             self.names |= {name: VariantCase(name, n, variant, siblings) for n, name in enumerate(siblings)}

@@ -16,7 +16,9 @@ NAMES = (
     *(f"Array.{name}" for name in ("length", "sum", "init", "create", "map", "zip", "fold", "scan")),
     *(f"List.{name}" for name in ("length", "map", "rev", "sum", "init", "fold", "ofArray")),
 )
-MODULES = ("Array", "List")
+MODULES = ("Array", "List", "Matrix")
+# Only the prelude sees these.
+PRIVATE = ("_at", "_keys")
 
 
 def arity(name: str) -> int:
@@ -47,6 +49,8 @@ def signature(name: str, solver: Solver) -> Sequence[Term]:
         RECURSIVE_MEM: (function([each], each), each),
         "dpmem": (REAL, each, each),
         "gensym": (UNIT, SYMBOL),
+        "_at": (array(a, key), INT, a),
+        "_keys": (array(a, key), array(key, key)),
         "Array.length": (array(a, key), INT),
         "Array.sum": (array(number, key), number),
         "Array.init": (INT, function([INT], a), array(a)),

@@ -143,6 +143,13 @@ class Item(Node):
 
 
 @dataclass(eq=False)
+class Slice(Node):
+    array: Expression
+    low: Expression | None
+    high: Expression | None
+
+
+@dataclass(eq=False)
 class Apply(Node):
     function: Expression
     arguments: tuple[Expression, ...]
@@ -229,7 +236,7 @@ class Network(Node):
     nodes: tuple[Conditional, ...]
 
 
-Expression: TypeAlias = (Literal | Name | Group | Tuple | Record | Array | List | Field | Item | Network) | (
+Expression: TypeAlias = (Literal | Name | Group | Tuple | Record | Array | List | Field | Item | Slice | Network) | (
     Apply | Prefixed | Chain | Range | If | Match | Loop | Function | Block
 )
 

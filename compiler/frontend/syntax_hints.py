@@ -163,8 +163,8 @@ def _syntax_hint(token: Token, line: Sequence[Token], previous: str, expected: C
     types = [other.type for other in line]
     opening = line[0].text if line else ""
     is_word = token.text.isalpha() and token.type != "NAME"
-    if token.type == "LSQB" and previous == "_TIGHT":
-        return "an array's item is `xs.[i]`, with a dot; a list that is an argument needs a space before it"
+    if token.type in ("RSQB", "_SEP") and "_OPEN_END" in expected and "LSQB" in types:
+        return "`xs[i]` is an array's item; a list that is an argument needs a space before it"
     if previous == "LSQB" and token.type == "LITERAL":
         return "an array's type has no length: write `real[]`, or `real[Team]` for one item per member of an index"
     if is_word and "NAME" in expected and "IF" not in expected and not token.first and "POWER" not in expected:

@@ -12,7 +12,8 @@ Invariants:
 - Every variable is bound once, and has a type without variables: a polymorphic function appears once for each type at
   which it is used.
 - `match`, `&&`, `||`, patterns and the functions of `Array` and `List` are spelled out in the forms above.
-- A member of an index, a case of a variant without payloads included, is its position.
+- A member of an index, a case of a variant without payloads included, is its position. So the prelude may pick an item
+  of a `t[K]` by an `int`.
 - A block is a flat sequence, so a long program is not a deep tree.
 """
 

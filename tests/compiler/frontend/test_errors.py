@@ -55,7 +55,6 @@ MISTAKES = [
     ("for i in 3 do observe i", "1:10", "1 .. n"),
     ("for x in [1; 2] do observe x", "1:10", "[| 1; 2 |]"),
     ("[x for x in xs]", "1:4", "[| for x in xs ->"),
-    ("let xs = [| 1 |]\nxs[0]", "2:3", "xs.[i]"),
     ("let xs = [| 1 |]\nlen(xs)", "2:1", "Array.length"),
     ("let xs = [| 1 |]\nxs.Length", "2:3", "Array.length"),
     ("let m = [| [| 1 |] |]\nm.[0, 0]", "2:4", "a.[i].[j]"),
