@@ -2,7 +2,8 @@
 
 import codecs
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 from funfer.building.literals import is_name, name_like
@@ -49,15 +50,25 @@ def build_into(model: Path, target: Path) -> None:
     write_whole(str(target), text)
 
 
-def loaded_by(models: list[Path]) -> list[Path]:
-    return [Path(os.path.normpath(file)) for model in models for file in loaded_files(model)]
+def loaded_by(models: Iterable[Path]) -> list[Path]:
+    """A model with a fault counts as loading nothing, and is refused when it is built."""
+    found = []
+    for model in models:
+        with suppress(FunferError):
+            found += [Path(os.path.normpath(file)) for file in loaded_files(model)]
+    return found
+
+
+def not_loaded(models: list[Path]) -> list[Path]:
+    """A file that another of them loads is no model of its own."""
+    loaded = {os.path.realpath(file) for file in loaded_by(models)}
+    return [model for model in models if os.path.realpath(model) not in loaded]
 
 
 def modules_of(models: list[Path]) -> Iterator[tuple[Path, Path]]:
-    """Each model with the module beside it. A file that another loads is no model of its own."""
+    """Each model with the module beside it."""
     owners: dict[Path, Path] = {}
-    loaded = {file.resolve() for file in loaded_by(models)}
-    for model in sorted(model for model in models if model.resolve() not in loaded):
+    for model in sorted(not_loaded(models)):
         module = model.with_name(module_name(model))
         if owners.setdefault(module, model) != model:
             raise FunferError(f"this model and `{owners[module]}` would both be `{module.name}`", place=str(model))

@@ -3,6 +3,7 @@
 import argparse
 import os
 from functools import partial
+from pathlib import Path
 
 from funfer.cli.arguments import UsageError
 from funfer.cli.console import Status, attempt_each
@@ -33,7 +34,10 @@ def declare(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(arguments: argparse.Namespace) -> Status:
-    targets = _targets(arguments.models, arguments.output)
+    from funfer.building.files import not_loaded
+
+    own = not_loaded(list(map(Path, arguments.models)))
+    targets = _targets([model for model in arguments.models if Path(model) in own], arguments.output)
     return attempt_each(partial(_build, model, target, arguments) for target, model in targets.items())
 
 

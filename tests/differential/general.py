@@ -287,6 +287,15 @@ class General(Finite):
             function.use(BOOL, f"{f} {{}} = {f} {{}}", key, key, times=2),
         ]
 
+    def recursive_mem(self):
+        f, n = self.fresh("m"), self.fresh("n")
+        step = self._shared(lambda: self._delayed(lambda: self._random(BOOL), 3))
+        body = f"if {n} <= 0 then {self._flip()} else {f} ({n} - 1) <> ({step})"
+        return f"let rec {f} = mem (fun ({n}: int) -> {body})", [
+            step.use(BOOL, f"{f} (abs {{}} % 3)", INT),
+            step.use(BOOL, f"{f} 2 = {f} (abs {{}} % 3)", INT),
+        ]
+
     def dpmem(self):
         f, type = self.fresh("m"), self.pick(BOOL, INT)
         alpha = self.one_of(self.positive, lambda: f"(if {self.value(BOOL, 0)} then 0.5 else 2.0)")
@@ -417,7 +426,7 @@ class Lazy(General):
 
 class Memoised(General):
     def makers(self):
-        return self.mem, self.dpmem, self.symbols, self.lazy
+        return self.mem, self.recursive_mem, self.dpmem, self.symbols, self.lazy
 
 
 class Nested(General):

@@ -83,3 +83,13 @@ def test_check_prints_what_the_manual_shows(capsys):
     assert f"$ funfer check examples/league.fun\n{capsys.readouterr().out}" in Path("docs/commands.md").read_text(
         "utf-8"
     )
+
+
+def test_the_tour_shows_what_its_models_print():
+    tour = Path("docs/language.md").read_text("utf-8").partition("## A tour")[2].partition("\n## ")[0]
+    steps = re.findall(r"```fsharp\n(.*?)```\n(?:\n```text\n(.*?)```)?", tour, re.DOTALL)
+    assert len(steps) >= 4
+    for model, shown in steps:
+        posterior = funfer.compile(model).infer()
+        assert posterior.accuracy in ("exact", "checked")
+        assert repr(posterior).splitlines()[: len(shown.splitlines())] == shown.splitlines()

@@ -67,6 +67,8 @@ def test_a_module_needs_none_of_the_files(written, tmp_path):
 def test_a_build_makes_no_module_of_a_loaded_file(written, tmp_path):
     model = written()
     assert [found for found, _ in modules_of(list(tmp_path.rglob("*.fun")))] == [model]
+    assert main(["build", *map(str, tmp_path.rglob("*.fun"))]) == 0
+    assert list(tmp_path.rglob("*.py")) == [tmp_path / "m.py"]
 
 
 @pytest.mark.parametrize(
