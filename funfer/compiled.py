@@ -172,8 +172,8 @@ class Compiled(Program):
 def _signature(program: anf.Program) -> tuple[DataDeclarations, tuple[str, ...]]:
     """Its declarations, and the names of its results."""
     declarations = DataDeclarations(
-        tuple(declared.declaration for declared in program.inputs),
-        tuple(declared.span for declared in program.inputs),
+        tuple(declared.declaration for declared in program.declared_inputs),
+        tuple(declared.span for declared in program.declared_inputs),
         tuple(program.indexes),
     )
     return declarations, tuple(result.name for result in program.results)

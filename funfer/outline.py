@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from funfer import engines
 from funfer.compiled import Compiled
 from funfer.compiler.ir import anf, types
-from funfer.compiler.ir.anf_text import show_type
+from funfer.compiler.ir.anf_text import show_index, show_type
 from funfer.compiler.pipeline import Stages
 from funfer.runtime.errors import printable
 from funfer.runtime.ladder.rungs import FITS, MERITS, rungs
@@ -25,8 +25,8 @@ def outline(compiled: Compiled) -> str:
 def _types(program: anf.Program) -> Iterator[str]:
     for index in program.indexes:
         if index.cases is None:
-            yield f"index {index.name}"
-    yield from map(declaration, program.inputs)
+            yield show_index(index)
+    yield from map(declaration, program.declared_inputs)
     for name, type in result_types(program):
         yield f"result {name} : {type}"
 

@@ -27,10 +27,14 @@ class Scalar:
 
 @dataclass(frozen=True)
 class Index:
-    """A member of a finite set, stored as its position. A variant fixes the `cases`; otherwise the data does."""
+    """A member of a finite set, stored as its position. A variant fixes the `cases`; otherwise the data does.
+
+    With an `order` the members are whole numbers or dates, and their positions rise with them.
+    """
 
     name: str
     cases: tuple[str, ...] | None = None
+    order: Literal["int", "date"] | None = None
 
 
 @dataclass(frozen=True)
@@ -70,12 +74,16 @@ Type: TypeAlias = Scalar | Index | Tuple | Record | Array | Choice
 
 @dataclass(frozen=True)
 class Input:
-    """A `data` declaration. The default is written as in JSON, since it is read as any other data is."""
+    """A `data` declaration. The default is written as in JSON, since it is read as any other data is.
+
+    One that `is_implied` is neither declared nor given: it follows from the members of an ordered index.
+    """
 
     name: str
     type: Type
     has_default: bool = False
     default: Any = None
+    is_implied: bool = False
 
 
 @dataclass(frozen=True)
@@ -120,6 +128,11 @@ class Data:
     place: Callable[[str, int | None], str]
     warnings: tuple[str, ...] = ()
     absent: frozenset[str] = frozenset()
+
+
+def implied_input(index: Index, part: str) -> Input:
+    """The `number` of each member, or the `year`, `month` or `weekday` of each date. No model can spell its name."""
+    return Input(f"`{index.name}`'s {part}", Array(Scalar("int"), index), is_implied=True)
 
 
 def option_of(type: Type) -> Type | None:

@@ -69,7 +69,10 @@ def _primitive(op: str, arguments: Sequence[t.Type]) -> t.Type:
         case "numbers":
             first = _array(first).item
         case "ordered":
-            _require(first in _FIXED.values() or (isinstance(first, t.Index) and first.cases), f"`{op}` needs an order")
+            _require(
+                first in _FIXED.values() or (isinstance(first, t.Index) and (first.cases or first.order)),
+                f"`{op}` needs an order",
+            )
     _require(primitive.result != "number" or first in (t.INT, t.REAL), f"`{op}` needs numbers")
     return _FIXED.get(primitive.result, first)
 
@@ -213,7 +216,9 @@ class _Checker:
                     atom(member)
                 return t.Array(t.REAL, _array(stated).index)
             case anf.Item(array, place):
-                _same(atom(array), t.Array(stated, self._index(atom(place)) or _array(atom(array)).index))
+                own, given = _array(atom(array)).index, self._index(atom(place))
+                is_rank = given is None or (own is None and given.order)
+                _same(atom(array), t.Array(stated, own if is_rank else given))
             case anf.Length(array):
                 _array(atom(array))
                 return t.INT

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
-from funfer.compiler.frontend import signatures
+from funfer.compiler.frontend import ordered, signatures
 from funfer.compiler.frontend.emit import Emitter, Value, constant, integer, parameter_name, position_in
 from funfer.compiler.ir import anf
 from funfer.compiler.ir import types as t
@@ -31,6 +31,9 @@ def spell(out: Emitter, name: str, arguments: Sequence[Value], result: t.Type, s
                 lambda: out.apply(function, [state, out.item(items, position, span, item_name)], span), span
             )
             return out.let(anf.Fold(count, position, state, start, body, name == "Array.scan"), result, span)
+        case "Array.chain":
+            assert isinstance(arguments[0].type, t.Index)
+            return ordered.chain(out, arguments[0].type, out.atom(arguments[1]), arguments[2], span)
         case "List.map":
             function, items = arguments[0], out.atom(arguments[1])
             return _rebuild(out, items, lambda item: out.apply(function, [item], span), empty(out, result, span), span)
@@ -44,7 +47,13 @@ def _spell_on_atoms(out: Emitter, name: str, atoms: list[Atom], result: t.Type, 
     first, second = atoms[0], atoms[-1]
     match name:
         case "real" | "float" | "int":
-            return first if first.type == result else out.primitive("int" if name == "int" else "real", atoms, span)
+            number = ordered.number_of(out, first, span)
+            return (
+                number if number.type == result else out.primitive("int" if name == "int" else "real", [number], span)
+            )
+        case "Date.year" | "Date.month" | "Date.weekday":
+            assert isinstance(first.type, t.Index)
+            return ordered.part_of(out, first.type, name.removeprefix("Date."), first, span)
         case "fst" | "snd":
             return out.project(first, int(name == "snd"), span)
         case "&&":

@@ -9,7 +9,9 @@ from funfer.runtime.errors import CompileError, did_you_mean
 _BASE = {term.head: term for term in (unify.UNIT, unify.BOOL, unify.INT, unify.REAL, unify.SYMBOL)}
 _CONSTRUCTORS = {"*": "tuple", "->": "function", **{name: name for name in ("option", "list", "dist", "lazy")}}
 _LABELS = "text names the members of an index: declare `index Team`, and use the type `Team`"
+_ORDERS = {"int": unify.INT_INDEX, "date": unify.DATE_INDEX}
 _FOREIGN = {
+    **dict.fromkeys(("date", "Date", "datetime", "DateTime"), "declare `index Day : date`, and use the type `Day`"),
     **dict.fromkeys(("string", "str", "text", "character", "factor"), _LABELS),
     **dict.fromkeys(("double", "number", "numeric", "float64"), "write `real`"),
     **dict.fromkeys(("integer", "int64", "long"), "write `int`"),
@@ -28,8 +30,11 @@ class Declarations:
         self.payloads: dict[str, dict[str, Known | None]] = {}
         self.names: dict[str, s.Word] = {}
 
-    def declare_index(self, name: s.Word) -> None:
-        self._declare(name, Known("index", name=name.text))
+    def declare_index(self, name: s.Word, order: s.Word | None) -> None:
+        if order and order.text not in _ORDERS:
+            hint = did_you_mean(order.text, _ORDERS) or f"write `index {name.text}` alone for labels without an order"
+            raise CompileError("the members of an ordered index are `int` or `date`", order.span, hint)
+        self._declare(name, Known(_ORDERS[order.text] if order else "index", name=name.text))
         self.indexes[name.text] = None
 
     def declare_states(self, node: s.Conditional) -> Known:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from funfer.compiler.frontend import builtins, signatures
+from funfer.compiler.frontend import builtins, ordered, signatures
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.emit import (
     UNIT,
@@ -73,6 +73,8 @@ class Elaboration:
         self._budget.spend(1, node.span)
         if meaning := self._typing.meanings.get(node):
             return self._use(node, meaning)
+        if node in self._typing.index_arguments:
+            return Const(0, self._type(node))
         match node:
             case s.Literal():
                 return self.matching.literal(node, self._type(node))
@@ -229,6 +231,8 @@ class Elaboration:
             for head, operand, word in reversed(list(zip(heads, node.operands, node.operators, strict=False))):
                 tail = builtins.spell(out, word.text, [head, tail], tail.type, s.joined(operand.span, node.span))
             return tail
+        if count == 2 and (comparison := self._comparison_with_written_member(node)):
+            return comparison
         left = self._value(node.operands[0])
         for (operator, _), operand in zip(node.operators, node.operands[1:count], strict=False):
             span = s.joined(node.span, operand.span)
@@ -241,6 +245,21 @@ class Elaboration:
                     self._check_comparable(left.type, span)
                 left = out.primitive(operator, [out.atom(left), self.atom(operand)], span)
         return left
+
+    def _comparison_with_written_member(self, node: s.Chain) -> Atom | None:
+        """`day < "2024-03-01"` compares the numbers, so that the data need not have that day."""
+        operator, operands = node.operators[0].text, [s.bare(operand) for operand in node.operands[:2]]
+        written = next((operand for operand in operands if isinstance(operand, s.Literal)), None)
+        index = self._type(written) if written and operator in ("<", "<=", ">", ">=", "=", "<>") else None
+        if not (isinstance(index, t.Index) and index.order):
+            return None
+        numbers = [
+            integer(ordered.written_number(operand, index))
+            if isinstance(operand, s.Literal)
+            else ordered.number_of(self.out, self.atom(operand), operand.span)
+            for operand in operands
+        ]
+        return self.out.primitive(operator, numbers, node.span)
 
     def _prefixed(self, node: s.Prefixed) -> Atom:
         out, span = self.out, node.span

@@ -59,6 +59,7 @@ class Emitter:
         # A list among the bindings is room for the copies of a function, which are written later.
         self.bindings: list[Binding | list[Binding]] = []
         self.index_uses: dict[str, Span] = {}
+        self.implied_inputs: dict[str, anf.Input] = {}
         self._depth = 0
 
     def let(self, expression: anf.Expression, type: t.Type, span: Span, name: str = "") -> Var:

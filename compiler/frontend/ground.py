@@ -2,6 +2,7 @@
 
 import builtins
 from collections.abc import Iterable
+from typing import Literal
 
 from funfer.compiler.frontend import unify
 from funfer.compiler.frontend.declarations import Declarations
@@ -11,13 +12,17 @@ from funfer.compiler.ir import types as t
 from funfer.runtime.errors import CompileError, Span
 
 _BASE: dict[str, t.Type] = {base.name: base for base in (t.UNIT, t.BOOL, t.INT, t.REAL, t.SYMBOL)}
+_ORDERS: dict[str, Literal["int", "date"]] = {unify.INT_INDEX: "int", unify.DATE_INDEX: "date"}
 
 
 class Grounding:
     """Equal types are one object here, so a type's `id` is a cheap key for it."""
 
     def __init__(self, declarations: Declarations, budget: Budget):
-        self.indexes = {name: t.Index(name, cases) for name, cases in declarations.indexes.items()}
+        self._heads = {name: declarations.types[name].head for name in declarations.indexes}
+        self.indexes = {
+            name: t.Index(name, cases, _ORDERS.get(self._heads[name])) for name, cases in declarations.indexes.items()
+        }
         self._budget = budget
         self._chosen: dict[Unknown, t.Type] = {}
         self._closed: dict[Term, t.Type] = {}
@@ -73,8 +78,7 @@ class Grounding:
         if "tuple" in unknown.heads:
             length = min(max(2, *map(int, fields)), MAX_TYPE_SIZE)
             return Known("tuple", tuple(fields.get(key, unify.UNIT) for key in range(1, length + 1)))
-        kinds = {name: "enum" if index.cases else "index" for name, index in self.indexes.items()}
-        candidates = [Known(head, name=name) for name, head in kinds.items() if head in unknown.heads]
+        candidates = [Known(head, name=name) for name, head in self._heads.items() if head in unknown.heads]
         if len(candidates) != 1:
             hint = 'a label names a member of an index; say which with an annotation, as in `("Brazil" : Team)`'
             raise CompileError("nothing tells which index this label belongs to", span, hint)
@@ -82,7 +86,7 @@ class Grounding:
 
     def _build(self, known: Known, names: tuple[str, ...], parts: tuple[t.Type, ...]) -> t.Type:
         match known.head:
-            case "index" | "enum":
+            case head if head in unify.MEMBER:
                 return self.indexes[known.name]
             case "variant":
                 return t.Variant(known.name)

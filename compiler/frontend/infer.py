@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from funfer.compiler.frontend import arguments, prelude, signatures, unify
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.checking import Checker
-from funfer.compiler.frontend.scope import Definition, PreludeFunction, Scope, Variable
+from funfer.compiler.frontend.scope import Builtin, Definition, PreludeFunction, Scope, Variable
 from funfer.compiler.frontend.type_errors import describe, missing_field
 from funfer.compiler.frontend.unify import BOOL, INT, REAL, UNIT, Known, Term, Unknown, head, resolve
 from funfer.compiler.ir.families import Family
-from funfer.runtime.errors import CompileError, Span
+from funfer.runtime.errors import CompileError, Span, did_you_mean
 
 _ORDERINGS = ("<", "<=", ">", ">=")
 
@@ -37,7 +37,14 @@ class Inference(Checker):
         return term
 
     def check(self, node: s.Expression, expected: Term, wants: str, hint: str | None = None) -> None:
-        self.expect(self.infer(node), expected, s.last(node).span, wants, hint)
+        self.expect(self._infer_beside(node, expected), expected, s.last(node).span, wants, hint)
+
+    def _infer_beside(self, node: s.Expression, other: Term) -> Term:
+        """Where a member of an index of whole numbers is wanted, a literal such as `2024` is one."""
+        if head(other) == unify.INT_INDEX and isinstance(node, s.Literal) and type(node.value) is int:
+            self.typing.terms[node] = other
+            return other
+        return self.infer(node)
 
     def _infer(self, node: s.Expression) -> Term:
         match node:
@@ -94,8 +101,8 @@ class Inference(Checker):
         match statement:
             case s.Let():
                 self._let(statement)
-            case s.Index(_, name):
-                self.declarations.declare_index(name)
+            case s.Index(_, name, order):
+                self.declarations.declare_index(name, order)
             case s.Types(_, definitions):
                 for case in self.declarations.declare_types(definitions):
                     self.scope.bind(case.name, case)
@@ -215,7 +222,9 @@ class Inference(Checker):
         functions = []
         for position, argument in enumerate(given):
             parameter, result = self._parts(term) or self._not_callable(function, term, given, position)
-            if isinstance(s.bare(argument), s.Function):
+            if position == 0 and self.typing.meanings.get(function) == Builtin("Array.chain"):
+                self.solver.unify(self._ordered_index(argument), parameter, argument.span)
+            elif isinstance(s.bare(argument), s.Function):
                 functions.append((argument, parameter))
             else:
                 curried = isinstance(s.bare(argument), s.Tuple) and head(result) == "function"
@@ -228,6 +237,18 @@ class Inference(Checker):
         for argument, parameter in functions:
             self._check_argument(argument, parameter, f"{callee} takes")
         return term
+
+    def _ordered_index(self, argument: s.Expression) -> Term:
+        """The argument names a type, so it has the type of a member, but no value."""
+        node, types = s.bare(argument), self.declarations.types
+        name = node.name if isinstance(node, s.Name) else ""
+        ordered = [known for known, term in types.items() if term.head in unify.ORDERED_MEMBER]
+        if name not in ordered:
+            hint = did_you_mean(name, ordered) or "declare one as `index Day : date` or `index Year : int`"
+            raise CompileError("`Array.chain` first takes the name of an ordered index", node.span, hint)
+        self.typing.index_arguments.add(node)
+        self.typing.terms[node] = types[name]
+        return types[name]
 
     def _parts(self, term: Term) -> tuple[Term, ...] | None:
         """The parameter and the result, if the term can be a function's type."""
@@ -304,7 +325,7 @@ class Inference(Checker):
         return self._call(operand, (), (left, span))
 
     def _binary(self, operator: str, left: Term, span: Span, operand: s.Expression) -> Term:
-        right = self.infer(operand)
+        right = self._infer_beside(operand, left)
         equates = operator in ("=", "<>")
         if not equates:
             heads = unify.ORDERED if operator in _ORDERINGS else unify.NUMBER

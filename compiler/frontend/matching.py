@@ -2,6 +2,7 @@
 
 import functools
 
+from funfer.compiler.frontend import ordered
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.emit import TRUE, Emitter
 from funfer.compiler.frontend.scope import Typing, Variable, VariantCase
@@ -34,9 +35,11 @@ class Matching:
         self.atoms: dict[Variable, Atom] = {}
 
     def literal(self, node: s.Literal, type: t.Type) -> Atom:
-        if isinstance(node.value, str) and isinstance(type, t.Index) and type.cases is None:
+        if isinstance(type, t.Index) and type.cases is None:
+            if type.order:
+                ordered.written_number(node, type)
             self._out.index_uses.setdefault(type.name, node.span)
-            return self._out.let(anf.Label(type, node.value), type, node.span)
+            return self._out.let(anf.Label(type, str(node.value)), type, node.span)
         return constant_of(node, type)
 
     def name(self, pattern: s.Pattern) -> str:

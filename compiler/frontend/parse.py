@@ -181,7 +181,8 @@ class _Builder:
         return s.Data(joined(keyword.span, (default or type).span), _word(name), type, default)
 
     def index(self, parts: list[Token]) -> s.Index:
-        return s.Index(joined(parts[0].span, parts[1].span), _word(parts[1]))
+        keyword, name, order = parts
+        return s.Index(joined(keyword.span, (order or name).span), _word(name), _word(order) if order else None)
 
     def types(self, parts: list[Any]) -> s.Types:
         return s.Types(joined(parts[0].span, parts[1].name.span), tuple(parts[1:]))

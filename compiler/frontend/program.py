@@ -75,7 +75,8 @@ def _compile(source: Source, given: Sequence[str], prob: Sequence[str]) -> anf.P
 
     body = elaboration.out.block(lambda: elaboration.block(model.statements, value), model.span)
     indexes = tuple(ground.indexes.values())
-    program = anf.Program(source, indexes, ground.variants, tuple(declared.values()), body, tuple(named))
+    all_inputs = (*declared.values(), *elaboration.out.implied_inputs.values())
+    program = anf.Program(source, indexes, ground.variants, all_inputs, body, tuple(named))
     _check_members(program, elaboration.out.index_uses)
     return program
 
@@ -125,7 +126,7 @@ def _inputs(model: s.Block, typing: Typing, ground: Grounding, budget: Budget) -
 
 def _check_members(program: anf.Program, uses: dict[str, Span]) -> None:
     """An index that no input mentions would be empty, and a loop over it would silently do nothing."""
-    filled = {name for declared in program.inputs for name in inputs.indexes_in(declared.declaration.type)}
+    filled = {name for declared in program.declared_inputs for name in inputs.indexes_in(declared.declaration.type)}
     for index in program.indexes:
         if index.cases is None and index.name not in filled and index.name in uses:
             raise CompileError(

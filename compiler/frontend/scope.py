@@ -65,6 +65,7 @@ class Typing:
     definitions: dict[s.Let, Definition] = field(default_factory=dict)
     distributions: dict[s.Apply, tuple[Family, tuple[Argument, ...]]] = field(default_factory=dict)
     prelude_copies: dict[s.Node, s.Function] = field(default_factory=dict)
+    index_arguments: set[s.Node] = field(default_factory=set)
     index_loops: dict[s.Loop, Known] = field(default_factory=dict)
 
 

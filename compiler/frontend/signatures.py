@@ -14,9 +14,10 @@ NAMES = (
     *(name for name in PRIMITIVES if name not in ("negate", "sum")),
     *("&&", "||", "@", "pi", "float", "fst", "snd", "force", "expectation", "mem", "dpmem", "gensym"),
     *(f"Array.{name}" for name in ("length", "sum", "init", "create", "map", "zip", "fold", "scan")),
+    *("Array.chain", "Date.year", "Date.month", "Date.weekday"),
     *(f"List.{name}" for name in ("length", "map", "rev", "sum", "init", "fold", "ofArray")),
 )
-MODULES = ("Array", "List", "Matrix")
+MODULES = ("Array", "List", "Matrix", "Date")
 # Only the prelude sees these.
 PRIVATE = ("_at", "_keys")
 
@@ -33,14 +34,15 @@ def signature(name: str, solver: Solver) -> Sequence[Term]:
         sorts |= {"ordered": solver.fresh(unify.ORDERED), "vector": array(REAL, key)}
         return [sorts[sort] for sort in (*PRIMITIVES[name].parameters, PRIMITIVES[name].result)]
     items, each, step = Known("list", (a,)), function([a], b), function([b, a], b)
+    numbered, member, date = map(solver.fresh, (unify.NUMBERED, unify.ORDERED_MEMBER, unify.DATE))
     signatures: dict[str, Sequence[Term]] = {
         "&&": (BOOL, BOOL, BOOL),
         "||": (BOOL, BOOL, BOOL),
         "@": (items, items, items),
         "pi": (REAL,),
-        "real": (number, REAL),
-        "float": (number, REAL),
-        "int": (number, INT),
+        "real": (numbered, REAL),
+        "float": (numbered, REAL),
+        "int": (numbered, INT),
         "fst": (Known("tuple", (a, b)), a),
         "snd": (Known("tuple", (a, b)), b),
         "force": (Known("lazy", (a,)), a),
@@ -59,6 +61,8 @@ def signature(name: str, solver: Solver) -> Sequence[Term]:
         "Array.zip": (array(a, key), array(b, key), array(Known("tuple", (a, b)), key)),
         "Array.fold": (step, b, array(a, key), b),
         "Array.scan": (step, b, array(a, key), array(b)),
+        "Array.chain": (member, a, function([a, REAL], a), array(a, member)),
+        **dict.fromkeys(("Date.year", "Date.month", "Date.weekday"), (date, INT)),
         "List.length": (items, INT),
         "List.map": (each, items, Known("list", (b,))),
         "List.rev": (items, items),

@@ -259,6 +259,7 @@ class Data(Node):
 @dataclass(eq=False)
 class Index(Node):
     name: Word
+    order: Word | None
 
 
 class TypeDefinition(NamedTuple):

@@ -18,7 +18,7 @@ FORMS = {
     "FOR": "`for x in xs do …`, `for i in 0 .. n - 1 do …` or `[| for x in xs -> … |]`",
     "FUN": "`fun x -> result`",
     "DATA": "`data name : type`, such as `data heights : real[]`",
-    "INDEX": "`index Name`, with one name to a line",
+    "INDEX": "`index Name`, `index Name : date` or `index Name : int`, with one name to a line",
     "TYPE": "`type Level = Low | High` or `type Row = { x: real; y: int }`",
 }
 

@@ -8,6 +8,9 @@ _SHOWN_PARTS, _SHOWN_DEPTH = 6, 4
 _KINDS = {
     unify.NUMBER: "a number (`int` or `real`)",
     unify.ORDERED: "a number, a `bool` or a case without a payload",
+    unify.NUMBERED: "a number (`int` or `real`)",
+    unify.ORDERED_MEMBER: "a member of an ordered index",
+    unify.DATE: "a date",
     unify.OBSERVABLE: "a `bool`, an `int` or a `real`",
     unify.MEMBER: "a label",
     unify.KEY: "an `int` or a member of an index",
@@ -30,7 +33,7 @@ def _spell(term: Term, depth: int = 0, enclosed: tuple[str, ...] = ()) -> str:
     """The type as Fun writes it, cut short. It is bracketed if its head is among `enclosed`."""
     term = resolve(term)
     if isinstance(term, Unknown):
-        return "number" if term.heads == unify.NUMBER else "_"
+        return "number" if term.heads in (unify.NUMBER, unify.NUMBERED) else "_"
     if not term.arguments:
         return term.name or term.head
     if depth > _SHOWN_DEPTH:
@@ -82,9 +85,16 @@ def _remedy(actual: Term, expected: Term, clash: Clash) -> str | None:
         return "take one item with `xs.[i]`, or work on each with `for x in xs do` or `Array.map`"
     if both & unify.MEMBER and "int" in both and head(actual) == head(expected) == "array":
         return "`t[]` counts from 0, and `t[K]` has one item per member of `K`: build it with `[| for k in K -> … |]`"
-    if has <= unify.MEMBER and has and needs == unify.ORDERED:
-        return "an index has no order: compare its members with `=`, or declare `type Level = Low | High`"
-    if has == {"bool"} and needs <= unify.NUMBER:
+    if has == {"index"} and needs in (unify.ORDERED, unify.NUMBERED):
+        return (
+            "an index has no order: compare its members with `=`, "
+            "or declare `index Day : date`, `index Year : int` or `type Level = Low | High`"
+        )
+    if needs == unify.DATE:
+        return "a date is a member of an index that is declared as `index Day : date`"
+    if any(has and needs and a <= unify.ORDERED_MEMBER and b <= unify.NUMBER for a, b in ((has, needs), (needs, has))):
+        return 'get a member\'s number with `int` or `real`; a date is written `"2024-03-01"`'
+    if has == {"bool"} and needs <= unify.NUMBERED:
         return "turn a `bool` into a number with `if b then 1 else 0`"
     if isinstance(clash.actual, Known) and isinstance(clash.expected, Known) and both == {"record"}:
         extra = [name for name in clash.actual.positions if name not in clash.expected.positions]

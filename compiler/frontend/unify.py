@@ -13,11 +13,16 @@ from typing import TypeAlias
 from funfer.compiler.frontend.limits import Budget, check_type_extent
 from funfer.runtime.errors import Span
 
-# An `index` has its members from data, and an `enum` is a variant without payloads.
+# An `index` has its members from data, and an `enum` is a variant without payloads. An ordered index has a head of
+# its own.
+INT_INDEX, DATE_INDEX = "int index", "date index"
+ORDERED_MEMBER = frozenset({INT_INDEX, DATE_INDEX})
+DATE = frozenset({DATE_INDEX})
 NUMBER = frozenset({"int", "real"})
-ORDERED = frozenset({"int", "real", "bool", "enum"})
+ORDERED = frozenset({"int", "real", "bool", "enum"}) | ORDERED_MEMBER
+NUMBERED = NUMBER | ORDERED_MEMBER
 OBSERVABLE = frozenset({"int", "real", "bool"})
-MEMBER = frozenset({"index", "enum"})
+MEMBER = frozenset({"index", "enum"}) | ORDERED_MEMBER
 KEY = MEMBER | {"int"}
 
 Key: TypeAlias = str | int

@@ -159,6 +159,8 @@ class Table:
 
 @dataclass(frozen=True)
 class Item:
+    """An `int` and a member of an ordered index may stand for each other as the position."""
+
     array: Atom
     position: Atom
 
@@ -293,6 +295,10 @@ class Program:
     inputs: tuple[Input, ...]
     body: Block
     results: tuple[Result, ...]
+
+    @property
+    def declared_inputs(self) -> tuple[Input, ...]:
+        return tuple(given for given in self.inputs if not given.declaration.is_implied)
 
     def shape(self, result: Result) -> tuple[Type, tuple[Index | None, ...]]:
         """The type of the result's items, and the index of each array around them, outermost first."""

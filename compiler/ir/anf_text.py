@@ -34,6 +34,10 @@ def show_type(type: t.Type) -> str:
     return f"{_operand(type.argument)} {type.name}"
 
 
+def show_index(index: t.Index) -> str:
+    return f"index {index.name} : {index.order}" if index.order else f"index {index.name}"
+
+
 def _operand(type: t.Type) -> str:
     return f"({show_type(type)})" if isinstance(type, t.Tuple | t.Function) else show_type(type)
 
@@ -47,7 +51,7 @@ class _Printer:
     def lines(self) -> Iterator[str]:
         program = self._program
         for index in program.indexes:
-            yield f"type {index.name} = {' | '.join(index.cases)}" if index.cases else f"index {index.name}"
+            yield f"type {index.name} = {' | '.join(index.cases)}" if index.cases else show_index(index)
         for name, cases in program.variants.items():
             yield f"type {name} = " + " | ".join(f"{case} of {show_type(p)}" if p else case for case, p in cases)
         for declared in program.inputs:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 # Each of `number`, `ordered` and `any` stands for one type throughout a signature. A `number` is `int` or `real`;
-# `ordered` adds `bool` and variants without payloads; `any` is a type that holds no function. A `vector` is a
+# `ordered` adds `bool`, ordered indexes and plain variants; `any` is a type that holds no function. A `vector` is a
 # `real[]` or a `real[K]`, and `numbers` an array of `number`.
 Sort: TypeAlias = Literal["bool", "int", "real", "number", "ordered", "any", "vector", "numbers"]
 

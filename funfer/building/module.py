@@ -157,6 +157,8 @@ def _annotation(type: schema.Type) -> str:
     match type:
         case schema.Scalar(name) if name in _ANNOTATIONS:
             return _ANNOTATIONS[name]
+        case schema.Index(order="date"):
+            return "object"
         case schema.Index(_, cases):
             return "str" if cases else "str | int"
         case schema.Choice("option", (_, (_, schema.Scalar() | schema.Index() as item))):
@@ -165,7 +167,7 @@ def _annotation(type: schema.Type) -> str:
 
 
 def _arguments(compiled: Compiled, parameters: Mapping[str, str]) -> Iterator[str]:
-    for declared in compiled.program.inputs:
+    for declared in compiled.program.declared_inputs:
         type = declared.declaration.type
         yield f"{INDENT * 2}{parameters[declared.declaration.name]}: {_code(outline.declaration(declared))}\n"
         if isinstance(type, schema.Array) and isinstance(type.item, schema.Record):

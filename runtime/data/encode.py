@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from math import prod
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,9 @@ from funfer.runtime.data.scalars import missing, scalars
 from funfer.runtime.data.stream_state import decided
 from funfer.runtime.schema import Array, Choice, Column, Index, Record, Scalar, Tuple, Type, option_of
 
+if TYPE_CHECKING:
+    from funfer.runtime.data.ordered import OrderedMembers
+
 Pending: TypeAlias = Callable[[tuple[Ints, ...]], list[Column]]
 """Gives the columns, inside arrays with these offsets, once the members of every index are settled."""
 
@@ -23,6 +26,31 @@ class Encoder:
     def __init__(self, indexes: Sequence[Index], known: Mapping[str, Sequence[str]]):
         self.membership = Membership(indexes, known)
         self.warnings: list[str] = []
+        self._indexes, self._known = indexes, known
+        self._ordered: dict[str, OrderedMembers] = {}
+
+    def settle(self) -> dict[str, tuple[Column, ...]]:
+        """Fixes the members of every index, and returns the columns that they imply."""
+        members = self.membership.members
+        self.warnings += self.membership.settle()
+        if not any(index.order for index in self._indexes):
+            return {}
+        from funfer.runtime.data.ordered import implied_columns
+
+        for name, ordered in self._ordered.items():
+            members[name] = ordered.settle()
+            self.warnings += ordered.warnings
+        return dict(pair for index in self._indexes if index.order for pair in implied_columns(index, members))
+
+    def _note(self, index: Index, batch: Batch, locator: Locator) -> Callable[[], Ints]:
+        """Takes note of a batch of members, and returns what will give their positions."""
+        if not index.order:
+            return self.membership.note(index, batch, locator)
+        from funfer.runtime.data.ordered import OrderedMembers
+
+        if index.name not in self._ordered:
+            self._ordered[index.name] = OrderedMembers(index, self._known.get(index.name, ()))
+        return self._ordered[index.name].note(batch, locator)
 
     def encode(self, type: Type, batch: Batch, locator: Locator) -> Pending:
         # Class patterns and unions of types would double the time that a small table takes.
@@ -33,7 +61,7 @@ class Encoder:
             values = scalars(type.name, batch, locator)
             return lambda outer: [Column(values, outer)]
         if isinstance(type, Index):
-            positions = self.membership.note(type, batch, locator)
+            positions = self._note(type, batch, locator)
             return lambda outer: [Column(positions(), outer)]
         if isinstance(type, Array):
             return self._array(type.item, batch, locator) if type.index is None else self._keyed(type, batch, locator)
@@ -74,7 +102,7 @@ class Encoder:
         from funfer.runtime.data import keyed
 
         entries = keyed.entries_of(array, batch, locator, self.warnings)
-        keys = [self.membership.note(index, *part) for index, part in zip(entries.indexes, entries.keys, strict=True)]
+        keys = [self._note(index, *part) for index, part in zip(entries.indexes, entries.keys, strict=True)]
         if isinstance(entries.values, keyed.Across):
             items = self._across(entries.item, entries.values.table, entries.values.positions, locator)
         else:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from decimal import Decimal
 from itertools import chain, compress
 from operator import not_
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,7 +84,7 @@ def label_of(value: object) -> str | None:
 def cases_of(index: Index, batch: Batch, locator: Locator) -> Ints:
     """The position of each row's label among the fixed cases of a variant."""
     cases = index.cases or ()
-    seen = _sight(index, batch, locator)
+    seen = sight(batch, locator, f"a label of `{index.name}`")
     exact = {label_of(case): position for position, case in enumerate(cases)}
     positions = {}
     for row, label in sorted(zip(seen.rows, seen.labels, strict=True)):
@@ -125,9 +125,11 @@ class Membership:
 
     def __init__(self, indexes: Sequence[Index], known: Mapping[str, Sequence[str]]):
         self.members = {index.name: index.cases or () for index in indexes}
-        self.members |= {
-            name: spellings.Members(labels) for name, labels in known.items() if not self.members.get(name)
-        }
+        ordered = {index.name for index in indexes if index.order}
+        for name, labels in known.items():
+            if not self.members.get(name):
+                is_ready = name in ordered and isinstance(labels, tuple)
+                self.members[name] = cast(tuple[str, ...], labels) if is_ready else spellings.Members(labels)
         self._sightings: dict[str, list[_Sighting]] = {}
         self._positions: dict[str, dict[str, int]] = {}
 
@@ -137,7 +139,7 @@ class Membership:
             self.members.setdefault(index.name, index.cases)
             positions = cases_of(index, batch, locator)
             return lambda: positions
-        sighting = _sight(index, batch, locator)
+        sighting = sight(batch, locator, f"a label of `{index.name}`")
         self._sightings.setdefault(index.name, []).append(sighting)
         return lambda: sighting.spread(self._positions[index.name])
 
@@ -205,7 +207,7 @@ def _respell(name: str, sightings: list[_Sighting], known: Mapping[str, int]) ->
     return warnings
 
 
-def _sight(index: Index, batch: Batch, locator: Locator) -> _Sighting:
+def sight(batch: Batch, locator: Locator, wanted: str) -> _Sighting:
     codes: list[Any] | NDArray[np.integer[Any]]
     distinct = _distinct(batch)
     if isinstance(distinct, list):
@@ -221,7 +223,7 @@ def _sight(index: Index, batch: Batch, locator: Locator) -> _Sighting:
     if None in labels:
         row, code = min((rows[code], code) for code, label in enumerate(labels) if label is None)
         hint = _PANDAS_HINT if is_nothing(values[code]) and trace(locator, row)[0].given.locate is None else None
-        raise mismatch(locator, row, values[code], f"a label of `{index.name}`", hint)
+        raise mismatch(locator, row, values[code], wanted, hint)
     return _Sighting(locator, labels, rows, keys, codes)
 
 

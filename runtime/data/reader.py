@@ -36,6 +36,7 @@ def read(
 
     `known` holds the members that each index already has. They keep their positions, and new labels follow them.
     """
+    inputs = [input for input in inputs if not input.is_implied]
     names = [input.name for input in inputs]
     if not all(map(names.__contains__, given)):
         given = {name if name in names else declared(name, names): value for name, value in given.items()}
@@ -62,16 +63,18 @@ def located(value: object, place: Callable[[int | None], str]) -> Given:
 
 
 def _read(inputs: Sequence[Input], encoder: Encoder, given: Mapping[str, object]) -> Data:
-    roots, pending, columns = {}, {}, {}
+    roots, pending = {}, {}
     for position, input in enumerate(inputs):
         root = roots[input.name] = Root(input.name, position, _source(input, given))
         encoder.warnings += root.given.warnings
         pending[input.name] = encoder.encode(input.type, _batch(input, root), root)
-    encoder.warnings += encoder.membership.settle()
+    columns = encoder.settle()
     for name, finish in pending.items():
         columns[name] = tuple(finish(()))
 
     def place(name: str, row: int | None) -> str:
+        if name not in roots:  # It is implied.
+            return name
         root = roots[name]
         return root.place(() if row is None else root.item_path(row) if root.item_path else (int(row),))
 

@@ -6,13 +6,15 @@ import math
 from collections import deque
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from funfer.runtime import data, schema
 from funfer.runtime.abi.plan import RowGroup, Split
-from funfer.runtime.data import rows, streams
+from funfer.runtime.data import ordered, rows, streams
+from funfer.runtime.data.columns import Ints
 from funfer.runtime.data.locations import Precedents
 from funfer.runtime.errors import DataError
 from funfer.runtime.program import Program, is_distributed
@@ -43,6 +45,10 @@ class BatchReader:
         self._program, self._store, self._batch_rows = program, store, batch_rows
         self._declared = {declared.name: declared for declared in program.inputs}
         self._members = dict(members)
+        self._ordered = [index for index in program.declarations.indexes if index.order]
+        for index in self._ordered:
+            earlier = members.get(index.name, ())
+            self._members[index.name] = ordered.Arrivals.of(earlier, fixed=len(earlier))
         self._warnings: list[str] = []
 
     def read(self, split: Split, inputs: Mapping[str, Any], absent: frozenset[str]) -> schema.Data:
@@ -61,10 +67,21 @@ class BatchReader:
                 self._read_input(declared, {name: base_inputs[name]})
             else:
                 self._read_input(declared, {})
+        if self._ordered:
+            renumber = partial(_renumbered, self._declared, self._put_members_in_order())
+            self._store.change(renumber)
+            first_rows = dict(renumber(Batch(first_rows)).columns)
         # The base is read again once all the members are known, since an array over an index needs an item for each.
         base = self._program.read(base_inputs, self._members)
         warnings = tuple(dict.fromkeys((*self._warnings, *base.warnings)))
         return replace(base, columns={**base.columns, **first_rows}, warnings=warnings, absent=frozenset(group_of))
+
+    def _put_members_in_order(self) -> dict[str, Ints]:
+        """Returns, for each ordered index, where each member has gone."""
+        positions = {}
+        for index in self._ordered:
+            self._members[index.name], positions[index.name] = ordered.in_order(index, self._members[index.name])
+        return positions
 
     def _read_input(self, declared: schema.Input, given: Mapping[str, object]) -> rows.Columns:
         """Reads the one input, or its default if it is not given, and notes its members and warnings."""
@@ -157,6 +174,11 @@ class _RowQueue:
                 self._waiting.appendleft(_Piece(rest, piece.place, piece.used + size))
         self._waiting_rows -= count
         return rows.joined(parts), tuple(sources)
+
+
+def _renumbered(declared: Mapping[str, schema.Input], positions: Mapping[str, Ints], batch: Batch) -> Batch:
+    columns = {name: rows.renumbered(declared[name].type, own, positions) for name, own in batch.columns.items()}
+    return Batch(columns, batch.sources)
 
 
 def _first_row(batch: Batch) -> dict[str, rows.Columns]:

@@ -38,13 +38,21 @@ class BatchStore:
         return len(self._outlines)
 
     def put(self, batch: Batch) -> None:
+        self._outlines.append(self._write(len(self._outlines), batch))
+
+    def change(self, function: Callable[[Batch], Batch]) -> None:
+        """Replaces each batch by the function of it."""
+        for number in range(len(self._outlines)):
+            self._outlines[number] = self._write(number, function(self.get(number)))
+
+    def _write(self, number: int, batch: Batch) -> _Outline:
         arrays = []
         for columns in batch.columns.values():
             for column in columns:
                 arrays += [column.values, *column.offsets]
-        self._spool[len(self._outlines)] = arrays
+        self._spool[number] = arrays
         ranks = {name: [len(column.offsets) for column in columns] for name, columns in batch.columns.items()}
-        self._outlines.append(_Outline(ranks, batch.sources))
+        return _Outline(ranks, batch.sources)
 
     def get(self, number: int) -> Batch:
         outline, arrays = self._outlines[number], iter(self._spool[number])

@@ -92,6 +92,12 @@ class ClusterStore(BatchStore):
         self._remote.append(_RemoteBatch(future=None, spooled_as=super().__len__()))
         super().put(batch)
 
+    def change(self, function: Callable[[Batch], Batch]) -> None:
+        super().change(function)
+        for remote in self._remote:
+            is_spooled = remote.spooled_as is not None
+            remote.future = None if is_spooled else self._client.submit(function, remote.future, pure=False)
+
     def put_frame(
         self,
         frame: Any,
