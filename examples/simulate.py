@@ -65,6 +65,21 @@ def games(count: int, teams: int, seasons: int) -> dict[str, np.ndarray]:
     return {"season": season, "winner": np.where(has_won, first, second), "loser": np.where(has_won, second, first)}
 
 
+def fixtures(years: int) -> dict[str, np.ndarray]:
+    """Four clubs play on the Saturdays from September to April."""
+    rng, clubs = np.random.default_rng(2), np.array(["Herons", "Newts", "Otters", "Stoats"])
+    saturdays = np.datetime64("2016-09-03") + 7 * np.arange(52 * years)
+    skill = rng.normal(size=len(clubs)) + rng.normal(0.0, 0.3 / 52**0.5, (len(saturdays), len(clubs))).cumsum(axis=0)
+    month = saturdays.astype("datetime64[M]").astype(int) % 12 + 1
+    weeks = np.flatnonzero((month >= 9) | (month <= 4))
+    week = weeks.repeat(2)
+    home, away = np.concatenate([rng.permutation(len(clubs)) for _ in weeks]).reshape(-1, 2).T
+    lead = np.round(rng.normal(skill[week, home] + 0.3) - rng.normal(skill[week, away])).astype(int)
+    each = rng.poisson(0.7, len(week))
+    scores = {"home_score": each + np.maximum(lead, 0), "away_score": each + np.maximum(-lead, 0)}
+    return {"date": saturdays[week], "home_team": clubs[home], "away_team": clubs[away], **scores}
+
+
 def pupils(schools: int, classes: int, size: int) -> dict[str, np.ndarray]:
     """Each school has so many classes of that size. Any of eight examiners may mark any pupil."""
     rng, count = np.random.default_rng(0), schools * classes * size
@@ -82,7 +97,7 @@ def pupils(schools: int, classes: int, size: int) -> dict[str, np.ndarray]:
 if __name__ == "__main__":
     tables = {"renewals": customers(200), "orchards": trees(150, 12), "commutes": commutes(200)}
     tables |= {"notices": tokens(30, 10), "photos": labels(45), "reservoir": days(365), "seasons": games(2000, 6, 40)}
-    tables |= {"pupils": pupils(20, 3, 8)}
+    tables |= {"pupils": pupils(20, 3, 8), "form": fixtures(8)}
     for name, table in tables.items():
         with Path(__file__).with_name(f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
             csv.writer(file, lineterminator="\n").writerows([table, *zip(*table.values(), strict=True)])

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import datetime
 import operator
 from collections.abc import Iterator
-from typing import Any, SupportsIndex
+from typing import Any, SupportsIndex, TypeAlias
 
 import numpy as np
 
 from funfer.runtime.answer import Floats
 from funfer.runtime.data import spellings
+from funfer.runtime.data.labels import label_of
 from funfer.runtime.errors import did_you_mean, printable
 from funfer.runtime.locks import cached_property
 from funfer.runtime.results.as_table import table
 from funfer.runtime.results.digits import number, probability
 from funfer.runtime.results.intervals import central_interval, is_bool
 from funfer.runtime.results.report import LabelledResult
+
+_Key: TypeAlias = str | SupportsIndex | datetime.date | np.datetime64
 
 
 class Marginal:
@@ -108,7 +112,7 @@ class Marginal:
     def __contains__(self, label: object) -> bool:
         return len(self) > 0 and label in self._result.layout.positions
 
-    def __getitem__(self, key: str | SupportsIndex | tuple[str | SupportsIndex, ...]) -> Marginal:
+    def __getitem__(self, key: _Key | tuple[_Key, ...]) -> Marginal:
         marginal = self
         for part in key if isinstance(key, tuple) else (key,):
             marginal = Marginal(marginal._result.item(marginal._position(part)))
@@ -129,8 +133,10 @@ class Marginal:
 
         return as_html([self._result])
 
-    def _position(self, key: str | SupportsIndex) -> int:
+    def _position(self, key: _Key) -> int:
         name, length, positions = self._result.name, len(self), self._result.layout.positions
+        if isinstance(key, datetime.date | np.datetime64):
+            key = label_of(key) or ""
         if isinstance(key, str):
             if key in positions:
                 return positions[key]

@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from funfer.backends.ep import departure, event_probabilities, marginals, quantities
+from funfer.backends.ep import departure, event_probabilities, marginals, quantities, unread
 from funfer.backends.ep.gates import conjugates, sweep
 from funfer.backends.ep.stores import kernels as stores
 from funfer.backends.llvm.code import KernelSpec
@@ -12,12 +12,14 @@ from funfer.runtime.abi.departure import Departures, Product
 from funfer.runtime.abi.discrete import FactorNetwork
 from funfer.runtime.abi.gates import Gates
 from funfer.runtime.abi.nonlinear import DensityRequest, NonlinearSweep
+from funfer.runtime.abi.unread import Unread
 
 _GATES = Gates, FactorNetwork, Binding
 _QUANTITIES = NonlinearSweep, Binding, RowMoments
 _INTERVALS = FormTable, RowMoments, Departures
 
 KERNELS = {
+    "unread": KernelSpec(unread.integrate_out, (FormTable, Unread)),
     "priors": KernelSpec(marginals.log_prior_at_mean, (Binding, MonitoredMarginals, Total)),
     "are proper": KernelSpec(marginals.are_proper, (MonitoredMarginals,)),
     "event probabilities": KernelSpec(event_probabilities.probabilities, (FormTable, FormTable, RowMoments)),

@@ -4,7 +4,9 @@ A member is its position, and the members rise, so they compare as they are. All
 *implied input*, which the reader of the data works out from the members.
 """
 
+import datetime
 import re
+from contextlib import suppress
 
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.emit import Emitter, Value, integer, parameter_name
@@ -12,7 +14,6 @@ from funfer.compiler.ir import anf
 from funfer.compiler.ir import types as t
 from funfer.compiler.ir.anf import Atom, Var
 from funfer.runtime import schema
-from funfer.runtime.data import dates
 from funfer.runtime.errors import CompileError, Span
 
 
@@ -35,10 +36,11 @@ def written_number(node: s.Literal, index: t.Index) -> int:
         if not re.fullmatch(r"0|-?[1-9][0-9]{0,15}", text):
             raise CompileError(f"`{text}` cannot be a member of `{index.name}`", node.span, "write one as `2024`")
         return int(text)
-    day = dates.day_of_label(text)
-    if day is None:
-        raise CompileError(f"`{text}` is not a date", node.span, 'write a date as "2024-03-01"')
-    return day
+    with suppress(ValueError):
+        date = datetime.date.fromisoformat(text)
+        if date.isoformat() == text:
+            return (date - datetime.date(1970, 1, 1)).days
+    raise CompileError(f"`{text}` is not a date", node.span, 'write a date as "2024-03-01"')
 
 
 def chain(out: Emitter, index: t.Index, first: Atom, following: Value, span: Span) -> Atom:

@@ -148,12 +148,6 @@ def label(day: int) -> str:
     return date_of(day).isoformat()
 
 
-def day_of_label(text: str) -> int | None:
-    """Only for a date that is written as its label."""
-    found = re.fullmatch(r"([0-9]{4})-([0-9]{2})-([0-9]{2})", text)
-    return _day(*found.groups()) if found else None
-
-
 def same_day(texts: Sequence[str], days: Mapping[str, int]) -> tuple[str, str] | None:
     """Two texts that are different times of one day, if there are any."""
     first_of_day: dict[int, str] = {}

@@ -16,13 +16,15 @@ from typing import Any
 from funfer.runtime.data import documents, limits, text
 from funfer.runtime.errors import DataError, did_you_mean
 
-FORMATS = "the formats are .csv, .tsv, .json, .jsonl, .npy, .npz and .parquet, also gzipped"
+FORMATS = "the formats are .csv, .tsv, .json, .jsonl, .npy, .npz, .parquet and .xlsx, also gzipped"
 _CHUNK = 2**20
 _SPOOLED_IN_MEMORY = 2**25
 _HELD_UNMEASURED = 1 / 32  # of the limit. Before more of a gzipped file or a stream is held, its size is found.
 _EXTREME_EXPANSION = 100  # Real tables unzip to between 3 and 30 times their size.
 # A header may start with PAR1 too, but no control character follows it there.
 _SIGNATURES = {rb"\x93NUMPY": "npy", rb"PK\x03\x04|PK\x05\x06": "npz", rb"PAR1[\0-\x08\x0e-\x1f]": "parquet"}
+_SHEET = re.compile(r"(?P<book>.*\.xls[xm])#(?P<sheet>.+)", re.IGNORECASE)
+_WORKBOOK = re.compile(rb"(?s)PK\x03\x04.{26}(?:\[Content_Types]\.xml|_rels/|docProps/|xl/)")  # by its first entry
 _EXTENSIONS = {".json": "json", ".jsonl": "jsonl", ".ndjson": "jsonl", ".csv": "csv", ".tsv": "csv"}
 _OTHER_FORMATS = {
     rb"BZh[1-9]1AY&SY": "a bzip2 file",
@@ -35,10 +37,13 @@ _OTHER_FORMATS = {
 
 
 class File:
-    """A file of which only the start has been read. It can be gone through any number of times, even if a stream."""
+    """A file of which only the start has been read. It can be gone through any number of times, even if a stream.
 
-    def __init__(self, name: str, reopen: Callable[[], Any], path: str | None = None):
-        self.name, self._reopen, self._path = name, reopen, path
+    A path such as `book.xlsx#March` names a `sheet`.
+    """
+
+    def __init__(self, name: str, reopen: Callable[[], Any], path: str | None = None, sheet: str | None = None):
+        self.name, self._reopen, self._path, self.sheet = name, reopen, path, sheet
         with self._stream() as stream:
             self._is_zipped = stream.read(2) == b"\x1f\x8b"
         self.format = self._identify()
@@ -49,6 +54,8 @@ class File:
             full = os.path.abspath(os.path.expanduser(path)) if path else path
             if os.path.isfile(full):
                 return File(path, partial(open, full, "rb"), full)
+            if (named := _SHEET.fullmatch(full)) and os.path.isfile(named["book"]):
+                return File(path, partial(open, named["book"], "rb"), named["book"], named["sheet"])
             if os.path.isdir(full):
                 hint = (
                     "name one file; from Python, `pyarrow.parquet.read_table` and Dask read a folder of Parquet files"
@@ -139,8 +146,13 @@ class File:
         name, chunks = self.name, self.chunks()
         first = text.head(chunks, 512)
         extension = os.path.splitext(name.lower().removesuffix(".gz"))[1]
+        if _WORKBOOK.match(first) or (first.startswith(b"PK\x03\x04") and (self.sheet or extension == ".xlsx")):
+            return "xlsx"
         if extension in (".xlsx", ".xls", ".ods") and first.startswith((b"PK", b"\xd0\xcf")):
-            raise DataError("a spreadsheet cannot be read", hint="save the sheet as CSV", place=name)
+            kind = (
+                "a workbook with a password, or in the old format," if extension == ".xlsx" else f"an {extension} file"
+            )
+            raise DataError(f"{kind} cannot be read", hint="save the sheet as CSV or as a plain .xlsx", place=name)
         if extension == ".parquet" and first.startswith(b"PAR1"):
             return "parquet"
         for signature, format in _SIGNATURES.items():

@@ -65,6 +65,10 @@ def entry(whole: Given, key: str) -> Given:
 
 
 def _pieces(file: File, input: Input, size: int | None, precedents: Precedents) -> Iterator[Given]:
+    if file.format == "xlsx":
+        from funfer.runtime.data import xlsx
+
+        file = xlsx.as_text(file, input)
     if file.format == "csv":
         from funfer.runtime.data.csv import reader
 

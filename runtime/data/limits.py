@@ -9,6 +9,10 @@ LINE_BYTES = 64 * 2**20
 COLUMNS = 1_000_000
 ABSENT_CELLS = 20_000_000
 """That the short rows of a text table lack, and that are filled in as empty."""
+WORKBOOK_BYTES = 256 * 2**20
+"""Of a spreadsheet file once it is unzipped, and of the text in one of its sheets."""
+SHEET_CELLS = 20_000_000
+"""In the rectangle from a sheet's corner to its last row and column."""
 
 
 def check_size(size: float, place: str | None, what: str = "the file") -> None:

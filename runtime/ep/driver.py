@@ -38,6 +38,7 @@ from funfer.runtime.ep.rules import rule_addresses
 from funfer.runtime.ep.state import Evidence, State
 from funfer.runtime.ep.stores.choice import Precedent
 from funfer.runtime.ep.stores.store import SiteEvidence, Verdict
+from funfer.runtime.ep.unread import leave_out_unread
 from funfer.runtime.ep.vouching import checked_by, checked_with_evidence
 from funfer.runtime.ep.work import Weighed, work_of
 from funfer.runtime.ep.workspace import Workspace
@@ -287,6 +288,8 @@ class Driver:
         binder = self._binders.for_data(data)
         for reach in _REACHES:
             binding = workspace.bind(binder, data, reach, records_keys=incoming is not None)
+            if incoming is None:
+                leave_out_unread(self.kernels, binding)
             shared = None if incoming is None else SharedVariables(self.plan, binding, incoming)
             fit = self._fit_with_atoms(
                 partial(self._fit_with_enough_damping, workspace, binding, options, shared), binding, shared

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from funfer.runtime.answer import Floats
+from funfer.runtime.results.extras import require
 from funfer.runtime.results.intervals import central_interval, is_bool, moments
 from funfer.runtime.results.plots.panel import INK, ROW_HEIGHT, Panel, bars, caption, name_rows, text
 from funfer.runtime.results.report import LabelledResult
+from funfer.runtime.schema import Index
 
 _MOST_ROWS = 30
 _MOST_BANDS = 6
@@ -25,7 +26,7 @@ class _Chain:
     """The items at `places`, which lie at `steps` along the horizontal axis."""
 
     name: str
-    steps: Floats
+    steps: NDArray[Any]
     places: NDArray[np.intp]
 
 
@@ -62,11 +63,15 @@ def _labels(result: LabelledResult, places: NDArray[np.intp]) -> list[str]:
 
 
 def _chains(result: LabelledResult) -> list[_Chain]:
-    """The runs along an ordered axis, if the means move smoothly along it. Those of unrelated items do not."""
+    """The runs along an ordered index, or along other numbers if the means move smoothly, as unrelated ones do not."""
     layout, mean = result.layout, moments(result.summary)[0]
-    for axis in reversed(range(layout.rank)):
-        labels = layout.labels[axis]
-        if labels is not None and not all(label.isdecimal() and len(label) < 16 for label in labels):
+    indexes = result.summary.axes
+    over_time = [
+        axis for axis, index in enumerate(indexes) if index and index.order and len(layout.labels[axis] or ()) > 1
+    ]
+    for axis in reversed(over_time or range(layout.rank)):
+        labels, index = layout.labels[axis], indexes[axis]
+        if not over_time and labels is not None and not all(label.isdecimal() and len(label) < 16 for label in labels):
             continue
         if axis == layout.rank - 1:
             runs = [np.arange(start, stop) for start, stop in pairwise(layout.offsets[-1].tolist()) if stop > start]
@@ -75,17 +80,21 @@ def _chains(result: LabelledResult) -> list[_Chain]:
             runs = list(grid.reshape(-1, layout.shape[axis]))
         else:
             continue
-        steps = np.arange(max(map(len, runs)), dtype=float) if labels is None else np.array(labels, dtype=float)
+        steps = np.arange(max(map(len, runs)), dtype=float) if labels is None else np.array(labels, _step_type(index))
         order = np.argsort(steps)
         runs = runs if labels is None else [run[order] for run in runs]
         # Von Neumann's ratio of squared steps to squared deviations is about 2 for items in no order.
         jumps = sum(np.sum(np.diff(mean[run]) ** 2) for run in runs)
         spread = sum(len(run) * np.var(mean[run]) for run in runs)
-        if len(steps) >= _SHORTEST_CHAIN and jumps < (1.2 if len(runs) == 1 else 1.5) * spread:
+        if over_time or (len(steps) >= _SHORTEST_CHAIN and jumps < (1.2 if len(runs) == 1 else 1.5) * spread):
             firsts = layout.keys(np.array([run[0] for run in runs]))
             names = (", ".join(text(key, 24) for key in keys[:axis] + keys[axis + 1 :]) for keys in firsts)
             return [_Chain(name, steps[order][: len(run)], run) for name, run in zip(names, runs, strict=True)]
     return []
+
+
+def _step_type(index: Index | None) -> str:
+    return "datetime64[D]" if index and index.order == "date" else "float64"
 
 
 def _bands(result: LabelledResult, chains: list[_Chain], axes: Any) -> None:
@@ -99,12 +108,17 @@ def _bands(result: LabelledResult, chains: list[_Chain], axes: Any) -> None:
             starts = np.arange(0, len(lower), -(-len(lower) // _MOST_STEPS))
             lower, upper = np.minimum.reduceat(lower, starts), np.maximum.reduceat(upper, starts)
             axes.fill_between(chain.steps[starts], lower, upper, color=colour, alpha=0.2, linewidth=0)
-    axes.locator_params(axis="x", integer=True)
+    is_dated = chains[0].steps.dtype.kind == "M"
+    if is_dated:
+        formatter = require("matplotlib.dates", "plot").ConciseDateFormatter
+        axes.xaxis.set_major_formatter(formatter(axes.xaxis.get_major_locator()))
+    else:
+        axes.locator_params(axis="x", integer=True)
     axes.margins(x=0)
     if is_bool(summary):
         axes.set(ylim=(-0.02, 1.02), ylabel="probability")
     else:
-        axes.set_xlabel(f"along the array: {caption(summary, '95% band')}")
+        axes.set_xlabel(f"{'by date' if is_dated else 'along the array'}: {caption(summary, '95% band')}")
     if result.layout.rank > 1:
         # A legend leaves out a name that starts with an underscore.
         axes.legend(

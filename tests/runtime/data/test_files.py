@@ -69,7 +69,7 @@ def test_a_damaged_file_raises_only_data_errors(read, save, name):
         ("t.npy", written(np.save, np.array([{}])), "pickled"),
         ("t.npz", written(np.savez, k=np.array([{}])), "pickled"),
         ("t.npy", "k,n", "does not start as"),
-        ("t.xlsx", b"PK\x03\x04", "save the sheet as CSV"),
+        ("t.ods", b"PK\x03\x04", "save the sheet as CSV"),
         ("t.png", b"\x89PNG\x01\x02", "not text"),
     ],
     ids=lambda value: str(value)[:12],
