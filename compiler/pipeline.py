@@ -22,6 +22,7 @@ from funfer.compiler.passes.censoring import fuse_masses
 from funfer.compiler.passes.centring import centre_hierarchies
 from funfer.compiler.passes.inline import inline
 from funfer.compiler.passes.intervals import fuse_intervals
+from funfer.compiler.passes.inverses import invert_known_matrices
 from funfer.compiler.passes.likelihoods import fuse_likelihoods
 from funfer.compiler.passes.location_scale import absorb_arithmetic
 from funfer.compiler.passes.offsets import isolate_counts
@@ -44,6 +45,7 @@ class Pass(Generic[Form]):
 INLINE = Pass("inline", inline)
 
 PRUNE = Pass("prune", prune)
+INVERSES = Pass("inverses", invert_known_matrices)
 INTERVALS = Pass("intervals", fuse_intervals)
 PIECEWISE = Pass("piecewise", split_pieces)
 CENTRING = Pass("centring", centre_hierarchies)
@@ -57,7 +59,7 @@ ALL_CENSORING = Pass("all censoring", partial(fuse_masses, takes_any=True))
 VECTORS = Pass("vectors", partial(fuse_vectors, families=("MultivariateGaussian", "Dirichlet", "Wishart")))
 
 # Comparisons become intervals, which leaves dead code behind, and `min`, `max` and `abs` become gates on intervals.
-_COMPARISONS = (PRUNE, INTERVALS, PRUNE, PIECEWISE)
+_COMPARISONS = (PRUNE, INVERSES, INTERVALS, PRUNE, PIECEWISE)
 # Each draw takes in its arithmetic, and again once it is inside the gate that uses it. Then it fuses with what is
 # observed of it.
 _OBSERVATIONS = (LOCATION_SCALE, SINK, LOCATION_SCALE, LIKELIHOODS, CENSORING)
@@ -68,7 +70,19 @@ GRAPH_PASSES: dict[str, tuple[Pass[Graph], ...]] = {
     "vmp": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
     # A gradient needs no gates for `min`, `max` and `abs`. Each draw that is fused away saves a coordinate, and the
     # difference of two Gaussians takes three rounds to become one. The sampler chooses each hierarchy's centring.
-    "nuts": (PRUNE, INTERVALS, PRUNE, CENTRING, ALL_NOISE, SINK, *[ALL_NOISE] * 3, LIKELIHOODS, ALL_CENSORING, VECTORS),
+    "nuts": (
+        PRUNE,
+        INVERSES,
+        INTERVALS,
+        PRUNE,
+        CENTRING,
+        ALL_NOISE,
+        SINK,
+        *[ALL_NOISE] * 3,
+        LIKELIHOODS,
+        ALL_CENSORING,
+        VECTORS,
+    ),
     # `reference` answers from the ANF as written. `verify` checks that answer against the meaning of this graph.
     "reference": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
 }

@@ -15,10 +15,12 @@ from funfer.backends.binder.linear_forms import Form
 from funfer.backends.binder.representation import FORM, Representation
 from funfer.backends.binder.writer import KNOWN_BOOL, BinderWriter, Staged
 from funfer.backends.evaluator import known
-from funfer.backends.evaluator.heap import new_array, record, succeeded
+from funfer.backends.evaluator.heap import HeapMemory, new_array, record, succeeded
 from funfer.backends.llvm.values import Operand, Value, View
+from funfer.backends.numerics.array_primitives import ArrayPrimitives
 from funfer.backends.numerics.primitives import require_same_length
 from funfer.compiler.ir import imp
+from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
 from funfer.runtime.abi.binding import Ends
 
 # A form that depends on more discrete variables than this becomes a variable of its own.
@@ -35,7 +37,17 @@ def operate(
         for i, item in enumerate(items):
             array.items[i] = item.value.bits()
         return Staged(array.address, representation)
+    if op in ON_WHOLE_ARRAYS:
+        is_decided = not operands[0].representation.cased
+        compute = partial(_on_whole_arrays, out, op, representation.leaf, is_decided)
+        return out.in_cases([out.gathered(operand) for operand in operands], compute)
     return bounded(out, out.in_cases(operands, partial(_in_one_case, out, op, representation, detail)))
+
+
+def _on_whole_arrays(out: BinderWriter, op: str, result: Representation, is_decided: bool, *arrays: Staged) -> Staged:
+    on_arrays = ArrayPrimitives(out.code, HeapMemory(out.code, out.binding), out.check, is_decided)
+    holds_reals = arrays[0].representation.type.base == "real"
+    return Staged(on_arrays.compute(op, [array.value for array in arrays], holds_reals), result)
 
 
 def bounded(out: BinderWriter, staged: Staged) -> Staged:

@@ -77,7 +77,7 @@ class _Growth:
                 self.counts[output] = outermost
             case "same_length" | "+" | "-" | "max" if counted:
                 self.counts[output] = counted
-            case "sum" | "dot" if outermost:
+            case "sum" | "dot" | "logsumexp" | "argsort" if outermost:
                 self.totals[output] = outermost
             case "item":
                 self._axes[output] = axes[1:]

@@ -5,8 +5,7 @@ Besides Imp's operations, a density's graph has these kinds of factor:
     latent(…)             a draw, as a transform of its coordinate; `transforms` lists them
     log_density(x, p…)    of the scalar distribution in `detail`; log_mass(lower, upper, p…) likewise
     log_indicator(b)      0 or −∞
-    select(b, x, y), lgamma(x), logsumexp(xs)
-    cholesky(m), invert_lower(m)
+    select(b, x, y), lgamma(x), invert_lower(m)
     weigh(t), prior(t)    adds a term; that of a draw's own prior is there even in a branch that is not taken
     order(x, y)           says that x < y is observed, so that a draw's transform may see to it
 
@@ -22,7 +21,9 @@ from funfer.compiler.ir.imp import Location, Operand
 from funfer.runtime.errors import Span
 
 TERMS = ("weigh", "prior")
-MATRIX_OPERATIONS = ("cholesky", "invert_lower")
+MATRIX_OPERATIONS = ("cholesky", "invert_lower", "solve")
+# The detail of a `logsumexp` over the cases of discrete draws, in which a NaN is a case without weight.
+OF_CASES = ("of cases",)
 REPORTING = ("choice", "chosen")
 _GIVING_REALS = ("latent", "log_density", "log_mass", "log_indicator", "lgamma", "logsumexp")
 

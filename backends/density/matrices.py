@@ -1,36 +1,23 @@
-"""The code of `cholesky` and `invert_lower`. A matrix is n × n, by rows, and a triangular one has its zeros.
+"""The code of `cholesky`, `invert_lower` and `solve`. A matrix is n × n, by rows, and a triangular one has its zeros.
 
-The derivatives are those of each algorithm's own steps, taken in reverse. They read only a matrix's lower triangle.
+The derivatives of the first two are those of each algorithm's own steps, taken in reverse. They read only a matrix's
+lower triangle.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 from funfer.backends.density.maps import Rows
-from funfer.backends.distributions.vectors import TOLERANCE
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, REAL, Pointer, Value
+from funfer.backends.numerics import factorisations
 from funfer.backends.numerics.runs import add_multiple, inner_product
 
 
 @subroutine
-def _cholesky(code: Code, source: Pointer, factor: Pointer, n: Value) -> int:
-    """Lᵢⱼ = (Aᵢⱼ − Σₖ<ⱼ Lᵢₖ Lⱼₖ) / Lⱼⱼ, and its root on the diagonal.
-
-    It returns 0 unless A is symmetric and positive definite.
-    """
-    for i in code.range(n):
-        row = factor + i * n
-        for j in code.range(i + 1):
-            entry, mirrored = source[i * n + j], source[j * n + i]
-            gap, squared_scale = entry - mirrored, source[i * n + i] * source[j * n + j]
-            rest = entry - inner_product(code, row, factor + j * n, j)
-            code.leave_if(~(gap * gap <= TOLERANCE**2 * squared_scale) | ((i == j) & ~(rest > 0.0)))
-            for is_diagonal in code.either(i == j):
-                row[j] = code.intrinsic("sqrt", rest) if is_diagonal else rest / factor[j * n + j]
-        for j in code.range(i + 1, n):
-            row[j] = 0.0
-    return 1
+def _cholesky(code: Code, source: Pointer, factor: Pointer, n: Value) -> Value:
+    return factorisations.cholesky(code, source, factor, n, code.range).to(INT)
 
 
 def _cholesky_backward(
@@ -111,3 +98,64 @@ class MatrixWriter:
                 for i in code.range(n):
                     for k in code.range(i * n, i * n + i + 1):
                         density.adjoints[table.slots[first + k]] += by_source[k]
+
+
+class _System(NamedTuple):
+    n: Value
+    matrix_slots: Pointer
+    right_slots: Pointer
+    factors: Pointer
+    swaps: Pointer
+    solution: Pointer
+    by_solution: Pointer
+
+
+class SolveWriter:
+    """x = A⁻¹ v. With λ = A⁻ᵀ x̄, the adjoints are v̄ = λ and Ā = −λ xᵀ, so the way back needs no new factorisation.
+
+    A row has an output for each input. Its n² + 2n inputs are A and then v twice, which leaves room among the outputs
+    for the LU factors, their swaps, and x.
+    """
+
+    def __init__(self, code: Code, rows: Rows) -> None:
+        self._code, self._rows = code, rows
+
+    def _system(self, row: Value) -> _System:
+        density, table = self._rows.density, self._rows.segment
+        first, size = table.start[row], table.start[row + 1] - table.start[row]
+        n = (self._code.intrinsic("sqrt", (size + 1).to(REAL)) + 0.5).to(INT) - 1
+        slots, factors, at_solution = table.slots + first, density.values + (table.output + first), n * (n + 1)
+        return _System(
+            n=n,
+            matrix_slots=slots,
+            right_slots=slots + n * n,
+            factors=factors,
+            swaps=(factors + n * n).of(INT),
+            solution=factors + at_solution,
+            by_solution=density.adjoints + (table.output + first + at_solution),
+        )
+
+    def forward(self) -> None:
+        code, density = self._code, self._rows.density
+        for row in code.range(self._rows.first, self._rows.stop):
+            system = self._system(row)
+            n = system.n
+            for k in code.range(n * n):
+                system.factors[k] = density.values[system.matrix_slots[k]]
+            exists = factorisations.lu(code, system.factors, system.swaps, density.scratch, n, code.range)
+            for i in code.range(n):
+                system.solution[i] = exists.select(density.values[system.right_slots[i]], math.nan)
+            with code.when(exists):
+                factorisations.solve(code, system.factors, system.swaps, system.solution, n)
+
+    def backward(self) -> None:
+        code, density = self._code, self._rows.density
+        for row in code.range(self._rows.stop - 1, self._rows.first - 1, -1):
+            system = self._system(row)
+            n, x, by_right = system.n, system.solution, system.by_solution
+            with code.when(n > 0), code.when(x[0] == x[0]):
+                factorisations.solve_transposed(code, system.factors, system.swaps, by_right, n)
+                for i in code.range(n):
+                    density.adjoints[system.right_slots[i]] += by_right[i]
+                    for j in code.range(n):
+                        density.adjoints[system.matrix_slots[i * n + j]] -= by_right[i] * x[j]

@@ -8,7 +8,7 @@ from funfer.backends.density.emitter import MATRIX_OPERATIONS, TERMS
 from funfer.backends.density.hoisting import hoisted
 from funfer.backends.density.labels import beside_their_rows
 from funfer.backends.density.maps import MapWriter, Rows, can_be_centred, draws_of, outputs_of
-from funfer.backends.density.matrices import MatrixWriter
+from funfer.backends.density.matrices import MatrixWriter, SolveWriter
 from funfer.backends.density.plateaus import with_plateaus_as_bounds
 from funfer.backends.density.reductions import ReductionWriter, active_first
 from funfer.backends.density.reported import with_chosen_items
@@ -151,9 +151,11 @@ def _write_segment(
     stop: Value,
 ) -> None:
     rows = Rows(View(Density, density), View(Map if segment.kind == "map" else Reduction, table), first, stop)
-    writer: MapWriter | MatrixWriter | ReductionWriter
+    writer: MapWriter | MatrixWriter | SolveWriter | ReductionWriter
     if segment.kind == "map":
         writer = MapWriter(code, rows, segment, graph, is_guarded)
+    elif segment.kind == "solve":
+        writer = SolveWriter(code, rows)
     elif segment.kind in MATRIX_OPERATIONS:
         writer = MatrixWriter(code, rows, segment.kind)
     else:

@@ -1,13 +1,13 @@
 """The code of `sum`, `dot`, `logsumexp`, `choice` and `chosen`, whose rows are arrays of any length."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
+from funfer.backends.density.emitter import OF_CASES
 from funfer.backends.density.maps import Rows
-from funfer.backends.llvm.arithmetic import maximum, multiply_add
+from funfer.backends.llvm.arithmetic import multiply_add
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import INT, REAL, Pointer, Type, Value
-from funfer.backends.numerics import libm, special
+from funfer.backends.numerics.array_primitives import log_sum_exp, weight
 from funfer.backends.sampling import variates
 from funfer.compiler.ir.graph import Factor, Graph
 from funfer.compiler.ir.imp import Operand
@@ -17,30 +17,16 @@ _VECTOR = Type(REAL.scalar, DENSITY_LANES)
 
 
 def active_first(factor: Factor, graph: Graph) -> list[Operand]:
+    """The operands that have a column on the segment's tape. Those of `solve` share one."""
+    if factor.kind == "solve":
+        return [factor.outputs[0]]
     return sorted(factor.inputs, key=lambda operand: operand not in graph.random)
-
-
-def _weight(log_weight: Value, log_unit: Value) -> Value:
-    """A log weight that is no number is that of a case with a parameter out of range, which has no weight."""
-    difference = log_weight - log_unit
-    exp = libm.exp if difference.type.lanes == 1 else special.exp
-    return (difference == difference).select(exp(difference), 0.0)
-
-
-def log_sum_exp(code: Code, first: Value, stop: Value, item: Callable[[Value], Value], type: Type = REAL) -> Value:
-    """It is taken about the largest item, and is −∞ if that is."""
-    largest, total = code.cell(-math.inf, type), code.cell(0.0, type)
-    for i in code.range(first, stop):
-        largest.value = code.value(maximum(item(i), largest.value))
-    centre = largest.value
-    for i in code.range(first, stop):
-        total.value += _weight(item(i), centre)
-    return centre + (libm.log if type.lanes == 1 else special.log)(total.value)
 
 
 class ReductionWriter:
     def __init__(self, code: Code, rows: Rows, factor: Factor, graph: Graph) -> None:
         self._code, self._rows, self._kind = code, rows, factor.kind
+        self._skips_nan = factor.kind == "choice" or factor.detail == OF_CASES
         self._is_bilinear = factor.kind == "dot" and graph.random.issuperset(factor.inputs)
         density, table = rows.density, rows.segment
         self._table, self._values, self._adjoints = table, density.values, density.adjoints
@@ -70,7 +56,7 @@ class ReductionWriter:
 
     def _reduced(self, first: Value, stop: Value) -> Value:
         if self._kind == "logsumexp":
-            return log_sum_exp(self._code, first, stop, self._item)
+            return log_sum_exp(self._code, first, stop, self._item, skips_nan=self._skips_nan)
         if self._kind == "choice":
             return self._choice(first, stop)
         if self._kind == "chosen":
@@ -83,11 +69,11 @@ class ReductionWriter:
 
     def _choice(self, first: Value, stop: Value) -> Value:
         """Should rounding leave something over, the last item with any weight takes it."""
-        code, log_total = self._code, log_sum_exp(self._code, first, stop, self._item)
+        code, log_total = self._code, log_sum_exp(self._code, first, stop, self._item, skips_nan=self._skips_nan)
         left, drawn = code.cell(variates.uniform(self._rows.density)), code.cell(first)
         with code.skippable() as stop_if:
             for i in code.range(first, stop):
-                probability = _weight(self._item(i), log_total)
+                probability = weight(self._item(i), log_total)
                 drawn.value = (probability > 0.0).select(i, drawn.value)
                 left.value -= probability
                 stop_if(left.value < 0.0)
@@ -109,7 +95,7 @@ class ReductionWriter:
 
     def _partial(self, i: Value, result: Value) -> Value | float:
         if self._kind == "logsumexp":
-            return _weight(self._item(i), result)
+            return weight(self._item(i), result)
         return self._other(i) if self._kind == "dot" else 1.0
 
     def _blocks(self) -> Iterator[Value]:
@@ -129,7 +115,7 @@ class ReductionWriter:
                 items[j] = self._gathered(self._slots + (block * width + j) * DENSITY_LANES)
                 total.value += items[j]
             if self._kind == "logsumexp":
-                total.value = log_sum_exp(code, code.value(0), width, items.__getitem__, _VECTOR)
+                total.value = log_sum_exp(code, code.value(0), width, items.__getitem__, _VECTOR, self._skips_nan)
             (self._values + self._output).lanes(DENSITY_LANES)[block] = total.value
 
     def _blocks_backward(self) -> None:
@@ -139,7 +125,7 @@ class ReductionWriter:
             adjoint, result = ((x + self._output).lanes(DENSITY_LANES)[block] for x in (self._adjoints, self._values))
             for j in code.range(width):
                 slots = self._slots + (block * width + j) * DENSITY_LANES
-                passed = adjoint * _weight(self._gathered(slots), result) if self._kind == "logsumexp" else adjoint
+                passed = adjoint * weight(self._gathered(slots), result) if self._kind == "logsumexp" else adjoint
                 for lane in range(DENSITY_LANES):
                     self._adjoints[slots[lane]] += passed.lane(lane)
 

@@ -88,6 +88,8 @@ class Segments:
                 raise NoRule("a loop of random length", node.span)
             if not isinstance(node, Factor):
                 continue
+            if node.kind == "argsort" and node.output in random:
+                raise NoRule("an order or a selection that a continuous value decides", node.span)
             if node.kind in ("position", "same_length", "table", "case") and not random.isdisjoint(node.inputs):
                 raise NoRule("a position that a continuous value decides", node.span, "use `if` to choose instead")
 

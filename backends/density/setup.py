@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 
 from funfer.backends.density import derivatives, matrices, reductions
 from funfer.backends.density.cases import Cases
-from funfer.backends.density.emitter import MATRIX_OPERATIONS
+from funfer.backends.density.emitter import MATRIX_OPERATIONS, OF_CASES
 from funfer.backends.density.enumeration import MOST_CHOICES, GrowingArray, Odometer, grouped, reach, rows_by
 from funfer.backends.density.maps import outputs_of
 from funfer.backends.density.rows import RowLoop
@@ -20,9 +20,11 @@ from funfer.backends.evaluator.heap import HeapArray, fail_if, new_array, new_wo
 from funfer.backends.evaluator.origins import Origins
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Type, Value, View
+from funfer.backends.numerics.array_primitives import log_sum_exp
 from funfer.backends.numerics.primitives import require_same_length
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Node, Plate, read
+from funfer.compiler.ir.primitives import NOT_SQUARE, WRONG_RIGHT_SIDE
 from funfer.runtime.abi.binding import BindFault
 from funfer.runtime.abi.density import ROW_BITS, TapeNumbers
 
@@ -180,12 +182,14 @@ class SetupWriter(Evaluator):
             return self._constants(code.value(-math.inf if factor.detail[1] == "lower" else math.inf), imp.REAL)
         if segment := self._segments.owner.get(factor):
             tape = self._tapes.of_segment(self._numbers[segment])
+            if segment.kind == "solve":
+                return self._active_solution(factor, tape)
             if segment.kind in MATRIX_OPERATIONS:
                 return self._active_matrix(factor, tape)
             if segment.kind != "map":
                 return self._active_reduction(factor, tape)
             return self._slot(output, self._words_on(tape + 1)) if output in segment.stored else code.value(0)
-        if factor.kind in MATRIX_OPERATIONS:
+        if factor.kind in matrices.FORWARD:
             return self._known_matrix(factor)
         if factor.kind == "case":
             return self._case(operands[0])
@@ -197,9 +201,9 @@ class SetupWriter(Evaluator):
             return rows_by(code, self._run, *operands)
         if factor.kind == "group":
             return grouped(code, self._run, operands, self._spend)
-        if factor.kind == "logsumexp":
-            items = reals(operands[0])
-            return reductions.log_sum_exp(code, code.value(0), View(HeapArray, operands[0]).length, items.__getitem__)
+        if factor.kind == "logsumexp" and factor.detail == OF_CASES:
+            items, count = reals(operands[0]), View(HeapArray, operands[0]).length
+            return log_sum_exp(code, code.value(0), count, items.__getitem__, skips_nan=True)
         if factor.kind in derivatives.OWN_OPERATIONS:
             numbers = [operand.to(REAL) for operand in operands]
             value = operands[0].select(*operands[1:]) if factor.kind == "select" else derivatives.value(factor, numbers)
@@ -237,6 +241,26 @@ class SetupWriter(Evaluator):
             for j in code.range(rows.length):
                 row.items[j] = self._slot(factor.outputs[0], self._words_on(tape + 1))
                 self._append(tape + 1, View(HeapArray, rows.items[i]).items[j])
+        return made.address
+
+    def _active_solution(self, factor: Factor, tape: int) -> Value:
+        """The row is laid out as `matrices.SolveWriter` says."""
+        code = self._code
+        rows, right_side = (View(HeapArray, self._slots(operand)) for operand in factor.inputs)
+        n = rows.length
+        self._check(factor, right_side.length == n, WRONG_RIGHT_SIDE, n, right_side.length)
+        self._append(tape, n * (n + 2))
+        self._spend(n * (n + 2))
+        for row in self._arrays(rows.address, 1):
+            self._check(factor, row.length == n, NOT_SQUARE, n, row.length)
+            for j in code.range(n):
+                self._append(tape + 1, row.items[j])
+        for j in code.range(n):
+            self._append(tape + 1, right_side.items[j])
+        made = new_array(code, self._run, n)
+        for j in code.range(n):
+            made.items[j] = self._slot(factor.outputs[0], self._words_on(tape + 1))
+            self._append(tape + 1, right_side.items[j])
         return made.address
 
     def _known_matrix(self, factor: Factor) -> Value:

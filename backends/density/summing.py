@@ -21,7 +21,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from funfer.backends.density.cases import chosen, enumerated, log_weight
-from funfer.backends.density.emitter import Emitter, integer
+from funfer.backends.density.emitter import OF_CASES, Emitter, integer
 from funfer.backends.density.lifting import is_latent, lifted, untransformed
 from funfer.backends.refusal import NoRule
 from funfer.compiler.analysis.dependence import NEEDS, Vertex, dependences, with_body
@@ -125,7 +125,7 @@ class _Summing:
             nodes = tangles.take(tangle)
             emit, reported = Emitter(nodes[0].span), [x for x in dict.fromkeys(values) if x in tangle.values]
             weights, *candidates = enumerated(emit, lambda: [log_weight(emit, nodes), *reported])  # noqa: B023
-            emit.effect("weigh", emit("logsumexp", weights))
+            emit.effect("weigh", emit("logsumexp", weights, detail=OF_CASES))
             drawn = dict(zip(reported, _picked(emit, emit("choice", weights), candidates), strict=True))
             values = tuple(drawn.get(value, value) for value in values)
             tangles.nodes += emit.nodes
@@ -205,7 +205,7 @@ class _HiddenChain:
             emit.effect("weigh", emit.item(alpha, last))
             drawn = [emit.item(part, last) for part in parts]
         else:
-            emit.effect("weigh", emit("logsumexp", alpha))
+            emit.effect("weigh", emit("logsumexp", alpha, detail=OF_CASES))
             last = emit("choice", alpha)
             drawn = (
                 _picked(emit, last, parts) if plate.repetition == "fold" else self._traced_back(emit, last, frontiers)
@@ -269,7 +269,7 @@ def _merged(emit: Emitter, paths: Sequence[Operand]) -> list[Operand]:
 
     states = emit("length", groups)
     return [
-        emit.each(states, lambda state: emit("logsumexp", of_group(weights, state))),
+        emit.each(states, lambda state: emit("logsumexp", of_group(weights, state), detail=OF_CASES)),
         emit.each(states, pick),
         *(emit.each(states, lambda state: emit.item(part, emit.item(groups, state, integer(0)))) for part in parts),  # noqa: B023
     ]

@@ -5,9 +5,10 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from funfer.backends import limits
-from funfer.backends.enumeration import distributions, draws, memoisation
+from funfer.backends.enumeration import array_primitives, distributions, draws, memoisation
 from funfer.backends.enumeration.arithmetic import ON_OTHERS, ON_REALS, Fault, count_of, item_of, length_of, same_length
 from funfer.backends.enumeration.code import (
     CONTEXT,
@@ -29,6 +30,7 @@ from funfer.backends.enumeration.writer import SegmentWriter
 from funfer.compiler.analysis.binding_time import decided
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.anf_walk import free, program_uses
+from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
 from funfer.runtime.errors import DataError, Span, did_you_mean
 
 
@@ -200,6 +202,8 @@ class _Translation:
         return self.out.compute(checked, CONTEXT, *reads, is_needed=True)
 
     def _primitive(self, op: str, arguments: Sequence[anf.Atom], type: types.Type) -> int:
+        if op in ON_WHOLE_ARRAYS:
+            return self._on_whole_arrays(op, arguments, type)
         function, reads = (ON_REALS if type == types.REAL else ON_OTHERS)[op], list(map(self.place, arguments))
         if arguments[0] in self._summed:
             return reads[0]
@@ -207,6 +211,26 @@ class _Translation:
             self.out.compute(_spend_on, CONTEXT, reads[0], is_needed=True)
         can_fail = op == "dot" or (op in ("/", "%", "int") and type == types.INT)
         return self._checked(function, *reads) if can_fail else self.out.compute(function, *reads)
+
+    def _on_whole_arrays(self, op: str, arguments: Sequence[anf.Atom], type: types.Type) -> int:
+        is_decided, reads, tags = self._is_decided(arguments[0]), list(map(self.place, arguments)), []
+        while isinstance(type, types.Array):
+            tags.append(self.tags[type, 0])
+            type = type.item
+
+        def listed(value: Value) -> Any:
+            return list(map(listed, value.parts)) if isinstance(value, Compound) else value
+
+        def packed(context: SharedState, value: Any, depth: int) -> Value:
+            if depth == len(tags):
+                return value
+            return context.nodes.pack(tags[depth], tuple([packed(context, item, depth + 1) for item in value]))
+
+        def compute(context: SharedState, *arrays: Value) -> Value:
+            return packed(context, array_primitives.compute(op, list(map(listed, arrays)), is_decided), 0)
+
+        self.out.compute(_spend_on, CONTEXT, reads[0], is_needed=True)
+        return self._checked(compute, CONTEXT, *reads)
 
     def _loop(self, x: anf.Var, loop: anf.For | anf.Fold) -> int:
         """Items are gathered in a list, which costs the same at each turn. Of those only summed, the sum is kept."""

@@ -8,13 +8,15 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from funfer.backends.evaluator import known
-from funfer.backends.evaluator.heap import HeapArray, new_array, record
+from funfer.backends.evaluator.heap import HeapArray, HeapMemory, new_array, record
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Type, Value, View
 from funfer.backends.numerics import primitives
+from funfer.backends.numerics.array_primitives import ArrayPrimitives
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph
+from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
 
 MAX_REPEATS = 2**31 - 2
 _TURNS_PER_INTERRUPT_CHECK = 2**12
@@ -127,6 +129,10 @@ class Evaluator(ABC):
                 return code.value(self._lookups[factor.detail])
             case "table":
                 return self._table_row(imp.Table.of(factor.detail), operands)
+            case op if op in ON_WHOLE_ARRAYS:
+                first = factor.inputs[0]
+                on_arrays = ArrayPrimitives(code, HeapMemory(code, run), check, first not in self._graph.random)
+                return on_arrays.compute(op, operands, first.type.base == "real")
         return known.compute(code, factor.kind, factor.inputs[0].type, operands, check)
 
     def _table_row(self, table: imp.Table, members: Sequence[Value]) -> Value:

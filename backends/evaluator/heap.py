@@ -4,12 +4,16 @@ A subroutine that fails notes the fault in the binding and returns 0. Its caller
 and so returns 0 as well. That is why subroutines return a number plus 1, or a leaf plus `ABOVE_FAULT`.
 """
 
+from collections.abc import Iterator
+
 from funfer.backends.llvm.code import Code
+from funfer.backends.llvm.interrupts import is_interrupted
 from funfer.backends.llvm.values import INT, REAL, Operand, Pointer, Value, View
 from funfer.runtime.abi.binding import BindFault
 from funfer.runtime.native.structs import Ints, Struct
 
 ABOVE_FAULT = 2  # a leaf may be 0 or −1
+_FEW_STEPS = 16  # of a sort or a factorisation, which then takes milliseconds at most
 
 
 class HeapArray(Struct):
@@ -72,3 +76,29 @@ def records(buffer: View, struct: type[Struct], number: Operand) -> View:
 def reals(array: Value) -> Pointer:
     items: Pointer = View(HeapArray, array).items
     return items.of(REAL)
+
+
+class HeapMemory:
+    """The heap's arrays, for the primitives that take whole ones."""
+
+    def __init__(self, code: Code, binding: View) -> None:
+        self._code, self._binding = code, binding
+
+    def length(self, array: Value) -> Value:
+        return self._code.value(View(HeapArray, array).length)
+
+    def items(self, array: Value) -> Pointer:
+        items: Pointer = View(HeapArray, array).items
+        return items
+
+    def real(self, word: Value) -> Value:
+        return word.bits(REAL)
+
+    def new_array(self, length: Value) -> Value:
+        return new_array(self._code, self._binding, length).address
+
+    def steps(self, count: Value) -> Iterator[Value]:
+        for i in self._code.range(count):
+            with self._code.when(count > _FEW_STEPS):
+                self._code.leave_if(is_interrupted(self._code, every=4))
+            yield i

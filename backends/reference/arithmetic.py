@@ -46,6 +46,7 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "int": lambda x: np.asarray(x).astype(np.int64),
     # The rest are not Fun's own.
     "and": np.logical_and,
+    "select": np.where,
     "logit": special.logit,
     "log logistic": special.log_expit,
     "times": _times,

@@ -44,8 +44,8 @@ def joint_conditions(family: str, arguments: Sequence[Value]) -> Iterator[tuple[
                 yield apply(">", first, len(matrix) - 1.0), "`df` must be above the number of rows less 1"
             else:
                 yield len(parts(first)) == len(matrix), "the matrix must have a row for each item of the mean"
-            yield _is_symmetric(matrix), "the matrix must be symmetric"
-            pivots = (row[-1] for row in _cholesky(matrix))
+            yield is_symmetric(matrix), "the matrix must be symmetric"
+            pivots = (row[-1] for row in cholesky_rows(matrix))
             yield every(apply(">", pivot, 0.0) for pivot in pivots), "the matrix must be positive definite"
 
 
@@ -69,9 +69,11 @@ def outcomes(
         case "Dirichlet", _:
             value = _dirichlet(parts(last), fresh)
         case "MultivariateGaussian", _:
-            value = _multivariate_gaussian(parts(others[0]), _cholesky(_rows(last)), last_name == "precision", fresh)
+            value = _multivariate_gaussian(
+                parts(others[0]), cholesky_rows(_rows(last)), last_name == "precision", fresh
+            )
         case "Wishart", _:
-            value = _wishart(others[0], _cholesky(_rows(last)), fresh)
+            value = _wishart(others[0], cholesky_rows(_rows(last)), fresh)
         case "Gaussian", "precision":
             value = fresh(BY_SPREAD["Gaussian", "sd"], *others, apply("/", 1.0, apply("sqrt", last)))
         case key if key in BY_SPREAD:
@@ -124,7 +126,7 @@ def _rows(matrix: Value) -> Matrix:
     return [parts(row) for row in parts(matrix)]
 
 
-def _is_symmetric(matrix: Matrix) -> Value:
+def is_symmetric(matrix: Matrix) -> Value:
     def agrees(i: int, j: int) -> Value:
         size = apply("sqrt", apply("abs", apply("*", matrix[i][i], matrix[j][j])))
         return apply("<=", apply("abs", apply("-", matrix[i][j], matrix[j][i])), apply("*", _ASYMMETRY, size))
@@ -132,7 +134,7 @@ def _is_symmetric(matrix: Matrix) -> Value:
     return every(agrees(i, j) for i in range(len(matrix)) for j in range(i))
 
 
-def _cholesky(matrix: Matrix) -> Matrix:
+def cholesky_rows(matrix: Matrix) -> Matrix:
     """The rows of L, each ending at the diagonal."""
     lower: list[list[Value]] = []
     for i, given in enumerate(matrix):

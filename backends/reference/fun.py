@@ -11,12 +11,22 @@ from typing import cast
 from funfer.backends.reference.calls import ARGUMENT, CLOSURE, RETURNED, Functions
 from funfer.backends.reference.control import Meaning, add, branch, copy, drop, head, lookup, loop, sequence
 from funfer.backends.reference.measure import Measure, State, Transformer, choose, compose, observe
-from funfer.backends.reference.operations import Decided, assign, compute, condition, draw, require, same_length
+from funfer.backends.reference.operations import (
+    Decided,
+    assign,
+    compute,
+    condition,
+    draw,
+    on_whole_arrays,
+    require,
+    same_length,
+)
 from funfer.backends.reference.queries import NestedQuery
 from funfer.backends.reference.store import MemoStore
 from funfer.backends.reference.terms import Value, apply, compound, equal, is_compound, parts
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.families import FAMILIES
+from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
 from funfer.compiler.lowering.lower import table_of
 from funfer.runtime.errors import Span
 
@@ -52,6 +62,8 @@ class Semantics:
                 return compute(x, operands, equal)
             case anf.Primitive("<>", operands):
                 return compute(x, operands, lambda left, right: apply("not", equal(left, right)))
+            case anf.Primitive(op, operands) if op in ON_WHOLE_ARRAYS:
+                return on_whole_arrays(x, op, operands, self._is_decided(operands[0]))
             case anf.Primitive(op, operands):
                 return assign(x, _base(x.type), op, operands)
             case anf.If(test, then, otherwise):

@@ -8,10 +8,11 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 
 from funfer.backends.reference.control import Meaning, branch, loop, sequence
-from funfer.backends.reference.operations import assign, compute, condition, decided_by, draw, require
+from funfer.backends.reference.operations import assign, compute, condition, decided_by, draw, on_whole_arrays, require
 from funfer.backends.reference.terms import Value, apply
 from funfer.compiler.ir.graph import Factor, Gate, Node, Plate, Subgraph
 from funfer.compiler.ir.imp import BOOL, REAL, Location
+from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
 
 
 def product(random: frozenset[Location], subgraph: Subgraph, targets: Sequence[Hashable]) -> Meaning:
@@ -38,6 +39,8 @@ def _node(random: frozenset[Location], node: Node) -> Meaning:
             return require(value, allowed, what, decided_by([value], random))
         case Factor("within", output, inputs, _, (above, below)):
             return compute(output, inputs, partial(_within, above, below))
+        case Factor(kind, output, inputs) if kind in ON_WHOLE_ARRAYS:
+            return on_whole_arrays(output, kind, inputs, decided_by(inputs[:1], random))
         case Factor(kind, Location() as output, inputs, _, detail):
             return assign(output, output.type.base, kind, inputs, detail)
         case Gate(outputs, selector, then, otherwise):

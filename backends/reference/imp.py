@@ -4,8 +4,9 @@ from collections.abc import Hashable, Sequence
 from functools import partial
 
 from funfer.backends.reference.control import Meaning, branch, loop, sequence
-from funfer.backends.reference.operations import assign, condition, decided_by, draw, require
+from funfer.backends.reference.operations import assign, condition, decided_by, draw, on_whole_arrays, require
 from funfer.compiler.ir import imp
+from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
 
 
 def block(random: frozenset[imp.Location], code: imp.Block, targets: Sequence[Hashable]) -> Meaning:
@@ -14,6 +15,8 @@ def block(random: frozenset[imp.Location], code: imp.Block, targets: Sequence[Ha
 
 def _statement(random: frozenset[imp.Location], statement: imp.Statement) -> Meaning:
     match statement:
+        case imp.Assign(target, op, operands) if op in ON_WHOLE_ARRAYS:
+            return on_whole_arrays(target, op, operands, decided_by(operands[:1], random))
         case imp.Assign(target, op, operands, _, detail):
             return assign(target, target.type.base, op, operands, detail)
         case imp.Draw(target, family, parameters, operands):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Literal, TypeAlias
 
-from funfer.backends.reference import distributions
+from funfer.backends.reference import array_primitives, distributions
 from funfer.backends.reference.control import Meaning, Operand, add, lookup, reader
 from funfer.backends.reference.measure import (
     Measure,
@@ -17,7 +17,7 @@ from funfer.backends.reference.measure import (
     settle,
 )
 from funfer.backends.reference.terms import NEVER, Term, Value, apply, compound, dot, parts, scalars, total
-from funfer.compiler.ir import imp
+from funfer.compiler.ir import imp, primitives
 from funfer.runtime.errors import did_you_mean
 
 # Whether constants and data alone decide a parameter, which makes a bad one an error and not a weight of zero.
@@ -48,6 +48,42 @@ def assign(target: Hashable, base: str, op: str, operands: Sequence[Operand], de
     else:
         transformer = compose(settle(*map(reader, operands)), each)
     return Meaning(transformer, frozenset(operands), (target,))
+
+
+def on_whole_arrays(target: Hashable, op: str, operands: Sequence[Operand], decided: Decided) -> Meaning:
+    """One of `primitives.ON_WHOLE_ARRAYS`. `decided` is about its first operand."""
+
+    def each(measure: Measure) -> Measure:
+        results = (
+            (run, _of_arrays(run, op, [parts(lookup(x, run.state)) for x in operands], decided)) for run in measure
+        )
+        return [run._replace(state={**run.state, target: value}) for run, value in results if value is not None]
+
+    return Meaning(compose(settle(*map(reader, operands)), each), frozenset(operands), (target,))
+
+
+def _of_arrays(run: Run, op: str, arrays: Sequence[Sequence[Value]], decided: Decided) -> Value | None:
+    first, n = arrays[0], len(arrays[0])
+    if op == "logsumexp":
+        run.evaluation.spend(n)
+        return array_primitives.log_sum_exp(first)
+    if op == "argsort":
+        run.evaluation.spend(n * n if any(isinstance(key, Term) for key in first) else n // 4)
+        return compound(array_primitives.argsort(first))
+    if not insist(run, len(arrays[-1]) == n, primitives.WRONG_RIGHT_SIDE.format(found=n, limit=len(arrays[-1]))):
+        return None
+    matrix = [parts(row) for row in first]
+    if not all(insist(run, len(row) == n, primitives.NOT_SQUARE.format(found=n, limit=len(row))) for row in matrix):
+        return None
+    run.evaluation.spend(n**4 if op == "invert" else n**3)
+    if op == "solve":
+        entries, exists = array_primitives.solve(matrix, arrays[1])
+    else:
+        rows, exists = {"cholesky": array_primitives.cholesky, "invert": array_primitives.invert}[op](matrix)
+        entries = list(map(compound, rows))
+    run.evaluation.met_bad_parameter |= decided == "unsure" and exists is False
+    complaint = primitives.NOT_POSITIVE_DEFINITE if op == "cholesky" else primitives.SINGULAR
+    return compound(entries) if decided != "known" or insist(run, exists, complaint) else None
 
 
 def condition(operand: Operand, base: str) -> Meaning:

@@ -6,7 +6,9 @@ from typing import cast
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.numerics import primitives
+from funfer.backends.numerics.array_primitives import ArrayPrimitives
 from funfer.backends.sampling import delayed, randomness
+from funfer.backends.sampling.array_memory import MachineMemory
 from funfer.backends.sampling.fault_sites import FaultSite
 from funfer.backends.sampling.machine import (
     NativeClosure,
@@ -22,6 +24,7 @@ from funfer.backends.sampling.structure import native
 from funfer.backends.sampling.writer import FunctionDefinition, FunctionWriter
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.anf_walk import free
+from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
 
 # A call is one step. Inlining can put many calls into one body, so a long body costs more.
 _BINDINGS_IN_A_CALL, _BINDINGS_PER_STEP = 32, 3
@@ -118,6 +121,9 @@ def _primitive(out: FunctionWriter, op: str, arguments: tuple[anf.Atom, ...]) ->
         return equal if op == "=" else ~equal
     if not isinstance(type, types.Array):
         return _arithmetic(out, op, *values)
+    if op in ON_WHOLE_ARRAYS:
+        on_arrays = ArrayPrimitives(code, MachineMemory(out), out.check, out.unit.survey.is_decided(arguments[0]))
+        return on_arrays.compute(op, values, type.item == types.REAL)
     total = code.cell(0, native(type.item))
     primitives.require_same_length(length(values[0]), length(values[-1]), out.check)
     for i in code.range(length(values[0])):

@@ -6,7 +6,7 @@ from funfer.compiler.ir import anf
 from funfer.compiler.ir import types as t
 from funfer.compiler.ir.anf_text import show_type
 from funfer.compiler.ir.families import FAMILIES
-from funfer.compiler.ir.primitives import PRIMITIVES
+from funfer.compiler.ir.primitives import ON_MATRICES, PRIMITIVES
 
 _FIXED: dict[str, t.Type] = {"bool": t.BOOL, "int": t.INT, "real": t.REAL}
 _PYTHON_TYPES: dict[t.Type, type] = {t.UNIT: type(None), t.BOOL: bool, t.INT: int, t.REAL: float}
@@ -61,9 +61,18 @@ def _array(type: t.Type) -> t.Array:
 def _primitive(op: str, arguments: Sequence[t.Type]) -> t.Type:
     _require(op in PRIMITIVES and len(arguments) == len(PRIMITIVES[op].parameters), f"no such use of `{op}`")
     primitive, first = PRIMITIVES[op], arguments[0]
+    if op in ON_MATRICES:
+        sorts = {"matrix": t.Array(t.Array(t.REAL)), "vector": t.Array(t.REAL)}
+        for argument, sort in zip(arguments, primitive.parameters, strict=True):
+            _same(argument, sorts[sort])
+        return sorts[primitive.result]
     for argument in arguments:
         _same(argument, _FIXED.get(primitive.parameters[0], first))
     match primitive.parameters[0]:
+        case "keys":
+            key = _array(first).item
+            _require(key in (t.INT, t.REAL) or isinstance(key, t.Index), f"`{op}` needs numbers or members")
+            return t.Array(t.INT)
         case "vector":
             _same(_array(first).item, t.REAL)
         case "numbers":

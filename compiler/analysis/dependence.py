@@ -20,6 +20,7 @@ from funfer.compiler.analysis.labelled_graph import LabelledGraph
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import DRAWS, Factor, Gate, Graph, Node, Subgraph, copies, inner, walk
 from funfer.compiler.ir.imp import Location, Operand
+from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
 
 
 class Edge(IntEnum):
@@ -134,7 +135,7 @@ def _arrows_of_lengths(node: Node) -> Iterator[_Arrow]:
         if not isinstance(node, Factor) or node.kind == "item":
             # A selector, a count or a position decides which array this is, and so how long.
             yield node, Lengths(array), Edge.LENGTHS
-        elif node.kind in DRAWS:
+        elif node.kind in (*DRAWS, *ON_WHOLE_ARRAYS):
             for parameter in node.inputs:
                 yield Lengths(parameter), Lengths(array), Edge.LENGTHS
 

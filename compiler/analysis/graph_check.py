@@ -20,6 +20,7 @@ _SORTS = {
     "vector": [REAL.array],
     "weights": [REAL.array],
     "numbers": [INT.array, REAL.array],
+    "keys": [INT.array, REAL.array],
     "matrix": [REAL.array.array],
 }
 
@@ -110,7 +111,7 @@ def _is_typed(node: Factor | Gate | Plate) -> bool:
         case "size" | "label":
             fits = not inputs
         case op:
-            fits = _fit(inputs, PRIMITIVES[op].parameters) and len(set(inputs)) == 1
+            fits = _fit(inputs, PRIMITIVES[op].parameters) and (op == "solve" or len(set(inputs)) == 1)
     return fits and outputs == [imp.assigned_type(node.kind, node.inputs)]
 
 

@@ -10,6 +10,7 @@ from collections import defaultdict
 
 from funfer.compiler.ir.graph import DRAWS, Factor, Graph, Node, Plate, Subgraph, inner, parts, reads
 from funfer.compiler.ir.imp import Operand
+from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
 
 _FEW_ITEMS = 8
 # The kinds of factor that do something besides computing their output, even when all their inputs are known.
@@ -52,5 +53,5 @@ def _is_known_and_pure(node: Node, graph: Graph) -> bool:
 
 def _is_costly(node: Node) -> bool:
     if isinstance(node, Factor):
-        return node.kind in ("sum", "dot") or (node.kind == "array" and len(node.inputs) > _FEW_ITEMS)
+        return node.kind in ("sum", "dot", *ON_WHOLE_ARRAYS) or (node.kind == "array" and len(node.inputs) > _FEW_ITEMS)
     return isinstance(node, Plate)

@@ -91,7 +91,7 @@ class RealValues:
         return dependences(self.graph).dependents(self._outside_domains(), through=passes_nan_on)
 
     def _outside_domains(self) -> Iterator[Operand]:
-        """The logarithms, roots and fractional powers of what may be negative."""
+        """The logarithms, roots and fractional powers of what may be negative, and the factorisations."""
         non_negative: set[Operand] = set(self.positive)
 
         def is_non_negative(x: Operand) -> bool:
@@ -105,6 +105,8 @@ class RealValues:
                 case Factor("log" | "sqrt" | "**", output, (x, *_)) if output in self.continuous:
                     if not is_non_negative(x):
                         yield from node.outputs
+                case Factor("cholesky" | "solve", output) if output in self.continuous:
+                    yield from node.outputs
                 case Factor("abs"):
                     non_negative.update(node.outputs)
                 case Factor("+" | "*" | "/" as op, _, (x, y)):

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 
 from funfer.compiler.frontend import ordered, signatures
 from funfer.compiler.frontend.emit import Emitter, Value, constant, integer, parameter_name, position_in
+from funfer.compiler.frontend.sorting import sorted_positions
 from funfer.compiler.ir import anf
 from funfer.compiler.ir import types as t
 from funfer.compiler.ir.anf import Atom, Const, Var
@@ -73,6 +74,10 @@ def _spell_on_atoms(out: Emitter, name: str, atoms: list[Atom], result: t.Type, 
         case "_keys":
             position = position_in(first)
             return out.loop(out.length(first, span), position, constant(position), span)
+        case "_sorted" | "_grouped":
+            return sorted_positions(out, first, span, only_groups=name == "_grouped")
+        case "_logsumexp" | "_cholesky" | "_solve":
+            return out.let(anf.Primitive(name.removeprefix("_"), tuple(atoms)), result, span)
         case "Array.length":
             return out.length(first, span)
         case "Array.sum":

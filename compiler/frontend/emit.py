@@ -90,7 +90,7 @@ class Emitter:
         return anf.Block(tuple(b for entry in inner for b in (entry if isinstance(entry, list) else [entry])), value)
 
     def primitive(self, op: str, arguments: Sequence[Atom], span: Span) -> Var:
-        fixed: dict[str, t.Type] = {"bool": t.BOOL, "int": t.INT, "real": t.REAL}
+        fixed: dict[str, t.Type] = {"bool": t.BOOL, "int": t.INT, "real": t.REAL, "positions": t.Array(t.INT)}
         first = arguments[0].type
         type = fixed.get(PRIMITIVES[op].result, first.item if isinstance(first, t.Array) else first)
         return self.let(anf.Primitive(op, tuple(arguments)), type, span)

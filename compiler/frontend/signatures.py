@@ -5,13 +5,13 @@ from collections.abc import Sequence
 from funfer.compiler.frontend import unify
 from funfer.compiler.frontend.unify import BOOL, INT, REAL, SYMBOL, UNIT, Known, Solver, Term, array, function
 from funfer.compiler.ir.families import Family
-from funfer.compiler.ir.primitives import PRIMITIVES
+from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS, PRIMITIVES
 
 # `let rec f = mem e` is `let f = RECURSIVE_MEM (fun f -> e)`. No name in a model can hold a backtick.
 RECURSIVE_MEM = "mem`rec"
 
 NAMES = (
-    *(name for name in PRIMITIVES if name not in ("negate", "sum")),
+    *(name for name in PRIMITIVES if name not in ("negate", "sum", *ON_WHOLE_ARRAYS)),
     *("&&", "||", "@", "pi", "float", "fst", "snd", "force", "expectation", "mem", "dpmem", "gensym"),
     *(f"Array.{name}" for name in ("length", "sum", "init", "create", "map", "zip", "fold", "scan")),
     *("Array.chain", "Date.year", "Date.month", "Date.weekday"),
@@ -19,7 +19,7 @@ NAMES = (
 )
 MODULES = ("Array", "List", "Matrix", "Date")
 # Only the prelude sees these.
-PRIVATE = ("_at", "_keys")
+PRIVATE = ("_at", "_keys", "_sorted", "_grouped", "_logsumexp", "_cholesky", "_solve")
 
 
 def arity(name: str) -> int:
@@ -53,6 +53,11 @@ def signature(name: str, solver: Solver) -> Sequence[Term]:
         "gensym": (UNIT, SYMBOL),
         "_at": (array(a, key), INT, a),
         "_keys": (array(a, key), array(key, key)),
+        "_sorted": (array(a, key), array(INT)),
+        "_grouped": (array(a, key), array(INT)),
+        "_logsumexp": (array(REAL, key), REAL),
+        "_cholesky": (array(array(REAL)), array(array(REAL))),
+        "_solve": (array(array(REAL)), array(REAL), array(REAL)),
         "Array.length": (array(a, key), INT),
         "Array.sum": (array(number, key), number),
         "Array.init": (INT, function([INT], a), array(a)),

@@ -25,7 +25,7 @@ from dataclasses import dataclass, field
 from typing import Literal, TypeAlias
 
 from funfer.compiler.ir.families import FAMILIES, Range
-from funfer.compiler.ir.primitives import PRIMITIVES
+from funfer.compiler.ir.primitives import ON_MATRICES, PRIMITIVES
 from funfer.runtime import schema
 from funfer.runtime.errors import Source, Span
 
@@ -85,7 +85,7 @@ ZERO, ONE = Constant(0.0, REAL), Constant(1.0, REAL)
 
 @dataclass(frozen=True)
 class Assign:
-    """`op` is a primitive on scalars, `sum`, `dot`, or one of these, of which the last three can fail:
+    """`op` is a primitive on scalars or on arrays, or one of these, of which the last three can fail:
 
     - `array(v…)`, `item(a, i)`, `length(a)`;
     - `table(i…)`, a row of the `Table` in `detail`, which only a `Categorical` draw and its `require` use;
@@ -215,6 +215,10 @@ def assigned_type(op: str, operands: Sequence[Operand]) -> Type:
             return operands[0].type.array
         case "table":
             return REAL.array
+        case "argsort":
+            return INT.array
+        case "solve":
+            return REAL.array
         case "item" | "sum" | "dot":
             return operands[0].type.item
         case "length" | "size" | "label" | "position" | "same_length":
@@ -231,4 +235,4 @@ def can_fail(op: str, operands: Sequence[Operand]) -> bool:
     """Whether some operands make the operation an error."""
     if op in ("/", "%"):
         return operands[0].type == INT and not (isinstance(operands[1], Constant) and operands[1].value)
-    return op in ("label", "position", "same_length", "dot", "int")
+    return op in ("label", "position", "same_length", "dot", "int", *ON_MATRICES)

@@ -15,6 +15,7 @@ from typing import TypeAlias
 
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.anf_walk import binders, blocks, lets_of, program_uses, rebuilt, walk
+from funfer.compiler.ir.primitives import ON_MATRICES
 from funfer.runtime.errors import Span
 
 _Bindings: TypeAlias = list[anf.Let | anf.LetRec]
@@ -205,7 +206,7 @@ def _can_weigh(*bindings: anf.Let | anf.LetRec) -> bool:
 def _can_fail(*bindings: anf.Let | anf.LetRec) -> bool:
     def fails(let: anf.Let) -> bool:
         if isinstance(let.expression, anf.Primitive):
-            return let.expression.op == "dot" or (
+            return let.expression.op in ("dot", *ON_MATRICES) or (
                 let.expression.op in ("/", "%", "int") and let.variable.type == types.INT
             )
         return isinstance(let.expression, anf.Item | anf.SameLength | anf.For | anf.Fold | anf.Apply | anf.General)

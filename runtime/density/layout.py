@@ -27,7 +27,7 @@ from funfer.runtime.density.limits import Limits, impose
 from funfer.runtime.density.tapes import MOST_WORDS, too_large
 from funfer.runtime.native.structs import Ids, Ints, Reals, address
 
-_ON_MATRICES = ("cholesky", "invert_lower")
+_ON_MATRICES = ("cholesky", "invert_lower", "solve")
 _Item = TypeVar("_Item", bound=np.generic)
 
 

@@ -47,3 +47,25 @@ let indexed xs = Array.zip (_keys xs) xs
 let map2 combine xs ys = Array.map (fun (x, y) -> combine x y) (Array.zip xs ys)
 
 let pairwise xs = Array.init (max 0 (Array.length xs - 1)) (fun i -> _at xs i, _at xs (i + 1))
+
+// Selecting and sorting. `_sorted keys` gives the keys' positions in the keys' rising order, and `_grouped keys` in
+// some order that brings equal keys together. Both keep equal keys in the order that they had.
+
+// The positions where the flag is true.
+let _where flags =
+    let dropped = [| for flag in flags -> if flag then 0 else 1 |]
+    (_sorted dropped).[.. Array.length flags - Array.sum dropped - 1]
+
+let filter keeps xs = [| for i in Array._where (Array.map keeps xs) -> _at xs i |]
+
+let sortBy key xs = [| for i in _sorted (Array.map key xs) -> _at xs i |]
+
+// The groups come in the order of their first items.
+let groupBy key xs =
+    let keys = Array.map key xs
+    let order = _grouped keys
+    let count = Array.length order
+    let starts = Array._where (Array.init count (fun i -> i = 0 || _at keys order.[i] <> _at keys order.[i - 1]))
+    let stops = Array.append starts.[1 ..] [| count |]
+    [| for g in _sorted [| for start in starts -> order.[start] |] ->
+           _at keys order.[starts.[g]], [| for i in order.[starts.[g] .. stops.[g] - 1] -> _at xs i |] |]

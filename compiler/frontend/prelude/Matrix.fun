@@ -21,3 +21,7 @@ let apply a v = [| for row in a -> dot row v |]
 let multiply (a: real[][]) b =
     let columns = Matrix.transpose b
     [| for row in a -> Matrix.apply columns row |]
+
+let cholesky a = _cholesky a
+
+let solve a v = _solve a v
