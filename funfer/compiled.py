@@ -27,7 +27,7 @@ from funfer.runtime.errors import CompileError, InferenceError, Source, did_you_
 from funfer.runtime.generated import received
 from funfer.runtime.locks import COMPILING, cached_property
 from funfer.runtime.native import cache
-from funfer.runtime.program import DataDeclarations, Fitness, Program, is_within
+from funfer.runtime.program import ComparedLabel, DataDeclarations, Fitness, Program, is_within
 
 if TYPE_CHECKING:
     from funfer.compiler.ir import anf
@@ -171,9 +171,17 @@ class Compiled(Program):
 
 def _signature(program: anf.Program) -> tuple[DataDeclarations, tuple[str, ...]]:
     """Its declarations, and the names of its results."""
+    from funfer.compiler.ir import anf
+    from funfer.compiler.ir.anf_walk import walk
+
     declarations = DataDeclarations(
         tuple(declared.declaration for declared in program.declared_inputs),
         tuple(declared.span for declared in program.declared_inputs),
         tuple(program.indexes),
+        tuple(
+            ComparedLabel(let.expression.index.name, let.expression.text, let.span)
+            for let in walk(*program.body.bindings)
+            if isinstance(let.expression, anf.Label) and let.expression.may_be_absent
+        ),
     )
     return declarations, tuple(result.name for result in program.results)

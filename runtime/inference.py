@@ -7,7 +7,8 @@ needs `streaming`, which is imported only then, so that a generated module start
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from time import perf_counter
@@ -15,6 +16,7 @@ from typing import TYPE_CHECKING
 
 from funfer.runtime import data, schema
 from funfer.runtime.answer import ROUNDED, Answer
+from funfer.runtime.errors import InferenceError
 from funfer.runtime.files import write_whole
 from funfer.runtime.ladder.climb import climb
 from funfer.runtime.native import blas
@@ -132,6 +134,17 @@ def _report_of_batches(fit: Fit, batches: BatchedFit) -> Report:
     return report
 
 
+@contextmanager
+def _blaming(absent_labels: Sequence[str]) -> Iterator[None]:
+    """A run that fails gives no warnings, but a misspelt label may be why it has failed."""
+    try:
+        yield
+    except InferenceError as error:
+        if absent_labels:
+            error.hint = "; ".join(filter(None, (error.hint, *absent_labels)))
+        raise
+
+
 @dataclass(frozen=True, slots=True)
 class Fit:
     """How to run a program, after the rows that it has learned in the `past`."""
@@ -160,7 +173,8 @@ class Fit:
     def _run(self, columns: schema.Data, read_seconds: float = 0.0, successor: Fit | None = None) -> Report:
         start = perf_counter()
         program = self.program.reporting(tuple(self.options.results)) if self.options.results else self.program
-        with blas.limited_to(self.options.threads):
+        absent_labels = program.declarations.absent_labels(columns.members)
+        with blas.limited_to(self.options.threads), _blaming(absent_labels):
             if self.past:
                 answer = self._continued(program, columns, self.past)
             else:
@@ -169,7 +183,7 @@ class Fit:
         return Report(
             answer,
             columns.members,
-            columns.warnings,
+            (*columns.warnings, *absent_labels),
             compile_seconds=self.program.compile_seconds + answer.compile_seconds,
             read_seconds=read_seconds,
             infer_seconds=max(0.0, seconds - answer.compile_seconds),

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Protocol, TypeVar, cast
 
 from funfer.runtime import data, schema
 from funfer.runtime.answer import Answer, Runner
-from funfer.runtime.errors import CostlyResults, DataError, InferenceError, Source, Span
+from funfer.runtime.errors import CostlyResults, DataError, InferenceError, Source, Span, did_you_mean
 from funfer.runtime.locks import COMPILING
 from funfer.runtime.options import Options
 
@@ -29,12 +29,32 @@ EP_BY_CASES = "ep by cases"  # the plan of `ep` in which the discrete draws that
 
 
 @dataclass(frozen=True)
+class ComparedLabel:
+    """A label that the model only compares with members, so that the data may lack it."""
+
+    index: str
+    text: str
+    span: Span
+
+
+@dataclass(frozen=True)
 class DataDeclarations:
     """What reading the data needs of a program. `spans` are the places of the `inputs`."""
 
     inputs: tuple[schema.Input, ...]
     spans: tuple[Span, ...]
     indexes: tuple[schema.Index, ...]
+    labels: tuple[ComparedLabel, ...] = ()
+
+    def absent_labels(self, members: Mapping[str, Sequence[str]]) -> tuple[str, ...]:
+        """A warning for each of the `labels` that is not among its index's members."""
+        warnings: dict[tuple[str, str], str] = {}
+        for label in self.labels:
+            if label.text not in members[label.index]:
+                near = did_you_mean(label.text, members[label.index])
+                lack = f'{label.span}: the data has no `{label.index}` called "{label.text}", so it equals no cell'
+                warnings.setdefault((label.index, label.text), f"{lack}; {near}" if near else lack)
+        return tuple(warnings.values())
 
 
 class Learner(Protocol):

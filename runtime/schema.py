@@ -8,7 +8,8 @@ record of arrays. The compiler lays out Imp's locations in the same order.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+import hashlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -157,3 +158,13 @@ def leaves(type: Type, path: tuple[str, ...] = (), axes: tuple[Index | None, ...
             for case, payload in cases:
                 if payload is not None:
                     yield from leaves(payload, (*path, case), axes)
+
+
+def absent_position(label: str) -> int:
+    """A negative number, so that it is no member's, and a different one for each label. A real can hold it exactly."""
+    digest = hashlib.sha256(label.encode(errors="backslashreplace")).digest()
+    return -1 - int.from_bytes(digest[:6], "little")
+
+
+def position_of(label: str, members: Sequence[str]) -> int:
+    return members.index(label) if label in members else absent_position(label)

@@ -242,9 +242,7 @@ class _Binder:
                 # It only holds a place in the result's array. The runtime works out its distribution.
                 return [Staged(self.code.value(0), KNOWN_INT)]
             case "size" | "label":
-                if node.kind == "label":
-                    out.check(self.lookups[node.detail] >= 0, "", list(self.lookups).index(node.detail))
-                return [Staged(self.lookups[node.detail], KNOWN_INT)]
+                return [Staged(known.looked_up(node, self.lookups, out.check), KNOWN_INT)]
             case op:
                 staged = operations.operate(out, op, operands, self.representations.made(node.outputs[0]), node.detail)
                 return [

@@ -32,6 +32,7 @@ from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.anf_walk import free, program_uses
 from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
 from funfer.runtime.errors import DataError, Span, did_you_mean
+from funfer.runtime.schema import absent_position
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,8 +163,8 @@ class _Translation:
                 return out.compute(part, place(value), out.constant(0))
             case anf.IsCase(value, case):
                 return out.compute(lambda v: (v[0] if type(v) is tuple else v).tag.case == case, place(value))
-            case anf.Label(index, text):
-                return out.compute(partial(_label, index, text, span), CONTEXT, is_needed=True)
+            case anf.Label() as label:
+                return out.compute(partial(_label, label, span), CONTEXT, is_needed=True)
             case anf.Size(index):
                 return out.compute(lambda context: len(index.cases or context.data.members[index.name]), CONTEXT)
             case anf.Table(rows, members):
@@ -377,9 +378,11 @@ def _uncurried(expression: anf.Expression) -> tuple[list[anf.Var], anf.Block]:
     return [], expression.body
 
 
-def _label(index: types.Index, text: str, span: Span, context: SharedState) -> int:
-    members = context.data.members[index.name]
+def _label(label: anf.Label, span: Span, context: SharedState) -> int:
+    index, text, members = label.index, label.text, context.data.members[label.index.name]
     if text not in members:
+        if label.may_be_absent:
+            return absent_position(text)
         raise DataError(f'the data has no `{index.name}` called "{text}"', span, did_you_mean(text, members))
     return members.index(text)
 

@@ -124,9 +124,7 @@ class Evaluator(ABC):
                 is_above = primitives.compute(code, factor.detail[0], [lower, x], check)
                 return is_above & primitives.compute(code, factor.detail[1], [x, upper], check)
             case "size" | "label":
-                if factor.kind == "label":
-                    check(self._lookups[factor.detail] >= 0, "", list(self._lookups).index(factor.detail))
-                return code.value(self._lookups[factor.detail])
+                return known.looked_up(factor, self._lookups, check)
             case "table":
                 return self._table_row(imp.Table.of(factor.detail), operands)
             case op if op in ON_WHOLE_ARRAYS:

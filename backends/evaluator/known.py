@@ -1,6 +1,6 @@
 """Operations on values that the data decides."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 from funfer.backends.evaluator.heap import HeapArray, new_array, reals, record
 from funfer.backends.llvm.code import Code
@@ -36,7 +36,15 @@ def compute(code: Code, op: str, type: imp.Type, operands: Sequence[Value], chec
 def lookups(graph: Graph) -> tuple[tuple[str, ...], ...]:
     """The sizes of indexes and the positions of labels that the model asks for."""
     factors = (node for node in walk(graph.body) if isinstance(node, Factor))
-    return tuple(dict.fromkeys(factor.detail for factor in factors if factor.kind in ("size", "label")))
+    return tuple(dict.fromkeys(factor.detail[:2] for factor in factors if factor.kind in ("size", "label")))
+
+
+def looked_up(factor: Factor, words: Mapping[tuple[str, ...], Value], check: Check) -> Value:
+    """`words` has the value of each of the `lookups`, which is negative for a label that the data lacks."""
+    lookup = factor.detail[:2]
+    if factor.kind == "label" and imp.MAY_BE_ABSENT not in factor.detail[2:]:
+        check(words[lookup] >= 0, "", list(words).index(lookup))
+    return words[lookup]
 
 
 def column(code: Code, binding: View, addresses: Pointer, type: imp.Type) -> Value:

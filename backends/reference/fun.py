@@ -27,7 +27,7 @@ from funfer.backends.reference.terms import Value, apply, compound, equal, is_co
 from funfer.compiler.ir import anf, types
 from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.primitives import ON_WHOLE_ARRAYS
-from funfer.compiler.lowering.lower import table_of
+from funfer.compiler.lowering.lower import label_detail, table_of
 from funfer.runtime.errors import Span
 
 _UNIT = anf.Const(None, types.UNIT)
@@ -91,8 +91,8 @@ class Semantics:
                 return compute(x, [value], lambda v: apply("=", parts(v)[0] if is_compound(v) else v, case))
             case anf.Payload(value):
                 return compute(x, [value], lambda variant: parts(variant)[1])
-            case anf.Label(index, text):
-                return assign(x, "int", "label", [], (index.name, text))
+            case anf.Label():
+                return assign(x, "int", "label", [], label_detail(let.expression))
             case anf.Size(index):
                 cases = index.cases
                 return compute(x, [], lambda: len(cases)) if cases else assign(x, "int", "size", [], (index.name,))

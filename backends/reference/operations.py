@@ -19,6 +19,7 @@ from funfer.backends.reference.measure import (
 from funfer.backends.reference.terms import NEVER, Term, Value, apply, compound, dot, parts, scalars, total
 from funfer.compiler.ir import imp, primitives
 from funfer.runtime.errors import did_you_mean
+from funfer.runtime.schema import absent_position
 
 # Whether constants and data alone decide a parameter, which makes a bad one an error and not a weight of zero.
 Decided: TypeAlias = Literal["known", "random", "unsure"]
@@ -186,6 +187,8 @@ def _result(run: Run, base: str, op: str, values: Sequence[Value], detail: Seque
         case "label", _:
             members = run.evaluation.data.members[detail[0]]
             if detail[1] not in members:
+                if imp.MAY_BE_ABSENT in detail[2:]:
+                    return absent_position(detail[1])
                 message = f'the data has no `{detail[0]}` called "{detail[1]}"'
                 raise run.evaluation.fault(message, did_you_mean(detail[1], members))
             return members.index(detail[1])

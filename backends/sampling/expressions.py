@@ -77,9 +77,10 @@ def _expression(out: FunctionWriter, let: anf.Let, is_tail: bool) -> Operand:
             return words(out[variant])[0] == case
         case anf.Payload(variant):
             return words(out[variant])[1]
-        case anf.Label(index, text):
+        case anf.Label(index, text, may_be_absent):
             member = out.look_up(index.name, text)
-            out.stop_unless(member >= 0, RunStatus.FAULT, FaultSite(out.span, label=(index.name, text)))
+            if not may_be_absent:
+                out.stop_unless(member >= 0, RunStatus.FAULT, FaultSite(out.span, label=(index.name, text)))
             return member
         case anf.Size(index):
             return out.look_up(index.name) if index.cases is None else len(index.cases)

@@ -18,7 +18,7 @@ class Inputs:
         words = [int(self._values(one.type, iter(data.columns[one.name]), 0)[0]) for one in declared]
         for index, label in lookups:
             members = data.members[index]
-            words.append(len(members) if label is None else members.index(label) if label in members else -1)
+            words.append(len(members) if label is None else schema.position_of(label, members))
         self.words: Ints = np.array(words, np.int64)
 
     def _values(self, type: schema.Type, columns: Iterator[schema.Column], rank: int) -> Ints:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from funfer.compiler.analysis.compared_labels import with_compared_labels
 from funfer.compiler.frontend import inputs, results, unify
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.bif import parse_network
@@ -78,7 +79,7 @@ def _compile(source: Source, given: Sequence[str], prob: Sequence[str]) -> anf.P
     all_inputs = (*declared.values(), *elaboration.out.implied_inputs.values())
     program = anf.Program(source, indexes, ground.variants, all_inputs, body, tuple(named))
     _check_members(program, elaboration.out.index_uses)
-    return program
+    return with_compared_labels(program)
 
 
 def _infer_queries(

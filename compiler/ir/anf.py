@@ -130,10 +130,15 @@ class Payload:
 
 @dataclass(frozen=True)
 class Label:
-    """The member of an index that the data gives this label."""
+    """The member of an index that the data gives this label.
+
+    It is an error if there is none, unless the label `may_be_absent`. It is then `schema.absent_position`, and is only
+    compared for equality.
+    """
 
     index: Index
     text: str
+    may_be_absent: bool = False
 
 
 @dataclass(frozen=True)

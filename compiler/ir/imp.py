@@ -80,6 +80,7 @@ class Constant:
 Operand: TypeAlias = Location | Constant
 
 TRUE, FALSE = Constant(True, BOOL), Constant(False, BOOL)
+MAY_BE_ABSENT = "may be absent"
 ZERO, ONE = Constant(0.0, REAL), Constant(1.0, REAL)
 
 
@@ -90,7 +91,7 @@ class Assign:
     - `array(v…)`, `item(a, i)`, `length(a)`;
     - `table(i…)`, a row of the `Table` in `detail`, which only a `Categorical` draw and its `require` use;
     - `size`, the number of members of the index `detail[0]`;
-    - `label`, the position of its member `detail[1]`;
+    - `label`, the position of its member `detail[1]`; a third detail says that it `MAY_BE_ABSENT`, as in ANF;
     - `position(i, n)`, which is `i` if 0 ≤ i < n; `same_length(n, m)`, which is `n` if n = m.
     """
 

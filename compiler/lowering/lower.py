@@ -105,8 +105,8 @@ class _Lowering:
                 return out.assign("=", next(layout.leaves(_atom(value, scope))), imp.Constant(case, imp.INT, label))
             case anf.Payload(value, case):
                 return parts(value)[1 + case]
-            case anf.Label(index, text):
-                return out.assign("label", detail=(index.name, text))
+            case anf.Label():
+                return out.assign("label", detail=label_detail(expression))
             case anf.Size(index):
                 return out.assign("size", detail=(index.name,)) if index.cases is None else _int(len(index.cases))
             case anf.ArrayOf(items):
@@ -239,6 +239,10 @@ def _innermost(function: anf.Lambda) -> anf.Lambda:
         case [*_, anf.Let(variable, anf.Lambda() as rest)] if variable is function.body.value:
             return _innermost(rest)
     return function
+
+
+def label_detail(label: anf.Label) -> tuple[str, ...]:
+    return (label.index.name, label.text, *([imp.MAY_BE_ABSENT] if label.may_be_absent else []))
 
 
 def table_of(table: anf.Table) -> imp.Table:

@@ -29,7 +29,7 @@ from funfer.runtime.errors import (
 from funfer.runtime.jit import Kernel
 from funfer.runtime.library import Library
 from funfer.runtime.native.structs import Ints, address
-from funfer.runtime.schema import Data
+from funfer.runtime.schema import Data, position_of
 
 _MOST_IDS = 2**31 - 1
 _GROWTH = 4
@@ -173,9 +173,7 @@ def complaint(binding: Binding, plan: Plan, data: Data, number: int) -> FunferEr
 
 def _look_up(data: Data, index: str, label: str | None = None) -> int:
     members = data.members[index]
-    if label is None:
-        return len(members)
-    return members.index(label) if label in members else -1
+    return len(members) if label is None else position_of(label, members)
 
 
 def _make_heap(binding: Binding, words: int) -> None:
