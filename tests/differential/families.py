@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from hypothesis import strategies as st
 
 from .agreement import CLOSE, SAMPLERS, USEFUL, Accuracy
+from .arrays import Arrays
 from .conjugate import Conjugate, Gated, Mixed
 from .continuous import Continuous
 from .distributions import Distributions
@@ -51,6 +52,7 @@ _WITH_NUTS = (*SAMPLERS, "nuts")
 FAMILIES = {
     "finite": Family(Finite, 4, ("ep", "exact")),
     "faulty": Family(Faulty, 2, ("ep", "exact")),
+    "arrays": Family(Arrays, 1, engines=(), optional=("exact", "ep")),
     "tree": Family(Tree, 2, exact=("ep",), samplers=_WITH_NUTS),
     "linear": Family(Pinned, 1, exact=("ep",), samplers=_WITH_NUTS),
     "inequality": Family(Inequality, 2, exact=("ep",), samplers=_WITH_NUTS),
