@@ -168,6 +168,12 @@ class Rewriter:
                 raise NoRule("a sum of nonlinear terms", factor.span)
             case "dot":
                 raise NoRule("`dot` of two random arrays", factor.span)
+            case "logsumexp":
+                raise NoRule("`logSumExp` or `softmax` of continuous values", factor.span)
+            case "argsort":
+                raise NoRule("an order or a selection that a continuous value decides", factor.span)
+            case "cholesky" | "solve":
+                raise NoRule(f"`Matrix.{factor.kind}` of a continuous matrix", factor.span)
         raise NoRule(f"`{factor.kind}` of a continuous value", factor.span, "compare the value with bounds instead")
 
     def _squares_an_sd(self, product: Factor) -> bool:

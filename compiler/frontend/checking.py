@@ -85,7 +85,8 @@ class Checker:
         if name in prelude.names(self.scope.is_of_prelude):
             return PreludeFunction(name)
         known = [other.partition(".")[2] for other in (*signatures.NAMES, *prelude.names()) if other.startswith(module)]
-        hint = did_you_mean(key, known) or f"`{module}` has {listed(known)}"
+        everything = ", ".join(f"`{other}`" for other in sorted(known))
+        hint = syntax_hints.OTHER_LIBRARIES.get(name) or did_you_mean(key, known) or f"`{module}` has {everything}"
         raise CompileError(f"there is no `{name}`", span, hint)
 
     def _undefined(self, name: str, span: Span) -> CompileError:

@@ -99,6 +99,22 @@ _WORDS = _table(
     ("import open library from np numpy math Math", "there are no modules to load: write `exp`, `log`, `sqrt`, …"),
     ("parameters model transformed generated", _NO_BLOCKS),
 )
+# Functions of F# and NumPy that Fun lacks, and for which the nearest name is missing or misleads.
+OTHER_LIBRARIES = {
+    "Array.mean": "did you mean `average`?",
+    "Array.sort": "write `Array.sortBy (fun x -> x) xs`",
+    "Array.sortDescending": "write `Array.sortBy (fun x -> -x) xs`",
+    "Array.sortByDescending": "write `Array.sortBy (fun x -> -(key x)) xs`",
+    "Array.sumBy": "write `Array.sum (Array.map f xs)`",
+    "Array.averageBy": "write `Array.average (Array.map f xs)`",
+    "Array.maxBy": "write `xs.[Array.argmax (Array.map f xs)]`",
+    "Array.minBy": "write `xs.[Array.argmin (Array.map f xs)]`",
+    "Array.mapi": "write `[| for i, x in Array.indexed xs -> … |]`",
+    "Array.iter": "write `for x in xs do …`",
+    "Array.head": "write `xs.[0]`",
+    **dict.fromkeys(("Array.sub", "Array.take", "Array.skip", "Array.tail"), "write a slice, such as `xs.[i .. j]`"),
+    **dict.fromkeys(("Matrix.inverse", "Matrix.inv"), "for the inverse times a vector, write `Matrix.solve a v`"),
+}
 _FOREIGN_STATEMENTS = ("def", "function", "while", "elseif", "import", "from", "parameters", "model", "transformed")
 _STAN_SECTIONS = ("data", "parameters", "model")
 _TERMINALS = {

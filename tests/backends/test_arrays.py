@@ -1,12 +1,14 @@
 """The functions of `Array` and `Matrix` in each engine, against NumPy."""
 
 import itertools
+import runpy
 
 import numpy as np
 import pytest
 from scipy import special
 
 import funfer
+from funfer.cli import main
 
 slow = pytest.mark.slow
 ENGINES = ["ep", "reference", "importance", "enumeration", *(pytest.param(e, marks=slow) for e in ("nuts", "vmp"))]
@@ -157,3 +159,54 @@ m""",
         ys=[1.0, 2.0, 3.0],
     )
     assert posterior.m.mean == pytest.approx((1.0 + 2.0 / 4.0 + 3.0 * 4.0) / (2.0 + 0.25 + 4.0))
+
+
+@pytest.mark.parametrize(
+    ("mean", "words"),
+    [
+        ("logSumExp xs", "`logSumExp` or `softmax` of continuous values"),
+        ("(Array.sortBy (fun x -> x) xs)[1]", "an order or a selection"),
+        ("(Matrix.cholesky (Matrix.diagonal xs))[1][1]", "`Matrix.cholesky` of a continuous matrix"),
+    ],
+)
+def test_ep_names_what_it_cannot_do_in_the_models_words(mean, words):
+    text = f"""let xs = Array.init 3 (fun _ -> sample (Gaussian(5.0, 1.0)))
+observe (2.0 = sample (Gaussian({mean}, 1.0)))
+xs"""
+    with pytest.raises(funfer.InferenceError, match=words):
+        infer(text, "ep")
+
+
+@slow
+def test_many_rows_are_selected_sorted_and_grouped():
+    """Within a group, the differences of neighbours are independent observations of `drift`."""
+    random = np.random.default_rng(3)
+    site, time, y = random.integers(0, 200, 10_000), random.normal(size=10_000), random.normal(size=10_000)
+    posterior = infer(
+        """index Site
+data rows : { site: Site; time: real; y: real }[]
+let drift = sample (Gaussian(0.0, 1.0))
+for _, own in rows |> Array.filter (fun r -> r.time > -1.0) |> Array.groupBy (fun r -> r.site) do
+    for a, b in Array.pairwise (Array.sortBy (fun r -> r.time) own) do
+        observe (b.y - a.y = sample (Gaussian(drift, 1.0)))
+drift""",
+        "ep",
+        rows={"site": [f"s{k}" for k in site], "time": time, "y": y},
+    )
+    order = np.argsort(time)
+    steps = np.concatenate([np.diff(y[order][(site[order] == k) & (time[order] > -1.0)]) for k in range(200)])
+    assert posterior.drift.mean == pytest.approx(steps.sum() / (1 + len(steps)))
+    assert posterior.drift.variance == pytest.approx(1 / (1 + len(steps)))
+
+
+@slow
+def test_a_generated_module_sorts_and_solves(tmp_path):
+    model = tmp_path / "sorted_solve.fun"
+    model.write_text(
+        """data xs : real[]
+let v = Matrix.solve (Matrix.diagonal (Array.sortBy (fun x -> x) xs)) [| for x in xs -> sample (Gaussian(1.0, 1.0)) |]
+v"""
+    )
+    assert main(["build", str(model), "-o", str(tmp_path / "sorted_solve.py")]) == 0
+    module = runpy.run_path(str(tmp_path / "sorted_solve.py"))
+    assert module["infer"](xs=[4.0, 1.0, 2.0]).v.mean == pytest.approx([1.0, 0.5, 0.25])

@@ -56,6 +56,9 @@ def test_a_model_that_uses_none_of_it_does_not_read_it(compiled, monkeypatch):
     ("text", "marked", "words"),
     [
         ("Array.sortby fst [| 1, 2 |]", "Array.sortby", "`sortBy`"),
+        ("Array.mean [| 1 |]", "Array.mean", "`average`"),
+        ("Array.maxBy fst [| 1, 2 |]", "Array.maxBy", "Array.argmax"),
+        ("Array.xyz [| 1 |]", "Array.xyz", "`pairwise`, `rev`"),
         ("Matrix.choleski 1", "Matrix.choleski", "`cholesky`"),
         ("logsumexp [| 1.0 |]", "logsumexp", "`logSumExp`"),
         ("Array.average 3.0", "3.0", "`Array.average` takes"),
