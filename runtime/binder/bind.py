@@ -215,6 +215,7 @@ def _enlarge_or_raise(binding: Binding, plan: Plan, data: Data) -> None:
             _make_heap(binding, affordable(len(binding.heap), binding.found, bytes_each=8))
         case BindFault.VARIABLES_FULL:
             _make_variables(binding, affordable(binding.variable_room, 1, bytes_each=64, most=_MOST_IDS // 2))
+            _make_room_for_chains(binding)
         case BindFault.TABLE_FULL:
             _enlarge_table(binding, _name_of_full(binding, plan))
         case BindFault.BUFFER_FULL:
@@ -222,6 +223,15 @@ def _enlarge_or_raise(binding: Binding, plan: Plan, data: Data) -> None:
             _make_buffer(binding, name, affordable(getattr(binding, name).room, binding.limit, bytes_each=48))
         case _:
             raise _error(binding, plan, data)
+
+
+def _make_room_for_chains(binding: Binding) -> None:
+    """Where most variables are linked, the links grow with them. Enlarging both at once spares a new start."""
+    links = binding.link
+    if 2 * links.count > binding.variables and links.room < binding.variable_room:
+        terms_each = -(-int(links.start[links.count]) // links.count)
+        terms = min(terms_each * binding.variable_room, _memory() // 28)
+        _make_table(binding, "link", binding.variable_room, max(terms, links.term_room))
 
 
 def _refuse_wide_results(binding: Binding, plan: Plan, data: Data) -> None:

@@ -77,7 +77,8 @@ def result_rows(result: LabelledResult) -> Iterator[Row]:
     if size <= most:
         yield from _item_rows(result, np.arange(size))
         return
-    order = np.arange(size) if mean is None else np.argsort(-mean, kind="stable")
+    is_history = any(axis and axis.order for axis in result.summary.axes)
+    order = np.arange(size) if mean is None or is_history else np.argsort(-mean, kind="stable")
     yield from _item_rows(result, order[: most // 2])
     yield Row(f"... {size - most:,} more")
     yield from _item_rows(result, order[-(most // 2) :])

@@ -7,7 +7,7 @@ first: it gives a chain or a hierarchy no new entries. Failing that, the order i
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -46,10 +46,15 @@ def record_distances(kernels: Library, pattern: SparsePattern) -> None:
 
 
 class Analysis:
-    """For variables from 1 to `size`, which the rows of the `tables` join."""
+    """For variables from 1 to `size`, which the rows of the `tables` join.
 
-    def __init__(self, kernels: Library, size: int, tables: Sequence[FormTable]) -> None:
-        self._kernels, self.size = kernels, size
+    `steps` gives each variable's place along its chain, which is 0 for one that starts a chain or is in none.
+    """
+
+    def __init__(
+        self, kernels: Library, size: int, tables: Sequence[FormTable], steps: Callable[[], Ints] | None = None
+    ) -> None:
+        self._kernels, self.size, self._steps = kernels, size, steps
         self._tables = [table for table in tables if table.count]
         self.rows = sum(table.count for table in self._tables)
         self.terms = sum(int(table.start[table.count]) for table in self._tables)
@@ -82,6 +87,28 @@ class Analysis:
     @cached_property
     def _separator(self) -> int:
         """Roughly how many variables end as a dense block of the factor, in any order."""
+        separator = self._separator_by_search()
+        return min(separator, self._separator_in_time()) if separator > _LEAST_SEPARATOR else separator
+
+    def _separator_in_time(self) -> int:
+        """Chains that run side by side are cut at any step by their starts, and a variable of each row that spans it.
+
+        A search misses this where some chains have long gaps, since those are short cuts through time.
+        """
+        steps = self._steps() if self._steps else np.zeros(self.size + 1, np.int64)
+        starts, end = np.count_nonzero(steps[1:] == 0), int(steps.max()) + 1
+        if starts > _LARGE_SEPARATOR:
+            return self.size
+        change = np.zeros(end + 1, np.int64)
+        for table in self._tables:
+            first, stop = table.start[: table.count], table.start[1 : table.count + 1]
+            first, of_terms = first[stop > first], steps[table.variable[: stop[-1]]]
+            latest = np.maximum.reduceat(of_terms, first)
+            earliest = np.minimum(latest, np.minimum.reduceat(np.where(of_terms > 0, of_terms, end), first))
+            change += np.bincount(earliest, minlength=end + 1) - np.bincount(latest, minlength=end + 1)
+        return int(starts + change.cumsum().max())
+
+    def _separator_by_search(self) -> int:
         stride = max(1, self.rows // (_SAMPLED_ROWS * self.size))
         degree = self._degrees(stride)
         busy = np.flatnonzero(degree > _BUSY * max(degree.mean(), 1.0))

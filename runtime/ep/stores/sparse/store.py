@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,7 +29,7 @@ from funfer.runtime.errors import InferenceError
 from funfer.runtime.library import Library
 from funfer.runtime.messages.message import Message
 from funfer.runtime.messages.shared_variables import SharedVariables
-from funfer.runtime.native.structs import Reals
+from funfer.runtime.native.structs import Ints, Reals
 from funfer.runtime.options import Options
 
 AT_MOST = Budget(entries=4e8, operations=1e13)
@@ -44,7 +45,14 @@ def analysis(kernels: Library, binding: Binding, groups: Groups | None, incoming
     tables = [table for name in SITES if (table := getattr(binding, name))]
     tables += [*_results_about_one_variable(binding), *([as_table(groups)] if groups else [])]
     tables += [incoming.table] if incoming else []
-    return Analysis(kernels, binding.variables - 1, tables)
+    return Analysis(kernels, binding.variables - 1, tables, partial(_steps_along_chains, binding))
+
+
+def _steps_along_chains(binding: Binding) -> Ints:
+    """For each variable, how many were made since the last that no link defines. In a chain that is its time."""
+    made_as = binding.made_as if binding.is_thinned else np.arange(binding.variables)
+    is_start = np.isfinite(binding.prior[: binding.variables])
+    return np.subtract(made_as, np.maximum.accumulate(np.where(is_start, made_as, 0)), dtype=np.int64)
 
 
 def in_reverse(of: Analysis, binding: Binding) -> SparsePattern | None:
