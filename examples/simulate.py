@@ -69,7 +69,9 @@ def fixtures(years: int) -> dict[str, np.ndarray]:
     """Four clubs play on the Saturdays from September to April."""
     rng, clubs = np.random.default_rng(2), np.array(["Herons", "Newts", "Otters", "Stoats"])
     saturdays = np.datetime64("2016-09-03") + 7 * np.arange(52 * years)
-    skill = rng.normal(0.0, 0.3, len(clubs)) + rng.normal(0.0, 0.3 / 52**0.5, (len(saturdays), len(clubs))).cumsum(axis=0)
+    skill = rng.normal(0.0, 0.3, len(clubs)) + rng.normal(0.0, 0.3 / 52**0.5, (len(saturdays), len(clubs))).cumsum(
+        axis=0
+    )
     month = saturdays.astype("datetime64[M]").astype(int) % 12 + 1
     weeks = np.flatnonzero((month >= 9) | (month <= 4))
     week = weeks.repeat(2)

@@ -93,6 +93,7 @@ class Answer:
     most_log_mass: float | None = None
     divergences: int | None = None
     work: float = 0.0  # counted and not timed, in about nanoseconds of one core
+    states_left_out: int = 0  # as unread; a sampler would have to draw them all
     note: str = ""
     checked_by: str = ""
     unchecked_note: str = ""

@@ -97,7 +97,7 @@ def _empty(code: Code, binding: View, tables: Sequence[str]) -> None:
     for bucket in code.range(binding.has_buckets * 2 * binding.constraint.room):
         binding.buckets[bucket] = 0
     binding.log_weight, binding.observed, binding.has_buckets, binding.is_in_rows = 0.0, 0, 0, 0
-    binding.is_in_chain, binding.is_thinned = 0, 0
+    binding.is_in_chain, binding.left_out = 0, 0
     for name in tables:
         getattr(binding, name).count = 0
     if "sizes" in tables:

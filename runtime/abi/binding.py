@@ -155,8 +155,8 @@ class Binding(Struct):
     prior_size: Reals  # the size of its prior variance even then
     is_in_chain: int  # whether a scan or a fold is making them
     slot: Ids  # its place in the form being built
-    made_as: Ids  # its number when it was made, if `is_thinned` says that unread variables have since been left out
-    is_thinned: int
+    left_out: int  # how many unread ones have been integrated out
+    made_as: Ids  # if any have, each one's number when it was made
 
     # Sites that always hold.
     link: FormTable

@@ -145,6 +145,7 @@ class Driver:
             unchecked_note=verdict.note,
             sampler=draw,
             work=fit.work,
+            states_left_out=binding.left_out,
         )
         answer = self._completer.completed(Drawable(answer, draw, binding.variables), data, options)
         if is_reused:

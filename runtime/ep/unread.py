@@ -38,7 +38,7 @@ def leave_out_unread(kernels: Library, binding: Binding) -> None:
     _keep_rows(links, rows[rows >= 0])
     for table in (links, *readers):
         _variables_of(table)[:] = number[_variables_of(table)]
-    binding.made_as, binding.is_thinned = kept.astype(np.int32), 1
+    binding.made_as, binding.left_out = kept.astype(np.int32), count - len(kept)
     binding.variables = binding.variable_room = len(kept)
     binding.prior, binding.prior_size, binding.slot = binding.prior[kept], binding.prior_size[kept], binding.slot[kept]
 

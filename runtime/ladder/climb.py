@@ -109,7 +109,8 @@ class _Climb:
                 check = self._around_peaks() if left > _WORK_AROUND_PEAKS else None
                 best = check if check and not _has_missed_a_peak(check, first) else best
                 continue
-            if least_work(engine, self._values) >= left:
+            size = self._values + (0 if engine == "cutset" else first.states_left_out)
+            if least_work(engine, size) >= left:
                 too_dear.append(engine)
                 continue
             try:

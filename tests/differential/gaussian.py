@@ -14,7 +14,7 @@ class Linear(Writer):
     def write(self):
         self._scalar()
         for _ in range(self.between(1, 3)):
-            self.one_of(self._scalar, self._array, self._walk, self._teams, self._function, self._record)
+            self.one_of(self._scalar, self._array, self._walk, self._chain, self._teams, self._function, self._record)
         for _ in range(self.between(0, 2)):
             self.lines.append(self.one_of(self.measurement, self._regression))
 
@@ -66,6 +66,14 @@ class Linear(Writer):
             self._report(f"Array.fold {step}", "{}")
         else:
             self._report(f"Array.scan {step}", f"{{}}.[{len(self.rows)}]", "(Array.sum {} / 4.0)")
+
+    def _chain(self):
+        index, times = self.times
+        step = f"(fun last gap -> {self.gaussian('0.5 * last + 0.25 * gap')})"
+        states = self._report(f"Array.chain {index} {self.form()} {step}", f"{{}}.[{times}.[0]]")
+        part = self.pick("Date.weekday t", "Date.month t", "Date.year t") if index == "Day" else "int t"
+        seen = self.gaussian(f"{states}.[t] + 0.25 * real ({part} % 3)")
+        self.lines.append(f"for t in {index} do if t > {times}.[0] then observe ({self.number()} = {seen})")
 
     def _teams(self):
         table, (index, column) = self.table, self.pick(("Team", "team"), ("Level", "level"))

@@ -9,6 +9,7 @@ from itertools import count
 
 from hypothesis import strategies as st
 
+DAYS = ("2024-03-01", "2024-02-28", "2024-03-02")
 LEVELS = ("Low", "Mid", "High")
 
 
@@ -111,6 +112,13 @@ class Writer:
             }
             for _ in range(self.pick(1, 2, 3, 2, 0))
         ]
+
+    @cached_property
+    def times(self):
+        """An ordered index, and an input that holds its members out of order."""
+        name, order, members = self.pick(("Year", "int", (2003, 2001, 2004)), ("Day", "date", DAYS))
+        self.declare(f"index {name} : {order}")
+        return name, self.given(f"{name}[]", [self.pick(*members) for _ in range(self.pick(3, 2, 1))])
 
     def each_row(self, body):
         return f"(for row in {self.table} do {body})"

@@ -35,6 +35,7 @@ ALWAYS_DENSE, DENSE_BY_DEFAULT, DENSE_AT_MOST = 500, 2000, 20_000
 # What `auto` lets a factor cost, besides an amount for each term of the data. 1e10 operations take about a second.
 _EVERY_SWEEP, _ONCE = Budget(entries=3e7, operations=1e10), Budget(entries=1e8, operations=2e11)
 _PER_TERM = Budget(entries=4, operations=500)
+_WORTH_RECORDING = 1e9  # operations of a factor that each sweep makes anew
 _MANY_ROWS = 4  # for each variable
 
 
@@ -57,6 +58,8 @@ def choose_store(
             if variables > DENSE_BY_DEFAULT and shared and shared.incoming.is_factorised:
                 return FactorisedStore
             if variables > ALWAYS_DENSE and (pattern := _affordable(kernels, binding, groups, shared)):
+                if pattern.operations > _WORTH_RECORDING and _is_iterated(binding, groups):
+                    record_distances(kernels, pattern)
                 return _Sparse(pattern)
             return DenseStore if variables <= DENSE_BY_DEFAULT else FactorisedStore
         case "joint" if variables <= DENSE_AT_MOST:

@@ -50,7 +50,7 @@ def analysis(kernels: Library, binding: Binding, groups: Groups | None, incoming
 
 def _steps_along_chains(binding: Binding) -> Ints:
     """For each variable, how many were made since the last that no link defines. In a chain that is its time."""
-    made_as = binding.made_as if binding.is_thinned else np.arange(binding.variables)
+    made_as = binding.made_as if binding.left_out else np.arange(binding.variables)
     is_start = np.isfinite(binding.prior[: binding.variables])
     return np.subtract(made_as, np.maximum.accumulate(np.where(is_start, made_as, 0)), dtype=np.int64)
 
