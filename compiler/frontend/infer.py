@@ -244,7 +244,9 @@ class Inference(Checker):
         name = node.name if isinstance(node, s.Name) else ""
         ordered = [known for known, term in types.items() if term.head in unify.ORDERED_MEMBER]
         if name not in ordered:
-            hint = did_you_mean(name, ordered) or "declare one as `index Day : date` or `index Year : int`"
+            hint = "declare one as `index Day : date` or `index Year : int`"
+            if ordered:
+                hint = did_you_mean(name, ordered) or f"the model has `{'`, `'.join(ordered)}`"
             raise CompileError("`Array.chain` first takes the name of an ordered index", node.span, hint)
         self.typing.index_arguments.add(node)
         self.typing.terms[node] = types[name]

@@ -9,7 +9,7 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
 from itertools import islice
 from typing import Any
@@ -28,6 +28,12 @@ _MOST_ROWS = 2**20  # that Excel allows
 _BREAKS = re.compile(r"\r\n|[\x00-\x1f]")
 # A formula with no saved value. One whose value is the empty text has the type `str`.
 _UNCOMPUTED = re.compile(rb'<c r="(\w+)"(?![^<>]*t="str")[^<>]*><f[^<>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>')
+# A program that cannot compute formulas may save 0 for each, and ask that they be computed when the file is opened.
+_ZERO_FORMULA = re.compile(rb'<c r="(\w+)"[^<>]*><f[^<>]*(?:/>|>[^<]*</f>)<v>0</v>')
+_ASKS_TO_COMPUTE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]{1,3})([0-9]{1,7}):[A-Z]{1,3}([0-9]{1,7})"')
+
+Row = Sequence[object]
 
 
 def as_text(file: File, input: Input) -> File:
@@ -46,8 +52,9 @@ def as_text(file: File, input: Input) -> File:
             book = stack.enter_context(closing(openpyxl.load_workbook(stream, read_only=True, data_only=True)))
             sheet = _choose(book.worksheets, file, input)
             name = file.name if file.sheet or len(book.worksheets) == 1 else f"{file.name}#{sheet.title}"
-            _refuse_uncomputed(archive.read(sheet._worksheet_path), name)
-            content = _written(list(_rows(sheet, name)))
+            xml = archive.read(sheet._worksheet_path)
+            _refuse_uncomputed(xml, archive, name)
+            content = _written(list(_trimmed(_filled_down(_rows(sheet), xml, _columns(input)), name)))
         except (DataError, MemoryError):
             raise
         except Exception as error:  # A damaged file may fail in the zip, the XML or any cell, each in its own way.
@@ -65,11 +72,12 @@ def _check_unzipped_size(size: int, name: str) -> None:
         raise DataError(message, hint=_SAVE_AS_CSV, place=name)
 
 
-def _refuse_uncomputed(xml: bytes, name: str) -> None:
-    """Such a cell would be read as empty."""
-    if found := _UNCOMPUTED.search(xml):
+def _refuse_uncomputed(xml: bytes, archive: zipfile.ZipFile, name: str) -> None:
+    """Such a cell would be read as empty, or as 0."""
+    is_stale = "xl/workbook.xml" in archive.namelist() and _ASKS_TO_COMPUTE.search(archive.read("xl/workbook.xml"))
+    if found := _UNCOMPUTED.search(xml) or (is_stale and _ZERO_FORMULA.search(xml)):
         message = f"the formula in {found[1].decode()} has never been computed"
-        raise DataError(message, hint="open the workbook in a spreadsheet program, and save it", place=name)
+        raise DataError(message, hint="recalculate the workbook in a spreadsheet program, and save it", place=name)
 
 
 def _choose(sheets: Sequence[Any], file: File, input: Input) -> Any:
@@ -81,14 +89,12 @@ def _choose(sheets: Sequence[Any], file: File, input: Input) -> Any:
             raise DataError(f"the workbook has no sheet {show(file.sheet)}", hint=hint, place=file.name)
         return sheets[titles.index(file.sheet)]
     visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
-    tops = {sheet: list(islice(filter(None, _rows(sheet, file.name)), _ROWS_SEARCHED)) for sheet in visible}
+    tops = {sheet: list(islice(filter(None, _trimmed(_rows(sheet), file.name)), _ROWS_SEARCHED)) for sheet in visible}
     filled = [sheet for sheet in visible if tops[sheet]]
     if not filled:
         raise DataError("every visible sheet of the workbook is empty", place=file.name)
-    type = row_type(input)
-    columns = {fold(name) for name, _ in type.fields} if isinstance(type, Record) else {fold(input.name)}
     named = [sheet for sheet in filled if fold(sheet.title) == fold(input.name)]
-    fitting = [sheet for sheet in filled if any(columns <= {fold(str(cell)) for cell in row} for row in tops[sheet])]
+    fitting = [sheet for sheet in filled if any(_is_header(row, _columns(input)) for row in tops[sheet])]
     for candidates in (filled, named, fitting):
         if len(candidates) == 1:
             return candidates[0]
@@ -97,11 +103,51 @@ def _choose(sheets: Sequence[Any], file: File, input: Input) -> Any:
     raise DataError(message, hint=f"name the sheet, as in {show(f'{file.name}#{doubtful[0]}')}", place=file.name)
 
 
-def _rows(sheet: Any, name: str) -> Iterator[Sequence[object]]:
-    """Each row from the first, up to its last cell that is filled."""
+def _columns(input: Input) -> set[str]:
+    type = row_type(input)
+    return {fold(name) for name, _ in type.fields} if isinstance(type, Record) else {fold(input.name)}
+
+
+def _is_header(row: Row, columns: set[str]) -> bool:
+    return columns <= {fold(str(cell)) for cell in row}
+
+
+def _rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # Some programs state a range that leaves cells out.
+    yield from sheet.iter_rows(values_only=True)
+
+
+def _filled_down(rows: Iterable[Row], xml: bytes, columns: set[str]) -> Iterator[Row]:
+    """A cell that is merged down several rows gives its value to each.
+
+    A row with nothing of its own in the input's columns gets none, for it is the lower part of one tall row.
+    """
+    from openpyxl.utils import column_index_from_string
+
+    merges_from: dict[int, dict[int, int]] = {}  # for a first row, the last row in each column
+    for letters, first, last in _MERGED.findall(xml):
+        merges_from.setdefault(int(first), {})[column_index_from_string(letters.decode()) - 1] = int(last)
+    if not merges_from:
+        yield from rows
+        return
+    reaching: dict[int, tuple[object, int]] = {}  # for a column, the value and its last row
+    used: set[int] = set()  # the input's columns, once the header is passed
+    for number, row in enumerate(rows, 1):
+        above = {at: value for at, (value, last) in reaching.items() if last >= number}
+        cells = {at: cell for at, cell in enumerate(row) if cell not in (None, "") and at not in above}
+        reaching = {at: reaching[at] for at in above}
+        reaching |= {at: (cells[at], last) for at, last in merges_from.get(number, {}).items() if at in cells}
+        if any(at in used or not used for at in cells):
+            cells |= above
+        if not used and _is_header(list(cells.values()), columns):
+            used = {at for at, cell in cells.items() if fold(str(cell)) in columns}
+        yield [cells.get(at) for at in range(max(len(row), max(above, default=-1) + 1))]
+
+
+def _trimmed(rows: Iterable[Row], name: str) -> Iterator[Row]:
+    """Each row up to its last cell that is filled, while the sheet is within the limits."""
     cells = widest = characters = 0
-    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+    for number, row in enumerate(rows, 1):
         width = next((len(row) - at for at, cell in enumerate(reversed(row)) if cell not in (None, "")), 0)
         cells, widest = cells + len(row), max(widest, width)
         if number > _MOST_ROWS or max(cells, number * widest if width else 0) > limits.SHEET_CELLS:
@@ -115,7 +161,7 @@ def _rows(sheet: Any, name: str) -> Iterator[Sequence[object]]:
         yield row[:width]
 
 
-def _written(rows: list[Sequence[object]]) -> bytes:
+def _written(rows: list[Row]) -> bytes:
     """Without the empty rows below the table, and the empty columns to its left."""
     while rows and not rows[-1]:
         rows.pop()

@@ -58,12 +58,12 @@ def test_the_model_shown_is_the_example(page, name):
 
 def test_the_guide_to_time_shows_what_its_models_print(capsys):
     sessions, models = blocks("docs/time.md", "console"), blocks("docs/time.md", "fsharp")
-    for (command, *shown), model in zip(map(str.splitlines, sessions), models[:2], strict=True):
+    for (command, *shown), model in zip(map(str.splitlines, sessions), models[:3], strict=True):
         arguments = shlex.split(command.removeprefix("$ funfer "))
         assert main(arguments) == 0
         assert set(shown) <= set(capsys.readouterr().out.splitlines())
         assert Path(arguments[1]).read_text().endswith(model)
-    assert funfer.compile(models[2]).infer(readings=[0.1, 2.9]).exact
+    assert funfer.compile(models[3]).infer(readings=[0.1, 2.9]).exact
 
 
 @pytest.mark.slow

@@ -55,7 +55,8 @@ def test_members_are_numbers_in_order(expression, expected):
     ("line", "complaint"),
     [
         ("index Week : Date\n1", "did you mean `date`"),
-        ("Array.chain Dya 0.0 (fun x _ -> x)", "did you mean `Day`"),
+        ("Array.chain Days 0.0 (fun x _ -> x)", "did you mean `Day`"),
+        ("Array.chain days.[0] 0.0 (fun x _ -> x)", "has `Day`, `Year`"),
         ("Array.chain Team 0.0 (fun x _ -> x)", "name of an ordered index"),
         ("Date.year years.[0]", "takes a date"),
         ("Date.yaer days.[0]", "did you mean `year`"),

@@ -1,9 +1,11 @@
 import datetime
 import io
+import re
 import zipfile
 
 import openpyxl
 import pytest
+from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH
 
 from funfer.runtime import data
 from funfer.runtime.data import limits
@@ -22,12 +24,15 @@ EXPECTED = [
 
 @pytest.fixture
 def workbook(tmp_path):
-    def write(**sheets):
+    def write(merged=(), epoch=WINDOWS_EPOCH, **sheets):
         book = openpyxl.Workbook()
+        book.epoch = epoch
         for title, rows in sheets.items():
             sheet = book.create_sheet(title)
             for row in rows:
                 sheet.append(row)
+            for cells in merged:
+                sheet.merge_cells(cells)
         book.save(tmp_path / "book.xlsx")
         return str(tmp_path / "book.xlsx")
 
@@ -54,6 +59,33 @@ def test_the_table_is_found(workbook, sheets):
     assert read(workbook(**sheets)) == EXPECTED
 
 
+def test_days_may_be_counted_from_1904(workbook):
+    assert read(workbook(epoch=MAC_EPOCH, One=[HEADER, *ROWS])) == EXPECTED
+
+
+def test_a_merged_cell_serves_each_of_its_rows(workbook):
+    header = [["Simulated"], ["Day", "Till"], [None, "Shop", "Takings"]]
+    rows = [ROWS[0], [None, "Quay", 3.0], ROWS[1], []]
+    path = workbook(merged=["A1:C1", "A2:A3", "B2:C2", "A4:A5", "A6:A7", "B6:B7", "C6:C7"], One=header + rows)
+    assert read(path) == [EXPECTED[0], {"day": "2024-03-02", "shop": "Quay", "takings": 3.0}, EXPECTED[1]]
+
+
+def test_a_tall_row_is_not_read_twice(workbook):
+    rows = [[*HEADER, "Note"], [*ROWS[0], "wet"], [None, None, None, "windy"]]
+    with pytest.raises(DataError, match="One:3"):
+        read(workbook(merged=["A2:A3", "B2:B3", "C2:C3"], One=rows))
+
+
+def test_a_zero_that_stands_in_for_a_formula_is_refused(workbook):
+    stale = io.BytesIO()
+    path = workbook(One=[HEADER, [*ROWS[1][:2], "=1+1"]])
+    with zipfile.ZipFile(path) as source, zipfile.ZipFile(stale, "w") as copy:
+        for name in source.namelist():
+            copy.writestr(name, re.sub(rb"<v ?/>|<v></v>", b"<v>0</v>", source.read(name)))
+    with pytest.raises(DataError, match="formula in C2"):
+        read(io.BytesIO(stale.getvalue()))
+
+
 def test_an_open_file_is_known_by_its_content(workbook):
     with open(workbook(One=[HEADER, *ROWS]), "rb") as file:
         assert read(io.BytesIO(file.read())) == EXPECTED
@@ -61,7 +93,7 @@ def test_an_open_file_is_known_by_its_content(workbook):
 
 def test_a_sheet_must_be_named_if_several_fit(workbook):
     path = workbook(March=[HEADER, ROWS[0]], April=[HEADER, *ROWS])
-    with pytest.raises(DataError, match="each of the sheets `March`.* `April`"):
+    with pytest.raises(DataError, match=r"each of the sheets `March`.* `April`"):
         read(path)
     assert read(f"{path}#April") == EXPECTED
     with pytest.raises(DataError, match="no sheet `Apirl`"):
