@@ -77,6 +77,8 @@ class _Growth:
                 self.counts[output] = outermost
             case "same_length" | "+" | "-" | "max" if counted:
                 self.counts[output] = counted
+            case "position" if factor.inputs[0] in self.counts:  # counted from the end, as the latest day is
+                self.counts[output] = self.counts[factor.inputs[0]]
             case "sum" | "dot" | "logsumexp" | "argsort" if outermost:
                 self.totals[output] = outermost
             case "item":

@@ -15,6 +15,7 @@ from funfer.runtime.data.locations import show
 
 _EPOCH = datetime.date(1970, 1, 1).toordinal()
 _FIRST_SHORT_YEAR = 1950  # A year of two digits is one of the hundred from here.
+_LONGEST_SHORT_SPAN = 80 * 365  # days. Such dates that spread further may wrap round the ends of that hundred.
 _DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST = _ORDERS = "day first", "month first", "year first"
 _ISO_HINT = "write the dates as 2024-03-01"
 
@@ -63,9 +64,13 @@ class Spelling(NamedTuple):
 
 @dataclass
 class Convention:
-    """The orders that a column's texts have ruled out so far, each with the first text that did."""
+    """The orders that a column's texts have ruled out so far, each with the first text that did.
+
+    `short_span` holds the earliest and the latest day so far whose year had two digits.
+    """
 
     ruled_out: dict[str, str] = field(default_factory=dict)
+    short_span: tuple[int, ...] = ()
 
     def read(self, spellings: Mapping[str, Spelling]) -> dict[str, int]:
         """The day of each text. They come in the column's order, so that the first fault is the one reported."""
@@ -81,7 +86,15 @@ class Convention:
                 raise Unreadable(
                     text, f"may be {either}: no date here shows which number is the day and which the month"
                 )
+            if spelling.has_short_year:
+                self._widen_short_span(text, days[text])
         return days
+
+    def _widen_short_span(self, text: str, day: int) -> None:
+        earliest, latest = self.short_span = min((day, *self.short_span)), max((day, *self.short_span))
+        if latest - earliest > _LONGEST_SHORT_SPAN:
+            span = f"the column would run from {label(earliest)} to {label(latest)}"
+            raise Unreadable(text, f"has a year of two digits whose century is in doubt: {span}")
 
     def _narrow(self, text: str, spelling: Spelling) -> None:
         if spelling.readings.keys() <= self.ruled_out.keys():

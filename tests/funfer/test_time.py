@@ -1,10 +1,12 @@
 import datetime
+import importlib
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import funfer
+from funfer.cli import main
 
 HEAD = "index Day : date\nindex Year : int\nindex Team\ndata days : Day[]\ndata years : Year[]\ndata teams : Team[]\n"
 GIVEN = {"days": ["2024-03-01", "2023-12-31", "2024-02-28"], "years": [2020, 1998, 2001], "teams": ["a"]}
@@ -87,6 +89,29 @@ def test_a_saved_posterior_takes_later_days_and_refuses_others(walk, tmp_path):
         assert_is_smoothed(earlier.update(tills=TILLS[4:], options=options), 1e-3)
         with pytest.raises(funfer.DataError, match="only later members"):
             earlier.update(tills=[{"day": "2024-01-10", "takings": 0.0}], options=options)
+
+
+def test_an_update_warns_if_the_earlier_rows_read_the_latest_state():
+    earlier = funfer.compile(WALK.replace("level.[t.day]", "level.[t.day] - Array.last level")).infer(tills=TILLS[:4])
+    with pytest.warns(UserWarning, match="every member of `Day`"):
+        assert earlier.update(tills=TILLS[4:]).accuracy == "rough"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("engine", "tolerance"), [("vmp", 1e-4), ("cutset", 1e-6), ("nuts", 0.15), ("mh", 0.15)])
+def test_other_engines_follow_a_chain(engine, tolerance):
+    assert_is_smoothed(funfer.compile(WALK, engine=engine).infer(tills=TILLS), tolerance)
+
+
+@pytest.mark.slow
+def test_a_generated_module_takes_later_days(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    (tmp_path / "walk.fun").write_text(WALK)
+    assert main(["build", "walk.fun", "-o", "dated_walk.py"]) == 0
+    module = importlib.import_module("dated_walk")
+    module.infer(tills=TILLS[:4]).save("saved.npz")
+    assert_is_smoothed(module.resume("saved.npz").update(tills=TILLS[4:]))
 
 
 @pytest.mark.slow

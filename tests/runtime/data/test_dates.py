@@ -74,6 +74,7 @@ def test_members_rise_and_have_the_parts_that_the_calendar_gives():
         (["13-03-24"], "may be 2013-03-24 or 2024-03-13"),
         (["13/04/2024", "04/14/2024"], "has its month first, but the `13/04/2024`"),
         (["2024-01-03", "13/03/2024"], "may have swapped"),
+        (["13/03/49", "14/03/51"], "century is in doubt"),
         (["2023-02-29"], "no day of the calendar"),
         ([45352], "does not say where it starts"),
         ([2024], "index Year : int"),
