@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Generic, TypeVar
 
+from funfer.compiler.passes.truncation import observe_bounds
 from funfer.compiler import frontend
 from funfer.compiler.analysis.dependence import analyse
 from funfer.compiler.ir import anf, imp
@@ -54,6 +55,7 @@ SINK = Pass("sink", sink_draws)
 OFFSETS = Pass("offsets", isolate_counts)
 LIKELIHOODS = Pass("likelihoods", fuse_likelihoods)
 CENSORING = Pass("censoring", fuse_masses)
+BOUNDS = Pass("bounds", observe_bounds)
 ALL_NOISE = Pass("location and scale of all noise", partial(absorb_arithmetic, takes_noise=True))
 ALL_CENSORING = Pass("all censoring", partial(fuse_masses, takes_any=True))
 VECTORS = Pass("vectors", partial(fuse_vectors, families=("MultivariateGaussian", "Dirichlet", "Wishart")))
@@ -65,7 +67,7 @@ _COMPARISONS = (PRUNE, INVERSES, INTERVALS, PRUNE, PIECEWISE)
 _OBSERVATIONS = (LOCATION_SCALE, SINK, LOCATION_SCALE, LIKELIHOODS, CENSORING)
 
 GRAPH_PASSES: dict[str, tuple[Pass[Graph], ...]] = {
-    "exact": (*_COMPARISONS, CENTRING, *_OBSERVATIONS, OFFSETS, LIKELIHOODS),
+    "exact": (*_COMPARISONS, CENTRING, *_OBSERVATIONS, OFFSETS, LIKELIHOODS, BOUNDS),
     "ep": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
     "vmp": (*_COMPARISONS, CENTRING, *_OBSERVATIONS),
     # A gradient needs no gates for `min`, `max` and `abs`. Each draw that is fused away saves a coordinate, and the

@@ -21,6 +21,7 @@ DRAWS: dict[tuple[str, str], Callable[..., Any]] = {
     ("Bernoulli", "logit"): lambda rng, logit: rng.logistic(logit) > 0.0,
     ("Binomial", "p"): lambda rng, n, p: rng.binomial(n.astype(np.int64), p),
     ("Binomial", "logit"): lambda rng, n, logit: rng.binomial(n.astype(np.int64), 1.0 / (1.0 + np.exp(-logit))),
+    ("BetaBinomial", "b"): lambda rng, n, a, b: rng.binomial(n.astype(np.int64), rng.beta(a, b)),
     ("Poisson", "rate"): _poisson,
     ("NegativeBinomial", "shape"): lambda rng, mean, shape: _poisson(rng, mean * (rng.gamma(shape) / shape)),
     ("Geometric", "p"): lambda rng, p: rng.geometric(p) - 1,

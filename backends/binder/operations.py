@@ -101,7 +101,7 @@ def _in_one_case(
         return _within(out, detail, *operands)
     if op == "length" or kinds == {"known"}:
         values = [operand.value for operand in operands]
-        computed = known.compute(out.code, op, operands[0].representation.type, values, out.check)
+        computed = known.compute(out.code, op, operands[0].representation.type, values, out.check, detail)
         return Staged(computed, Representation(result.type))
     if result.kind == "event":
         return Staged(_negated_event(out, op, operands), result.leaf)

@@ -15,6 +15,7 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from funfer.compiler.ir.graph import ABOVE_ALL, BELOW_ALL
 from funfer.backends.density.emitter import Emitter, integer, real
 from funfer.backends.distributions.record import Positive
 from funfer.backends.distributions.table import has_record, record_for
@@ -43,6 +44,9 @@ def can_be_cut(node: Node) -> bool:
     family = FAMILIES[node.detail[0]]
     if family.is_discrete:
         return family.yields != "int" or isinstance(family.support.upper, str)
+    if family.base:  # the data may give an infinite bound, which the transform could not take
+        bounds = node.inputs[:2]
+        return all(isinstance(bound, imp.Constant) for bound in bounds) and bounds != (BELOW_ALL, ABOVE_ALL)
     return has_record(node.detail)
 
 
@@ -94,6 +98,8 @@ def _cut_continuous(emit: Emitter, draw: Factor, u: Location) -> Operand:
         )
         on_the_line = emit("+", location, emit("*", scale, u))
         return emit("exp", on_the_line) if is_exponential else on_the_line
+    if family.base:
+        return _cut_truncated(emit, draw, u)
     if issubclass(record, Positive):
         value = emit("*", _typical_size(emit, draw, record), emit("exp", u))
         emit.effect("density", value, *draw.inputs, detail=draw.detail)
@@ -108,6 +114,20 @@ def _cut_continuous(emit: Emitter, draw: Factor, u: Location) -> Operand:
     assert family.name == "Beta", f"no transform for `{family.name}`"
     emit.effect("density", share, *draw.inputs, detail=draw.detail)
     return share
+
+
+def _cut_truncated(emit: Emitter, draw: Factor, u: Location) -> Operand:
+    lower, upper, *_ = draw.inputs
+    slope: Operand
+    if BELOW_ALL != lower and upper != ABOVE_ALL:
+        inside = emit("*", emit("-", upper, lower), emit("logistic", u))
+        value, slope = emit("+", lower, inside), emit("*", inside, emit("logistic", emit("negate", u)))
+    else:
+        slope = emit("exp", u)
+        value = emit("+", lower, slope) if upper == ABOVE_ALL else emit("-", upper, slope)
+    emit.effect("density", value, *draw.inputs, detail=draw.detail)
+    emit.effect("density", ZERO, slope, detail=("Exponential", "rate"))  # which is the slope
+    return value
 
 
 def _typical_size(emit: Emitter, draw: Factor, record: type[Positive]) -> Operand:

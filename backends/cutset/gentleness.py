@@ -5,6 +5,7 @@ are not: each row can give their posterior a peak or a step of its own. Nor is a
 be shared out in several ways.
 """
 
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.analysis.dependence import dependences
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Plate, walk
@@ -32,6 +33,7 @@ def is_gentle(likelihood: Graph, coordinate: imp.Location) -> bool:
             return False
         if isinstance(node, Factor) and is_known(node) and not of_coordinate.isdisjoint(node.inputs):
             allowed = _SMOOTH if of_rows.isdisjoint(node.inputs) else _SCALING
-            if node.kind not in allowed | _PASSING_ON:
+            has_bounds = node.kind == "density" and FAMILIES[node.detail[0]].base
+            if has_bounds or node.kind not in allowed | _PASSING_ON:
                 return False
     return True

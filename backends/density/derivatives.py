@@ -6,6 +6,8 @@ Every value is a real here, with a truth value as 0 or 1.
 import math
 from collections.abc import Sequence
 
+from funfer.backends.numerics.functions import FUNCTIONS
+from funfer.backends.distributions.masses import log_mass_derivative
 from funfer.backends.distributions.symmetric import Gaussian
 from funfer.backends.distributions.table import continuous_record, record_for
 from funfer.backends.llvm.arithmetic import Real, absolute, floor, maximum, sqrt, where
@@ -16,9 +18,8 @@ from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor
 
 # Those that Imp lacks, and so the evaluator too.
-OWN_OPERATIONS = ("log_density", "log_mass", "log_indicator", "select", "lgamma")
-_STEPS = ("floor", "int", "not", "<", "<=", ">", ">=", "=", "within", "log_indicator")
-_DIFFERENCE_STEP = 1e-5  # relative
+OWN_OPERATIONS = ("log_indicator", "select")
+_STEPS = ("floor", "round", "int", "not", "<", "<=", ">", ">=", "=", "within", "log_indicator")
 
 
 def _truncated(x: Value) -> Value:
@@ -65,11 +66,13 @@ def value(factor: Factor, arguments: Sequence[Value]) -> Real:
             return abs(x)
         case "min" | "max":
             return _takes_first(factor, x, y).select(x, y)
-        case "exp" | "log" | "sqrt" | "floor" | "logistic" | "lgamma":
-            functions = {"exp": exp, "log": log, "sqrt": sqrt, "floor": floor, "logistic": logistic, "lgamma": lgamma}
+        case "exp" | "log" | "sqrt" | "floor" | "logistic":
+            functions = {"exp": exp, "log": log, "sqrt": sqrt, "floor": floor, "logistic": logistic}
             return functions[factor.kind](x)
         case "sin" | "cos":
             return x.code.intrinsic(factor.kind, x)
+        case kind if kind in FUNCTIONS:
+            return FUNCTIONS[kind].value(*arguments)
         case "real":
             return x
         case "int":
@@ -96,7 +99,8 @@ def partials(factor: Factor, arguments: Sequence[Value], result: Value, wanted: 
     if factor.kind in _STEPS or _is_integer_division(factor):
         return [0.0] * len(wanted)
     if factor.kind == "log_mass":
-        return [_of_log_mass(factor, arguments, result, place) for place in wanted]
+        record, ends = continuous_record(factor.detail)(*arguments[2:]), _ends(factor, arguments)
+        return [log_mass_derivative(record, ends, result, place) for place in wanted]
     every = _all_partials(factor, arguments, result)
     return [every[place] for place in wanted]
 
@@ -132,8 +136,8 @@ def _all_partials(factor: Factor, arguments: Sequence[Value], result: Value) -> 
             return (0.5 / result,)
         case "logistic":
             return (result * logistic(-x),)
-        case "lgamma":
-            return (digamma(x),)
+        case kind if kind in FUNCTIONS:
+            return FUNCTIONS[kind].partials(*arguments)
         case "sin":
             return (x.code.intrinsic("cos", x),)
         case "cos":
@@ -145,35 +149,3 @@ def _all_partials(factor: Factor, arguments: Sequence[Value], result: Value) -> 
         case "log_density":
             return record_for(factor.detail)(*arguments[1:]).log_density_gradient(x)
     raise ValueError(f"no such operation: {factor.kind}")
-
-
-def _of_log_mass(factor: Factor, arguments: Sequence[Value], log_mass: Value, place: int) -> Real:
-    """An end's derivative is ± the density there over the mass. A location and a scale only move the ends.
-
-    The tails have no closed derivative in any other parameter, so that one is a central difference.
-    """
-    family, record, parameters = FAMILIES[factor.detail[0]], continuous_record(factor.detail), list(arguments[2:])
-    ends = _ends(factor, arguments)
-
-    def by_end(side: int) -> Real:
-        end = ends[side]
-        if not isinstance(end, Value):
-            return 0.0
-        ratio = where(absolute(end) < math.inf, exp(record(*parameters).log_density(end) - log_mass), 0.0)
-        return ratio if side else -ratio
-
-    if place < len(ends):
-        return by_end(place)
-    from_last = len(arguments) - 1 - place
-    if family.is_symmetric and from_last == 1:
-        return -(by_end(0) + by_end(1))
-    if family.is_symmetric and from_last == 0:
-        *_, location, spread = parameters
-        reaches = [where(absolute(end) < math.inf, end - location, 0.0) for end in ends]
-        by_log_scale = -(by_end(0) * reaches[0] + by_end(1) * reaches[1])
-        return by_log_scale / spread * (0.5 if record is Gaussian else 1.0)
-    at = place - len(ends)
-    is_positive = family.parameter(factor.detail[1 + at]).range == "positive"
-    step = _DIFFERENCE_STEP * (parameters[at] if is_positive else maximum(abs(parameters[at]), 1.0))
-    above, below = (record(*parameters[:at], parameters[at] + h, *parameters[at + 1 :]) for h in (step, -step))
-    return (above.log_mass(*ends) - below.log_mass(*ends)) / (2.0 * step)

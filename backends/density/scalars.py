@@ -66,7 +66,8 @@ class ScalarDraws:
             is_in_range = emit(
                 "within", parameter, imp.ZERO if is_positive else BELOW_ALL, ABOVE_ALL, detail=("<", "<")
             )
-            is_valid = emit("min", is_valid, is_in_range)
+            if family.parameter(name).range != "extended":
+                is_valid = emit("min", is_valid, is_in_range)
             standard.append(imp.ONE if is_positive or name == family.support.upper else imp.ZERO)
         emit.effect("weigh", emit("log_indicator", is_valid))
         return [emit("select", is_valid, *pair) for pair in zip(parameters, standard, strict=True)]

@@ -96,6 +96,8 @@ class _Rewriter:
             lower, upper = real(least), real(greatest)
         elif factor.kind == "observe" and (test := self._made_by("within", factor.inputs[0])):
             x, lower, upper = test.inputs
+        elif factor.kind == "density" and FAMILIES[factor.detail[0]].base and factor.inputs[0].type == imp.REAL:
+            x, lower, upper, *_ = factor.inputs
         else:
             return []
         if x.type != imp.REAL:
@@ -147,7 +149,7 @@ class _Rewriter:
             case "observe":
                 self._observe(emit, factor.inputs[0])
             case "require" if is_random:
-                if factor.detail[0] != "finite" and not self._ranges.always_holds(factor):
+                if factor.detail[0] in _BOUNDS and not self._ranges.always_holds(factor):
                     _require(emit, factor.inputs[0], factor.detail[0])
             case _:
                 emit.nodes.append(factor)

@@ -120,7 +120,9 @@ class Binary(Distribution):
 
 
 class Count(Distribution):
-    """The ratio P(k + 1) / P(k) must be monotone in k. That is what lets `exact` bound a tail that it leaves out."""
+    """If it `has_one_peak`, P(k + 1) / P(k) must be monotone in k, which lets `exact` bound a tail that it leaves out."""
+
+    has_one_peak: ClassVar[bool] = True
 
     @abstractmethod
     def mode(self) -> Real:

@@ -10,6 +10,7 @@ from dataclasses import fields
 from functools import reduce
 from typing import Any
 
+from funfer.backends.distributions.truncated import truncated_records
 from funfer.backends.distributions import bounded, counts, positive, symmetric, trials
 from funfer.backends.distributions.record import Conjugate, Continuous, Distribution
 from funfer.backends.numerics.primitives import RANGES
@@ -19,6 +20,7 @@ RECORDS: dict[tuple[str, str], type[Distribution]] = {
     (record.family, fields(record)[-1].name): record
     for record in (*trials.RECORDS, *counts.RECORDS, *symmetric.RECORDS, *positive.RECORDS, *bounded.RECORDS)
 }
+RECORDS |= dict(truncated_records(RECORDS))
 
 
 def has_record(detail: Sequence[str]) -> bool:

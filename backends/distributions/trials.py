@@ -4,6 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from funfer.compiler.ir.families import LOGISTIC_STRETCH
+from funfer.backends.numerics.special import expm1
+from funfer.compiler.ir.families import WEIGHT
+from funfer.backends.numerics.special import digamma_rise, lgamma_rise
 from funfer.backends.distributions.counts import LARGE_COUNT, poisson_log_probability
 from funfer.backends.distributions.record import (
     Binary,
@@ -156,6 +160,43 @@ class BinomialLogit(Count):
 
 
 @dataclass(frozen=True)
+class BetaBinomial(Count):
+    """A Binomial whose p is Beta(a, b): P(k) = C(n, k) a⁽ᵏ⁾ b⁽ⁿ⁻ᵏ⁾ / (a + b)⁽ⁿ⁾, with rising factorials."""
+
+    family = "BetaBinomial"
+    has_one_peak = False
+
+    n: Real
+    a: Real
+    b: Real
+
+    def log_density(self, k: Real) -> Real:
+        n, a, b = self.n, self.a, self.b
+        log_ways = lgamma_rise(n - k + 1.0, k) - lgamma(k + 1.0)
+        log_rises = lgamma_rise(a, k) + lgamma_rise(b, n - k) - lgamma_rise(a + b, n)
+        return only_where((k >= 0.0) & (k <= n), log_ways + log_rises)
+
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        by_total = digamma_rise(self.a + self.b, self.n)
+        return 0.0, 0.0, digamma_rise(self.a, k) - by_total, digamma_rise(self.b, self.n - k) - by_total
+
+    def moments(self) -> Moments:
+        total = self.a + self.b
+        mean, binomial_variance = _moments(self.n, self.a / total, self.b / total)
+        return Moments(mean, binomial_variance * (total + self.n) / (total + 1.0))
+
+    def draw(self, random: RandomSource) -> Real:
+        return random.binomial(self.n, random.beta(self.a, self.b))
+
+    def mode(self) -> Real:
+        inside = (self.n + 1.0) * (self.a - 1.0) / (self.a + self.b - 2.0)
+        return where((self.a > 1.0) & (self.b > 1.0), inside, where(self.a > self.b, self.n, 0.0))
+
+    def log_limiting_ratio(self) -> Real:
+        return -math.inf
+
+
+@dataclass(frozen=True)
 class DiscreteUniform(Count):
     """Each of 0 to n − 1 has the probability 1 / n."""
 
@@ -182,4 +223,51 @@ class DiscreteUniform(Count):
         return -math.inf
 
 
-RECORDS = Bernoulli, BernoulliLogit, Binomial, BinomialLogit, DiscreteUniform
+@dataclass(frozen=True)
+class Weight(Binary):
+    """What `factor` observes: a mass of exp(`log_weight`) at `true`. It is never drawn."""
+
+    family = WEIGHT.name
+
+    log_weight: Real
+
+    def log_density(self, k: Real) -> Real:
+        return only_where(k > 0.0, self.log_weight)
+
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        return 0.0, 1.0
+
+    def moments(self) -> Moments:
+        return Moments(1.0, 0.0)
+
+    def draw(self, random: RandomSource) -> Real:
+        raise TypeError("the weight of `factor` was not fused with its observation")
+
+
+@dataclass(frozen=True)
+class LogisticStretch(Binary):
+    """p = σ(end) − σ(end − width) = σ(end) σ(width − end) (1 − exp(−width)), where σ is the logistic function."""
+
+    family = LOGISTIC_STRETCH.name
+
+    end: Real
+    width: Real
+
+    def _log_p(self) -> Real:
+        return log(-expm1(-self.width)) - softplus(-self.end) - softplus(self.end - self.width)
+
+    def log_density(self, k: Real) -> Real:
+        return only_where(k > 0.0, self._log_p())
+
+    def log_density_gradient(self, k: Real) -> Sequence[Real]:
+        below = logistic(self.end - self.width)
+        return 0.0, logistic(-self.end) - below, below + 1.0 / expm1(self.width)
+
+    def moments(self) -> Moments:
+        return _moments(1.0, exp(self._log_p()), -expm1(self._log_p()))
+
+    def draw(self, random: RandomSource) -> Real:
+        return random.uniform() < exp(self._log_p())
+
+
+RECORDS = Bernoulli, BernoulliLogit, Binomial, BinomialLogit, BetaBinomial, DiscreteUniform, Weight, LogisticStretch

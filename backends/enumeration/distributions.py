@@ -47,6 +47,11 @@ def is_allowed(context: SharedState, value: Value, range: str, what: str, is_dec
     return not bad
 
 
+def log_density(detail: Sequence[str], context: SharedState, x: Value, *parameters: Value) -> float:
+    context.steps += _STEPS_OF_A_DENSITY
+    return as_float(record_for(detail)(*map(np.float64, parameters)).log_density(np.float64(x)))
+
+
 def enumerable(context: SharedState, distribution: Compound, span: Span) -> "Enumerable | None":
     """`None` if a random parameter is out of range."""
     if distribution not in context.distributions:
@@ -132,6 +137,10 @@ class _Scalar:
                     raise _too_many(span)
                 return ((k, -math.log(self._size)) for k in range(self._size)), NEVER
             case Count() if self._size <= _MOST_LISTED_WHOLE:
+                return self._listed_whole(range(self._size), span)
+            case Count() as record if not record.has_one_peak:
+                if self._size > _MOST_VALUES:
+                    raise _too_many(span)
                 return self._listed_whole(range(self._size), span)
             case Count() as record:
                 return self._listed_around_mode(record, budget, span)

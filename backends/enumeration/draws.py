@@ -65,8 +65,8 @@ def observe_draw(
         weight = named.log_density(r[seen], span) if named else NEVER
         if is_real and weight > NEVER:
             context.met["density"] = span
-            if weight > 0.0:
-                context.met["peak"] = span
+        if weight > 0.0:
+            context.met["peak"] = span
         return weight
 
     def weigh() -> int:

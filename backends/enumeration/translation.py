@@ -147,6 +147,12 @@ class _Translation:
                 if all(isinstance(argument, anf.Const) for argument in arguments):
                     return out.constant(Compound(tag, tuple(out.registers[place(a)] for a in arguments)))
                 return out.pack(tag, *map(place, arguments))
+            case anf.LogDensity(family, parameters, arguments, value):
+                formula = partial(distributions.log_density, (family, *parameters))
+                return out.compute(formula, CONTEXT, *map(place, (value, *arguments)))
+            case anf.Require(value, allowed, what):
+                self._require(value, allowed, what)
+                return out.constant(None)
             case anf.Sample(source):
                 return draws.sample(out, place(source), source in self._named)
             case anf.ObserveEqual() if x in self._observed:
@@ -190,6 +196,10 @@ class _Translation:
 
     def _is_decided(self, atom: anf.Atom) -> bool:
         return isinstance(atom, anf.Const) or atom in self._decided
+
+    def _require(self, value: anf.Atom, allowed: str, what: str) -> None:
+        at, rule = self.place(value), (allowed, what, self._is_decided(value), self.out.span)
+        self.out.weigh(lambda r: 0.0 if distributions.is_allowed(r[CONTEXT], r[at], *rule) else NEVER, at)
 
     def _checked(self, function: Callable[..., Value], *reads: int) -> int:
         span = self.out.span
@@ -349,10 +359,7 @@ class _Translation:
             case "mem" | "memrec":
                 return memoisation.memoised(out, reads[0], is_recursive=op == "memrec")
             case "dpmem":
-                rule = "positive", "the concentration of `dpmem`", self._is_decided(arguments[0]), span
-                out.weigh(
-                    lambda r: 0.0 if distributions.is_allowed(r[CONTEXT], r[reads[0]], *rule) else NEVER, reads[0]
-                )
+                self._require(arguments[0], "positive", "the concentration of `dpmem`")
                 return memoisation.restaurant(out, *reads)
         mean = Procedure(span, (out.register(), out.register(), out.register()))
         with out.inside(mean):

@@ -131,7 +131,7 @@ class Evaluator(ABC):
                 first = factor.inputs[0]
                 on_arrays = ArrayPrimitives(code, HeapMemory(code, run), check, first not in self._graph.random)
                 return on_arrays.compute(op, operands, first.type.base == "real")
-        return known.compute(code, factor.kind, factor.inputs[0].type, operands, check)
+        return known.compute(code, factor.kind, factor.inputs[0].type, operands, check, factor.detail)
 
     def _table_row(self, table: imp.Table, members: Sequence[Value]) -> Value:
         code, width = self._code, len(table.rows[0])

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 
+from funfer.backends.distributions.table import continuous_record, record_for
+from funfer.backends.llvm.values import REAL
 from funfer.backends.evaluator.heap import HeapArray, new_array, reals, record
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import BOOL, INT, REAL, Operand, Pointer, Value, View
@@ -13,7 +15,7 @@ from funfer.compiler.ir.graph import Factor, Graph, walk
 TYPES = {"bool": BOOL, "int": INT, "real": REAL}
 
 
-def compute(code: Code, op: str, type: imp.Type, operands: Sequence[Value], check: Check) -> Value:
+def compute(code: Code, op: str, type: imp.Type, operands: Sequence[Value], check: Check, detail: Sequence[str] = ()) -> Value:
     """`type` is the first operand's."""
     x, y = operands[0], operands[-1]
     match op:
@@ -24,6 +26,11 @@ def compute(code: Code, op: str, type: imp.Type, operands: Sequence[Value], chec
             for i in code.range(View(HeapArray, x).length):
                 total.value += items[i]
             return total.value
+        case "log_density":
+            value, *parameters = (operand.to(REAL) for operand in operands)
+            return code.value(record_for(detail)(*parameters).log_density(value))
+        case "log_mass":
+            return code.value(continuous_record(detail)(*operands[2:]).log_mass(*operands[:2]))
         case "dot":
             require_same_length(View(HeapArray, x).length, View(HeapArray, y).length, check)
             total = code.cell(0.0)

@@ -115,6 +115,8 @@ class _Result:
 
     def has_closed_form(self, is_variational: bool) -> bool:
         factors = [step for step in self.steps if isinstance(step, Factor)]
+        if any(FAMILIES[draw.detail[0]].base for draw in self._separator.draws_in(factors)):
+            return False  # a truncated distribution has no closed moments
         if is_variational:
             return all(map(self._is_noise, self._separator.draws_in(factors))) and not self._selections
         if any(map(self._may_lose_runs, self._separator.draws_in(factors))):
@@ -161,7 +163,9 @@ class _Result:
         reals = self._reals
         if factor.kind == "/":
             return factor.inputs[1] in reals.continuous and factor.inputs[1] not in reals.positive
-        return factor.kind in ("log", "sqrt", "**") and factor.output in reals.maybe_nan
+        if factor.kind in ("tan", "log_density"):
+            return factor.output in reals.continuous
+        return factor.kind in ("log", "log10", "log1p", "sqrt", "**") and factor.output in reals.maybe_nan
 
     def _is_gaussian(self, comparison: Factor) -> bool:
         """Whether the draws that it compares are Gaussian. EP has only the moments of any other."""

@@ -1,5 +1,6 @@
 """Whether a continuous parameter is in its range in every run, so that its `require` rules no run out."""
 
+from funfer.compiler.ir.families import ANY_SIGN
 from funfer.compiler.analysis.dependence import dependences
 from funfer.compiler.analysis.signs import RealValues
 from funfer.compiler.ir import imp
@@ -24,7 +25,7 @@ class Ranges:
         if allowed == "probability":
             return self._is_proportion(parameter)
         is_signed = parameter in self._reals.positive or (allowed == "non-negative" and self._is_proportion(parameter))
-        return allowed == "finite" or is_signed
+        return allowed in ANY_SIGN or is_signed
 
     def holds_but_for_data(self, check: Factor) -> bool:
         """Whether it holds if the known values in the parameter are positive, as an exposure is."""
@@ -43,7 +44,7 @@ class Ranges:
     def _is_proportion(self, value: Operand) -> bool:
         """Whether it is made of draws from 0 to 1 and logistic functions, by products and complements."""
         sources = dependences(self._graph).sources(
-            [value], through=lambda factor: factor.kind not in ("draw", "logistic")
+            [value], through=lambda factor: factor.kind not in ("draw", "logistic", "gaussianCdf")
         )
         continuous = self._reals.continuous
 
@@ -55,6 +56,6 @@ class Ranges:
                     return minuend == imp.ONE
                 case Factor("*"):
                     return continuous.issuperset(factor.inputs)
-            return factor.kind in ("logistic", *_COPYING)
+            return factor.kind in ("logistic", "gaussianCdf", *_COPYING)
 
         return all(keeps_range(self._makers[x]) for x in sources if x in continuous and x in self._makers)

@@ -16,6 +16,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
+from funfer.compiler.ir.families import ANY_SIGN
 from funfer.backends.binder.use_counts import used_repeatedly
 from funfer.backends.forward.ranges import Ranges
 from funfer.compiler.analysis.dependence import NEEDS, Dependences, Vertex, analyse, dependences
@@ -73,7 +74,7 @@ class Separator:
 
     def _truncates_a_draw(self, node: Node) -> bool:
         """Whether it limits the range of a linear function of a draw from the whole line, as an observation might."""
-        if not (isinstance(node, Factor) and node.kind == "require") or node.detail[0] == "finite":
+        if not (isinstance(node, Factor) and node.kind == "require") or node.detail[0] in ANY_SIGN:
             return False
         [parameter] = node.inputs
         if parameter not in self.reals.continuous or parameter in self.reals.nonlinear:

@@ -41,6 +41,28 @@ def rarely(condition: Truth, then: Callable[[], Sequence[Real]], otherwise: Sequ
     return [cell.value for cell in cells]
 
 
+def iterate(
+    start: Sequence[Real], goes_on: Callable[..., Truth], step: Callable[..., Sequence[Real]], reads: Sequence[Real]
+) -> Sequence[Real]:
+    """Repeats `step` on a state while it `goes_on`. A lane that has stopped keeps its state while the others go on.
+
+    `reads` are values that the step uses, which tell whether it is traced, and on how many lanes.
+    """
+    traced = [x for x in (*start, *reads) if isinstance(x, Value)]
+    if not traced:
+        while goes_on(*start):
+            start = step(*start)
+        return start
+    code = traced[0].code
+    cells = [code.cell(number, REAL.like(type_of(*traced))) for number in start]
+    with code.repeat(lambda: code.value(goes_on(*(cell.value for cell in cells))).any()):
+        state = [cell.value for cell in cells]
+        is_moving = goes_on(*state)
+        for cell, following, last in zip(cells, step(*state), state, strict=True):
+            cell.value = where(is_moving, following, last)
+    return [cell.value for cell in cells]
+
+
 def minimum(a: Real, b: Real) -> Real:
     """`b` if either is NaN."""
     return where(a < b, a, b)

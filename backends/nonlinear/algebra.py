@@ -9,6 +9,7 @@ Two families of expressions are kept in one shape, so that it does not matter ho
 
 from typing import NamedTuple
 
+from funfer.backends.numerics.functions import SMOOTH_FUNCTIONS
 from funfer.backends.nonlinear.expressions import (
     Expression,
     NonlinearFactor,
@@ -25,7 +26,7 @@ from funfer.compiler.ir.imp import Location, Operand
 from funfer.runtime.errors import Span
 
 ONE = imp.Constant(1.0, imp.REAL)
-SMOOTH = ("+", "-", "*", "/", "negate", "exp", "log", "sqrt", "sin", "cos", "logistic", "**")
+SMOOTH = ("+", "-", "*", "/", "negate", "exp", "log", "sqrt", "sin", "cos", "logistic", "**", *SMOOTH_FUNCTIONS)
 MOST_OPERATIONS = 400
 _MOST_INPUTS = 2
 

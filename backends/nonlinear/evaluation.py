@@ -15,6 +15,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
+from funfer.backends.numerics.functions import FUNCTIONS
 from funfer.backends.distributions.bounded import Beta
 from funfer.backends.distributions.table import are_valid, continuous_record, record_for
 from funfer.backends.llvm.arithmetic import Real, absolute, maximum, minimum, nearest, sqrt, where
@@ -59,6 +60,7 @@ _FUNCTIONS: dict[str, Callable[..., Real]] = {
     "variance": lambda sd: where(sd > 0.0, sd * sd, math.nan),
     "logit_beta": lambda x, a, b: Beta(a, b).log_density_of_logit(x),
     "where": where,
+    **{name: function.value for name, function in FUNCTIONS.items()},
 }
 
 
@@ -148,6 +150,9 @@ class _Evaluation:
             *_, location, spread = parameters
             residual, variance = x - location, spread if family.symmetric_spread == "variance" else spread * spread
             self._margins.append(self.code.value(sqrt(residual * residual + variance)))
+        if family.base and not family.is_discrete:
+            # The density jumps at each bound.
+            self._margins += [is_finite(bound).select(x - bound, 1.0) for bound in parameters[:2]]
         log_density = record_for(density.detail)(*parameters).log_density(x)
         return where(are_valid(density.detail, parameters), log_density, -math.inf)
 

@@ -27,6 +27,7 @@ from collections.abc import Callable, Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TypeAlias, TypeGuard
 
+from funfer.backends.numerics.functions import FUNCTIONS
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor
@@ -61,6 +62,7 @@ class Op:
 
 
 Expression: TypeAlias = Op | Slot | Operand
+_WAVY = ("sin", "cos", "**", *(name for name, function in FUNCTIONS.items() if function.may_turn))
 
 
 @dataclass(frozen=True)
@@ -130,7 +132,7 @@ def may_turn(expression: Expression) -> bool:
     if not isinstance(expression, Op):
         return False
     forms = [leaf for leaf in leaves(expression) if isinstance(leaf, Slot) and leaf.sort == "form"]
-    is_wavy = expression.name in ("sin", "cos", "**") and bool(forms)
+    is_wavy = expression.name in _WAVY and bool(forms)
     return is_wavy or len(set(forms)) < len(forms) or any(map(may_turn, expression.arguments))
 
 

@@ -15,6 +15,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
+from funfer.compiler.passes.truncation import is_truncated_real, untruncated
 from funfer.backends.distributions.table import has_record
 from funfer.backends.nonlinear import priors
 from funfer.backends.nonlinear.algebra import SMOOTH, Algebra, scaled_exp
@@ -162,6 +163,10 @@ class Rewriter:
                 return Op("within", arguments, factor.detail)
             case "*" if self._squares_an_sd(factor) and not scaled_exp(arguments[0]):
                 return Op("variance", arguments[:1])
+            case "log_density" | "log_mass":
+                distribution = SymbolicDistribution(algebra, factor.detail, arguments[1 - len(factor.detail) :])
+                values = arguments[: 1 - len(factor.detail)]
+                return algebra.bounded(distribution.likelihood(factor.kind.removeprefix("log_"), values))
             case op if op in SMOOTH:
                 return algebra.apply(op, *arguments)
             case "sum" | "dot" if any(isinstance(argument, Op) for argument in arguments):
@@ -205,6 +210,8 @@ class Rewriter:
             self.values[output] = distribution.prediction()
         elif output.type.base != "real":
             distribution.add_choice(output)
+        elif is_truncated_real(factor) and not (output in self._uses.needs_support and distribution.has_transform):
+            self._observe_bounds(factor)
         elif family == "LogNormal" and algebra.is_known(parameters[1]) and not isinstance(parameters[0], Op):
             # Its logarithm is a linear Gaussian draw, which needs no site.
             logarithm = Location(output.name, imp.REAL)
@@ -218,6 +225,12 @@ class Rewriter:
                 node for node in reversed(algebra.nodes) if isinstance(node, Factor) and node.kind == "latent"
             )
             self._transforms[latent.outputs[0]] = _transform(output, self.values[output])
+
+    def _observe_bounds(self, truncated: Factor) -> None:
+        draw, *steps = untruncated(truncated)
+        self._distribution(draw, tuple(map(self._value, draw.inputs)))
+        for step in steps:
+            self.factor(step, tuple(map(self._value, step.inputs)))
 
     def _through(self, alternatives: Sequence[Expression], join: Callable[[list[Operand]], Location]) -> Expression:
         """One expression for the alternatives, each of whose leaves is made by joining theirs."""

@@ -16,6 +16,8 @@ Saved posteriors hold messages about u. Format 2 records T and its size, but for
 import math
 from collections.abc import Sequence
 
+from funfer.compiler.ir.families import WEIGHT
+from funfer.compiler.ir.graph import ABOVE_ALL
 from funfer.backends.distributions.record import Positive
 from funfer.backends.distributions.table import record_for
 from funfer.backends.nonlinear.algebra import ONE, Algebra, real, scaled_exp
@@ -29,7 +31,7 @@ from funfer.compiler.ir.imp import ZERO, Location, Operand
 # In a latent variable's site, the first input is that variable less its location.
 _OWN = FIRST_INPUT
 _UNBOUNDED = imp.Constant(-1, imp.INT)
-_BOUNDS = {"finite": None, "positive": (0.0, math.inf), "non-negative": (0.0, math.inf), "probability": (0.0, 1.0)}
+_BOUNDS = {"positive": (0.0, math.inf), "non-negative": (0.0, math.inf), "probability": (0.0, 1.0)}
 
 
 class SymbolicDistribution:
@@ -52,15 +54,19 @@ class SymbolicDistribution:
 
     def prediction(self) -> Op:
         """A draw that only results use. It needs no variable."""
+        if self._family.base:
+            raise NoRule("a prediction from a truncated distribution", self._algebra.span)
         return self._op("drawn")
 
     def add_likelihood(self, name: str, *values: Expression) -> None:
         """Of a `density` at one value, or of the `mass` between two."""
-        self._algebra.add_site("likelihood", None, (), self._likelihood(name, values))
+        self._algebra.add_site("likelihood", None, (), self.likelihood(name, values))
 
-    def _likelihood(self, name: str, values: Sequence[Expression]) -> Op:
+    def likelihood(self, name: str, values: Sequence[Expression]) -> Op:
         """Where a value and the location are both linear, only their difference matters. That saves an input."""
         algebra = self._algebra
+        if self._family is WEIGHT and isinstance(weight := self._parameters[0], Op) and weight.name == "density":
+            return weight
         origin = next((value for value in values if value in algebra.forms), None)
         if origin is None or not self._family.is_symmetric or isinstance(self._parameters[-2], Op):
             return self._op(name, *values)
@@ -76,6 +82,8 @@ class SymbolicDistribution:
     def add_choice(self, output: Location) -> None:
         """Makes the output a discrete variable, with a site for the probability of each value."""
         greatest = self._family.bound(self._family.support.upper, self._parameters)
+        if self._family.support.excludes_upper and not isinstance(greatest, float):
+            greatest = self._algebra.apply("-", greatest, imp.Constant(1, imp.INT))
         if isinstance(greatest, float):
             greatest = _UNBOUNDED if greatest == math.inf else imp.Constant(int(greatest), imp.INT)
         assert not isinstance(greatest, Op | Slot), "an integer is never nonlinear"
@@ -87,6 +95,8 @@ class SymbolicDistribution:
         if self._family.name == "LogNormal":
             logarithm = SymbolicDistribution(self._algebra, ("Gaussian", *self._detail[1:]), self._parameters)
             return self._algebra.apply("exp", logarithm._latent_on_the_line(name))
+        if self._family.base:
+            return self._latent_truncated(name)
         if self._family.is_symmetric:
             return self._latent_on_the_line(name)
         if issubclass(record, Positive):
@@ -96,6 +106,24 @@ class SymbolicDistribution:
         if self._family.name == "Uniform":
             return self._latent_uniform(name, needs_support)
         raise NoRule(f"an unknown whose prior is a `{self._family.name}`", self._algebra.span)
+
+    @property
+    def has_transform(self) -> bool:
+        """Of a truncated real: whether its bounds are 0 and ∞, or are known and finite."""
+        bounds = self._parameters[:2]
+        return bounds == [ZERO, ABOVE_ALL] or all(self._algebra.is_known(x) and not is_infinite(x) for x in bounds)
+
+    def _latent_truncated(self, name: str) -> Expression:
+        apply, (lower, upper, *_) = self._algebra.apply, self._parameters
+        if upper == ABOVE_ALL:
+            value = Op("scaled_exp", (ONE, _OWN))
+            logarithm = self._variable(name, ZERO, ONE, Op("+", (self._op("density", value), _OWN)))
+            return Op("scaled_exp", (ONE, logarithm))
+        width = apply("-", upper, lower)
+        value = Op("+", (lower, Op("*", (width, Op("logistic", (_OWN,))))))
+        log_jacobian = Op("+", (apply("log", width), Op("logit_beta", (_OWN, ONE, ONE))))
+        log_odds = self._variable(name, ZERO, ONE, Op("+", (self._op("density", value), log_jacobian)))
+        return apply("+", lower, apply("*", width, apply("logistic", log_odds)))
 
     def _latent_on_the_line(self, name: str) -> Location:
         algebra, (*_, location, spread) = self._algebra, self._parameters
@@ -165,7 +193,7 @@ def require(algebra: Algebra, factor: Factor, value: Expression) -> None:
     if exponential := scaled_exp(value):
         if allowed != "probability":  # then only the known scale can be out of range
             algebra.nodes.append(Factor("require", None, (exponential.scale,), factor.span, factor.detail))
-    elif isinstance(value, Location) and not value.type.rank and (bounds := _BOUNDS[allowed]):
+    elif isinstance(value, Location) and not value.type.rank and (bounds := _BOUNDS.get(allowed)):
         holds = Location("", imp.BOOL)
         inputs: tuple[Operand, ...] = (value, *map(real, bounds))
         algebra.nodes.append(Factor("within", holds, inputs, factor.span, ("<=", "<=")))

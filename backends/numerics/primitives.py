@@ -5,6 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
+from funfer.backends.numerics.functions import FUNCTIONS
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import BOOL, INT, REAL, Operand, Value
 
@@ -21,6 +22,7 @@ class AllowedRange(NamedTuple):
 
 
 RANGES = {
+    "extended": AllowedRange("a number", lambda x: x >= -math.inf),
     "finite": AllowedRange("a finite number", is_finite),
     "positive": AllowedRange("above 0 and finite", lambda x: (x > 0.0) & is_finite(x)),
     "non-negative": AllowedRange("0 or more, and finite", lambda x: (x >= 0.0) & is_finite(x)),
@@ -63,6 +65,8 @@ def compute(code: Code, op: str, operands: Sequence[Value], check: Check) -> Val
         case "logistic":
             small = code.intrinsic("exp", -abs(x))
             return (x < 0.0).select(small, 1.0) / (1.0 + small)
+        case _ if op in FUNCTIONS:
+            return code.value(FUNCTIONS[op].value(*operands[: 2 if op == "atan2" else 1]))
         case "real":
             return x.to(REAL)
         case "int":

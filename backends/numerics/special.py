@@ -208,6 +208,13 @@ def digamma(x: Real) -> Real:
     return where((x >= 0.0) & (x < FAR), near, far)
 
 
+def lgamma_rise(x: Real, step: Real) -> Real:
+    """log Γ(x + step) − log Γ(x). For a large x the two would cancel, so it is taken from Stirling's series."""
+    end = x + step
+    series = (x - 0.5) * log1p(step / x) + step * (log(end) - 1.0) - step / (12.0 * x * end)
+    return where(x > 1e4, series, lgamma(end) - lgamma(x))
+
+
 def digamma_rise(x: Real, step: Real) -> Real:
     """ψ(x + step) − ψ(x). For a large x the two would cancel, so it is taken from ψ's series, term by term."""
     end = x + step

@@ -2,8 +2,14 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from functools import cache, partial
 from typing import TypeAlias
 
+from funfer.compiler.ir.families import LOGISTIC_STRETCH
+from funfer.backends.reference.terms import Formula
+from funfer.backends.reference.truncation import log_mass, scalar_distribution
+from funfer.backends.reference.terms import Density
+from funfer.compiler.ir.families import WEIGHT
 from funfer.backends.reference.scalars import BETA, BY_PARAMETERISATION, BY_SPREAD, GAMMA, GAUSSIAN, ScalarDistribution
 from funfer.backends.reference.terms import SymbolicDraw, Value, apply, compound, dot, every, parts, scalars, total
 from funfer.compiler.ir.families import FAMILIES, Range
@@ -12,6 +18,7 @@ Matrix: TypeAlias = Sequence[Sequence[Value]]
 _Fresh: TypeAlias = Callable[..., Value]
 
 RANGE_WORDS: dict[str, str] = {
+    "extended": "a number",
     "finite": "a finite number",
     "positive": "above 0 and finite",
     "non-negative": "0 or more, and finite",
@@ -22,6 +29,8 @@ _ASYMMETRY = 1e-9
 
 
 def in_range(value: Value, allowed: Range | str) -> Value:
+    if allowed == "extended":
+        return every(apply(">=", x, -math.inf) for x in scalars(value))
     above, least = {"finite": (">", -math.inf), "positive": (">", 0.0)}.get(allowed, (">=", 0.0))
     below, greatest = ("<=", 1.0) if allowed == "probability" else ("<", math.inf)
     return every(apply("and", apply(above, x, least), apply(below, x, greatest)) for x in scalars(value))
@@ -59,6 +68,8 @@ def outcomes(
 
     *others, last = arguments
     match family, last_name:
+        case WEIGHT.name, _:
+            return [(True, last)]
         case "Bernoulli", "logit":
             return [(True, apply("log logistic", last)), (False, apply("log logistic", apply("negate", last)))]
         case "Bernoulli", _:
@@ -79,8 +90,29 @@ def outcomes(
         case key if key in BY_SPREAD:
             value = fresh(BY_SPREAD[key], *arguments)
         case _:
-            value = fresh(BY_PARAMETERISATION[family, last_name], *arguments)
+            value = fresh(scalar_distribution(family, last_name), *arguments)
     return [(value, 0.0)]
+
+
+def log_density(family: str, last_name: str, x: Value, *parameters: Value) -> Value:
+    """Of a scalar family."""
+    if family == LOGISTIC_STRETCH.name:
+        end, width = parameters
+        upper, lower = apply("log logistic", end), apply("log logistic", apply("-", end, width))
+        return apply("+", upper, apply("log", apply("negate", apply("expm1", apply("-", lower, upper)))))
+    if family == "Bernoulli":
+        return apply(Density(scalar_distribution("Binomial", last_name)), apply("real", x), 1, *parameters)
+    return apply(Density(scalar_distribution(family, last_name)), x, *parameters)
+
+
+def log_mass_between(family: str, last_name: str, *ends_and_parameters: Value) -> Value:
+    """Of a continuous family."""
+    return apply(_log_mass(family, last_name), *ends_and_parameters)
+
+
+@cache
+def _log_mass(family: str, last_name: str) -> Formula:
+    return Formula(partial(log_mass, family, last_name))
 
 
 def _dirichlet(counts: Sequence[Value], fresh: _Fresh) -> Value:

@@ -74,6 +74,10 @@ class Semantics:
                     self._spellings[spelling] = len(self._samplers)
                     self._samplers.append(partial(_draw, *spelling))
                 return compute(x, arguments, partial(_pack, self._spellings[spelling]))
+            case anf.LogDensity(family, parameters, arguments, value):
+                return assign(x, "real", "log_density", [value, *arguments], (family, *parameters))
+            case anf.Require(value, allowed, what):
+                return _with_unit(x, require(value, allowed, what, self._is_decided(value)))
             case anf.Sample(distribution):
                 return Meaning(self._sample(x, distribution), frozenset([distribution]), (x,))
             case anf.Observe(value):

@@ -182,6 +182,10 @@ def _result(run: Run, base: str, op: str, values: Sequence[Value], detail: Seque
             return compound(values)
         case "length", [array]:
             return len(parts(array))
+        case "log_density", _:
+            return distributions.log_density(detail[0], detail[-1], *values)
+        case "log_mass", _:
+            return distributions.log_mass_between(detail[0], detail[-1], *values)
         case "size", _:
             return len(run.evaluation.data.members[detail[0]])
         case "label", _:

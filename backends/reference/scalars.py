@@ -104,6 +104,19 @@ def _binomial_quantile(u: Any, n: Any, p: Any) -> Any:
     return _search(u, lambda k: np.where(k >= n, 1.0, special.betaincc(k + 1.0, n - k, p)), n)
 
 
+def _beta_binomial(k: Any, n: Any, a: Any, b: Any) -> Any:
+    return _log_choose(n, k) + special.betaln(k + a, n - k + b) - special.betaln(a, b)
+
+
+def _beta_binomial_quantile(u: Any, n: Any, a: Any, b: Any) -> Any:
+    """The number of values at which the running total of the probabilities is still below `u`."""
+    total, count = np.zeros(np.shape(u)), np.zeros(np.shape(u), np.int64)
+    for k in range(int(np.max(n))):
+        total = total + np.exp(_beta_binomial(k, n, a, b))
+        count += (total < u) & (k < n)
+    return count
+
+
 GAUSSIAN = ScalarDistribution(
     _anywhere, _gaussian, lambda u, mean, variance: mean + np.sqrt(variance) * special.ndtri(u)
 )
@@ -174,6 +187,9 @@ BINOMIAL_LOGIT = ScalarDistribution(
     lambda u, n, logit: _binomial_quantile(u, n, special.expit(logit)),
     BINOMIAL.reach,
 )
+BETA_BINOMIAL = ScalarDistribution(
+    lambda k, n, a, b: (k >= 0) & (k <= n), _beta_binomial, _beta_binomial_quantile, lambda depth, n, a, b: (0, n)
+)
 POISSON = ScalarDistribution(
     _non_negative,
     lambda k, rate: special.xlogy(k, rate) - rate - special.gammaln(k + 1.0),
@@ -200,6 +216,7 @@ DISCRETE_UNIFORM = ScalarDistribution(
 BY_PARAMETERISATION = {
     ("Binomial", "p"): BINOMIAL,
     ("Binomial", "logit"): BINOMIAL_LOGIT,
+    ("BetaBinomial", "b"): BETA_BINOMIAL,
     ("Poisson", "rate"): POISSON,
     ("NegativeBinomial", "shape"): NEGATIVE_BINOMIAL,
     ("Geometric", "p"): GEOMETRIC,

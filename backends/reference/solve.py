@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from funfer.backends.reference.terms import Solved, SymbolicDraw, Term, Value, apply, holds, subterms
 
-_STEPS = ("floor", "real")
+_STEPS = ("floor", "round", "real")
 
 
 class Preimage(NamedTuple):

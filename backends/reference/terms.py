@@ -39,6 +39,13 @@ class Density:
     distribution: ScalarDistribution
 
 
+@dataclass(frozen=True)
+class Formula:
+    """Some other function of numbers."""
+
+    compute: Callable[..., Any]
+
+
 class Solved(float):
     """A number that came of solving an observation. Two that differ only by rounding are equal."""
 
@@ -63,7 +70,7 @@ class Term:
                 self.summable = self
 
 
-Op: TypeAlias = str | SymbolicDraw | Density
+Op: TypeAlias = str | SymbolicDraw | Density | Formula
 Value: TypeAlias = bool | int | float | Term
 
 _TERMS: WeakValueDictionary[object, Term] = WeakValueDictionary()
@@ -89,7 +96,9 @@ def apply(op: Op, *arguments: Value) -> Value:
     return number
 
 
-def function(op: str | Density) -> Callable[..., Any]:
+def function(op: str | Density | Formula) -> Callable[..., Any]:
+    if isinstance(op, Formula):
+        return op.compute
     return OPERATIONS[op] if isinstance(op, str) else op.distribution.log_density
 
 

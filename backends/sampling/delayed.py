@@ -5,6 +5,7 @@ They are used only in a program with an observed real that is not beside its `sa
 number is needed, and is *open* while it depends on a draw that is yet to be made. `inversion` observes an open node.
 """
 
+from funfer.backends.numerics.functions import SMOOTH_FUNCTIONS
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import REAL, Operand, Value, View
 from funfer.backends.numerics.primitives import compute
@@ -22,6 +23,7 @@ _TAG = 0x7FFC  # no arithmetic makes this NaN from numbers
 OPERATIONS = (
     *("+", "-", "*", "/", "min", "max", "%", "**"),
     *("negate", "abs", "exp", "log", "sqrt", "logistic", "sin", "cos"),
+    *SMOOTH_FUNCTIONS,
 )
 DRAW = len(OPERATIONS)
 

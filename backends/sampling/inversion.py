@@ -11,6 +11,7 @@ as under `abs`, a fair coin picks one and the weight is doubled, which gives the
 
 import math
 
+from funfer.backends.numerics.functions import SMOOTH_FUNCTIONS
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View
@@ -61,7 +62,7 @@ class _Equation:
         c = number(code, m, other)
         self._is_smoothed.value |= is_box(other).bits()
         is_constant = self._is_one_of(node, "*", "/") & (c == 0.0)
-        self._refuse_unless(~self._is_one_of(node, "%", "**", "sin", "cos") & (abs(c) < math.inf) & ~is_constant)
+        self._refuse_unless(~self._is_one_of(node, *_NOT_INVERTED) & (abs(c) < math.inf) & ~is_constant)
 
         with code.when(self._is_one_of(node, "min", "max")):
             self._undo_extreme(self._is_one_of(node, "max").select(1.0, -1.0), t, c)
@@ -125,6 +126,7 @@ class _Equation:
         require(self._code, self._m, holds, RunStatus.FAULT, self._fault_site + UNSOLVED)
 
 
+_NOT_INVERTED = ("%", "**", "sin", "cos", *SMOOTH_FUNCTIONS)
 _ONE_TO_ONE = ("+", "-", "*", "/", "negate", "exp", "log", "sqrt", "logistic")
 
 

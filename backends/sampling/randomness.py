@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from functools import partial
 from typing import cast
 
+from funfer.backends.numerics.primitives import RANGES
+from funfer.backends.distributions.table import record_for
+from funfer.backends.llvm.values import REAL
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View
@@ -34,6 +37,11 @@ def expression(out: FunctionWriter, let: anf.Let) -> Operand:
     match let.expression:
         case anf.Distribution():
             return _drawable(out, let)
+        case anf.LogDensity() as density:
+            return _log_density(out, density)
+        case anf.Require(value, allowed, what):
+            number, (wording, holds) = _numbers(out, out[value], value.type), RANGES[allowed]
+            _allow(out, holds(number.to(REAL)), f"{what} must be {wording}, but is {{found}}", [value], number)
         case anf.Sample(distribution) if x in survey.observed:
             _observe_draw(out, distribution, survey.observed[x], place)
         case anf.Sample(distribution) if survey.is_delaying and x.type == types.REAL:
@@ -106,6 +114,13 @@ def _numbers(out: FunctionWriter, value: Value, type: types.Type) -> Value:
     if not out.unit.survey.is_delaying:
         return value
     return out.unit.structure.with_reals(out.code, out.m, value, type, partial(delayed.number, out.code, out.m))
+
+
+def _log_density(out: FunctionWriter, density: anf.LogDensity) -> Value:
+    code, m = out.code, out.m
+    x, *parameters = (_numbers(out, out[atom], atom.type).to(REAL) for atom in (density.value, *density.arguments))
+    value = code.value(record_for((density.family, *density.parameters))(*parameters).log_density(x))
+    return go_on(code, m, delayed.spent(code, m, value)) if out.unit.survey.is_delaying else value
 
 
 def _checked(out: FunctionWriter, made: anf.Let) -> NamedDistribution:

@@ -86,7 +86,7 @@ def _primitive(op: str, arguments: Sequence[t.Type]) -> t.Type:
     return _FIXED.get(primitive.result, first)
 
 
-def _distribution(expression: anf.Distribution, arguments: Sequence[t.Type]) -> t.Type:
+def _distribution(expression: anf.Distribution | anf.LogDensity, arguments: Sequence[t.Type]) -> t.Type:
     _require(expression.family in FAMILIES, f"no family `{expression.family}`")
     family = FAMILIES[expression.family]
     *leading, final = (parameter.name for parameter in family.parameters)
@@ -183,6 +183,12 @@ class _Checker:
                 return _primitive(op, [atom(argument) for argument in arguments])
             case anf.Distribution(arguments=arguments):
                 return _distribution(expression, [atom(argument) for argument in arguments])
+            case anf.LogDensity(arguments=arguments, value=value):
+                _same(_distribution(expression, [atom(argument) for argument in arguments]), t.Dist(atom(value)))
+                return t.REAL
+            case anf.Require(value):
+                _require(atom(value) in (t.INT, t.REAL), "only a number has a range")
+                return t.UNIT
             case anf.General(op, arguments):
                 return _general(op, [atom(argument) for argument in arguments])
             case anf.If(condition, then, otherwise):
@@ -226,7 +232,7 @@ class _Checker:
                 return t.Array(t.REAL, _array(stated).index)
             case anf.Item(array, place):
                 own, given = _array(atom(array)).index, self._index(atom(place))
-                is_rank = given is None or (own is None and given.order)
+                is_rank = given is None or own is None
                 _same(atom(array), t.Array(stated, own if is_rank else given))
             case anf.Length(array):
                 _array(atom(array))

@@ -108,6 +108,11 @@ def _is_typed(node: Factor | Gate | Plate) -> bool:
         case "table":
             table = imp.Table.of(node.detail)
             fits = inputs == [INT] * len(table.sizes) and len(table.rows) == math.prod(table.sizes)
+        case "log_density":
+            family = FAMILIES[node.detail[0]]
+            fits = _fit(inputs, [family.yields, *(family.parameter(name).sort for name in node.detail[1:])])
+        case "log_mass":
+            fits = inputs == [REAL] * (len(node.detail) + 1)
         case "size" | "label":
             fits = not inputs
         case op:

@@ -67,7 +67,7 @@ class RealValues:
                 case Factor("draw") if is_real_draw(node):
                     if is_supported_above_zero(node):
                         found.update(node.outputs)
-                case Factor("exp" | "logistic"):
+                case Factor("exp" | "logistic" | "gaussianCdf"):
                     found.update(node.outputs)
                 case Factor("+" | "*" | "/" | "sqrt" | "**") if node.outputs[0].type == imp.REAL:
                     # A power of a positive base is positive whatever its exponent.
@@ -102,7 +102,7 @@ class RealValues:
                 case Factor("**", _, (_, imp.Constant(power))) if power % 1 == 0:
                     if power % 2 == 0:
                         non_negative.update(node.outputs)
-                case Factor("log" | "sqrt" | "**", output, (x, *_)) if output in self.continuous:
+                case Factor("log" | "log10" | "log1p" | "sqrt" | "**", output, (x, *_)) if output in self.continuous:
                     if not is_non_negative(x):
                         yield from node.outputs
                 case Factor("cholesky" | "solve", output) if output in self.continuous:

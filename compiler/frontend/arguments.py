@@ -9,6 +9,9 @@ from funfer.runtime.errors import CompileError, Span, did_you_mean
 _SYNONYMS = {
     **dict.fromkeys(("sigma", "std", "stddev", "scale"), "sd"),
     **dict.fromkeys(("mu", "loc"), "mean"),
+    **dict.fromkeys(("lo", "low", "min"), "lower"),
+    **dict.fromkeys(("hi", "high", "max"), "upper"),
+    **dict.fromkeys(("cutpoints", "thresholds"), "cuts"),
     "var": "variance",
     "tau": "precision",
     "prob": "p",
@@ -23,6 +26,36 @@ class Argument(NamedTuple):
     place: int
     parameter: Parameter
     value: s.Expression
+
+
+class Bounded(NamedTuple):
+    """The arguments of `Truncated`."""
+
+    distribution: s.Expression
+    lower: s.Expression | None
+    upper: s.Expression | None
+
+
+TRUNCATED_USAGE = "write `Truncated(d, lower = a, upper = b)`, where either bound may be left out"
+
+
+def bounded(call: s.Apply) -> Bounded:
+    if len(call.arguments) > 1:
+        raise CompileError("`Truncated` takes its arguments in brackets", call.span, TRUNCATED_USAGE)
+    items = split(call.arguments[0])
+    if len(items) not in (2, 3) or named(items[0]):
+        raise CompileError("`Truncated` takes a distribution, and one bound or two", call.span, TRUNCATED_USAGE)
+    sides, bounds = ("lower", "upper"), dict[str, s.Expression]()
+    for side, item in zip(sides, items[1:], strict=False):
+        name, value = named(item) or (s.Name(item.span, side), item)
+        if name.name not in sides:
+            near = did_you_mean(_SYNONYMS.get(name.name, name.name), sides)
+            hint = f"{near} {TRUNCATED_USAGE}" if near else TRUNCATED_USAGE
+            raise CompileError(f"`Truncated` has no parameter `{name.name}`", name.span, hint)
+        if name.name in bounds:
+            raise CompileError(f"`Truncated` already has its `{name.name}`", item.span, TRUNCATED_USAGE)
+        bounds[name.name] = value
+    return Bounded(items[0], bounds.get("lower"), bounds.get("upper"))
 
 
 def split(argument: s.Expression) -> tuple[s.Expression, ...]:
@@ -91,6 +124,7 @@ def _check_range(family: Family, argument: Argument) -> None:
     value = literal.value
     holds, wanted = {
         "finite": (True, ""),
+        "extended": (True, ""),
         "positive": (value > 0, "positive"),
         "non-negative": (value >= 0, "zero or more"),
         "probability": (0 <= value <= 1, "between 0 and 1"),

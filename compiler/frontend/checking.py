@@ -74,7 +74,7 @@ class Checker:
                     return None
                 if owner in self.declarations.cases and not self.scope.is_of_prelude:
                     return self.declarations.case(owner, s.Word(key, key_span))
-                if owner in signatures.MODULES:
+                if owner in signatures.MODULES or (owner == "Family" and self.scope.is_of_prelude):
                     return self._of_module(owner, key, span)
         return None
 

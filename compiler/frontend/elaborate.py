@@ -1,10 +1,13 @@
 """From the typed syntax tree to ANF, with one copy of a polymorphic function for each type at which it is used."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
+from funfer.compiler.frontend.distributions import Distributions, Made, factor
+from funfer.compiler.frontend.listed import QUERY, Spelling
+from funfer.compiler.frontend.infer import Inference
 from funfer.compiler.frontend import builtins, ordered, signatures
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.emit import (
@@ -31,6 +34,8 @@ from funfer.compiler.ir.anf import Atom, Const, Var
 from funfer.compiler.ir.families import Family
 from funfer.runtime.errors import CompileError, Span
 
+_DEEPEST_OBSERVED_CALL = 4
+
 
 @dataclass
 class _Copy:
@@ -51,10 +56,12 @@ class _Copies:
 
 
 class Elaboration:
-    def __init__(self, typing: Typing, ground: Grounding, budget: Budget):
+    def __init__(self, inference: Inference, ground: Grounding, budget: Budget):
+        self._inference, typing = inference, inference.typing
         self._typing, self._ground, self._budget = typing, ground, budget
         self.out = Emitter(ground.variants, budget)
         self.matching = Matching(self.out, typing)
+        self._distributions = Distributions(self.out, ground, self._call_prelude)
         self._copies: dict[Definition, _Copies] = {}
 
     def atom(self, node: s.Expression) -> Atom:
@@ -79,7 +86,9 @@ class Elaboration:
             case s.Literal():
                 return self.matching.literal(node, self._type(node))
             case s.Apply() if node in self._typing.distributions:
-                return self._distribution(node)
+                return self._distributions.value(self._made(node), node.span)
+            case s.Apply(span) if node in self._typing.truncations:
+                return self._truncated(node, lambda made: self._distributions.value(made, span))
             case s.Apply(span, function, arguments):
                 callee = self._value(function)
                 return out.call(callee, [self._value(argument) for argument in arguments], span)
@@ -197,7 +206,20 @@ class Elaboration:
             called = "dpmem" if name == "dpmem" else "mem"
             message = f"`{called}` compares its arguments, and functions and distributions cannot be compared"
             raise CompileError(message, span, "pass a value that picks the function instead")
+        distributions, atom = self._distributions, self.out.atom
+        match name:
+            case "factor":
+                return factor(self.out, atom(arguments[0]), span)
+            case "logDensity":
+                log_density = partial(distributions.log_density, x=atom(arguments[1]), span=span)
+                return distributions.by_family(atom(arguments[0]), span, log_density)
+            case "expectation":
+                arguments = atom(arguments[0]), distributions.for_engines(atom(arguments[1]), span)
         return builtins.spell(self.out, name, arguments, result, span)
+
+    def _call_prelude(self, name: str, arguments: Sequence[Atom], span: Span) -> Atom:
+        function = self._inference.prelude_function(name, [self._ground.term(x.type) for x in arguments], span)
+        return self.out.apply(self._function(function), arguments, span)
 
     def _check_comparable(self, type: t.Type, span: Span) -> None:
         if self._ground.holds_function(type):
@@ -207,13 +229,91 @@ class Elaboration:
     def _family(self, family: Family, span: Span, arguments: Sequence[Value], result: t.Type) -> Atom:
         whole, names = self.out.atom(arguments[0]), tuple(parameter.name for parameter in family.parameters)
         atoms = [self.out.project(whole, n, span) for n in range(len(names))] if names[1:] else [whole]
-        return self.out.let(anf.Distribution(family.name, names, tuple(atoms)), result, span)
+        made = Made(Spelling(family.name, names), tuple(atoms), self._ground.drawn(result))
+        return self._distributions.value(made, span)
 
-    def _distribution(self, node: s.Apply) -> Atom:
+    def _made(self, node: s.Apply) -> Made:
         family, arguments = self._typing.distributions[node]
         placed = {place: (parameter.name, self.atom(value)) for place, parameter, value in arguments}
         names, atoms = zip(*(placed[place] for place in sorted(placed)), strict=True)
-        return self.out.let(anf.Distribution(family.name, names, atoms), self._type(node), node.span)
+        return Made(Spelling(family.name, names), atoms, self._ground.drawn(self._type(node)))
+
+    def _truncated(self, node: s.Apply, use: Callable[[Made], Atom]) -> Atom:
+        given = self._typing.truncations[node]
+
+        def bounded(made: Made) -> Atom:
+            return use(self._distributions.truncated(made, lower, upper, node.span))
+
+        base = self.atom(given.distribution)
+        lower, upper = (self.atom(bound) if bound else None for bound in (given.lower, given.upper))
+        return self._distributions.by_family(base, node.span, bounded)
+
+    def _sample(self, node: s.Prefixed, seen: Atom | None = None, observed_at: Span | None = None) -> Atom:
+        """The draw, or the observation that it is `seen`."""
+        source, distributions = s.bare(node.operand), self._distributions
+
+        def use(made: Made) -> Atom:
+            if seen:
+                return distributions.observe(made, seen, observed_at or node.span)
+            return distributions.draw(made, node.span, source.span)
+
+        if isinstance(source, s.Apply) and source in self._typing.distributions:
+            return use(self._made(source))
+        if isinstance(source, s.Apply) and source in self._typing.truncations:
+            return self._truncated(source, use)
+        distribution = self.atom(source)
+        if isinstance(distribution.type, t.Dist):
+            return self.out.let(anf.Sample(distribution), self._type(node), node.span)
+        return distributions.by_family(distribution, node.span, use)
+
+    def _observer(self, node: s.Expression, span: Span, depth: int = 0) -> Callable[[Atom], Atom] | None:
+        """Code that observes the expression's value, if that is a `sample`, perhaps at the end of a call or an `if`.
+
+        A derived family is drawn in several steps, which no pass could later fuse with the observation.
+        """
+        match s.bare(node):
+            case s.Prefixed(keyword="sample") as draw:
+                return lambda seen: self._sample(draw, seen, span)
+            case s.Block(statements=statements, value=value) if last := self._observer(value, span, depth):
+                return lambda seen: self.block(statements, partial(last, seen))
+            case s.If(at, [(test, then)], otherwise) if otherwise:
+                yes, no = self._observer(then, span, depth), self._observer(otherwise, span, depth)
+                if yes and no:
+                    return lambda seen: self.out.branch(self.atom(test), partial(yes, seen), partial(no, seen), at)
+            case s.Apply() as call if depth < _DEEPEST_OBSERVED_CALL:
+                return self._observer_of_call(call, span, depth + 1)
+        return None
+
+    def _observer_of_call(self, call: s.Apply, span: Span, depth: int) -> Callable[[Atom], Atom] | None:
+        callee = self._typing.meanings.get(call.function)
+        if not (isinstance(callee, Variable) and (definition := callee.definition) and not definition.recursive):
+            return None
+        function = definition.functions[callee]
+        body = self._observer(function.body, span, depth) if len(function.parameters) == len(call.arguments) else None
+        if not body:
+            return None
+
+        def inlined(seen: Atom) -> Atom:
+            arguments = [self.atom(argument) for argument in call.arguments]
+            choices = [self._ground.type(term, span) for term in self._typing.instances.get(call.function, ())]
+            self._ground.choose(zip(definition.generics, choices, strict=True))
+            for pattern, argument in zip(function.parameters, arguments, strict=True):
+                self.matching.bind(pattern, argument)
+            return body(seen)
+
+        return inlined
+
+    def _observes_draw(self, chain: s.Chain, span: Span) -> bool:
+        """Observes the equation if one side is a draw that may be of a derived family."""
+        if not self._ground.listing.has_derived or len(chain.operands) != 2:
+            return False
+        for other, drawn in (chain.operands, chain.operands[::-1]):
+            if observer := self._observer(drawn, span):
+                seen = self.atom(other)
+                self._check_comparable(seen.type, chain.span)
+                observer(seen)
+                return True
+        return False
 
     def _function(self, node: s.Function) -> Inline:
         def spell(arguments: Sequence[Value], _: t.Type) -> Atom:
@@ -267,12 +367,15 @@ class Elaboration:
             case "-":
                 return out.primitive("negate", [self.atom(node.operand)], span)
             case "sample":
-                return out.let(anf.Sample(self.atom(node.operand)), self._type(node), span)
+                return self._sample(node)
             case "observe":
                 self.observe(node.operand, span)
                 return UNIT
         body = out.block(self._code(node.operand), span)
-        return out.let(anf.Delay(body) if node.keyword == "lazy" else anf.Query(body), self._type(node), span)
+        if node.keyword == "lazy":
+            return out.let(anf.Delay(body), self._type(node), span)
+        query = out.let(anf.Query(body), t.Dist(body.value.type), span)
+        return self._distributions.value(Made(QUERY, (query,), body.value.type), span)
 
     def observe(self, condition: s.Expression, span: Span) -> None:
         match s.bare(condition):
@@ -280,6 +383,8 @@ class Elaboration:
                 for operand in operands:
                     self.observe(operand, operand.span)
             case s.Chain(_, operands, [*_, s.Word("=")]) as chain:
+                if self._observes_draw(chain, span):
+                    return
                 left = self.out.atom(self._chain(chain, len(operands) - 1))
                 self._check_comparable(left.type, chain.span)
                 self.out.let(anf.ObserveEqual(left, self.atom(operands[-1])), t.UNIT, span)

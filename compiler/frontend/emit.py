@@ -60,11 +60,13 @@ class Emitter:
         self.bindings: list[Binding | list[Binding]] = []
         self.index_uses: dict[str, Span] = {}
         self.implied_inputs: dict[str, anf.Input] = {}
+        self.definitions: dict[Atom, anf.Expression] = {}
         self._depth = 0
 
     def let(self, expression: anf.Expression, type: t.Type, span: Span, name: str = "") -> Var:
         self._budget.spend(1, span)
         variable = Var(name, type)
+        self.definitions[variable] = expression
         self.bindings.append(anf.Let(variable, expression, span))
         return variable
 

@@ -3,7 +3,10 @@
 import builtins
 from collections.abc import Iterable
 from typing import Literal
+from typing import cast
 
+from funfer.compiler.frontend.listed import Listing
+from funfer.compiler.ir.anf_text import show_type
 from funfer.compiler.frontend import unify
 from funfer.compiler.frontend.declarations import Declarations
 from funfer.compiler.frontend.limits import MAX_TYPE_SIZE, Budget, check_type_extent
@@ -18,7 +21,8 @@ _ORDERS: dict[str, Literal["int", "date"]] = {unify.INT_INDEX: "int", unify.DATE
 class Grounding:
     """Equal types are one object here, so a type's `id` is a cheap key for it."""
 
-    def __init__(self, declarations: Declarations, budget: Budget):
+    def __init__(self, declarations: Declarations, budget: Budget, listing: Listing):
+        self.listing, self._drawn = listing, dict[t.Type, t.Type]()
         self._heads = {name: declarations.types[name].head for name in declarations.indexes}
         self.indexes = {
             name: t.Index(name, cases, _ORDERS.get(self._heads[name])) for name, cases in declarations.indexes.items()
@@ -30,7 +34,8 @@ class Grounding:
         self._interned: dict[tuple[object, ...], t.Type] = {}
         self._extents: dict[int, tuple[int, int]] = {}
         self._opaque: dict[int, tuple[t.Type, bool]] = {}
-        self.variants: dict[str, t.Cases] = {
+        self.variants: dict[str, t.Cases] = {}
+        self.variants |= {
             name: tuple(
                 (case, self.type(payload, declarations.names[name].span) if payload else None)
                 for case, payload in payloads.items()
@@ -99,12 +104,31 @@ class Grounding:
             case "array":
                 return t.Array(parts[0], parts[1] if isinstance(parts[1], t.Index) else None)
             case "dist":
-                return t.Dist(parts[0])
+                return self.distribution(parts[0])
             case "lazy":
                 return t.Lazy(parts[0])
             case "function":
                 return t.Function(*parts)
         return _BASE[known.head]
+
+    def distribution(self, drawn: t.Type) -> t.Type:
+        if not self.listing.is_needed:
+            return t.Dist(drawn)
+        variant = t.Variant(f"dist<{show_type(drawn)}>")
+        self.variants[variant.name], self._drawn[variant] = self.listing.variant(drawn), drawn
+        return variant
+
+    def drawn(self, distribution: t.Type) -> t.Type:
+        return distribution.item if isinstance(distribution, t.Dist) else self._drawn[distribution]
+
+    def term(self, type: t.Type) -> Term:
+        """Of a number, a member or an array of them."""
+        match type:
+            case t.Array(item, index):
+                return unify.array(self.term(item), self.term(index or t.INT))
+            case t.Index():
+                return Known("enum" if type.cases else "index", name=type.name)
+        return {t.INT: unify.INT, t.REAL: unify.REAL}[cast(t.Base, type)]
 
     def holds_function(self, type: t.Type) -> bool:
         """Distributions and lazy values count, since they too are computations."""
@@ -121,6 +145,8 @@ class Grounding:
             seen.add(id(part))
             match part:
                 case _ if isinstance(part, kinds):
+                    return True
+                case t.Variant() if t.Dist in kinds and t.is_distribution(part):
                     return True
                 case t.Tuple() | t.Record():
                     pending += t.components(part)

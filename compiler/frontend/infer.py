@@ -11,6 +11,7 @@ from funfer.compiler.frontend.unify import BOOL, INT, REAL, UNIT, Known, Term, U
 from funfer.compiler.ir.families import Family
 from funfer.runtime.errors import CompileError, Span, did_you_mean
 
+_TRUNCATED = Builtin("Truncated")
 _ORDERINGS = ("<", "<=", ">", ">=")
 
 
@@ -21,6 +22,8 @@ def _pipes(node: s.Expression) -> bool:
 class Inference(Checker):
     def infer(self, node: s.Expression) -> Term:
         meaning = self.lookup(node)
+        if meaning == _TRUNCATED:
+            raise CompileError("`Truncated` needs its arguments here", node.span, arguments.TRUNCATED_USAGE)
         if isinstance(meaning, PreludeFunction):
             term = self._use_prelude(node, meaning)
         else:
@@ -211,6 +214,8 @@ class Inference(Checker):
         family = self.lookup(node.function)
         if isinstance(family, Family):
             return self._distribution(node, family)
+        if family == _TRUNCATED:
+            return self._truncated(node)
         return self._call(node.function, node.arguments)
 
     def _call(
@@ -300,6 +305,22 @@ class Inference(Checker):
             self.check(value, parameters[place], f"the `{parameter.name}` of `{family.name}` is")
         return result
 
+    def _truncated(self, node: s.Apply) -> Term:
+        given = self.typing.truncations[node] = arguments.bounded(node)
+        number = self.solver.fresh(unify.NUMBER)
+        term = Known("dist", (number,))
+        self.check(given.distribution, term, "`Truncated` takes", "only a distribution of single numbers has bounds")
+        for bound in filter(None, (given.lower, given.upper)):
+            self.check(bound, number, "a bound of this distribution is")
+        return term
+
+    def prelude_function(self, name: str, parameters: Sequence[Term], span: Span) -> s.Function:
+        """A copy of it that takes those types, for a call that the model does not write."""
+        use = s.Name(span, name)
+        term = self._use_prelude(use, PreludeFunction(name))
+        self.expect(term, unify.function(list(parameters), self.solver.fresh()), span, f"`{name}` is")
+        return self.typing.prelude_copies[use]
+
     def _chain(self, node: s.Chain) -> Term:
         kind = node.operators[0].text
         if kind in ("::", "@"):
@@ -355,6 +376,7 @@ class Inference(Checker):
             case "sample":
                 term = self.solver.fresh()
                 self.check(node.operand, Known("dist", (term,)), "`sample` takes")
+                self.typing.sampled.add(s.bare(node.operand))
                 return term
         term = self.solver.fresh(unify.NUMBER)
         self.check(node.operand, term, "`-` takes")

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from funfer.compiler.analysis.compared_labels import with_compared_labels
+from funfer.compiler.frontend.listed import Listing
 from funfer.compiler.frontend import inputs, results, unify
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.bif import parse_network
@@ -50,7 +51,7 @@ def _compile(source: Source, given: Sequence[str], prob: Sequence[str]) -> anf.P
 
     hint = "a function is copied for each type at which it is used, and a default is written out: use fewer or smaller"
     budget = Budget(steps, "the model expands to too much code here", hint)
-    ground = Grounding(inference.declarations, budget)
+    ground = Grounding(inference.declarations, budget, Listing(typing))
     named = results.leaves(roots, ground)
     taken = {result.name for result in named}
     questions = {text: question for text, question in questions.items() if text not in taken}
@@ -58,7 +59,7 @@ def _compile(source: Source, given: Sequence[str], prob: Sequence[str]) -> anf.P
         named = [replace(result, path=(0, *result.path)) for result in named]
         named += [anf.Result(text, (n,), question.span) for n, (text, question) in enumerate(questions.items(), 1)]
 
-    elaboration = Elaboration(typing, ground, budget)
+    elaboration = Elaboration(inference, ground, budget)
     declared = _inputs(model, typing, ground, budget)
     elaboration.matching.atoms |= {variable: input.variable for variable, input in declared.items()}
 

@@ -9,9 +9,9 @@ from typing import TypeAlias
 
 from funfer.compiler.frontend import signatures
 from funfer.compiler.frontend import syntax as s
-from funfer.compiler.frontend.arguments import Argument
+from funfer.compiler.frontend.arguments import Argument, Bounded
 from funfer.compiler.frontend.unify import Known, Term, Unknown
-from funfer.compiler.ir.families import FAMILIES, Family
+from funfer.compiler.ir.families import WRITTEN, Family
 
 
 @dataclass(eq=False)
@@ -66,6 +66,8 @@ class Typing:
     distributions: dict[s.Apply, tuple[Family, tuple[Argument, ...]]] = field(default_factory=dict)
     prelude_copies: dict[s.Node, s.Function] = field(default_factory=dict)
     index_arguments: set[s.Node] = field(default_factory=set)
+    sampled: set[s.Node] = field(default_factory=set)  # what stands directly after `sample`
+    truncations: dict[s.Apply, Bounded] = field(default_factory=dict)
     index_loops: dict[s.Loop, Known] = field(default_factory=dict)
 
 
@@ -74,7 +76,7 @@ class Scope:
         self.is_of_prelude = is_of_prelude
         built_in = (*signatures.NAMES, *(signatures.PRIVATE if is_of_prelude else ()))
         self.names: dict[str, Meaning] = {name: Builtin(name) for name in built_in}
-        self.names |= FAMILIES
+        self.names |= WRITTEN
         for variant, siblings in (("option", OPTION), ("list", LIST)):
             self.names |= {name: VariantCase(name, n, variant, siblings) for n, name in enumerate(siblings)}
         # A pattern sees the cases alone: after `let empty = None`, `empty` in a pattern is still a variable.

@@ -15,6 +15,7 @@ NAMES = (
     *("&&", "||", "@", "pi", "float", "fst", "snd", "force", "expectation", "mem", "dpmem", "gensym"),
     *(f"Array.{name}" for name in ("length", "sum", "init", "create", "map", "zip", "fold", "scan")),
     *("Array.chain", "Date.year", "Date.month", "Date.weekday"),
+    *("factor", "logDensity", "Truncated"),
     *(f"List.{name}" for name in ("length", "map", "rev", "sum", "init", "fold", "ofArray")),
 )
 MODULES = ("Array", "List", "Matrix", "Date")
@@ -47,6 +48,8 @@ def signature(name: str, solver: Solver) -> Sequence[Term]:
         "snd": (Known("tuple", (a, b)), b),
         "force": (Known("lazy", (a,)), a),
         "expectation": (function([a], REAL), Known("dist", (a,)), REAL),
+        "factor": (REAL, UNIT),
+        "logDensity": (Known("dist", (a,)), a, REAL),
         "mem": (each, each),
         RECURSIVE_MEM: (function([each], each), each),
         "dpmem": (REAL, each, each),
@@ -83,5 +86,5 @@ def family_signature(family: Family, solver: Solver) -> tuple[list[Term], Term]:
     """The types of the parameters, which an alternative shares with the last one, and of the distribution."""
     key = solver.fresh(unify.KEY)
     sorts: dict[str, Term] = {"bool": BOOL, "int": INT, "real": REAL, "position": key, "weights": array(REAL, key)}
-    sorts |= {"vector": array(REAL), "matrix": array(array(REAL))}
+    sorts |= {"vector": array(REAL), "matrix": array(array(REAL)), "counts": array(INT, key)}
     return [sorts[parameter.sort] for parameter in family.parameters], Known("dist", (sorts[family.yields],))

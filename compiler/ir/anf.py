@@ -3,6 +3,7 @@
     V ::= x | c                                                              Atom
     B ::= (let x = M | let rec f = fun … and …)* V                           Block
     M ::= op(V…) | if V then B else B | D(V…) | sample V | observe V | observe V = V
+        | log_density(V; D(V…)) | require V in R
         | (V, …) | V.i | Case V | V is Case | V as Case | "label" | size K
         | [| V; … |] | table(V…) | V.[V] | length V | same_length V V
         | for x < V do B | fold x < V, s = V do B | scan x < V, s = V do B
@@ -23,6 +24,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TypeAlias
 
+from funfer.compiler.ir.families import Range
 from funfer.compiler.ir.types import Array, Cases, Index, Record, Tuple, Type, component
 from funfer.runtime import schema
 from funfer.runtime.errors import Source, Span
@@ -69,6 +71,25 @@ class Distribution:
     family: str
     parameters: tuple[str, ...]
     arguments: tuple[Atom, ...]
+
+
+@dataclass(frozen=True)
+class LogDensity:
+    """Of a scalar family at `value`. Its parameters are in range, and are those that the engines take."""
+
+    family: str
+    parameters: tuple[str, ...]
+    arguments: tuple[Atom, ...]
+    value: Atom
+
+
+@dataclass(frozen=True)
+class Require:
+    """A number out of `range` is an error about `what` if constants and data decide it, and otherwise has weight zero."""
+
+    value: Atom
+    range: Range
+    what: str
 
 
 @dataclass(frozen=True)
@@ -243,7 +264,7 @@ class General:
 
 
 Expression: TypeAlias = (
-    (Primitive | If | Distribution | Sample | Observe | ObserveEqual)
+    (Primitive | If | Distribution | LogDensity | Require | Sample | Observe | ObserveEqual)
     | (Pack | Project | Construct | IsCase | Payload | Label | Size)
     | (ArrayOf | Table | Item | Length | SameLength | For | Fold)
     | (Lambda | Apply | Delay | Query | General)

@@ -107,6 +107,10 @@ class _Printer:
                 return f"if {atom(condition)} then"
             case anf.Distribution(family, parameters, arguments):
                 return f"{family}({', '.join(f'{p} = {atom(a)}' for p, a in zip(parameters, arguments, strict=True))})"
+            case anf.LogDensity(family, _, arguments, value):
+                return f"log_density({atom(value)}; {family}({atoms(arguments)}))"
+            case anf.Require(value, allowed):
+                return f"require {atom(value)} {allowed}"
             case anf.Sample(distribution):
                 return f"sample {atom(distribution)}"
             case anf.Observe(value):

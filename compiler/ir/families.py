@@ -5,17 +5,19 @@ This is all that the compiler knows of a family. Its formulas are in `backends/d
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any, Literal, TypeAlias, TypeVar
 
 T = TypeVar("T")
 
-# A `vector` is a `real[]`. `weights` is a `real[]` or a `real[K]`, and a `position` in it an `int` or a `K`.
-Sort: TypeAlias = Literal["bool", "int", "real", "vector", "matrix", "weights", "position"]
+# A `vector` is a `real[]`. `weights` is a `real[]` or a `real[K]`, and a `position` in it an `int` or a `K`. `counts` has
+# an `int` for each weight.
+Sort: TypeAlias = Literal["bool", "int", "real", "vector", "matrix", "weights", "position", "counts"]
 
-# All ranges hold only finite values. A range applies to each item of an array.
-Range: TypeAlias = Literal["finite", "positive", "non-negative", "probability"]
+# Only the `extended` reals include the infinities. A range applies to each item of an array.
+Range: TypeAlias = Literal["extended", "finite", "positive", "non-negative", "probability"]
+ANY_SIGN = ("extended", "finite")
 
 # A number, or the name of the parameter that gives it.
 Bound: TypeAlias = float | str
@@ -83,6 +85,8 @@ class Family:
     A family has a `symmetric_spread` if it is symmetric about its last parameter but one, and the last only stretches
     it. That last parameter is then a `scale`, or the square of one, a `variance`. The passes rely on the symmetry as
     much as on the location and the scale, so a skewed family such as Gumbel's must not have one.
+
+    A truncated family names its `base`.
     """
 
     name: str
@@ -93,6 +97,7 @@ class Family:
     alternatives: tuple[Parameter, ...] = ()
     conversions: tuple[Conversion, ...] = ()
     symmetric_spread: Literal["scale", "variance"] | None = None
+    base: str = ""
 
     @property
     def is_scalar(self) -> bool:
@@ -115,7 +120,7 @@ class Family:
         """Whether this parameter, or each of its items, may be any finite number whatever the others are."""
         parameter = self.parameter(name)
         is_in_inequality = any(name in (c.lower, c.upper) for c in self.constraints if isinstance(c, Inequality))
-        return parameter.range == "finite" and parameter.sort != "matrix" and not is_in_inequality
+        return parameter.range in ANY_SIGN and parameter.sort != "matrix" and not is_in_inequality
 
     def bound(self, bound: Bound, arguments: Sequence[T]) -> T | float:
         """Its value at these arguments."""
@@ -156,14 +161,15 @@ def _non_negative(name: str) -> Parameter:
     return Parameter(name, "real", "non-negative")
 
 
-_P = Parameter("p", "real", "probability")
+_P, _TRIALS = Parameter("p", "real", "probability"), Parameter("n", "int", "non-negative")
 _LOGIT, _MEAN, _LOCATION = _finite("logit"), _finite("mean"), _finite("location")
 _VARIANCE, _SD, _SCALE, _SHAPE = _positive("variance"), _positive("sd"), _positive("scale"), _positive("shape")
 _SD_TO_VARIANCE = Conversion("sd", "variance", "square")
 
 _DISCRETE = (
     Family("Bernoulli", (_P,), "bool", UNIT_INTERVAL, alternatives=(_LOGIT,)),
-    Family("Binomial", (Parameter("n", "int", "non-negative"), _P), "int", Support(0.0, "n"), alternatives=(_LOGIT,)),
+    Family("Binomial", (_TRIALS, _P), "int", Support(0.0, "n"), alternatives=(_LOGIT,)),
+    Family("BetaBinomial", (_TRIALS, _positive("a"), _positive("b")), "int", Support(0.0, "n")),
     Family("Poisson", (_non_negative("rate"),), "int", NON_NEGATIVE),
     Family("NegativeBinomial", (_non_negative("mean"), _SHAPE), "int", NON_NEGATIVE),
     Family("Geometric", (_P,), "int", NON_NEGATIVE, constraints=(Inequality(0.0, "p"),)),
@@ -235,4 +241,63 @@ _MULTIVARIATE = (
     ),
 )
 
-FAMILIES = {family.name: family for family in (*_DISCRETE, *_CONTINUOUS, *_MULTIVARIATE)}
+# `factor w` observes that a draw of this is true. It is a measure, whose only mass is exp(w) at `true`.
+WEIGHT = Family("factor", (Parameter("log_weight", "real", "extended"),), "bool", UNIT_INTERVAL)
+
+# It is true if a standard logistic draw lies in the stretch of that `width` below `end`. It is only ever weighed by.
+LOGISTIC_STRETCH = Family("LogisticStretch", (_finite("end"), _positive("width")), "bool", UNIT_INTERVAL)
+
+
+def truncated_name(base: str, has_upper: bool) -> str:
+    is_one_sided = not has_upper and NAMED[base].is_discrete and NAMED[base].support.upper == math.inf
+    return f"{'Left' * is_one_sided}Truncated{base}"
+
+
+def _truncated(base: Family, has_upper: bool) -> Family:
+    """The bounds lie within the base's support, and come before its parameters, which are as the engines take them.
+
+    A real has `lower` and `upper`, which may be infinite. A count has `lower` and, unless it is unbounded, `upper + 1`.
+    """
+    name = truncated_name(base.name, has_upper)
+    bounds = Parameter("lower", "real", "extended"), Parameter("upper", "real", "extended")
+    if base.is_discrete:
+        bounds = Parameter("lower", "int", "non-negative"), Parameter("upper + 1", "int", "finite")
+    given = {conversion.given for conversion in base.conversions}
+    last, *alternatives = (one for one in (base.parameters[-1], *base.alternatives) if one.name not in given)
+    own, others = (*base.parameters[:-1], last), tuple(alternatives)
+    if name != truncated_name(base.name, has_upper=True):
+        support = Support("lower", math.inf)
+        return Family(name, (bounds[0], *own), base.yields, support, base.constraints, others, base=base.name)
+    support = Support("lower", bounds[1].name, excludes_upper=base.is_discrete)
+    constraints = Inequality("lower", bounds[1].name), *base.constraints
+    return Family(name, (*bounds, *own), base.yields, support, constraints, others, base=base.name)
+
+
+# Those that a model can name and the engines know.
+NAMED = {family.name: family for family in (*_DISCRETE, *_CONTINUOUS, *_MULTIVARIATE)}
+
+# A truncated `Uniform` is a `Uniform`.
+_TRUNCATED = [
+    _truncated(base, has_upper)
+    for base in NAMED.values()
+    for has_upper in (True, False)
+    if base.is_scalar and base.yields != "bool" and base.name != "Uniform"
+]
+
+FAMILIES = NAMED | {family.name: family for family in (WEIGHT, LOGISTIC_STRETCH, *_TRUNCATED)}
+
+_LOGITS = Parameter("logits", "weights", "extended")
+
+# The front end spells these out in terms of the others, so no engine meets them.
+_DERIVED = (
+    replace(NAMED["Categorical"], alternatives=(_LOGITS,)),
+    Family(
+        "Multinomial", (_TRIALS, *NAMED["Categorical"].parameters), "counts", Support(0.0, "n"), alternatives=(_LOGITS,)
+    ),
+    Family("OrderedLogistic", (_finite("x"), Parameter("cuts", "vector", "finite")), "int", NON_NEGATIVE),
+    Family("LKJ", (Parameter("size", "int", "positive"), _SHAPE), "matrix", Support(-1.0, 1.0)),
+    Family("InverseWishart", NAMED["Wishart"].parameters, "matrix", REAL_LINE),
+)
+
+# All that a model can name.
+WRITTEN = NAMED | {family.name: family for family in _DERIVED}

@@ -90,6 +90,7 @@ class Assign:
 
     - `array(v…)`, `item(a, i)`, `length(a)`;
     - `table(i…)`, a row of the `Table` in `detail`, which only a `Categorical` draw and its `require` use;
+    - `log_density(x, parameters…)` and `log_mass(lower, upper, parameters…)`, of the scalar family in `detail`;
     - `size`, the number of members of the index `detail[0]`;
     - `label`, the position of its member `detail[1]`; a third detail says that it `MAY_BE_ABSENT`, as in ANF;
     - `position(i, n)`, which is `i` if 0 ≤ i < n; `same_length(n, m)`, which is `n` if n = m.
@@ -220,6 +221,8 @@ def assigned_type(op: str, operands: Sequence[Operand]) -> Type:
             return INT.array
         case "solve":
             return REAL.array
+        case "log_density" | "log_mass":
+            return REAL
         case "item" | "sum" | "dot":
             return operands[0].type.item
         case "length" | "size" | "label" | "position" | "same_length":

@@ -77,6 +77,11 @@ def cases(variant: Variant, declared: Mapping[str, Cases]) -> Cases:
     return ("[]", None), ("::", Tuple((variant.argument, variant)))
 
 
+def is_distribution(type: Type) -> bool:
+    """Whether it is the variant that stands for a `dist`, whose name no model can declare."""
+    return isinstance(type, Variant) and type.name.startswith("dist<")
+
+
 def component(type: Type, position: int) -> Type:
     """As `components(type)[position]`, in a time that does not grow with a record."""
     return type.fields[position][1] if isinstance(type, Record) else components(type)[position]

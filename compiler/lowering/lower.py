@@ -85,6 +85,11 @@ class _Lowering:
                 return out.branch(operand(condition), partial(inside, then, ()), partial(inside, otherwise, ()))
             case anf.Distribution(family, parameters, arguments):
                 return Distributions(_int(0), ((family, parameters),), (tuple(map(operand, arguments)),))
+            case anf.LogDensity(family, parameters, arguments, value):
+                return out.assign("log_density", *map(operand, (value, *arguments)), detail=(family, *parameters))
+            case anf.Require(value, allowed, what):
+                out.statements.append(imp.Require(operand(value), allowed, what, out.span))
+                return imp.TRUE
             case anf.Sample(distribution):
                 return self._sample(cast(Distributions, _atom(distribution, scope)))
             case anf.Observe(value):
@@ -102,7 +107,10 @@ class _Lowering:
                 return (_int(case), *payloads)
             case anf.IsCase(value, case):
                 label, _ = types.cases(cast(types.Variant, value.type), self.variants)[case]
-                return out.assign("=", next(layout.leaves(_atom(value, scope))), imp.Constant(case, imp.INT, label))
+                which = next(layout.leaves(_atom(value, scope)))
+                if isinstance(which, imp.Constant) and types.is_distribution(value.type):
+                    return imp.Constant(which.value == case, imp.BOOL)
+                return out.assign("=", which, imp.Constant(case, imp.INT, label))
             case anf.Payload(value, case):
                 return parts(value)[1 + case]
             case anf.Label():

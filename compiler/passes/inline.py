@@ -22,7 +22,7 @@ _Bindings: TypeAlias = list[anf.Let | anf.LetRec]
 
 _LARGEST_INLINED, _MOST_COPIED, _DEEPEST = 200, 5_000, 60
 _ZEROS: dict[types.Type, bool | int | float] = {types.BOOL: True, types.INT: 0, types.REAL: 0.0}
-_VALUES = (anf.Lambda, anf.Delay, anf.Query, anf.Distribution, anf.Pack, anf.Project)
+_VALUES = (anf.Lambda, anf.Delay, anf.Query, anf.Distribution, anf.Pack, anf.Project, anf.Construct)
 
 
 def inline(program: anf.Program) -> anf.Program:
@@ -209,6 +209,7 @@ def _can_fail(*bindings: anf.Let | anf.LetRec) -> bool:
             return let.expression.op in ("dot", *ON_MATRICES) or (
                 let.expression.op in ("/", "%", "int") and let.variable.type == types.INT
             )
-        return isinstance(let.expression, anf.Item | anf.SameLength | anf.For | anf.Fold | anf.Apply | anf.General)
+        checks = anf.Item | anf.SameLength | anf.Require
+        return isinstance(let.expression, checks | anf.For | anf.Fold | anf.Apply | anf.General)
 
     return any(map(fails, walk(*bindings)))
