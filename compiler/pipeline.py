@@ -12,7 +12,6 @@ from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Generic, TypeVar
 
-from funfer.compiler.passes.truncation import observe_bounds
 from funfer.compiler import frontend
 from funfer.compiler.analysis.dependence import analyse
 from funfer.compiler.ir import anf, imp
@@ -30,6 +29,7 @@ from funfer.compiler.passes.offsets import isolate_counts
 from funfer.compiler.passes.piecewise import split_pieces
 from funfer.compiler.passes.prune import prune
 from funfer.compiler.passes.sink import sink_draws
+from funfer.compiler.passes.truncation import observe_bounds
 from funfer.compiler.passes.vectors import fuse_vectors
 from funfer.runtime.errors import InferenceError, Source
 from funfer.runtime.schema import Placement

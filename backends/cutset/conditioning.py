@@ -15,14 +15,13 @@ from __future__ import annotations
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from funfer.compiler.ir.graph import ABOVE_ALL, BELOW_ALL
 from funfer.backends.density.emitter import Emitter, integer, real
 from funfer.backends.distributions.record import Positive
 from funfer.backends.distributions.table import has_record, record_for
 from funfer.compiler.analysis.dependence import analyse
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.families import FAMILIES
-from funfer.compiler.ir.graph import Factor, Graph, Node, Subgraph
+from funfer.compiler.ir.graph import ABOVE_ALL, BELOW_ALL, Factor, Graph, Node, Subgraph
 from funfer.compiler.ir.imp import ONE, ZERO, Location, Operand
 from funfer.compiler.passes import checks
 from funfer.runtime import schema
@@ -119,7 +118,7 @@ def _cut_continuous(emit: Emitter, draw: Factor, u: Location) -> Operand:
 def _cut_truncated(emit: Emitter, draw: Factor, u: Location) -> Operand:
     lower, upper, *_ = draw.inputs
     slope: Operand
-    if BELOW_ALL != lower and upper != ABOVE_ALL:
+    if lower != BELOW_ALL and upper != ABOVE_ALL:
         inside = emit("*", emit("-", upper, lower), emit("logistic", u))
         value, slope = emit("+", lower, inside), emit("*", inside, emit("logistic", emit("negate", u)))
     else:

@@ -5,9 +5,9 @@ are not: each row can give their posterior a peak or a step of its own. Nor is a
 be shared out in several ways.
 """
 
-from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.analysis.dependence import dependences
 from funfer.compiler.ir import imp
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Plate, walk
 
 _SMOOTH = {"+", "-", "*", "/", "**", "negate", "exp", "log", "sqrt", "logistic", "dot", "sum", "density", "mass"}

@@ -6,15 +6,13 @@ Every value is a real here, with a truth value as 0 or 1.
 import math
 from collections.abc import Sequence
 
-from funfer.backends.numerics.functions import FUNCTIONS
 from funfer.backends.distributions.masses import log_mass_derivative
-from funfer.backends.distributions.symmetric import Gaussian
 from funfer.backends.distributions.table import continuous_record, record_for
-from funfer.backends.llvm.arithmetic import Real, absolute, floor, maximum, sqrt, where
+from funfer.backends.llvm.arithmetic import Real, floor, sqrt, where
 from funfer.backends.llvm.values import REAL, Value
-from funfer.backends.numerics.special import digamma, exp, lgamma, log, logistic
+from funfer.backends.numerics.functions import FUNCTIONS
+from funfer.backends.numerics.special import exp, log, logistic
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor
 
 # Those that Imp lacks, and so the evaluator too.

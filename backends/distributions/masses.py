@@ -5,7 +5,6 @@ For a count, the lower end is included and the upper one is not.
 
 import math
 from collections.abc import Sequence
-from dataclasses import fields
 
 from funfer.backends.distributions.count_tails import log_count_mass
 from funfer.backends.distributions.record import Continuous, Count, Distribution
@@ -29,7 +28,7 @@ def log_mass_derivative(record: Distribution, ends: Sequence[Real], at_ends: Rea
 
     An end's derivative is ± the density there over the mass. A location and a scale only move the ends.
     """
-    family, parameters = FAMILIES[record.family], [getattr(record, field.name) for field in fields(record)]
+    family, parameters = FAMILIES[record.family], list[Real](vars(record).values())
 
     def by_end(side: int) -> Real:
         end = ends[side]
@@ -53,7 +52,7 @@ def log_mass_derivative(record: Distribution, ends: Sequence[Real], at_ends: Rea
 
 def _by_difference(record: Distribution, parameters: list[Real], ends: Sequence[Real], at: int) -> Real:
     """The tails have no closed derivative in most parameters, so this is a central difference."""
-    parameter, value = FAMILIES[record.family].parameter(fields(record)[at].name), parameters[at]
+    parameter, value = FAMILIES[record.family].parameter(list(vars(record))[at]), parameters[at]
     if parameter.sort == "int":
         return 0.0
     room = value

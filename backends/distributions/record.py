@@ -120,7 +120,7 @@ class Binary(Distribution):
 
 
 class Count(Distribution):
-    """If it `has_one_peak`, P(k + 1) / P(k) must be monotone in k, which lets `exact` bound a tail that it leaves out."""
+    """If it `has_one_peak`, P(k + 1) / P(k) must be monotone in k, so that `exact` can bound a tail."""
 
     has_one_peak: ClassVar[bool] = True
 

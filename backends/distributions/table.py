@@ -10,9 +10,9 @@ from dataclasses import fields
 from functools import reduce
 from typing import Any
 
-from funfer.backends.distributions.truncated import truncated_records
 from funfer.backends.distributions import bounded, counts, positive, symmetric, trials
 from funfer.backends.distributions.record import Conjugate, Continuous, Distribution
+from funfer.backends.distributions.truncated import truncated_records
 from funfer.backends.numerics.primitives import RANGES
 from funfer.compiler.ir.families import FAMILIES
 

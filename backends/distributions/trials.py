@@ -4,10 +4,6 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from funfer.compiler.ir.families import LOGISTIC_STRETCH
-from funfer.backends.numerics.special import expm1
-from funfer.compiler.ir.families import WEIGHT
-from funfer.backends.numerics.special import digamma_rise, lgamma_rise
 from funfer.backends.distributions.counts import LARGE_COUNT, poisson_log_probability
 from funfer.backends.distributions.record import (
     Binary,
@@ -23,7 +19,19 @@ from funfer.backends.distributions.record import (
 from funfer.backends.distributions.tails import LOG_HALF
 from funfer.backends.llvm.arithmetic import Real, absolute, rarely, where
 from funfer.backends.numerics import libm
-from funfer.backends.numerics.special import LOG_SQRT_TWO_PI, exp, lgamma, log, log1p, logistic, softplus
+from funfer.backends.numerics.special import (
+    LOG_SQRT_TWO_PI,
+    digamma_rise,
+    exp,
+    expm1,
+    lgamma,
+    lgamma_rise,
+    log,
+    log1p,
+    logistic,
+    softplus,
+)
+from funfer.compiler.ir.families import LOGISTIC_STRETCH, WEIGHT
 
 
 def _log_probability(k: Real, n: Real, log_success: Real, log_failure: Real) -> Real:

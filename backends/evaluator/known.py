@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 
 from funfer.backends.distributions.table import continuous_record, record_for
-from funfer.backends.llvm.values import REAL
 from funfer.backends.evaluator.heap import HeapArray, new_array, reals, record
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import BOOL, INT, REAL, Operand, Pointer, Value, View
@@ -15,7 +14,9 @@ from funfer.compiler.ir.graph import Factor, Graph, walk
 TYPES = {"bool": BOOL, "int": INT, "real": REAL}
 
 
-def compute(code: Code, op: str, type: imp.Type, operands: Sequence[Value], check: Check, detail: Sequence[str] = ()) -> Value:
+def compute(
+    code: Code, op: str, type: imp.Type, operands: Sequence[Value], check: Check, detail: Sequence[str] = ()
+) -> Value:
     """`type` is the first operand's."""
     x, y = operands[0], operands[-1]
     match op:

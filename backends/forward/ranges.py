@@ -1,10 +1,9 @@
 """Whether a continuous parameter is in its range in every run, so that its `require` rules no run out."""
 
-from funfer.compiler.ir.families import ANY_SIGN
 from funfer.compiler.analysis.dependence import dependences
 from funfer.compiler.analysis.signs import RealValues
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import FAMILIES, UNIT_INTERVAL
+from funfer.compiler.ir.families import ANY_SIGN, FAMILIES, UNIT_INTERVAL
 from funfer.compiler.ir.graph import Factor, Graph, Node, walk
 from funfer.compiler.ir.imp import Operand
 

@@ -16,13 +16,12 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 
-from funfer.compiler.ir.families import ANY_SIGN
 from funfer.backends.binder.use_counts import used_repeatedly
 from funfer.backends.forward.ranges import Ranges
 from funfer.compiler.analysis.dependence import NEEDS, Dependences, Vertex, analyse, dependences
 from funfer.compiler.analysis.signs import RealValues
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import FAMILIES, REAL_LINE
+from funfer.compiler.ir.families import ANY_SIGN, FAMILIES, REAL_LINE
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, parts, read, walk, weighs
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.lowering.leaves import zero

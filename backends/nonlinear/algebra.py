@@ -9,7 +9,6 @@ Two families of expressions are kept in one shape, so that it does not matter ho
 
 from typing import NamedTuple
 
-from funfer.backends.numerics.functions import SMOOTH_FUNCTIONS
 from funfer.backends.nonlinear.expressions import (
     Expression,
     NonlinearFactor,
@@ -19,6 +18,7 @@ from funfer.backends.nonlinear.expressions import (
     locations,
     with_leaves,
 )
+from funfer.backends.numerics.functions import SMOOTH_FUNCTIONS
 from funfer.backends.refusal import NoRule
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Node

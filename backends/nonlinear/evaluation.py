@@ -15,7 +15,6 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
-from funfer.backends.numerics.functions import FUNCTIONS
 from funfer.backends.distributions.bounded import Beta
 from funfer.backends.distributions.table import are_valid, continuous_record, record_for
 from funfer.backends.llvm.arithmetic import Real, absolute, maximum, minimum, nearest, sqrt, where
@@ -24,6 +23,7 @@ from funfer.backends.llvm.values import REAL, Value, View
 from funfer.backends.nonlinear.expressions import Expression, NonlinearTerm, Op, Slot, is_infinite, may_turn
 from funfer.backends.nonlinear.shapes import shape_of
 from funfer.backends.numerics import tilted_moments
+from funfer.backends.numerics.functions import FUNCTIONS
 from funfer.backends.numerics.primitives import is_finite
 from funfer.backends.numerics.special import exp, log, logistic
 from funfer.compiler.ir import imp

@@ -15,7 +15,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, cast
 
-from funfer.compiler.passes.truncation import is_truncated_real, untruncated
 from funfer.backends.distributions.table import has_record
 from funfer.backends.nonlinear import priors
 from funfer.backends.nonlinear.algebra import SMOOTH, Algebra, scaled_exp
@@ -37,6 +36,7 @@ from funfer.compiler.ir import imp
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Plate, Subgraph, inner, walk
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.lowering.leaves import zero
+from funfer.compiler.passes.truncation import is_truncated_real, untruncated
 
 
 class Transform(NamedTuple):

@@ -16,16 +16,14 @@ Saved posteriors hold messages about u. Format 2 records T and its size, but for
 import math
 from collections.abc import Sequence
 
-from funfer.compiler.ir.families import WEIGHT
-from funfer.compiler.ir.graph import ABOVE_ALL
 from funfer.backends.distributions.record import Positive
 from funfer.backends.distributions.table import record_for
 from funfer.backends.nonlinear.algebra import ONE, Algebra, real, scaled_exp
 from funfer.backends.nonlinear.expressions import FIRST_INPUT, Expression, Op, Slot, is_infinite
 from funfer.backends.refusal import NoRule
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import FAMILIES
-from funfer.compiler.ir.graph import Factor
+from funfer.compiler.ir.families import FAMILIES, WEIGHT
+from funfer.compiler.ir.graph import ABOVE_ALL, Factor
 from funfer.compiler.ir.imp import ZERO, Location, Operand
 
 # In a latent variable's site, the first input is that variable less its location.

@@ -5,9 +5,9 @@ import operator
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
-from funfer.backends.numerics.functions import FUNCTIONS
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.values import BOOL, INT, REAL, Operand, Value
+from funfer.backends.numerics.functions import FUNCTIONS
 
 
 def is_finite(x: Value) -> Value:

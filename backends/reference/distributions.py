@@ -5,14 +5,22 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import cache, partial
 from typing import TypeAlias
 
-from funfer.compiler.ir.families import LOGISTIC_STRETCH
-from funfer.backends.reference.terms import Formula
+from funfer.backends.reference.scalars import BETA, BY_SPREAD, GAMMA, GAUSSIAN, ScalarDistribution
+from funfer.backends.reference.terms import (
+    Density,
+    Formula,
+    SymbolicDraw,
+    Value,
+    apply,
+    compound,
+    dot,
+    every,
+    parts,
+    scalars,
+    total,
+)
 from funfer.backends.reference.truncation import log_mass, scalar_distribution
-from funfer.backends.reference.terms import Density
-from funfer.compiler.ir.families import WEIGHT
-from funfer.backends.reference.scalars import BETA, BY_PARAMETERISATION, BY_SPREAD, GAMMA, GAUSSIAN, ScalarDistribution
-from funfer.backends.reference.terms import SymbolicDraw, Value, apply, compound, dot, every, parts, scalars, total
-from funfer.compiler.ir.families import FAMILIES, Range
+from funfer.compiler.ir.families import FAMILIES, LOGISTIC_STRETCH, WEIGHT, Range
 
 Matrix: TypeAlias = Sequence[Sequence[Value]]
 _Fresh: TypeAlias = Callable[..., Value]

@@ -1,6 +1,7 @@
-"""The truncated distributions, from SciPy's distribution functions. Each takes its bounds, and then its base's parameters.
+"""The truncated distributions, from SciPy's distribution functions.
 
-A mass is the difference of two tails, on the side where they are smaller.
+Each takes its bounds, and then its base's parameters. A mass is the difference of two tails, on the side where they
+are smaller.
 """
 
 import math
@@ -79,7 +80,9 @@ def scalar_distribution(name: str, last_name: str) -> ScalarDistribution:
         whole, arguments = _in_scipy(family.base, last_name, *map(np.asarray, parameters))
         mass = np.exp(log_mass(family.base, last_name, after, until, *parameters))
         below, above = whole.cdf(after, *arguments) + u * mass, whole.sf(until, *arguments) + (1 - u) * mass
-        x = np.clip(np.where(below < above, whole.ppf(below, *arguments), whole.isf(above, *arguments)), given[0], until)
+        x = np.clip(
+            np.where(below < above, whole.ppf(below, *arguments), whole.isf(above, *arguments)), given[0], until
+        )
         return np.nan_to_num(x).astype(np.int64) if family.is_discrete else x
 
     def reach(depth: float, *given: Any) -> tuple[float, float]:

@@ -5,9 +5,9 @@ They are used only in a program with an observed real that is not beside its `sa
 number is needed, and is *open* while it depends on a draw that is yet to be made. `inversion` observes an open node.
 """
 
-from funfer.backends.numerics.functions import SMOOTH_FUNCTIONS
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.values import REAL, Operand, Value, View
+from funfer.backends.numerics.functions import SMOOTH_FUNCTIONS
 from funfer.backends.numerics.primitives import compute
 from funfer.backends.sampling.machine import (
     Drawable,

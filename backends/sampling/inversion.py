@@ -11,10 +11,10 @@ as under `abs`, a fair coin picks one and the weight is doubled, which gives the
 
 import math
 
-from funfer.backends.numerics.functions import SMOOTH_FUNCTIONS
 from funfer.backends.llvm.code import Code, subroutine
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View
+from funfer.backends.numerics.functions import SMOOTH_FUNCTIONS
 from funfer.backends.numerics.libm import exp, log
 from funfer.backends.sampling.choices import choose
 from funfer.backends.sampling.delayed import DRAW, OPERATIONS, is_box, is_left_later, is_open, number, unbox

@@ -4,9 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import cast
 
-from funfer.backends.numerics.primitives import RANGES
 from funfer.backends.distributions.table import record_for
-from funfer.backends.llvm.values import REAL
 from funfer.backends.llvm.code import Code
 from funfer.backends.llvm.hashing import mix
 from funfer.backends.llvm.values import REAL, Operand, Value, View

@@ -66,7 +66,11 @@ class Distributions:
 
         def in_case(case: int, spelling: Spelling) -> Atom:
             payload = out.payload(distribution, case, span)
-            return use(Made(spelling, tuple(out.project(payload, n, span) for n in range(len(spelling.parameters) or 1)), drawn))
+            return use(
+                Made(
+                    spelling, tuple(out.project(payload, n, span) for n in range(len(spelling.parameters) or 1)), drawn
+                )
+            )
 
         branches = [
             Branch(partial(out.let, anf.IsCase(distribution, case), t.BOOL, span), partial(in_case, case, one), span)
@@ -84,7 +88,9 @@ class Distributions:
         if made.spelling == QUERY:
             return made.arguments[0]
         if made.spelling.is_derived:
-            return self._out.let(anf.Query(self._out.block(partial(self.draw, made, span), span)), t.Dist(made.drawn), span)
+            return self._out.let(
+                anf.Query(self._out.block(partial(self.draw, made, span), span)), t.Dist(made.drawn), span
+            )
         return self._out.let(anf.Distribution(*made.spelling, made.arguments), t.Dist(made.drawn), span)
 
     # Draws and observations
@@ -99,7 +105,9 @@ class Distributions:
         if drawn.type == made.drawn:
             return drawn
         key = position_in(made.arguments[-1])  # the counts of a `Multinomial` take the index of its weights
-        return self._out.loop(self._out.length(made.arguments[-1], span), key, lambda: self._out.item(drawn, key, span), span)
+        return self._out.loop(
+            self._out.length(made.arguments[-1], span), key, lambda: self._out.item(drawn, key, span), span
+        )
 
     def observe(self, made: Made, seen: Atom, span: Span) -> Atom:
         if made.spelling != QUERY and made.spelling.is_derived:
@@ -133,12 +141,14 @@ class Distributions:
         if spelling.signature.is_scalar:
             return self._out.let(anf.LogDensity(*spelling.as_taken, self._as_taken(made, span), x), t.REAL, span)
         if spelling.family == "OrderedLogistic":
-            return self._log_ordered(x, *made.arguments, span=span)
+            return self._log_ordered(x, made.arguments[0], made.arguments[1], span)
         is_alternative = spelling.parameters[-1] != spelling.signature.parameters[-1].name
         by = spelling.parameters[-1].title() if is_alternative else ""
         if made.drawn == t.INT:
             last = self._out.primitive("-", [self._out.length(made.arguments[0], span), integer(1)], span)
-            return self._within(x, last, lambda: self._call(f"Family._logCategorical{by}", [*made.arguments, x], span), span)
+            return self._within(
+                x, last, lambda: self._call(f"Family._logCategorical{by}", [*made.arguments, x], span), span
+            )
         return self._call(f"Family._log{spelling.family}{by}", [*made.arguments, x], span)
 
     def _within(self, k: Atom, last: Atom, log_probability: Callable[[], Atom], span: Span) -> Atom:

@@ -5,11 +5,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
-from funfer.compiler.frontend.distributions import Distributions, Made, factor
-from funfer.compiler.frontend.listed import QUERY, Spelling
-from funfer.compiler.frontend.infer import Inference
 from funfer.compiler.frontend import builtins, ordered, signatures
 from funfer.compiler.frontend import syntax as s
+from funfer.compiler.frontend.distributions import Distributions, Made, factor
 from funfer.compiler.frontend.emit import (
     UNIT,
     Binding,
@@ -23,9 +21,11 @@ from funfer.compiler.frontend.emit import (
     integer,
 )
 from funfer.compiler.frontend.ground import Grounding
+from funfer.compiler.frontend.infer import Inference
 from funfer.compiler.frontend.limits import Budget
+from funfer.compiler.frontend.listed import QUERY, Spelling
 from funfer.compiler.frontend.matching import Matching
-from funfer.compiler.frontend.scope import Builtin, Definition, Meaning, PreludeFunction, Typing, Variable, VariantCase
+from funfer.compiler.frontend.scope import Builtin, Definition, Meaning, PreludeFunction, Variable, VariantCase
 from funfer.compiler.frontend.signatures import RECURSIVE_MEM
 from funfer.compiler.frontend.slices import sliced
 from funfer.compiler.ir import anf

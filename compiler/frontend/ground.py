@@ -2,16 +2,15 @@
 
 import builtins
 from collections.abc import Iterable
-from typing import Literal
-from typing import cast
+from typing import Literal, cast
 
-from funfer.compiler.frontend.listed import Listing
-from funfer.compiler.ir.anf_text import show_type
 from funfer.compiler.frontend import unify
 from funfer.compiler.frontend.declarations import Declarations
 from funfer.compiler.frontend.limits import MAX_TYPE_SIZE, Budget, check_type_extent
+from funfer.compiler.frontend.listed import Listing
 from funfer.compiler.frontend.unify import Known, Term, Unknown, resolve
 from funfer.compiler.ir import types as t
+from funfer.compiler.ir.anf_text import show_type
 from funfer.runtime.errors import CompileError, Span
 
 _BASE: dict[str, t.Type] = {base.name: base for base in (t.UNIT, t.BOOL, t.INT, t.REAL, t.SYMBOL)}

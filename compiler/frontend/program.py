@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from funfer.compiler.analysis.compared_labels import with_compared_labels
-from funfer.compiler.frontend.listed import Listing
 from funfer.compiler.frontend import inputs, results, unify
 from funfer.compiler.frontend import syntax as s
 from funfer.compiler.frontend.bif import parse_network
@@ -12,6 +11,7 @@ from funfer.compiler.frontend.elaborate import Elaboration
 from funfer.compiler.frontend.ground import Grounding
 from funfer.compiler.frontend.infer import Inference
 from funfer.compiler.frontend.limits import BASE_STEPS, STEPS_PER_CHARACTER, Budget
+from funfer.compiler.frontend.listed import Listing
 from funfer.compiler.frontend.parse import parse
 from funfer.compiler.frontend.scope import Typing, Variable
 from funfer.compiler.frontend.source import is_network, source_from_text

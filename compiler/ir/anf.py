@@ -85,7 +85,7 @@ class LogDensity:
 
 @dataclass(frozen=True)
 class Require:
-    """A number out of `range` is an error about `what` if constants and data decide it, and otherwise has weight zero."""
+    """A number out of `range` is an error about `what` if constants and data decide it, and else has weight zero."""
 
     value: Atom
     range: Range

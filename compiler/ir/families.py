@@ -11,8 +11,8 @@ from typing import Any, Literal, TypeAlias, TypeVar
 
 T = TypeVar("T")
 
-# A `vector` is a `real[]`. `weights` is a `real[]` or a `real[K]`, and a `position` in it an `int` or a `K`. `counts` has
-# an `int` for each weight.
+# A `vector` is a `real[]`. `weights` is a `real[]` or a `real[K]`, and a `position` in it an `int` or a `K`.
+# `counts` has an `int` for each weight.
 Sort: TypeAlias = Literal["bool", "int", "real", "vector", "matrix", "weights", "position", "counts"]
 
 # Only the `extended` reals include the infinities. A range applies to each item of an array.

@@ -89,7 +89,13 @@ class Checks:
 
 
 def _is_in_range(value: float, range: str) -> bool:
-    holds = {"finite": True, "extended": True, "positive": value > 0, "non-negative": value >= 0, "probability": 0 <= value <= 1}
+    holds = {
+        "finite": True,
+        "extended": True,
+        "positive": value > 0,
+        "non-negative": value >= 0,
+        "probability": 0 <= value <= 1,
+    }
     return math.isfinite(value) and holds[range]
 
 

@@ -1,8 +1,8 @@
 """A truncated draw as a draw of its base, for the engines that have closed rules for observed bounds.
 
-                                            x ~ D
-    x ~ Truncated(D, a, b)     becomes      observe (a <= x <= b)
-                                            factor (-log P(a <= D <= b))
+                                        x ~ D
+x ~ Truncated(D, a, b)     becomes      observe (a <= x <= b)
+                                        factor (-log P(a <= D <= b))
 """
 
 from dataclasses import replace
