@@ -16,6 +16,14 @@ from funfer.compiler.ir.families import FAMILIES
 _DIFFERENCE_STEP = 1e-5  # relative
 
 
+class Restricted(Distribution):
+    """The `base`, given that it lies between the bounds."""
+
+    base: Distribution
+    lower: Real
+    upper: Real
+
+
 def log_mass(record: Distribution, lower: Real, upper: Real) -> Real:
     if isinstance(record, Count):
         return log_count_mass(record, lower, upper)
@@ -28,6 +36,8 @@ def log_mass_derivative(record: Distribution, ends: Sequence[Real], at_ends: Rea
 
     An end's derivative is ± the density there over the mass. A location and a scale only move the ends.
     """
+    if isinstance(record, Restricted):
+        return _of_restricted(record, ends, at_ends, place)
     family, parameters = FAMILIES[record.family], list[Real](vars(record).values())
 
     def by_end(side: int) -> Real:
@@ -48,6 +58,23 @@ def log_mass_derivative(record: Distribution, ends: Sequence[Real], at_ends: Rea
         by_log_scale = -(by_end(0) * reaches[0] + by_end(1) * reaches[1])
         return by_log_scale / spread * (0.5 if family.symmetric_spread == "variance" else 1.0)
     return _by_difference(record, parameters, ends, place - len(ends))
+
+
+def _of_restricted(record: Restricted, ends: Sequence[Real], at_ends: Real, place: int) -> Real:
+    """Its mass is the base's in the overlap of the ends and the bounds, over the base's between the bounds.
+
+    Its first two parameters are the bounds.
+    """
+    bounds, kept = (record.lower, record.upper), log_mass(record.base, record.lower, record.upper)
+    is_end_tighter = record.lower < ends[0], record.upper > ends[1]
+    overlap = [where(is_end_tighter[side], ends[side], bounds[side]) for side in range(2)]
+    in_base = place if place < len(ends) else place - len(ends)
+    of_overlap = log_mass_derivative(record.base, overlap, at_ends + kept, in_base)
+    if place < len(ends):
+        return where(is_end_tighter[place], of_overlap, 0.0)
+    if in_base < len(bounds):
+        of_overlap = where(is_end_tighter[in_base], 0.0, of_overlap)
+    return of_overlap - log_mass_derivative(record.base, bounds, kept, in_base)
 
 
 def _by_difference(record: Distribution, parameters: list[Real], ends: Sequence[Real], at: int) -> Real:

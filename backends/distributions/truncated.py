@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
-from funfer.backends.distributions.masses import log_mass, log_mass_derivative
+from funfer.backends.distributions.masses import Restricted, log_mass, log_mass_derivative
 from funfer.backends.distributions.record import (
     Continuous,
     Count,
@@ -41,7 +41,7 @@ def _midpoint(low: Real, high: Real) -> Real:
     return where((low < 0.0) & (high > 0.0), 0.0, middle)
 
 
-class _Truncated(Distribution):
+class _Truncated(Restricted):
     """A whole number among the parameters may come as an integer, which is how the base's `draw` takes it."""
 
     base_record: ClassVar[type[Distribution]]

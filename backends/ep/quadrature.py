@@ -34,6 +34,7 @@ _NEAR_THE_TOP = 2.0  # in the log integrand
 _PANEL, _FURTHEST = 1.5, 200.0
 _MOST_PANELS, _MOST_HALVINGS = 600, 36
 _NEGLIGIBLE_TAIL = 1e-12
+_SHORTEST_LAST_PANEL = _PANEL / 16  # a shorter one may be negligible just because it is short
 
 # The search for what the margins say may hide between nodes.
 _MOST_HALVINGS_FOR_MARGINS, _SDS_SEARCHED = 16, 6.0
@@ -285,8 +286,13 @@ def _integrate_by_panels(code: Code, task: View, axis: View, grid_memory: Pointe
 def _integrate_side(
     code: Code, task: View, axis: View, grid: Grid, peak: _Peak, sign: Value, has_margin: Value, budget: Cell, out: View
 ) -> None:
-    """Pools panel after panel into `out`, away from the peak, until the tail is negligible."""
+    """Pools panel after panel into `out`, away from the peak, until the tail is negligible.
+
+    A quantity such as Γ(exp x) outgrows any Gaussian, but only far beyond where its integrand has become negligible.
+    Its tail ends in that valley, so a panel that overflows is halved, and the halves that still wait are dropped.
+    """
     panels, part = _Panels(code), code.local(TiltedMoments)
+    is_smooth_quantity = (task.is_quantity != 0) & ~has_margin
     with code.repeat(lambda: panels.start.value < _FURTHEST):
         length = panels.length
         _lay_panel(code, grid, peak, sign, panels.start.value, length)
@@ -295,7 +301,9 @@ def _integrate_side(
         out.lowest_margin = minimum(part.lowest_margin, out.lowest_margin)
         out.highest_margin = maximum(part.highest_margin, out.highest_margin)
         pooled = pool(code, out, part)
-        for is_halved in code.either(_needs_halving(part, pooled.importance, length, budget.value)):
+        overflows = is_smooth_quantity & (out.yy < math.inf) & (part.log_mass > -math.inf) & ~(pooled.yy < math.inf)
+        seeks_valley = overflows & (length > _SHORTEST_LAST_PANEL) & (budget.value > 0)
+        for is_halved in code.either(seeks_valley | _needs_halving(part, pooled.importance, length, budget.value)):
             if is_halved:
                 panels.halve()
             else:
@@ -303,7 +311,8 @@ def _integrate_side(
                     pooled.store(out)
                 is_negligible = ~(pooled.importance * part.edge > _NEGLIGIBLE_TAIL)
                 is_past = _is_past_the_cavity(axis, grid.x[NODES - 1], sign, has_margin)
-                panels.advance(is_finished=panels.is_last_waiting & is_past & is_negligible)
+                may_end = panels.is_last_waiting | (is_smooth_quantity & (length >= _SHORTEST_LAST_PANEL))
+                panels.advance(is_finished=may_end & is_past & is_negligible)
 
 
 def _lay_panel(code: Code, grid: Grid, peak: _Peak, sign: Value, start: Value, length: Value) -> None:

@@ -42,7 +42,8 @@ class Draws:
             self._require(code.value(lower < upper), constraint.words)
         # The graph has checked the parameters as they were written. Some loops never end on one that has overflowed.
         for name, parameter in zip(detail[1:], parameters, strict=True):
-            self._require(abs(parameter.to(REAL)) < float("inf"), f"`{name}` must be finite")
+            if family.parameter(name).range != "extended":
+                self._require(abs(parameter.to(REAL)) < float("inf"), f"`{name}` must be finite")
         drawn = record_for(detail)(*parameters).draw(variates.Generator(code, self._run))
         return code.value(drawn).to(known.TYPES[family.yields])
 

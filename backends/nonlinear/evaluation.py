@@ -25,7 +25,7 @@ from funfer.backends.nonlinear.shapes import shape_of
 from funfer.backends.numerics import tilted_moments
 from funfer.backends.numerics.functions import FUNCTIONS
 from funfer.backends.numerics.primitives import is_finite
-from funfer.backends.numerics.special import exp, log, logistic
+from funfer.backends.numerics.special import exp, log, log_add, logistic
 from funfer.compiler.ir import imp
 from funfer.compiler.ir.families import FAMILIES
 from funfer.runtime.abi.nonlinear import MOMENTS_ONLY, NODES, WHICH_PREDICTION, QuadratureNodes, parameter_request
@@ -59,6 +59,7 @@ _FUNCTIONS: dict[str, Callable[..., Real]] = {
     "scaled_exp": lambda scale, x: scale * exp(x),
     "variance": lambda sd: where(sd > 0.0, sd * sd, math.nan),
     "logit_beta": lambda x, a, b: Beta(a, b).log_density_of_logit(x),
+    "log_add": log_add,
     "where": where,
     **{name: function.value for name, function in FUNCTIONS.items()},
 }

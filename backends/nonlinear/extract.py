@@ -13,6 +13,7 @@ together again on the other side.
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import NamedTuple, cast
 
 from funfer.backends.distributions.table import has_record
@@ -95,6 +96,7 @@ class Rewriter:
         self._graph, self._conjugate, self._uses = graph, conjugate, Uses(graph, continuous(graph))
         self.algebra = Algebra(continuous(graph, conjugate))
         self.values: dict[Operand, Expression] = {}
+        self._literals: dict[Operand, tuple[Expression, ...]] = {}  # the items of each array that is written out
         self._transforms: dict[Location, Transform] = {}
         checks = (node for node in walk(graph.body) if isinstance(node, Factor) and node.kind == "require")
         self._positive = {node.inputs[0] for node in checks if node.detail[0] == "positive"}
@@ -129,6 +131,8 @@ class Rewriter:
     def factor(self, factor: Factor, arguments: tuple[Expression, ...]) -> None:
         algebra, kind, output = self.algebra, factor.kind, factor.output
         is_nonlinear = any(isinstance(argument, Op) for argument in arguments)
+        if kind == "array" and output:
+            self._literals[output] = arguments
         if kind in ("draw", "density", "mass"):
             self._distribution(factor, arguments)
         elif kind == "require" and not algebra.is_known(arguments[0]):
@@ -167,6 +171,8 @@ class Rewriter:
                 distribution = SymbolicDistribution(algebra, factor.detail, arguments[1 - len(factor.detail) :])
                 values = arguments[: 1 - len(factor.detail)]
                 return algebra.bounded(distribution.likelihood(factor.kind.removeprefix("log_"), values))
+            case "logsumexp" if terms := self._literals.get(factor.inputs[0]):
+                return reduce(partial(algebra.apply, "log_add"), sorted(terms, key=algebra.is_known))
             case op if op in SMOOTH:
                 return algebra.apply(op, *arguments)
             case "sum" | "dot" if any(isinstance(argument, Op) for argument in arguments):
@@ -227,10 +233,12 @@ class Rewriter:
             self._transforms[latent.outputs[0]] = _transform(output, self.values[output])
 
     def _observe_bounds(self, truncated: Factor) -> None:
-        draw, *steps = untruncated(truncated)
-        self._distribution(draw, tuple(map(self._value, draw.inputs)))
-        for step in steps:
-            self.factor(step, tuple(map(self._value, step.inputs)))
+        for step in untruncated(truncated, lambda bound: not self.algebra.is_known(self._value(bound))):
+            arguments = tuple(map(self._value, step.inputs))
+            is_linear = self.algebra.is_linear(step.kind, arguments)
+            if step.kind == "-" and is_linear and not all(map(self.algebra.is_known, arguments)):
+                self.algebra.forms.update(step.outputs)
+            self.factor(step, arguments)
 
     def _through(self, alternatives: Sequence[Expression], join: Callable[[list[Operand]], Location]) -> Expression:
         """One expression for the alternatives, each of whose leaves is made by joining theirs."""

@@ -38,7 +38,13 @@ def of_constraints(draw: Factor) -> tuple[Factor, ...]:
             lower, upper = (family.bound(bound, draw.inputs) for bound in (constraint.lower, constraint.upper))
             assert not isinstance(upper, float)
             least = imp.Constant(lower, upper.type) if isinstance(lower, float) else lower
-            require_positive(f"`{constraint.upper}` less `{constraint.lower}`", "-", upper.type, upper, least)
+            what = f"`{constraint.upper}` less `{constraint.lower}`"
+            if family.parameter(constraint.upper).range == "extended":
+                # The gap may be infinite, which is not in the range `positive`.
+                factors.append(Factor("-", gap := Location("", imp.REAL), (upper, least), draw.span))
+                require_positive(what, "min", imp.REAL, gap, imp.ONE)
+            else:
+                require_positive(what, "-", upper.type, upper, least)
     return tuple(factors)
 
 
@@ -52,7 +58,9 @@ class Checks:
 
     def of_draw(self, draw: Factor) -> tuple[Factor, ...]:
         """Random parameters that break a constraint are no error."""
-        return of_constraints(draw) if self._random.isdisjoint(draw.inputs) else ()
+        family = FAMILIES[draw.detail[0]]
+        sides = [side for *both, _ in family.inequalities(draw.inputs) for side in both]
+        return of_constraints(draw) if self._random.isdisjoint(sides or draw.inputs) else ()
 
     def _is_check(self, node: Node) -> bool:
         if not isinstance(node, Factor):

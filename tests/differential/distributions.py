@@ -1,11 +1,11 @@
 """Every distribution in every parameterisation, drawn and observed, with parameters that may be random."""
 
-from funfer.compiler.ir.families import FAMILIES
+from funfer.compiler.ir.families import NAMED
 
 from .writer import Writer, array
 
 _PARAMETERISATIONS = [
-    (family, last) for family in FAMILIES.values() for last in (family.parameters[-1], *family.alternatives)
+    (family, last) for family in NAMED.values() for last in (family.parameters[-1], *family.alternatives)
 ]
 
 

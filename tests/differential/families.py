@@ -13,6 +13,7 @@ from .finite import Faulty, Finite
 from .gaussian import Extremum, Inequality, Pinned
 from .general import Expectations, HigherOrder, Lazy, Lists, Memoised, Nested, Recursive
 from .nonconjugate import LogConcave, Multimodal, UnknownScale
+from .reweighted import Reweighted
 from .sites import Site
 from .trees import Tree
 
@@ -66,6 +67,7 @@ FAMILIES = {
     "multimodal": Family(Multimodal, 1, approximate=True, may_miss=0.1, samplers=_WITH_NUTS),
     # EP takes a function of a heavy-tailed draw for a Gaussian where a later draw depends on it.
     "distributions": Family(Distributions, 1, engines=(), optional=("exact", "ep"), may_miss=0.1, samplers=_WITH_NUTS),
+    "reweighted": Family(Reweighted, 1, engines=(), optional=("exact", "ep"), may_miss=0.1, samplers=_WITH_NUTS),
     "recursive": Family(Recursive, 1, _GENERAL),
     "higher-order": Family(HigherOrder, 1, _GENERAL),
     "lists": Family(Lists, 1, _GENERAL),

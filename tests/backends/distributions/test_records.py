@@ -16,7 +16,7 @@ from funfer.backends.distributions.symmetric import StudentT
 from funfer.backends.distributions.table import RECORDS
 from funfer.backends.distributions.trials import Binomial
 from funfer.backends.reference.scalars import BY_PARAMETERISATION
-from funfer.compiler.ir.families import FAMILIES, NON_NEGATIVE
+from funfer.compiler.ir.families import FAMILIES, NAMED, NON_NEGATIVE
 from funfer.runtime.distributions import DRAWS
 
 
@@ -29,6 +29,7 @@ CASES = [
     (("Bernoulli", "logit"), (-2.0,), stats.bernoulli(special.expit(-2.0))),
     (("Binomial", "p"), (7.0, 0.3), stats.binom(7, 0.3)),
     (("Binomial", "logit"), (7.0, 1.5), stats.binom(7, special.expit(1.5))),
+    (("BetaBinomial", "b"), (7.0, 2.5, 1.5), stats.betabinom(7, 2.5, 1.5)),
     (("Poisson", "rate"), (2.5,), stats.poisson(2.5)),
     negative_binomial(24.5, 0.5),
     negative_binomial(3.0, 0.01),
@@ -81,15 +82,15 @@ def both_arms_of_a_formula_are_computed():
 
 def parameterisations():
     """The names of each scalar family's parameters, in every way that they can reach an engine."""
-    for family in filter(lambda family: family.is_scalar, FAMILIES.values()):
+    for family in filter(lambda family: family.is_scalar, NAMED.values()):
         for last in (family.parameters[-1], *family.alternatives):
             yield family.name, *(p.name for p in family.parameters[:-1]), family.converted(last.name, 1.0)[0]
 
 
 def test_every_scalar_family_is_in_all_four_places_and_is_tested_here():
     keys = {(detail[0], detail[-1]) for detail in parameterisations()}
-    assert set(RECORDS) == set(DRAWS) == {case[0] for case in CASES} == keys
-    assert set(BY_PARAMETERISATION) == {key for key in keys if key[0] != "Bernoulli"}
+    assert {key for key in RECORDS if key[0] in NAMED} == set(DRAWS) == {case[0] for case in CASES} == keys
+    assert {key for key in BY_PARAMETERISATION if key[0] in NAMED} == {key for key in keys if key[0] != "Bernoulli"}
 
 
 @pytest.mark.parametrize("detail", sorted(set(parameterisations())), ids="-".join)
@@ -131,6 +132,7 @@ def exact_log_density(key, x, *parameters):
     return {
         "Bernoulli": lambda: log(p if x else 1 - p),
         "Binomial": lambda: x * log(p) + (a - x) * log(1 - p),
+        "BetaBinomial": lambda: log(mp.beta(a + x, b + first - x) / mp.beta(a, b)),
         "Poisson": lambda: x * log(b) - b,
         "NegativeBinomial": lambda: lgamma(x + b) - lgamma(b) + b * log(b / (a + b)) + x * log(a / (a + b)),
         "Geometric": lambda: log(p) + x * log(1 - p),

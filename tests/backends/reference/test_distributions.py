@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from funfer.compiler.ir.families import FAMILIES
+from funfer.compiler.ir.families import NAMED
 
 COVARIANCE, MATRIX = np.array([[2.0, 0.5], [0.5, 1.0]]), "[| [| 2.0; 0.5 |]; [| 0.5; 1.0 |] |]"
 
@@ -14,6 +14,7 @@ SCALARS = {
     "Binomial(7, 0.3)": stats.binom(7, 0.3),
     "Binomial(7, logit = -1.0)": stats.binom(7, special.expit(-1)),
     "Binomial(100000, 0.3)": stats.binom(100000, 0.3),
+    "BetaBinomial(7, 0.5, 0.8)": stats.betabinom(7, 0.5, 0.8),
     "Poisson(2.5)": stats.poisson(2.5),
     "Poisson(1e7)": stats.poisson(1e7),
     "NegativeBinomial(24.5, 0.5)": stats.nbinom(0.5, 0.02),
@@ -54,7 +55,7 @@ ARRAYS = {
 
 
 def test_every_family_is_tested():
-    assert {text.partition("(")[0] for text in (*SCALARS, *ARRAYS)} == set(FAMILIES)
+    assert {text.partition("(")[0] for text in (*SCALARS, *ARRAYS)} == set(NAMED)
 
 
 @pytest.mark.parametrize("text", SCALARS)

@@ -2,7 +2,7 @@ import pytest
 
 from funfer.compiler.ir import anf
 from funfer.compiler.ir.anf_text import show
-from funfer.compiler.ir.families import FAMILIES
+from funfer.compiler.ir.families import NAMED
 
 LEVEL = "type Level = Low | Mid | High\n"
 LISTED = "let rec digits xs = match xs with [] -> 0 | x :: rest -> x + 10 * digits rest\n"
@@ -109,7 +109,7 @@ def test_parameters_of_a_distribution(run, text, parameters):
     assert run(f"let d = ({text})\n()").distributions == [("Gaussian", *parameters)]
 
 
-@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+@pytest.mark.parametrize("family", NAMED.values(), ids=NAMED)
 def test_every_parameterisation_of_every_family_compiles(compiled, family):
     values = {"int": "2", "real": "0.5", "vector": "[| 1 |]", "weights": "[| 1 |]", "matrix": "[| [| 1 |] |]"}
     *leading, final = family.parameters
