@@ -12,6 +12,7 @@ from dataclasses import replace
 
 from funfer.compiler.analysis.dependence import with_body
 from funfer.compiler.ir import imp
+from funfer.compiler.ir.families import FAMILIES
 from funfer.compiler.ir.graph import Factor, Gate, Graph, Node, Subgraph, may_fail, rewritten, uses
 from funfer.compiler.ir.imp import Location, Operand
 from funfer.compiler.passes.checks import Checks, observes
@@ -85,7 +86,9 @@ class _Likelihoods:
         checks, passed = self._checks, nodes[nodes.index(maker) + 1 : to]
         if isinstance(maker, Factor):
             own = checks.of_draw(maker)
-            return own if own and any(map(checks.may_rule_out, passed)) else ()
+            # A density whose other parameters are random would take crossed bounds for a weight of zero.
+            is_needed = own and (FAMILIES[maker.detail[0]].base or any(map(checks.may_rule_out, passed)))
+            return own if is_needed else ()
         assert isinstance(maker, Gate)
         if observes(maker):
             for node in passed:

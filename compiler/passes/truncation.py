@@ -66,7 +66,9 @@ def observe_bounds(graph: Graph) -> Graph:
     def rewrite(subgraph: Subgraph) -> Subgraph:
         nodes: list[Node] = []
         for node in subgraph.nodes:
-            nodes += untruncated(node, is_continuous) if isinstance(node, Factor) and is_truncated_real(node) else [node]
+            nodes += (
+                untruncated(node, is_continuous) if isinstance(node, Factor) and is_truncated_real(node) else [node]
+            )
         return Subgraph(tuple(nodes), subgraph.values)
 
     return with_body(graph, rewritten(graph.body, rewrite))

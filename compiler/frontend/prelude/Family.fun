@@ -1,5 +1,6 @@
 // The draws and the log densities of the distributions that take or give arrays. The front end calls these, once it has
 // checked the parameters' ranges. Each takes the distribution's arguments, and then the value.
+// They are typed after the program's distributions are listed, so a distribution here must stand directly after `sample`.
 
 let _rises (cuts: real[]) = [| for i in 1 .. Array.length cuts - 1 -> cuts.[i] - cuts.[i - 1] |]
 
@@ -37,10 +38,9 @@ let _logMultinomialLogits n logits counts =
 
 // Vectors
 
-// The density of Gamma(a, 1) at each share has all the factors but Γ(Σ a), and has 1 / e besides.
 let _logDirichlet counts x =
-    let terms = Array.map2 (fun a share -> logDensity (Gamma(a, rate = 1.0)) share) counts x
-    if abs (Array.sum x - 1.0) < 1e-9 then Array.sum terms + lgamma (Array.sum counts) + 1.0 else log 0.0
+    let terms = Array.map2 (fun a share -> if share > 0.0 then (a - 1.0) * log share - lgamma a else log 0.0) counts x
+    if abs (Array.sum x - 1.0) < 1e-9 then Array.sum terms + lgamma (Array.sum counts) else log 0.0
 
 let _logDeterminant (a: real[][]) =
     let root = Matrix.cholesky a

@@ -1,5 +1,6 @@
 """The truncated records against SciPy, and their derivatives against differences of SciPy's values."""
 
+import inspect
 import math
 
 import mpmath as mp
@@ -45,6 +46,13 @@ def slope(function, point, place, step=1e-5):
     return (function(*(point + shift)) - function(*(point - shift))) / (2 * step)
 
 
+def at(tabulate, formulas, point):
+    """`tabulate` counts a formula's parameters, so this one must name them."""
+    kind = inspect.Parameter.POSITIONAL_ONLY
+    formulas.__signature__ = inspect.Signature([inspect.Parameter(f"x{k}", kind) for k in range(len(point))])
+    return np.ravel(tabulate(formulas, *point[:, None]))
+
+
 def test_every_base_is_tested():
     assert {name for name, _ in (*REALS, *COUNTS)} == {family.base for family in FAMILIES.values()} - {""}
 
@@ -62,7 +70,7 @@ def test_the_density_of_a_real_and_its_gradient(tabulate, key):
         return record.log_density(x), *record.log_density_gradient(x)
 
     point = np.array([0.6, 0.25, 0.9, *parameters])
-    value, *gradient = np.ravel(tabulate(formulas, *point[:, None]))
+    value, *gradient = at(tabulate, formulas, point)
     assert value == pytest.approx(expected(*point), abs=1e-10)
     assert gradient == pytest.approx([slope(expected, point, k) for k in range(len(point))], abs=1e-6)
 
@@ -80,7 +88,7 @@ def test_the_mass_of_a_count_and_its_gradient(tabulate, key):
         return record.log_density(k), *record.log_density_gradient(k)
 
     point = np.array([3.0, 2.0, 6.0, *parameters])
-    value, *gradient = np.ravel(tabulate(formulas, *point[:, None]))
+    value, *gradient = at(tabulate, formulas, point)
     assert value == pytest.approx(expected(*point), abs=1e-10)
     for place, parameter in enumerate(FAMILIES[key[0]].parameters, 3):
         if parameter.sort == "real":
@@ -100,7 +108,7 @@ def test_the_gradient_of_a_censored_value(tabulate, ends):
         return mass, *(log_mass_derivative(record, (start, end), mass, place) for place in range(6))
 
     point = np.array([*ends, 0.25, 2.0, 0.4, 1.5])
-    value, *gradient = np.ravel(tabulate(formulas, *point[:, None]))
+    value, *gradient = at(tabulate, formulas, point)
     assert value == pytest.approx(expected(*point), abs=1e-10)
     assert gradient == pytest.approx([slope(expected, point, k) for k in range(6)], abs=1e-6)
 

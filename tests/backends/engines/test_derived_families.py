@@ -91,7 +91,7 @@ norm, poisson = stats.norm, stats.poisson
 
 # Each is a likelihood of `x`, whose prior is the standard Gaussian.
 LIKELIHOODS = {
-    "for _ in 1 .. 2 do factor (tanh x)": lambda x: np.exp(2 * np.tanh(x)),
+    "factor (2.0 * tanh x)": lambda x: np.exp(2 * np.tanh(x)),
     "observe (0.5 = sample (Truncated(Gaussian(x, 1.0), lower = 0.0)))": lambda x: norm.pdf(0.5, x) / norm.cdf(x),
     "observe (sample (Truncated(Gaussian(x, 1.0), lower = 0.0)) > 1.0)": lambda x: norm.cdf(x - 1) / norm.cdf(x),
     "observe (2 = sample (Truncated(Poisson(exp x), lower = 1)))": (
