@@ -53,7 +53,7 @@ _WITH_NUTS = (*SAMPLERS, "nuts")
 FAMILIES = {
     "finite": Family(Finite, 4, ("ep", "exact")),
     "faulty": Family(Faulty, 2, ("ep", "exact")),
-    "arrays": Family(Arrays, 1, engines=(), optional=("exact", "ep")),
+    "arrays": Family(Arrays, 1, engines=("exact",), optional=("ep",)),
     "tree": Family(Tree, 2, exact=("ep",), samplers=_WITH_NUTS),
     "linear": Family(Pinned, 1, exact=("ep",), samplers=_WITH_NUTS),
     "inequality": Family(Inequality, 2, exact=("ep",), samplers=_WITH_NUTS),
