@@ -180,7 +180,7 @@ class Rewriter:
             case "dot":
                 raise NoRule("`dot` of two random arrays", factor.span)
             case "logsumexp":
-                raise NoRule("`logSumExp` or `softmax` of continuous values", factor.span)
+                raise NoRule("`logSumExp` or `softmax` of continuous values that are not written out", factor.span)
             case "argsort":
                 raise NoRule("an order or a selection that a continuous value decides", factor.span)
             case "cholesky" | "solve":
