@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from funfer.compiler import frontend
-from funfer.compiler.ir.families import FAMILIES, Family
+from funfer.compiler.ir.families import WRITTEN, Family
 from funfer.compiler.pipeline import Stages
 from funfer.engines import ENGINES, SAMPLERS
 from funfer.runtime.errors import Source
@@ -16,7 +16,7 @@ DESTINATION = Path(__file__).parents[1] / "docs" / "engines.md"
 MARK = "<!-- The rest is written by tools/tabulate_engines.py. -->\n"
 
 _ENGINES = [engine for engine in ENGINES if engine.name not in SAMPLERS]
-_TYPES = {"vector": "real[]", "weights": "real[]", "matrix": "real[][]", "position": "int"}
+_TYPES = {"vector": "real[]", "weights": "real[]", "matrix": "real[][]", "position": "int", "counts": "int[]"}
 _UNKNOWNS = "let x = sample (Gaussian(0.0, 1.0))\nlet z = sample (Gaussian(0.0, 1.0))\n"
 _RANDOM = {
     ("real", "finite"): "x",
@@ -61,7 +61,7 @@ def _model(family: Family, unknown: str | None, value: str = "", keyword: str = 
 
 
 def _distributions() -> Iterator[list[str]]:
-    for family in FAMILIES.values():
+    for family in WRITTEN.values():
         uses = {"drawn": _engines(_model(family, None))}
         uses |= {f"`{p.name}`": _engines(_model(family, p.name)) for p in family.parameters}
         if family.name in _CONJUGATE:

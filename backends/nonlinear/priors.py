@@ -22,8 +22,8 @@ from funfer.backends.nonlinear.algebra import ONE, Algebra, real, scaled_exp
 from funfer.backends.nonlinear.expressions import FIRST_INPUT, Expression, Op, Slot, is_infinite
 from funfer.backends.refusal import NoRule
 from funfer.compiler.ir import imp
-from funfer.compiler.ir.families import FAMILIES, WEIGHT
-from funfer.compiler.ir.graph import ABOVE_ALL, Factor
+from funfer.compiler.ir.families import FAMILIES, LOGISTIC_STRETCH, WEIGHT
+from funfer.compiler.ir.graph import ABOVE_ALL, BELOW_ALL, Factor
 from funfer.compiler.ir.imp import ZERO, Location, Operand
 
 # In a latent variable's site, the first input is that variable less its location.
@@ -58,7 +58,22 @@ class SymbolicDistribution:
 
     def add_likelihood(self, name: str, *values: Expression) -> None:
         """Of a `density` at one value, or of the `mass` between two."""
-        self._algebra.add_site("likelihood", None, (), self.likelihood(name, values))
+        for part in self._factorised(self.likelihood(name, values)):
+            self._algebra.add_site("likelihood", None, (), part)
+
+    def _factorised(self, likelihood: Op) -> Sequence[Op]:
+        """A logistic stretch between two unknown cuts is σ(end) σ(width − end) (1 − exp(−width)).
+
+        Three sites of one input each cost far less than one of two.
+        """
+        if likelihood.detail[:1] != (LOGISTIC_STRETCH.name,) or not self._algebra.forms.issuperset(
+            likelihood.arguments[1:]
+        ):
+            return [likelihood]
+        _, end, width = likelihood.arguments
+        logits = end, self._algebra.apply("-", width, end)
+        sides = [Op("density", (imp.TRUE, logit), ("Bernoulli", "logit")) for logit in logits]
+        return [*sides, Op("mass", (BELOW_ALL, width, ONE), ("Exponential", "rate"))]
 
     def likelihood(self, name: str, values: Sequence[Expression]) -> Op:
         """Where a value and the location are both linear, only their difference matters. That saves an input."""

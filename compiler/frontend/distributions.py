@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
-from funfer.compiler.frontend.emit import FALSE, TRUE, UNIT, Branch, Emitter, constant, integer, position_in
+from funfer.compiler.frontend.emit import FALSE, TRUE, UNIT, Branch, Emitter, integer, position_in
 from funfer.compiler.frontend.ground import Grounding
 from funfer.compiler.frontend.listed import CATEGORICAL, QUERY, Spelling
 from funfer.compiler.ir import anf
@@ -20,6 +20,7 @@ from funfer.runtime.errors import CompileError, Span
 
 # Applies the prelude's function of that name.
 CallPrelude: TypeAlias = Callable[[str, Sequence[Atom], Span], Atom]
+_Use: TypeAlias = Callable[[Atom], Atom]
 
 _NEVER = Const(-math.inf, t.REAL)
 
@@ -37,6 +38,10 @@ def factor(out: Emitter, log_weight: Atom, span: Span) -> Atom:
     drawn = out.let(anf.Sample(out.let(weight, t.Dist(t.BOOL), span)), t.BOOL, span)
     out.let(anf.Observe(drawn), t.UNIT, span)
     return UNIT
+
+
+def _itself(value: Atom) -> Atom:
+    return value
 
 
 def _names(family: Family) -> tuple[str, ...]:
@@ -110,6 +115,11 @@ class Distributions:
         )
 
     def observe(self, made: Made, seen: Atom, span: Span) -> Atom:
+        if made.spelling.family == "OrderedLogistic":
+            # Each kind of grade is weighed in its own branch, so that an engine can use the rule that suits it.
+            self._check(made, span)
+            x, cuts = made.arguments
+            return self._log_ordered(seen, x, cuts, span, partial(factor, self._out, span=span))
         if made.spelling != QUERY and made.spelling.is_derived:
             return factor(self._out, self.log_density(made, seen, span), span)
         self._out.let(anf.ObserveEqual(seen, self.draw(made, span)), t.UNIT, span)
@@ -151,13 +161,18 @@ class Distributions:
             )
         return self._call(f"Family._log{spelling.family}{by}", [*made.arguments, x], span)
 
-    def _within(self, k: Atom, last: Atom, log_probability: Callable[[], Atom], span: Span) -> Atom:
+    def _within(
+        self, k: Atom, last: Atom, log_probability: Callable[[], Atom], span: Span, use: _Use = _itself
+    ) -> Atom:
         out = self._out
         holds = out.both(out.primitive(">=", [k, integer(0)], span), lambda: out.primitive("<=", [k, last], span), span)
-        return out.branch(holds, log_probability, constant(_NEVER), span)
+        return out.branch(holds, log_probability, lambda: use(_NEVER), span)
 
-    def _log_ordered(self, k: Atom, x: Atom, cuts: Atom, span: Span) -> Atom:
-        """Each grade reads only the cuts on either side of it, and only through their differences."""
+    def _log_ordered(self, k: Atom, x: Atom, cuts: Atom, span: Span, use: _Use = _itself) -> Atom:
+        """Each grade reads only the cuts on either side of it, and only through their differences.
+
+        `use` is applied to the log probability in each branch.
+        """
         out, last = self._out, self._out.length(cuts, span)
 
         def less(a: Atom, b: Atom) -> Atom:
@@ -165,22 +180,23 @@ class Distributions:
 
         def is_below_cut(holds: Atom, position: Atom) -> Atom:
             logit = less(out.item(cuts, position, span), x)
-            return out.let(anf.LogDensity("Bernoulli", ("logit",), (logit,), holds), t.REAL, span)
+            return use(out.let(anf.LogDensity("Bernoulli", ("logit",), (logit,), holds), t.REAL, span))
 
         def between() -> Atom:
             upper = out.item(cuts, k, span)
             stretch = less(upper, x), less(upper, out.item(cuts, less(k, integer(1)), span))
-            return out.let(anf.LogDensity(LOGISTIC_STRETCH.name, _names(LOGISTIC_STRETCH), stretch, TRUE), t.REAL, span)
+            density = anf.LogDensity(LOGISTIC_STRETCH.name, _names(LOGISTIC_STRETCH), stretch, TRUE)
+            return use(out.let(density, t.REAL, span))
 
         def where(a: Atom, b: Atom, body: Callable[[], Atom]) -> Branch:
             return Branch(partial(out.primitive, "=", [a, b], span), body, span)
 
         ends = [
-            where(last, integer(0), constant(Const(0.0, t.REAL))),
+            where(last, integer(0), lambda: use(Const(0.0, t.REAL))),
             where(k, integer(0), lambda: is_below_cut(TRUE, k)),
             where(k, last, lambda: is_below_cut(FALSE, less(k, integer(1)))),
         ]
-        return self._within(k, last, partial(out.choose, ends, between), span)
+        return self._within(k, last, partial(out.choose, ends, between), span, use)
 
     def _as_taken(self, made: Made, span: Span) -> tuple[Atom, ...]:
         _, last = made.spelling.signature.converted(

@@ -129,6 +129,25 @@ x"""
 
 
 @slow
+@pytest.mark.parametrize("engine", ["ep", "nuts"])
+def test_grades_between_unknown_cuts(engine):
+    text = """data grades : int[]
+let low = sample (Gaussian(-1.0, 1.0))
+let high = sample (Gaussian(1.0, 1.0))
+for grade in grades do observe (grade = sample (OrderedLogistic(0.0, [| low; high |])))
+low, high"""
+    counts, (low, high) = [9, 14, 7], np.meshgrid(GRID[::40], GRID[::40])
+    shares = special.expit(low), np.maximum(special.expit(high) - special.expit(low), 0.0), special.expit(-high)
+    weights = norm.pdf(low, -1) * norm.pdf(high, 1) * math.prod(p**k for p, k in zip(shares, counts, strict=True))
+    posterior = infer(text, engine, grades=np.repeat([0, 1, 2], counts))
+    for name, cut in {"low": low, "high": high}.items():
+        mean = np.average(cut, weights=weights)
+        assert_moments(posterior[name], mean, np.average((cut - mean) ** 2, weights=weights), within=0.07)
+    if engine == "ep":
+        assert posterior.log_evidence == pytest.approx(math.log(weights.sum() * 0.04**2), abs=0.1)
+
+
+@slow
 def test_a_result_that_outgrows_the_gaussian_only_where_it_has_no_mass():
     text = "let shape = sample (LogNormal(0.6, sd = 0.2))\nexp (lgamma (1.0 + 1.0 / shape))"
     values, weights = special.gamma(1 + np.exp(-0.6 + 0.2 * GRID)), norm.pdf(GRID)
